@@ -1,0 +1,25 @@
+import os
+from pathlib import Path
+
+import pytest
+import tensorly as tl
+
+BACKEND_MODULES = {"numpy": "numpy", "pytorch": "torch", "jax": "jax"}
+
+
+@pytest.fixture(params=list(BACKEND_MODULES))
+def backend(request):
+    """Run the test once under each backend. CI must have all three."""
+    if not os.environ.get("TLMTL_REQUIRE_BACKENDS"):
+        pytest.importorskip(BACKEND_MODULES[request.param])
+    with tl.backend_context(request.param):
+        yield request.param
+
+
+@pytest.fixture
+def real_data():
+    """The folder of real data sets; the test is skipped without it."""
+    folder = os.environ.get("TLMTL_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("set TLMTL_DATA to the folder of real data sets")
+    return Path(folder)

@@ -1,0 +1,1 @@
+"""The estimators, which join the labelled data to the solvers."""

@@ -1,0 +1,1 @@
+"""The maths: arrays and integer codes in, factors out. Nothing here knows a label."""
