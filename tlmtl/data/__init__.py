@@ -1,0 +1,18 @@
+"""The four forms of data to coded observations, and results back to labels."""
+
+from tlmtl.data.alignment import aligned_values, is_lazy
+from tlmtl.data.labels import labelled
+from tlmtl.data.query import Cells, Query
+from tlmtl.data.schema import Schema, merge_schemas, read_schema, read_training
+
+__all__ = [
+    "Cells",
+    "Query",
+    "Schema",
+    "aligned_values",
+    "is_lazy",
+    "labelled",
+    "merge_schemas",
+    "read_schema",
+    "read_training",
+]

@@ -1,0 +1,145 @@
+"""Labels to integer codes, keeping their type."""
+
+from __future__ import annotations
+
+import difflib
+import numbers
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+
+@dataclass(frozen=True)
+class Labelling:
+    """A label for every cell of an array, held as codes that broadcast to its shape."""
+
+    codes: np.ndarray  # positions in `labels`; -1 where the label is missing
+    labels: pd.Index
+
+    @classmethod
+    def of(cls, values: Any, shape: tuple[int, ...]) -> Labelling:
+        """Code a flat sequence of labels, which fills `shape`."""
+        codes, labels = factorize(values)
+        return cls(codes.reshape(shape), labels)
+
+    def positions_in(self, known: pd.Index) -> np.ndarray:
+        """The codes against other labels; -1 where they lack one."""
+        return np.append(lookup(known, self.labels), -1)[self.codes]
+
+    def used(self) -> pd.Index:
+        """The labels that some cell has."""
+        return self.labels[np.bincount(self.codes.ravel() + 1, minlength=len(self.labels) + 1)[1:] > 0]
+
+    def require_complete(self, what: str) -> None:
+        """Raise if a cell has no label."""
+        if missing := np.count_nonzero(self.codes < 0):
+            raise ValueError(f"{what} has {missing} missing (NaN) label(s). Fill them in, or drop those rows.")
+
+
+def factorize(values: Any) -> tuple[np.ndarray, pd.Index]:
+    """Codes, -1 for a missing value, and the distinct labels in order of appearance."""
+    if isinstance(values, pd.Series):
+        values = values.array
+    elif isinstance(values, np.ndarray) and values.dtype == np.float16:  # pandas has no such index
+        values = values.astype(np.float32)
+    codes, labels = pd.factorize(values)
+    if isinstance(values, pd.MultiIndex) and len(values):
+        return codes, labels.set_names(values.names)
+    return codes, plain_index(labels)
+
+
+def plain_index(labels: Any) -> pd.Index:
+    """An Index of the values themselves, whatever container (categorical, nullable, object) held them."""
+    if isinstance(labels, pd.MultiIndex):
+        return labels
+    index = pd.Index(labels, tupleize_cols=False)
+    if isinstance(index, pd.CategoricalIndex):
+        index = pd.Index(index.categories.array.take(index.codes, allow_fill=True), tupleize_cols=False)
+    if index.dtype.kind in "biuf" and not isinstance(index.dtype, np.dtype):
+        index = pd.Index(index.to_numpy())
+    if index.dtype == object and index.inferred_type != "mixed-integer-float":  # floats would merge large integers
+        index = index.infer_objects()
+    return index.rename(None)
+
+
+def sort_labels(labels: pd.Index) -> pd.Index:
+    """Sort by value. Among mixed types numbers come first, then each other type by its name."""
+    if labels.dtype != object:
+        return labels.sort_values()
+    values = list(labels)
+    return labels[sorted(range(len(values)), key=lambda position: _sort_key(values[position]))]
+
+
+def _sort_key(label: Any) -> tuple[str, Any]:
+    if isinstance(label, tuple):
+        return "tuple", tuple(map(_sort_key, label))
+    if isinstance(label, numbers.Real):
+        return "", label
+    if isinstance(label, str):
+        return "str", label
+    orderable = type(label).__lt__ is not object.__lt__
+    return type(label).__name__, label if orderable else repr(label)
+
+
+def union(indexes: Sequence[pd.Index]) -> pd.Index:
+    """The sorted labels that any of the indexes holds."""
+    return sort_labels(plain_index(indexes[0].append(list(indexes[1:])).unique()))
+
+
+def lookup(known: pd.Index, labels: pd.Index) -> np.ndarray:
+    """The position of each label among the known ones, or -1."""
+    if any(isinstance(index, pd.MultiIndex | pd.IntervalIndex) for index in (known, labels)):
+        # These match loosely: a number finds the interval around it.
+        positions = {label: position for position, label in enumerate(known)}
+        return np.array([positions.get(label, -1) for label in labels], dtype=np.intp)
+    return known.get_indexer(labels)
+
+
+def listing(labels: Iterable[Any], limit: int = 5) -> str:
+    """The first few labels, for a message."""
+    values = [label.item() if isinstance(label, np.number | np.str_ | np.bool_) else label for label in labels]
+    more = f" and {len(values) - limit} more" if len(values) > limit else ""
+    return ", ".join(map(repr, values[:limit])) + more
+
+
+def type_hint(unseen: pd.Index, known: pd.Index) -> str:
+    """A sentence for when a label is unseen only because of its type, as 7 is among "7" and "8"."""
+    by_text = {str(label).removesuffix(".0"): label for label in known}
+    for label in unseen[:20]:
+        if (twin := by_text.get(str(label).removesuffix(".0"))) is not None:
+            return f" Training had {listing([twin])}, not {listing([label])}: the types differ, so convert the labels."
+    return ""
+
+
+def suggestion(name: Any, options: Iterable[Any]) -> str:
+    """A sentence that offers the nearest name, or else lists the names."""
+    options = list(options)
+    by_text = {str(option).lower(): option for option in options}
+    if nearest := difflib.get_close_matches(str(name).lower(), by_text, n=1):
+        return f"Did you mean {listing([by_text[nearest[0]]])}?"
+    return f"Choose from {listing(options, 10)}." if options else "There are none."
+
+
+def coordinate(dim: str, labels: pd.Index) -> xr.Coordinates:
+    """Labels as the coordinate of a dimension."""
+    if isinstance(labels, pd.MultiIndex):
+        if None not in labels.names and dim not in labels.names:
+            return xr.Coordinates.from_pandas_multiindex(labels, dim)
+        labels = labels.to_flat_index()
+    if labels.inferred_type == "string":
+        return xr.Coordinates({dim: np.asarray(labels, dtype=str)})
+    return xr.Coordinates({dim: labels.rename(dim)})
+
+
+def labelled(values: np.ndarray, axes: dict[str, pd.Index], name: str | None = None) -> xr.DataArray:
+    """An array with one labelled dimension for each entry of `axes`, in that order."""
+    array = xr.DataArray(values, dims=list(axes), name=name)
+    for dim, labels in axes.items():
+        taken = set(axes) | set(array.coords)
+        clash = isinstance(labels, pd.MultiIndex) and not taken.isdisjoint(labels.names)
+        array = array.assign_coords(coordinate(dim, labels.to_flat_index() if clash else labels))
+    return array

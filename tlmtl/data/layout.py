@@ -1,0 +1,153 @@
+"""What all four forms of training data are first read into."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tlmtl.data.alignment import Cellwise, observed_cells
+from tlmtl.data.features import RawFeatures
+from tlmtl.data.labels import Labelling, listing, lookup
+
+ONLY_TASK = "task"  # the dimension of data that names no tasks
+
+
+@dataclass(frozen=True, eq=False)
+class Coordinate:
+    """Task labels that run along a dimension of another name."""
+
+    name: str
+    labels: pd.Index
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """A task axis of y, with all its labels in y's order."""
+
+    name: str
+    labels: pd.Index
+    indexed: bool = True  # if not, the labels are positions
+    coordinates: tuple[Coordinate, ...] = ()
+
+    def joined(self, other: Axis) -> Axis:
+        """This axis, followed by the labels that only the other has."""
+        new = lookup(self.labels, other.labels) < 0
+        if not new.any():
+            return self
+        coordinates = tuple(
+            Coordinate(own.name, own.labels.append(theirs.labels[new]))
+            for own, theirs in zip(self.coordinates, other.coordinates, strict=True)
+        )
+        indexed = self.indexed or other.indexed
+        return Axis(self.name, self.labels.append(other.labels[new]), indexed, coordinates)
+
+
+@dataclass(frozen=True, eq=False)
+class Form:
+    """How the training data was laid out, so that a prediction can be laid out alike."""
+
+    kind: str  # "plain", "table" or "xarray"
+    columns: pd.Index  # all of X's columns, task and group columns included
+    task_keys: tuple[Any, ...]  # the name or position of each task dimension, bar that of a wide y
+    group_keys: tuple[Any, ...] = ()
+    feature_dim: str = "feature"
+    axes: tuple[Axis, ...] = ()
+    target_dims: tuple[str, ...] = ()
+    target_name: str | None = None
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether y was a table with one task per column."""
+        return self.kind != "xarray" and bool(self.axes)
+
+    def joined(self, other: Form) -> Form:
+        """This form, with the other's labels added to its axes."""
+        theirs = {axis.name: axis for axis in other.axes}
+        axes = tuple(axis.joined(theirs[axis.name]) if axis.name in theirs else axis for axis in self.axes)
+        return replace(self, axes=axes)
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Training data as an array of cells shaped like y. Every other array here broadcasts to that shape."""
+
+    form: Form
+    cells: Cellwise
+    features: RawFeatures
+    row: np.ndarray  # each cell's row of `features`
+    tasks: dict[str, Labelling]
+    groups: Labelling | None
+    y: np.ndarray
+    weight: np.ndarray | None
+
+    @cached_property
+    def observed(self) -> np.ndarray:
+        """The cells that are training rows. Rows come in the C order of this mask."""
+        return observed_cells(self.y, self.weight)
+
+    def at_rows(self, values: np.ndarray) -> np.ndarray:
+        """A new flat array of the values in the observed cells."""
+        return np.broadcast_to(values, self.y.shape)[self.observed]
+
+    def row_labels(self, labelling: Labelling, what: str) -> Labelling:
+        """The label of each training row."""
+        found = Labelling(self.at_rows(labelling.codes), labelling.labels)
+        found.require_complete(what)
+        return found
+
+    @cached_property
+    def row_tasks(self) -> dict[str, Labelling]:
+        """The task labels of each training row, by dimension."""
+        return {dim: self.row_labels(labels, f"Task dimension {dim!r}") for dim, labels in self.tasks.items()}
+
+    @cached_property
+    def row_groups(self) -> Labelling | None:
+        """The group of each training row."""
+        return None if self.groups is None else self.row_labels(self.groups, "groups")
+
+    @cached_property
+    def used_features(self) -> tuple[RawFeatures, np.ndarray]:
+        """The feature rows that training rows use, and which one each has."""
+        row = self.at_rows(self.row)
+        used = np.zeros(len(self.features.values), bool)
+        used[row] = True
+        if used.all():
+            return self.features, row
+        return self.features.take(np.flatnonzero(used)), (np.cumsum(used) - 1)[row]
+
+
+def task_list(tasks: Any) -> list[Hashable]:
+    """The `tasks` argument as a list of names or positions."""
+    if tasks is None:
+        return []
+    if isinstance(tasks, set | frozenset):
+        raise TypeError("tasks is a set, which has no order. Pass a list.")
+    keys = list(tasks) if pd.api.types.is_list_like(tasks) else [tasks]
+    keys = [key.item() if isinstance(key, np.generic) else key for key in keys]
+    if odd := [key for key in keys if isinstance(key, bool) or not isinstance(key, str | int)]:
+        raise TypeError(f"tasks must be names or column positions, not {listing(odd)}.")
+    if len(set(keys)) < len(keys):
+        raise ValueError(f"tasks names a dimension twice: {listing(keys)}. List each once.")
+    return keys
+
+
+def is_key(groups: Any) -> bool:
+    """Whether `groups` names a column or coordinate, rather than holding the labels."""
+    return isinstance(groups, str | int | np.integer)
+
+
+def only_task(ndim: int) -> Labelling:
+    """The one label of data that names no tasks."""
+    return Labelling(np.zeros((1,) * ndim, np.intp), pd.Index([0]))
+
+
+def require_unique(labels: pd.Index, what: str) -> None:
+    """Raise if a label occurs twice."""
+    if not labels.is_unique:
+        repeated = listing(labels[labels.duplicated()].unique())
+        raise ValueError(f"{what} has the duplicate label(s) {repeated}. Rename, merge or drop the repeats.")

@@ -1,0 +1,89 @@
+"""The cells to predict, as numbers, and the way back to labels."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from tlmtl.data.labels import coordinate
+
+
+class Cells(NamedTuple):
+    """A run of b cells to predict. A code of -1 is a label or group unseen in training."""
+
+    record: np.ndarray  # (b,) rows of `Query.inputs`
+    codes: np.ndarray  # (b, N)
+    groups: np.ndarray | None  # (b,), or None if training had no groups
+
+
+@dataclass(frozen=True, eq=False)
+class Output:
+    """The shape and labels of a prediction."""
+
+    kind: str  # "array", "pandas" or "xarray"
+    dims: tuple[Any, ...]
+    shape: tuple[int, ...]
+    indexes: dict[Any, pd.Index]  # labels for the dimensions that `coords` leaves out
+    coords: tuple[Any, ...] = ()  # each an argument for `assign_coords`
+    name: str | None = None
+
+    def data_array(self, values: np.ndarray, extra: dict[str, pd.Index], name: str | None) -> xr.DataArray:
+        """Label values that have this shape, followed by the `extra` axes."""
+        array = xr.DataArray(values, dims=(*self.dims, *extra), name=name)
+        for coords in self.coords:
+            array = array.assign_coords(coords)
+        for dim, labels in (self.indexes | extra).items():
+            taken = {*array.dims, *array.coords}
+            clash = isinstance(labels, pd.MultiIndex) and not taken.isdisjoint(labels.names)
+            array = array.assign_coords(coordinate(dim, labels.to_flat_index() if clash else labels))
+        return array
+
+
+@dataclass(frozen=True, eq=False)
+class Query:
+    """What to predict. The index arrays broadcast to the output's shape, so a grid is never spelt out."""
+
+    inputs: np.ndarray  # (n, d) distinct float64 rows
+    record: np.ndarray
+    codes: tuple[np.ndarray, ...]
+    groups: np.ndarray | None
+    output: Output
+
+    @property
+    def size(self) -> int:
+        """The number of cells."""
+        return math.prod(self.output.shape)
+
+    def blocks(self, size: int) -> Iterator[Cells]:
+        """The cells in flat output order, at most `size` at a time."""
+        shape = self.output.shape or (1,)
+        for start in range(0, self.size, size):
+            stop = min(start + size, self.size)
+            where = slice(start, stop) if len(shape) == 1 else np.unravel_index(np.arange(start, stop), shape)
+            record, *codes = (np.broadcast_to(array, shape)[where] for array in (self.record, *self.codes))
+            groups = None if self.groups is None else np.array(np.broadcast_to(self.groups, shape)[where])
+            yield Cells(np.array(record), np.stack(codes, axis=1), groups)
+
+    def wrap(self, values: np.ndarray, name: str | None = None) -> Any:
+        """Put flat (size,) values in the form that X came in. They are named like y unless `name` is given."""
+        output = self.output
+        values, name = np.asarray(values).reshape(output.shape), name or output.name
+        if output.kind == "array":
+            return values
+        if output.kind == "xarray":
+            return output.data_array(values, {}, name)
+        index, *columns = (output.indexes[dim] for dim in output.dims)
+        if columns:
+            return pd.DataFrame(values, index, columns[0], copy=False)
+        return pd.Series(values, index, name=name, copy=False)
+
+    def wrap_columns(self, values: np.ndarray, dim: str, labels: Any, name: str | None = None) -> xr.DataArray:
+        """Put (size, K) values in a DataArray whose last dimension is `dim`, whatever form X came in."""
+        values = np.asarray(values).reshape(*self.output.shape, len(labels))
+        return self.output.data_array(values, {dim: pd.Index(labels)}, name)

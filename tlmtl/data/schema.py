@@ -1,0 +1,216 @@
+"""The one boundary between labelled data and the solvers' numbers."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from tlmtl.data.alignment import require_in_memory
+from tlmtl.data.distinct import distinct_rows
+from tlmtl.data.features import Encoder
+from tlmtl.data.grids import Labelled, read_grid, table_as_dataset
+from tlmtl.data.labels import listing, lookup, sort_labels, type_hint, union
+from tlmtl.data.layout import Form, Layout, task_list
+from tlmtl.data.query import Query
+from tlmtl.data.requests import read_query
+from tlmtl.data.tables import read_table
+from tlmtl.solvers.observations import Observations
+
+
+@dataclass(frozen=True, eq=False)
+class Schema:
+    """What was learned of the training data's names, labels and layout."""
+
+    dims: tuple[str, ...]  # the task dimensions
+    labels: tuple[pd.Index, ...]  # for each, the sorted labels that have training rows
+    encoder: Encoder
+    form: Form
+    group_labels: pd.Index | None = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The number of labels in each task dimension."""
+        return tuple(map(len, self.labels))
+
+    @property
+    def axes(self) -> dict[str, pd.Index]:
+        """The labels by task dimension, as `labelled` takes them."""
+        return dict(zip(self.dims, self.labels, strict=True))
+
+    @property
+    def has_tasks(self) -> bool:
+        """False if the data named no tasks, and so is one task."""
+        return bool(self.form.task_keys or self.form.axes)
+
+    @property
+    def features(self) -> pd.Index:
+        """The names of the encoded features."""
+        return self.encoder.features
+
+    @property
+    def feature_sources(self) -> pd.Index:
+        """The column of X that each encoded feature comes from."""
+        return self.encoder.columns[self.encoder.source]
+
+    @property
+    def feature_dim(self) -> str:
+        """The name of the feature dimension."""
+        return self.form.feature_dim
+
+    @property
+    def allow_missing(self) -> bool:
+        """Whether features may be NaN."""
+        return self.encoder.allow_missing
+
+    @property
+    def n_features_in(self) -> int:
+        """The number of columns of X, task columns included."""
+        return len(self.form.columns)
+
+    @property
+    def feature_names_in(self) -> np.ndarray | None:
+        """The names of the columns of X, if all are text."""
+        columns = self.form.columns
+        return columns.to_numpy(object, copy=True) if columns.inferred_type == "string" else None
+
+    def query(self, X: Any, *, on_unseen: str = "warn", groups: Any = None) -> Query:
+        """The cells that X asks for."""
+        return read_query(self, X, on_unseen, groups)
+
+    def grid_query(
+        self, X: Any, select: Mapping[str, Any] | None = None, *, on_unseen: str = "warn", groups: Any = None
+    ) -> Query:
+        """Every task, or the labels in `select`, for each feature row. It wraps to DataArray(sample, *dims)."""
+        return read_query(self, X, on_unseen, groups, grid=select or {})
+
+    def observations(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Observations:
+        """Encode more training rows, perhaps none. Groups that are new get codes after the known ones."""
+        return self.encode(self._read(X, y, sample_weight, groups))
+
+    def extended(self, X: Any, y: Any, sample_weight: Any = None) -> Schema:
+        """This schema with the labels of more training rows added. Labels stay sorted, so codes may shift."""
+        layout = self._read(X, y, sample_weight, None)
+        labels = tuple(union([known, layout.row_tasks[dim].used()]) for dim, known in self.axes.items())
+        return replace(self, labels=labels, form=self.form.joined(layout.form))
+
+    def encode(self, layout: Layout) -> Observations:
+        """The training rows of a layout as numbers."""
+        features, row = layout.used_features
+        inputs, record = distinct_rows(self.encoder.encode(features))
+        codes = np.empty((len(row), len(self.dims)), np.intp)
+        for mode, (dim, known) in enumerate(self.axes.items()):
+            found = layout.row_tasks[dim]
+            codes[:, mode] = found.positions_in(known)
+            if (codes[:, mode] < 0).any():
+                unseen = found.used()[lookup(known, found.used()) < 0]
+                raise ValueError(
+                    f"Task dimension {dim!r} has unseen label(s): {listing(unseen)}.{type_hint(unseen, known)}"
+                )
+        groups = None
+        if layout.row_groups is not None:
+            known = pd.Index([]) if self.group_labels is None else self.group_labels
+            groups = layout.row_groups.positions_in(known)
+            new = groups < 0
+            groups[new] = len(known) + np.unique(layout.row_groups.codes[new], return_inverse=True)[1]
+        weight = np.ones(len(row)) if layout.weight is None else layout.at_rows(layout.weight)
+        return Observations(inputs, record[row], codes, self.shape, layout.at_rows(layout.y), weight, groups)
+
+    def _read(self, X: Any, y: Any, sample_weight: Any, groups: Any) -> Layout:
+        form = self.form
+        if groups is None and len(form.group_keys) == 1:
+            key = form.group_keys[0]
+            is_there = key in (X.coords if isinstance(X, Labelled) else getattr(X, "columns", [key]))
+            groups = key if is_there else None
+        tasks = list(form.task_keys)
+        if form.is_wide and np.ndim(y) == 1:
+            tasks.append(self.dims[-1])
+        layout = read_layout(X, y, tasks, sample_weight, groups)
+        if set(layout.tasks) != set(self.dims):
+            raise ValueError(
+                f"The new data has the task dimension(s) {listing(layout.tasks)}, "
+                f"but the model has {listing(self.dims)}. Lay it out like the training data."
+            )
+        return layout
+
+
+def read_layout(X: Any, y: Any, tasks: Any, sample_weight: Any = None, groups: Any = None) -> Layout:
+    """Align training data of any form, without encoding it."""
+    if y is None:
+        raise ValueError("This estimator requires y to be passed, but the target y is None.")
+    require_in_memory(X=X, y=y, sample_weight=sample_weight, groups=groups)
+    if np.ma.isMaskedArray(y):
+        y = y.astype(np.float64).filled(np.nan)
+    keys = task_list(tasks)
+    if isinstance(y, xr.DataArray) and not isinstance(X, Labelled):
+        if y.ndim == 1 and not any(key in y.coords for key in keys):
+            y = y.to_series() if y.dims[0] in y.coords else y.to_numpy()
+        else:
+            X = table_as_dataset(X, y)
+    read = read_grid if isinstance(X, Labelled) else read_table
+    return read(X, y, keys, sample_weight, groups)
+
+
+def learn_schema(layout: Layout, allow_missing: bool = False) -> Schema:
+    """The schema of a layout's training rows."""
+    if not layout.observed.any():
+        if layout.weight is not None and not np.isnan(layout.y).all():
+            raise ValueError("Every observed row has a sample weight of zero. Give at least one a positive weight.")
+        cause = "every value of y is NaN" if layout.y.size else "the data has 0 samples"
+        raise ValueError(f"There is nothing to fit: {cause}. At least one target must be observed.")
+    labels = tuple(sort_labels(found.used()) for found in layout.row_tasks.values())
+    encoder = Encoder.learn(layout.used_features[0], allow_missing)
+    groups = None if layout.row_groups is None else sort_labels(layout.row_groups.used())
+    return Schema(tuple(layout.tasks), labels, encoder, layout.form, groups)
+
+
+def read_training(
+    X: Any, y: Any, *, tasks: Any, sample_weight: Any = None, groups: Any = None, allow_missing: bool = False
+) -> tuple[Schema, Observations]:
+    """Read training data in any of the four forms.
+
+    Rows whose target is NaN or whose weight is zero are dropped before anything is learned or checked.
+
+    Parameters
+    ----------
+    X, y : DataArray, Dataset, DataFrame, Series or array
+        Features and targets, aligned by name and label.
+    tasks : str, int, list of them, or None
+        The task dimensions, coordinates or columns. Each axis of y that X lacks is one too.
+    sample_weight : array-like, optional
+        Weights, aligned with y and broadcast to it.
+    groups : array-like or str, optional
+        The units whose rows share noise, or the name of the column or coordinate that holds them.
+        On a grid whose X varies over a task dimension, the default is the sample.
+    allow_missing : bool
+        Let NaN features through.
+    """
+    layout = read_layout(X, y, tasks, sample_weight, groups)
+    schema = learn_schema(layout, allow_missing)
+    return schema, schema.encode(layout)
+
+
+def read_schema(X: Any, y: Any, *, tasks: Any, sample_weight: Any = None, groups: Any = None) -> Schema | None:
+    """The schema of one partition, or None if it has no usable row."""
+    layout = read_layout(X, y, tasks, sample_weight, groups)
+    return learn_schema(layout) if layout.observed.any() else None
+
+
+def merge_schemas(schemas: Iterable[Schema | None]) -> Schema:
+    """The schema that the partitions' rows would have given together."""
+    found = [schema for schema in schemas if schema is not None]
+    if not found:
+        raise ValueError("There is nothing to fit: in every partition, y is NaN or the sample weight is zero.")
+    first, form = found[0], found[0].form
+    for schema in found[1:]:
+        if schema.dims != first.dims:
+            raise ValueError(f"The partitions have different task dimensions: {first.dims} and {schema.dims}.")
+        form = form.joined(schema.form)
+    labels = tuple(union(same) for same in zip(*(schema.labels for schema in found), strict=True))
+    groups = [schema.group_labels for schema in found if schema.group_labels is not None]
+    encoder = Encoder.merge([schema.encoder for schema in found])
+    return Schema(first.dims, labels, encoder, form, union(groups) if groups else None)
