@@ -16,7 +16,7 @@ def distinct_rows(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     step = max(1, _CHUNK // matrix.shape[1])
     chunks = [slice(start, start + step) for start in range(0, len(matrix), step)]
     keys = np.empty(len(matrix), np.uint64)
-    multipliers = np.random.PCG64(0).random_raw(matrix.shape[1]) | np.uint64(1)
+    multipliers = np.asarray(np.random.PCG64(0).random_raw(matrix.shape[1])) | np.uint64(1)
     for chunk in chunks:
         keys[chunk] = _hash(bits[chunk], multipliers)
     inputs, record = _one_row_per_key(bits, keys)

@@ -18,10 +18,8 @@ from tlmtl.data.layout import ONLY_TASK, Axis, Coordinate, Form, Layout, is_key,
 Labelled = xr.DataArray | xr.Dataset
 
 
-def read_grid(X: Labelled, y: Any, tasks: list[Any], sample_weight: Any, groups: Any) -> Layout:
+def read_grid(X: Labelled, y: xr.DataArray, tasks: list[Any], sample_weight: Any, groups: Any) -> Layout:
     """Lay out xarray data. The cells are those of y; X may hold further samples."""
-    if not isinstance(y, xr.DataArray):
-        y = _as_data_array(y, X, tasks)
     cells = Cellwise.of(y)
     group_keys = [groups] if is_key(groups) else []
     feature_dim = _feature_dim(X, y)
@@ -164,7 +162,7 @@ def _axis(y: xr.DataArray, dim: Hashable, tasks: dict[Any, xr.DataArray]) -> Axi
     return Axis(str(dim), plain_index(y[dim].to_index()), dim in y.coords, coordinates)
 
 
-def _as_data_array(y: Any, X: Labelled, tasks: list[Any]) -> xr.DataArray:
+def as_data_array(y: Any, X: Labelled, tasks: list[Any]) -> xr.DataArray:
     """Name the axes of a target that came without dimension names."""
     if isinstance(y, xr.Dataset):
         return y.to_dataarray("target" if ONLY_TASK in names_in(y) + names_in(X) else ONLY_TASK)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import difflib
 import numbers
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -81,7 +81,7 @@ def _sort_key(label: Any) -> tuple[str, Any]:
         return "", label
     if isinstance(label, str):
         return "str", label
-    orderable = type(label).__lt__ is not object.__lt__
+    orderable = any("__lt__" in vars(kind) for kind in type(label).__mro__[:-1])
     return type(label).__name__, label if orderable else repr(label)
 
 
@@ -124,22 +124,19 @@ def suggestion(name: Any, options: Iterable[Any]) -> str:
     return f"Choose from {listing(options, 10)}." if options else "There are none."
 
 
-def coordinate(dim: str, labels: pd.Index) -> xr.Coordinates:
-    """Labels as the coordinate of a dimension."""
-    if isinstance(labels, pd.MultiIndex):
-        if None not in labels.names and dim not in labels.names:
-            return xr.Coordinates.from_pandas_multiindex(labels, dim)
-        labels = labels.to_flat_index()
-    if labels.inferred_type == "string":
-        return xr.Coordinates({dim: np.asarray(labels, dtype=str)})
-    return xr.Coordinates({dim: labels.rename(dim)})
-
-
-def labelled(values: np.ndarray, axes: dict[str, pd.Index], name: str | None = None) -> xr.DataArray:
-    """An array with one labelled dimension for each entry of `axes`, in that order."""
-    array = xr.DataArray(values, dims=list(axes), name=name)
+def with_labels(array: xr.DataArray, axes: Mapping[Any, pd.Index]) -> xr.DataArray:
+    """Give dimensions their labels. A MultiIndex becomes tuples unless its levels have free names."""
     for dim, labels in axes.items():
-        taken = set(axes) | set(array.coords)
-        clash = isinstance(labels, pd.MultiIndex) and not taken.isdisjoint(labels.names)
-        array = array.assign_coords(coordinate(dim, labels.to_flat_index() if clash else labels))
+        if isinstance(labels, pd.MultiIndex) and {None, *array.dims, *array.coords}.isdisjoint(labels.names):
+            array = array.assign_coords(xr.Coordinates.from_pandas_multiindex(labels, dim))
+        elif labels.inferred_type == "string" and not labels.hasnans:
+            array = array.assign_coords({dim: np.asarray(labels, dtype=str)})
+        else:
+            array = array.assign_coords({dim: labels.to_flat_index().rename(dim)})
     return array
+
+
+def labelled(values: np.ndarray, axes: Mapping[str, pd.Index], name: str | None = None) -> xr.DataArray:
+    """An array with one labelled dimension for each entry of `axes`, in that order."""
+    axes = {dim: labels if isinstance(labels, pd.Index) else pd.Index(labels) for dim, labels in axes.items()}
+    return with_labels(xr.DataArray(values, dims=list(axes), name=name), axes)

@@ -90,6 +90,23 @@ class Layout:
         """The cells that are training rows. Rows come in the C order of this mask."""
         return observed_cells(self.y, self.weight)
 
+    @property
+    def sample_axis(self) -> int:
+        """The axis of y along which scikit-learn's row numbers count: the first that is not a task axis."""
+        task_dims = [axis.name for axis in self.form.axes]
+        return next((axis for axis, dim in enumerate(self.cells.dims) if dim not in task_dims), 0)
+
+    @cached_property
+    def row_samples(self) -> np.ndarray:
+        """The position of each training row along the sample axis."""
+        return np.nonzero(self.observed)[self.sample_axis]
+
+    def per_sample(self, values: np.ndarray) -> np.ndarray | None:
+        """The value that each sample's training rows share (-1 if it has none), or None if they differ."""
+        shared = np.full(self.y.shape[self.sample_axis], -1)
+        shared[self.row_samples] = values
+        return shared if np.array_equal(shared[self.row_samples], values) else None
+
     def at_rows(self, values: np.ndarray) -> np.ndarray:
         """A new flat array of the values in the observed cells."""
         return np.broadcast_to(values, self.y.shape)[self.observed]

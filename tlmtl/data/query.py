@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from tlmtl.data.labels import coordinate
+from tlmtl.data.labels import with_labels
 
 
 class Cells(NamedTuple):
@@ -38,11 +38,7 @@ class Output:
         array = xr.DataArray(values, dims=(*self.dims, *extra), name=name)
         for coords in self.coords:
             array = array.assign_coords(coords)
-        for dim, labels in (self.indexes | extra).items():
-            taken = {*array.dims, *array.coords}
-            clash = isinstance(labels, pd.MultiIndex) and not taken.isdisjoint(labels.names)
-            array = array.assign_coords(coordinate(dim, labels.to_flat_index() if clash else labels))
-        return array
+        return with_labels(array, self.indexes | extra)
 
 
 @dataclass(frozen=True, eq=False)

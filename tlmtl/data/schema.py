@@ -13,7 +13,7 @@ import xarray as xr
 from tlmtl.data.alignment import require_in_memory
 from tlmtl.data.distinct import distinct_rows
 from tlmtl.data.features import Encoder
-from tlmtl.data.grids import Labelled, read_grid, table_as_dataset
+from tlmtl.data.grids import Labelled, as_data_array, read_grid, table_as_dataset
 from tlmtl.data.labels import listing, lookup, sort_labels, type_hint, union
 from tlmtl.data.layout import Form, Layout, task_list
 from tlmtl.data.query import Query
@@ -140,19 +140,27 @@ class Schema:
 
 def read_layout(X: Any, y: Any, tasks: Any, sample_weight: Any = None, groups: Any = None) -> Layout:
     """Align training data of any form, without encoding it."""
-    if y is None:
-        raise ValueError("This estimator requires y to be passed, but the target y is None.")
-    require_in_memory(X=X, y=y, sample_weight=sample_weight, groups=groups)
-    if np.ma.isMaskedArray(y):
-        y = y.astype(np.float64).filled(np.nan)
+    require_in_memory(sample_weight=sample_weight, groups=groups)
     keys = task_list(tasks)
-    if isinstance(y, xr.DataArray) and not isinstance(X, Labelled):
-        if y.ndim == 1 and not any(key in y.coords for key in keys):
-            y = y.to_series() if y.dims[0] in y.coords else y.to_numpy()
-        else:
-            X = table_as_dataset(X, y)
+    X, y = in_one_form(X, y, keys)
     read = read_grid if isinstance(X, Labelled) else read_table
     return read(X, y, keys, sample_weight, groups)
+
+
+def in_one_form(X: Any, y: Any, tasks: list[Any]) -> tuple[Any, Any]:
+    """X and y such that both are xarray objects, or neither is."""
+    if y is None:
+        raise ValueError("This estimator requires y to be passed, but the target y is None.")
+    require_in_memory(X=X, y=y)
+    if np.ma.isMaskedArray(y):
+        y = np.ma.filled(y.astype(np.float64), np.nan)
+    if isinstance(X, Labelled):
+        return X, y if isinstance(y, xr.DataArray) else as_data_array(y, X, tasks)
+    if not isinstance(y, xr.DataArray):
+        return X, y
+    if y.ndim == 1 and not any(key in y.coords for key in tasks):
+        return X, y.to_series() if y.dims[0] in y.coords else y.to_numpy()
+    return table_as_dataset(X, y), y
 
 
 def learn_schema(layout: Layout, allow_missing: bool = False) -> Schema:

@@ -76,7 +76,7 @@ def read_table(X: Any, y: Any, tasks: list[Any], sample_weight: Any, groups: Any
     keys = [table.resolve(key, "Task") for key in tasks]
     if len(set(keys)) < len(keys):
         raise ValueError(f"tasks={tasks} names a column twice. List each once.")
-    target, cells = _read_target(table, y)
+    target, cells = read_target(table, y)
 
     labellings = {key if isinstance(key, str) else f"task_{key}": table.labelling(key, target.ndim) for key in keys}
     axes: tuple[Axis, ...] = ()
@@ -111,7 +111,7 @@ def read_table(X: Any, y: Any, tasks: list[Any], sample_weight: Any, groups: Any
     )
 
 
-def _read_target(table: Table, y: Any) -> tuple[np.ndarray, Cellwise]:
+def read_target(table: Table, y: Any) -> tuple[np.ndarray, Cellwise]:
     """y in the order of X's rows, and its axes."""
     target = as_floats(y, "y")
     if target.ndim not in (1, 2) or 0 in target.shape[1:]:
