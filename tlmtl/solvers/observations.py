@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -34,3 +34,17 @@ class Observations:
         return Observations(
             self.inputs[used], record, self.codes[rows], self.shape, self.y[rows], self.weight[rows], groups
         )
+
+    def without_empty_labels(self) -> tuple[Observations, list[np.ndarray]]:
+        """Renumber the labels that have rows. Also gives each dimension's new code for every old one, or −1."""
+        present = [
+            np.bincount(column, minlength=size) > 0 for column, size in zip(self.codes.T, self.shape, strict=True)
+        ]
+        new_codes = [np.where(has_rows, np.cumsum(has_rows) - 1, -1) for has_rows in present]
+        shape = tuple(int(has_rows.sum()) for has_rows in present)
+        return replace(self, codes=recode(self.codes, new_codes), shape=shape), new_codes
+
+
+def recode(codes: np.ndarray, new_codes: list[np.ndarray]) -> np.ndarray:
+    """Translate codes (m, N), none of them −1, dimension by dimension."""
+    return np.stack([new[column] for new, column in zip(new_codes, codes.T, strict=True)], axis=1)

@@ -1,0 +1,221 @@
+"""The few operations that TensorLy lacks, on its active backend. No other module names torch or jax.
+
+Every tensor is float64, whatever came in. Where the libraries differ, these functions do not: a failed
+factorisation gives NaN everywhere, and callers check for that once.
+"""
+
+from __future__ import annotations
+
+import functools
+import threading
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, TypeAlias, TypeVar, cast
+
+import numpy as np
+import psutil
+import scipy.linalg
+import scipy.sparse
+import tensorly as tl
+from threadpoolctl import ThreadpoolController
+
+Tensor: TypeAlias = Any
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+SUPPORTED = ("numpy", "pytorch", "jax")
+
+
+def name() -> str:
+    """The active backend, if it is one that we support."""
+    active = tl.get_backend()
+    if active not in SUPPORTED:
+        raise ValueError(f"TensorLy's {active!r} backend is not supported. Call set_backend with one of {SUPPORTED}.")
+    return cast(str, active)
+
+
+def tensor(array: Any, dtype: type = np.float64) -> Tensor:
+    """Put a NumPy array on the backend's default device. It may share memory, so never write to the result."""
+    active = name()
+    if active == "numpy":
+        return np.asarray(array, dtype)
+    if active == "pytorch":
+        import torch
+
+        return torch.as_tensor(np.require(array, dtype, ["C", "W"]))
+    import jax
+
+    if not jax.config.jax_enable_x64:
+        raise RuntimeError("jax would round to float32. Call jax.config.update('jax_enable_x64', True) first.")
+    return jax.device_put(np.asarray(array, dtype))
+
+
+def indices(array: Any) -> Tensor:
+    """Integer positions, for gathering rows."""
+    return tensor(array, np.int64)
+
+
+def to_numpy(values: Tensor) -> np.ndarray:
+    """A NumPy copy that owns its memory."""
+    return np.array(tl.to_numpy(values))
+
+
+def sparse(matrix: scipy.sparse.sparray) -> Tensor:
+    """A sparse matrix whose one use is `matrix @ dense`, with a two-dimensional right side."""
+    rows = matrix.tocsr()
+    active = name()
+    if active == "numpy":
+        return rows
+    if active == "pytorch":
+        import torch
+
+        parts = tensor(rows.indptr, np.int32), tensor(rows.indices, np.int32), tensor(rows.data)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+            return torch.sparse_csr_tensor(*parts, size=rows.shape, check_invariants=False)
+    from jax.experimental.sparse import BCOO
+
+    entries = rows.tocoo()
+    return BCOO((tensor(entries.data), tensor(np.stack(entries.coords, axis=1), np.int32)), shape=rows.shape)
+
+
+def identity(size: int, like: Tensor) -> Tensor:
+    return tl.eye(size, **tl.context(like))
+
+
+def add_to_diagonal(matrix: Tensor, amount: float) -> Tensor:
+    """matrix + amount·I, overwriting `matrix` where the backend can."""
+    if name() != "numpy":
+        return matrix + amount * identity(matrix.shape[0], matrix)
+    np.einsum("ii->i", matrix)[:] += amount
+    return matrix
+
+
+def stack(tensors: Sequence[Tensor]) -> Tensor:
+    """Stack along a new first axis. In compiled batches, or jax would dispatch an operation for each tensor."""
+    batches = [_compiled_stack(list(tensors[start : start + 128])) for start in range(0, len(tensors), 128)]
+    return batches[0] if len(batches) == 1 else tl.concatenate(batches, axis=0)
+
+
+def exp_in_place(values: Tensor) -> Tensor:
+    """exp(values), reusing their memory where the backend can: fresh pages cost as much as the exponential."""
+    active = name()
+    if active == "numpy":
+        return np.exp(values, out=values)
+    return values.exp_() if active == "pytorch" else tl.exp(values)
+
+
+def cholesky(matrix: Tensor) -> Tensor:
+    """The lower Cholesky factor of a matrix, or of a stack of them; NaN unless positive definite."""
+    active = name()
+    if active == "numpy":
+        try:
+            return np.linalg.cholesky(matrix)
+        except np.linalg.LinAlgError:
+            return np.full_like(matrix, np.nan)
+    if active == "pytorch":
+        import torch
+
+        factor, failed = torch.linalg.cholesky_ex(matrix)
+        return factor.masked_fill_(failed[..., None, None] != 0, torch.nan)
+    import jax
+
+    return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+
+def cholesky_solve(factor: Tensor, right: Tensor) -> Tensor:
+    """Solve (F Fᵀ) x = right, for one lower factor F (n, n) and a right side (n, c)."""
+    active = name()
+    if active == "numpy":
+        return scipy.linalg.cho_solve((factor.T, False), right, check_finite=False)  # the transpose needs no copy
+    if active == "pytorch":
+        import torch
+
+        return torch.cholesky_solve(right, factor)
+    import jax.scipy.linalg as jax_linalg
+
+    return jax_linalg.cho_solve((factor, True), right)
+
+
+def solve(matrix: Tensor, right: Tensor) -> Tensor:
+    """Solve systems (..., n, n) for right sides (..., n, c); not finite where one is singular."""
+    try:
+        return tl.solve(matrix, right)
+    except (np.linalg.LinAlgError, RuntimeError) as error:
+        if "singular" not in str(error).lower():
+            raise
+        return right * np.nan
+
+
+def compiled(function: Function) -> Function:
+    """Compile a pure function of tensors under jax, where operations dispatched one by one are very slow.
+
+    Arguments may be tensors, numbers, and tuples or NamedTuples of those. Other backends call it as it is.
+    """
+
+    @functools.cache
+    def jitted() -> Callable[..., Any]:
+        import jax
+
+        return cast(Callable[..., Any], jax.jit(function))
+
+    @functools.wraps(function)
+    def dispatch(*args: Any) -> Any:
+        return jitted()(*args) if tl.get_backend() == "jax" else function(*args)
+
+    return cast(Function, dispatch)
+
+
+_compiled_stack = compiled(lambda tensors: tl.stack(tensors))
+
+
+def padded_length(length: int) -> int:
+    """The length to pad a ragged block to: jax compiles once per shape, so it gets few shapes."""
+    return 1 << (length - 1).bit_length() if name() == "jax" else length
+
+
+def require_memory(n_bytes: float, what: str, remedy: str) -> None:
+    """Refuse at once what would otherwise swap or be killed."""
+    available = psutil.virtual_memory().available if n_bytes > 1e8 else np.inf
+    if n_bytes > available:
+        raise MemoryError(
+            f"{what} needs {n_bytes / 1e9:,.1f} GB of memory and {available / 1e9:.1f} GB is free. {remedy}"
+        )
+
+
+class _SingleThreadedBlas:
+    """BLAS limits are process-wide, so the first thread in sets the limit and the last one out lifts it."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+
+    @functools.cached_property
+    def _pools(self) -> ThreadpoolController:
+        return ThreadpoolController().select(user_api="blas")
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limit = self._pools.limit(limits=1)
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.restore_original_limits()
+
+
+_single_threaded_blas = _SingleThreadedBlas()
+_WORTH_THREADS = 1_000_000
+
+
+@contextmanager
+def threads_for(n_elements: float) -> Iterator[None]:
+    """Keep BLAS on one thread while the largest matrix is small: NumPy's and SciPy's pools would fight."""
+    if n_elements >= _WORTH_THREADS:
+        yield
+    else:
+        with _single_threaded_blas:
+            yield

@@ -1,0 +1,85 @@
+"""Choosing how to solve the L-step, from the sizes of the problem alone."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+from tlmtl import backend
+
+# Rough costs in seconds on one CPU. Only their ratios matter.
+_FLOP = 2e-11
+_READ = 6e-10  # one float64 streamed from memory
+_SPARSE = 2e-9  # one stored entry times one column
+_CALL = 6e-5  # the Python overhead of one product, or of one task's moments
+_CG_STEPS = 8
+_SWEEPS = 30
+# A direct solve is exact, so it is worth this much more than an iterative one.
+_NEGLIGIBLE = 1.5e-3
+
+LARGEST_FACTORISED_KERNEL = 2000
+_LARGEST_MOMENTS = 1.5e8
+_COSTLY_STEP = 0.05
+
+
+class Plan(NamedTuple):
+    solver: str  # "primal", "cg" or "dual"
+    source: Literal["moments", "rows", "kernel"]
+    step_seconds: float
+
+    @property
+    def costly(self) -> bool:
+        return self.step_seconds > _COSTLY_STEP
+
+
+@dataclass(frozen=True)
+class Sizes:
+    rows: int  # m
+    inputs: int  # n
+    tasks: int  # T
+    features: int  # r
+    rank: int  # K
+    exact_kernel: bool
+
+    def moments_fit(self) -> bool:
+        return self.tasks * self.features**2 <= _LARGEST_MOMENTS
+
+
+def choose_plan(solver: str, sizes: Sizes) -> Plan:
+    """The cheapest way that `solver` allows. Raises MemoryError if even that is too large."""
+    m, n, T, r, K = sizes.rows, sizes.inputs, sizes.tasks, sizes.features, sizes.rank
+    if solver == "dual":
+        remedy = "Use solver='auto', which never forms it."
+        backend.require_memory(8 * (3 * (m + T) ** 2 + n * n), f"The dense dual system of {m:,} rows", remedy)
+        return Plan("dual", "kernel", _FLOP * (m + T) ** 3)
+    if sizes.exact_kernel:
+        remedy = "Set n_landmarks to 'auto' or a number, such as 1000."
+        backend.require_memory(8 * 1.5 * n * n, f"The exact kernel matrix of {n:,} distinct inputs", remedy)
+        if n > LARGEST_FACTORISED_KERNEL and solver != "primal":
+            return Plan("cg", "kernel", _CG_STEPS * _READ * n * n)
+
+    cholesky = _FLOP * (K * r) ** 3 / 2 + 4 * _READ * (K * r) ** 2
+    steps = {
+        Plan("primal", "rows", cholesky + (n + T) * r * K * K * (_FLOP * r + _READ) + _SPARSE * m * r / 4),
+        Plan("cg", "rows", _CG_STEPS * (2 * _CALL + 2 * _READ * (n + r) * r + _SPARSE * K * (2 * m + n * K))),
+    }
+    if sizes.moments_fit():
+        steps |= {
+            Plan("primal", "moments", cholesky + T * r * r * (2 * _FLOP * K * K + 2 * _READ)),
+            Plan("cg", "moments", _CG_STEPS * (_CALL + _READ * (T + 2) * r * r)),
+        }
+
+    def total_seconds(plan: Plan) -> float:
+        gathering = m * r * (_FLOP * r + 3 * _READ) + T * (_CALL + 4 * _READ * r * r) if plan.source == "moments" else 0
+        preconditioning = 12 * _FLOP * r**3 + _SWEEPS * _NEGLIGIBLE if plan.solver == "cg" else 0
+        return gathering + preconditioning + _SWEEPS * plan.step_seconds
+
+    plan = min(sorted(plan for plan in steps if solver in ("auto", plan.solver)), key=total_seconds)
+    if plan.solver == "primal":
+        task_means = 2 * T * r if plan.source == "rows" else 0
+        what = f"The dense primal system of {K * r:,} unknowns"
+        backend.require_memory(8 * (4 * (K * r) ** 2 + task_means), what, "Use solver='cg', or fewer landmarks.")
+    if plan.source == "rows":
+        remedy = "Use fewer landmarks or features, or fit on a Dask DataFrame."
+        backend.require_memory(8 * 2 * n * r, f"The matrix of {r:,} features at {n:,} distinct inputs", remedy)
+    return plan

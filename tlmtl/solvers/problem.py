@@ -1,0 +1,164 @@
+"""From observations to a block solver, and from its factors back to a function in the user's units."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+
+from tlmtl import backend
+from tlmtl.kernels import (
+    Basis,
+    FeatureMap,
+    KernelBasis,
+    LinearBasis,
+    Scaling,
+    TransformerBasis,
+    choose_landmarks,
+    feature_map,
+    is_transformer,
+)
+from tlmtl.kernels.scaling import mean_and_variance
+from tlmtl.solvers.alternating import Descent
+from tlmtl.solvers.blocks import BlockSolver, ConjugateSolver, PrimalSolver, task_table
+from tlmtl.solvers.dual import DualSolver
+from tlmtl.solvers.function import CPFunction
+from tlmtl.solvers.grid import Tasks
+from tlmtl.solvers.intercepts import Intercepts
+from tlmtl.solvers.kernel_cg import KernelConjugateSolver
+from tlmtl.solvers.moments import MomentSums
+from tlmtl.solvers.observations import Observations
+from tlmtl.solvers.plan import LARGEST_FACTORISED_KERNEL, Plan, Sizes, choose_plan
+from tlmtl.solvers.sums import Cells, RowSums, Sums
+
+AUTOMATIC_LANDMARKS = 1000
+
+
+@dataclass(frozen=True)
+class Setup:
+    """The settings that stay fixed while C, the rank and the start vary. They mean what they do in `TensorLSSVR`."""
+
+    kernel: Any = "rbf"
+    gamma: float | None = None
+    n_landmarks: int | str | None = "auto"
+    scale: bool = True
+    solver: str = "auto"
+    cg_tol: float = 1e-3
+
+
+@dataclass(frozen=True)
+class Space:
+    """What is learned before any solve: the units of x and y, and the basis."""
+
+    scaling: Scaling
+    target_scaling: Scaling
+    basis: Basis
+
+    @property
+    def target_spread(self) -> float:
+        return float(self.target_scaling.spread[0])
+
+    def scaled(self, rows: Observations) -> Observations:
+        return replace(rows, inputs=self.scaling.apply(rows.inputs), y=self.target_scaling.apply(rows.y))
+
+
+def learn_space(rows: Observations, setup: Setup, rng: np.random.Generator) -> tuple[Space, Observations]:
+    """The space for these rows, and the rows in its units."""
+    scaling, gamma = learn_scaling(*mean_and_variance(rows.inputs, rows.record_weight), setup)
+    target_scaling, _ = learn_scaling(*mean_and_variance(rows.y[:, None], rows.weight), setup)
+    space = Space(scaling, target_scaling, LinearBasis())
+    scaled = space.scaled(rows)
+    return replace(space, basis=learn_basis(scaled.inputs, gamma, setup, rng)), scaled
+
+
+def learn_scaling(mean: np.ndarray, variance: np.ndarray, setup: Setup) -> tuple[Scaling, float]:
+    """The scaling, and gamma: by default 1 over the total variance after scaling."""
+    standard = Scaling.standard(mean, variance)
+    scaling = standard if setup.scale else Scaling.identity(len(mean))
+    total_variance = float(np.sum((standard.spread * scaling.multiplier) ** 2))
+    return scaling, float(setup.gamma or 1 / (total_variance or 1.0))
+
+
+def learn_basis(inputs: np.ndarray, gamma: float, setup: Setup, rng: np.random.Generator) -> Basis:
+    if is_transformer(setup.kernel):
+        return TransformerBasis(clone(setup.kernel).fit(inputs.copy()))
+    if setup.kernel == "linear":
+        return LinearBasis()
+    count = setup.n_landmarks
+    if isinstance(count, str):
+        count = AUTOMATIC_LANDMARKS if len(inputs) > LARGEST_FACTORISED_KERNEL else None
+    centres = choose_landmarks(inputs, count or len(inputs), rng, cluster=isinstance(setup.kernel, str))
+    return KernelBasis(setup.kernel, gamma, centres)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Data prepared once for any number of descents."""
+
+    space: Space
+    plan: Plan
+    solver: BlockSolver
+    projection: np.ndarray | None  # turns the solver's shared factor into coefficients of the basis
+    n_elements: int  # of the largest matrix, for `backend.threads_for`
+
+    @classmethod
+    def of(cls, rows: Observations, setup: Setup, rank: int, rng: np.random.Generator) -> Problem:
+        """Every label must have rows. `rank` only guides the choice of solver."""
+        with backend.threads_for(rows.inputs.size):
+            space, rows = learn_space(rows, setup, rng)
+        tasks, task = Tasks.of_rows(rows.codes, rows.shape, rows.y, rows.weight)
+        basis, n_inputs = space.basis, len(rows.inputs)
+        exact = isinstance(basis, KernelBasis) and basis.centres is rows.inputs
+        width = basis_size(basis, rows.inputs)
+        plan = choose_plan(setup.solver, Sizes(len(rows), n_inputs, len(tasks), min(width, n_inputs), rank, exact))
+        largest = {"dual": len(rows) ** 2, "primal": (rank * min(width, n_inputs)) ** 2}.get(plan.solver, 0)
+        n_elements = max(largest, n_inputs * width)
+
+        with backend.threads_for(n_elements):
+            if plan.source == "kernel":
+                kernel, projection = (basis.evaluate(rows.inputs), None) if exact else _gram(basis, rows.inputs)
+                solver: BlockSolver = (
+                    DualSolver(tasks, task, rows, kernel)
+                    if plan.solver == "dual"
+                    else KernelConjugateSolver(tasks, task, rows, kernel, setup.cg_tol)
+                )
+            else:
+                features, cells = feature_map(basis, rows.inputs), Cells.of_rows(rows, tasks, task)
+                solver = primal_solver(plan, tasks, _sums(plan, features, cells, tasks), setup)
+                projection = features.projection
+        return cls(space, plan, solver, projection, n_elements)
+
+    def function(self, descent: Descent) -> CPFunction:
+        """The model at the descent's current state. b_t = ȳ_t − u_tᵀ z̄_t, from the last L-step."""
+        tasks, spread = self.solver.tasks, self.space.target_spread
+        shared, means = backend.to_numpy(descent.shared.factor), backend.to_numpy(descent.shared.projection.means)
+        if self.projection is not None:
+            shared = self.projection @ shared
+        centre = tasks.weight @ means / tasks.weight.sum()
+        table = backend.to_numpy(task_table(self.solver.grid, descent.factors))
+        levels = self.space.target_scaling.invert(tasks.mean - np.einsum("tk,tk->t", table, means - centre))
+        seen = tasks.weight > 0
+        intercepts = Intercepts.fit(tasks.codes[seen], tasks.shape, levels[seen], tasks.weight[seen])
+        factors = tuple(map(backend.to_numpy, descent.factors))
+        return CPFunction(self.space.scaling, self.space.basis, shared * spread, centre * spread, factors, intercepts)
+
+
+def basis_size(basis: Basis, inputs: np.ndarray) -> int:
+    return len(basis.centres) if isinstance(basis, KernelBasis) else int(basis.evaluate(inputs[:1]).shape[1])
+
+
+def primal_solver(plan: Plan, tasks: Tasks, sums: Sums, setup: Setup) -> BlockSolver:
+    return PrimalSolver(tasks, sums) if plan.solver == "primal" else ConjugateSolver(tasks, sums, setup.cg_tol)
+
+
+def _sums(plan: Plan, features: FeatureMap, cells: Cells, tasks: Tasks) -> Sums:
+    return MomentSums.of(features, cells) if plan.source == "moments" else RowSums.of(features, cells, tasks)
+
+
+def _gram(basis: Basis, inputs: np.ndarray) -> tuple[backend.Tensor, np.ndarray]:
+    """The kernel matrix Φ Φᵀ of explicit features, and the map from dual coefficients to those of the basis."""
+    features = feature_map(basis, inputs)
+    values = features.matrix()
+    return values @ values.T, features.coefficients(backend.to_numpy(values).T)
