@@ -23,3 +23,12 @@ def real_data():
     if not folder or not Path(folder).is_dir():
         pytest.skip("set TLMTL_DATA to the folder of real data sets")
     return Path(folder)
+
+
+@pytest.fixture(scope="module")
+def dask_client():
+    """An active client on two single-threaded worker processes, listening on loopback only."""
+    distributed = pytest.importorskip("distributed")
+    settings = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with distributed.LocalCluster(**settings) as cluster, distributed.Client(cluster) as client:
+        yield client

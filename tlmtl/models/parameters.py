@@ -52,7 +52,7 @@ def check_kernel(kernel: Any, gamma: Any = None, n_landmarks: Any = None) -> Non
 
 
 def generator(random_state: Any) -> np.random.Generator:
-    """A Generator from None, a seed, a Generator or a RandomState. None follows `np.random.seed`, as scikit-learn does."""
+    """A Generator from any kind of seed. None follows `np.random.seed`, as in scikit-learn."""
     if isinstance(random_state, np.random.Generator | Integral) and not isinstance(random_state, bool):
         if isinstance(random_state, Integral):
             check_count("random_state", random_state, least=0)

@@ -26,6 +26,8 @@ class CPFunction:
     centre: np.ndarray  # (K,)
     factors: tuple[np.ndarray, ...]  # N of (Tₙ, K)
     intercepts: Intercepts
+    reference: np.ndarray  # (s, d) typical training inputs in the user's units, for reading the model without its data
+    target_spread: float  # the unit that y had in the solve, which the penalty depends on
 
     @property
     def rank(self) -> int:

@@ -6,6 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+REFERENCE_SIZE = 500
+
 
 @dataclass(frozen=True)
 class Observations:
@@ -26,6 +28,11 @@ class Observations:
     def record_weight(self) -> np.ndarray:
         """The total weight on each distinct input, (n,)."""
         return np.bincount(self.record, self.weight, len(self.inputs))
+
+    def typical_inputs(self, size: int = REFERENCE_SIZE) -> np.ndarray:
+        """Inputs (size, d) spaced evenly by weight, so that a plain mean over them stands for one over the rows."""
+        cumulative = np.cumsum(self.record_weight)
+        return self.inputs[np.searchsorted(cumulative, (np.arange(size) + 0.5) / size * cumulative[-1])]
 
     def take(self, rows: np.ndarray) -> Observations:
         """Keep some rows, and the inputs that they use. Label codes and `shape` stay as they are."""

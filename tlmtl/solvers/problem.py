@@ -55,6 +55,7 @@ class Space:
     scaling: Scaling
     target_scaling: Scaling
     basis: Basis
+    reference: np.ndarray  # see `CPFunction`
 
     @property
     def target_spread(self) -> float:
@@ -68,7 +69,7 @@ def learn_space(rows: Observations, setup: Setup, rng: np.random.Generator) -> t
     """The space for these rows, and the rows in its units."""
     scaling, gamma = learn_scaling(*mean_and_variance(rows.inputs, rows.record_weight), setup)
     target_scaling, _ = learn_scaling(*mean_and_variance(rows.y[:, None], rows.weight), setup)
-    space = Space(scaling, target_scaling, LinearBasis())
+    space = Space(scaling, target_scaling, LinearBasis(), rows.typical_inputs())
     scaled = space.scaled(rows)
     return replace(space, basis=learn_basis(scaled.inputs, gamma, setup, rng)), scaled
 
@@ -132,17 +133,19 @@ class Problem:
 
     def function(self, descent: Descent) -> CPFunction:
         """The model at the descent's current state. b_t = ȳ_t − u_tᵀ z̄_t, from the last L-step."""
-        tasks, spread = self.solver.tasks, self.space.target_spread
+        tasks, space, spread = self.solver.tasks, self.space, self.space.target_spread
         shared, means = backend.to_numpy(descent.shared.factor), backend.to_numpy(descent.shared.projection.means)
         if self.projection is not None:
             shared = self.projection @ shared
         centre = tasks.weight @ means / tasks.weight.sum()
         table = backend.to_numpy(task_table(self.solver.grid, descent.factors))
-        levels = self.space.target_scaling.invert(tasks.mean - np.einsum("tk,tk->t", table, means - centre))
+        levels = space.target_scaling.invert(tasks.mean - np.einsum("tk,tk->t", table, means - centre))
         seen = tasks.weight > 0
         intercepts = Intercepts.fit(tasks.codes[seen], tasks.shape, levels[seen], tasks.weight[seen])
         factors = tuple(map(backend.to_numpy, descent.factors))
-        return CPFunction(self.space.scaling, self.space.basis, shared * spread, centre * spread, factors, intercepts)
+        return CPFunction(
+            space.scaling, space.basis, shared * spread, centre * spread, factors, intercepts, space.reference, spread
+        )
 
 
 def basis_size(basis: Basis, inputs: np.ndarray) -> int:
