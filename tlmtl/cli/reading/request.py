@@ -1,0 +1,102 @@
+"""What the caller says about a file, the reader's limits, and how names and labels are compared."""
+
+import difflib
+import unicodedata
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+MAX_COLUMNS = 20_000
+MAX_LINE_LENGTH = 10_000_000
+MAX_WORKBOOK_BYTES = 2**30
+CELLS_PER_CHUNK = 500_000
+
+DATE_ORDERS = ("day-first", "month-first", "year-first")
+MISSING_WORDS = frozenset(
+    ["", "?", "-", "--", "–", "—", ".", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null"]
+)
+
+# No-break spaces become spaces; NULs, zero-width spaces and stray byte-order marks go.
+_INVISIBLE = str.maketrans("\xa0\u202f", "  ", "\0\u200b\ufeff")
+
+
+class TableError(ValueError):
+    """A file cannot be read as asked. The message is for the user."""
+
+
+@dataclass(frozen=True)
+class Request:
+    """The settings of `read_table`, and what the caller expects to find, which settles some doubts."""
+
+    sheet: str | None = None
+    encoding: str | None = None
+    sep: str | None = None
+    decimal: str | None = None
+    dates: str | None = None
+    header_row: int | None = None
+    missing: Sequence[str] = ()
+    names: Sequence[str] = ()  # columns that should be there
+    targets: Sequence[str] = ()  # in a netCDF file, the variables whose cells are the rows
+    known_labels: Mapping[str, Collection[str]] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise TableError(f"--decimal must be '.' or ','; got {self.decimal!r}.")
+        if self.dates not in (None, *DATE_ORDERS):
+            raise TableError(f"--dates must be one of {', '.join(DATE_ORDERS)}; got {self.dates!r}.")
+        if self.sep in ("tab", r"\t"):
+            object.__setattr__(self, "sep", "\t")
+        if self.sep is not None and (len(self.sep) != 1 or self.sep in '"\r\n'):
+            raise TableError(f"--sep must be one character, or the word tab; got {self.sep!r}.")
+        if self.encoding is not None:
+            try:
+                "a".encode(self.encoding)
+            except LookupError:
+                raise TableError(f"--encoding {self.encoding!r} is unknown. Examples: utf-8, cp1252, gbk.") from None
+
+    def count_names(self, cells: Iterable[object]) -> int:
+        """How many of the expected columns these cells name."""
+        return len({loose(str(cell)) for cell in cells} & set(map(loose, self.names)))
+
+    def expected_words(self) -> set[str]:
+        return set(self.names).union(*self.known_labels.values())
+
+
+def tidy(text: str) -> str:
+    """Remove the differences between two texts that nobody can see."""
+    if text.isascii() and text.isprintable():
+        return text.strip()
+    return unicodedata.normalize("NFC", text.translate(_INVISIBLE).replace("\r\n", "\n")).strip()
+
+
+def loose(text: str) -> str:
+    """A key that is equal for texts that differ only by case, spaces or letter width."""
+    return "".join(unicodedata.normalize("NFKC", tidy(text)).casefold().split())
+
+
+def find_column(name: str, columns: Sequence[str]) -> str:
+    """The column that a user means by `name`."""
+    if name in columns:
+        return name
+    alike = [column for column in columns if loose(column) == loose(name)]
+    if len(alike) == 1:
+        return alike[0]
+    by_key = {loose(column): column for column in columns}
+    if nearest := alike or [by_key[key] for key in difflib.get_close_matches(loose(name), by_key, n=1)]:
+        raise TableError(f"There is no column {quote(name)}. Did you mean {' or '.join(map(quote, nearest))}?")
+    raise TableError(f"There is no column {quote(name)}. The columns are {listing(columns, 12)}.")
+
+
+def quote(value: object) -> str:
+    text = str(value)
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def listing(values: Iterable[object], limit: int = 5) -> str:
+    values = list(values)
+    rest = f" and {len(values) - limit:,} more" if len(values) > limit else ""
+    return ", ".join(map(quote, values[:limit])) + rest
+
+
+def check_width(n_columns: int) -> None:
+    if n_columns > MAX_COLUMNS:
+        raise TableError(f"The table has {n_columns:,} columns; the limit is {MAX_COLUMNS:,}. Is it transposed?")
