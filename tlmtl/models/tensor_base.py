@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+import os
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,6 +27,22 @@ class TensorRegressor(LabelledRegressor):
     n_iter_: int
     solver_: str
 
+    def save(self, path: str | os.PathLike[str], metadata: Mapping[str, Any] | None = None) -> None:
+        """Write the fitted model to one netCDF file, which `tlmtl.load` reads and plain xarray opens.
+
+        The file holds no code, so a callable kernel is refused. If the save fails, an earlier file stays whole.
+
+        Parameters
+        ----------
+        path : str or Path
+            By custom it ends in ".nc".
+        metadata : dict, optional
+            Plain values to keep with the model. The loaded model has them as `metadata_`, and saves them again.
+        """
+        from tlmtl.models.loading import save  # that module imports every estimator
+
+        save(self, path, metadata)
+
     def _set_fitted(self, schema: Schema, function: CPFunction, solver: str, **history: Sequence[float]) -> None:
         """Take on a finished fit. Nothing changes before this, so a failed refit leaves the earlier model whole."""
         columns = {name: ("sweep", np.asarray(values, dtype=float)) for name, values in history.items()}
@@ -32,6 +50,7 @@ class TensorRegressor(LabelledRegressor):
         self.history_ = xr.Dataset(columns, {"sweep": np.arange(1, self.n_iter_ + 1)})
         self.solver_ = solver
         self._function, self._schema = function, schema
+        vars(self).pop("metadata_", None)  # it described the fit that was loaded
 
     def _predictor(self, inputs: np.ndarray) -> Callable[[Cells], np.ndarray]:
         function = self._function

@@ -1,0 +1,106 @@
+"""A Dataset to a model file and back, with the checks that tell a damaged, foreign or newer file apart."""
+
+from __future__ import annotations
+
+import hashlib
+import io
+import os
+import warnings
+from numbers import Integral
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+import xarray as xr
+
+from tlmtl import __version__
+from tlmtl.storage.atomic import replacing
+from tlmtl.storage.codec import STATE
+
+FORMAT_VERSION = 1
+_LIBRARY = "tlmtl"
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+
+
+class ModelFileError(ValueError):
+    """A file is cut off, damaged, not a model, or of a newer format."""
+
+
+def write(dataset: xr.Dataset, path: str | os.PathLike[str]) -> None:
+    """Stamp a packed Dataset, and put it at `path` in one step."""
+    stamp = {"library": _LIBRARY, "library_release": __version__, "format_version": FORMAT_VERSION}
+    dataset = dataset.copy()
+    dataset.attrs = stamp | dataset.attrs | {"checksum": checksum(dataset)}
+    # HDF5 does not recover cleanly from a full disk, so it writes to memory.
+    content = io.BytesIO()
+    dataset.to_netcdf(content, engine="h5netcdf")
+    with replacing(path) as draft:
+        draft.write_bytes(content.getbuffer())
+
+
+def read(path: str | os.PathLike[str]) -> xr.Dataset:
+    """The checked content of a model file, in memory."""
+    with Path(path).expanduser().open("rb") as file:
+        _check_signature(file, path)
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # what xarray says of a foreign file's layout is beside the point
+                dataset = xr.open_dataset(file, engine="h5netcdf", decode_cf=False, phony_dims="sort")
+            with dataset:
+                _check_stamp(dataset, path)
+                dataset.load()
+            is_whole = dataset.attrs["checksum"] == checksum(dataset)
+        except (ModelFileError, MemoryError):
+            raise
+        except Exception as error:  # HDF5 reports damage by many classes of error
+            if "truncated" in str(error):
+                raise _cut_off(path) from error
+            raise damaged(path, f"it cannot be read as netCDF ({error})") from error
+    if not is_whole:
+        raise damaged(path, "its content does not match its checksum")
+    return dataset
+
+
+def checksum(dataset: xr.Dataset) -> str:
+    """SHA-256 of the manifest and then of each state variable, by name, as little-endian bytes in C order."""
+    digest = hashlib.sha256(dataset.attrs["manifest"].encode())
+    for name in sorted(str(name) for name in dataset.data_vars if str(name).startswith(STATE)):
+        values = dataset[name].to_numpy()
+        digest.update(np.ascontiguousarray(values, values.dtype.newbyteorder("<")).data)
+    return digest.hexdigest()
+
+
+def damaged(path: str | os.PathLike[str], cause: str) -> ModelFileError:
+    return ModelFileError(f"{path} is damaged or corrupt: {cause}. Restore a copy, or fit and save the model again.")
+
+
+def _check_signature(file: BinaryIO, path: str | os.PathLike[str]) -> None:
+    start = file.read(128)
+    file.seek(0)
+    if _HDF5.startswith(start[: len(_HDF5)]) and len(start) < 128:  # too short for HDF5 to know its own length
+        raise _cut_off(path, "truncated" if start else "empty")
+    if not start.startswith(_HDF5):
+        raise _foreign(path, "it is not a netCDF-4 file")
+
+
+def _check_stamp(dataset: xr.Dataset, path: str | os.PathLike[str]) -> None:
+    if str(dataset.attrs.get("library")) != _LIBRARY:
+        raise _foreign(path, "it is a netCDF file of other data")
+    version = dataset.attrs.get("format_version")
+    if not isinstance(version, Integral) or int(version) < 1:
+        raise damaged(path, f"its format version is {version!r}")
+    if int(version) > FORMAT_VERSION:
+        raise ModelFileError(
+            f"{path} has format version {version}, which is newer than this tlmtl ({__version__}) reads: "
+            f"up to {FORMAT_VERSION}. Upgrade tlmtl to open it."
+        )
+
+
+def _cut_off(path: str | os.PathLike[str], state: str = "truncated") -> ModelFileError:
+    return ModelFileError(
+        f"{path} is cut off: the file is {state}. Copy or download it again, or save the model again."
+    )
+
+
+def _foreign(path: str | os.PathLike[str], cause: str) -> ModelFileError:
+    return ModelFileError(f"{path} is not a tlmtl model: {cause}. Give a file that `model.save` or `tlmtl fit` wrote.")
