@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
-from tlmtl.data.labels import Labelling, listing, lookup
+from tlmtl.data.labels import Labelling, hashable, listing, lookup
 
 
 def is_lazy(obj: Any) -> bool:
@@ -143,7 +143,7 @@ class Cellwise:
 
 def indexes_of(array: xr.DataArray | xr.Dataset) -> dict[Hashable, pd.Index]:
     """The labels of each dimension that has any."""
-    return {dim: array[dim].to_index() for dim in array.dims if dim in array.coords}
+    return {dim: hashable(array[dim].to_index()) for dim in array.dims if dim in array.coords}
 
 
 def observed_cells(y: np.ndarray, weight: np.ndarray | None, what: str = "y") -> np.ndarray:
@@ -163,7 +163,9 @@ def aligned_cells(y_true: Any, y_pred: Any, sample_weight: Any) -> tuple[Cellwis
     require_in_memory(y_true=y_true, y_pred=y_pred, sample_weight=sample_weight)
     true = as_floats(y_true, "y_true")
     cells = Cellwise.of(y_true if isinstance(y_true, xr.DataArray | pd.Series | pd.DataFrame) else true)
-    if not isinstance(y_pred, xr.DataArray | pd.Series | pd.DataFrame):
+    if isinstance(y_true, xr.DataArray) and isinstance(y_pred, xr.DataArray):
+        y_pred = _same_slice(y_true, y_pred)
+    elif not isinstance(y_pred, xr.DataArray | pd.Series | pd.DataFrame):
         y_pred = np.asarray(y_pred)
     if true.ndim == 1 and y_pred.shape[1:] == (1,) and not isinstance(y_pred, xr.DataArray):
         y_pred = y_pred.iloc[:, 0] if isinstance(y_pred, pd.DataFrame) else y_pred[:, 0]
@@ -178,6 +180,16 @@ def aligned_cells(y_true: Any, y_pred: Any, sample_weight: Any) -> tuple[Cellwis
     if bad := np.count_nonzero(~np.isfinite(flat[1])):
         raise ValueError(f"y_pred is NaN or infinite in {bad} observed cell(s). Predict every cell that is scored.")
     return cells, observed, flat
+
+
+def _same_slice(y_true: xr.DataArray, y_pred: xr.DataArray) -> xr.DataArray:
+    """Honour labels that a selection has left as scalar coordinates, on either side."""
+    y_pred = y_pred.expand_dims([dim for dim in y_true.dims if dim in y_pred.coords and y_pred[dim].ndim == 0])
+    for dim, index in indexes_of(y_pred).items():
+        if dim in y_true.coords and y_true[dim].ndim == 0:
+            positions = match(index, pd.Index(y_true[dim].to_numpy()[None]), "y_pred", f"dimension {dim!r}")
+            y_pred = y_pred.isel({dim: 0 if positions is None else positions[0]})
+    return y_pred
 
 
 def aligned_values(y_true: Any, y_pred: Any, sample_weight: Any = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tlmtl.data.labels import Labelling, factorize, listing, lookup, sort_labels, suggestion, type_hint, union
+from tlmtl.data.labels import Labelling, factorize, listing, lookup, sort_labels, suggestion, type_hint, union, warn
 
 _MAX_ONE_HOT_BYTES = 4 * 2**30
 _KIND_OF_DTYPE = {"i": "number", "u": "number", "f": "number", "M": "date", "m": "duration", "c": "complex"}
@@ -174,10 +173,9 @@ class Encoder:
         out[missing] = np.nan
         if not (known | missing).all():
             unseen = found.labels[lookup(categories, found.labels) < 0]
-            warnings.warn(
+            warn(
                 f"Feature {name} has categories unseen in training, encoded as zeros: {listing(unseen)}."
-                + type_hint(unseen, categories),
-                stacklevel=2,
+                + type_hint(unseen, categories)
             )
 
     def _check_missing(self, matrix: np.ndarray) -> None:
@@ -208,7 +206,8 @@ def _missing_values(names: str) -> ValueError:
 def _not_numeric(frame: pd.DataFrame) -> list[int]:
     """The columns that are not plain NumPy numbers."""
     dtypes = frame.dtypes.tolist()
-    return [i for i, dtype in enumerate(dtypes) if not (isinstance(dtype, np.dtype) and dtype.kind in "iuf")]
+    odd = {dtype for dtype in set(dtypes) if not (isinstance(dtype, np.dtype) and dtype.kind in "iuf")}
+    return [position for position, dtype in enumerate(dtypes) if dtype in odd] if odd else []
 
 
 def _kind(column: pd.Series) -> str:

@@ -48,27 +48,34 @@ def observation_folds(
     if isinstance(cv, str) or not (hasattr(cv, "split") or isinstance(cv, Iterable)):
         raise ValueError(f"cv must be a number of folds, a splitter, or (train, test) pairs, not {cv!r}.")
     layout = read_layout(X, y, tasks, sample_weight, groups)
-    folds = [(train, test) for train, test in _foreign_folds(cv, layout, X, groups) if len(train) and len(test)]
+    folds = [(train, test) for train, test in _foreign_folds(cv, layout, X) if len(train) and len(test)]
     if not folds:
         raise ValueError("cv gave no fold with observed rows on both sides. If it is a generator, pass a list.")
     return folds
 
 
-def _foreign_folds(cv: Any, layout: Layout, X: Any, groups: Any) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def _foreign_folds(cv: Any, layout: Layout, X: Any) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     if hasattr(cv, "split"):
         size = layout.y.shape[layout.sample_axis]
-        if groups is not None and layout.row_groups is not None:
-            found = layout.row_groups
+        found, groups = layout.row_groups, None
+        if found is not None and _takes_groups(cv):
             codes = found.positions_in(sort_labels(found.used()))
             groups = layout.per_sample(codes)
-            if groups is None or (groups < 0).any():  # only whole, observed groups may be dealt out
+            if groups is None:  # the groups cut across samples, so cells are dealt out
                 yield from cv.split(np.zeros((len(codes), 1)), layout.at_rows(layout.y), codes)
                 return
+            groups = groups.clip(0)  # dropped samples must not form a group of their own
         samples = np.zeros((size, 1)) if isinstance(X, Labelled) else X
         cv = cv.split(samples, layout.y if layout.y.ndim == 1 else None, groups)
     for train, test in cv:
         rows = [layout.at_rows(_as_mask(part, layout.cells, layout.sample_axis)) for part in (train, test)]
         yield np.flatnonzero(rows[0]), np.flatnonzero(rows[1])
+
+
+def _takes_groups(cv: Any) -> bool:
+    """scikit-learn's own splitters declare it; any other is given the groups."""
+    is_declared = type(cv).__module__.startswith("sklearn.")
+    return not is_declared or bool(cv.get_metadata_routing().consumes("split", ["groups"]))
 
 
 def _as_mask(part: Any, cells: Cellwise, sample_axis: int) -> np.ndarray:

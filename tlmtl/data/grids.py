@@ -12,7 +12,7 @@ import xarray as xr
 
 from tlmtl.data.alignment import Cellwise, as_floats, indexes_of
 from tlmtl.data.features import RawFeatures
-from tlmtl.data.labels import Labelling, listing, plain_index, suggestion
+from tlmtl.data.labels import Labelling, listing, plain_index, suggestion, with_labels
 from tlmtl.data.layout import ONLY_TASK, Axis, Coordinate, Form, Layout, is_key, only_task, require_unique
 
 Labelled = xr.DataArray | xr.Dataset
@@ -20,6 +20,8 @@ Labelled = xr.DataArray | xr.Dataset
 
 def read_grid(X: Labelled, y: xr.DataArray, tasks: list[Any], sample_weight: Any, groups: Any) -> Layout:
     """Lay out xarray data. The cells are those of y; X may hold further samples."""
+    bare = {dim: index for dim, index in indexes_of(X).items() if dim in tasks and dim not in y.coords}
+    y = with_labels(y, {dim: index for dim, index in bare.items() if len(index) == y.sizes.get(dim)})
     cells = Cellwise.of(y)
     group_keys = [groups] if is_key(groups) else []
     feature_dim = _feature_dim(X, y)
@@ -171,7 +173,9 @@ def as_data_array(y: Any, X: Labelled, tasks: list[Any]) -> xr.DataArray:
     samples = [dim for dim in X.dims if dim != feature_dim]
     if len(samples) != 1 or values.ndim not in (1, 2):
         raise ValueError(f"y of shape {values.shape} has no dimension names to match X's {X.dims}. Pass a DataArray.")
-    dims = [samples[0], "target" if ONLY_TASK in names_in(X) else ONLY_TASK][: values.ndim]
+    own_name = y.columns.name if isinstance(y, pd.DataFrame) else None
+    wide_dim = next(name for name in (own_name, ONLY_TASK, "target") if name and name not in names_in(X))
+    dims = [samples[0], wide_dim][: values.ndim]
     coords = {dim: index for dim, index in indexes_of(X).items() if dim == dims[0] and len(index) == len(values)}
     if isinstance(y, pd.Series | pd.DataFrame):
         coords = {dim: index for dim, index in zip(dims, y.axes, strict=True) if dim != dims[0] or dim in X.coords}

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import difflib
+import inspect
 import numbers
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -32,7 +34,8 @@ class Labelling:
 
     def used(self) -> pd.Index:
         """The labels that some cell has."""
-        return self.labels[np.bincount(self.codes.ravel() + 1, minlength=len(self.labels) + 1)[1:] > 0]
+        counts = np.bincount(self.codes.ravel() + 1, minlength=len(self.labels) + 1)[1:]
+        return self.labels if counts.all() else self.labels[counts > 0]
 
     def require_complete(self, what: str) -> None:
         """Raise if a cell has no label."""
@@ -44,32 +47,38 @@ def factorize(values: Any) -> tuple[np.ndarray, pd.Index]:
     """Codes, -1 for a missing value, and the distinct labels in order of appearance."""
     if isinstance(values, pd.Series):
         values = values.array
-    elif isinstance(values, np.ndarray) and values.dtype == np.float16:  # pandas has no such index
-        values = values.astype(np.float32)
-    codes, labels = pd.factorize(values)
+    codes, labels = pd.factorize(hashable(values))
     if isinstance(values, pd.MultiIndex) and len(values):
         return codes, labels.set_names(values.names)
     return codes, plain_index(labels)
+
+
+def hashable(values: Any) -> Any:
+    """The values in a type that pandas can index: native byte order, and no half or extended precision."""
+    dtype = values.dtype
+    if isinstance(dtype, np.dtype) and dtype.kind == "f" and dtype.itemsize not in (4, 8):
+        return values.astype(np.float64)
+    return values.astype(dtype.newbyteorder("=")) if isinstance(dtype, np.dtype) and not dtype.isnative else values
 
 
 def plain_index(labels: Any) -> pd.Index:
     """An Index of the values themselves, whatever container (categorical, nullable, object) held them."""
     if isinstance(labels, pd.MultiIndex):
         return labels
-    index = pd.Index(labels, tupleize_cols=False)
+    index = hashable(pd.Index(labels, tupleize_cols=False))
     if isinstance(index, pd.CategoricalIndex):
         index = pd.Index(index.categories.array.take(index.codes, allow_fill=True), tupleize_cols=False)
     if index.dtype.kind in "biuf" and not isinstance(index.dtype, np.dtype):
         index = pd.Index(index.to_numpy())
     if index.dtype == object and index.inferred_type != "mixed-integer-float":  # floats would merge large integers
         index = index.infer_objects()
-    return index.rename(None)
+    return index if index.name is None else index.rename(None)
 
 
 def sort_labels(labels: pd.Index) -> pd.Index:
     """Sort by value. Among mixed types numbers come first, then each other type by its name."""
     if labels.dtype != object:
-        return labels.sort_values()
+        return labels[labels.argsort()]
     values = list(labels)
     return labels[sorted(range(len(values)), key=lambda position: _sort_key(values[position]))]
 
@@ -92,10 +101,13 @@ def union(indexes: Sequence[pd.Index]) -> pd.Index:
 
 def lookup(known: pd.Index, labels: pd.Index) -> np.ndarray:
     """The position of each label among the known ones, or -1."""
-    if any(isinstance(index, pd.MultiIndex | pd.IntervalIndex) for index in (known, labels)):
-        # These match loosely: a number finds the interval around it.
-        positions = {label: position for position, label in enumerate(known)}
-        return np.array([positions.get(label, -1) for label in labels], dtype=np.intp)
+    kinds = {known.dtype.kind, labels.dtype.kind}
+    # pandas matches these loosely: a number finds the interval around it, and large integers round to floats.
+    loose = any(isinstance(index, pd.MultiIndex | pd.IntervalIndex) for index in (known, labels))
+    loose |= len(kinds) == 2 and kinds <= set("biuf")
+    if loose or (kinds == {"O"} and len(known) + len(labels) < 1000):  # a small dictionary is also the faster
+        positions = {label: position for position, label in enumerate(known.tolist())}
+        return np.array([positions.get(label, -1) for label in labels.tolist()], dtype=np.intp)
     return known.get_indexer(labels)
 
 
@@ -122,6 +134,14 @@ def suggestion(name: Any, options: Iterable[Any]) -> str:
     if nearest := difflib.get_close_matches(str(name).lower(), by_text, n=1):
         return f"Did you mean {listing([by_text[nearest[0]]])}?"
     return f"Choose from {listing(options, 10)}." if options else "There are none."
+
+
+def warn(message: str) -> None:
+    """Warn, pointing at the first caller outside this package."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "tlmtl":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def with_labels(array: xr.DataArray, axes: Mapping[Any, pd.Index]) -> xr.DataArray:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -65,11 +65,13 @@ class Form:
         """Whether y was a table with one task per column."""
         return self.kind != "xarray" and bool(self.axes)
 
-    def joined(self, other: Form) -> Form:
-        """This form, with the other's labels added to its axes."""
-        theirs = {axis.name: axis for axis in other.axes}
-        axes = tuple(axis.joined(theirs[axis.name]) if axis.name in theirs else axis for axis in self.axes)
-        return replace(self, axes=axes)
+    def joined(self, others: Iterable[Axis]) -> Form:
+        """This form, with the labels of other axes added to those of the same name and coordinates."""
+        axes = {axis.name: axis for axis in self.axes}
+        for other in others:
+            if other.name in axes and len(other.coordinates) == len(axes[other.name].coordinates):
+                axes[other.name] = axes[other.name].joined(other)
+        return replace(self, axes=tuple(axes.values()))
 
 
 @dataclass(frozen=True, eq=False)

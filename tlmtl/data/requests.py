@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Hashable, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +13,7 @@ from tlmtl.data.alignment import Cellwise, indexes_of, require_in_memory
 from tlmtl.data.distinct import distinct_rows
 from tlmtl.data.features import RawFeatures, require_width
 from tlmtl.data.grids import Labelled, guess_feature_dim, names_in, read_features, sample_labelling
-from tlmtl.data.labels import Labelling, listing, lookup, plain_index, suggestion, type_hint
+from tlmtl.data.labels import Labelling, labelled, listing, lookup, plain_index, suggestion, type_hint, warn
 from tlmtl.data.layout import Axis, is_key, only_task, require_unique
 from tlmtl.data.query import Output, Query
 from tlmtl.data.tables import Table
@@ -95,7 +94,7 @@ class _TableSource:
             columns = encoder.columns if only_features else form.columns
             require_width(len(table.columns), len(columns))
             if schema.feature_names_in is not None:
-                warnings.warn("X does not have valid feature names: its columns are taken in order.", stacklevel=2)
+                warn("X does not have valid feature names: its columns are taken in order.")
             if table.named or encoder.named or only_features:
                 table = Table(pd.DataFrame(table.data).set_axis(columns, axis=1))
         self.table = table
@@ -122,8 +121,15 @@ class _XarraySource:
 
     def __init__(self, schema: Schema, X: Labelled, grid: Mapping[str, Any] | None) -> None:
         encoder = schema.encoder
+        for axis in schema.form.axes:
+            if axis.indexed and axis.name in X.dims and axis.name not in X.coords:  # by position, as in training
+                if X.sizes[axis.name] != len(axis.labels):
+                    raise ValueError(f"Dimension {axis.name!r} of X has no labels and a new length. Add a coordinate.")
+                X = X.assign_coords(labelled(np.empty(len(axis.labels)), {axis.name: axis.labels}).coords)
         if grid is not None:
-            X = X.drop_vars([dim for dim in schema.dims if dim in X.coords and dim not in X.dims])
+            ignored = [dim for dim in schema.dims if dim in X.coords and dim not in X.dims]
+            stacked = [dim for dim, index in indexes_of(X).items() if not set(ignored).isdisjoint(index.names)]
+            X = X.reset_index(stacked).drop_vars(ignored)
             X = X.sel({dim: _as_labels(labels) for dim, labels in grid.items() if dim in X.dims})
         if isinstance(X, xr.Dataset):
             names = pd.Index(list(X.data_vars))
@@ -218,7 +224,7 @@ def _task_codes(dim: str, found: Labelling, known: pd.Index, on_unseen: str) -> 
         message += type_hint(unseen, known)
         if on_unseen == "raise":
             raise ValueError(f"{message} Fit with rows for them, or set on_unseen='warn' to predict the average.")
-        warnings.warn(f"{message} They get the dimension's average; on_unseen='ignore' silences this.", stacklevel=2)
+        warn(f"{message} They get the dimension's average; on_unseen='ignore' silences this.")
     return positions[found.codes]
 
 

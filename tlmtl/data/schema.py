@@ -15,7 +15,7 @@ from tlmtl.data.distinct import distinct_rows
 from tlmtl.data.features import Encoder
 from tlmtl.data.grids import Labelled, as_data_array, read_grid, table_as_dataset
 from tlmtl.data.labels import listing, lookup, sort_labels, type_hint, union
-from tlmtl.data.layout import Form, Layout, task_list
+from tlmtl.data.layout import Axis, Form, Layout, task_list
 from tlmtl.data.query import Query
 from tlmtl.data.requests import read_query
 from tlmtl.data.tables import read_table
@@ -96,7 +96,7 @@ class Schema:
         """This schema with the labels of more training rows added. Labels stay sorted, so codes may shift."""
         layout = self._read(X, y, sample_weight, None)
         labels = tuple(union([known, layout.row_tasks[dim].used()]) for dim, known in self.axes.items())
-        return replace(self, labels=labels, form=self.form.joined(layout.form))
+        return replace(self, labels=labels, form=self.form.joined([*layout.form.axes, *map(Axis, self.dims, labels)]))
 
     def encode(self, layout: Layout) -> Observations:
         """The training rows of a layout as numbers."""
@@ -217,7 +217,7 @@ def merge_schemas(schemas: Iterable[Schema | None]) -> Schema:
     for schema in found[1:]:
         if schema.dims != first.dims:
             raise ValueError(f"The partitions have different task dimensions: {first.dims} and {schema.dims}.")
-        form = form.joined(schema.form)
+        form = form.joined(schema.form.axes)
     labels = tuple(union(same) for same in zip(*(schema.labels for schema in found), strict=True))
     groups = [schema.group_labels for schema in found if schema.group_labels is not None]
     encoder = Encoder.merge([schema.encoder for schema in found])

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar
@@ -13,6 +12,7 @@ from sklearn.model_selection import BaseCrossValidator
 from sklearn.utils import check_random_state
 
 from tlmtl.data.grids import Labelled, guess_feature_dim
+from tlmtl.data.labels import warn
 from tlmtl.data.layout import Layout, task_list
 from tlmtl.data.schema import learn_schema, read_layout
 from tlmtl.solvers.observations import Observations
@@ -128,10 +128,9 @@ class TaskKFold(TaskSplitter):
     def _sample_folds(self, layout: Layout) -> np.ndarray:
         if np.bincount(layout.row_samples).max(initial=0) <= 1:
             return super()._sample_folds(layout)
-        warnings.warn(
+        warn(
             "Row numbers cannot divide the cells of one sample, so TaskKFold.split holds out whole samples. "
-            "For folds of cells use split_cells, or make the data long with to_table.",
-            stacklevel=3,
+            "For folds of cells use split_cells, or make the data long with to_table."
         )
         sample = np.unique(layout.row_samples, return_inverse=True)[1]
         folds = np.full(layout.y.shape[layout.sample_axis], NEVER_TESTED)
