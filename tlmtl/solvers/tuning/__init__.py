@@ -1,0 +1,1 @@
+"""Choosing the kernel, gamma, rank and C by cross-validation, on coded observations."""

@@ -1,0 +1,181 @@
+"""Fitting candidates on one fold and scoring them: the work that a worker does."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tlmtl import backend
+from tlmtl.solvers.alternating import Descent, Schedule, best_descent
+from tlmtl.solvers.grid import Factors
+from tlmtl.solvers.observations import Observations, recode
+from tlmtl.solvers.problem import Problem, Setup
+from tlmtl.solvers.starts import automatic_starts
+from tlmtl.solvers.tuning.ranges import Candidate, Ranges
+
+NEGLIGIBLE = 0.004  # a share of the squared error that is not worth searching for
+N_BATCHES = 50
+
+_SWEEPS, _TOL = 15, 1e-4
+_COLD_STARTS = 3
+_PATIENCE, _OVERFITTED = 2, 1.1
+_FADED = 1e-2
+_KEPT_BYTES = 6e8
+
+NumpyFactors = tuple[np.ndarray, ...]
+
+
+class Trial(NamedTuple):
+    """One candidate on one fold."""
+
+    errors: np.ndarray  # Σ w e² over each batch of test rows, (N_BATCHES,)
+    factors: NumpyFactors  # the components that did not fade, strongest first
+
+
+class Path(NamedTuple):
+    """Candidates that differ only in C, ascending. Each fit starts from the one before."""
+
+    fold: int
+    candidates: Sequence[Candidate]
+    start: NumpyFactors | None
+    stop_early: bool
+
+
+@dataclass(frozen=True)
+class Fold:
+    """Training rows, and test rows in their label codes: −1 for a label that they lack."""
+
+    train: Observations
+    test: Observations
+    batch: np.ndarray  # of each test row; rows with one input share noise, so they share a batch
+
+    @classmethod
+    def of(cls, rows: Observations, train: np.ndarray, test: np.ndarray) -> Fold:
+        (fitted, new_codes), held_out = rows.take(train).without_empty_labels(), rows.take(test)
+        return cls(fitted, replace(held_out, codes=recode(held_out.codes, new_codes)), held_out.record % N_BATCHES)
+
+    def errors(self, problem: Problem, descent: Descent) -> np.ndarray:
+        function, test = problem.function(descent), self.test
+        predicted = function.predict(function.components(test.inputs)[test.record], test.codes)
+        errors = np.bincount(self.batch, test.weight * (predicted - test.y) ** 2, N_BATCHES)
+        if not np.isfinite(errors.sum()):
+            raise ValueError("The errors on held-out rows overflowed. Lower C, or use scale=True.")
+        return errors
+
+
+class Validator:
+    """Runs paths. It keeps the latest prepared problems, but sends none of them to another process."""
+
+    def __init__(
+        self,
+        rows: Observations,
+        splits: Sequence[tuple[np.ndarray, np.ndarray]],
+        ranges: Ranges,
+        setup: Setup,
+        seed: int,
+    ) -> None:
+        self.rows, self.splits, self.ranges, self.setup, self.seed = rows, splits, ranges, setup, seed
+        self._kept: dict[tuple[int, int, int], tuple[Fold, Problem]] = {}
+        self._lock = threading.Lock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Validator, (self.rows, self.splits, self.ranges, self.setup, self.seed)
+
+    def run(self, path: Path) -> dict[Candidate, Trial | str]:
+        """The trial of each candidate that was reached, or why it failed."""
+        with np.errstate(all="ignore"):
+            try:
+                fold, problem = self._prepared(path.fold, path.candidates[0])
+            except Exception as error:  # a user's kernel may raise anything
+                return dict.fromkeys(path.candidates, _describe(error))
+            with backend.threads_for(problem.n_elements):
+                return self._walk(path, fold, problem)
+
+    def _walk(self, path: Path, fold: Fold, problem: Problem) -> dict[Candidate, Trial | str]:
+        rank = self.ranges.rank.values[path.candidates[0].rank]
+        starts, found = _Starts(problem, rank, np.random.default_rng([self.seed, path.fold, rank])), {}
+        warm, least, stalled = path.start, np.inf, 0
+        outcome: Trial | str
+        for candidate in path.candidates:
+            schedule = Schedule(self.ranges.C.values[candidate.C], _SWEEPS, _TOL, rebalance=True)
+            try:
+                descent = best_descent(problem.solver, starts.after(warm), schedule, race=True)
+                outcome = Trial(fold.errors(problem, descent), _live_components(descent))
+            except Exception as error:
+                outcome = _describe(error)
+            found[candidate] = outcome
+            if isinstance(outcome, Trial):
+                warm, total = outcome.factors, outcome.errors.sum()
+                # While C is so small that every component fades, the error is flat and says nothing.
+                stalled = stalled + 1 if total > least * (1 - NEGLIGIBLE) and warm[0].size else 0
+                least = min(least, total)
+                if path.stop_early and (stalled >= _PATIENCE or total > least * _OVERFITTED):
+                    break
+        return found
+
+    def _prepared(self, fold: int, candidate: Candidate) -> tuple[Fold, Problem]:
+        """Scaling, landmarks and the kernel, learned from the fold's training rows alone."""
+        key = fold, candidate.kernel, candidate.gamma
+        prepared = self._kept.get(key)
+        if prepared is None:
+            rows, chosen = Fold.of(self.rows, *self.splits[fold]), self.ranges.parameters(candidate)
+            setup = replace(self.setup, kernel=chosen["kernel"], gamma=chosen["gamma"])
+            rank = self.ranges.rank.values[self.ranges.rank.moved(self.ranges.rank.seeds[-1], 2)]
+            prepared = rows, Problem.of(rows.train, setup, rank, np.random.default_rng([self.seed, fold]))
+        with self._lock:
+            self._kept.pop(key, None)
+            self._kept[key] = prepared
+            while len(self._kept) > 1 and sum(_n_bytes(*kept) for kept in self._kept.values()) > _KEPT_BYTES:
+                del self._kept[next(iter(self._kept))]
+        return prepared
+
+
+class _Starts:
+    """Warm starts for one rank. A faded component could never recover, so a fresh one takes its place."""
+
+    def __init__(self, problem: Problem, rank: int, rng: np.random.Generator) -> None:
+        self.problem, self.rank, self.rng = problem, rank, rng
+        self._cold: list[Factors] = []
+
+    def after(self, warm: NumpyFactors | None) -> list[Factors]:
+        n_live = 0 if warm is None else warm[0].shape[1]
+        if n_live < self.rank and not self._cold:
+            count = 1 if self.problem.plan.costly else _COLD_STARTS
+            self._cold = automatic_starts(self.problem.solver, self.rank, count, self.rng)
+        if warm is None or not n_live:
+            return self._cold if warm is None else self._cold[:1]
+        columns = [U[:, : self.rank] for U in warm]
+        if n_live < self.rank:
+            fresh = [backend.to_numpy(U) for U in self._cold[0]]
+            novel = np.argsort(_likeness(columns, fresh), kind="stable")[: self.rank - n_live]
+            columns = [np.hstack([old, new[:, novel]]) for old, new in zip(columns, fresh, strict=True)]
+        return [tuple(map(backend.tensor, columns))]
+
+
+def _likeness(old: Sequence[np.ndarray], new: Sequence[np.ndarray]) -> np.ndarray:
+    """For each new component, the largest |cosine| between its u_t and those of an old one."""
+    cosines = [
+        (U / np.linalg.norm(U, axis=0)).T @ (V / np.linalg.norm(V, axis=0)) for U, V in zip(old, new, strict=True)
+    ]
+    return np.asarray(np.abs(np.prod(cosines, axis=0)).max(axis=0).round(9))
+
+
+def _live_components(descent: Descent) -> NumpyFactors:
+    """A component has faded when its penalty is nothing beside the others', or all of them beside the objective."""
+    norms = backend.to_numpy(descent.shared.norms)
+    live = np.count_nonzero(norms > max(_FADED * norms.max(), 1e-9 * descent.objective))
+    strongest = np.argsort(-norms, kind="stable")[:live]
+    return tuple(backend.to_numpy(U)[:, strongest] for U in descent.factors)
+
+
+def _n_bytes(fold: Fold, problem: Problem) -> int:
+    """Roughly: a solver holds a few matrices of the largest size, and a few numbers for each row."""
+    return 8 * (4 * problem.n_elements + 16 * len(fold.train))
+
+
+def _describe(error: Exception) -> str:
+    return f"{type(error).__name__}: {error}"
