@@ -1,0 +1,29 @@
+"""Reading and drawing a fitted tensor model. Components have the same numbers and signs in every function here."""
+
+from tlmtl.inspection.effects import component_curves, feature_importance
+from tlmtl.inspection.factors import canonical_factors, to_cp_tensor, to_tlviz
+from tlmtl.inspection.fit_plots import plot_convergence, plot_errors, plot_predictions
+from tlmtl.inspection.model_plots import plot_curves, plot_factors, plot_importance, plot_similarity
+from tlmtl.inspection.predictions import predict_tasks, split_prediction
+from tlmtl.inspection.similarity import label_similarity, task_similarity
+from tlmtl.inspection.stability import component_stability
+
+__all__ = [
+    "canonical_factors",
+    "component_curves",
+    "component_stability",
+    "feature_importance",
+    "label_similarity",
+    "plot_convergence",
+    "plot_curves",
+    "plot_errors",
+    "plot_factors",
+    "plot_importance",
+    "plot_predictions",
+    "plot_similarity",
+    "predict_tasks",
+    "split_prediction",
+    "task_similarity",
+    "to_cp_tensor",
+    "to_tlviz",
+]

@@ -1,0 +1,112 @@
+"""What the pictures share: axes, colours, and labels that stay legible and are drawn as typed."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Okabe and Ito's colours, which readers with any common colour blindness tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+MARKERS = "os^Dv<>"
+DASHES = ("-", "--", "-.", ":")
+DIVERGING, SEQUENTIAL = "RdBu_r", "viridis"
+GREY, PALE = "#666666", "#DDDDDD"
+AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}
+MOST_NAMED = 30  # the labels that a new figure makes room for
+_LONGEST = 36  # characters of a label
+_TICK_POINTS = 8.5
+
+
+def axes(ax: Axes | None, width: float = 6.0, height: float = 3.8) -> Axes:
+    """The caller's axes, or new ones of this size in inches."""
+    if ax is None:
+        try:
+            from matplotlib import pyplot
+        except ImportError as error:
+            raise ImportError(
+                'Pictures need matplotlib, the plot extra. In a clone of tlmtl, run: pip install ".[plot]"'
+            ) from error
+        ax = pyplot.subplots(figsize=(width, height), layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.spines[["left", "bottom"]].set_color(GREY)
+    ax.tick_params(labelsize=_TICK_POINTS, color=GREY)
+    ax.set_axisbelow(True)
+    return ax
+
+
+def height_for(n_rows: int) -> float:
+    return 1.5 + 0.19 * min(max(n_rows, 4), MOST_NAMED)
+
+
+def text(label: Any) -> str:
+    """A label as one short line."""
+    if isinstance(label, tuple):
+        return " / ".join(map(text, label))
+    if isinstance(label, np.datetime64 | pd.Timestamp):
+        label = str(pd.Timestamp(label)).removesuffix(" 00:00:00")
+    line = " ".join(str(label).splitlines())
+    return line if len(line) <= _LONGEST else f"{line[: _LONGEST - 13]}…{line[-12:]}"
+
+
+def titles(ax: Axes, x: str | None = None, y: str | None = None) -> None:
+    for axis, title in ((ax.xaxis, x), (ax.yaxis, y)):
+        if title is not None:
+            axis.set_label_text(title, **AS_TYPED)
+
+
+def name_ticks(ax: Axes, side: str, labels: Sequence[Any] | pd.Index, title: str, total: int | None = None) -> None:
+    """Name positions 0, 1, … along "x" or "y": all if they fit, else evenly spaced ones, the two ends among them."""
+    box = ax.get_window_extent()
+    points = (box.width if side == "x" else box.height) * 72 / ax.figure.dpi
+    room = max(int(points / (1.15 * _TICK_POINTS)), 2)
+    count = len(labels) if len(labels) <= room else max(int(0.7 * room), 2)
+    positions = np.linspace(0, len(labels) - 1, count).round().astype(int)
+    names = [text(labels[position]) for position in positions]
+    widest = max(len(line) for name in names for line in name.split("\n") or [""])
+    turned = side == "x" and 0.62 * _TICK_POINTS * (widest + 1) * count > 0.85 * points
+    axis = ax.xaxis if side == "x" else ax.yaxis
+    axis.set_ticks(positions, names, rotation=90 if turned else 0, **AS_TYPED)
+    total = total or len(labels)
+    axis.set_label_text(title if count == total else f"{title} ({count} of {total:,} named)", **AS_TYPED)
+
+
+def heat_map(ax: Axes, values: np.ndarray, title: str, colours: str, low: float, high: float) -> None:
+    """Draw a matrix with its colour bar. NaN is grey, and a small matrix shows its numbers."""
+    from matplotlib import colormaps
+
+    palette = colormaps[colours].with_extremes(bad="#BBBBBB")
+    image = ax.imshow(values, palette, vmin=low, vmax=high, aspect="auto", interpolation="nearest")
+    bar = ax.figure.colorbar(image, ax=ax, fraction=0.05, pad=0.03, aspect=25)
+    bar.set_label(title, **AS_TYPED)
+    bar.ax.tick_params(labelsize=_TICK_POINTS, color=GREY)
+    bar.ax.spines[:].set_visible(False)
+    ax.spines[:].set_visible(False)
+    box = ax.get_window_extent()
+    width, height = np.array([box.width, box.height]) * 72 / ax.figure.dpi / values.shape[::-1]
+    if values.size <= 100 and width > 26 and height > 11:
+        for row, column in np.argwhere(np.isfinite(values)):
+            value = values[row, column]
+            is_dark = np.dot(palette(image.norm(value))[:3], [0.3, 0.59, 0.11]) < 0.5
+            number = f"{value:z.2f}".replace("-", "−") if low < 0 else f"{value:.3g}"
+            ax.text(column, row, number, ha="center", va="center", size=8, color="white" if is_dark else "black")
+
+
+def dot_plot(ax: Axes, values: np.ndarray, labels: Sequence[Any] | pd.Index, title: str) -> None:
+    """One dot a row, from the top down."""
+    few = len(values) <= MOST_NAMED
+    ax.plot(values, np.arange(len(values)), "o", color=COLOURS[0], markersize=5 if few else 2.5, markeredgewidth=0)
+    margin = max(0.6, 0.015 * len(values))
+    ax.set_ylim(len(values) - 1 + margin, -margin)
+    ax.grid(axis="y", color=PALE, linewidth=0.5)
+    name_ticks(ax, "y", labels, title)
+
+
+def style(index: int) -> dict[str, Any]:
+    """Series differ by dash and marker too, so that colour is never the only sign."""
+    return {"color": COLOURS[index % 7], "linestyle": DASHES[index % 4], "marker": MARKERS[index % 7]}

@@ -1,0 +1,128 @@
+"""The CP factors in one form, whatever scale, sign and order the fit ended with."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from tensorly.cp_tensor import CPTensor, cp_normalize
+
+from tlmtl import backend
+from tlmtl.data import labelled
+from tlmtl.inspection.reading import Reading, dataset, divide, free_name, second_moment
+from tlmtl.kernels import LinearBasis
+
+OPPOSED = -0.8  # the congruence below which two components mostly undo each other
+SURVIVING = 0.1  # the least part of the components' variance that should be left in their sum
+
+
+def canonical_factors(model: Any, X: Any = None) -> xr.Dataset:
+    """The model's CP tensor with unit columns, fixed signs, and components in order of their share.
+
+    The tensor is that of `weights_`. In each column of a task factor the positive entries hold more of the sum of
+    squares than the negative ones; the shared factor takes the sign that is left. It warns of components that
+    cancel each other, and of a fit that has collapsed to its intercepts.
+
+    Parameters
+    ----------
+    model : TensorLSSVR, TensorLSSVRCV or BayesianTensorLSSVR
+    X : DataArray, Dataset, DataFrame or array, optional
+        Feature rows on which to measure `share` and `congruence`. By default a sample of the training rows, which
+        the model keeps. The components' order is always that of this sample.
+
+    Returns
+    -------
+    Dataset
+        ``weight`` (component)
+            The size that the unit columns leave out.
+        ``shared_factor`` (feature, component)
+            Weights on the features in the user's units; for a kernel model, on its centres.
+        ``<dim>_factor`` (dim, component)
+            The loadings of each task dimension's labels.
+        ``share`` (component)
+            The variance of the component's part of the predictions, over rows and tasks, as a share of all.
+        ``congruence`` (component, other_component)
+            The correlation between two components' parts.
+        ``column`` (component)
+            Where the component is in the model's own `factors_`.
+
+    Examples
+    --------
+    >>> from tlmtl import TensorLSSVR
+    >>> from tlmtl.datasets import make_simulation
+    >>> data = make_simulation(n_features=5, random_state=0)
+    >>> model = TensorLSSVR(data.tasks, kernel="linear", random_state=0).fit(data.X, data.y)
+    >>> canonical_factors(model)["task2_factor"].dims
+    ('task2', 'component')
+    """
+    reading = Reading.of(model)
+    weights, (shared, *factors) = _as_numpy(_normalised(reading))
+    gram = reading.covariance(X) * second_moment(reading.function.factors)
+    warn_of_faults(gram)
+
+    ((name, numbers),) = reading.component_axis.items()
+    pairs = {name: numbers, free_name(f"other_{name}", reading.schema.dims): numbers}
+    variables = [
+        ("weight", reading.by_component(weights)),
+        ("share", reading.by_component(np.diag(gram) / (np.trace(gram) or 1.0))),
+        ("shared_factor", reading.by_component(shared, model._basis_axis())),
+    ]
+    for (dim, labels), factor in zip(reading.schema.axes.items(), factors, strict=True):
+        variables.append((f"{dim}_factor", reading.by_component(factor, {dim: labels})))
+    variables += [("congruence", labelled(_congruence(gram), pairs)), ("column", reading.by_component(reading.order))]
+    return dataset(variables)
+
+
+def to_cp_tensor(model: Any) -> CPTensor:
+    """The canonical factors as a TensorLy CPTensor on the active backend: the shared factor, then the tasks'."""
+    return _normalised(Reading.of(model))
+
+
+def to_tlviz(model: Any) -> tuple[np.ndarray, list[pd.DataFrame]]:
+    """The canonical factors as TLViz takes them: the weights, and a labelled DataFrame for each mode of `coef_`."""
+    reading = Reading.of(model)
+    weights, factors = _as_numpy(_normalised(reading))
+    axes = model._basis_axis() | reading.schema.axes
+    indexes = [labels.to_flat_index().rename(dim) for dim, labels in axes.items()]
+    return weights, [pd.DataFrame(factor, index) for factor, index in zip(factors, indexes, strict=True)]
+
+
+def warn_of_faults(gram: np.ndarray) -> None:
+    """Warn if the components, whose parts of the predictions have this covariance (K, K), should not be read."""
+    variance, congruence = np.diag(gram), _congruence(gram)
+    matters = variance > 0.01 * variance.sum()
+    opposed = np.argwhere(np.triu(congruence < OPPOSED) & matters & matters[:, None])
+    remedy = "Do not read them one by one; their sum, and so the predictions, may be sound. Try a lower rank or C."
+    if not variance.any():
+        message = (
+            "Every component is flat, so the model predicts its intercepts alone and the factors mean nothing. "
+            "Either the features explain nothing, or C is too small."
+        )
+    elif len(opposed):
+        pairs = ", ".join(f"{i} and {j} (congruence {congruence[i, j]:.2f})" for i, j in opposed[:5])
+        message = f"Components {pairs} cancel each other. {remedy}"
+    elif (left := gram.sum() / variance.sum()) < SURVIVING:
+        message = f"The components cancel each other: {left:.1%} of their variance is left in their sum. {remedy}"
+    else:
+        return
+    warnings.warn(message, stacklevel=3)
+
+
+def _congruence(gram: np.ndarray) -> np.ndarray:
+    spread = np.sqrt(np.diag(gram))
+    return divide(gram, np.outer(spread, spread)).clip(-1, 1)
+
+
+def _normalised(reading: Reading) -> CPTensor:
+    function = reading.function
+    is_linear = isinstance(function.basis, LinearBasis)
+    shared = function.shared * (function.scaling.multiplier[:, None] if is_linear else 1.0)
+    factors = [backend.tensor(factor) for factor in (shared, *function.factors)]
+    return cp_normalize((backend.tensor(np.ones(function.rank)), factors))
+
+
+def _as_numpy(tensor: CPTensor) -> tuple[np.ndarray, list[np.ndarray]]:
+    return backend.to_numpy(tensor.weights), [backend.to_numpy(factor) for factor in tensor.factors]

@@ -1,0 +1,103 @@
+"""Pictures of how a fit went. Each draws on `ax`, or on a new figure, and returns the axes."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from tlmtl.data import aligned_values
+from tlmtl.data.alignment import aligned_cells
+from tlmtl.data.labels import Labelling
+from tlmtl.data.splitters import task_numbers
+from tlmtl.evaluation import rmse
+from tlmtl.evaluation.metrics import _labels_by_name
+from tlmtl.inspection import canvas
+from tlmtl.inspection.reading import require_tensor_model
+from tlmtl.models.parameters import check_option
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_DOTS = 5000
+
+
+def plot_convergence(model: Any, quantity: str | None = None, *, ax: Axes | None = None) -> Axes:
+    """One variable of `history_` by sweep: by default the objective, or the training RMSE where there is none."""
+    history = require_tensor_model(model).history_
+    quantity = quantity or ("objective" if "objective" in history else "rmse")
+    check_option("quantity", quantity, list(map(str, history.data_vars)))
+    values = history[quantity].to_numpy()
+    ax = canvas.axes(ax)
+    ax.plot(history["sweep"], values, color=canvas.COLOURS[0], marker="o" if len(values) <= 60 else "", markersize=3)
+    if values.min() > 0 and values.max() > 20 * values.min():
+        ax.set_yscale("log")
+    ax.locator_params(axis="x", integer=True, min_n_ticks=1)
+    canvas.titles(ax, "sweep", "training RMSE" if quantity == "rmse" else quantity)
+    return ax
+
+
+def plot_predictions(y_true: Any, y_pred: Any, *, ax: Axes | None = None) -> Axes:
+    """Predicted against observed, with the line on which they agree.
+
+    The two are matched by name and label, and NaN in `y_true` is left out. Over 5,000 cells are drawn as a
+    density. A target with a few distinct values, such as a rating, gets a violin at each.
+    """
+    true, pred, _ = aligned_values(y_true, y_pred)
+    ax = canvas.axes(ax, 4.8, 4.2)
+    low, high = min(true.min(), pred.min()), max(true.max(), pred.max())
+    margin, levels = 0.04 * ((high - low) or 1.0), np.unique(true)
+    if 1 < len(levels) <= 10 and len(true) >= 20 * len(levels):
+        width = 0.7 * np.diff(levels).min()
+        margin = max(margin, 0.6 * width)
+        groups = [pred[true == level] for level in levels]
+        thinned = [np.quantile(group, np.linspace(0, 1, min(len(group), _MOST_DOTS))) for group in groups]
+        for body in ax.violinplot(thinned, levels, widths=width, showextrema=False)["bodies"]:  # type: ignore[attr-defined]
+            body.set(facecolor=canvas.COLOURS[0], alpha=0.35)
+        ax.vlines(levels, *np.transpose([np.percentile(group, [25, 75]) for group in groups]), canvas.COLOURS[0])
+        ax.plot(levels, [np.median(group) for group in groups], "o", color=canvas.COLOURS[0], markersize=5)
+        ax.set_xticks(levels)
+    elif len(true) > _MOST_DOTS:
+        extent = (low - margin, high + margin) * 2
+        cells = ax.hexbin(true, pred, gridsize=60, extent=extent, bins="log", cmap=canvas.SEQUENTIAL, linewidths=0.1)
+        ax.figure.colorbar(cells, ax=ax, label="cells", fraction=0.05, pad=0.03).ax.spines[:].set_visible(False)
+    else:
+        opacity = float(np.clip(12 / np.sqrt(len(true)), 0.2, 0.9))
+        ax.scatter(true, pred, 12, canvas.COLOURS[0], alpha=opacity, linewidths=0)
+    limits = (low - margin, high + margin)
+    ax.plot(limits, limits, color=canvas.GREY, linewidth=0.8, linestyle="--")
+    ax.set(xlim=limits, ylim=limits, aspect="equal")
+    ax.text(0.03, 0.97, f"RMSE {rmse(true, pred):.3g}", transform=ax.transAxes, va="top", size=9)
+    name = getattr(y_true, "name", None)
+    name = f" {canvas.text(name)}" if isinstance(name, str) else ""
+    canvas.titles(ax, f"observed{name}", f"predicted{name}")
+    return ax
+
+
+def plot_errors(y_true: Any, y_pred: Any, by: Any, *, ax: Axes | None = None) -> Axes:
+    """The RMSE of each label or task that has observed cells, worst first, beside that of all.
+
+    `by` is as for `tlmtl.evaluation.scores`: names of dimensions or coordinates of `y_true` or, for a table, the
+    labels themselves, as in ``X[tasks]``.
+    """
+    cells, observed, (true, pred, _) = aligned_cells(y_true, y_pred, None)
+    found = {}
+    for name, values in _labels_by_name(y_true, by).items():
+        labelling = cells.labelling(values, f"by={name!r}")
+        found[name] = Labelling(np.broadcast_to(labelling.codes, observed.shape)[observed], labelling.labels)
+        found[name].require_complete(f"by={name!r}")
+    if not found:
+        raise ValueError("by names no labels. Give task dimensions of y_true or, for a table, X[tasks].")
+    task = task_numbers(np.column_stack([one.codes for one in found.values()]))
+    errors = rmse(true, pred, by=task).to_numpy()
+    order = np.argsort(-errors, kind="stable")
+    example = np.unique(task, return_index=True)[1][order]
+    labels = list(zip(*(one.labels[one.codes[example]] for one in found.values()), strict=True))
+
+    ax = canvas.axes(ax, 5.5, canvas.height_for(len(labels)))
+    overall = rmse(true, pred)
+    ax.axvline(overall, color=canvas.GREY, linewidth=0.8, linestyle="--")
+    canvas.dot_plot(ax, errors[order], labels, " / ".join(map(str, found)))
+    ax.set_xlim(0, 1.05 * errors.max() or 1.0)
+    canvas.titles(ax, x=f"RMSE (dashed: {overall:.3g} overall)")
+    return ax

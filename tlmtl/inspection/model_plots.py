@@ -1,0 +1,188 @@
+"""Pictures of what a model has learned. Each draws on `ax`, or on a new figure, and returns the axes."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from tlmtl.data.labels import suggestion
+from tlmtl.inspection import canvas
+from tlmtl.inspection.effects import component_curves, feature_importance
+from tlmtl.inspection.factors import canonical_factors
+from tlmtl.inspection.reading import Reading
+from tlmtl.inspection.similarity import directions
+from tlmtl.kernels import LinearBasis
+from tlmtl.models.parameters import check_count, refuse
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_PIXELS = 600  # rows of a similarity map
+
+
+def plot_factors(model: Any, dim: str | None = None, *, component: int | None = None, ax: Axes | None = None) -> Axes:
+    """The canonical loadings of one dimension: a heat map of all components, or the sorted dots of one.
+
+    Parameters
+    ----------
+    model : TensorLSSVR, TensorLSSVRCV or BayesianTensorLSSVR
+    dim : str, optional
+        A task dimension, by default the first. For a linear model, also the feature dimension.
+    component : int, optional
+        Draw this one alone.
+    ax : Axes, optional
+    """
+    reading = Reading.of(model)
+    schema, shares = reading.schema, reading.shares()
+    dim = schema.dims[0] if dim is None else dim
+    is_linear = isinstance(reading.function.basis, LinearBasis)
+    offered = schema.axes | ({schema.feature_dim: schema.features} if is_linear else {})
+    if dim == schema.feature_dim and not is_linear:
+        raise ValueError("A kernel model has no weights on its features. See plot_importance and plot_curves.")
+    if dim not in offered:
+        raise ValueError(f"{dim!r} is not a dimension of the factors. {suggestion(dim, offered)}")
+    if component is not None:
+        _check_components([component], len(shares))
+    labels = offered[dim]
+    loadings, *_ = (one.to_numpy() for one in canonical_factors(model).data_vars.values() if dim in one.dims)
+    title = "loading" if dim in schema.dims else "weight"
+
+    if component is not None:
+        ax = canvas.axes(ax, 5.0, canvas.height_for(len(labels)))
+        order = np.argsort(-loadings[:, component], kind="stable")
+        ax.axvline(0, color=canvas.GREY, linewidth=0.8)
+        canvas.dot_plot(ax, loadings[order, component], labels[order], dim)
+        canvas.titles(ax, x=f"{title} on component {component} ({shares[component]:.0%})")
+        return ax
+
+    ax = canvas.axes(ax, min(3.2 + 0.5 * len(shares), 11), canvas.height_for(len(labels)))
+    order = np.arange(len(labels))
+    if len(labels) > canvas.MOST_NAMED:  # gather the labels under the component that they lean on most
+        leading = np.abs(loadings * np.sqrt(shares)).argmax(axis=1)
+        order = np.lexsort((-loadings[order, leading], leading))
+    limit = np.percentile(np.abs(loadings), 100 if loadings.size < 1000 else 99.5) or 1.0
+    canvas.heat_map(ax, loadings[order], title, canvas.DIVERGING, -limit, limit)
+    canvas.name_ticks(ax, "y", labels[order], dim)
+    canvas.name_ticks(ax, "x", [f"{k} ({share:.0%})" for k, share in enumerate(shares)], "component (share)")
+    return ax
+
+
+def plot_similarity(
+    model: Any,
+    dim: str | None = None,
+    X: Any = None,
+    *,
+    select: Mapping[str, Any] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """A heat map of `label_similarity` or, with no `dim`, of `task_similarity`, with like next to like.
+
+    Of more than 600 labels or tasks, 600 are drawn, evenly spaced in that order.
+    """
+    reading = Reading.of(model)
+    schema, chosen = reading.schema, reading.positions(select)
+    modes = list(range(len(schema.dims))) if dim is None else [reading.mode(dim)]
+    unit = directions(reading, modes, chosen, X)
+    order = _around_the_circle(unit)
+    order = order[np.linspace(0, len(order) - 1, min(len(order), _MOST_PIXELS)).round().astype(int)]
+    places = np.unravel_index(order, [len(chosen[mode]) for mode in modes])
+    columns = (schema.labels[mode][chosen[mode][place]] for mode, place in zip(modes, places, strict=True))
+    labels, title = list(zip(*columns, strict=True)), " / ".join(schema.dims[mode] for mode in modes)
+
+    side = 1.0 + canvas.height_for(len(order))
+    ax = canvas.axes(ax, side + 1.0, side)
+    ax.set_box_aspect(1)
+    canvas.heat_map(ax, unit[order] @ unit[order].T, "similarity", canvas.DIVERGING, -1, 1)
+    for axis in "xy":
+        canvas.name_ticks(ax, axis, labels, title, total=len(unit))
+    return ax
+
+
+def plot_curves(
+    model: Any, feature: Any = None, X: Any = None, *, components: Sequence[int] | None = None, ax: Axes | None = None
+) -> Axes:
+    """The `component_curves` along one feature, by default the most important.
+
+    Unless `components` names them, the four that vary most along it are drawn.
+    """
+    reading = Reading.of(model)
+    if feature is None:
+        feature = feature_importance(model, X)[reading.schema.feature_dim].to_index().tolist()[0]
+    curves = component_curves(model, feature, X)
+    effect = next(iter(curves.data_vars.values()))
+    points, values = effect[effect.dims[0]].to_index(), effect.to_numpy()
+    if components is None:
+        components = sorted(np.argsort(-values.std(axis=0), kind="stable")[:4].tolist())
+    components = np.atleast_1d(components).tolist()
+    _check_components(components, values.shape[1])
+
+    ax = canvas.axes(ax)
+    encoder, title = reading.schema.encoder, str(effect.dims[0])
+    is_categorical = any(
+        encoder.columns[one.position] == feature for one in encoder.encodings if one.kind == "category"
+    )
+    if isinstance(points, pd.TimedeltaIndex) and not is_categorical:
+        points, title = points / pd.Timedelta(days=1), f"{title} (days)"
+    ax.axhline(0, color=canvas.PALE, linewidth=0.8)
+    for index, k in enumerate(components):
+        style = canvas.style(k if max(components) < len(canvas.COLOURS) else index)
+        x = points.to_numpy()
+        if is_categorical:
+            x, style["linestyle"] = np.arange(len(points)) + 0.5 * ((index + 0.5) / len(components) - 0.5), "none"
+        elif len(points) > 12:
+            style["marker"] = "none"
+        size = 5 if len(points) <= canvas.MOST_NAMED else 2
+        ax.plot(x, values[:, k], markersize=size, label=str(k), **style)
+    canvas.titles(ax, title, f"effect on {_target(reading)}")
+    if is_categorical:
+        canvas.name_ticks(ax, "x", points, title)
+    elif isinstance(points, pd.DatetimeIndex):
+        from matplotlib.dates import ConciseDateFormatter
+
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
+    elif len(points) <= 3:
+        ax.set_xticks(points)
+    ax.legend(
+        title="component", frameon=False, fontsize=8.5, title_fontsize=8.5, loc="upper left", bbox_to_anchor=(1, 1)
+    )
+    return ax
+
+
+def plot_importance(model: Any, X: Any = None, *, top: int = 15, ax: Axes | None = None) -> Axes:
+    """Bars of the `top` features' overall `feature_importance`."""
+    check_count("top", top)
+    overall = next(iter(feature_importance(model, X).data_vars.values()))
+    shown = overall[:top]
+    ax = canvas.axes(ax, 5.5, canvas.height_for(len(shown)))
+    ax.barh(np.arange(len(shown)), shown, height=0.7, color=canvas.COLOURS[0])
+    ax.set(ylim=(len(shown) - 0.4, -0.6), xlim=(0, None))
+    title = "feature" if len(shown) == len(overall) else f"feature (top {len(shown)} of {len(overall):,})"
+    canvas.name_ticks(ax, "y", shown[shown.dims[0]].to_index(), title)
+    canvas.titles(ax, x=f"importance, in units of {_target(Reading.of(model))}")
+    return ax
+
+
+def _target(reading: Reading) -> str:
+    return canvas.text(reading.schema.form.target_name or "y")
+
+
+def _check_components(components: Sequence[Any], rank: int) -> None:
+    for k in components or [None]:
+        if not isinstance(k, int | np.integer) or not 0 <= k < rank:
+            raise refuse("A component", k, f"a whole number from 0 to {rank - 1}")
+
+
+def _around_the_circle(unit: np.ndarray) -> np.ndarray:
+    """Order unit vectors by their angle in the plane that they spread over most, from the widest gap. NaN last."""
+    known = ~np.isnan(unit[:, 0])
+    if not known.any():
+        return np.arange(len(unit))
+    points = np.pad(unit[known], ((0, 0), (0, 1)))
+    plane = points @ np.linalg.eigh(points.T @ points)[1][:, -2:]
+    angle = np.arctan2(plane[:, 0], plane[:, 1])
+    order = np.argsort(angle, kind="stable")
+    gaps = np.diff(angle[order], prepend=angle.max() - 2 * np.pi)
+    return np.concatenate([np.flatnonzero(known)[np.roll(order, -gaps.argmax())], np.flatnonzero(~known)])

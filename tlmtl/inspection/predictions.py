@@ -1,0 +1,84 @@
+"""Predictions taken apart, and predictions for the whole grid of tasks."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from tlmtl import backend
+from tlmtl.inspection.reading import Reading, check_selection, dataset, free_name, require_tensor_model
+from tlmtl.models.base import BLOCK_CELLS
+
+
+def split_prediction(model: Any, X: Any, *, groups: Any = None) -> xr.Dataset:
+    """Each prediction as its task's intercept plus one part for each component.
+
+    ``prediction = intercept + components.sum("component") + remainder``, up to rounding.
+
+    Parameters
+    ----------
+    model : TensorLSSVR, TensorLSSVRCV or BayesianTensorLSSVR
+    X : DataArray, Dataset, DataFrame or array
+        As for `predict`.
+    groups : array-like or str, optional
+        As for the Bayesian model's `predict`.
+
+    Returns
+    -------
+    Dataset
+        ``prediction``
+            What `predict` gives.
+        ``intercept``
+            The task's mean prediction over the training inputs. It is not `intercept_`, the value at φ(x) = 0.
+        ``components`` (…, component)
+            How far each component moves the prediction from there.
+        ``remainder``
+            What the Bayesian model adds to its CP summary: the effects of a record or group that it has seen, and
+            the part of the posterior mean that the summary misses. Zero for the other models.
+    """
+    reading = Reading.of(model)
+    function, query = reading.function, model._query(X, groups)
+    n_bytes = 8 * query.size * (function.rank + 4)
+    backend.require_memory(n_bytes, f"Splitting {query.size:,} predictions", "Pass fewer rows at a time.")
+    prediction, values = model._evaluate(query), function.components(query.inputs)
+    intercept, parts = np.empty(query.size), np.empty((query.size, function.rank))
+    for start, cells in zip(range(0, query.size, BLOCK_CELLS), query.blocks(BLOCK_CELLS), strict=True):
+        intercept[start : start + BLOCK_CELLS] = function.intercepts.at(cells.codes)
+        parts[start : start + BLOCK_CELLS] = values[cells.record] * function.table(cells.codes)
+    remainder = prediction - intercept - parts.sum(axis=1)
+    rounding = 1e-14 * (np.abs(intercept) + np.abs(parts).sum(axis=1))
+    remainder[np.abs(remainder) <= rounding] = 0.0
+
+    def wrap(flat: np.ndarray) -> xr.DataArray:
+        return query.output.data_array(flat.reshape(query.output.shape), {}, None)
+
+    total = wrap(prediction)
+    ((dim, numbers),) = reading.component_axis.items()
+    components = query.wrap_columns(parts, free_name(dim, {*total.dims, *total.coords}), numbers)
+    names = ("prediction", "intercept", "components", "remainder")
+    return dataset(zip(names, (total, wrap(intercept), components, wrap(remainder)), strict=True))
+
+
+def predict_tasks(model: Any, X: Any, select: Mapping[str, Any] | None = None) -> xr.DataArray:
+    """Every task's prediction for each feature row, whatever form the model was fitted on.
+
+    Parameters
+    ----------
+    model : TensorLSSVR, TensorLSSVRCV or BayesianTensorLSSVR
+    X : DataArray, Dataset, DataFrame or array
+        Feature rows. Task columns and coordinates are not needed, and are ignored. Where X has a task dimension,
+        each of its labels keeps its own rows.
+    select : mapping, optional
+        Predict only these labels, as in ``{"aspect": "food", "consumer": ["U1001", "U1002"]}``.
+
+    Returns
+    -------
+    DataArray (sample, *tasks)
+    """
+    query = require_tensor_model(model)._schema.grid_query(X, check_selection(select), on_unseen=model.on_unseen)
+    remedy = "Choose fewer tasks with `select`, or pass fewer rows."
+    backend.require_memory(8 * query.size, f"A grid of {query.size:,} predictions", remedy)
+    return query.wrap(model._evaluate(query))

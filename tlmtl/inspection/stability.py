@@ -1,0 +1,122 @@
+"""Whether the components would come out the same from other data."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.optimize import linear_sum_assignment
+from sklearn.base import clone
+from sklearn.utils.validation import has_fit_parameter
+from tqdm.auto import trange
+
+from tlmtl.inspection.reading import Reading, divide, free_name
+from tlmtl.models.parameters import check_count, generator
+from tlmtl.solvers.observations import Observations
+
+
+class _Profile(NamedTuple):
+    """One fit's components, in terms that all fits share."""
+
+    values: np.ndarray  # (n, K) z on the same rows, centred; zero for a flat component
+    factors: list[np.ndarray]  # N of (Tₙ, K), over the full model's labels; NaN for a label that the fit lacked
+
+
+def component_stability(
+    model: Any,
+    X: Any,
+    y: Any,
+    *,
+    sample_weight: Any = None,
+    groups: Any = None,
+    n_resamples: int = 5,
+    random_state: Any = None,
+    verbose: bool = False,
+) -> xr.DataArray:
+    """How well two halves of the data agree on each component.
+
+    Each resample deals the records (or groups) into two halves and refits on both. Every component is matched with
+    one of each refit, and its score is the congruence of those two: the correlation of their functions of x, times
+    the cosine of their loadings in each task dimension. The halves share no row, so fitted noise does not repeat
+    as it would in a bootstrap. Read a component that averages above 0.8, and doubt one below 0.5.
+
+    Parameters
+    ----------
+    model : TensorLSSVR, TensorLSSVRCV or BayesianTensorLSSVR
+        It is left as it is. A search is not repeated: the refits use its best settings.
+    X, y, sample_weight, groups
+        The training data, as for `fit`.
+    n_resamples : int
+        The number of splits. Each costs two fits on half of the data.
+    random_state : int, Generator, RandomState or None
+        Seeds the splits and the refits.
+    verbose : bool
+        Show a progress bar.
+
+    Returns
+    -------
+    DataArray (resample, component)
+        From 0 to 1. A component that a refit lacks scores 0.
+    """
+    check_count("n_resamples", n_resamples)
+    reading, rng = Reading.of(model), generator(random_state)
+    rows = reading.schema.observations(X, y, sample_weight, groups)
+    units, unit = np.unique(rows.record if rows.groups is None else rows.groups, return_inverse=True)
+    if len(units) < 4:
+        raise ValueError(f"Two halves need at least 4 distinct records or groups, and the data has {len(units)}.")
+
+    whole = _profile(reading, reading, [np.arange(size) for size in rows.shape])
+    scores = np.zeros((n_resamples, reading.function.rank))
+    for resample in trange(n_resamples, unit="resample", disable=not verbose):
+        side = rng.permutation(len(units))[unit] % 2
+        halves = [Reading.of(_refit(model, rows.take(np.flatnonzero(side == half)), rng)) for half in (0, 1)]
+        one, two = (_profile(half, reading, [np.asarray(c, int) for c in half.schema.labels]) for half in halves)
+        agreement = np.pad(_congruence(one, two), (0, 1))  # no match is −1, which finds the padding
+        scores[resample] = agreement[_match(whole, one), _match(whole, two)].clip(0, 1)
+    axis = {free_name("resample", reading.component_axis): pd.RangeIndex(n_resamples)}
+    return reading.by_component(scores, axis).rename("stability")
+
+
+def _refit(model: Any, rows: Observations, rng: np.random.Generator) -> Any:
+    """The model's settings on coded rows, so that the features keep their encoding even if a category is absent."""
+    refit = clone(getattr(model, "best_estimator_", model))
+    settings = refit.get_params()
+    refit.set_params(tasks=list(range(len(rows.shape))), random_state=int(rng.integers(2**31)), verbose=False)
+    if "C" in settings:  # half of the errors stand against the same penalty
+        refit.set_params(C=2 * settings["C"])
+    if isinstance(settings.get("init"), list | tuple):  # a shared start would flatter the agreement
+        refit.set_params(init="auto")
+    extra = {"groups": rows.groups} if has_fit_parameter(refit, "groups") else {}
+    return refit.fit(np.column_stack([rows.codes, rows.inputs[rows.record]]), rows.y, rows.weight, **extra)
+
+
+def _profile(fit: Reading, full: Reading, codes: list[np.ndarray]) -> _Profile:
+    values = fit.function.components(full.function.reference)
+    factors = [np.full((size, fit.function.rank), np.nan) for size in full.schema.shape]
+    for factor, rows, own in zip(factors, codes, fit.function.factors, strict=True):
+        factor[rows] = own
+    return _Profile((values - values.mean(axis=0)) * (values.std(axis=0) > fit.floor), factors)
+
+
+def _congruence(one: _Profile, two: _Profile) -> np.ndarray:
+    """Tucker's congruence of each pair of components, (K₁, K₂), over the labels that both fits had.
+
+    TensorLy's and TLViz's own refuse zero columns and unequal ranks, and refits have both.
+    """
+    cosines = []
+    for left, right in zip((one.values, *one.factors), (two.values, *two.factors), strict=True):
+        both = ~np.isnan(left[:, 0] + right[:, 0])
+        left, right = (divide(side[both], np.linalg.norm(side[both], axis=0)) for side in (left, right))
+        cosines.append(left.T @ right)
+    return np.asarray(math.prod(cosines))
+
+
+def _match(whole: _Profile, half: _Profile) -> np.ndarray:
+    """The component of `half` that stands for each of `whole`, or −1."""
+    partner = np.full(whole.values.shape[1], -1)
+    own, theirs = linear_sum_assignment(_congruence(whole, half), maximize=True)
+    partner[own] = theirs
+    return np.where(whole.values.any(axis=0), partner, -1)
