@@ -7,10 +7,11 @@ factorisation gives NaN everywhere, and callers check for that once.
 from __future__ import annotations
 
 import functools
+import re
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
@@ -84,10 +85,10 @@ def identity(size: int, like: Tensor) -> Tensor:
 
 
 def add_to_diagonal(matrix: Tensor, amount: float) -> Tensor:
-    """matrix + amount·I, overwriting `matrix` where the backend can."""
+    """matrix + amount·I for a matrix or a stack of them, overwriting `matrix` where the backend can."""
     if name() != "numpy":
-        return matrix + amount * identity(matrix.shape[0], matrix)
-    np.einsum("ii->i", matrix)[:] += amount
+        return matrix + amount * identity(matrix.shape[-1], matrix)
+    np.einsum("...ii->...i", matrix)[:] += amount
     return matrix
 
 
@@ -108,6 +109,9 @@ def exp_in_place(values: Tensor) -> Tensor:
 def cholesky(matrix: Tensor) -> Tensor:
     """The lower Cholesky factor of a matrix, or of a stack of them; NaN unless positive definite."""
     active = name()
+    if active == "numpy" and matrix.ndim == 2 and matrix.size < _WORTH_THREADS:  # twice NumPy's speed on one thread
+        factor, failed = scipy.linalg.lapack.dpotrf(matrix.T, lower=True)
+        return factor * np.nan if failed else factor
     if active == "numpy":
         try:
             return np.linalg.cholesky(matrix)
@@ -127,7 +131,8 @@ def cholesky_solve(factor: Tensor, right: Tensor) -> Tensor:
     """Solve (F Fᵀ) x = right, for one lower factor F (n, n) and a right side (n, c)."""
     active = name()
     if active == "numpy":
-        return scipy.linalg.cho_solve((factor.T, False), right, check_finite=False)  # the transpose needs no copy
+        lower = factor.flags.f_contiguous  # LAPACK would copy a matrix in C order, but not its transpose
+        return scipy.linalg.lapack.dpotrs(factor if lower else factor.T, right, lower=lower)[0]
     if active == "pytorch":
         import torch
 
@@ -183,16 +188,19 @@ def require_memory(n_bytes: float, what: str, remedy: str) -> None:
         )
 
 
-class _SingleThreadedBlas:
-    """BLAS limits are process-wide, so the first thread in sets the limit and the last one out lifts it."""
+class _OneThread:
+    """Limits some BLAS pools. Limits are process-wide, so the first thread in sets one and the last out lifts it."""
 
-    def __init__(self) -> None:
+    def __init__(self, of_scipy: bool) -> None:
+        self._of_scipy = of_scipy
         self._lock = threading.Lock()
         self._users = 0
 
     @functools.cached_property
     def _pools(self) -> ThreadpoolController:
-        return ThreadpoolController().select(user_api="blas")
+        pools = ThreadpoolController().select(user_api="blas")
+        paths = [pool["filepath"] for pool in pools.info()]
+        return pools.select(filepath=[path for path in paths if bool(_SCIPY_BLAS.search(path)) == self._of_scipy])
 
     def __enter__(self) -> None:
         with self._lock:
@@ -207,15 +215,15 @@ class _SingleThreadedBlas:
                 self._limit.restore_original_limits()
 
 
-_single_threaded_blas = _SingleThreadedBlas()
+_SCIPY_BLAS = re.compile(r"scipy(\.libs|/\.dylibs)")  # where SciPy's wheels keep their own copy
+_one_scipy_thread, _one_numpy_thread = _OneThread(of_scipy=True), _OneThread(of_scipy=False)
 _WORTH_THREADS = 1_000_000
 
 
 @contextmanager
 def threads_for(n_elements: float) -> Iterator[None]:
-    """Keep BLAS on one thread while the largest matrix is small: NumPy's and SciPy's pools would fight."""
-    if n_elements >= _WORTH_THREADS:
+    """Thread BLAS only if the largest matrix is big, and then in one pool: NumPy's and SciPy's would fight."""
+    small = n_elements < _WORTH_THREADS
+    scipy_may_thread = not small and name() == "jax"  # jax factorises with SciPy's LAPACK
+    with _one_numpy_thread if small else nullcontext(), nullcontext() if scipy_may_thread else _one_scipy_thread:
         yield
-    else:
-        with _single_threaded_blas:
-            yield

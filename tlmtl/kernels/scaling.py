@@ -42,9 +42,9 @@ class Scaling:
 def mean_and_variance(values: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Weighted moments of each column of (n, d). A constant column has variance exactly 0."""
     share = weight / weight.sum()
-    deviation = values - values[0]
-    shift = share @ deviation
-    deviation -= shift
-    with np.errstate(over="ignore"):
+    origin = values[np.argmax(share)]
+    deviation = values - origin
+    with np.errstate(over="ignore", invalid="ignore"):
+        shift = share @ deviation
         deviation *= deviation
-    return values[0] + shift, share @ deviation
+        return origin + shift, np.maximum(share @ deviation - shift**2, 0)

@@ -54,8 +54,8 @@ class TensorLSSVR(TensorRegressor):
         The most sweeps for each start.
     tol : float
         Stop once Σₙ ‖ΔUⁿ‖² / ‖Uⁿ‖² falls below this. The paper uses 1e-3; 0 runs every sweep.
-    cg_tol : float
-        The relative residual at which conjugate gradients stop.
+    cg_tol : float, optional
+        The relative residual at which conjugate gradients stop. By default 3e-3, and 1e-11 on small problems.
     scale : bool
         Standardise the features and the target inside the fit. False is the paper's problem exactly.
     on_unseen : {"warn", "ignore", "raise"}
@@ -97,7 +97,7 @@ class TensorLSSVR(TensorRegressor):
         n_init: int = 4,
         max_iter: int = 50,
         tol: float = 1e-5,
-        cg_tol: float = 1e-3,
+        cg_tol: float | None = None,
         scale: bool = True,
         on_unseen: str = "warn",
         random_state: Any = None,
@@ -181,7 +181,8 @@ class TensorLSSVR(TensorRegressor):
             check_count(name, getattr(self, name))
         check_positive("C", self.C)
         check_positive("tol", self.tol, or_zero=True)
-        check_positive("cg_tol", self.cg_tol, or_zero=True)
+        if self.cg_tol is not None:
+            check_positive("cg_tol", self.cg_tol, or_zero=True)
         check_kernel(self.kernel, self.gamma, self.n_landmarks)
         check_option("solver", self.solver, ("auto", "primal", "cg", "dual"))
         if not isinstance(self.init, list | tuple) and not (

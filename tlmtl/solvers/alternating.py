@@ -100,7 +100,7 @@ def best_descent(
 @compiled
 def relative_change(old: Factors, new: Factors) -> Tensor:
     """The paper's stopping measure, Σₙ ‖Uⁿ_new − Uⁿ‖² / ‖Uⁿ‖²."""
-    return sum(tl.sum((b - a) ** 2) / (tl.sum(a * a) + _TINY) for a, b in zip(old, new, strict=True))
+    return sum(((b - a) ** 2).sum() / ((a * a).sum() + _TINY) for a, b in zip(old, new, strict=True))
 
 
 @compiled

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import tensorly as tl
 
@@ -11,7 +11,7 @@ from tlmtl import backend
 from tlmtl.backend import Tensor, compiled
 from tlmtl.solvers.conjugate import KroneckerPreconditioner, conjugate_gradients, spectrum
 from tlmtl.solvers.grid import Factors, Grid, Tasks
-from tlmtl.solvers.sums import Projection, Sums, outer, row_dot
+from tlmtl.solvers.sums import Projection, Sums
 
 
 class Shared(NamedTuple):
@@ -21,7 +21,7 @@ class Shared(NamedTuple):
     norms: Tensor  # ‖l_k‖², (K,)
     projection: Projection
     values: Tensor | None = None  # Φ L, (n, K), where the solver needs it again
-    multipliers: Tensor | None = None  # α, (m, 1), likewise
+    warm_start: Any = None  # what else an iterative solver carries to its next L-step
 
     @compiled
     def scaled(self, scale: Tensor) -> Shared:
@@ -29,7 +29,7 @@ class Shared(NamedTuple):
         grams, crosses, means = self.projection
         projection = Projection(grams * scale * scale[:, None], crosses * scale, means * scale)
         values = None if self.values is None else self.values * scale
-        return Shared(self.factor * scale, self.norms * scale**2, projection, values, self.multipliers)
+        return Shared(self.factor * scale, self.norms * scale**2, projection, values, self.warm_start)
 
 
 class BlockSolver(ABC):
@@ -102,7 +102,7 @@ def solve_shared(matrix: Tensor, right_side: Tensor, ridge: float) -> Tensor:
     """The L-step: (Σ (u_t u_tᵀ) ⊗ G_t + I/C) vec L = vec Σ h_t u_tᵀ, with L of shape (r, K). Overwrites `matrix`."""
     size, rank = right_side.shape
     factor = backend.cholesky(backend.add_to_diagonal(matrix, ridge))
-    return tl.reshape(backend.cholesky_solve(factor, tl.reshape(right_side.T, (-1, 1))), (rank, size)).T
+    return backend.cholesky_solve(factor, right_side.T.reshape(-1, 1)).reshape(rank, size).T
 
 
 def update_task_factor(grid: Grid, projection: Projection, factors: Factors, mode: int, ridge: float) -> Tensor:
@@ -112,10 +112,10 @@ def update_task_factor(grid: Grid, projection: Projection, factors: Factors, mod
     """
     shape, rank = [factor.shape[0] for factor in factors], factors[0].shape[1]
     others = grid.table((*factors[:mode], 0 * factors[mode] + 1, *factors[mode + 1 :]))
-    grams = grid.sum_by_label(outer(others) * tl.reshape(projection.grams, (-1, rank * rank)), shape, mode)
-    crosses = grid.sum_by_label(others * projection.crosses, shape, mode)
-    systems = tl.reshape(grams, (-1, rank, rank)) + ridge * backend.identity(rank, grams)
-    return backend.solve(systems, crosses[:, :, None])[:, :, 0]
+    by_task = tl.concatenate([projection.grams * others[:, None, :], projection.crosses[:, :, None]], axis=2)
+    by_task *= others[:, :, None]
+    systems = grid.sum_by_label(by_task.reshape(len(others), -1), shape, mode).reshape(-1, rank, rank + 1)
+    return backend.solve(backend.add_to_diagonal(systems[:, :, :rank], ridge), systems[:, :, rank:])[:, :, 0]
 
 
 @compiled
@@ -129,8 +129,8 @@ def update_task_factors(grid: Grid, projection: Projection, factors: Factors, ri
 def explained_and_penalty(grid: Grid, shared: Shared, factors: Factors) -> tuple[Tensor, Tensor]:
     """How much of Σ w (y − ȳ_t)² the weights explain, and ‖L‖² + Σ‖Uⁿ‖²."""
     table, (grams, crosses, _) = grid.table(factors), shared.projection
-    explained = tl.sum(row_dot(table, 2 * crosses - tl.einsum("tkl,tl->tk", grams, table)))
-    return explained, tl.sum(shared.norms) + sum(tl.sum(factor * factor) for factor in factors)
+    explained = (table * (2 * crosses - (grams @ table[:, :, None])[:, :, 0])).sum()
+    return explained, shared.norms.sum() + sum((factor * factor).sum() for factor in factors)
 
 
 @compiled
@@ -140,7 +140,7 @@ def task_table(grid: Grid, factors: Factors) -> Tensor:
 
 @compiled
 def column_dot(left: Tensor, right: Tensor) -> Tensor:
-    return tl.sum(left * right, axis=0)
+    return (left * right).sum(0)
 
 
 @compiled

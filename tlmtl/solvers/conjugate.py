@@ -20,25 +20,33 @@ _ROUNDING = 1e-15
 
 
 def conjugate_gradients(
-    product: Operator, precondition: Operator, right: Tensor, start: Tensor | None, tol: float
+    product: Operator,
+    precondition: Operator,
+    right: Tensor,
+    start: Tensor | None,
+    tol: float,
+    on_step: Callable[[Tensor], None] = lambda length: None,
 ) -> Tensor:
     """Solve A x = right for a positive definite A, given as `product`.
 
     It stops once the residual is `tol` of the right side, both in the preconditioner's norm. Every step lowers
-    ½ xᵀA x − xᵀright, so stopping early never undoes the work in `start`.
+    ½ xᵀA x − xᵀright, so stopping early never undoes the work in `start`. After each product,
+    `on_step` is told how much of that vector was added to x.
     """
     direction = precondition(right)
     solution, residual, size = 0 * right, right, _inner(right, direction)
     scale = float(size)
     if start is not None:
         solution, residual = start, right - product(start)
+        on_step(1.0)
         direction = precondition(residual)
         size = _inner(residual, direction)
     goal = max(min(tol**2 * scale, _LEAST_PROGRESS**2 * float(size)), _ROUNDING**2 * scale, 1e-200)
     for _ in range(MAX_STEPS):
         if not float(size) > goal:  # NaN ends the loop too, and is passed on
             return solution + 0 * size
-        solution, residual = _step(solution, residual, direction, product(direction), size)
+        solution, residual, length = _step(solution, residual, direction, product(direction), size)
+        on_step(length)
         direction, size = _turn(direction, residual, precondition(residual), size)
     warnings.warn(
         "Conjugate gradients stopped short of `cg_tol`. Lower C, use scale=True, or choose solver='primal'.",
@@ -54,9 +62,9 @@ def _inner(left: Tensor, right: Tensor) -> Tensor:
 
 
 @compiled
-def _step(solution: Tensor, residual: Tensor, direction: Tensor, image: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
+def _step(solution: Tensor, residual: Tensor, direction: Tensor, image: Tensor, size: Tensor) -> tuple[Tensor, ...]:
     length = size / _inner(direction, image)
-    return solution + length * direction, residual - length * image
+    return solution + length * direction, residual - length * image, length
 
 
 @compiled

@@ -28,13 +28,13 @@ class KernelSolver(BlockSolver):
     def overlap(self, table: Tensor) -> Tensor:
         return _overlap(self.cells, self.kernel, table)
 
-    def _shared(self, factor: Tensor, values: Tensor, multipliers: Tensor) -> Shared:
-        return Shared(factor, column_dot(factor, values), self.cells.project(values), values, multipliers)
+    def _shared(self, factor: Tensor, values: Tensor) -> Shared:
+        return Shared(factor, column_dot(factor, values), self.cells.project(values), values)
 
 
 def kernel_product(kernel: Tensor, factor: Tensor) -> Tensor:
     """K A for a symmetric K and a thin A, in the order of operands that BLAS runs fastest."""
-    return (factor.T @ kernel).T
+    return (factor.T @ kernel.T).T
 
 
 @compiled
@@ -106,7 +106,7 @@ class DualSolver(KernelSolver):
         """The L-step, with Q[i, j] = ⟨u_t, u_q⟩ k(x_i, x_j) over all m rows."""
         row_table = task_table(self.grid, factors)[self.task]
         multipliers = self._system.solve(row_table, self._row_kernel, C)
-        return self._shared(*expand(self.kernel, self.sum_by_record, row_table, multipliers), multipliers)
+        return self._shared(*expand(self.kernel, self.sum_by_record, row_table, multipliers))
 
     def update_tasks(self, shared: Shared, factors: Factors, C: float) -> Factors:
         """The U-steps, label by label, with Q[i, j] = ⟨z_i, z_j⟩ over the label's rows and u = Σ λ z."""

@@ -27,8 +27,7 @@ class FullGrid(NamedTuple):
     def sum_by_label(self, values: Tensor, shape: Sequence[int], mode: int) -> Tensor:
         """Add rows of (T, c) over the tasks of each label of one dimension, (Tₙ, c)."""
         width = values.shape[1]
-        by_label = tl.unfold(tl.reshape(values, (*shape, width)), mode)
-        return tl.sum(tl.reshape(by_label, (shape[mode], -1, width)), axis=1)
+        return tl.unfold(values.reshape(*shape, width), mode).reshape(shape[mode], -1, width).sum(1)
 
 
 class SparseGrid(NamedTuple):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -12,12 +13,10 @@ import tensorly as tl
 from tlmtl import backend
 from tlmtl.backend import Tensor, compiled
 from tlmtl.kernels import FeatureMap, row_blocks
-from tlmtl.solvers.grid import reciprocal
 from tlmtl.solvers.sums import Cells, Projection, outer
 
 # Adding one Gram matrix to a task's costs about as much as forming it from this many rows.
 _WORTH_SHARING = 128
-_SHIFT_SAMPLE = 256
 
 
 class MomentSums(NamedTuple):
@@ -26,16 +25,9 @@ class MomentSums(NamedTuple):
     means: Tensor  # φ̄_t, (T, r)
 
     @classmethod
-    def of(cls, features: FeatureMap, cells: Cells) -> MomentSums:
-        shift = feature_shift(features)
-        return cls.centred(raw_moments(features, cells, shift), cells.weights.sum(axis=1), shift)
-
-    @classmethod
-    def centred(cls, raw: dict[int, RawMoments], weight: np.ndarray, shift: Tensor) -> MomentSums:
-        """Centre each task's moments, emptying `raw` on the way to halve the memory."""
-        size = shift.shape[0]
-        empty = RawMoments(backend.tensor(np.zeros((size, size))), 0 * shift, 0 * shift)
-        parts = [raw.pop(task, empty).centred(inverse, shift) for task, inverse in enumerate(reciprocal(weight))]
+    def of(cls, by_task: dict[int, Moments], n_tasks: int, size: int) -> MomentSums:
+        empty = Moments(*map(backend.tensor, (np.zeros((size, size)), np.zeros(size), np.zeros(size))), 0.0)
+        parts = [by_task.get(task, empty)[:3] for task in range(n_tasks)]
         return cls(*(backend.stack(part) for part in zip(*parts, strict=True)))
 
     @compiled
@@ -57,8 +49,8 @@ class MomentSums(NamedTuple):
     @compiled
     def matrix(self, table: Tensor) -> Tensor:
         (n_tasks, size), rank = self.targets.shape, table.shape[1]
-        blocks = tl.reshape(outer(table).T @ tl.reshape(self.grams, (n_tasks, -1)), (rank, rank, size, size))
-        return tl.reshape(tl.moveaxis(blocks, 1, 2), (rank * size, rank * size))
+        blocks = (outer(table).T @ self.grams.reshape(n_tasks, -1)).reshape(rank, rank, size, size)
+        return blocks.swapaxes(1, 2).reshape(rank * size, rank * size)
 
     @compiled
     def covariance(self) -> Tensor:
@@ -69,53 +61,64 @@ class MomentSums(NamedTuple):
         return Projection(shared.T @ self.grams @ shared, self.targets @ shared, self.means @ shared)
 
 
-class RawMoments(NamedTuple):
-    """One task's sums of v = φ − shift. They add across blocks of rows."""
+class Moments(NamedTuple):
+    """The moments of φ over some rows of one task."""
 
-    gram: Tensor  # Σ w v vᵀ
-    target: Tensor  # Σ w (y − ȳ_t) v
-    total: Tensor  # Σ w v
-
-    @compiled
-    def plus(self, other: RawMoments) -> RawMoments:
-        return RawMoments(self.gram + other.gram, self.target + other.target, self.total + other.total)
+    gram: Tensor  # Σ w (φ − mean)(φ − mean)ᵀ
+    target: Tensor  # Σ w (y − ȳ_t) φ
+    mean: Tensor
+    weight: Tensor  # Σ w
 
     @compiled
-    def centred(self, inverse_weight: float, shift: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        mean = self.total * inverse_weight
-        return self.gram - mean[:, None] * self.total, self.target, mean + shift
+    def merged(self, other: Moments) -> Moments:
+        """The moments of both sets of rows, by Chan's update, which cancels no digits."""
+        weight, gap = self.weight + other.weight, other.mean - self.mean
+        gram = (self.weight * other.weight / weight * gap)[:, None] * gap
+        gram += self.gram
+        gram += other.gram
+        return Moments(gram, self.target + other.target, self.mean + other.weight / weight * gap, weight)
 
 
-def feature_shift(features: FeatureMap) -> Tensor:
-    """A rough mean of φ. Sums about it lose no digits when they are centred."""
-    return tl.mean(features.at(slice(None, None, len(features.inputs) // _SHIFT_SAMPLE + 1)), axis=0)
-
-
-def raw_moments(features: FeatureMap, cells: Cells, shift: Tensor) -> dict[int, RawMoments]:
-    """The sums of each task that has rows."""
-    sums: dict[int, RawMoments] = {}
+def task_moments(features: FeatureMap, cells: Cells) -> dict[int, Moments]:
+    """The moments of each task that has rows, from a block of Φ at a time."""
+    by_task: dict[int, Moments] = {}
     for group in _groups(cells):
-        total: list[Tensor] = []
-        for block in row_blocks(len(group.records), features.size // 4):
-            records, columns = group.records[block], group.columns[:, block]
-            if spare := backend.padded_length(len(records)) - len(records):
-                records = np.concatenate([records, np.zeros(spare, records.dtype)])
-                columns = np.hstack([columns, np.zeros((len(columns), spare))])
-            part = _block_sums(features.at(records), shift, backend.tensor(columns))
-            total = [a + b for a, b in zip(total, part, strict=True)] if total else part
-        for task, target in zip(group.tasks, total[2:], strict=True):
-            moments = RawMoments(total[0], target, total[1])
-            sums[task] = sums[task].plus(moments) if task in sums else moments
-    return sums
+        blocks = row_blocks(len(group.records), features.size // 4)
+        parts = (_block(features, group.records[block], group.columns[:, block]) for block in blocks)
+        total = functools.reduce(Moments.merged, parts)
+        for task, moments in zip(group.tasks, _split_targets(total), strict=True):
+            merge_into(by_task, task, moments)
+    return by_task
+
+
+def merge_into(by_task: dict[int, Moments], task: int, moments: Moments) -> None:
+    by_task[task] = by_task[task].merged(moments) if task in by_task else moments
+
+
+def _block(features: FeatureMap, records: np.ndarray, columns: np.ndarray) -> Moments:
+    if spare := backend.padded_length(len(records)) - len(records):
+        records = np.concatenate([records, np.zeros(spare, records.dtype)])
+        columns = np.hstack([columns, np.zeros((len(columns), spare))])
+    return _block_moments(features.at(records), backend.tensor(columns))
 
 
 @compiled
-def _block_sums(values: Tensor, shift: Tensor, columns: Tensor) -> list[Tensor]:
-    """Σ w v vᵀ, then Σ w v and each task's Σ w (y − ȳ_t) v."""
-    centred = values - shift
-    linear = columns @ centred
-    centred *= tl.sqrt(columns[0])[:, None]
-    return [centred.T @ centred, *(linear[row] for row in range(columns.shape[0]))]
+def _block_moments(values: Tensor, columns: Tensor) -> Moments:
+    """The moments of a block of a group's rows, with one row of `target` for each of its tasks."""
+    totals, weight = columns @ values, columns[0].sum()
+    mean = totals[0] / weight
+    centred = values - mean
+    centred *= columns[0, :, None] ** 0.5
+    return Moments(centred.T @ centred, totals[1:], mean, weight)
+
+
+def _split_targets(moments: Moments) -> list[Moments]:
+    return [moments._replace(target=target) for target in _rows(moments.target)]
+
+
+@compiled
+def _rows(matrix: Tensor) -> list[Tensor]:
+    return list(matrix)
 
 
 class _Group(NamedTuple):

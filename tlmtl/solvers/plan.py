@@ -26,6 +26,11 @@ class Plan(NamedTuple):
     solver: str  # "primal", "cg" or "dual"
     source: Literal["moments", "rows", "kernel"]
     step_seconds: float
+    small: bool = False  # so small that an exact solve costs nothing
+
+    def tolerance(self, asked: float | None) -> float:
+        """The relative residual for conjugate gradients."""
+        return asked if asked is not None else 1e-11 if self.small else 3e-3
 
     @property
     def costly(self) -> bool:
@@ -82,4 +87,4 @@ def choose_plan(solver: str, sizes: Sizes) -> Plan:
     if plan.source == "rows":
         remedy = "Use fewer landmarks or features, or fit on a Dask DataFrame."
         backend.require_memory(8 * 2 * n * r, f"The matrix of {r:,} features at {n:,} distinct inputs", remedy)
-    return plan
+    return plan._replace(small=any(step.solver == "primal" and step.step_seconds < _NEGLIGIBLE for step in steps))

@@ -28,7 +28,7 @@ from tlmtl.solvers.function import CPFunction
 from tlmtl.solvers.grid import Tasks
 from tlmtl.solvers.intercepts import Intercepts
 from tlmtl.solvers.kernel_cg import KernelConjugateSolver
-from tlmtl.solvers.moments import MomentSums
+from tlmtl.solvers.moments import MomentSums, task_moments
 from tlmtl.solvers.observations import Observations
 from tlmtl.solvers.plan import LARGEST_FACTORISED_KERNEL, Plan, Sizes, choose_plan
 from tlmtl.solvers.sums import Cells, RowSums, Sums
@@ -45,7 +45,7 @@ class Setup:
     n_landmarks: int | str | None = "auto"
     scale: bool = True
     solver: str = "auto"
-    cg_tol: float = 1e-3
+    cg_tol: float | None = None
 
 
 @dataclass(frozen=True)
@@ -123,7 +123,7 @@ class Problem:
                 solver: BlockSolver = (
                     DualSolver(tasks, task, rows, kernel)
                     if plan.solver == "dual"
-                    else KernelConjugateSolver(tasks, task, rows, kernel, setup.cg_tol)
+                    else KernelConjugateSolver(tasks, task, rows, kernel, plan.tolerance(setup.cg_tol))
                 )
             else:
                 features, cells = feature_map(basis, rows.inputs), Cells.of_rows(rows, tasks, task)
@@ -153,11 +153,15 @@ def basis_size(basis: Basis, inputs: np.ndarray) -> int:
 
 
 def primal_solver(plan: Plan, tasks: Tasks, sums: Sums, setup: Setup) -> BlockSolver:
-    return PrimalSolver(tasks, sums) if plan.solver == "primal" else ConjugateSolver(tasks, sums, setup.cg_tol)
+    if plan.solver == "primal":
+        return PrimalSolver(tasks, sums)
+    return ConjugateSolver(tasks, sums, plan.tolerance(setup.cg_tol))
 
 
 def _sums(plan: Plan, features: FeatureMap, cells: Cells, tasks: Tasks) -> Sums:
-    return MomentSums.of(features, cells) if plan.source == "moments" else RowSums.of(features, cells, tasks)
+    if plan.source == "moments":
+        return MomentSums.of(task_moments(features, cells), len(tasks), features.size)
+    return RowSums.of(features, cells, tasks)
 
 
 def _gram(basis: Basis, inputs: np.ndarray) -> tuple[backend.Tensor, np.ndarray]:

@@ -55,7 +55,7 @@ class Sums(Protocol):
 
 def outer(rows: Tensor) -> Tensor:
     """v vᵀ for each row v of (n, K), flattened to (n, K²)."""
-    return tl.reshape(rows[:, :, None] * rows[:, None, :], (rows.shape[0], -1))
+    return (rows[:, :, None] * rows[:, None, :]).reshape(rows.shape[0], -1)
 
 
 def row_dot(left: Tensor, right: Tensor) -> Tensor:
