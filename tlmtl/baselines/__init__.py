@@ -1,0 +1,8 @@
+"""The methods that the paper compares with, and a search that tunes them."""
+
+from tlmtl.baselines.lssvr import LSSVR, MTLLSSVR
+from tlmtl.baselines.mlmtl import ConvexMLMTL, NonConvexMLMTL
+from tlmtl.baselines.task_mean import TaskMean
+from tlmtl.baselines.tuning import Tuned
+
+__all__ = ["LSSVR", "MTLLSSVR", "ConvexMLMTL", "NonConvexMLMTL", "TaskMean", "Tuned"]

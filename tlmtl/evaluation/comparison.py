@@ -1,0 +1,172 @@
+"""Several estimators on the same splits, in one table."""
+
+from __future__ import annotations
+
+import warnings
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+from sklearn.base import clone
+from sklearn.exceptions import FitFailedWarning
+from tqdm.auto import tqdm
+
+from tlmtl.baselines import LSSVR, MTLLSSVR, ConvexMLMTL, NonConvexMLMTL, TaskMean, Tuned
+from tlmtl.data import observation_folds
+from tlmtl.data.layout import task_list
+from tlmtl.data.splitters import TaskSplitter
+from tlmtl.evaluation.trials import LongData, Trial, parts_of, summarise
+from tlmtl.models.parameters import generator
+from tlmtl.models.search import TensorLSSVRCV
+from tlmtl.models.workers import parallel_map
+
+
+def compare(
+    X: Any,
+    y: Any = None,
+    estimators: Any = None,
+    *,
+    tasks: Any = None,
+    cv: Any = 5,
+    groups: Any = None,
+    sample_weight: Any = None,
+    n_jobs: int | None = None,
+    random_state: Any = None,
+    verbose: bool = False,
+) -> pd.DataFrame:
+    """Cross-validate estimators on the same splits.
+
+    Parameters
+    ----------
+    X, y
+        Data in any of the four forms. ``compare(estimators, X, y)`` is understood too.
+    estimators : estimator, list, or dict by name, optional
+        Ours, or any scikit-learn regressors. Those get numbers, with an indicator for each label, unless they hold
+        a `ColumnTransformer` or an encoder. By default: the task means, the baselines tuned inside each training
+        split, `TensorLSSVRCV` and `BayesianTensorLSSVR`.
+    tasks : str, int or list of them, optional
+        As for the estimators, and given to those of ours that name none. By default those of the first that does.
+    cv : int, splitter or list of (train, test) pairs
+        A number means folds within each task, or of whole groups if there are any.
+    groups : array-like or str, optional
+        Labels of rows that no split may divide, or the column or coordinate that holds them.
+    sample_weight : array-like, optional
+        Weights for both fitting and scoring.
+    n_jobs : int, optional
+        The number of fits to run at once, on joblib's active backend.
+    random_state : int, Generator, RandomState or None
+        Seeds the splits, and the estimators that have no seed.
+    verbose : bool
+        Show a progress bar.
+
+    Returns
+    -------
+    DataFrame
+        A row for each estimator. `rmse`, `q2`, `r2` and `correlation` are means over the splits, each followed by
+        its standard deviation (`rmse_std` …); `fit_seconds` includes any search, and `predict_seconds` follows.
+        An estimator that failed on any split has NaN in them, and the reason in `error`.
+
+    Examples
+    --------
+    >>> from sklearn.linear_model import Ridge
+    >>> from tlmtl import TensorLSSVR
+    >>> from tlmtl.datasets import make_simulation
+    >>> data = make_simulation(n_features=10, random_state=0)
+    >>> models = [Ridge(), TensorLSSVR(kernel="linear")]
+    >>> compare(data.X, data.y, models, tasks=data.tasks, random_state=0)["rmse"].idxmin()
+    'TensorLSSVR'
+    """
+    if estimators is not None and (X is None or _holds_estimators(X)):
+        X, y, estimators = y, estimators, X
+    elif _holds_estimators(X):
+        raise TypeError("compare needs both X and y. Call compare(X, y, estimators).")
+    named = None if estimators is None else _by_name(estimators)
+    if tasks is None:
+        owners = [cv, *(part for estimator in (named or {}).values() for part in parts_of(estimator))]
+        tasks = next((owner.tasks for owner in owners if getattr(owner, "tasks", None) is not None), None)
+    seed = int(generator(random_state).integers(2**31))
+    data = LongData.of(X, y, tasks, sample_weight, groups)
+    splits = observation_folds(cv, X, y, tasks, sample_weight, groups, seed)
+
+    named = named or _defaults(cv)
+    models = [_adapted(model, tasks, data, seed) for model in named.values()]
+    trials = [Trial(model, data, train, test) for model in models for train, test in splits]
+    outcomes = list(tqdm(parallel_map(Trial.run, trials, n_jobs), total=len(trials), unit="fit", disable=not verbose))
+    rows = [summarise(outcomes[start : start + len(splits)]) for start in range(0, len(trials), len(splits))]
+    table = pd.DataFrame(rows, pd.Index(list(named), name="estimator", tupleize_cols=False))
+
+    failures = [f"{name} failed. {error}" for name, error in table["error"].items() if error]
+    if len(failures) == len(table):
+        raise ValueError("No estimator could be scored.\n" + "\n".join(failures))
+    for failure in failures:
+        warnings.warn(failure, FitFailedWarning, stacklevel=2)
+    return table
+
+
+def _defaults(cv: Any) -> dict[str, Any]:
+    """Every search holds out the same kind of thing as the comparison does."""
+    inner = type(cv)() if isinstance(cv, TaskSplitter) else 5
+    baselines = {
+        "LSSVR": LSSVR(),
+        "LSSVR (pooled)": LSSVR(pooled=True),
+        "MTLLSSVR (linear)": MTLLSSVR(kernel="linear"),
+        "MTLLSSVR": MTLLSSVR(),
+        "ConvexMLMTL": ConvexMLMTL(),
+        "NonConvexMLMTL": NonConvexMLMTL(),
+    }
+    # A split may well lack a rare label, which is no news to the user.
+    return {
+        "TaskMean": TaskMean(on_unseen="ignore"),
+        **{name: Tuned(model.set_params(on_unseen="ignore"), cv=inner) for name, model in baselines.items()},
+        "TensorLSSVRCV": TensorLSSVRCV(cv=inner, on_unseen="ignore"),
+    }
+
+
+def _adapted(estimator: Any, tasks: Any, data: LongData, seed: int) -> Any:
+    """A copy that is seeded, and that looks for the tasks where the long data has them."""
+    estimator = clone(estimator)
+    for part in parts_of(estimator):
+        settings = part.get_params(deep=False)
+        if settings.get("random_state", 0) is None:
+            part.set_params(random_state=seed)
+        if "tasks" in settings and (part.tasks is None or task_list(part.tasks) == task_list(tasks)):
+            part.set_params(tasks=data.tasks)
+    return estimator
+
+
+def _holds_estimators(value: Any) -> bool:
+    if isinstance(value, dict | list | tuple) and len(value):
+        first = next(iter(value.values() if isinstance(value, dict) else value))
+        value = first[-1] if isinstance(first, tuple) and first else first
+    return isinstance(value, type) or hasattr(type(value), "fit")
+
+
+def _by_name(estimators: Any) -> dict[Any, Any]:
+    if isinstance(estimators, Mapping):
+        pairs = list(estimators.items())
+    else:
+        listed = estimators if isinstance(estimators, list | tuple) else [estimators]
+        pairs = [one if isinstance(one, tuple) and len(one) == 2 else (_name_of(one), one) for one in listed]
+    if not pairs:
+        raise ValueError("estimators is empty. Name at least one, or leave it out for the default comparison.")
+    for _, estimator in pairs:
+        if isinstance(estimator, type):
+            raise TypeError(f"estimators holds a class. Pass an instance, such as {estimator.__name__}().")
+        if not (hasattr(estimator, "fit") and hasattr(estimator, "get_params")):
+            raise TypeError(
+                f"estimators must be scikit-learn regressors; got a {type(estimator).__name__}. "
+                "Task names are passed by keyword, as tasks=[...]."
+            )
+    totals, seen = Counter(name for name, _ in pairs), Counter[Any]()
+    named = {}
+    for name, estimator in pairs:
+        seen[name] += 1
+        named[name if totals[name] == 1 else f"{name} {seen[name]}"] = estimator
+    return named
+
+
+def _name_of(estimator: Any) -> str:
+    if isinstance(estimator, Tuned):
+        return f"{type(estimator.estimator).__name__} (tuned)"
+    return type(estimator).__name__
