@@ -2,7 +2,7 @@
 
 from tlmtl.inspection.effects import component_curves, feature_importance
 from tlmtl.inspection.factors import canonical_factors, to_cp_tensor, to_tlviz
-from tlmtl.inspection.fit_plots import plot_convergence, plot_errors, plot_predictions
+from tlmtl.inspection.fit_plots import plot_convergence, plot_errors, plot_predictions, plot_search
 from tlmtl.inspection.model_plots import plot_curves, plot_factors, plot_importance, plot_similarity
 from tlmtl.inspection.predictions import predict_tasks, split_prediction
 from tlmtl.inspection.similarity import label_similarity, task_similarity
@@ -20,6 +20,7 @@ __all__ = [
     "plot_factors",
     "plot_importance",
     "plot_predictions",
+    "plot_search",
     "plot_similarity",
     "predict_tasks",
     "split_prediction",

@@ -44,6 +44,15 @@ def height_for(n_rows: int) -> float:
     return 1.5 + 0.19 * min(max(n_rows, 4), MOST_NAMED)
 
 
+def margin_for(labels: Sequence[Any] | pd.Index) -> float:
+    """The inches that long labels add to a new figure."""
+    return 0.07 * max(8, *(len(text(label)) for label in labels[:: len(labels) // 200 + 1])) - 0.56
+
+
+def size_in_points(ax: Axes) -> np.ndarray:
+    return np.asarray(ax.get_window_extent().size) * 72 / ax.figure.dpi
+
+
 def text(label: Any) -> str:
     """A label as one short line."""
     if isinstance(label, tuple):
@@ -62,13 +71,12 @@ def titles(ax: Axes, x: str | None = None, y: str | None = None) -> None:
 
 def name_ticks(ax: Axes, side: str, labels: Sequence[Any] | pd.Index, title: str, total: int | None = None) -> None:
     """Name positions 0, 1, … along "x" or "y": all if they fit, else evenly spaced ones, the two ends among them."""
-    box = ax.get_window_extent()
-    points = (box.width if side == "x" else box.height) * 72 / ax.figure.dpi
+    points = size_in_points(ax)["xy".index(side)]
     room = max(int(points / (1.15 * _TICK_POINTS)), 2)
     count = len(labels) if len(labels) <= room else max(int(0.7 * room), 2)
     positions = np.linspace(0, len(labels) - 1, count).round().astype(int)
     names = [text(labels[position]) for position in positions]
-    widest = max(len(line) for name in names for line in name.split("\n") or [""])
+    widest = max(map(len, names))
     turned = side == "x" and 0.62 * _TICK_POINTS * (widest + 1) * count > 0.85 * points
     axis = ax.xaxis if side == "x" else ax.yaxis
     axis.set_ticks(positions, names, rotation=90 if turned else 0, **AS_TYPED)
@@ -76,24 +84,27 @@ def name_ticks(ax: Axes, side: str, labels: Sequence[Any] | pd.Index, title: str
     axis.set_label_text(title if count == total else f"{title} ({count} of {total:,} named)", **AS_TYPED)
 
 
-def heat_map(ax: Axes, values: np.ndarray, title: str, colours: str, low: float, high: float) -> None:
-    """Draw a matrix with its colour bar. NaN is grey, and a small matrix shows its numbers."""
-    from matplotlib import colormaps
-
-    palette = colormaps[colours].with_extremes(bad="#BBBBBB")
-    image = ax.imshow(values, palette, vmin=low, vmax=high, aspect="auto", interpolation="nearest")
-    bar = ax.figure.colorbar(image, ax=ax, fraction=0.05, pad=0.03, aspect=25)
+def colour_bar(ax: Axes, drawn: Any, title: str, **options: Any) -> None:
+    bar = ax.figure.colorbar(drawn, ax=ax, fraction=0.05, pad=0.03, aspect=25, **options)
     bar.set_label(title, **AS_TYPED)
     bar.ax.tick_params(labelsize=_TICK_POINTS, color=GREY)
     bar.ax.spines[:].set_visible(False)
+
+
+def heat_map(ax: Axes, values: np.ndarray, title: str, limit: float) -> None:
+    """Draw a matrix on a scale from −limit to limit. NaN is grey, and a small matrix shows its numbers."""
+    from matplotlib import colormaps
+
+    palette = colormaps[DIVERGING].with_extremes(bad="#BBBBBB")
+    image = ax.imshow(values, palette, vmin=-limit, vmax=limit, aspect="auto", interpolation="nearest")
+    colour_bar(ax, image, title, extend="both" if (np.abs(values) > 1.001 * limit).any() else "neither")
     ax.spines[:].set_visible(False)
-    box = ax.get_window_extent()
-    width, height = np.array([box.width, box.height]) * 72 / ax.figure.dpi / values.shape[::-1]
+    width, height = size_in_points(ax) / values.shape[::-1]
     if values.size <= 100 and width > 26 and height > 11:
         for row, column in np.argwhere(np.isfinite(values)):
             value = values[row, column]
             is_dark = np.dot(palette(image.norm(value))[:3], [0.3, 0.59, 0.11]) < 0.5
-            number = f"{value:z.2f}".replace("-", "−") if low < 0 else f"{value:.3g}"
+            number = f"{value:z.2f}".replace("-", "−")
             ax.text(column, row, number, ha="center", va="center", size=8, color="white" if is_dark else "black")
 
 

@@ -12,7 +12,7 @@ from tensorly.cp_tensor import CPTensor, cp_normalize
 
 from tlmtl import backend
 from tlmtl.data import labelled
-from tlmtl.inspection.reading import Reading, dataset, divide, free_name, second_moment
+from tlmtl.inspection.reading import Reading, dataset, divide, free_name, shares_of
 from tlmtl.kernels import LinearBasis
 
 OPPOSED = -0.8  # the congruence below which two components mostly undo each other
@@ -60,14 +60,14 @@ def canonical_factors(model: Any, X: Any = None) -> xr.Dataset:
     """
     reading = Reading.of(model)
     weights, (shared, *factors) = _as_numpy(_normalised(reading))
-    gram = reading.covariance(X) * second_moment(reading.function.factors)
+    gram = reading.gram(X)
     warn_of_faults(gram)
 
     ((name, numbers),) = reading.component_axis.items()
     pairs = {name: numbers, free_name(f"other_{name}", reading.schema.dims): numbers}
     variables = [
         ("weight", reading.by_component(weights)),
-        ("share", reading.by_component(np.diag(gram) / (np.trace(gram) or 1.0))),
+        ("share", reading.by_component(shares_of(gram))),
         ("shared_factor", reading.by_component(shared, model._basis_axis())),
     ]
     for (dim, labels), factor in zip(reading.schema.axes.items(), factors, strict=True):

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from tlmtl.data import aligned_values
 from tlmtl.data.alignment import aligned_cells
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_DOTS = 5000
+_SEARCHED = ("C", "gamma", "rank", "kernel")
 
 
 def plot_convergence(model: Any, quantity: str | None = None, *, ax: Axes | None = None) -> Axes:
@@ -37,6 +39,44 @@ def plot_convergence(model: Any, quantity: str | None = None, *, ax: Axes | None
     return ax
 
 
+def plot_search(model: Any, x: str = "C", y: str | None = None, *, ax: Axes | None = None) -> Axes:
+    """The held-out RMSE of a `TensorLSSVRCV` over two of "C", "gamma", "rank" and "kernel". A star marks the winner.
+
+    Each mark is the best candidate with those two values. It is small if that candidate was dropped before the
+    last fold, so that its error is an estimate. By default `y` is the first of the others that the search varied.
+    """
+    if not hasattr(require_tensor_model(model), "cv_results_"):
+        raise TypeError(f"A {type(model).__name__} has made no search. Fit a TensorLSSVRCV.")
+    table = model.cv_results_[["rmse", "status"]].to_dataframe().dropna(subset="rmse")
+    others = [name for name in _SEARCHED if name != x and table[name].notna().iloc[0]]
+    y = y or next((name for name in others if table[name].nunique() > 1), others[0])
+    check_option("x", x, _SEARCHED)
+    check_option("y", y, [name for name in _SEARCHED if name != x])
+    table = table.dropna(subset=[x, y]).drop_duplicates([x, y])  # the best come first
+    if table.empty:
+        raise ValueError("No kernel of this search has a gamma. Draw two of 'C', 'rank' and 'kernel'.")
+
+    ax = canvas.axes(ax, 6.4, 4.0)
+    places = []
+    for side, name in (("x", x), ("y", y)):
+        if name in ("C", "gamma"):
+            ax.set(**{f"{side}scale": "log", f"{side}label": name})
+            places.append(table[name].to_numpy())
+        else:
+            codes, values = pd.factorize(table[name], sort=True)
+            canvas.name_ticks(ax, side, values, name)
+            places.append(codes)
+    errors, sizes = table["rmse"].to_numpy(), np.where(table["status"] == "complete", 150, 60)
+    # A few hopeless candidates would otherwise take the whole colour scale.
+    top = np.percentile(errors, 75) if len(errors) > 8 else errors.max()
+    marks = ax.scatter(places[0], places[1], sizes, errors, cmap=f"{canvas.SEQUENTIAL}_r", vmax=top, edgecolors="white")
+    canvas.colour_bar(ax, marks, "held-out RMSE", extend="max" if errors.max() > top else "neither")
+    if table.index[0] == 0:
+        ax.plot(places[0][0], places[1][0], "*", color="black", markersize=9, markeredgewidth=0)
+    ax.margins(*(0.08 if len(set(place)) > 3 else 0.35 for place in places))
+    return ax
+
+
 def plot_predictions(y_true: Any, y_pred: Any, *, ax: Axes | None = None) -> Axes:
     """Predicted against observed, with the line on which they agree.
 
@@ -44,7 +84,7 @@ def plot_predictions(y_true: Any, y_pred: Any, *, ax: Axes | None = None) -> Axe
     density. A target with a few distinct values, such as a rating, gets a violin at each.
     """
     true, pred, _ = aligned_values(y_true, y_pred)
-    ax = canvas.axes(ax, 4.8, 4.2)
+    ax = canvas.axes(ax, 5.4 if len(true) > _MOST_DOTS else 4.5, 4.4)
     low, high = min(true.min(), pred.min()), max(true.max(), pred.max())
     margin, levels = 0.04 * ((high - low) or 1.0), np.unique(true)
     if 1 < len(levels) <= 10 and len(true) >= 20 * len(levels):
@@ -54,19 +94,20 @@ def plot_predictions(y_true: Any, y_pred: Any, *, ax: Axes | None = None) -> Axe
         thinned = [np.quantile(group, np.linspace(0, 1, min(len(group), _MOST_DOTS))) for group in groups]
         for body in ax.violinplot(thinned, levels, widths=width, showextrema=False)["bodies"]:  # type: ignore[attr-defined]
             body.set(facecolor=canvas.COLOURS[0], alpha=0.35)
-        ax.vlines(levels, *np.transpose([np.percentile(group, [25, 75]) for group in groups]), canvas.COLOURS[0])
-        ax.plot(levels, [np.median(group) for group in groups], "o", color=canvas.COLOURS[0], markersize=5)
+        lower, median, upper = np.transpose([np.percentile(group, [25, 50, 75]) for group in groups])
+        ax.vlines(levels, lower, upper, canvas.COLOURS[0])
+        ax.plot(levels, median, "o", color=canvas.COLOURS[0], markersize=5)
         ax.set_xticks(levels)
     elif len(true) > _MOST_DOTS:
         extent = (low - margin, high + margin) * 2
         cells = ax.hexbin(true, pred, gridsize=60, extent=extent, bins="log", cmap=canvas.SEQUENTIAL, linewidths=0.1)
-        ax.figure.colorbar(cells, ax=ax, label="cells", fraction=0.05, pad=0.03).ax.spines[:].set_visible(False)
+        canvas.colour_bar(ax, cells, "cells")
     else:
         opacity = float(np.clip(12 / np.sqrt(len(true)), 0.2, 0.9))
         ax.scatter(true, pred, 12, canvas.COLOURS[0], alpha=opacity, linewidths=0)
     limits = (low - margin, high + margin)
     ax.plot(limits, limits, color=canvas.GREY, linewidth=0.8, linestyle="--")
-    ax.set(xlim=limits, ylim=limits, aspect="equal")
+    ax.set(xlim=limits, ylim=limits)
     ax.text(0.03, 0.97, f"RMSE {rmse(true, pred):.3g}", transform=ax.transAxes, va="top", size=9)
     name = getattr(y_true, "name", None)
     name = f" {canvas.text(name)}" if isinstance(name, str) else ""
@@ -94,7 +135,7 @@ def plot_errors(y_true: Any, y_pred: Any, by: Any, *, ax: Axes | None = None) ->
     example = np.unique(task, return_index=True)[1][order]
     labels = list(zip(*(one.labels[one.codes[example]] for one in found.values()), strict=True))
 
-    ax = canvas.axes(ax, 5.5, canvas.height_for(len(labels)))
+    ax = canvas.axes(ax, 5.0 + canvas.margin_for(labels), canvas.height_for(len(labels)))
     overall = rmse(true, pred)
     ax.axvline(overall, color=canvas.GREY, linewidth=0.8, linestyle="--")
     canvas.dot_plot(ax, errors[order], labels, " / ".join(map(str, found)))

@@ -8,11 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from tlmtl.data.labels import suggestion
 from tlmtl.inspection import canvas
 from tlmtl.inspection.effects import component_curves, feature_importance
-from tlmtl.inspection.factors import canonical_factors
-from tlmtl.inspection.reading import Reading
+from tlmtl.inspection.factors import warn_of_faults
+from tlmtl.inspection.reading import Reading, shares_of
 from tlmtl.inspection.similarity import directions
 from tlmtl.kernels import LinearBasis
 from tlmtl.models.parameters import check_count, refuse
@@ -20,53 +19,53 @@ from tlmtl.models.parameters import check_count, refuse
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_FADED = 1e-3  # the share below which a component's loadings are not worth a colour
 _MOST_PIXELS = 600  # rows of a similarity map
 
 
 def plot_factors(model: Any, dim: str | None = None, *, component: int | None = None, ax: Axes | None = None) -> Axes:
     """The canonical loadings of one dimension: a heat map of all components, or the sorted dots of one.
 
+    A component with under 0.1% of the shares is grey in the heat map.
+
     Parameters
     ----------
     model : TensorLSSVR, TensorLSSVRCV or BayesianTensorLSSVR
     dim : str, optional
-        A task dimension, by default the first. For a linear model, also the feature dimension.
+        A task dimension, by default the first. For a linear model, also the feature dimension: its weights are
+        drawn per standard deviation of each feature, so that they compare.
     component : int, optional
         Draw this one alone.
     ax : Axes, optional
     """
     reading = Reading.of(model)
-    schema, shares = reading.schema, reading.shares()
-    dim = schema.dims[0] if dim is None else dim
-    is_linear = isinstance(reading.function.basis, LinearBasis)
-    offered = schema.axes | ({schema.feature_dim: schema.features} if is_linear else {})
-    if dim == schema.feature_dim and not is_linear:
-        raise ValueError("A kernel model has no weights on its features. See plot_importance and plot_curves.")
-    if dim not in offered:
-        raise ValueError(f"{dim!r} is not a dimension of the factors. {suggestion(dim, offered)}")
-    if component is not None:
-        _check_components([component], len(shares))
-    labels = offered[dim]
-    loadings, *_ = (one.to_numpy() for one in canonical_factors(model).data_vars.values() if dim in one.dims)
-    title = "loading" if dim in schema.dims else "weight"
+    dim = reading.schema.dims[0] if dim is None else dim
+    labels, loadings, title = _loadings(reading, dim)
+    gram = reading.gram()
+    warn_of_faults(gram)
+    shares = shares_of(gram)
 
     if component is not None:
-        ax = canvas.axes(ax, 5.0, canvas.height_for(len(labels)))
+        _check_components([component], len(shares))
+        ax = canvas.axes(ax, 5.0 + canvas.margin_for(labels), canvas.height_for(len(labels)))
         order = np.argsort(-loadings[:, component], kind="stable")
         ax.axvline(0, color=canvas.GREY, linewidth=0.8)
         canvas.dot_plot(ax, loadings[order, component], labels[order], dim)
-        canvas.titles(ax, x=f"{title} on component {component} ({shares[component]:.0%})")
+        canvas.titles(ax, x=f"component {component} ({shares[component]:.0%}): {title}")
         return ax
 
-    ax = canvas.axes(ax, min(3.2 + 0.5 * len(shares), 11), canvas.height_for(len(labels)))
+    ax = canvas.axes(ax, min(3.2 + 0.5 * len(shares), 11) + canvas.margin_for(labels), canvas.height_for(len(labels)))
     order = np.arange(len(labels))
     if len(labels) > canvas.MOST_NAMED:  # gather the labels under the component that they lean on most
         leading = np.abs(loadings * np.sqrt(shares)).argmax(axis=1)
         order = np.lexsort((-loadings[order, leading], leading))
     limit = np.percentile(np.abs(loadings), 100 if loadings.size < 1000 else 99.5) or 1.0
-    canvas.heat_map(ax, loadings[order], title, canvas.DIVERGING, -limit, limit)
+    canvas.heat_map(ax, np.where(shares < _FADED, np.nan, loadings[order]), title, limit)
     canvas.name_ticks(ax, "y", labels[order], dim)
-    canvas.name_ticks(ax, "x", [f"{k} ({share:.0%})" for k, share in enumerate(shares)], "component (share)")
+    canvas.name_ticks(ax, "x", range(len(shares)), "component")
+    if 22 * len(shares) < canvas.size_in_points(ax)[0]:
+        ax.set_xticks(range(len(shares)), [f"{k}\n{share:.0%}" for k, share in enumerate(shares)], rotation=0)
+        canvas.titles(ax, x="component and its share")
     return ax
 
 
@@ -92,10 +91,10 @@ def plot_similarity(
     columns = (schema.labels[mode][chosen[mode][place]] for mode, place in zip(modes, places, strict=True))
     labels, title = list(zip(*columns, strict=True)), " / ".join(schema.dims[mode] for mode in modes)
 
-    side = 1.0 + canvas.height_for(len(order))
+    side = 1.0 + canvas.height_for(len(order)) + canvas.margin_for(labels)
     ax = canvas.axes(ax, side + 1.0, side)
-    ax.set_box_aspect(1)
-    canvas.heat_map(ax, unit[order] @ unit[order].T, "similarity", canvas.DIVERGING, -1, 1)
+    key = "similarity (grey: a flat function)" if np.isnan(unit[order]).any() else "similarity"
+    canvas.heat_map(ax, unit[order] @ unit[order].T, key, 1.0)
     for axis in "xy":
         canvas.name_ticks(ax, axis, labels, title, total=len(unit))
     return ax
@@ -106,7 +105,7 @@ def plot_curves(
 ) -> Axes:
     """The `component_curves` along one feature, by default the most important.
 
-    Unless `components` names them, the four that vary most along it are drawn.
+    Unless `components` names them, up to four are drawn: those that vary most along it.
     """
     reading = Reading.of(model)
     if feature is None:
@@ -115,17 +114,18 @@ def plot_curves(
     effect = next(iter(curves.data_vars.values()))
     points, values = effect[effect.dims[0]].to_index(), effect.to_numpy()
     if components is None:
-        components = sorted(np.argsort(-values.std(axis=0), kind="stable")[:4].tolist())
+        spread = values.std(axis=0)
+        components = sorted(k for k in np.argsort(-spread, kind="stable")[:4] if spread[k] >= 0.01 * spread.max())
     components = np.atleast_1d(components).tolist()
     _check_components(components, values.shape[1])
 
-    ax = canvas.axes(ax)
     encoder, title = reading.schema.encoder, str(effect.dims[0])
     is_categorical = any(
         encoder.columns[one.position] == feature for one in encoder.encodings if one.kind == "category"
     )
     if isinstance(points, pd.TimedeltaIndex) and not is_categorical:
         points, title = points / pd.Timedelta(days=1), f"{title} (days)"
+    ax = canvas.axes(ax, 6.0, 3.8 + (canvas.margin_for(points) if is_categorical else 0))
     ax.axhline(0, color=canvas.PALE, linewidth=0.8)
     for index, k in enumerate(components):
         style = canvas.style(k if max(components) < len(canvas.COLOURS) else index)
@@ -156,13 +156,26 @@ def plot_importance(model: Any, X: Any = None, *, top: int = 15, ax: Axes | None
     check_count("top", top)
     overall = next(iter(feature_importance(model, X).data_vars.values()))
     shown = overall[:top]
-    ax = canvas.axes(ax, 5.5, canvas.height_for(len(shown)))
+    names = shown[shown.dims[0]].to_index()
+    ax = canvas.axes(ax, 5.0 + canvas.margin_for(names), canvas.height_for(len(shown)))
     ax.barh(np.arange(len(shown)), shown, height=0.7, color=canvas.COLOURS[0])
     ax.set(ylim=(len(shown) - 0.4, -0.6), xlim=(0, None))
     title = "feature" if len(shown) == len(overall) else f"feature (top {len(shown)} of {len(overall):,})"
-    canvas.name_ticks(ax, "y", shown[shown.dims[0]].to_index(), title)
+    canvas.name_ticks(ax, "y", names, title)
     canvas.titles(ax, x=f"importance, in units of {_target(Reading.of(model))}")
     return ax
+
+
+def _loadings(reading: Reading, dim: str) -> tuple[pd.Index, np.ndarray, str]:
+    """The labels of a dimension, its factor, and what the factor's entries are."""
+    schema, function = reading.schema, reading.function
+    if dim in schema.dims or dim != schema.feature_dim:
+        factor = function.factors[reading.mode(dim)]
+        return schema.axes[dim], factor / np.sqrt(len(factor)), "loading"
+    if not isinstance(function.basis, LinearBasis):
+        raise ValueError("A kernel model has no weights on its features. See plot_importance and plot_curves.")
+    spread = function.scaling.apply(function.reference).std(axis=0)
+    return schema.features, function.shared * spread[:, None], "effect of one s.d."
 
 
 def _target(reading: Reading) -> str:

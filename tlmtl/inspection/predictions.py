@@ -40,17 +40,16 @@ def split_prediction(model: Any, X: Any, *, groups: Any = None) -> xr.Dataset:
             the part of the posterior mean that the summary misses. Zero for the other models.
     """
     reading = Reading.of(model)
-    function, query = reading.function, model._query(X, groups)
+    function, query = model._function, model._query(X, groups)
     n_bytes = 8 * query.size * (function.rank + 4)
     backend.require_memory(n_bytes, f"Splitting {query.size:,} predictions", "Pass fewer rows at a time.")
     prediction, values = model._evaluate(query), function.components(query.inputs)
-    intercept, parts = np.empty(query.size), np.empty((query.size, function.rank))
+    intercept, parts, remainder = np.empty(query.size), np.empty((query.size, function.rank)), np.empty(query.size)
     for start, cells in zip(range(0, query.size, BLOCK_CELLS), query.blocks(BLOCK_CELLS), strict=True):
-        intercept[start : start + BLOCK_CELLS] = function.intercepts.at(cells.codes)
-        parts[start : start + BLOCK_CELLS] = values[cells.record] * function.table(cells.codes)
-    remainder = prediction - intercept - parts.sum(axis=1)
-    rounding = 1e-14 * (np.abs(intercept) + np.abs(parts).sum(axis=1))
-    remainder[np.abs(remainder) <= rounding] = 0.0
+        block, own = slice(start, start + BLOCK_CELLS), values[cells.record]
+        intercept[block] = function.intercepts.at(cells.codes)
+        parts[block] = (own * function.table(cells.codes))[:, reading.order]
+        remainder[block] = prediction[block] - function.predict(own, cells.codes)
 
     def wrap(flat: np.ndarray) -> xr.DataArray:
         return query.output.data_array(flat.reshape(query.output.shape), {}, None)

@@ -57,10 +57,9 @@ class Reading:
         values = (values - values.mean(axis=0)) * (values.std(axis=0) > self.floor)
         return values.T @ values / len(values)
 
-    def shares(self, X: Any = None) -> np.ndarray:
-        """Each component's variance as a share of the sum of all, (K,)."""
-        variance = np.diag(self.covariance(X))
-        return variance / (variance.sum() or 1.0)
+    def gram(self, X: Any = None) -> np.ndarray:
+        """The covariance of the components' parts of the predictions, over rows and all tasks, (K, K)."""
+        return self.covariance(X) * second_moment(self.function.factors)
 
     def by_component(self, values: np.ndarray, axes: Mapping[str, pd.Index] | None = None) -> xr.DataArray:
         """Label an array whose last axis runs over the components."""
@@ -129,6 +128,10 @@ def reordered(function: CPFunction, order: np.ndarray) -> CPFunction:
 def second_moment(factors: Iterable[np.ndarray]) -> Any:
     """The mean of u_t u_tᵀ over all combinations of the factors' rows, (K, K), without building them."""
     return math.prod(factor.T @ factor / len(factor) for factor in factors)
+
+
+def shares_of(gram: np.ndarray) -> np.ndarray:
+    return np.diag(gram) / (np.trace(gram) or 1.0)
 
 
 def divide(above: np.ndarray, below: np.ndarray, otherwise: float = 0.0) -> np.ndarray:
