@@ -3,20 +3,23 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import KeysView, Mapping, ValuesView
 from functools import partial
 from typing import Any
 
+import numpy as np
 import tensorly as tl
 import xarray as xr
 from sklearn.utils.validation import check_is_fitted
 
 from tlmtl import storage
+from tlmtl.data.labels import warn
+from tlmtl.models.search import TensorLSSVRCV
 from tlmtl.models.tensor_base import TensorRegressor
 from tlmtl.models.tensor_lssvr import TensorLSSVR
 from tlmtl.storage import Kind, UnstorableError
 
-_ESTIMATORS: dict[str, type[TensorRegressor]] = {"TensorLSSVR": TensorLSSVR}
+_ESTIMATORS: dict[str, type[TensorRegressor]] = {"TensorLSSVR": TensorLSSVR, "TensorLSSVRCV": TensorLSSVRCV}
 # The private attributes of a fitted estimator, by their names in the file. Public ones go by their own.
 _PRIVATE = {"schema": "_schema", "function": "_function"}
 
@@ -66,17 +69,44 @@ def save(model: TensorRegressor, path: str | os.PathLike[str], metadata: Mapping
 
 
 def _parts(model: TensorRegressor) -> dict[str, Any]:
-    parameters = model.get_params(deep=False)
-    if isinstance(starts := parameters.get("init"), list | tuple):
-        parameters["init"] = type(starts)(tl.to_numpy(start) if tl.is_tensor(start) else start for start in starts)
+    parameters = {name: _argument(name, value) for name, value in model.get_params(deep=False).items()}
     private = {name: vars(model)[attribute] for name, attribute in _PRIVATE.items() if attribute in vars(model)}
     public = {name: value for name, value in vars(model).items() if _is_public(name)}
     return {"parameters": parameters} | private | public
 
 
+def _argument(name: str, value: Any) -> Any:
+    """An argument as the file keeps it. A splitter plays no part in predictions, so it is not worth a refusal."""
+    value = _without_tensors(value)
+    if name in ("kernel", "cv"):
+        try:
+            storage.pack({name: value}, storage.KINDS)
+        except UnstorableError as error:
+            if name == "cv":
+                warn(f"{error}, so the saved model has cv=None. Its predictions and cv_results_ are not affected.")
+                return None
+            transformers = ", ".join(kind.made.__name__ for kind in storage.TRANSFORMER_KINDS)
+            raise UnstorableError(
+                f"{error}, as it holds no code. Instead of a callable or this transformer, use a named kernel or one "
+                f"of {transformers}; or transform X before the fit"
+            ) from None
+    return value
+
+
+def _without_tensors(value: Any) -> Any:
+    """A backend's tensors, and other array-likes that have no kind of their own, as NumPy arrays."""
+    if type(value) in (list, tuple):
+        return type(value)(map(_without_tensors, value))
+    if isinstance(value, KeysView | ValuesView):
+        return list(value)
+    if hasattr(value, "__array__") and not any(type(value) is kind.made for kind in storage.KINDS):
+        return np.asarray(tl.to_numpy(value) if tl.is_tensor(value) else value)
+    return value
+
+
 def _estimator(made: type[TensorRegressor], /, parameters: dict[str, Any], **state: Any) -> TensorRegressor:
     model = made(**parameters)
-    vars(model).update({name if _is_public(name) else _PRIVATE[name]: value for name, value in state.items()})
+    model.__dict__.update({name if _is_public(name) else _PRIVATE[name]: value for name, value in state.items()})
     return model
 
 

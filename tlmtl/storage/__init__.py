@@ -1,5 +1,6 @@
 """The model file: plain netCDF, with a JSON manifest that says how its arrays make up a model."""
 
+from tlmtl.storage.arguments import TRANSFORMER_KINDS
 from tlmtl.storage.atomic import replacing
 from tlmtl.storage.codec import Kind, UnstorableError, pack, unpack
 from tlmtl.storage.kinds import KINDS
@@ -9,6 +10,7 @@ from tlmtl.storage.overview import overview
 __all__ = [
     "FORMAT_VERSION",
     "KINDS",
+    "TRANSFORMER_KINDS",
     "Kind",
     "ModelFileError",
     "UnstorableError",

@@ -24,7 +24,7 @@ class Kind(NamedTuple):
     """A type that a file may hold. A file gives only `name`, so it cannot ask for any other class or function."""
 
     name: str
-    type: type
+    made: type
     parts: Callable[[Any], dict[str, Any]]
     build: Callable[..., Any]  # takes the parts by name
 
@@ -70,7 +70,7 @@ def unpack(dataset: xr.Dataset, kinds: Iterable[Kind]) -> Any:
 
 class _Packer:
     def __init__(self, kinds: Iterable[Kind]) -> None:
-        self.kinds = {kind.type: kind for kind in kinds}
+        self.kinds = {kind.made: kind for kind in kinds}
         self.variables: dict[str, xr.Variable] = {}
         self._written: dict[int, tuple[str, np.ndarray]] = {}  # holding an array keeps its id from being reused
 

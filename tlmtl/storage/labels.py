@@ -78,6 +78,7 @@ _NUMPY_SCALARS = sorted({np.dtype(code).type for code in "?bhilqBHILQefdmMUS"}, 
 
 LABEL_KINDS = (
     _collection("tuple", tuple),
+    _collection("set", set),
     _collection("frozenset", frozenset),
     _text("bytes", bytes, bytes.fromhex, bytes.hex),
     _text("decimal", Decimal),

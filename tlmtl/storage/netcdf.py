@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import hashlib
 import io
+import mmap
 import os
+import struct
 import warnings
 from numbers import Integral
 from pathlib import Path
@@ -20,6 +22,8 @@ from tlmtl.storage.codec import STATE
 FORMAT_VERSION = 1
 _LIBRARY = "tlmtl"
 _HDF5 = b"\x89HDF\r\n\x1a\n"
+_HEAP = b"GCOL\x01\0\0\0"
+_HEAP_ENTRY = struct.Struct("<H6xQ")  # a number and a size; the heap's own header ends in its size likewise
 
 
 class ModelFileError(ValueError):
@@ -40,9 +44,14 @@ def write(dataset: xr.Dataset, path: str | os.PathLike[str]) -> None:
 
 def read(path: str | os.PathLike[str]) -> xr.Dataset:
     """The checked content of a model file, in memory."""
+    import h5py
+
     with Path(path).expanduser().open("rb") as file:
         _check_signature(file, path)
+        _check_heaps(file, path)
         try:
+            with h5py.File(file) as root:
+                list(root.attrs)  # if h5netcdf is the one to fail here, its destructor prints a traceback
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # what xarray says of a foreign file's layout is beside the point
                 dataset = xr.open_dataset(file, engine="h5netcdf", decode_cf=False, phony_dims="sort")
@@ -81,6 +90,19 @@ def _check_signature(file: BinaryIO, path: str | os.PathLike[str]) -> None:
         raise _cut_off(path, "truncated" if start else "empty")
     if not start.startswith(_HDF5):
         raise _foreign(path, "it is not a netCDF-4 file")
+
+
+def _check_heaps(file: BinaryIO, path: str | os.PathLike[str]) -> None:
+    """HDF5 loops for ever on a heap entry of size zero, which is what an unfinished download can leave."""
+    with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
+        start, last = -1, len(content) - _HEAP_ENTRY.size
+        while 0 <= (start := content.find(_HEAP, start + 1)) <= last:
+            entry, end = start + _HEAP_ENTRY.size, start + _HEAP_ENTRY.unpack_from(content, start)[1]
+            while entry <= min(end - _HEAP_ENTRY.size, last):
+                number, size = _HEAP_ENTRY.unpack_from(content, entry)
+                if number == size == 0:
+                    raise damaged(path, "a part of it is blank")
+                entry += _HEAP_ENTRY.size + size + -size % 8 if number else size
 
 
 def _check_stamp(dataset: xr.Dataset, path: str | os.PathLike[str]) -> None:

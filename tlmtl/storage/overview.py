@@ -18,7 +18,8 @@ _LONGEST_NAME = 60  # netCDF allows 256 bytes
 def overview(arrays: Mapping[str, xr.DataArray]) -> xr.Dataset:
     """The arrays as one Dataset, under names and with labels that netCDF can hold."""
     dims: dict[Hashable, str] = {}
-    coords, variables = {}, {}
+    coords: dict[str, np.ndarray] = {}
+    variables: dict[str, tuple[list[str], np.ndarray]] = {}
     for array in arrays.values():
         for dim in array.dims:
             if dim not in dims:
