@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -14,9 +14,13 @@ from tensorly.cp_tensor import CPTensor
 
 from tlmtl import backend
 from tlmtl.data import Cells, Schema, labelled
+from tlmtl.data.labels import lookup, type_hint, warn
 from tlmtl.kernels import KernelBasis, LinearBasis
 from tlmtl.models.base import LabelledRegressor
+from tlmtl.models.parameters import check_positive
+from tlmtl.solvers.extension import count_new, extend, new_labels
 from tlmtl.solvers.function import CPFunction
+from tlmtl.solvers.observations import Observations
 
 
 class TensorRegressor(LabelledRegressor):
@@ -43,6 +47,55 @@ class TensorRegressor(LabelledRegressor):
 
         save(self, path, metadata)
 
+    def add_tasks(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Learn new labels, of any dimensions, from their rows alone. No prediction for known labels moves.
+
+        The shared factor and the known labels' rows stay fixed. The new rows and intercepts minimise the fit's
+        objective. Each task's intercept is free, so its first row says nothing about its weights.
+
+        Parameters
+        ----------
+        X, y, sample_weight
+            As in `fit`. Rows whose labels are all known are left out, with a warning.
+        """
+        schema, rows, positions = self._read_new_tasks(X, y, sample_weight)
+        solved: Any = getattr(self, "best_estimator_", self)  # a search keeps its C there, and the same state
+        check_positive("C", solved.C)
+        with backend.threads_for(rows.inputs.size), np.errstate(all="ignore"):
+            function = extend(self._function, rows, positions, float(solved.C))
+        for model in (self, solved):
+            model._function, model._schema = function, schema
+        return self
+
+    def _read_new_tasks(self, X: Any, y: Any, sample_weight: Any) -> tuple[Schema, Observations, list[np.ndarray]]:
+        """The schema with the new labels, the rows that have one, and the codes that the known labels now have."""
+        known = self._fitted_schema
+        if not known.has_tasks:
+            raise ValueError("This model was fitted as one task, so it has no labels to add to. Fit it with `tasks`.")
+        schema = known.extended(X, y, sample_weight)
+        rows = schema.observations(X, y, sample_weight)
+        if not len(rows):
+            raise ValueError("There is nothing to add: no row has an observed target and a weight above zero.")
+        positions = [lookup(now, before) for now, before in zip(schema.labels, known.labels, strict=True)]
+        is_new = new_labels(positions, schema.shape)
+        usable = count_new(rows.codes, is_new) > 0
+        if not usable.any():
+            raise ValueError(
+                "No label is new: the model already knows every label of these rows, and add_tasks leaves known "
+                "labels as they are. To learn from more of their rows, call fit with all the data."
+            )
+        for (dim, labels), new in zip(schema.axes.items(), is_new, strict=True):
+            if (
+                new.any()
+                and labels.dtype != known.axes[dim].dtype
+                and (hint := type_hint(labels[new], known.axes[dim]))
+            ):
+                raise ValueError(f"A new label of task dimension {dim!r} looks like a known one.{hint}")
+        if not usable.all():
+            warn(f"{np.sum(~usable)} row(s) have only known labels and were left out. To learn from them, call fit.")
+            rows = rows.take(np.flatnonzero(usable))
+        return schema, rows, positions
+
     def _set_fitted(self, schema: Schema, function: CPFunction, solver: str, **history: Sequence[float]) -> None:
         """Take on a finished fit. Nothing changes before this, so a failed refit leaves the earlier model whole."""
         columns = {name: ("sweep", np.asarray(values, dtype=float)) for name, values in history.items()}
@@ -50,7 +103,7 @@ class TensorRegressor(LabelledRegressor):
         self.history_ = xr.Dataset(columns, {"sweep": np.arange(1, self.n_iter_ + 1)})
         self.solver_ = solver
         self._function, self._schema = function, schema
-        vars(self).pop("metadata_", None)  # it described the fit that was loaded
+        self.__dict__.pop("metadata_", None)  # it described the fit that was loaded
 
     def _predictor(self, inputs: np.ndarray) -> Callable[[Cells], np.ndarray]:
         function = self._function
