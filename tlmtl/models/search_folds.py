@@ -12,6 +12,8 @@ from tlmtl.solvers.observations import Observations
 
 _COMPLETE = 0.97
 _UNREPEATED = 0.9
+_RUNS_PER_FOLD = 10
+_SERIAL_CORRELATION = 0.5
 
 
 def whole_record_folds(rows: Observations, n_folds: int, seed: int) -> list[tuple[np.ndarray, np.ndarray]] | None:
@@ -21,23 +23,49 @@ def whole_record_folds(rows: Observations, n_folds: int, seed: int) -> list[tupl
     Folds of cells would then reward a model for recalling a pupil's other grades.
     """
     dims = range(len(rows.shape))
-    n_cells = _units(rows, list(dims)).max() + 1
+    n_cells = _number_records(rows, list(dims)).max() + 1
 
     def is_complete(dim: int) -> bool:
-        n_units = _units(rows, [other for other in dims if other != dim]).max() + 1
-        return rows.shape[dim] > 1 and n_cells >= _COMPLETE * n_units * rows.shape[dim]
+        n_records = _number_records(rows, [other for other in dims if other != dim]).max() + 1
+        return rows.shape[dim] > 1 and n_cells >= _COMPLETE * n_records * rows.shape[dim]
 
     kept = [dim for dim in dims if not is_complete(dim)]
-    unit = _units(rows, kept)
+    record = _number_records(rows, kept)
     # Where the same cells are measured again and again, more of those are the likelier question.
-    if len(kept) == len(dims) or n_cells < _UNREPEATED * len(rows) or unit.max() < 2 * n_folds:
+    if len(kept) == len(dims) or n_cells < _UNREPEATED * len(rows) or record.max() < 2 * n_folds:
         return None
-    units = rows.take(np.unique(unit, return_index=True)[1])
-    units = replace(units, codes=units.codes * np.isin(dims, kept))
-    fold = TaskKFold.assign(units, lambda count: np.arange(count) % n_folds, np.random.RandomState(seed))[unit]
-    return [(np.flatnonzero(fold != k), np.flatnonzero(fold == k)) for k in range(n_folds)]
+    first_row = np.unique(record, return_index=True)[1]
+    records = rows.take(first_row)
+    records = replace(records, codes=records.codes * np.isin(dims, kept))
+    fold = _runs(records, first_row, n_folds)
+    if fold is None:
+        fold = TaskKFold.assign(records, lambda count: np.arange(count) % n_folds, np.random.RandomState(seed))
+    return [(np.flatnonzero(fold[record] != k), np.flatnonzero(fold[record] == k)) for k in range(n_folds)]
 
 
-def _units(rows: Observations, dims: list[int]) -> np.ndarray:
+def _number_records(rows: Observations, dims: list[int]) -> np.ndarray:
     """Number the distinct pairs of an input and its labels in some dimensions."""
     return task_numbers(np.column_stack([rows.record, rows.codes[:, dims]]))
+
+
+def _runs(records: Observations, position: np.ndarray, n_folds: int) -> np.ndarray | None:
+    """Each record's fold if the tasks are long series, as in time; else None.
+
+    Neighbours in a series share noise, and so do several tasks at one time. So the same stretches of every series
+    are held out together.
+    """
+    task, n_runs = task_numbers(records.codes), _RUNS_PER_FOLD * n_folds
+    order = np.lexsort((position, task))
+    task, lengths = task[order], np.bincount(task)
+    if np.median(lengths) < n_runs:
+        return None
+    starts, features = np.cumsum(lengths) - lengths, records.inputs[records.record[order]]
+    features = features - features[starts][task]  # makes a constant exactly zero
+    features -= (np.add.reduceat(features, starts) / lengths[:, None])[task]
+    lagged = np.einsum("i,ij,ij->j", task[1:] == task[:-1], features[1:], features[:-1])
+    correlation = max(_SERIAL_CORRELATION, 5 / np.sqrt(len(task)))
+    if not (lagged > correlation * np.einsum("ij,ij->j", features, features)).any():
+        return None
+    fold = np.empty(len(task), np.intp)
+    fold[order] = (np.arange(len(task)) - starts[task]) * np.minimum(lengths, n_runs)[task] // lengths[task] % n_folds
+    return fold

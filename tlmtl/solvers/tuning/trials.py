@@ -20,8 +20,10 @@ from tlmtl.solvers.tuning.ranges import Candidate, Ranges
 NEGLIGIBLE = 0.004  # a share of the squared error that is not worth searching for
 N_BATCHES = 50
 
-_SWEEPS, _TOL = 15, 1e-4
+_TOL = 1e-4
+_WARM_SWEEPS, _COLD_SWEEPS = 15, 25
 _COLD_STARTS = 3
+_CHEAP_STEP = 4e-3
 _PATIENCE, _OVERFITTED = 2, 1.1
 _FADED = 1e-2
 _KEPT_BYTES = 6e8
@@ -37,7 +39,7 @@ class Trial(NamedTuple):
 
 
 class Path(NamedTuple):
-    """Candidates that differ only in C, ascending. Each fit starts from the one before."""
+    """Candidates that differ only in C, ascending. Each fit may start from the one before."""
 
     fold: int
     candidates: Sequence[Candidate]
@@ -97,13 +99,16 @@ class Validator:
 
     def _walk(self, path: Path, fold: Fold, problem: Problem) -> dict[Candidate, Trial | str]:
         rank = self.ranges.rank.values[path.candidates[0].rank]
-        starts, found = _Starts(problem, rank, np.random.default_rng([self.seed, path.fold, rank])), {}
+        # A warm start inherits its local minimum, which the refit will not. So cheap fits start as the refit does.
+        cold = problem.plan.step_seconds < _CHEAP_STEP
+        n_starts, sweeps = (_COLD_STARTS, _COLD_SWEEPS) if cold else (1, _WARM_SWEEPS)
+        starts, found = _Starts(problem, rank, n_starts, np.random.default_rng([self.seed, path.fold, rank])), {}
         warm, least, stalled = path.start, np.inf, 0
         outcome: Trial | str
         for candidate in path.candidates:
-            schedule = Schedule(self.ranges.C.values[candidate.C], _SWEEPS, _TOL, rebalance=True)
+            schedule = Schedule(self.ranges.C.values[candidate.C], sweeps, _TOL, rebalance=True)
             try:
-                descent = best_descent(problem.solver, starts.after(warm), schedule, race=True)
+                descent = best_descent(problem.solver, starts.after(None if cold else warm), schedule, race=True)
                 outcome = Trial(fold.errors(problem, descent), _live_components(descent))
             except Exception as error:
                 outcome = _describe(error)
@@ -137,17 +142,16 @@ class Validator:
 class _Starts:
     """Warm starts for one rank. A faded component could never recover, so a fresh one takes its place."""
 
-    def __init__(self, problem: Problem, rank: int, rng: np.random.Generator) -> None:
-        self.problem, self.rank, self.rng = problem, rank, rng
+    def __init__(self, problem: Problem, rank: int, count: int, rng: np.random.Generator) -> None:
+        self.problem, self.rank, self.count, self.rng = problem, rank, count, rng
         self._cold: list[Factors] = []
 
     def after(self, warm: NumpyFactors | None) -> list[Factors]:
         n_live = 0 if warm is None else warm[0].shape[1]
         if n_live < self.rank and not self._cold:
-            count = 1 if self.problem.plan.costly else _COLD_STARTS
-            self._cold = automatic_starts(self.problem.solver, self.rank, count, self.rng)
+            self._cold = automatic_starts(self.problem.solver, self.rank, self.count, self.rng)
         if warm is None or not n_live:
-            return self._cold if warm is None else self._cold[:1]
+            return self._cold
         columns = [U[:, : self.rank] for U in warm]
         if n_live < self.rank:
             fresh = [backend.to_numpy(U) for U in self._cold[0]]
