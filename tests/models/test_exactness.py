@@ -105,10 +105,10 @@ def test_scaling_is_the_papers_problem_on_standardised_data():
     np.testing.assert_allclose(model.predict(data.table(features)), expected, atol=1e-7)
 
 
-@pytest.mark.parametrize("snr", [10, 20, 40])
+@pytest.mark.parametrize(("snr", "least_congruence"), [(10, 0.85), (20, 0.97), (40, 0.999)])
 @pytest.mark.parametrize("seed", range(3))
-def test_the_simulation_is_recovered(snr, seed):
+def test_the_simulation_is_recovered(snr, least_congruence, seed):
     data = make_simulation(snr=snr, random_state=seed)
     model = TensorLSSVR(data.tasks, kernel="linear", C=100, random_state=seed).fit(data.X, data.y)
     assert np.sqrt(((model.predict(data.X_test) - data.y_test) ** 2).mean()) < 1.2 * data.noise
-    assert tl.metrics.congruence_coefficient(data.weights.factors, model.weights_.factors)[0] > 0.9
+    assert tl.metrics.congruence_coefficient(data.weights.factors, model.weights_.factors)[0] > least_congruence

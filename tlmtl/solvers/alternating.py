@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -58,9 +58,9 @@ class Descent:
 
     def _update_shared(self, previous: Shared | None) -> None:
         self.shared = self.solver.update_shared(self.factors, self.schedule.C, previous)
-        explained, penalty = map(self._finite, explained_and_penalty(self.solver.grid, self.shared, self.factors))
+        explained, self.penalty = map(self._finite, explained_and_penalty(self.solver.grid, self.shared, self.factors))
         self.squared_error = max(self._finite(self.solver.tasks.sum_squares - explained), 0.0)
-        self.objective = (self.schedule.C * self.squared_error + penalty) / 2
+        self.objective = (self.schedule.C * self.squared_error + self.penalty) / 2
 
     def _finite(self, value: Tensor) -> float:
         if not math.isfinite(number := float(value)):
@@ -81,16 +81,25 @@ class DivergedError(np.linalg.LinAlgError, ValueError):
 
 def best_descent(
     solver: BlockSolver,
-    starts: Sequence[Factors],
+    starts: Iterable[Factors | Callable[[Descent], Factors]],
     schedule: Schedule,
     *,
     race: bool = False,
     on_sweep: Callable[[], object] = lambda: None,
 ) -> Descent:
-    """Descend from each start and keep the least objective. In a race, only the early leader is run to the end."""
-    descents = (Descent(solver, start, schedule).run(_RACE_SWEEPS if race else None, on_sweep) for start in starts)
-    best = next(descents)
-    for descent in descents:
+    """Descend from each start and keep the least objective. In a race, only the early leader is run to the end.
+
+    Any start but the first may be a function of the best descent so far.
+    """
+
+    def descend(start: Factors) -> Descent:
+        return Descent(solver, start, schedule).run(_RACE_SWEEPS if race else None, on_sweep)
+
+    first, *others = starts
+    assert not callable(first)
+    best = descend(first)
+    for start in others:
+        descent = descend(start(best) if callable(start) else start)
         # Starts that reach one minimum differ by rounding alone, which must not pick the winner.
         if descent.objective < best.objective * (1 - 1e-9):
             best = descent

@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import tensorly as tl
 
 from tlmtl import backend
 from tlmtl.backend import Tensor, compiled
-from tlmtl.solvers.blocks import BlockSolver, update_task_factors, weighted_gram
+from tlmtl.solvers.alternating import Descent
+from tlmtl.solvers.blocks import BlockSolver, task_table, update_task_factors, weighted_gram
 from tlmtl.solvers.grid import Factors, Grid
 from tlmtl.solvers.sums import Projection
 
 _SPECTRAL_SWEEPS = 20
 _RIDGE = 1e-4
+_SPARE_COMPONENTS = 3
+_GROWING_SWEEPS, _PRUNING_SWEEPS = 6, 2
+_GENTLE_FIT = 150  # C·Σy² over the penalty: low enough that components cannot afford to cancel each other
 
 
 def uniform_start(shape: tuple[int, ...], rank: int, rng: np.random.Generator) -> Factors:
@@ -30,6 +36,33 @@ def automatic_starts(solver: BlockSolver, rank: int, count: int, rng: np.random.
     starts = [spectral_start(solver, uniform_start(shape, rank, rng))]
     starts += [(uniform_start, normal_start)[index % 2](shape, rank, rng) for index in range(count - 1)]
     return [unit_columns(start) for start in starts]
+
+
+def regrown_start(best: Descent, rng: np.random.Generator) -> Factors:
+    """A way out of a poor minimum: add components, fit briefly under a firm penalty, and drop the least useful.
+
+    A stalled descent has usually spent two components on cancelling each other, and so missed a weak one.
+    """
+    solver, rank = best.solver, best.factors[0].shape[1]
+    gentle_C = _GENTLE_FIT * best.penalty / (solver.tasks.sum_squares or 1.0)
+    schedule = replace(best.schedule, C=min(best.schedule.C, max(gentle_C, 1e-6 * best.schedule.C)))
+    guess = normal_start(solver.tasks.shape, rank + _SPARE_COMPONENTS, rng)
+    widened = tuple(tl.concatenate([U, spare[:, rank:]], axis=1) for U, spare in zip(best.factors, guess, strict=True))
+    descent = Descent(solver, _revived(widened, guess), schedule).run(_GROWING_SWEEPS)
+    kept = np.ones(rank + _SPARE_COMPONENTS, dtype=bool)
+    for _ in range(_SPARE_COMPONENTS):
+        kept[np.flatnonzero(kept)[np.argmin(_unique_share(descent)[kept])]] = False
+        pruned = tuple(U * backend.tensor(kept) for U in descent.factors)  # a zero column stays zero
+        descent = Descent(solver, pruned, schedule, descent.shared.scaled(backend.tensor(kept))).run(_PRUNING_SWEEPS)
+    return tuple(U[:, backend.indices(np.flatnonzero(kept))] for U in _revived(descent.factors, guess))
+
+
+def _unique_share(descent: Descent) -> np.ndarray:
+    """The sum of squares of each component's predictions that no mixture of the others gives, (K,)."""
+    table = tl.to_numpy(task_table(descent.solver.grid, descent.factors))
+    products = np.einsum("tk,tkl,tl->kl", table, tl.to_numpy(descent.shared.projection.grams), table)
+    level = np.abs(products).max() + 1e-200
+    return np.asarray(1 / np.diag(np.linalg.inv(products / level + 1e-9 * np.eye(len(products)))))
 
 
 def spectral_start(solver: BlockSolver, guess: Factors) -> Factors:
@@ -60,8 +93,13 @@ def _spectral_sweep(
     level = tl.trace(gram) + 1e-300
     projection = Projection(share[:, :, None] * (gram / level), crosses / level, crosses)
     updated = update_task_factors(grid, projection, factors, _RIDGE / share.shape[0])
-    # A trace of the guess keeps alive a component that finds nothing here; a zero column could never recover.
-    return unit_columns(tuple(U + 1e-3 * start for U, start in zip(updated, guess, strict=True)))
+    return _revived(updated, guess)
+
+
+@compiled
+def _revived(factors: Factors, guess: Factors) -> Factors:
+    """Unit columns with a trace of the guess in them, since a zero column could never recover."""
+    return unit_columns(tuple(U + 1e-3 * start for U, start in zip(factors, guess, strict=True)))
 
 
 @compiled

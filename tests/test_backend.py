@@ -1,0 +1,35 @@
+import numpy as np
+import scipy.sparse
+import tensorly as tl
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from tlmtl import backend as ops
+
+
+def test_solves_and_sparse_products_match_numpy(backend):
+    rng = np.random.default_rng(0)
+    root, right = rng.normal(size=(5, 8)), rng.normal(size=(5, 2))
+    matrix, holed = root @ root.T, root.T * (root.T > 0.5)
+    solution = ops.cholesky_solve(ops.cholesky(ops.tensor(matrix)), ops.tensor(right))
+    np.testing.assert_allclose(tl.to_numpy(solution), np.linalg.solve(matrix, right))
+    product = ops.sparse(scipy.sparse.csr_array(holed)) @ ops.tensor(right)
+    np.testing.assert_allclose(tl.to_numpy(product), holed @ right)
+
+
+def test_failed_solves_are_not_finite_on_any_backend(backend):
+    right = ops.tensor(np.array([[1.0], [2.0]]))
+    assert not np.isfinite(tl.to_numpy(ops.solve(ops.tensor(np.ones((2, 2))), right))).any()
+    assert np.isnan(tl.to_numpy(ops.cholesky_solve(ops.cholesky(ops.tensor(-np.eye(2))), right))).all()
+
+
+def test_thread_limits_are_lifted_whatever_the_order_of_exits():
+    def counts():
+        return [pool["num_threads"] for pool in threadpool_info() if "openblas" in pool["internal_api"]]
+
+    with threadpool_limits(2):
+        before, first, second = counts(), ops.threads_for(1), ops.threads_for(1)
+        first.__enter__(), second.__enter__(), first.__exit__(None, None, None)
+        during = counts()
+        second.__exit__(None, None, None)
+        assert counts() == before
+        assert sum(during) < sum(before) or not before
