@@ -23,6 +23,14 @@ class FeatureMap:
     transform: Callable[[np.ndarray], Tensor] = backend.tensor
     projection: np.ndarray | None = None  # (p, r): φ = basis @ projection; None where they are the same
 
+    @classmethod
+    def through(cls, basis: Basis, projection: np.ndarray | None, inputs: np.ndarray, size: int) -> FeatureMap:
+        """φ = basis @ projection, at any inputs."""
+        if projection is None:
+            return cls(inputs, size, basis.evaluate)
+        on_device = backend.tensor(projection)
+        return cls(inputs, size, lambda block: basis.evaluate(block) @ on_device, projection)
+
     def at(self, records: np.ndarray | slice) -> Tensor:
         return self.transform(self.inputs[records])
 
@@ -42,8 +50,7 @@ def feature_map(basis: Basis, inputs: np.ndarray) -> FeatureMap:
         factor, projection = whitening(tl.to_numpy(basis.evaluate(basis.centres)))
         if basis.centres is inputs:
             return FeatureMap(factor, len(factor), projection=projection)
-        on_device = backend.tensor(projection)
-        return FeatureMap(inputs, len(factor), lambda block: basis.evaluate(block) @ on_device, projection)
+        return FeatureMap.through(basis, projection, inputs, len(factor))
     values = basis.transform(inputs) if isinstance(basis, TransformerBasis) else inputs
     if values.shape[1] <= len(values):
         return FeatureMap(values, values.shape[1])

@@ -7,7 +7,7 @@ import warnings
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-_ROWS_PER_CENTRE = 20
+ROWS_PER_CENTRE = 20
 _LLOYD_STEPS = 10
 
 
@@ -19,7 +19,7 @@ def choose_landmarks(inputs: np.ndarray, count: int, rng: np.random.Generator, *
     """
     if count >= len(inputs):
         return inputs
-    sample = inputs[rng.choice(len(inputs), min(len(inputs), _ROWS_PER_CENTRE * count), replace=False)]
+    sample = inputs[rng.choice(len(inputs), min(len(inputs), ROWS_PER_CENTRE * count), replace=False)]
     if not cluster:
         return sample[:count]
     from sklearn.cluster import KMeans  # slow to import, and most fits never need it

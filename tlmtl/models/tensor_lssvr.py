@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from copy import copy
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -10,13 +12,16 @@ import xarray as xr
 from tqdm.auto import tqdm
 
 from tlmtl import backend
-from tlmtl.data import Schema
+from tlmtl.data import Schema, is_lazy
+from tlmtl.data.partitions import lazy_prediction
 from tlmtl.models.parameters import check_count, check_kernel, check_option, check_positive, generator, refuse
+from tlmtl.models.partitioned import partitioned_problem
 from tlmtl.models.tensor_base import TensorRegressor
+from tlmtl.models.workers import call_under
 from tlmtl.solvers.alternating import Schedule, best_descent
 from tlmtl.solvers.grid import Factors
 from tlmtl.solvers.problem import Problem, Setup
-from tlmtl.solvers.starts import automatic_starts, uniform_start
+from tlmtl.solvers.starts import automatic_starts, regrown_start, uniform_start
 
 
 class TensorLSSVR(TensorRegressor):
@@ -46,8 +51,9 @@ class TensorLSSVR(TensorRegressor):
         How the block updates are solved: by Cholesky, by conjugate gradients, or by the paper's dense systems.
         "auto" takes the cheaper of the first two.
     init : {"auto", "random"} or list of arrays
-        "auto" starts from a CP decomposition of the X_tᵀy_t and then at random, and rebalances the columns after
-        each sweep. "random" is uniform on (0, 1). A list [U¹ … Uᴺ] has rows in sorted label order.
+        "auto" starts from a CP decomposition of the X_tᵀy_t, at random, and from variations of the best fit so
+        far; it also rebalances the columns after each sweep.
+        "random" is uniform on (0, 1). A list [U¹ … Uᴺ] has rows in sorted label order.
     n_init : int
         The number of starts, unless `init` is a list. The least objective wins.
     max_iter : int
@@ -126,17 +132,38 @@ class TensorLSSVR(TensorRegressor):
         Parameters
         ----------
         X : DataArray, Dataset, DataFrame or array
-            Features, with the task labels unless y's dimensions give them.
+            Features, with the task labels unless y's dimensions give them. It may be backed by Dask.
         y : DataArray, Series, DataFrame or array
             Targets. NaN marks a cell that was not observed.
         sample_weight : array-like, optional
             A weight of 2 counts a row twice, and 0 drops it.
         """
         self._check_parameters()
-        schema, rows = self._read(X, y, sample_weight)
         landmark_rng, start_rng = generator(self.random_state).spawn(2)
-        problem = Problem.of(rows, self._setup(), self.rank, landmark_rng)
+        if any(map(is_lazy, (X, y, sample_weight))):
+            self._check_common()
+            schema, problem = partitioned_problem(
+                X, y, sample_weight, self.tasks, self._setup(), self.rank, landmark_rng
+            )
+        else:
+            schema, rows = self._read(X, y, sample_weight)
+            problem = Problem.of(rows, self._setup(), self.rank, landmark_rng)
         return self._solve(schema, problem, start_rng)
+
+    def predict(self, X: Any) -> Any:
+        """Predict for X, in the form that it came in. For a Dask collection the prediction is lazy.
+
+        Parameters
+        ----------
+        X : DataArray, Dataset, DataFrame or array
+            Features, and task labels unless the model was fitted on a grid. Matched by name, in any order.
+        """
+        if not is_lazy(X):
+            return super().predict(X)
+        model = copy(self)  # a later refit must not change a prediction that is still to be computed
+        return lazy_prediction(
+            X, partial(call_under, backend.name(), model.predict), model.predict, self._fitted_schema
+        )
 
     def _setup(self) -> Setup:
         return Setup(self.kernel, self.gamma, self.n_landmarks, self.scale, self.solver, self.cg_tol)
@@ -145,13 +172,8 @@ class TensorLSSVR(TensorRegressor):
         automatic = isinstance(self.init, str) and self.init == "auto"
         schedule = Schedule(float(self.C), self.max_iter, self.tol, rebalance=automatic)
         with backend.threads_for(problem.n_elements), np.errstate(all="ignore"):
-            if automatic:
-                starts = automatic_starts(problem.solver, self.rank, self.n_init, rng)
-            elif isinstance(self.init, str):
-                starts = [uniform_start(schema.shape, self.rank, rng) for _ in range(self.n_init)]
-            else:
-                starts = [self._given_start(schema)]
             race = automatic and problem.plan.costly
+            starts = self._starts(schema, problem, race, rng)
             with tqdm(total=len(starts) * self.max_iter, unit="sweep", disable=not self.verbose) as bar:
                 descent = best_descent(problem.solver, starts, schedule, race=race, on_sweep=bar.update)
                 bar.total = bar.n  # starts that converge early leave sweeps unused
@@ -159,6 +181,15 @@ class TensorLSSVR(TensorRegressor):
         rmse = np.sqrt(descent.mean_squared_errors) * problem.space.target_spread
         self._set_fitted(schema, function, problem.plan.solver, objective=descent.objectives, rmse=rmse)
         return self
+
+    def _starts(self, schema: Schema, problem: Problem, race: bool, rng: np.random.Generator) -> list[Any]:
+        if not isinstance(self.init, str):
+            return [self._given_start(schema)]
+        if self.init == "random":
+            return [uniform_start(schema.shape, self.rank, rng) for _ in range(self.n_init)]
+        n_regrown = 0 if race else self.n_init // 2
+        fresh = automatic_starts(problem.solver, self.rank, self.n_init - n_regrown, rng)
+        return [*fresh, *[partial(regrown_start, rng=rng)] * n_regrown]
 
     def _given_start(self, schema: Schema) -> Factors:
         if len(self.init) != len(schema.dims):

@@ -22,11 +22,11 @@ def parallel_map(function: Callable[[Any], Result], items: Iterable[Any], n_jobs
     """
     if n_jobs is not None and (isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral) or n_jobs == 0):
         raise refuse("n_jobs", n_jobs, "None, a number of workers, or -1 for one on each core")
-    calls = [delayed(_call_under)(backend.name(), function, item) for item in items]
+    calls = [delayed(call_under)(backend.name(), function, item) for item in items]
     return iter(Parallel(n_jobs, return_as="generator")(calls))
 
 
-def _call_under(name: str, function: Callable[[Any], Result], item: Any) -> Result:
+def call_under(name: str, function: Callable[[Any], Result], item: Any) -> Result:
     previous = tl.get_backend()
     if previous == name:
         return function(item)

@@ -13,7 +13,7 @@ REFERENCE_SIZE = 500
 class Observations:
     """m rows over n distinct inputs ("records") and N task dimensions."""
 
-    inputs: np.ndarray  # (n, d) float64, each used by at least one row
+    inputs: np.ndarray  # (n, d) float64, each used by some row, in a pseudo-random order that their values fix
     record: np.ndarray  # (m,) the row of `inputs` that each observation has
     codes: np.ndarray  # (m, N) the position of each of its labels
     shape: tuple[int, ...]  # the number of labels in each dimension

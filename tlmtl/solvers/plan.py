@@ -45,6 +45,7 @@ class Sizes:
     features: int  # r
     rank: int  # K
     exact_kernel: bool
+    in_memory: bool = True
 
     def moments_fit(self) -> bool:
         return self.tasks * self.features**2 <= _LARGEST_MOMENTS
@@ -84,7 +85,7 @@ def choose_plan(solver: str, sizes: Sizes) -> Plan:
         task_means = 2 * T * r if plan.source == "rows" else 0
         what = f"The dense primal system of {K * r:,} unknowns"
         backend.require_memory(8 * (4 * (K * r) ** 2 + task_means), what, "Use solver='cg', or fewer landmarks.")
-    if plan.source == "rows":
+    if plan.source == "rows" and sizes.in_memory:
         remedy = "Use fewer landmarks or features, or fit on a Dask DataFrame."
         backend.require_memory(8 * 2 * n * r, f"The matrix of {r:,} features at {n:,} distinct inputs", remedy)
     return plan._replace(small=any(step.solver == "primal" and step.step_seconds < _NEGLIGIBLE for step in steps))

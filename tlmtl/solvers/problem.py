@@ -19,7 +19,9 @@ from tlmtl.kernels import (
     choose_landmarks,
     feature_map,
     is_transformer,
+    whitening,
 )
+from tlmtl.kernels.landmarks import ROWS_PER_CENTRE
 from tlmtl.kernels.scaling import mean_and_variance
 from tlmtl.solvers.alternating import Descent
 from tlmtl.solvers.blocks import BlockSolver, ConjugateSolver, PrimalSolver, task_table
@@ -46,6 +48,12 @@ class Setup:
     scale: bool = True
     solver: str = "auto"
     cg_tol: float | None = None
+
+    @property
+    def landmark_pool(self) -> int:
+        """Centres are drawn from this many of the first distinct inputs, which partitions can agree on."""
+        count = AUTOMATIC_LANDMARKS if isinstance(self.n_landmarks, str | None) else self.n_landmarks
+        return ROWS_PER_CENTRE * max(count, AUTOMATIC_LANDMARKS)
 
 
 @dataclass(frozen=True)
@@ -90,7 +98,9 @@ def learn_basis(inputs: np.ndarray, gamma: float, setup: Setup, rng: np.random.G
     count = setup.n_landmarks
     if isinstance(count, str):
         count = AUTOMATIC_LANDMARKS if len(inputs) > LARGEST_FACTORISED_KERNEL else None
-    centres = choose_landmarks(inputs, count or len(inputs), rng, cluster=isinstance(setup.kernel, str))
+    if count is None or count >= len(inputs):
+        return KernelBasis(setup.kernel, gamma, inputs)
+    centres = choose_landmarks(inputs[: setup.landmark_pool], count, rng, cluster=isinstance(setup.kernel, str))
     return KernelBasis(setup.kernel, gamma, centres)
 
 
@@ -119,7 +129,7 @@ class Problem:
 
         with backend.threads_for(n_elements):
             if plan.source == "kernel":
-                kernel, projection = (basis.evaluate(rows.inputs), None) if exact else _gram(basis, rows.inputs)
+                kernel, projection = (_exact_kernel(basis, rows.inputs), None) if exact else _gram(basis, rows.inputs)
                 solver: BlockSolver = (
                     DualSolver(tasks, task, rows, kernel)
                     if plan.solver == "dual"
@@ -162,6 +172,13 @@ def _sums(plan: Plan, features: FeatureMap, cells: Cells, tasks: Tasks) -> Sums:
     if plan.source == "moments":
         return MomentSums.of(task_moments(features, cells), len(tasks), features.size)
     return RowSums.of(features, cells, tasks)
+
+
+def _exact_kernel(basis: Basis, inputs: np.ndarray) -> backend.Tensor:
+    kernel = basis.evaluate(inputs)
+    if isinstance(basis, KernelBasis) and callable(basis.kernel):
+        whitening(backend.to_numpy(kernel))  # refuses an indefinite kernel, which has no minimum to find
+    return kernel
 
 
 def _gram(basis: Basis, inputs: np.ndarray) -> tuple[backend.Tensor, np.ndarray]:

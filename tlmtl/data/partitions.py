@@ -1,0 +1,144 @@
+"""Dask collections as lists of delayed in-memory pieces, and predictions on them as lazy collections."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Hashable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from tlmtl.data.alignment import indexes_of, is_lazy, match
+from tlmtl.data.grids import Labelled, guess_feature_dim
+from tlmtl.data.layout import Axis
+from tlmtl.data.schema import Schema
+
+
+def partitions(X: Any, y: Any, sample_weight: Any) -> list[Any]:
+    """Delayed (X, y, sample_weight) triples that together hold every cell once. Nothing is computed."""
+    import dask
+
+    if isinstance(X, Labelled):
+        pieces = _xarray_pieces(X, y, sample_weight)
+    else:
+        given = {"X": X, "y": y} | ({} if sample_weight is None else {"sample_weight": sample_weight})
+        for name, value in given.items():
+            if not is_lazy(value) or isinstance(value, Labelled) or _is_frame(value) != _is_frame(X):
+                raise TypeError(
+                    f"{name} is a {type(value).__name__}, which cannot be matched to the partitions of the rest. "
+                    "Take X, y and sample_weight from one Dask DataFrame, or make them all Dask arrays or DataArrays."
+                )
+        if _is_frame(X):
+            return _frame_triples(given)
+        pieces = _array_pieces(list(given.values()))
+    return [dask.delayed(_triple)(*piece) for piece in pieces]
+
+
+def _triple(X: Any, y: Any, sample_weight: Any = None) -> tuple[Any, Any, Any]:
+    return X, y, sample_weight
+
+
+def _is_frame(collection: Any) -> bool:
+    return hasattr(collection, "divisions")
+
+
+def _frame_triples(given: dict[str, Any]) -> list[Any]:
+    import dask
+
+    X = given["X"]
+    for name, frame in given.items():
+        if frame.known_divisions and X.known_divisions and frame.divisions != X.divisions:
+            given[name] = frame.repartition(divisions=X.divisions, force=True)
+        elif frame.npartitions != X.npartitions:
+            raise ValueError(
+                f"X has {X.npartitions} partitions and {name} has {frame.npartitions}. "
+                "Take both from one Dask DataFrame, or set an index so that their divisions are known."
+            )
+    # Optimised apart, a narrow frame's partitions would be fused and no longer pair up with a wide one's.
+    pieces = zip(*(frame.to_delayed(optimize_graph=False) for frame in given.values()), strict=True)
+    return [dask.delayed(_triple)(*piece) for piece in pieces]
+
+
+def _array_pieces(arrays: list[Any]) -> list[tuple[Any, ...]]:
+    lengths = [array.shape[0] for array in arrays]
+    if len(set(lengths)) > 1 or np.isnan(lengths).any():
+        raise ValueError(f"X and y must have the same, known number of rows; got {lengths}. See compute_chunk_sizes().")
+    rows = arrays[0].chunks[0]
+    blocks = (array.rechunk((rows, *array.shape[1:])).to_delayed().ravel() for array in arrays)
+    return list(zip(*blocks, strict=True))
+
+
+def _xarray_pieces(X: Labelled, y: Any, sample_weight: Any) -> list[tuple[Any, ...]]:
+    if not isinstance(y, xr.DataArray) or not isinstance(sample_weight, xr.DataArray | None):
+        raise TypeError("With Dask-backed xarray features, y and sample_weight must be DataArrays too.")
+    arrays = [X, y] if sample_weight is None else [X, y, sample_weight]
+    # Positions restart in every piece, so a dimension without labels gets them first.
+    labels = {dim: np.arange(size) for dim, size in y.sizes.items()} | indexes_of(X) | indexes_of(y)
+    for number, (name, array) in enumerate(zip(("X", "y", "sample_weight"), arrays, strict=False)):
+        own = indexes_of(array)
+        for dim in set(array.dims) & set(y.dims):
+            if dim in own and dim in y.indexes:
+                positions = match(own[dim], labels[dim], name, f"dimension {dim!r}")
+                array = array if positions is None else array.isel({dim: positions})
+            elif array.sizes[dim] != y.sizes[dim]:
+                raise ValueError(f"{name} and y differ in length along {dim!r}. Label it on both sides.")
+            elif dim not in own:
+                array = array.assign_coords({dim: (dim, pd.Index(labels[dim]).to_flat_index())})
+        arrays[number] = array
+    chunks = {**_chunk_sizes(arrays[1]), **_chunk_sizes(arrays[0])}
+    cuts = {dim: _slices(chunks[dim]) for dim in y.dims if dim in chunks}
+    return [
+        tuple(array.isel(dict(zip(cuts, where, strict=True)), missing_dims="ignore") for array in arrays)
+        for where in itertools.product(*cuts.values())
+    ]
+
+
+def without_made_up_labels(schema: Schema, X: Any, y: Any) -> Schema:
+    """The partitions' merged schema, less the labels that were made up for task axes that had none."""
+    if not isinstance(X, Labelled):
+        return schema
+    indexes = indexes_of(X) | indexes_of(y)
+    axes = (
+        axis if axis.coordinates or axis.name in indexes else Axis(axis.name, pd.RangeIndex(y.sizes[axis.name]), False)
+        for axis in schema.form.axes
+    )
+    return replace(schema, form=replace(schema.form, axes=tuple(axes)))
+
+
+def _chunk_sizes(array: Labelled) -> dict[Hashable, tuple[int, ...]]:
+    return dict(array.unify_chunks().chunksizes)
+
+
+def _slices(sizes: tuple[int, ...]) -> list[slice]:
+    return [slice(start, stop) for start, stop in itertools.pairwise(itertools.accumulate(sizes, initial=0))]
+
+
+def lazy_prediction(X: Any, predict: Callable[[Any], Any], probe: Callable[[Any], Any], schema: Schema) -> Any:
+    """`predict` over the partitions of X. `probe` gets a piece with no rows, to show the output's layout."""
+    if isinstance(X, Labelled):
+        return _lazy_xarray(X, predict, probe, schema)
+    if _is_frame(X):
+        return X.map_partitions(predict, meta=probe(X._meta))
+    columns = tuple((len(axis.labels),) for axis in schema.form.axes)
+    whole_rows = X.rechunk({1: -1})
+    layout = {"chunks": (whole_rows.chunks[0], *columns), "drop_axis": [] if columns else [1]}
+    return whole_rows.map_blocks(predict, meta=np.empty((0,) * (1 + len(columns))), dtype=float, **layout)
+
+
+def _lazy_xarray(X: Labelled, predict: Callable[[Any], Any], probe: Callable[[Any], Any], schema: Schema) -> Any:
+    import dask.array
+
+    feature_dim = None if isinstance(X, xr.Dataset) else guess_feature_dim(X, schema.dims, schema.feature_dim)
+    # Task dimensions stay whole, so that labels given by position keep their meaning.
+    whole = [dim for dim in X.dims if dim == feature_dim or (dim in schema.dims and dim not in X.indexes)]
+    X = X.unify_chunks().chunk(dict.fromkeys(whole, -1))
+    samples = [dim for dim in X.dims if dim != feature_dim and dim not in schema.dims]
+    empty = probe(X.isel(dict.fromkeys(samples, slice(0))).compute())
+    chunks = [X.chunksizes.get(dim, (size,)) if dim in X.dims else (size,) for dim, size in empty.sizes.items()]
+    template = xr.DataArray(dask.array.empty([sum(sizes) for sizes in chunks], chunks=chunks), dims=empty.dims)
+    template = template.assign_coords(empty.coords.to_dataset().drop_dims(samples, errors="ignore").coords)
+    template = template.assign_coords(X.coords.to_dataset().drop_dims([feature_dim], errors="ignore").coords)
+    return xr.map_blocks(predict, X, template=template.rename(empty.name))
