@@ -94,6 +94,8 @@ def add_to_diagonal(matrix: Tensor, amount: float) -> Tensor:
 
 def stack(tensors: Sequence[Tensor]) -> Tensor:
     """Stack along a new first axis. In compiled batches, or jax would dispatch an operation for each tensor."""
+    if name() != "jax":
+        return tl.stack(list(tensors))
     batches = [_compiled_stack(list(tensors[start : start + 128])) for start in range(0, len(tensors), 128)]
     return batches[0] if len(batches) == 1 else tl.concatenate(batches, axis=0)
 

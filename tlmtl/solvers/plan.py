@@ -18,7 +18,7 @@ _SWEEPS = 30
 _NEGLIGIBLE = 1.5e-3
 
 LARGEST_FACTORISED_KERNEL = 2000
-_LARGEST_MOMENTS = 1.5e8
+_SMALL_MOMENTS, _LARGEST_MOMENTS = 1e6, 1.5e8
 _COSTLY_STEP = 0.05
 
 
@@ -69,7 +69,7 @@ def choose_plan(solver: str, sizes: Sizes) -> Plan:
         Plan("primal", "rows", cholesky + (n + T) * r * K * K * (_FLOP * r + _READ) + _SPARSE * m * r / 4),
         Plan("cg", "rows", _CG_STEPS * (2 * _CALL + 2 * _READ * (n + r) * r + _SPARSE * K * (2 * m + n * K))),
     }
-    if sizes.moments_fit():
+    if sizes.moments_fit() and T * r * r <= max(_SMALL_MOMENTS, 2 * n * r):  # never much more memory than Φ takes
         steps |= {
             Plan("primal", "moments", cholesky + T * r * r * (2 * _FLOP * K * K + 2 * _READ)),
             Plan("cg", "moments", _CG_STEPS * (_CALL + _READ * (T + 2) * r * r)),
