@@ -10,7 +10,7 @@ import pandas as pd
 from tlmtl.cli.reading.columns import ColumnParser, Kind
 from tlmtl.cli.reading.delimited import read_delimited
 from tlmtl.cli.reading.request import Request, TableError, find_column
-from tlmtl.cli.reading.typed import read_netcdf, read_parquet
+from tlmtl.cli.reading.typed import is_parquet, read_netcdf, read_parquet
 from tlmtl.cli.reading.workbook import read_workbook
 
 
@@ -79,18 +79,17 @@ def read_cells(path: Path, request: Request) -> pd.DataFrame:
 def read_chunks(path: Path, request: Request) -> Iterator[pd.DataFrame]:
     """Yield the file's cells as they stand, indexed by row number. The first bytes tell the format."""
     path = path.expanduser()
-    if path.is_dir():
-        start = b"PAR1"
-    elif path.exists() and not path.is_file():
-        raise TableError("This is a pipe or a device, which cannot be read twice. Save the data as a file.")
-    else:
+    start = b""
+    if not path.is_dir():
+        if path.exists() and not path.is_file():
+            raise TableError("This is a pipe or a device, which cannot be read twice. Save the data as a file.")
         with path.open("rb") as stream:
             start = stream.read(8)
     if start.startswith(b"\xd0\xcf\x11\xe0"):
         raise TableError("This is an old .xls workbook, or one with a password. Save it as plain xlsx or CSV.")
     if start.startswith(b"PK\x03\x04"):
         form, chunks = "workbook", read_workbook(path, request)
-    elif start.startswith((b"PAR1\x15", b"PAR1\x00")) or start == b"PAR1":
+    elif path.is_dir() or is_parquet(path):
         form, chunks = "Parquet file", read_parquet(path)
     elif start.startswith((b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")):
         form, chunks = "netCDF file", read_netcdf(path, request, "scipy" if start[:1] == b"C" else "h5netcdf")

@@ -95,7 +95,7 @@ class ColumnParser:
     def _read(self, name: str, series: pd.Series, kind: Kind | None) -> _Column:
         """Find the column's readings and, unless it is given, its kind."""
         codes, distinct = pd.factorize(series, use_na_sentinel=False)
-        cells = np.array([tidy(c) if isinstance(c, str) else _as_cell(c) for c in distinct.to_numpy()], dtype=object)
+        cells = np.array([tidy(c) if isinstance(c, str) else as_cell(c) for c in distinct.to_numpy()], dtype=object)
         absent = MISSING_WORDS | self._missing
         present = np.array([isinstance(cell, float) or cell.lower() not in absent for cell in cells], dtype=bool)
         column = _Column(name, series.index, codes, cells, present)
@@ -124,7 +124,7 @@ class ColumnParser:
         values = np.full(len(column.cells), np.nan if kind == "number" else "NaT", dtype=read.dtype)
         values[column.present] = read
         if kind == "date label":
-            labels = [None if pd.isna(stamp) else _as_cell(stamp) for stamp in values]
+            labels = [None if pd.isna(stamp) else as_cell(stamp) for stamp in values]
             return pd.Series(np.array(labels, dtype=object)[column.codes], column.rows)
         return values[column.codes]
 
@@ -186,14 +186,14 @@ def _report_strays(column: _Column, failed: np.ndarray, what: str) -> None:
     warnings.warn(f"{finding}; read as missing. If the column holds categories, name it in --labels.", stacklevel=2)
 
 
-def _as_cell(value: Any) -> str | float:
+def as_cell(value: Any) -> str | float:
     """A typed value as a workbook's cell would be given."""
     if isinstance(value, bytes):
         return tidy(value.decode(errors="replace"))
     if pd.isna(value):
         return ""
     if isinstance(value, float | np.floating):
-        return str(int(value)) if float(value).is_integer() and abs(value) < 1e15 else float(str(value))
+        return str(int(value)) if float(value).is_integer() and abs(float(value)) < 1e15 else float(str(value))
     if isinstance(value, np.datetime64 | pd.Timestamp):
         return str(pd.Timestamp(value)).removesuffix(" 00:00:00")
     return str(value)
@@ -219,9 +219,10 @@ def _warn_of_lookalikes(column: _Column, series: pd.Series, labels: list[str], k
     for label, cell in zip(labels, typed, strict=True):
         other, other_cell = seen.setdefault(loose(label).rstrip("."), (label, cell))
         if label != other and label not in known:
+            difference = "case or spaces" if loose(label) == loose(other) else "a full stop"
             pair, outcome = (
                 f"{quote(other)} and {quote(label)}",
-                "case, spaces or a full stop; they count as two labels",
+                f"{difference}; they count as two labels",
             )
         elif label and isinstance(cell, str) and cell != other_cell and cell.strip() == str(other_cell).strip():
             pair, outcome = f"{quote(other_cell)} and {quote(cell)}", "spaces around them; they count as one label"

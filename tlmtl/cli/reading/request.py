@@ -6,6 +6,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 MAX_COLUMNS = 20_000
+MAX_CATEGORIES = 10_000
 MAX_LINE_LENGTH = 10_000_000
 MAX_WORKBOOK_BYTES = 2**30
 CELLS_PER_CHUNK = 500_000

@@ -10,7 +10,7 @@ import pandas as pd
 
 from tlmtl.cli.extras import require
 from tlmtl.cli.reading.layout import check_names
-from tlmtl.cli.reading.request import CELLS_PER_CHUNK, Request, TableError, check_width, find_column, tidy
+from tlmtl.cli.reading.request import CELLS_PER_CHUNK, Request, TableError, check_width, find_column, loose, tidy
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -36,13 +36,16 @@ def read_parquet(path: Path) -> Iterator[pd.DataFrame]:
     yield from _numbered(frame.reset_index(drop=frame.index.names == [None]) for frame in frames)
 
 
+def is_parquet(path: Path) -> bool:
+    with path.open("rb") as stream:
+        start = stream.read(5)
+    return start.startswith(b"PAR1") and start[4:] < b" "  # and not text whose first column is PAR1
+
+
 def parquet_files(folder: Path) -> list[Path]:
     """The folder's Parquet files under any extension, less the markers that Spark and Dask leave."""
-    files = []
-    for file in sorted(folder.rglob("[!._]*")):
-        if file.is_file():
-            with file.open("rb") as stream:
-                files += [file] * (stream.read(4) == b"PAR1" or file.suffix == ".parquet")
+    files = [file for file in sorted(folder.rglob("[!._]*")) if file.is_file()]
+    files = [file for file in files if file.suffix == ".parquet" or is_parquet(file)]
     if not files:
         raise TableError("This is a folder without Parquet files. Name a file.")
     return files
@@ -53,12 +56,14 @@ def read_netcdf(path: Path, request: Request, engine: str) -> Iterator[pd.DataFr
     import xarray as xr
 
     with xr.open_dataset(path, engine=engine, decode_timedelta=False) as dataset:
-        if any(str(name).startswith("tlmtl") for name in dataset.attrs):
+        if str(dataset.attrs.get("library")) == "tlmtl":
             raise TableError("This is a saved model, not data. The model comes first: tlmtl predict MODEL DATA.")
         dims = _row_dimensions(dataset, request)
         columns = _columns(dataset, dims)
         if not dims or not columns:
             raise TableError("The file has no variable with a dimension.")
+        features = [variable for name, variable in dataset.data_vars.items() if not _is_target(name, request)]
+        task_dims = [dim for dim in dims if features and not any(dim in variable.dims for variable in features)]
         sizes = {dim: dataset.sizes[dim] for dim in dims}
         step = max(1, CELLS_PER_CHUNK // max(1, len(columns) * math.prod(list(sizes.values())[1:])))
 
@@ -67,10 +72,14 @@ def read_netcdf(path: Path, request: Request, engine: str) -> Iterator[pd.DataFr
             shape = {**sizes, dims[0]: min(step, sizes[dims[0]] - start)}
             variables = {name: variable.isel(part, missing_dims="ignore") for name, variable in columns.items()}
             frame = pd.DataFrame({name: v.set_dims(shape).values.ravel() for name, v in variables.items()})
-            frame.attrs["dims"] = [tidy(str(dim)) for dim in dims]
+            frame.attrs = {"dims": [tidy(str(d)) for d in dims], "task_dims": [tidy(str(d)) for d in task_dims]}
             return frame
 
         yield from _numbered(map(flatten, range(0, max(1, sizes[dims[0]]), step)))
+
+
+def _is_target(name: Hashable, request: Request) -> bool:
+    return loose(str(name)) in map(loose, request.targets)
 
 
 def _row_dimensions(dataset: "xr.Dataset", request: Request) -> list[Hashable]:

@@ -1,0 +1,43 @@
+import socket
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import tlmtl
+from tlmtl.cli import cluster
+
+distributed = pytest.importorskip("distributed")
+
+
+@pytest.fixture
+def parts(cli, tables):
+    """A folder with an empty part, a label in one part only, and a row with a gap."""
+    train = tables[0].sort_values("shop")
+    train.loc[0, "x1"] = np.nan
+    Path("parts").mkdir()
+    for i, rows in enumerate([train[:0], train[:40], train[40:]]):
+        rows.to_parquet(f"parts/{i}.parquet")
+
+
+def test_a_cluster_gives_the_model_that_memory_gives(fit, tables, parts):
+    assert "into memory" in fit("parts", "--out memory.nc").err
+    fit("parts", "--scheduler local --out local.nc")
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with distributed.LocalCluster(**options) as workers:
+        result = fit("parts", f"--scheduler {workers.scheduler_address} --out cluster.nc")
+        assert workers.scheduler.n_tasks > 0
+    assert "Dropped 1 row" in result.err
+    memory, local, remote = (tlmtl.load(f"{name}.nc") for name in ("memory", "local", "cluster"))
+    for model in (local, remote):
+        np.testing.assert_allclose(model.predict(tables[1]), memory.predict(tables[1]), atol=1e-6)
+    (scores,) = remote.metadata_["fit_command"]["accuracy"]["scores"]
+    assert scores["rmse"] < 0.5 * scores["baseline_rmse"]
+
+
+def test_an_absent_scheduler_is_named(fit, parts, monkeypatch):
+    monkeypatch.setattr(cluster, "_CONNECT_SECONDS", 0.2)
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{closed.getsockname()[1]}"
+        assert f"No Dask scheduler answers at {address}" in fit("parts", f"--scheduler {address}", status=1).err

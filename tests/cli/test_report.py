@@ -1,0 +1,72 @@
+import base64
+import html
+import json
+import os
+import re
+import shutil
+import subprocess
+from pathlib import Path
+from xml.etree import ElementTree
+
+import pytest
+
+import tlmtl
+
+pytest.importorskip("matplotlib")
+
+SCRIPT = "<script>document.title=1</script>"
+IMAGE = '"><img src=x onerror=alert(1)>'
+
+# The report allows no script, so a page around it looks in, through a frame as wide as a screen and as a phone.
+PROBE = """<iframe src="report.html" width="1200"></iframe><iframe src="report.html" width="340"></iframe><pre></pre>
+<script>onload = () => document.querySelector("pre").textContent = JSON.stringify(
+  [...document.querySelectorAll("iframe")].map(({contentDocument: page}) => {
+    page.querySelectorAll("details").forEach(details => details.open = true);
+    return {
+      headings: [...page.querySelectorAll("h2")].map(heading => heading.textContent),
+      drawn: [...page.images].map(image => image.naturalWidth > 0),
+      scripts: page.scripts.length,
+      overflow: page.documentElement.scrollWidth - page.documentElement.clientWidth,
+      text: page.body.innerText,
+    };
+  }))</script>"""
+
+
+@pytest.fixture
+def page(cli, fit, tables):
+    train = tables[0].replace({"NA": SCRIPT, "007": "東京 $5_a$", "12": "a\x1bb"}).rename(columns={"x0": IMAGE})
+    train.to_csv("train.csv", index=False)
+    fit()
+    cli("report model.nc")
+    return Path("report.html").read_text(encoding="utf-8")
+
+
+def test_the_page_is_self_contained_and_shows_the_stored_error(page):
+    assert not re.search(r'(src|href)="(?!data:|#)', page)
+    assert "<script" not in page
+    assert f"{tlmtl.load('model.nc').metadata_['fit_command']['accuracy']['scores'][0]['rmse']:#.4g}" in page
+    pictures = [ElementTree.fromstring(base64.b64decode(data)) for data in re.findall(r'base64,([^"]+)', page)]
+    assert {SCRIPT, "東京 $5_a$"} <= {text for picture in pictures for text in picture.itertext()}
+
+
+def test_the_page_in_a_browser(page, tmp_path):
+    chromium = shutil.which("chromium") or pytest.skip("chromium is not installed")
+    Path("probe.html").write_text(PROBE)
+    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-sync"
+    flags += " --disable-component-update --allow-file-access-from-files --dump-dom"
+    flags += " --no-sandbox" if hasattr(os, "geteuid") and os.geteuid() == 0 else ""
+    command = [chromium, *flags.split(), f"--user-data-dir={tmp_path / 'profile'}", (tmp_path / "probe.html").as_uri()]
+    dom = subprocess.run(command, capture_output=True, encoding="utf-8", check=True, timeout=300).stdout
+    wide, narrow = json.loads(html.unescape(re.search(r"<pre>(.*?)</pre>", dom, re.DOTALL)[1]))
+    for view in (wide, narrow):
+        assert view["headings"] == ["Accuracy", "Factors", "Similarity", "Important features", "Columns"]
+        assert view["drawn"] == [True] * 7
+        assert (view["scripts"], view["overflow"]) == (0, 0)
+        assert SCRIPT in view["text"]
+        assert IMAGE in view["text"]
+
+
+def test_a_model_from_python_has_a_report_too(cli, tables):
+    tlmtl.TensorLSSVR(rank=1).fit(tables[0][["x0", "x1"]].to_numpy(), tables[0]["y"].to_numpy()).save("model.nc")
+    cli("report model.nc --out plain.html")
+    assert "No held-out error is stored" in Path("plain.html").read_text(encoding="utf-8")

@@ -1,0 +1,259 @@
+"""The commands' flags and help. Each imports its work when it runs, so that `--help` answers at once."""
+
+import io
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Option
+
+import tlmtl
+from tlmtl.cli import options as o
+from tlmtl.cli.console import relaying_messages, say
+
+app = typer.Typer(
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
+
+
+def _examples(*lines: str) -> str:
+    return "\n".join(["\b", "Examples:", *(f"  tlmtl {line}" for line in lines)])  # \b stops the rewrapping
+
+
+@app.callback(
+    invoke_without_command=True,
+    epilog=_examples(
+        "demo",
+        "fit ratings.csv --tasks consumer,aspect --target rating --out model.nc",
+        "predict model.nc new.csv --out predictions.csv",
+        "compare ratings.csv --tasks consumer,aspect --target rating",
+        "report model.nc --out report.html",
+    ),
+)
+def overview(
+    context: typer.Context, version: Annotated[bool, Option("--version", help="Print the version.")] = False
+) -> None:
+    """Regression for many related tasks, each named by several labels, such as consumer and aspect."""
+    if version:
+        print(f"tlmtl {tlmtl.__version__}")
+        raise typer.Exit
+    if context.invoked_subcommand is None:
+        print(context.get_help())
+
+
+@app.command(epilog=_examples("demo", "demo --seed 1 --out model.nc"))
+def demo(
+    out: Annotated[Path | None, Option("--out", "-o", help="Also save the model here.")] = None,
+    seed: o.Seed = 0,
+    backend: o.Backend = None,
+) -> None:
+    """Fit the built-in simulation, and show its error and factors."""
+    from tlmtl.cli.demo import run_demo
+    from tlmtl.cli.estimators import using_backend
+
+    with using_backend(backend):
+        run_demo(seed, out)
+
+
+@app.command(
+    epilog=_examples(
+        "fit ratings.csv --tasks consumer,aspect --target rating --out model.nc",
+        "fit visits.xlsx --tasks consumer --target overall,food,service --drop comment",
+        "fit air.nc --tasks station,pollutant --target level --estimator cv --kernel linear",
+        "fit parts/ --tasks station --target level --scheduler tcp://127.0.0.1:8786 --rank 8",
+    )
+)
+def fit(
+    data: o.Data,
+    target: o.Target,
+    tasks: o.Tasks = "",
+    out: Annotated[Path, Option("--out", "-o", help="Where to save the model.")] = Path("model.nc"),
+    features: o.Features = "",
+    drop: o.Drop = "",
+    labels: o.Labels = "",
+    groups: o.Groups = "",
+    estimator: Annotated[
+        str | None,
+        Option(
+            metavar="NAME",
+            help="bayesian (the default) tunes itself and gives intervals; cv is the paper's model, tuned by "
+            "cross-validation; tensor is that model with the settings that you give.",
+        ),
+    ] = None,
+    rank: Annotated[int | None, Option(min=1, metavar="N", help="The number of components; implies cv.")] = None,
+    kernel: Annotated[str | None, Option(metavar="NAME", help="linear, rbf, poly or matern.")] = None,
+    c: Annotated[float | None, Option("--C", "-C", metavar="X", help="The paper's C; implies cv.")] = None,
+    settings: Annotated[
+        list[str] | None, Option("--set", metavar="NAME=VALUE", help="Any parameter of the estimator. Repeatable.")
+    ] = None,
+    holdout: Annotated[
+        float, Option(min=0, max=0.9, metavar="SHARE", help="The share of rows to measure the error on; 0 skips that.")
+    ] = 0.2,
+    seed: o.Seed = 0,
+    backend: o.Backend = None,
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Fit Parquet data on this Dask cluster, or out of core: local.")
+    ] = None,
+    sheet: o.Sheet = None,
+    encoding: o.Encoding = None,
+    sep: o.Sep = None,
+    decimal: o.Decimal = None,
+    dates: o.Dates = None,
+    header_row: o.HeaderRow = None,
+    missing: o.Missing = None,
+) -> None:
+    """Fit a model to a table, measure its error, and save it."""
+    from tlmtl.cli.estimators import make_estimator, using_backend
+    from tlmtl.cli.fitting import fit_file
+    from tlmtl.cli.reading.request import Request
+    from tlmtl.cli.roles import Choices
+
+    request = Request(sheet, encoding, sep, decimal, dates, header_row, missing or ())
+    choices = Choices(target, tasks, features, drop, labels, groups)
+    name = estimator or ("tensor" if scheduler else "bayesian" if rank is None and c is None else "cv")
+    model = make_estimator(name, seed, settings or [], rank=rank, kernel=kernel, C=c)
+    with using_backend(backend):
+        fit_file(model, data, request, choices, out, holdout=holdout, seed=seed, scheduler=scheduler)
+
+
+@app.command(
+    epilog=_examples(
+        "predict model.nc new.csv --out predictions.xlsx", "predict model.nc big.csv.gz --level 0.5 | head"
+    )
+)
+def predict(
+    model: o.Model,
+    data: o.Data,
+    out: Annotated[
+        Path | None,
+        Option("--out", "-o", help="A .csv, .tsv, .gz, .xlsx, .parquet or .nc file. By default CSV is printed."),
+    ] = None,
+    level: Annotated[float, Option(metavar="SHARE", help="The coverage of the interval from lower to upper.")] = 0.9,
+    on_unseen: Annotated[
+        str | None, Option(metavar="ACTION", help="For a label that training never saw: warn, ignore or raise.")
+    ] = None,
+    backend: o.Backend = None,
+    sheet: o.Sheet = None,
+    encoding: o.Encoding = None,
+    sep: o.Sep = None,
+    decimal: o.Decimal = None,
+    dates: o.Dates = None,
+    header_row: o.HeaderRow = None,
+    missing: o.Missing = None,
+) -> None:
+    """Add a model's predictions to the rows of a table."""
+    from tlmtl.cli.estimators import using_backend
+    from tlmtl.cli.predicting import predict_file
+    from tlmtl.cli.reading.request import Request
+
+    request = Request(sheet, encoding, sep, decimal, dates, header_row, missing or ())
+    with using_backend(backend):
+        predict_file(model, data, request, out, level=level, on_unseen=on_unseen)
+
+
+@app.command(
+    epilog=_examples(
+        "compare ratings.csv --tasks consumer,aspect --target rating",
+        "compare ratings.csv --tasks consumer,aspect --target rating --estimators mean,bayesian --format json",
+    )
+)
+def compare(
+    data: o.Data,
+    target: o.Target,
+    tasks: o.Tasks = "",
+    features: o.Features = "",
+    drop: o.Drop = "",
+    labels: o.Labels = "",
+    groups: o.Groups = "",
+    estimators: Annotated[
+        str,
+        Option(
+            metavar="NAMES",
+            help="Some of mean, lssvr, mtl, convex, nonconvex, tensor, cv and bayesian. By default all but tensor.",
+        ),
+    ] = "",
+    folds: Annotated[int, Option(min=2, metavar="N", help="The number of cross-validation folds.")] = 5,
+    form: Annotated[str, Option("--format", metavar="FORMAT", help="table, json or csv.")] = "table",
+    jobs: Annotated[int, Option(min=1, metavar="N", help="The number of fits to run at once.")] = 1,
+    seed: o.Seed = 0,
+    backend: o.Backend = None,
+    sheet: o.Sheet = None,
+    encoding: o.Encoding = None,
+    sep: o.Sep = None,
+    decimal: o.Decimal = None,
+    dates: o.Dates = None,
+    header_row: o.HeaderRow = None,
+    missing: o.Missing = None,
+) -> None:
+    """Cross-validate the tensor models beside their baselines."""
+    from tlmtl.cli.comparing import compare_file
+    from tlmtl.cli.estimators import using_backend
+    from tlmtl.cli.reading.request import Request
+    from tlmtl.cli.roles import Choices
+
+    request = Request(sheet, encoding, sep, decimal, dates, header_row, missing or ())
+    choices = Choices(target, tasks, features, drop, labels, groups)
+    with using_backend(backend):
+        compare_file(data, request, choices, estimators, folds=folds, form=form, jobs=jobs, seed=seed)
+
+
+@app.command(epilog=_examples("report model.nc --out report.html"))
+def report(
+    model: o.Model, out: Annotated[Path, Option("--out", "-o", help="The page to write.")] = Path("report.html")
+) -> None:
+    """Write one web page on a model's accuracy and factors."""
+    from tlmtl.cli.report import write_report
+
+    write_report(model, out)
+
+
+def run(arguments: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status. An error is one line, unless TLMTL_DEBUG is set."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    # Leaving by an exception, not at once, lets a half-written draft be removed.
+    earlier = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        with relaying_messages():
+            status = app(arguments, prog_name="tlmtl", standalone_mode=False)
+    except KeyboardInterrupt:
+        status = 130
+    except Exception as error:
+        if os.environ.get("TLMTL_DEBUG"):
+            raise
+        say(f"Error: {' '.join(_explain(error).splitlines())}")
+        status = getattr(error, "exit_code", 1)
+        _abandon_unwritable_output()
+    finally:
+        signal.signal(signal.SIGTERM, earlier)
+    if status == 130:
+        say("Interrupted.")
+    return status or 0
+
+
+def _explain(error: Any) -> str:
+    if hasattr(error, "format_message"):  # a mistake in the flags
+        command = error.ctx.command_path if getattr(error, "ctx", None) else "tlmtl"
+        return f"{error.format_message()} See '{command} --help'."
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}." if error.filename else f"{error.strerror}."
+    if isinstance(error, MemoryError):
+        return f"There is not enough memory. {error}"
+    if isinstance(error, ValueError | TypeError | OSError | ImportError | ArithmeticError):
+        return str(error)
+    return f"{type(error).__name__}: {error}. This may be a bug in tlmtl; TLMTL_DEBUG=1 shows where it arose."
+
+
+def _abandon_unwritable_output() -> None:
+    """After a full disk, Python's own last flush would print a second error."""
+    try:
+        sys.stdout.flush()
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -1,0 +1,104 @@
+"""`tlmtl fit --scheduler`: Parquet data stays in its partitions, and only counts and a test sample come back."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from tlmtl.cli.console import plural, say, table
+from tlmtl.cli.extras import require
+from tlmtl.cli.reading import naming, read_chunks
+from tlmtl.cli.reading.request import Request, TableError, quote, tidy
+from tlmtl.cli.reading.typed import is_parquet, parquet_files
+from tlmtl.cli.roles import Choices, Roles
+from tlmtl.cli.training import Training, describe_columns
+from tlmtl.models.tensor_lssvr import TensorLSSVR
+
+_MOST_HELD_OUT = 200_000  # rows, since they are scored here
+_CONNECT_SECONDS = 10
+
+
+@contextmanager
+def connected(address: str, model: Any) -> Iterator[None]:
+    if not isinstance(model, TensorLSSVR):
+        raise ValueError(
+            f"{type(model).__name__} needs all rows in memory. Pass --estimator tensor, or leave out --scheduler."
+        )
+    require("--scheduler", "dask", "parquet")
+    if address == "local":
+        yield
+        return
+    from distributed import Client
+
+    if not re.fullmatch(r"(\w+://)?\S+:\d+", address):
+        raise ValueError(f"--scheduler takes an address such as tcp://host:8786, or the word local; got {address!r}.")
+    try:
+        client = Client(address, timeout=_CONNECT_SECONDS)
+    except OSError as error:
+        raise OSError(f"No Dask scheduler answers at {address}. Start one, or pass --scheduler local.") from error
+    with client:
+        if not client.nthreads():
+            raise OSError(f"The scheduler at {address} has no workers. Start some with: dask worker {address}")
+        yield
+
+
+def read_partitions(path: Path, request: Request, choices: Choices) -> Training:
+    """Columns keep their Parquet types, and their roles are judged on the first rows."""
+    import dask
+    import dask.dataframe as dd
+
+    path = path.expanduser()
+    with naming(path):
+        if request != Request():
+            raise TableError(
+                "With --scheduler, columns keep their Parquet types. Leave out the flags for reading files."
+            )
+        if not path.is_dir() and not is_parquet(path):
+            raise TableError("--scheduler needs a Parquet file, or a folder of them.")
+        sample = next(filter(len, read_chunks(path, request)), None)
+        if sample is None:
+            raise TableError("The table has no rows.")
+        roles = Roles.assign(choices, sample)
+        sample = sample.astype(dict.fromkeys(roles.labels, "string"))
+        roles.screen(sample, is_sample=True)
+        for name in roles.targets:
+            if pd.api.types.infer_dtype(sample[name]) in ("string", "categorical"):
+                raise TableError(
+                    f"The target {quote(name)} holds text. With --scheduler, it must be stored as numbers."
+                )
+
+    files = [str(file.resolve()) for file in (parquet_files(path) if path.is_dir() else [path])]
+    rows = dd.read_parquet(files, index=False, parquet_file_extension=None).rename(columns=tidy)
+    rows = rows[[*roles.keys, *roles.features, *roles.targets]]
+    rows = rows.astype({name: "string" for name in roles.labels if name in rows.columns})
+    kept = rows.dropna(subset=roles.targets, how="all").dropna(subset=[*roles.keys, *roles.features])
+    n_read, n_kept = map(int, dask.compute(rows.shape[0], kept.shape[0]))
+
+    say(f"Read {plural(n_read, 'row')} from {path}, in {plural(rows.npartitions, 'partition')}.")
+    columns = describe_columns(roles, sample, is_sample=True)
+    say(table(columns, indent="  "))
+    if n_kept < n_read:
+        say(f"Dropped {plural(n_read - n_kept, 'row')}: a gap in a target, a label or a feature.")
+    return Training(kept, roles, n_kept, columns)
+
+
+def hold_out(data: Training, share: float, seed: int) -> tuple[Any, pd.DataFrame] | None:
+    """Lazy training rows and test rows in memory, by a hash of each row or group, which no partitioning changes."""
+    if share == 0 or data.n_rows == 0:
+        return None
+    columns = [data.roles.group] if data.roles.group else list(data.rows.columns)
+    share = min(share, _MOST_HELD_OUT / data.n_rows)
+    train, test = (
+        data.rows.map_partitions(_one_side, columns, share, seed, is_test, meta=data.rows._meta)
+        for is_test in (False, True)
+    )
+    test = test.compute().reset_index(drop=True)
+    return (train, test) if 0 < len(test) < data.n_rows else None
+
+
+def _one_side(rows: pd.DataFrame, columns: list[str], share: float, seed: int, is_test: bool) -> pd.DataFrame:
+    hashes = pd.util.hash_pandas_object(rows[columns], index=False).to_numpy()
+    return rows[(pd.util.hash_array(hashes + seed) < share * 2.0**64) == is_test]

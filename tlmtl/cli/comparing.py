@@ -1,0 +1,58 @@
+"""`tlmtl compare`: the library's comparison, on a file."""
+
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from sklearn.model_selection import KFold
+from sklearn.utils import get_tags
+
+from tlmtl.baselines import TaskMean, Tuned
+from tlmtl.cli.console import is_watched, say, show, table
+from tlmtl.cli.estimators import BASELINES, TENSOR_MODELS, estimator_class
+from tlmtl.cli.reading.request import Request
+from tlmtl.cli.roles import Choices
+from tlmtl.cli.training import read_training
+from tlmtl.evaluation import compare
+
+_FORMS = ("table", "json", "csv")
+_HEADINGS = {"rmse": "RMSE", "rmse_std": "±", "r2": "R²", "q2": "Q²", "correlation": "correlation"}
+
+
+def compare_file(
+    path: Path, request: Request, choices: Choices, names: str, *, folds: int, form: str, jobs: int, seed: int
+) -> None:
+    if form not in _FORMS:
+        raise ValueError(f"--format must be one of {', '.join(_FORMS)}; got {form!r}.")
+    classes = [estimator_class(name, BASELINES | TENSOR_MODELS) for name in names.split(",") if name.strip()]
+    allow_missing = bool(classes) and all(get_tags(made()).input_tags.allow_nan for made in classes)
+    data = read_training(path, request, choices, allow_missing=allow_missing)
+    roles = data.roles
+    # The library's default would put one target of a row in training and another in the test.
+    by_row = len(roles.targets) > 1 and roles.group is None
+    say(f"Comparing on {folds} folds. Each method is tuned within each fold, which can take minutes.")
+    results = compare(
+        *data.split(data.rows),
+        {made.__name__: _prepared(made) for made in classes} or None,
+        tasks=roles.tasks or None,
+        cv=KFold(folds, shuffle=True, random_state=seed) if by_row else folds,
+        groups=roles.group,
+        n_jobs=jobs,
+        random_state=seed,
+        verbose=is_watched(),
+    )
+    show(_formatted(results.sort_values("rmse", kind="stable"), form))
+
+
+def _prepared(made: Any) -> Any:
+    model = made(on_unseen="ignore")
+    return Tuned(model) if made.__name__ in BASELINES.values() and made is not TaskMean else model
+
+
+def _formatted(results: pd.DataFrame, form: str) -> str:
+    if form == "json":
+        return results.reset_index().to_json(orient="records", indent=2, double_precision=15)
+    if form == "csv":
+        return results.to_csv(lineterminator="\n").rstrip("\n")
+    rows = results[[*_HEADINGS, "fit_seconds"]].itertuples(name=None)
+    return table([["estimator", *_HEADINGS.values(), "seconds a fit"], *rows])

@@ -1,0 +1,151 @@
+"""`tlmtl predict`: a file's rows with their predictions, a chunk at a time."""
+
+import re
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from tqdm import tqdm
+
+import tlmtl
+from tlmtl.cli.console import is_watched, plural, say
+from tlmtl.cli.reading import naming, read_chunks
+from tlmtl.cli.reading.columns import ColumnParser, Kind, as_cell
+from tlmtl.cli.reading.request import CELLS_PER_CHUNK, Request, find_column, listing, loose, tidy
+from tlmtl.cli.roles import CONSTANT, GAP
+from tlmtl.cli.writing import check_output, keeps_types, write_table
+
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d( \d\d:\d\d:\d\d(\.\d+)?)?")
+
+
+def predict_file(
+    model_path: Path, path: Path, request: Request, out: Path | None, *, level: float, on_unseen: str | None
+) -> None:
+    if not 0 < level < 1:
+        raise ValueError(f"--level must lie between 0 and 1, as in 0.9; got {level:g}.")
+    if out is not None and str(out) == "-":
+        out = None
+    if out is not None:
+        check_output(out, model_path, path)
+    model = tlmtl.load(model_path)
+    predictor = Predictor(model.set_params(on_unseen=on_unseen or model.on_unseen), level)
+    with naming(path):
+        write_table(predictor.annotate(path, request, parsed=keeps_types(out)), out)
+    if out is not None:
+        say(f"Wrote {plural(predictor.n_rows, 'row')} to {out}.")
+
+
+class Predictor:
+    """Finds a model's columns in a file. The model says what each must hold, so a small file is read like a large."""
+
+    def __init__(self, model: Any, level: float) -> None:
+        self.model, self.level, self.n_rows = model, level, 0
+        self.schema = schema = model._fitted_schema
+        form, encoder = schema.form, schema.encoder
+        if not encoder.named:
+            raise ValueError("The model was fitted on features without names, so no column can be matched to them.")
+        task_keys = form.task_keys if form.kind == "table" else schema.dims if schema.has_tasks else ()
+        self.tasks = list(task_keys)
+        self.groups = list(form.group_keys) if len(form.group_keys) == 1 else []
+        self.features = [name for name in encoder.columns if name != CONSTANT]
+
+        labels = dict(zip(self.tasks, schema.labels, strict=False)) | dict.fromkeys(self.groups, schema.group_labels)
+        self.kinds: dict[Any, Kind] = dict.fromkeys(self.features, "number")
+        for encoding in encoder.encodings:
+            name = encoder.columns[encoding.position]
+            self.kinds[name] = "date" if encoding.kind == "date" else "text"
+            if encoding.categories is not None:
+                labels[name] = encoding.categories
+        # A model fitted in Python may have labels of any type. A file has their text.
+        self.labels = {name: {_text(label): label for label in known} for name, known in labels.items()}
+        for name, texts in self.labels.items():
+            self.kinds[name] = "date label" if all(map(_ISO_DATE.fullmatch, texts)) else "text"
+
+    def annotate(self, path: Path, request: Request, *, parsed: bool) -> Iterator[pd.DataFrame]:
+        """Yield the file's cells, as typed or with the features `parsed`, and the predictions after them."""
+        known = {str(name): texts for name, texts in self.labels.items()}
+        chunks = read_chunks(path, replace(request, names=list(map(str, self.kinds)), known_labels=known))
+        chunks = chain.from_iterable(map(self._for_every_task, chunks))
+        first = next(chunks)
+        present = set(map(loose, first.columns))
+        needed = [name for name in self.kinds if name not in self.groups or loose(str(name)) in present]
+        columns = {name: find_column(str(name), list(first.columns)) for name in needed}
+        known = {columns[name]: texts for name, texts in self.labels.items() if name in columns}
+        parser = ColumnParser(replace(request, known_labels=known), {columns[n]: self.kinds[n] for n in columns})
+
+        with tqdm(unit=" rows", disable=not is_watched(), delay=1, leave=False) as progress:
+            for cells in chain([first], chunks):
+                table = parser.parse(cells)
+                results = self._predict(table[list(columns.values())].set_axis(list(columns), axis=1))
+                if parsed:
+                    cells = cells.assign(**{name: table[name] for name in table if name not in known})
+                output = pd.concat([cells, _renamed(results, cells.columns)], axis=1)
+                output.attrs = {"labels": list(known), "dims": cells.attrs.get("dims")}
+                self.n_rows += len(cells)
+                progress.update(len(cells))
+                yield output
+
+    def _for_every_task(self, cells: pd.DataFrame) -> Iterator[pd.DataFrame]:
+        """A grid that lacks a task dimension is predicted for all its labels, as in Python."""
+        present = set(map(loose, cells.columns))
+        absent = [name for name in self.tasks if loose(str(name)) not in present]
+        if "dims" not in cells.attrs or not absent:
+            yield cells
+            return
+        tasks = pd.MultiIndex.from_product([list(self.labels[name].values()) for name in absent], names=absent)
+        step = max(1, CELLS_PER_CHUNK // (len(tasks) * cells.shape[1]))
+        for start in range(0, max(1, len(cells)), step):
+            part = cells.iloc[start : start + step]
+            crossed = part.merge(tasks.to_frame(index=False), how="cross")
+            crossed.index += start * len(tasks) + 1
+            crossed.attrs = {"dims": cells.attrs["dims"] + absent}
+            yield crossed
+
+    def _predict(self, X: pd.DataFrame) -> pd.DataFrame:
+        for name in set(X.columns) & set(self.labels):
+            is_blank_a_label = name not in self.features or GAP in self.labels[name]  # if only an unseen one
+            texts = X[name].fillna(GAP) if is_blank_a_label else X[name]
+            X[name] = pd.Series([self.labels[name].get(text, text) for text in texts], X.index, dtype=object)
+        if CONSTANT in self.schema.encoder.columns:
+            X[CONSTANT] = 1.0
+        gaps = X[[] if self.schema.allow_missing else self.features].isna()
+        usable = ~gaps.any(axis=1).to_numpy(bool)
+        if not usable.all():
+            warnings.warn(
+                f"No prediction for {plural((~usable).sum(), 'row')} (the first is row {X.index[~usable][0]}): a gap "
+                f"in {listing(gaps.columns[gaps.any()])}, which only the bayesian estimator accepts.",
+                stacklevel=2,
+            )
+
+        outputs = ["prediction", "lower", "upper"] if hasattr(self.model, "predict_interval") else ["prediction"]
+        suffixes = [f"_{label}" for label in self.schema.form.axes[0].labels] if self.schema.form.is_wide else [""]
+        values = np.full((len(X), len(suffixes), len(outputs)), np.nan)
+        if usable.any():
+            results = [self.model.predict(X[usable])]
+            if len(outputs) > 1:
+                results += self.model.predict_interval(X[usable], level=self.level)
+            values[usable] = np.stack([np.reshape(np.asarray(one), (-1, len(suffixes))) for one in results], axis=2)
+        names = [output + suffix for suffix in suffixes for output in outputs]
+        return pd.DataFrame(values.reshape(len(X), len(names)), X.index, names)
+
+
+def _text(label: Any) -> str:
+    if isinstance(label, pd.Timestamp) and label.tz is not None:
+        label = label.tz_convert(None)
+    return tidy(str(label if isinstance(label, tuple) else as_cell(label)))
+
+
+def _renamed(results: pd.DataFrame, taken: pd.Index) -> pd.DataFrame:
+    """The input's own columns are kept, even one called "prediction"."""
+    suffix = ""
+    while (results.columns + suffix).isin(taken).any():
+        suffix += "_new"
+    if suffix:
+        clash = listing(results.columns.intersection(taken))
+        warnings.warn(f"The file already has {clash}, so the new columns end in {suffix}.", stacklevel=2)
+    return results.add_suffix(suffix)

@@ -1,0 +1,134 @@
+"""`tlmtl report`: what a model has learned and how well it predicts, on one page."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import tlmtl
+from tlmtl import inspection
+from tlmtl.cli.console import plural, say
+from tlmtl.cli.extras import require
+from tlmtl.cli.fitting import METADATA_KEY, accuracy_rows
+from tlmtl.cli.page import Html, document, picture, table, tag
+from tlmtl.cli.roles import CONSTANT
+from tlmtl.cli.writing import check_output, drafting
+
+_MOST_ROWS = 500  # of a table
+
+
+def write_report(model_path: Path, out: Path) -> None:
+    require("The report", "plot")
+    check_output(out, model_path)
+    import matplotlib
+
+    matplotlib.use("svg")  # never open a window
+    model = tlmtl.load(model_path)
+    with warnings.catch_warnings(action="ignore"):  # the page itself says what matters
+        page = _page(model, model.metadata_.get(METADATA_KEY, {}))
+    with drafting(out) as draft:
+        draft.write_text(page, encoding="utf-8", errors="replace")
+    say(f"Wrote {out}.")
+
+
+def _page(model: Any, account: dict[str, Any]) -> str:
+    schema = model._fitted_schema
+    targets = schema.labels[-1] if schema.form.is_wide else [schema.form.target_name or "the target"]
+    title = f"A model of {', '.join(map(str, targets[:4]))}{' and more' * (len(targets) > 4)}"
+    tasks = " × ".join(f"{dim} ({plural(len(labels), 'label')})" for dim, labels in schema.axes.items())
+    source = f" on {plural(account['n_rows'], 'row')} of {account['source']}" if account else ""
+    summary = f"{type(model).__name__}, fitted{source} for {f'the tasks {tasks}' if schema.has_tasks else 'one task'}."
+
+    dims = [dim for dim, labels in schema.axes.items() if len(labels) > 1]
+    sections = {"Accuracy": _accuracy(account.get("accuracy"))}
+    if list(schema.encoder.columns) == [CONSTANT]:
+        sections["Factors"] = [_guide("The table had no features, so there are no factors or similarities to read.")]
+    else:
+        sections["Factors"] = _factors(model, dims)
+        sections["Similarity"] = _similarity(model, dims)
+        sections["Important features"] = _features(model)
+    if account.get("columns"):
+        columns = table([["column", "role"], *account["columns"]], numbers=False)
+        sections["Columns"] = [_guide("How each column of the file was used."), columns]
+
+    anchors = {name: name.split()[-1].lower() for name in sections}
+    links = tag("nav", *(tag("a", name, href=f"#{anchors[name]}") for name in sections))
+    body = [tag("section", tag("h2", name), *parts, id=anchors[name]) for name, parts in sections.items()]
+    return document(title, tag("header", tag("h1", title), tag("p", summary), links), tag("main", *body))
+
+
+def _accuracy(accuracy: dict[str, Any] | None) -> list[Html]:
+    if accuracy is None:
+        return [_guide("No held-out error is stored with this model. tlmtl fit measures it, unless --holdout is 0.")]
+    ours, baseline = (accuracy["scores"][0][key] for key in ("rmse", "baseline_rmse"))
+    verdict = f"{1 - ours / baseline:.0%} below" if ours < 0.995 * baseline else "no clear gain on"
+    finding = f"On {accuracy['held_out']} held out, the error is {verdict} that of predicting each task's mean."
+    guide = _guide(
+        "RMSE is the typical size of an error, in the target's units, so lower is better. R² is 1 for perfect "
+        "predictions and 0 for the overall mean. In the picture, the nearer to the dashed line, the better."
+    )
+    ax = inspection.plot_predictions(np.array(accuracy["observed"]), np.array(accuracy["predicted"]))
+    for text in list(ax.texts):  # the RMSE of this sample would contradict that of all held-out rows
+        text.remove()
+    panels = _panels(table(accuracy_rows(accuracy)), picture(ax, "Predicted against observed values"))
+    return [tag("p", finding, class_="finding"), guide, panels]
+
+
+def _factors(model: Any, dims: list[str]) -> list[Html]:
+    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as cautions:
+        factors = inspection.canonical_factors(model)
+    guide = _guide(
+        "Each task's prediction mixes a few components that all tasks share. A loading says how strongly a label "
+        "follows a component: the same colour means the same direction, and white means hardly at all. Components "
+        "are in order of their share of the predictions. Small ones may change from one fit to the next."
+    )
+    panels = []
+    for dim in dims:
+        loadings = next(
+            array for array in factors.data_vars.values() if array.dims[0] == dim and str(array.name).startswith(dim)
+        ).to_pandas()
+        rows = [[label, *(f"{value:z.2f}" for value in row)] for label, row in loadings[:_MOST_ROWS].iterrows()]
+        numbers = _folded([[dim, *loadings.columns], *rows], len(loadings))
+        panels.append(
+            tag("div", tag("h3", dim), picture(inspection.plot_factors(model, dim), f"Loadings of {dim}"), numbers)
+        )
+    notes = [tag("p", str(caution.message), class_="caution") for caution in cautions or ()]
+    return [guide, *notes, _panels(*panels)] if dims else [_guide("With one task there are no loadings to compare.")]
+
+
+def _similarity(model: Any, dims: list[str]) -> list[Html]:
+    guide = _guide(
+        "Two labels are near 1 (red) if their predictions rise and fall together as the features change, near −1 "
+        "(blue) if they move in opposite ways, and near 0 if they are unrelated. Their levels play no part."
+    )
+    panels = [
+        tag("div", tag("h3", dim), picture(inspection.plot_similarity(model, dim), f"Similarity within {dim}"))
+        for dim in dims
+    ]
+    return [guide, _panels(*panels)] if dims else [_guide("With one task there is nothing to compare.")]
+
+
+def _features(model: Any) -> list[Html]:
+    guide = _guide(
+        "A bar shows how much the predictions move, in the target's units, when that feature alone changes. The "
+        "curves show each component along the most important one. They describe the model, not causes."
+    )
+    overall = next(iter(inspection.feature_importance(model).data_vars.values())).to_series()
+    numbers = _folded([["feature", "importance"], *overall[:_MOST_ROWS].items()], len(overall))
+    bars = tag("div", picture(inspection.plot_importance(model), "The features by importance"), numbers)
+    curves = picture(inspection.plot_curves(model, overall.index.tolist()[0]), f"Components along {overall.index[0]}")
+    return [guide, _panels(bars, tag("div", curves))]
+
+
+def _guide(text: str) -> Html:
+    return tag("p", text, class_="guide")
+
+
+def _panels(*panels: Html) -> Html:
+    return tag("div", *(tag("div", panel) for panel in panels), class_="panels")
+
+
+def _folded(rows: list[Any], total: int) -> Html:
+    caption = "The numbers" + f" (the first {_MOST_ROWS} of {total:,})" * (total > _MOST_ROWS)
+    return tag("details", tag("summary", caption), table(rows))

@@ -1,0 +1,161 @@
+"""The role of each column: target, task, group, feature, or none and why."""
+
+import re
+import warnings
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tlmtl.cli.reading.columns import Kind
+from tlmtl.cli.reading.layout import UNNAMED
+from tlmtl.cli.reading.request import MAX_CATEGORIES, Request, TableError, find_column, loose, quote
+
+CONSTANT = "(constant)"  # the feature of a table that has no other
+GAP = "(missing)"  # the category of a blank in a text feature
+
+_IDENTIFIER_WORD = re.compile(r"(?i:(^|[\W_])(id|no|nr|num|number|index|idx|row|key|uuid|instant|unnamed: \d+)\.?$|#$)")
+_ID_SUFFIX = re.compile(r"(?i:(^|[\W_])id$)|[a-z](ID|Id)$")
+_FEW_ROWS = 10  # below this, distinct values are no sign of anything
+
+
+@dataclass(frozen=True)
+class Choices:
+    """The column flags as typed: names with commas between them."""
+
+    target: str
+    tasks: str = ""
+    features: str = ""
+    drop: str = ""
+    labels: str = ""
+    groups: str = ""
+
+    def guide(self, request: Request) -> Request:
+        """Tell the reader which columns to look for."""
+        names = [name for typed in vars(self).values() for name in _split(typed)]
+        return replace(request, names=names, targets=_split(self.target))
+
+
+@dataclass
+class Roles:
+    targets: list[str]
+    tasks: list[str]
+    group: str | None
+    features: list[str]
+    labels: list[str]
+    insisted: list[str]  # features that the user named
+    unused: dict[str, str] = field(default_factory=dict)  # and why
+
+    @classmethod
+    def assign(cls, choices: Choices, cells: pd.DataFrame) -> "Roles":
+        columns = list(cells.columns)
+        named = {f"--{flag}": _resolve(typed, columns) for flag, typed in vars(choices).items()}
+        targets, tasks, features, drop, labels, groups = named.values()
+        if not targets:
+            raise TableError("--target names no column.")
+        if len(groups) > 1:
+            raise TableError("--groups takes one column.")
+        del named["--labels"]
+        taken: dict[str, str] = {}
+        for flag, names in named.items():
+            for name in names:
+                if name in taken:
+                    raise TableError(f"Column {quote(name)} is named in {taken[name]} and again in {flag}. Keep one.")
+                taken[name] = flag
+        tasks = tasks or [dim for dim in cells.attrs.get("task_dims", ()) if dim not in taken]
+        if not tasks and len(targets) == 1:
+            warnings.warn("No --tasks are named, so all rows are one task.", stacklevel=2)
+
+        others = [name for name in columns if name not in (*targets, *tasks, *groups)]
+        roles = cls(targets, tasks, groups[0] if groups else None, others, labels, features + labels)
+        for name in list(others):
+            if name in drop:
+                roles.leave_out(name, "named in --drop")
+            elif features and name not in features:
+                roles.leave_out(name, "not in --features")
+            elif name in cells.attrs.get("dims", ()) and name not in roles.insisted:
+                roles.leave_out(name, "a dimension of the grid")
+            elif name.startswith(UNNAMED) and name not in roles.insisted:
+                roles.leave_out(name, "it has no name")
+        return roles
+
+    @property
+    def keys(self) -> list[str]:
+        """The columns that say which task and group a row belongs to."""
+        return [*self.tasks, self.group] if self.group else self.tasks
+
+    def kinds(self) -> dict[str, Kind | None]:
+        kinds: dict[str, Kind | None] = dict.fromkeys(self.features)
+        kinds.update({name: "label" for name in [*self.keys, *self.labels] if name not in self.unused})
+        kinds.update(dict.fromkeys(self.targets, "number"))
+        return kinds
+
+    def leave_out(self, name: str, reason: str) -> None:
+        self.features.remove(name)
+        self.unused[name] = reason
+
+    def screen(self, table: pd.DataFrame, *, is_sample: bool = False) -> None:
+        """Leave out the features that cannot help, unless the user insists on them."""
+        for name in list(self.features):
+            values = table[name].dropna()
+            n_distinct = values.nunique()
+            is_text = values.dtype.kind not in "biufM"
+            if n_distinct == 0 and not is_sample:
+                self.leave_out(name, "it is empty")
+            elif name in self.insisted:
+                pass
+            elif n_distinct == 1 and len(values) == len(table) and not is_sample:
+                self.leave_out(name, "it never varies")
+            elif _is_identifier(name, values, n_distinct, is_text):
+                self.leave_out(name, "it looks like a row identifier")
+                _warn(name, "a row identifier, so it is left out. To keep it, name it in --features")
+            elif not is_text and _counts_rows(values):
+                _warn(name, "a row identifier, as it counts the rows. Unless it is a time, name it in --drop")
+            elif not is_text and _ID_SUFFIX.search(name):
+                _warn(name, "an identifier, yet is read as a number. Consider --labels, --tasks or --drop")
+            elif values.dtype.kind == "f" and "date" in name.lower() and values.between(20_000, 60_000).all():
+                _warn(name, "a spreadsheet's day numbers, and is read as numbers. Format it as dates there")
+            if is_text and n_distinct > MAX_CATEGORIES and name in self.features:
+                raise TableError(
+                    f"Column {quote(name)} has {n_distinct:,} categories; the limit for a feature is "
+                    f"{MAX_CATEGORIES:,}. Name it in --drop or --tasks."
+                )
+
+
+def _split(typed: str) -> list[str]:
+    return [name.strip() for name in typed.split(",") if name.strip()]
+
+
+def _resolve(typed: str, columns: list[str]) -> list[str]:
+    """Commas separate names, except within a name that the file has."""
+    pieces, known, names = _split(typed), set(map(loose, columns)), []
+    while pieces:
+        runs = (n for n in range(min(len(pieces), 4), 1, -1) if loose(",".join(pieces[:n])) in known)
+        length = next(runs, 1)
+        names.append(find_column(",".join(pieces[:length]), columns))
+        pieces = pieces[length:]
+    return names
+
+
+def _is_identifier(name: str, values: pd.Series, n_distinct: int, is_text: bool) -> bool:
+    if len(values) < _FEW_ROWS:
+        return False
+    if is_text:
+        return n_distinct > 0.9 * len(values)
+    has_the_name = _IDENTIFIER_WORD.search(name) or _ID_SUFFIX.search(name)
+    return bool(has_the_name) and n_distinct == len(values) and _are_whole(values)
+
+
+def _counts_rows(values: pd.Series) -> bool:
+    if len(values) < _FEW_ROWS or not _are_whole(values) or not values.is_unique:
+        return False
+    return values.is_monotonic_increasing or values.max() - values.min() < 2 * len(values)
+
+
+def _are_whole(values: Any) -> bool:
+    return values.dtype.kind in "iuf" and bool((values == np.round(values)).all())
+
+
+def _warn(name: str, finding: str) -> None:
+    warnings.warn(f"Column {quote(name)} looks like {finding}.", stacklevel=2)

@@ -1,0 +1,103 @@
+"""A user's file as training data, and an account of what was read."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from tlmtl.cli.console import plural, say, table
+from tlmtl.cli.reading import naming, read_cells
+from tlmtl.cli.reading.columns import ColumnParser
+from tlmtl.cli.reading.request import Request, TableError, listing, quote
+from tlmtl.cli.roles import CONSTANT, GAP, Choices, Roles
+
+_MOST_LISTED = 40  # columns; beyond that, those of one role share a line
+
+
+@dataclass(frozen=True)
+class Training:
+    """Rows ready for `fit`, in a pandas or a Dask DataFrame."""
+
+    rows: Any
+    roles: Roles
+    n_rows: int
+    columns: list[list[str]]  # each column's name and its role in words
+
+    def split(self, rows: Any) -> tuple[Any, Any]:
+        """X and y of some of the rows. With several targets, y has a column for each."""
+        roles = self.roles
+        X = rows[[*roles.keys, *roles.features]]
+        y = rows[roles.targets] if len(roles.targets) > 1 else rows[roles.targets[0]]
+        if isinstance(y, pd.DataFrame):
+            y = y.rename_axis(columns="target")
+        return X if roles.features else X.assign(**{CONSTANT: 1.0}), y
+
+
+def read_training(path: Path, request: Request, choices: Choices, *, allow_missing: bool) -> Training:
+    request = choices.guide(request)
+    with naming(path):
+        cells = read_cells(path, request)
+        roles = Roles.assign(choices, cells)
+        rows = ColumnParser(request, roles.kinds()).parse(cells)
+        n_read = len(cells)
+        del cells
+
+        dropped = {}
+
+        def require(columns: list[str], how: Any, what: str) -> None:
+            nonlocal rows
+            kept = rows.dropna(subset=columns, how=how)
+            if len(kept) < len(rows):
+                gaps = listing(name for name in columns if rows[name].hasnans)
+                dropped[what.format(gaps)] = rows.index.difference(kept.index)
+                if kept.empty:
+                    raise TableError(f"Every row is left out: {what.format(gaps)}.")
+                rows = kept
+
+        require(roles.targets, "all", "no value for {}")
+        require(roles.keys, "any", "no label in {}")
+        for name in roles.targets:
+            if rows[name].isna().all():
+                raise TableError(f"The target {quote(name)} has no values.")
+        roles.screen(rows)
+        rows = rows.fillna({name: GAP for name in roles.features if rows[name].dtype.kind == "O"})
+        if not allow_missing:
+            require(roles.features, "any", "a gap in {}, which only the bayesian estimator accepts")
+
+    n_tasks = len(roles.targets) * (len(rows[roles.tasks].drop_duplicates()) if roles.tasks else 1)
+    say(f"Read {plural(n_read, 'row')} from {path}, in {plural(n_tasks, 'task')}.")
+    columns = describe_columns(roles, rows)
+    say(table(columns, indent="  "))
+    for reason, numbers in dropped.items():
+        say(f"Dropped {plural(len(numbers), 'row')} (the first is row {numbers[0]}): {reason}.")
+    return Training(rows.reset_index(drop=True), roles, len(rows), columns)
+
+
+def describe_columns(roles: Roles, rows: pd.DataFrame, *, is_sample: bool = False) -> list[list[str]]:
+    def role(name: str, what: str) -> list[str]:
+        column, details = rows[name], [what]
+        is_text = name in roles.keys or column.dtype.kind not in "biufM"
+        if what == "feature":
+            details.append("category" if is_text else "date" if column.dtype.kind == "M" else "number")
+        if is_text and not is_sample:
+            details.append(plural(column.nunique(), "label"))
+        if column.hasnans and not is_sample:
+            details.append(f"{column.isna().sum():,} missing")
+        return [name, ", ".join(details)]
+
+    lines = [role(name, "target") for name in roles.targets]
+    lines += [role(name, "task" if name in roles.tasks else "group") for name in roles.keys]
+    lines += [role(name, "feature") for name in roles.features]
+    lines += [[name, f"dropped: {reason}"] for name, reason in roles.unused.items()]
+    if not roles.features:
+        lines.append([CONSTANT, "the only feature, so each task gets one value"])
+    if len(lines) <= _MOST_LISTED:
+        return lines
+    names: dict[str, list[str]] = {}
+    for name, description in lines:
+        names.setdefault(description, []).append(name)
+    return [
+        [f"{same[0]}, {same[1]} and {len(same) - 2:,} more" if len(same) > 3 else ", ".join(same), description]
+        for description, same in names.items()
+    ]
