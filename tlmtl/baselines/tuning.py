@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import copy
+import itertools
 from collections.abc import Callable
+from functools import partial
 from numbers import Integral
 from typing import Any, Self
 
@@ -21,16 +23,17 @@ from tlmtl.solvers.observations import Observations, recode
 
 Point = tuple[int, ...]  # a power of two on each axis
 
-_STEPS = (2, 1)
-_DECISIVE = 3.0  # standard errors of the paired difference, at which the remaining folds are skipped
-_NEGLIGIBLE = 2e-4  # a share of the squared error that is not worth a move
+_GAMMA_LEAPS = (-4, 4, 8)  # the error may have a second valley, where a narrow kernel recalls known records
+_DECISIVE = 2.5  # standard errors of the paired difference, at which the remaining folds are skipped
+_NEGLIGIBLE = 5e-4  # a share of the squared error that is not worth a move
 
 
 class Tuned(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
     """A baseline whose C, lam, gamma or alpha are chosen by cross-validation, and which is then refitted.
 
-    The search walks downhill in factors of 4 and then of 2, and tunes the penalties afresh for each gamma. Two
-    candidates are compared fold by fold until one is clearly better. Scaling and landmarks are learned in each fold.
+    The search tries four gammas far apart and then walks downhill, in factors of 4 and of 2, tuning the penalties
+    afresh for each gamma. Two candidates are compared fold by fold until one is clearly better. Scaling and landmarks
+    are learned inside each fold.
 
     Parameters
     ----------
@@ -128,13 +131,17 @@ class _Search:
     def run(self) -> Point:
         kernel_axes = [axis for axis, name in enumerate(self.spans) if name == "gamma"]
         penalty_axes = [axis for axis, name in enumerate(self.spans) if name != "gamma"]
-        best = tuple(span.start for span in self.spans.values())
-        for step in _STEPS:
 
-            def tune_penalties(point: Point, step: int = step) -> Point:
-                return self._descend(point, penalty_axes, step, lambda point: point)
+        def tune_penalties(point: Point, step: int) -> Point:
+            return self._descend(point, penalty_axes, step, lambda point: point)
 
-            best = self._descend(tune_penalties(best), kernel_axes, step, tune_penalties)
+        start = tuple(span.start for span in self.spans.values())
+        best = tune_penalties(tune_penalties(start, 4), 2)
+        for axis, leap in itertools.product(kernel_axes, _GAMMA_LEAPS):
+            point = tune_penalties(_moved(best, axis, start[axis] + leap), 2)
+            best = point if self._beats(point, best) else best
+        for step in (2, 1):
+            best = self._descend(tune_penalties(best, step), kernel_axes, step, partial(tune_penalties, step=step))
         if best in self._failures:
             raise ValueError(f"Every candidate failed. The first: {next(iter(self._failures.values()))}")
         return best
@@ -147,7 +154,7 @@ class _Search:
             for axis in axes:
                 for move in (step, -step):
                     while spans[axis].low <= best[axis] + move <= spans[axis].high:
-                        point = (*best[:axis], best[axis] + move, *best[axis + 1 :])
+                        point = _moved(best, axis, best[axis] + move)
                         if (place := tuple(point[axis] for axis in axes)) in tried:
                             break
                         tried.add(place)
@@ -170,7 +177,7 @@ class _Search:
     def _losses(self, point: Point, count: int) -> np.ndarray | None:
         """The squared errors on the first `count` folds, or None if the candidate fails."""
         errors, model = self._errors.setdefault(point, []), copy.copy(self.model)
-        vars(model).update(self.parameters(point))
+        model.set_params(**self.parameters(point))
         while len(errors) < count and point not in self._failures:
             try:
                 errors.append(self.folds[len(errors)].squared_errors(model))
@@ -186,3 +193,7 @@ class _Search:
             rmse = np.nan if failure else np.sqrt(np.concatenate(errors).sum() / weights[len(errors) - 1])
             rows.append({**self.parameters(point), "rmse": rmse, "n_folds": len(errors), "error": failure})
         return pd.DataFrame(rows)
+
+
+def _moved(point: Point, axis: int, power: int) -> Point:
+    return (*point[:axis], power, *point[axis + 1 :])

@@ -114,7 +114,7 @@ def summarise(outcomes: list[dict[str, Any]]) -> dict[str, Any]:
     error = next((outcome["error"] for outcome in outcomes if "error" in outcome), "")
     times = ["fit_seconds", "predict_seconds"]
     table = pd.DataFrame([] if error else outcomes, columns=[*METRICS, *times], dtype=float)
-    row = {}
+    row: dict[str, Any] = {}
     for metric in METRICS:
         row |= {metric: table[metric].mean(), f"{metric}_std": table[metric].std()}
     return row | {name: table[name].mean() for name in times} | {"error": error}
