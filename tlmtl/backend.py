@@ -144,6 +144,14 @@ def cholesky_solve(factor: Tensor, right: Tensor) -> Tensor:
     return jax_linalg.cho_solve((factor, True), right)
 
 
+def solve_positive(matrix: Tensor, right: Tensor) -> Tensor:
+    """Solve one positive definite system for a right side (n, c), overwriting `matrix` where that saves a copy."""
+    if name() != "numpy" or matrix.size >= _WORTH_THREADS:
+        return cholesky_solve(cholesky(matrix), right)
+    _, solution, failed = scipy.linalg.lapack.dposv(matrix.T, right, lower=True, overwrite_a=True)
+    return solution * np.nan if failed else solution
+
+
 def solve(matrix: Tensor, right: Tensor) -> Tensor:
     """Solve systems (..., n, n) for right sides (..., n, c); not finite where one is singular."""
     try:

@@ -101,8 +101,8 @@ class ConjugateSolver(PrimalSolver):
 def solve_shared(matrix: Tensor, right_side: Tensor, ridge: float) -> Tensor:
     """The L-step: (Σ (u_t u_tᵀ) ⊗ G_t + I/C) vec L = vec Σ h_t u_tᵀ, with L of shape (r, K). Overwrites `matrix`."""
     size, rank = right_side.shape
-    factor = backend.cholesky(backend.add_to_diagonal(matrix, ridge))
-    return backend.cholesky_solve(factor, right_side.T.reshape(-1, 1)).reshape(rank, size).T
+    stacked = backend.solve_positive(backend.add_to_diagonal(matrix, ridge), right_side.T.reshape(-1, 1))
+    return stacked.reshape(rank, size).T
 
 
 def update_task_factor(grid: Grid, projection: Projection, factors: Factors, mode: int, ridge: float) -> Tensor:

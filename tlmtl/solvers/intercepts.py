@@ -10,6 +10,7 @@ import numpy as np
 from tlmtl.solvers.grid import task_keys
 
 _BACKFITS = 15
+_SETTLED = 1e-3
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,7 @@ class Intercepts:
         shrinkage = [least] * len(shape)
         columns = np.ascontiguousarray(codes.T)
         for _ in range(_BACKFITS):
+            before = residual.copy()
             for mode, column in enumerate(columns):
                 total = np.bincount(column, weight * residual, shape[mode]) + label_weights[mode] * effects[mode]
                 effect = total / (label_weights[mode] + shrinkage[mode])
@@ -42,6 +44,8 @@ class Intercepts:
                 # What all labels have in common belongs to the level, which is not shrunk.
                 common = effect.sum() / len(effect)
                 level, effects[mode] = level + common, effect - common
+            if np.abs(residual - before).max() <= _SETTLED * np.abs(before).max():
+                break
             freedom = [(w / (w + s)).sum() for w, s in zip(label_weights, shrinkage, strict=True)]
             noise = (weight @ residual**2) / max(len(values) - sum(freedom), 1.0)
             shrinkage = [
