@@ -1,0 +1,109 @@
+"""Learning the kernel: how much each of its parts weighs, and a length scale for each feature."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from tlmtl.kernels import choose_landmarks
+from tlmtl.solvers.bayes.basis import Axes, BlendBasis, Ramps
+from tlmtl.solvers.bayes.evidence import Evidence, StandIn
+from tlmtl.solvers.bayes.warp import Warp
+
+RELEVANCE, LINES, WALKS, CONSTANT, LONG, SHORT, RATIO = range(7)
+_VARIANCES = slice(LINES, RATIO)
+_OWN_SPREAD = 0.4  # of the Cauchy prior on how far one feature's log parameter lies from the others'
+_EVENNESS = 0.3  # of the Dirichlet prior on the parts' shares
+_FAINTEST = 0.02  # the signal-to-noise ratio under which an axis of φ is dropped
+_FIRST_RAMPS, _SAMPLE = 8, 20_000
+
+
+class Blend:
+    """The kernel's log parameters. A feature's is `common` to its family plus its `own` deviation.
+
+    The deviations have a narrow prior with heavy tails: features are treated alike until the data insist, and then
+    a useless one can fall as far as it likes.
+    """
+
+    def __init__(self, warp: Warp, inputs: np.ndarray, linear: bool, rng: np.random.Generator) -> None:
+        self.warp, self.linear, self.rng = warp, linear, rng
+        self._warped = warp.apply(inputs if len(inputs) <= _SAMPLE else rng.choice(inputs, _SAMPLE, replace=False))
+        levels = np.array([len(np.unique(column)) for column in self._warped.T])
+        curved = (levels > 2) & (np.arange(warp.size) < inputs.shape[1]) & (not linear)
+        self._used = np.stack([(levels > 1) & (not linear), levels > 1, curved])  # (3, e)
+        self._parts = np.r_[self._used.any(axis=1), True, [self._used[RELEVANCE].any()] * 3]
+        self.common = np.log([0.3, 0.3, 0.1, 0.1, 0.3, 0.03, 16.0])
+        self.own = np.zeros(self._used.shape)
+        self._wanted_ramps = np.full(warp.size, float(_FIRST_RAMPS))
+        self._strength = 1.0
+
+    def _by_column(self) -> np.ndarray:
+        """Each column's relevance, line variance and walk variance, (3, e)."""
+        counts = np.maximum(self._used.sum(axis=1, keepdims=True), 1)
+        return np.asarray(np.exp(self.common[:CONSTANT, None] + self.own) * self._used / counts)
+
+    def _totals(self) -> np.ndarray:
+        return np.asarray(np.r_[self._by_column().sum(axis=1), np.exp(self.common[CONSTANT:])] * self._parts)
+
+    def _explicit_variances(self, ramps: Ramps) -> np.ndarray:
+        _, lines, walks = self._by_column()
+        return np.asarray(np.r_[lines, walks[ramps.column] * ramps.share, np.exp(self.common[CONSTANT])])
+
+    def _ramps(self, budget: int, most: int) -> Ramps:
+        wanted = np.minimum(self._wanted_ramps, most) * self._used[WALKS]
+        counts = (wanted * min(budget / max(wanted.sum(), 1), 1)).astype(int)
+        return Ramps.of(self._warped, np.where(counts > 1, counts, 0))
+
+    def _centres(self, count: int) -> np.ndarray:
+        """Warped points, spread evenly in the current metric."""
+        if not self._parts[LONG]:
+            return self._warped[:0]
+        stretch = np.sqrt(self._by_column()[RELEVANCE]) + 1e-12
+        return np.asarray(choose_landmarks(self._warped * stretch, count, self.rng) / stretch)
+
+    def shares(self) -> np.ndarray:
+        """The rough share of the signal's prior variance that is due to each column, (e,)."""
+        (relevance, lines, walks), totals = self._by_column(), self._totals()
+        return np.asarray(lines + walks + (totals[LONG] + totals[SHORT]) * relevance / (totals[RELEVANCE] or 1))
+
+    def learn(self, data: StandIn, inputs: np.ndarray, n_records: int, n_centres: int, n_steps: int) -> None:
+        """Climb the posterior by Rprop, which needs no line search and does not mind the parameters' scales."""
+        records = self.rng.permutation(len(inputs))[:n_records]
+        warped, ramps = self.warp.apply(inputs[records]), self._ramps(n_centres, 48)
+        explicit = np.hstack([warped, ramps.evaluate(warped), np.ones((len(warped), 1))])
+        evidence = Evidence(data.take(records), warped, explicit, self._centres(n_centres))
+        steps, last = np.full(self.common.size + self.own.size, 0.4), 0.0
+        for _ in range(n_steps):
+            direction = np.sign(self._gradient(evidence, ramps))
+            steps = np.minimum(steps * np.array([0.5, 1, 1.3])[(direction * last).astype(int) + 1], 1.2)
+            last, move = direction, direction * steps
+            self.common += move[: self.common.size]
+            self.own = np.clip(self.own + move[self.common.size :].reshape(self.own.shape), -14, 14)
+            self.common[_VARIANCES] -= np.log(self._totals()[_VARIANCES].sum())
+            self.common[RATIO] = np.clip(self.common[RATIO], 1, 6)
+        self._strength = max(data.strength, evidence.snr.max())
+        # A random walk's k-th harmonic has variance ∝ 1/k², so this many stand above the noise.
+        self._wanted_ramps = np.maximum(np.sqrt(self._by_column()[WALKS] * evidence.snr.max() * data.weight.sum()), 3)
+
+    def _gradient(self, evidence: Evidence, ramps: Ramps) -> np.ndarray:
+        by_column, totals, size = self._by_column(), self._totals(), self.warp.size
+        found = evidence.gradient(self._explicit_variances(ramps), by_column[RELEVANCE], totals[LONG:])
+        walks = np.bincount(ramps.column, found.explicit[size:-1], size)
+
+        prior = np.zeros(len(totals))  # the derivatives of the log prior by the log totals
+        prior[_VARIANCES] = _EVENNESS * (1 - totals[_VARIANCES] * self._parts[_VARIANCES].sum())
+        prior[RELEVANCE] = -np.log(2 * totals[RELEVANCE] + 1e-30) / 2
+        prior[RATIO] = np.log(16) - self.common[RATIO]
+        own = np.stack([found.relevance, found.explicit[:size], walks]) * self._used
+        own += prior[:CONSTANT, None] * by_column / np.maximum(totals[:CONSTANT, None], 1e-300)
+        common = np.r_[own.sum(axis=1), np.r_[found.explicit[-1], found.matern] + prior[CONSTANT:]] * self._parts
+        own -= 2 * self.own / (_OWN_SPREAD**2 + self.own**2)
+        return np.nan_to_num(np.r_[common, own.ravel()])
+
+    def axes(self, inputs: np.ndarray, weight: np.ndarray, n_centres: int, n_ramps: int) -> Axes:
+        """The feature map for the kernel as it stands, and records (n, d) of these weights."""
+        (relevance, _, walks), totals = self._by_column(), self._totals()
+        ramps, stretch = self._ramps(n_ramps, n_ramps // 2), np.sqrt(relevance)
+        walk_variance = 6 * walks / np.maximum(np.ptp(self._warped, axis=0), 1e-12)
+        centres, ratio = self._centres(n_centres) * stretch, float(np.exp(self.common[RATIO]))
+        basis = BlendBasis(self.warp, ramps, stretch, centres, totals[LONG:RATIO], ratio, walk_variance)
+        return Axes.of(basis, np.sqrt(self._explicit_variances(ramps)), inputs, weight, _FAINTEST / self._strength)

@@ -1,0 +1,90 @@
+"""The conditional of the noise, and the guard against wild targets."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import gammaln
+
+from tlmtl.solvers.bayes.design import Design
+from tlmtl.solvers.bayes.variates import positive_walk
+
+_LEAST_VARIANCE = 1e-6
+_WILD = 2.5  # times the residuals' 96th percentile: five standard deviations if they are normal
+_SAMPLE = 20_000
+
+
+@dataclass
+class Multiplier:
+    """A factor ~ Gamma(shape, shape) of the precision, for each of J keys. `index` gives each task's key."""
+
+    columns: tuple[int, ...]
+    keys: np.ndarray
+    index: np.ndarray
+    values: np.ndarray
+    shape: float = 10.0
+
+    def draw(self, rng: np.random.Generator, counts: np.ndarray, squares: np.ndarray) -> None:
+        """Draw the shape with the factors integrated out, then those. `squares` is Σ w τ e² for each task."""
+        half_count = np.bincount(self.index, counts, len(self.keys)) / 2
+        half_squares = np.bincount(self.index, squares, len(self.keys)) / 2 / self.values
+
+        def log_density(shape: float) -> float:
+            after = shape + half_count
+            evidence = shape * np.log(shape) - gammaln(shape) + gammaln(after) - after * np.log(shape + half_squares)
+            return float(evidence.sum() - np.log(shape) / 2 - 0.3 / shape) if shape < 1e6 else -np.inf
+
+        self.shape = positive_walk(rng, self.shape, log_density)
+        self.values = np.maximum(rng.gamma(self.shape + half_count), 1e-12) / (self.shape + half_squares)
+
+
+class Noise:
+    """A row's precision is w τ_t, where τ_t is a level times one factor for each label and one for the task."""
+
+    def __init__(self, design: Design, variance: float, resolution: np.ndarray) -> None:
+        self.design, self.level, codes = design, 1 / variance, design.task_codes
+        # A task whose ratings never vary would drive its precision to infinity. Rounding alone is noise.
+        self._least = np.maximum(resolution**2 / 12, _LEAST_VARIANCE * variance) * design.task_rows
+        self.multipliers = [
+            Multiplier((mode,), np.arange(size)[:, None], codes[:, mode], np.ones(size))
+            for mode, size in enumerate(design.shape)
+            if size > 1
+        ]
+        if len(self.multipliers) > 1 and design.few_tasks:
+            modes = tuple(range(len(design.shape)))
+            self.multipliers.append(Multiplier(modes, codes, np.arange(len(codes)), np.ones(len(codes))))
+        self.precision = np.full(design.n_tasks, self.level)
+
+    def draw(self, rng: np.random.Generator, residual: np.ndarray) -> None:
+        design = self.design
+        squares = np.maximum(np.bincount(design.task, design.weight * residual**2, design.n_tasks), self._least)
+        change = rng.gamma(len(residual) / 2 + 0.5) / (self.precision @ squares / 2 + 1e-7 * self.level)
+        self.level, precision = self.level * change, self.precision * change
+        for multiplier in self.multipliers:
+            before = multiplier.values
+            multiplier.draw(rng, design.task_rows, precision * squares)
+            precision = precision * (multiplier.values / before)[multiplier.index]
+        self.precision = precision
+
+
+class Tamer:
+    """Pulls a target that lies far outside the others' residuals in to their edge, as Huber's loss does.
+
+    The row still pulls the fit its way on every sweep, so a rare but real effect is learned, only later.
+    """
+
+    def __init__(self, y: np.ndarray) -> None:
+        self.y = y
+        rows = np.arange(0, len(y), 1 + len(y) // _SAMPLE)
+        values, counts = np.unique(y[rows], return_counts=True)
+        if len(values) > 1 and counts.max() > len(rows) / 3:  # among many zeros, every other value would look wild
+            rows = rows[y[rows] != values[counts.argmax()]]
+        self._rows = rows
+
+    def tamed(self, fitted: np.ndarray, spread: np.ndarray) -> np.ndarray:
+        """y, with its distance from `fitted` limited. `spread` is each row's scale, up to a common factor."""
+        residual = self.y - fitted
+        typical = np.quantile(np.abs(residual[self._rows]) / spread[self._rows], 0.96)
+        limit = _WILD * typical * spread if typical > 0 else np.inf
+        return np.asarray(fitted + np.clip(residual, -limit, limit))

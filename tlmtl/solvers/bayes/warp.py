@@ -1,0 +1,117 @@
+"""Features as the kernel sees them: standardised, with long tails drawn in and holes filled."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from tlmtl.kernels import row_blocks
+
+_BULK = 3.0  # robust standard deviations, beyond which a feature grows like its logarithm
+_LONG_TAIL = 6.0
+_MOST_CORRELATED = 300  # features, beyond which a hole is filled with the mean
+
+
+@dataclass(frozen=True)
+class Warp:
+    """d features to e columns: one for each feature, a second for each long-tailed one, and a flag for each with holes.
+
+    The second column keeps its tail, in case y follows it.
+    """
+
+    source: np.ndarray  # (c,) the feature behind each column but the flags
+    centre: np.ndarray  # (c,)
+    multiplier: np.ndarray  # (c,), 0 for a constant feature
+    limit: np.ndarray  # (c,) where the logarithm takes over
+    mean: np.ndarray  # (c,) after that
+    gain: np.ndarray  # (c,)
+    flagged: np.ndarray  # the features that had holes in training
+    precision: np.ndarray  # (d, d) of the first d columns, or (0, 0)
+
+    @classmethod
+    def of(cls, inputs: np.ndarray, *, standardise: bool, compress: bool) -> Warp:
+        size, holes = inputs.shape[1], np.isnan(inputs)
+        with np.errstate(over="ignore"):
+            centre, bulk, spread, extreme, binary = np.array([_describe(column) for column in inputs.T]).T
+        if not np.isfinite(spread).all():
+            raise ValueError("Some features are too large to square in float64. Rescale them, or take logarithms.")
+        scale, limit, tails = spread, np.full(size, np.inf), np.arange(0)
+        if not standardise:
+            scale = np.sqrt(np.mean(spread**2)) * (spread > 0)
+        elif compress:
+            scale, limit = np.where(binary, extreme / 2, bulk), np.full(size, _BULK)
+            tails = np.flatnonzero(extreme > _LONG_TAIL * scale)
+        source = np.r_[np.arange(size), tails]
+        scale, limit = np.r_[scale, spread[tails]], np.r_[limit, extreme[tails] / spread[tails]]
+        multiplier = np.divide(1, scale, out=np.zeros(len(scale)), where=scale > 0)
+        flagged = np.flatnonzero(holes.any(axis=0) & ~holes.all(axis=0))
+        warp = cls(source, centre[source], multiplier, limit, 0 * scale, 1 + 0 * scale, flagged, np.zeros((0, 0)))
+
+        values = np.ma.masked_invalid(warp._columns(inputs))
+        spread, plain = values.std(axis=0).filled(0), binary[source].astype(bool) | (not standardise)
+        gain = np.divide(1, spread, out=np.ones(len(spread)), where=(spread > 0) & ~plain)
+        warp = replace(warp, mean=values.mean(axis=0).filled(0), gain=gain)
+        if size > _MOST_CORRELATED:
+            return warp
+        return replace(warp, precision=_precision(warp._columns(inputs)[:, :size]))
+
+    @property
+    def size(self) -> int:
+        return len(self.source) + len(self.flagged)
+
+    def apply(self, inputs: np.ndarray) -> np.ndarray:
+        """Inputs (n, d), perhaps with NaN, as (n, e)."""
+        values, holes = self._columns(inputs), np.isnan(inputs)
+        if len(self.precision) and holes.any():
+            values[:, : len(self.precision)] = filled(values[:, : len(self.precision)], self.precision)
+        return np.hstack([np.where(np.isnan(values), 0.0, values), holes[:, self.flagged]])
+
+    def _columns(self, inputs: np.ndarray) -> np.ndarray:
+        values = (inputs[:, self.source] - self.centre) * self.multiplier
+        size = np.abs(values)
+        far = size > self.limit
+        limit = np.broadcast_to(self.limit, far.shape)[far]
+        values[far] = np.sign(values[far]) * (limit + np.log1p(size[far] - limit))
+        return np.asarray((values - self.mean) * self.gain)
+
+
+def filled(values: np.ndarray, precision: np.ndarray) -> np.ndarray:
+    """Replace each NaN by its mean given the rest of its row, if rows are N(0, precision⁻¹)."""
+    holes = np.isnan(values)
+    values, counts = np.where(holes, 0.0, values), holes.sum(axis=1)
+    for count in np.unique(counts[counts > 0]):
+        alike = np.flatnonzero(counts == count)
+        for block in row_blocks(len(alike), count * count):
+            rows = alike[block]
+            places = np.nonzero(holes[rows])[1].reshape(-1, count)
+            pull = np.take_along_axis(values[rows] @ precision, places, axis=1)
+            system = precision[places[:, :, None], places[:, None, :]]
+            values[rows[:, None], places] = -np.linalg.solve(system, pull[:, :, None])[:, :, 0]
+    return values
+
+
+def _describe(column: np.ndarray) -> tuple[float, float, float, float, bool]:
+    """A feature's median, robust and plain spread, largest distance from the median, and whether it has two values."""
+    seen = column[~np.isnan(column)]
+    if not len(seen) or np.ptp(seen) <= 16 * np.finfo(float).eps * abs(seen[0]):
+        return float(seen[0]) if len(seen) else 0.0, 0.0, 0.0, 0.0, False
+    low, centre, high = np.quantile(seen, [0, 0.5, 1], method="lower")
+    distance = np.abs(seen - centre)
+    bulk = np.quantile(distance, 0.9) / 1.645 or np.median(distance[distance > 0])
+    return centre, bulk, seen.std(), distance.max(), bool(((seen == low) | (seen == high)).all())
+
+
+def _precision(values: np.ndarray) -> np.ndarray:
+    """The inverse of a shrunken covariance of centred rows with holes, which are filled in turn."""
+    count, size = values.shape
+    holes = np.isnan(values)
+    complete = np.where(holes, 0.0, values)
+    variance = (complete**2).sum(axis=0) / np.maximum((~holes).sum(axis=0), 1) + 1e-9
+    for step in range(3 if holes.any() else 1):
+        covariance = complete.T @ complete / (1.01 * count + 2 * size)
+        covariance[np.diag_indices(size)] = np.maximum(variance, (complete**2).mean(axis=0))
+        precision = np.linalg.inv(covariance)
+        if step < 2:
+            complete = filled(values, precision)
+    return precision
