@@ -108,9 +108,13 @@ def heat_map(ax: Axes, values: np.ndarray, title: str, limit: float) -> None:
             ax.text(column, row, number, ha="center", va="center", size=8, color="white" if is_dark else "black")
 
 
-def dot_plot(ax: Axes, values: np.ndarray, labels: Sequence[Any] | pd.Index, title: str) -> None:
-    """One dot a row, from the top down."""
+def dot_plot(
+    ax: Axes, values: np.ndarray, labels: Sequence[Any] | pd.Index, title: str, reach: np.ndarray | None = None
+) -> None:
+    """One dot a row, from the top down, perhaps with a bar that reaches so far to each side."""
     few = len(values) <= MOST_NAMED
+    if reach is not None:
+        ax.hlines(np.arange(len(values)), values - reach, values + reach, "#A6CEE3", linewidth=2.5 if few else 1)
     ax.plot(values, np.arange(len(values)), "o", color=COLOURS[0], markersize=5 if few else 2.5, markeredgewidth=0)
     margin = max(0.6, 0.015 * len(values))
     ax.set_ylim(len(values) - 1 + margin, -margin)

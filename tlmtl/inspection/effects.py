@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,7 @@ import xarray as xr
 from tlmtl.data import labelled
 from tlmtl.data.features import Encoder
 from tlmtl.data.labels import suggestion
-from tlmtl.inspection.reading import Reading, at_most, dataset, free_name, second_moment
-from tlmtl.kernels import LinearBasis
+from tlmtl.inspection.reading import Reading, at_most, check_level, dataset, free_name, half_width, second_moment
 from tlmtl.models.parameters import check_count
 from tlmtl.solvers.function import CPFunction
 
@@ -22,7 +22,7 @@ CURVE_ROWS = 128  # that a curve averages over
 EXCHANGES = 1024  # of one feature between two rows, for its importance
 
 
-def component_curves(model: Any, feature: Any, X: Any = None, *, n_points: int = 40) -> xr.Dataset:
+def component_curves(model: Any, feature: Any, X: Any = None, *, n_points: int = 40, level: float = 0.9) -> xr.Dataset:
     """Each component along one feature, averaged over the others: its partial dependence.
 
     The unit is that of y, for a task whose loading is of typical (root mean square) size. A task with a negative
@@ -38,13 +38,17 @@ def component_curves(model: Any, feature: Any, X: Any = None, *, n_points: int =
     n_points : int
         How many values to take from the 1st to the 99th percentile. A feature with no more distinct values than
         that is taken at those, and a categorical one at every category.
+    level : float
+        The probability in a Bayesian model's credible band.
 
     Returns
     -------
     Dataset
         ``effect`` (the feature, component), along the feature's own values: numbers, categories or dates.
+        A Bayesian model adds ``lower`` and ``upper``, which bound each point with the loadings held.
     """
     check_count("n_points", n_points, least=2)
+    check_level(level)
     reading = Reading.of(model)
     encoder, inputs = reading.schema.encoder, reading.inputs(X)
     if feature not in encoder.columns.tolist():
@@ -52,9 +56,16 @@ def component_curves(model: Any, feature: Any, X: Any = None, *, n_points: int =
     position = encoder.columns.tolist().index(feature)
     block = encoder.source == position
     points, values = _points(encoder, position, inputs[:, block], n_points)
-    effect = _partial_dependence(reading.function, at_most(CURVE_ROWS, inputs), block, points)
+    rows = at_most(CURVE_ROWS, inputs)
+    if (draws := reading.draws()) is None:
+        curves = {"effect": _partial_dependence(reading.function, rows, block, points)}
+    else:
+        each = _partial_dependence(_side_by_side(reading.function, draws[0]), rows, block, points)
+        each = each.reshape(len(points), len(draws[0]), -1).swapaxes(0, 1)
+        effect, reach = each.mean(axis=0), half_width(each, level)
+        curves = {"effect": effect, "lower": effect - reach, "upper": effect + reach}
     dim = free_name(feature if isinstance(feature, str) else f"feature_{feature}", reading.component_axis)
-    return dataset([("effect", reading.by_component(effect, {dim: values}))])
+    return dataset((name, reading.by_component(curve, {dim: values})) for name, curve in curves.items())
 
 
 def feature_importance(model: Any, X: Any = None) -> xr.Dataset:
@@ -78,7 +89,7 @@ def feature_importance(model: Any, X: Any = None) -> xr.Dataset:
     reading = Reading.of(model)
     schema, function = reading.schema, reading.function
     moment = second_moment(function.factors)
-    changes = _linear_changes if isinstance(function.basis, LinearBasis) else _exchange_changes
+    changes = _linear_changes if reading.is_linear else _exchange_changes
     covariances = np.array(
         [change.T @ change / len(change) * moment for change in changes(function, reading.inputs(X), schema.encoder)]
     )
@@ -95,6 +106,8 @@ def _points(encoder: Encoder, position: int, seen: np.ndarray, n_points: int) ->
     if encoding is not None and encoding.categories is not None:
         return np.eye(len(encoding.categories)), encoding.categories
     seen = seen[~np.isnan(seen)]
+    if not len(seen):
+        raise ValueError(f"Feature {encoder.columns[position]!r} is missing in every row. Pass an X that has it.")
     points = np.unique(seen)
     if len(points) > n_points:
         low, high = np.percentile(seen, [1, 99])
@@ -103,6 +116,12 @@ def _points(encoder: Encoder, position: int, seen: np.ndarray, n_points: int) ->
         return points[:, None], pd.Index(points)
     days = pd.to_timedelta(points, unit="D").round("ms")
     return points[:, None], days + pd.Timestamp(0) if encoding.kind == "date" else days
+
+
+def _side_by_side(function: CPFunction, shared: np.ndarray) -> CPFunction:
+    """Draws (D, p, K) as the D·K components of one z, so that the basis is evaluated once for all."""
+    wide = replace(function, shared=np.hstack(list(shared)), centre=np.zeros(len(shared) * function.rank))
+    return replace(wide, centre=wide.components(function.reference).mean(axis=0))
 
 
 def _partial_dependence(function: CPFunction, rows: np.ndarray, block: np.ndarray, points: np.ndarray) -> np.ndarray:

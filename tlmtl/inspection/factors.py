@@ -12,14 +12,22 @@ from tensorly.cp_tensor import CPTensor, cp_normalize
 
 from tlmtl import backend
 from tlmtl.data import labelled
-from tlmtl.inspection.reading import Reading, dataset, divide, free_name, shares_of
-from tlmtl.kernels import LinearBasis
+from tlmtl.inspection.reading import (
+    Reading,
+    check_level,
+    dataset,
+    divide,
+    free_name,
+    half_width,
+    shares_of,
+    size_and_direction,
+)
 
 OPPOSED = -0.8  # the congruence below which two components mostly undo each other
 SURVIVING = 0.1  # the least part of the components' variance that should be left in their sum
 
 
-def canonical_factors(model: Any, X: Any = None) -> xr.Dataset:
+def canonical_factors(model: Any, X: Any = None, *, level: float = 0.9) -> xr.Dataset:
     """The model's CP tensor with unit columns, fixed signs, and components in order of their share.
 
     The tensor is that of `weights_`. In each column of a task factor the positive entries hold more of the sum of
@@ -32,6 +40,8 @@ def canonical_factors(model: Any, X: Any = None) -> xr.Dataset:
     X : DataArray, Dataset, DataFrame or array, optional
         Feature rows on which to measure `share` and `congruence`. By default a sample of the training rows, which
         the model keeps. The components' order is always that of this sample.
+    level : float
+        The probability in each credible band of a Bayesian model.
 
     Returns
     -------
@@ -42,6 +52,9 @@ def canonical_factors(model: Any, X: Any = None) -> xr.Dataset:
             Weights on the features in the user's units; for a kernel model, on its centres.
         ``<dim>_factor`` (dim, component)
             The loadings of each task dimension's labels.
+        ``<dim>_lower``, ``<dim>_upper``, ``weight_lower``, ``weight_upper``
+            From a Bayesian model, credible bands, each with the component's other factors held. A linear one also
+            has ``shared_lower`` and ``shared_upper``.
         ``share`` (component)
             The variance of the component's part of the predictions, over rows and tasks, as a share of all.
         ``congruence`` (component, other_component)
@@ -58,20 +71,24 @@ def canonical_factors(model: Any, X: Any = None) -> xr.Dataset:
     >>> canonical_factors(model)["task2_factor"].dims
     ('task2', 'component')
     """
+    check_level(level)
     reading = Reading.of(model)
-    weights, (shared, *factors) = _as_numpy(_normalised(reading))
+    weights, factors = _as_numpy(_normalised(reading))
     gram = reading.gram(X)
     warn_of_faults(gram)
 
     ((name, numbers),) = reading.component_axis.items()
     pairs = {name: numbers, free_name(f"other_{name}", reading.schema.dims): numbers}
-    variables = [
-        ("weight", reading.by_component(weights)),
-        ("share", reading.by_component(shares_of(gram))),
-        ("shared_factor", reading.by_component(shared, model._basis_axis())),
-    ]
-    for (dim, labels), factor in zip(reading.schema.axes.items(), factors, strict=True):
-        variables.append((f"{dim}_factor", reading.by_component(factor, {dim: labels})))
+    axes = [model._basis_axis(), *({dim: labels} for dim, labels in reading.schema.axes.items())]
+    prefixes = ["weight", "shared", *reading.schema.dims]
+    variables = [("share", reading.by_component(shares_of(gram)))]
+    for prefix, axis, values, reach in zip(
+        prefixes, [None, *axes], [weights, *factors], _half_widths(reading, weights, level), strict=True
+    ):
+        named = {f"{prefix}_factor" if axis else prefix: values}
+        if reach is not None:
+            named |= {f"{prefix}_lower": values - reach, f"{prefix}_upper": values + reach}
+        variables += [(name, reading.by_component(array, axis)) for name, array in named.items()]
     variables += [("congruence", labelled(_congruence(gram), pairs)), ("column", reading.by_component(reading.order))]
     return dataset(variables)
 
@@ -95,7 +112,7 @@ def warn_of_faults(gram: np.ndarray) -> None:
     variance, congruence = np.diag(gram), _congruence(gram)
     matters = variance > 0.01 * variance.sum()
     opposed = np.argwhere(np.triu(congruence < OPPOSED) & matters & matters[:, None])
-    remedy = "Do not read them one by one; their sum, and so the predictions, may be sound. Try a lower rank or C."
+    remedy = "Do not read them one by one; their sum, and so the predictions, may be sound. Try fewer components."
     if not variance.any():
         message = (
             "Every component is flat, so the model predicts its intercepts alone and the factors mean nothing. "
@@ -116,12 +133,26 @@ def _congruence(gram: np.ndarray) -> np.ndarray:
     return divide(gram, np.outer(spread, spread)).clip(-1, 1)
 
 
+def _in_user_units(reading: Reading, shared: np.ndarray) -> np.ndarray:
+    return shared * reading.function.scaling.multiplier[:, None] if reading.is_linear else shared
+
+
 def _normalised(reading: Reading) -> CPTensor:
     function = reading.function
-    is_linear = isinstance(function.basis, LinearBasis)
-    shared = function.shared * (function.scaling.multiplier[:, None] if is_linear else 1.0)
-    factors = [backend.tensor(factor) for factor in (shared, *function.factors)]
+    factors = [backend.tensor(factor) for factor in (_in_user_units(reading, function.shared), *function.factors)]
     return cp_normalize((backend.tensor(np.ones(function.rank)), factors))
+
+
+def _half_widths(reading: Reading, weights: np.ndarray, level: float) -> list[np.ndarray | None]:
+    """Of the bands around the weights, the shared factor and each task factor. None where there is none to read."""
+    if (draws := reading.draws()) is None:
+        return [None] * (2 + len(reading.scales))
+    shared, *factors = map(size_and_direction, [_in_user_units(reading, draws[0]), *draws[1:]])
+    return [
+        weights * half_width(factors[0][0], level),
+        half_width(shared[1], level) if reading.is_linear else None,
+        *(half_width(direction, level) for _, direction in factors),
+    ]
 
 
 def _as_numpy(tensor: CPTensor) -> tuple[np.ndarray, list[np.ndarray]]:

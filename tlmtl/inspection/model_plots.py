@@ -11,14 +11,14 @@ import pandas as pd
 from tlmtl.inspection import canvas
 from tlmtl.inspection.effects import component_curves, feature_importance
 from tlmtl.inspection.factors import warn_of_faults
-from tlmtl.inspection.reading import Reading, shares_of
+from tlmtl.inspection.reading import Reading, half_width, shares_of, size_and_direction
 from tlmtl.inspection.similarity import directions
-from tlmtl.kernels import LinearBasis
 from tlmtl.models.parameters import check_count, refuse
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_LEVEL = 0.9  # of credible bands
 _FADED = 1e-3  # the share below which a component's loadings are not worth a colour
 _MOST_PIXELS = 600  # rows of a similarity map
 
@@ -35,12 +35,12 @@ def plot_factors(model: Any, dim: str | None = None, *, component: int | None = 
         A task dimension, by default the first. For a linear model, also the feature dimension: its weights are
         drawn per standard deviation of each feature, so that they compare.
     component : int, optional
-        Draw this one alone.
+        Draw this one alone, with the 90% credible bands of a Bayesian model.
     ax : Axes, optional
     """
     reading = Reading.of(model)
     dim = reading.schema.dims[0] if dim is None else dim
-    labels, loadings, title = _loadings(reading, dim)
+    labels, loadings, draws, title = _loadings(reading, dim)
     gram = reading.gram()
     warn_of_faults(gram)
     shares = shares_of(gram)
@@ -50,7 +50,8 @@ def plot_factors(model: Any, dim: str | None = None, *, component: int | None = 
         ax = canvas.axes(ax, 5.0 + canvas.margin_for(labels), canvas.height_for(len(labels)))
         order = np.argsort(-loadings[:, component], kind="stable")
         ax.axvline(0, color=canvas.GREY, linewidth=0.8)
-        canvas.dot_plot(ax, loadings[order, component], labels[order], dim)
+        reach = None if draws is None else half_width(draws[:, order, component], _LEVEL)
+        canvas.dot_plot(ax, loadings[order, component], labels[order], dim, reach)
         canvas.titles(ax, x=f"component {component} ({shares[component]:.0%}): {title}")
         return ax
 
@@ -105,13 +106,13 @@ def plot_curves(
 ) -> Axes:
     """The `component_curves` along one feature, by default the most important.
 
-    Unless `components` names them, up to four are drawn: those that vary most along it.
+    Unless `components` names them, up to four are drawn: those that vary most along it. A Bayesian model's
+    have 90% credible bands.
     """
     reading = Reading.of(model)
     if feature is None:
         feature = feature_importance(model, X)[reading.schema.feature_dim].to_index().tolist()[0]
-    curves = component_curves(model, feature, X)
-    effect = next(iter(curves.data_vars.values()))
+    effect, *band = component_curves(model, feature, X, level=_LEVEL).data_vars.values()
     points, values = effect[effect.dims[0]].to_index(), effect.to_numpy()
     if components is None:
         spread = values.std(axis=0)
@@ -136,6 +137,10 @@ def plot_curves(
             style["marker"] = "none"
         size = 5 if len(points) <= canvas.MOST_NAMED else 2
         ax.plot(x, values[:, k], markersize=size, label=str(k), **style)
+        if band and (is_categorical or len(points) <= 3):
+            ax.vlines(x, band[0][:, k], band[1][:, k], style["color"], alpha=0.35, linewidth=size / 2)
+        elif band:
+            ax.fill_between(x, band[0][:, k], band[1][:, k], color=style["color"], alpha=0.15, linewidth=0)
     canvas.titles(ax, title, f"effect on {_target(reading)}")
     if is_categorical:
         canvas.name_ticks(ax, "x", points, title)
@@ -145,6 +150,8 @@ def plot_curves(
         ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
     elif len(points) <= 3:
         ax.set_xticks(points)
+    else:
+        ax.locator_params(axis="x", nbins=6)
     ax.legend(
         title="component", frameon=False, fontsize=8.5, title_fontsize=8.5, loc="upper left", bbox_to_anchor=(1, 1)
     )
@@ -166,16 +173,17 @@ def plot_importance(model: Any, X: Any = None, *, top: int = 15, ax: Axes | None
     return ax
 
 
-def _loadings(reading: Reading, dim: str) -> tuple[pd.Index, np.ndarray, str]:
-    """The labels of a dimension, its factor, and what the factor's entries are."""
-    schema, function = reading.schema, reading.function
+def _loadings(reading: Reading, dim: str) -> tuple[pd.Index, np.ndarray, np.ndarray | None, str]:
+    """The labels of a dimension, its factor, any draws of that, and what the entries are."""
+    schema, function, draws = reading.schema, reading.function, reading.draws()
     if dim in schema.dims or dim != schema.feature_dim:
-        factor = function.factors[reading.mode(dim)]
-        return schema.axes[dim], factor / np.sqrt(len(factor)), "loading"
-    if not isinstance(function.basis, LinearBasis):
+        mode = reading.mode(dim)
+        unit = function.factors[mode] / np.sqrt(schema.shape[mode])
+        return schema.labels[mode], unit, None if draws is None else size_and_direction(draws[1 + mode])[1], "loading"
+    if not reading.is_linear:
         raise ValueError("A kernel model has no weights on its features. See plot_importance and plot_curves.")
-    spread = function.scaling.apply(function.reference).std(axis=0)
-    return schema.features, function.shared * spread[:, None], "effect of one s.d."
+    spread = function.scaling.apply(function.reference).std(axis=0)[:, None]
+    return schema.features, spread * function.shared, None if draws is None else spread * draws[0], "effect of one s.d."
 
 
 def _target(reading: Reading) -> str:

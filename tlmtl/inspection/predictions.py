@@ -43,7 +43,7 @@ def split_prediction(model: Any, X: Any, *, groups: Any = None) -> xr.Dataset:
     function, query = model._function, model._query(X, groups)
     n_bytes = 8 * query.size * (function.rank + 4)
     backend.require_memory(n_bytes, f"Splitting {query.size:,} predictions", "Pass fewer rows at a time.")
-    prediction, values = model._evaluate(query), function.components(query.inputs)
+    prediction, values = model._evaluate(query), function.components(reading.complete(query.inputs))
     intercept, parts, remainder = np.empty(query.size), np.empty((query.size, function.rank)), np.empty(query.size)
     for start, cells in zip(range(0, query.size, BLOCK_CELLS), query.blocks(BLOCK_CELLS), strict=True):
         block, own = slice(start, start + BLOCK_CELLS), values[cells.record]

@@ -5,15 +5,20 @@ from __future__ import annotations
 import math
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.special import ndtri
 from sklearn.utils.validation import check_is_fitted
 
 from tlmtl.data import Schema, labelled
 from tlmtl.data.labels import listing, lookup, plain_index, suggestion, type_hint
+from tlmtl.kernels import LinearBasis
+from tlmtl.models.bayesian import BayesianTensorLSSVR
+from tlmtl.models.parameters import refuse
 from tlmtl.models.tensor_base import TensorRegressor
 from tlmtl.solvers.function import CPFunction
 
@@ -27,20 +32,47 @@ class Reading:
     z(x) is then what a component adds, in the units of y, for a task whose loading is of typical size.
     """
 
-    schema: Schema
+    model: TensorRegressor
     function: CPFunction
+    scales: list[np.ndarray]  # N of (K,), the signed sizes that were taken out of the model's own columns
     order: np.ndarray  # (K,) the model's own column for each component
     floor: float  # a function whose spread is no more than this counts as flat
-    component_axis: dict[str, pd.Index]
 
     @classmethod
     def of(cls, model: Any) -> Reading:
-        function = require_tensor_model(model)._function
-        function = rescaled(function, [leaning(factor) for factor in function.factors])
-        spread = function.components(function.reference).std(axis=0)
+        own = require_tensor_model(model)._function
+        scales = [leaning(factor) * np.sqrt(np.mean(factor**2, axis=0)) for factor in own.factors]
+        spread = own.components(own.reference).std(axis=0) * np.abs(math.prod(scales))
         floor = NEGLIGIBLE * max(spread.max(), float(model.history_["rmse"][-1]))
         order = np.argsort(-spread, kind="stable")
-        return cls(model._schema, reordered(function, order), order, floor, model._component_axis())
+        shared, centre = (values * math.prod(scales) for values in (own.shared, own.centre))
+        factors = tuple(divide(factor, scale)[:, order] for factor, scale in zip(own.factors, scales, strict=True))
+        function = replace(own, shared=shared[:, order], centre=centre[order], factors=factors)
+        return cls(model, function, scales, order, floor)
+
+    @property
+    def schema(self) -> Schema:
+        return self.model._schema
+
+    @property
+    def component_axis(self) -> dict[str, pd.Index]:
+        return self.model._component_axis()
+
+    @property
+    def is_linear(self) -> bool:
+        return isinstance(self.function.basis, LinearBasis)
+
+    def draws(self) -> list[np.ndarray] | None:
+        """A Bayesian model's draws of the shared factor (D, p, K) and of each Uⁿ (D, Tₙ, K), rewritten alike."""
+        if not isinstance(self.model, BayesianTensorLSSVR):
+            return None
+        shared, factors = self.model._aligned_draws()
+        draws = [shared * math.prod(self.scales), *map(divide, factors, self.scales)]
+        return [values[..., self.order] for values in draws]
+
+    def complete(self, inputs: np.ndarray) -> np.ndarray:
+        """Inputs that z can take. Plain weights cannot bridge a missing feature, so it gets its mean."""
+        return np.where(np.isnan(inputs), self.function.reference.mean(axis=0), inputs) if self.is_linear else inputs
 
     def inputs(self, X: Any) -> np.ndarray:
         """The feature rows to measure on, (n, d): those of X, or else the model's sample of its training rows."""
@@ -49,7 +81,7 @@ class Reading:
         query = self.schema.grid_query(X, on_unseen="ignore")
         if query.record.size < 2:
             raise ValueError("X needs at least 2 rows to show how predictions vary. Pass more, or leave X out.")
-        return query.inputs[query.record.ravel()]
+        return self.complete(query.inputs)[query.record.ravel()]
 
     def covariance(self, X: Any) -> np.ndarray:
         """Cov z(x), (K, K). The row and column of a flat component are zero."""
@@ -112,17 +144,26 @@ def leaning(factor: np.ndarray) -> np.ndarray:
     return np.where(np.where(np.abs(balance) > NEGLIGIBLE * total, balance, first) < 0, -1.0, 1.0)
 
 
-def rescaled(function: CPFunction, signs: Iterable[np.ndarray]) -> CPFunction:
-    """The same function, with the sizes of the columns of each Uⁿ, and these signs, moved into the shared factor."""
-    scales = [sign * np.sqrt(np.mean(U**2, axis=0)) for U, sign in zip(function.factors, signs, strict=True)]
-    factors = tuple(divide(U, scale) for U, scale in zip(function.factors, scales, strict=True))
-    moved = math.prod(scales)
-    return replace(function, shared=function.shared * moved, centre=function.centre * moved, factors=factors)
+def check_level(level: Any) -> None:
+    if not isinstance(level, Real) or not 0 < float(level) < 1:
+        raise refuse("level", level, "a probability between 0 and 1, such as 0.9")
 
 
-def reordered(function: CPFunction, order: np.ndarray) -> CPFunction:
-    factors = tuple(factor[:, order] for factor in function.factors)
-    return replace(function, shared=function.shared[:, order], centre=function.centre[order], factors=factors)
+def half_width(draws: np.ndarray, level: float) -> np.ndarray:
+    """Of a credible band, from draws along the first axis. They are too few for quantiles, so it is a normal one."""
+    return np.asarray(ndtri((1 + level) / 2) * draws.std(axis=0, ddof=1))
+
+
+def size_and_direction(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Split draws (D, T, K) of a factor into each column's size relative to the mean's (D, K), and its unit column.
+
+    The split is to first order, so that the unit columns still average to that of the mean.
+    """
+    mean = draws.mean(axis=0)
+    norm = np.linalg.norm(mean, axis=0)
+    unit, scaled = divide(mean, norm), divide(draws, norm)
+    size = np.einsum("dtk,tk->dk", scaled, unit)
+    return size, scaled - (size[:, None] - 1) * unit
 
 
 def second_moment(factors: Iterable[np.ndarray]) -> Any:
