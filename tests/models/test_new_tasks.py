@@ -9,7 +9,7 @@ import xarray as xr
 from sklearn.exceptions import NotFittedError
 from synthetic import ragged
 
-from tlmtl import TensorLSSVR, TensorLSSVRCV, load
+from tlmtl import BayesianTensorLSSVR, TensorLSSVR, TensorLSSVRCV, load
 from tlmtl.datasets import make_simulation
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore:The best candidate lies on an edge")
@@ -126,9 +126,14 @@ def test_labels_added_in_turn_match_labels_added_together():
     np.testing.assert_allclose(in_turn.predict(X), fitted(*old).add_tasks(X, y).predict(X))
 
 
-def test_a_loaded_model_extends_alike_and_saves_again(tmp_path):
+@pytest.mark.filterwarnings("ignore:The sampler has not settled")
+@pytest.mark.parametrize("bayesian", [False, True])
+def test_a_loaded_model_extends_alike_and_saves_again(bayesian, tmp_path):
     old, new = split({"dim1": ["l00"]})
-    model = fitted(*old, kernel="rbf")
+    if bayesian:
+        model = BayesianTensorLSSVR(["dim0", "dim1"], n_sweeps=20, random_state=0).fit(*old)
+    else:
+        model = fitted(*old, kernel="rbf")
     model.save(tmp_path / "model.nc")
     load(tmp_path / "model.nc").add_tasks(*new).save(tmp_path / "model.nc")
     np.testing.assert_array_equal(load(tmp_path / "model.nc").predict(new[0]), model.add_tasks(*new).predict(new[0]))

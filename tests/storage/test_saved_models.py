@@ -16,11 +16,13 @@ from sklearn.model_selection import KFold, RepeatedKFold
 from sklearn.preprocessing import FunctionTransformer, PolynomialFeatures
 from synthetic import ragged
 
-from tlmtl import TensorLSSVR, TensorLSSVRCV, load, storage
+from tlmtl import BayesianTensorLSSVR, TensorLSSVR, TensorLSSVRCV, load, storage
 from tlmtl.data import TaskKFold
 from tlmtl.datasets import make_simulation
 
-pytestmark = pytest.mark.filterwarnings("error", "ignore:The best candidate lies on an edge")
+pytestmark = pytest.mark.filterwarnings(
+    "error", "ignore:The best candidate lies on an edge", "ignore:The sampler has not"
+)
 
 DATA = ragged()
 X, Y = DATA.table(), DATA.y
@@ -80,6 +82,29 @@ def test_a_loaded_model_is_whole(model, path):
     loaded = reloaded(model.fit(X, Y), path)
     assert_same(loaded, model)
     assert_same(loaded.predict(X), model.predict(X))
+
+
+@pytest.fixture(scope="module", params=["auto", "linear"])
+def bayesian(request):
+    table = X.assign(x0=X["x0"].where(DATA.record > 1), month=DATA.record % 6)
+    model = BayesianTensorLSSVR(DATA.tasks, kernel=request.param, n_sweeps=20, on_unseen="ignore", random_state=0)
+    return model.fit(table, Y, groups="month"), pd.concat([table, table.assign(x1=0.3, dim0="unseen", month=9)])
+
+
+def test_a_loaded_bayesian_model_is_whole(bayesian, path):
+    model, table = bayesian
+    loaded = reloaded(model, path)
+    assert_same(loaded, model)
+    assert_same(*([one.predict(table), *one.predict_interval(table)] for one in (loaded, model)))
+
+
+def test_a_rows_interval_alone_on_any_backend_agrees_with_the_batch(bayesian, backend, path):
+    model, table = bayesian
+    with tl.backend_context("numpy"):
+        expected = np.column_stack(model.predict_interval(table))[::20]
+    loaded = reloaded(model, path)
+    alone = [np.concatenate(loaded.predict_interval(table[row : row + 1])) for row in range(0, len(table), 20)]
+    np.testing.assert_allclose(alone, expected, rtol=0, atol=1e-6 * Y.std())
 
 
 def forms():

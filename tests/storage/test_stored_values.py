@@ -57,6 +57,7 @@ ARRAYS = [
     *(MATRIX, np.asfortranarray(MATRIX), MATRIX.transpose(1, 2, 0), MATRIX[0, :2].T, MATRIX[:0], np.array(2.5)),
     *(MATRIX.astype(np.float16), MATRIX.astype(">f8"), MATRIX > 0, np.where(MATRIX > 0, np.nan, -np.inf)),
     *(np.full(20, 9.969209968386869e36), np.full(20, -(2**63) + 2)),  # netCDF's default fill values
+    np.arange(40, dtype=">i8").view("V16"),  # the keys of tasks on a grid too large to number
     *(np.array([["a", "bc"]] * 20), np.array([b"a"]), np.array([None, "a"], dtype=object)),
 ]
 

@@ -14,14 +14,19 @@ from sklearn.utils.validation import check_is_fitted
 
 from tlmtl import storage
 from tlmtl.data.labels import warn
+from tlmtl.models.bayesian import BayesianTensorLSSVR
 from tlmtl.models.search import TensorLSSVRCV
 from tlmtl.models.tensor_base import TensorRegressor
 from tlmtl.models.tensor_lssvr import TensorLSSVR
 from tlmtl.storage import Kind, UnstorableError
 
-_ESTIMATORS: dict[str, type[TensorRegressor]] = {"TensorLSSVR": TensorLSSVR, "TensorLSSVRCV": TensorLSSVRCV}
+_ESTIMATORS: dict[str, type[TensorRegressor]] = {
+    "TensorLSSVR": TensorLSSVR,
+    "TensorLSSVRCV": TensorLSSVRCV,
+    "BayesianTensorLSSVR": BayesianTensorLSSVR,
+}
 # The private attributes of a fitted estimator, by their names in the file. Public ones go by their own.
-_PRIVATE = {"schema": "_schema", "function": "_function"}
+_PRIVATE = {"schema": "_schema", "function": "_function", "posterior": "_posterior", "alignment": "_alignment"}
 
 
 def load(path: str | os.PathLike[str]) -> Any:

@@ -98,7 +98,7 @@ class _Packer:
         return {key: self.node(part, path if key == "items" else (*path, key)) for key, part in parts.items()}
 
     def _array(self, array: np.ndarray, path: tuple[str, ...]) -> dict[str, Any]:
-        if array.dtype.kind not in "biufmMUSO":
+        if array.dtype.kind not in "biufmMUSVO" or array.dtype.names:
             raise UnstorableError(f"{'.'.join(path)} is an array of {array.dtype}, which a model file cannot hold")
         node: dict[str, Any] = {TAG: "array", "dtype": array.dtype.str, "shape": list(array.shape)}
         if not array.flags.c_contiguous:  # BLAS rounds differently in another memory layout

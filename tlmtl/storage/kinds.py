@@ -15,6 +15,12 @@ from tlmtl.data.features import Encoder, Encoding
 from tlmtl.data.layout import Axis, Coordinate, Form
 from tlmtl.data.schema import Schema
 from tlmtl.kernels import KernelBasis, LinearBasis, Scaling, TransformerBasis
+from tlmtl.solvers.bayes.basis import BlendBasis, Ramps
+from tlmtl.solvers.bayes.posterior import Posterior
+from tlmtl.solvers.bayes.summary import Alignment
+from tlmtl.solvers.bayes.tables import Table
+from tlmtl.solvers.bayes.units import LabelUnits, Units
+from tlmtl.solvers.bayes.warp import Warp
 from tlmtl.solvers.function import CPFunction
 from tlmtl.solvers.intercepts import Intercepts
 from tlmtl.storage.arguments import ARGUMENT_KINDS
@@ -34,6 +40,14 @@ _STATE = {
     "kernel_basis": KernelBasis,
     "transformer_basis": TransformerBasis,
     "intercepts": Intercepts,
+    "posterior": Posterior,
+    "posterior_table": Table,
+    "alignment": Alignment,
+    "units": Units,
+    "label_units": LabelUnits,
+    "blend_basis": BlendBasis,
+    "warp": Warp,
+    "ramps": Ramps,
 }
 
 
