@@ -8,7 +8,7 @@ from scipy.optimize import linear_sum_assignment
 
 from tlmtl.baselines import LSSVR, TaskMean
 from tlmtl.cli.console import plural, say, show, table
-from tlmtl.cli.fitting import METADATA_KEY, measure
+from tlmtl.cli.fitting import measure, save
 from tlmtl.cli.writing import check_output
 from tlmtl.datasets import make_simulation
 from tlmtl.evaluation import rmse
@@ -49,9 +49,7 @@ def run_demo(seed: int, out: Path | None) -> None:
 
     if out is not None:
         accuracy = measure(model, means, X_test, y_test) | {"held_out": plural(len(y_test), "row")}
-        account = {"source": "the simulation", "n_rows": len(y), "columns": [], "accuracy": accuracy}
-        model.save(out, metadata={METADATA_KEY: account})
-        say(f"Saved the model as {out}.")
+        save(model, out, source="the simulation", n_rows=len(y), columns=[], accuracy=accuracy)
     say("\nFor your own data: tlmtl fit DATA --tasks COLUMN,COLUMN --target COLUMN")
 
 

@@ -15,7 +15,7 @@ from tlmtl.cli.console import plural, say, show, table
 from tlmtl.cli.reading.request import Request
 from tlmtl.cli.roles import Choices
 from tlmtl.cli.training import Training, read_training
-from tlmtl.cli.writing import check_output
+from tlmtl.cli.writing import check_output, naming_a_full_disk
 from tlmtl.evaluation import r2, rmse
 
 METADATA_KEY = "fit_command"
@@ -41,12 +41,21 @@ def fit_file(
 
         with cluster.connected(scheduler, model):
             data = cluster.read_partitions(path, request, choices)
-            _measure_and_fit(model, data, cluster.hold_out(data, holdout, seed), path, out)
-        return
-    if path.is_dir():
-        say("Reading the whole folder into memory. With --scheduler it is fitted part by part.")
-    data = read_training(path, request, choices, allow_missing=get_tags(model).input_tags.allow_nan)
-    _measure_and_fit(model, data, _hold_out(data, holdout, seed), path, out)
+            accuracy = _measure_and_fit(model, data, cluster.hold_out(data, holdout, seed))
+    else:
+        if path.is_dir():
+            say("Reading the whole folder into memory. With --scheduler it is fitted part by part.")
+        data = read_training(path, request, choices, allow_missing=get_tags(model).input_tags.allow_nan)
+        accuracy = _measure_and_fit(model, data, _hold_out(data, holdout, seed))
+    source = path.name.encode(errors="replace").decode()
+    save(model, out, source=source, n_rows=data.n_rows, columns=data.columns, accuracy=accuracy)
+
+
+def save(model: Any, out: Path, **account: Any) -> None:
+    """Save the model with what the report says of its data: `source`, `n_rows`, `columns` and `accuracy`."""
+    with naming_a_full_disk(out):
+        model.save(out, metadata={METADATA_KEY: account})
+    say(f"Saved the model as {out}.")
 
 
 def _hold_out(data: Training, share: float, seed: int) -> tuple[pd.DataFrame, pd.DataFrame] | None:
@@ -60,7 +69,7 @@ def _hold_out(data: Training, share: float, seed: int) -> tuple[pd.DataFrame, pd
     return data.rows[~is_test], data.rows[is_test]
 
 
-def _measure_and_fit(model: Any, data: Training, parts: tuple[Any, Any] | None, path: Path, out: Path) -> None:
+def _measure_and_fit(model: Any, data: Training, parts: tuple[Any, Any] | None) -> dict[str, Any] | None:
     model.set_params(tasks=data.roles.tasks or None)
     accuracy = None
     if parts is None:
@@ -78,10 +87,8 @@ def _measure_and_fit(model: Any, data: Training, parts: tuple[Any, Any] | None, 
         if accuracy["scores"][0]["rmse"] >= accuracy["scores"][0]["baseline_rmse"] > 0:
             warnings.warn("The model does no better than each task's mean on the held-out rows.", stacklevel=2)
     say(f"Fitting {type(model).__name__} on all {plural(data.n_rows, 'row')}.")
-    source = path.name.encode(errors="replace").decode()
-    account = {"source": source, "n_rows": data.n_rows, "columns": data.columns, "accuracy": accuracy}
-    _fit(model, data, data.rows).save(out, metadata={METADATA_KEY: account})
-    say(f"Saved the model as {out}.")
+    _fit(model, data, data.rows)
+    return accuracy
 
 
 def _fit(model: Any, data: Training, rows: Any) -> Any:

@@ -36,6 +36,12 @@ def predict_file(
     predictor = Predictor(model.set_params(on_unseen=on_unseen or model.on_unseen), level)
     with naming(path):
         write_table(predictor.annotate(path, request, parsed=keeps_types(out)), out)
+    if gaps := predictor.first_gaps:
+        warnings.warn(
+            f"No prediction for {plural(predictor.n_skipped, 'row')} (the first is row {min(gaps.values())}): "
+            f"a gap in {listing(gaps)}, which only the bayesian estimator accepts.",
+            stacklevel=2,
+        )
     if out is not None:
         say(f"Wrote {plural(predictor.n_rows, 'row')} to {out}.")
 
@@ -45,6 +51,7 @@ class Predictor:
 
     def __init__(self, model: Any, level: float) -> None:
         self.model, self.level, self.n_rows = model, level, 0
+        self.n_skipped, self.first_gaps = 0, dict[Any, int]()  # rows without a prediction; each column's first
         self.schema = schema = model._fitted_schema
         form, encoder = schema.form, schema.encoder
         if not encoder.named:
@@ -115,12 +122,9 @@ class Predictor:
             X[CONSTANT] = 1.0
         gaps = X[[] if self.schema.allow_missing else self.features].isna()
         usable = ~gaps.any(axis=1).to_numpy(bool)
-        if not usable.all():
-            warnings.warn(
-                f"No prediction for {plural((~usable).sum(), 'row')} (the first is row {X.index[~usable][0]}): a gap "
-                f"in {listing(gaps.columns[gaps.any()])}, which only the bayesian estimator accepts.",
-                stacklevel=2,
-            )
+        self.n_skipped += int((~usable).sum())
+        for name in gaps.columns[gaps.any()]:
+            self.first_gaps.setdefault(name, gaps[name].idxmax())
 
         outputs = ["prediction", "lower", "upper"] if hasattr(self.model, "predict_interval") else ["prediction"]
         suffixes = [f"_{label}" for label in self.schema.form.axes[0].labels] if self.schema.form.is_wide else [""]

@@ -13,7 +13,8 @@ from tlmtl.cli.extras import require
 from tlmtl.cli.fitting import METADATA_KEY, accuracy_rows
 from tlmtl.cli.page import Html, document, picture, table, tag
 from tlmtl.cli.roles import CONSTANT
-from tlmtl.cli.writing import check_output, drafting
+from tlmtl.cli.writing import check_output, naming_a_full_disk
+from tlmtl.storage.atomic import replacing
 
 _MOST_ROWS = 500  # of a table
 
@@ -27,7 +28,7 @@ def write_report(model_path: Path, out: Path) -> None:
     model = tlmtl.load(model_path)
     with warnings.catch_warnings(action="ignore"):  # the page itself says what matters
         page = _page(model, model.metadata_.get(METADATA_KEY, {}))
-    with drafting(out) as draft:
+    with naming_a_full_disk(out), replacing(out) as draft:
         draft.write_text(page, encoding="utf-8", errors="replace")
     say(f"Wrote {out}.")
 

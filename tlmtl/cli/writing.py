@@ -38,10 +38,9 @@ def check_output(out: Path, *inputs: Path) -> None:
 
 
 @contextmanager
-def drafting(out: Path) -> Iterator[Path]:
+def naming_a_full_disk(out: Path) -> Iterator[None]:
     try:
-        with replacing(out) as draft:
-            yield draft
+        yield
     except OSError as error:
         if error.errno in (errno.ENOSPC, errno.EFBIG, errno.EDQUOT):
             raise OSError(error.errno, f"{error.strerror}; nothing was replaced", str(out)) from error
@@ -64,7 +63,7 @@ def write_table(chunks: Chunks, out: Path | None) -> None:
     suffix = out.suffix.lower()
     if suffix in (".xls", ".ods", ".json", ".zip"):
         raise ValueError(f"tlmtl does not write {suffix} files. Name a .csv, .tsv, .gz, .xlsx, .parquet or .nc file.")
-    with drafting(out) as draft:
+    with naming_a_full_disk(out), replacing(out) as draft:
         if suffix in _TYPED_WRITERS:
             _TYPED_WRITERS[suffix](chunks, draft)
             return
