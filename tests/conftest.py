@@ -7,6 +7,12 @@ import tensorly as tl
 BACKEND_MODULES = {"numpy": "numpy", "pytorch": "torch", "jax": "jax"}
 
 
+def pytest_configure(config):
+    """Parallel workers inherit this, and would otherwise each thread BLAS over all the cores."""
+    if config.getoption("numprocesses", None):
+        os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+
 @pytest.fixture(params=list(BACKEND_MODULES))
 def backend(request):
     """Run the test once under each backend. CI must have all three."""

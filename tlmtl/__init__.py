@@ -4,13 +4,14 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from tlmtl.cli.reading import read_table
     from tlmtl.models.bayesian import BayesianTensorLSSVR
     from tlmtl.models.loading import load
     from tlmtl.models.search import TensorLSSVRCV
     from tlmtl.models.tensor_lssvr import TensorLSSVR
 
 __version__ = "0.1.0"
-__all__ = ["BayesianTensorLSSVR", "TensorLSSVR", "TensorLSSVRCV", "load"]
+__all__ = ["BayesianTensorLSSVR", "TensorLSSVR", "TensorLSSVRCV", "load", "read_table"]
 
 # Names are imported on first use, so that `tlmtl --help` does not wait for scikit-learn.
 _HOMES = {
@@ -18,6 +19,7 @@ _HOMES = {
     "TensorLSSVR": "tlmtl.models.tensor_lssvr",
     "TensorLSSVRCV": "tlmtl.models.search",
     "load": "tlmtl.models.loading",
+    "read_table": "tlmtl.cli.reading",
 }
 _SUBPACKAGES = ("baselines", "datasets", "evaluation", "inspection")
 
