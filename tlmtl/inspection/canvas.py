@@ -85,7 +85,7 @@ def name_ticks(ax: Axes, side: str, labels: Sequence[Any] | pd.Index, title: str
 
 
 def colour_bar(ax: Axes, drawn: Any, title: str, **options: Any) -> None:
-    bar = ax.figure.colorbar(drawn, ax=ax, fraction=0.05, pad=0.03, aspect=25, **options)
+    bar = ax.figure.colorbar(drawn, ax=ax, fraction=0.1, pad=0.03, aspect=size_in_points(ax)[1] / 7, **options)
     bar.set_label(title, **AS_TYPED)
     bar.ax.tick_params(labelsize=_TICK_POINTS, color=GREY)
     bar.ax.spines[:].set_visible(False)

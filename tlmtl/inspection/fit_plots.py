@@ -60,7 +60,8 @@ def plot_search(model: Any, x: str = "C", y: str | None = None, *, ax: Axes | No
     places = []
     for side, name in (("x", x), ("y", y)):
         if name in ("C", "gamma"):
-            ax.set(**{f"{side}scale": "log", f"{side}label": name})
+            getattr(ax, f"set_{side}scale")("log", base=2)  # the searches step in powers of 2
+            ax.set(**{f"{side}label": name})
             places.append(table[name].to_numpy())
         else:
             codes, values = pd.factorize(table[name], sort=True)

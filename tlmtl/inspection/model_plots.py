@@ -152,9 +152,7 @@ def plot_curves(
         ax.set_xticks(points)
     else:
         ax.locator_params(axis="x", nbins=6)
-    ax.legend(
-        title="component", frameon=False, fontsize=8.5, title_fontsize=8.5, loc="upper left", bbox_to_anchor=(1, 1)
-    )
+    ax.legend(title="component", ncols=min(len(components), 4), fontsize=8.5, title_fontsize=8.5, edgecolor="none")
     return ax
 
 
