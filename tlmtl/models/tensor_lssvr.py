@@ -178,7 +178,7 @@ class TensorLSSVR(TensorRegressor):
                 descent = best_descent(problem.solver, starts, schedule, race=race, on_sweep=bar.update)
                 bar.total = bar.n  # starts that converge early leave sweeps unused
             function = problem.function(descent)
-        rmse = np.sqrt(descent.mean_squared_errors) * problem.space.target_spread
+        rmse = [error**0.5 * problem.space.target_spread for error in descent.mean_squared_errors]
         self._set_fitted(schema, function, problem.plan.solver, objective=descent.objectives, rmse=rmse)
         return self
 

@@ -26,8 +26,8 @@ class MomentSums(NamedTuple):
 
     @classmethod
     def of(cls, by_task: dict[int, Moments], n_tasks: int, size: int) -> MomentSums:
-        empty = Moments(*map(backend.tensor, (np.zeros((size, size)), np.zeros(size), np.zeros(size))), 0.0)
-        parts = [by_task.get(task, empty)[:3] for task in range(n_tasks)]
+        empty = [backend.tensor(np.zeros(shape)) for shape in ((size, size), size, size)]
+        parts = [by_task[task][:3] if task in by_task else empty for task in range(n_tasks)]
         return cls(*(backend.stack(part) for part in zip(*parts, strict=True)))
 
     @compiled
