@@ -13,10 +13,10 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from synthetic import ragged
 
-from tlmtl import TensorLSSVR
+from tlmtl import BayesianTensorLSSVR, TensorLSSVR
 from tlmtl.baselines import LSSVR, MTLLSSVR, TaskMean, Tuned
 from tlmtl.datasets import make_simulation
-from tlmtl.evaluation import compare
+from tlmtl.evaluation import TaskKFold, compare, rmse, subset
 
 DATA = ragged(n_rows=120)
 X, Y, TASKS = DATA.table(), DATA.y, DATA.tasks
@@ -39,7 +39,7 @@ def test_figures_are_those_of_scikit_learn():
 def test_the_default_comparison_finds_the_tensor_structure():
     data = make_simulation(shape=(3, 3), n_features=6, rank=1, n_train=12, random_state=0)
     table = compare(data.X, data.y, tasks=data.tasks, cv=2, random_state=0)
-    assert {"TaskMean", "LSSVR", "MTLLSSVR", "ConvexMLMTL", "NonConvexMLMTL"} < set(table.index)
+    assert {"TaskMean", "LSSVR", "MTLLSSVR", "ConvexMLMTL", "NonConvexMLMTL", "BayesianTensorLSSVR"} < set(table.index)
     assert (table["error"] == "").all()
     assert table.loc["TensorLSSVRCV", "rmse"] < table.loc["MTLLSSVR", "rmse"] < table.loc["TaskMean", "rmse"]
 
@@ -66,6 +66,17 @@ def test_all_forms_give_one_table():
     first, *others = (compare(X, y, models, tasks=tasks, cv=3, random_state=0)["rmse"] for X, y, tasks in forms)
     for other in others:
         np.testing.assert_allclose(other, first, rtol=1e-6)
+
+
+def test_a_grids_samples_reach_a_model_that_shares_their_noise():
+    data = make_simulation(shape=(2, 3), n_features=2, n_train=30, random_state=0)
+    y = data.y + np.random.default_rng(0).normal(0, 10, (30, 1, 1))
+    train, test = next(TaskKFold(data.tasks, random_state=0).split_cells(data.X, y))
+    model = BayesianTensorLSSVR(data.tasks, kernel="linear", random_state=0)
+    X_test, y_test = subset(data.X, y, test)
+    expected = rmse(y_test, model.fit(*subset(data.X, y, train)).predict(X_test))
+    assert compare(data.X, y, model, cv=[(train, test)])["rmse"].item() == pytest.approx(expected, rel=0.2)
+    assert expected < 5
 
 
 def test_a_wide_target_is_one_task_per_column():

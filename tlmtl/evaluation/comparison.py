@@ -17,6 +17,7 @@ from tlmtl.data import observation_folds
 from tlmtl.data.layout import task_list
 from tlmtl.data.splitters import TaskSplitter
 from tlmtl.evaluation.trials import LongData, Trial, parts_of, summarise
+from tlmtl.models.bayesian import BayesianTensorLSSVR
 from tlmtl.models.parameters import generator
 from tlmtl.models.search import TensorLSSVRCV
 from tlmtl.models.workers import parallel_map
@@ -120,6 +121,7 @@ def _defaults(cv: Any) -> dict[str, Any]:
         "TaskMean": TaskMean(on_unseen="ignore"),
         **{name: Tuned(model.set_params(on_unseen="ignore"), cv=inner) for name, model in baselines.items()},
         "TensorLSSVRCV": TensorLSSVRCV(cv=inner, on_unseen="ignore"),
+        "BayesianTensorLSSVR": BayesianTensorLSSVR(on_unseen="ignore"),
     }
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import time
 from dataclasses import dataclass
 from typing import Any
@@ -70,6 +71,11 @@ class LongData:
             arguments["groups"] = self.rows.groups[part]
         return arguments
 
+    def predict_arguments(self, estimator: Any, part: np.ndarray) -> dict[str, np.ndarray]:
+        if self.rows.groups is None or "groups" not in inspect.signature(estimator.predict).parameters:
+            return {}
+        return {"groups": self.rows.groups[part]}
+
 
 def parts_of(estimator: Any) -> list[Any]:
     """An estimator and all those nested in it."""
@@ -103,7 +109,7 @@ class Trial:
         began = time.perf_counter()
         model.fit(X_train, rows.y[self.train], **data.fit_arguments(model, self.train))
         fitted = time.perf_counter()
-        predicted = model.predict(X_test)
+        predicted = model.predict(X_test, **data.predict_arguments(model, self.test))
         times = {"fit_seconds": fitted - began, "predict_seconds": time.perf_counter() - fitted}
         found = scores(rows.y[self.test], np.asarray(predicted), sample_weight=rows.weight[self.test])
         return dict(zip(METRICS, found.values.tolist(), strict=True)) | times
