@@ -29,6 +29,7 @@ from tlmtl.solvers.tuning.trials import Path, Trial, Validator
 _DEFAULT_KERNELS = ("linear", "rbf", "matern")
 _LARGEST_EXACT_SEARCH = 1200
 _SEARCH_LANDMARKS = 300
+_SEARCH_CG_TOL = 2e-2
 
 
 class TensorLSSVRCV(TensorRegressor):
@@ -43,7 +44,8 @@ class TensorLSSVRCV(TensorRegressor):
         As for `TensorLSSVR`.
     rank, C, gamma : number, list of numbers or None
         A number is fixed, and every combination of listed values is tried. None searches a wide range that is
-        centred on the data's scale, coarsely at first and then in small steps around the best candidate.
+        centred on the data's scale, coarsely at first and then in small steps around the best candidate. It
+        then takes the lowest rank whose error the folds cannot tell from the least.
     kernel : kernel, list of kernels or None
         Anything that `TensorLSSVR` takes. None stands for "linear", "rbf" and "matern".
     cv : int, splitter or iterable of (train, test) pairs
@@ -67,7 +69,7 @@ class TensorLSSVRCV(TensorRegressor):
     best_estimator_ : TensorLSSVR
         The model with those, fitted on all rows.
     cv_results_ : Dataset
-        Along `candidate`, best first, with coordinates `rank`, `C`, `gamma` and `kernel`: the held-out `rmse`,
+        Along `candidate`, the winner first, with coordinates `rank`, `C`, `gamma` and `kernel`: the held-out `rmse`,
         `fold_rmse` for each `fold` that it met, its `status` ("complete", "dropped" or "failed") and any `error`.
         The `rmse` of a dropped candidate is the winner's, times their ratio on the folds that both met.
 
@@ -159,8 +161,14 @@ class TensorLSSVRCV(TensorRegressor):
             return race, search(validator.ranges, race)
 
     def _setup(self, rows: Observations) -> Setup:
-        reduce = self.n_landmarks == "auto" and len(rows.inputs) > _LARGEST_EXACT_SEARCH
-        return Setup(n_landmarks=_SEARCH_LANDMARKS if reduce else self.n_landmarks, scale=self.scale)
+        """Ranking candidates takes less precision than the final fit, which matters once there are many inputs."""
+        n_inputs = len(rows.inputs)
+        reduce = self.n_landmarks == "auto" and n_inputs > _LARGEST_EXACT_SEARCH
+        return Setup(
+            n_landmarks=_SEARCH_LANDMARKS if reduce else self.n_landmarks,
+            scale=self.scale,
+            cg_tol=_SEARCH_CG_TOL if n_inputs > _SEARCH_LANDMARKS else None,
+        )
 
     def _ranges(self, rows: Observations) -> Ranges:
         kernels = _listed("kernel", self.kernel) or _DEFAULT_KERNELS

@@ -14,7 +14,7 @@ from tlmtl.solvers.tuning.ranges import Candidate, Ranges
 
 
 def results_table(ranges: Ranges, race: Race, best: Candidate, fold_weights: np.ndarray) -> xr.Dataset:
-    """One row for each candidate that was tried, best first. It holds only numbers and text, as netCDF does."""
+    """One row for each candidate that was tried: the winner, then by error. Numbers and text only, for netCDF."""
     least = race.errors(best, race.n_folds).sum() / fold_weights.sum()
     rmse = {one: np.nan if one in race.failures else np.sqrt(least * race.ratio(one, best)) for one in race.trials}
     order = sorted(rmse, key=lambda one: (one != best, one in race.failures, np.nan_to_num(rmse[one]), one))

@@ -8,22 +8,29 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
+from tlmtl.solvers.tuning.fits import NumpyFactors
 from tlmtl.solvers.tuning.ranges import Candidate
-from tlmtl.solvers.tuning.trials import NEGLIGIBLE, NumpyFactors, Path, Trial
+from tlmtl.solvers.tuning.trials import NEGLIGIBLE, Path, Trial
 
 Runner = Callable[[list[Path]], Iterable[dict[Candidate, Trial | str]]]
 
 _STANDARD_ERRORS = 2.0
 _LEAST_BATCHES = 10
+_CLOSE = 0.02
 _TIE = 1e-6
 
 
+def excess(errors: np.ndarray, leader: np.ndarray) -> tuple[float, float]:
+    """By what share the errors exceed the leader's, and its standard error from pairing the batches of rows."""
+    shares = (errors - leader)[errors + leader > 0] / (leader.sum() or 1.0)
+    spread = np.sqrt(len(shares)) * shares.std(ddof=1) if len(shares) >= _LEAST_BATCHES else np.inf
+    return float(shares.sum()), float(spread)
+
+
 def is_hopeless(errors: np.ndarray, leader: np.ndarray) -> bool:
-    """Whether a paired test over batches of rows rules out beating the leader by more than a negligible share."""
-    excess = (errors - leader)[errors + leader > 0] / (leader.sum() or 1.0)
-    if len(excess) < _LEAST_BATCHES:
-        return False
-    return bool(excess.sum() + NEGLIGIBLE > _STANDARD_ERRORS * np.sqrt(len(excess)) * excess.std(ddof=1))
+    """Whether beating the leader by more than a negligible share is ruled out."""
+    behind, spread = excess(errors, leader)
+    return behind + NEGLIGIBLE > _STANDARD_ERRORS * spread
 
 
 class Race:
@@ -95,6 +102,16 @@ class Race:
                 return best
             rival = min(rivals, key=lambda one: self.ratio(one, best))
             self.advance([rival], self.n_tried(rival) + 1)
+
+    def keeps_up(self, candidate: Candidate, best: Candidate) -> bool:
+        """Whether the candidate finishes within a standard error of the best, and close to it."""
+        for n_folds in range(1, self.n_folds + 1):
+            if not self.advance([candidate], n_folds):
+                return False
+            behind, spread = excess(self.errors(candidate, n_folds), self.errors(best, n_folds))
+            if behind > NEGLIGIBLE + _STANDARD_ERRORS * spread:
+                return False
+        return behind <= min(max(spread, NEGLIGIBLE), _CLOSE)
 
     def _leader(self, candidates: Sequence[Candidate], n_folds: int) -> Candidate:
         """The first of those with the least error. Rounding, which differs between backends, must not decide."""

@@ -54,6 +54,7 @@ class Axis:
 
 
 DEFAULT_RANKS = Axis((1, 2, 3, 4, 5, 6, 8, 10), seeds=(3,))
+_OTHER_RANKS = (0, 1, 2, 5)
 
 
 def default_gammas(rows: Observations, scale: bool) -> Axis:
@@ -98,6 +99,11 @@ class Ranges:
     def seeds(self, kernel: int) -> list[Candidate]:
         gammas = self.gamma.seeds if self.has_gamma(kernel) else (0,)
         return [Candidate(kernel, *rest) for rest in itertools.product(gammas, self.rank.seeds, self.C.seeds)]
+
+    def other_ranks(self, near: Candidate) -> list[Candidate]:
+        """Seeds for more of the default ranks, at a candidate's gamma and from its C upwards."""
+        costs = [C for C in self.C.seeds if self.C.given or near.C - self.C.stride <= C]
+        return [] if self.rank.given else [near._replace(rank=rank, C=C) for rank in _OTHER_RANKS for C in costs]
 
     def moves(self, coarse: bool) -> list[Move]:
         """A step either way on each axis. A smoother kernel wants a larger C, so those two also move together."""

@@ -8,20 +8,31 @@ from tlmtl.solvers.tuning.race import Race
 from tlmtl.solvers.tuning.ranges import Candidate, Ranges
 from tlmtl.solvers.tuning.trials import NEGLIGIBLE
 
+_NEARLY_AS_GOOD = 1.1
+
 
 def search(ranges: Ranges, race: Race) -> Candidate:
     """The best candidate. Each kernel is tuned on its own before they meet; the race keeps every trial."""
-    finalists = []
-    for kernel in range(len(ranges.kernels)):
-        best = race.winner(_survey(ranges, race, kernel))
-        if best is not None:
-            finalists.append(_refine(ranges, race, best))
-    return race.settle(race.winner(finalists))
+    tuned = (_tune(ranges, race, kernel) for kernel in range(len(ranges.kernels)))
+    best = race.settle(race.winner([one for one in tuned if one is not None]))
+    return best if ranges.rank.given else _simplest(race, best)
 
 
-def _survey(ranges: Ranges, race: Race, kernel: int) -> list[Candidate]:
+def _tune(ranges: Ranges, race: Race, kernel: int) -> Candidate | None:
+    surveyed = _survey(ranges, race, ranges.seeds(kernel))
+    best = race.winner(surveyed)
+    if best is None:
+        return None
+    # Each rank has a best C of its own, so single steps along the rank would stop short.
+    path = [one for one in surveyed if one[:-1] == best[:-1] and one not in race.failures]
+    foot = min(one for one in path if race.ratio(one, best) < _NEARLY_AS_GOOD)
+    best = race.winner(_survey(ranges, race, ranges.other_ranks(foot)), holder=best) or best
+    return _refine(ranges, race, best)
+
+
+def _survey(ranges: Ranges, race: Race, seeds: list[Candidate]) -> list[Candidate]:
     """Try the seeds on the first fold. In the default range, C rises only until that stops helping."""
-    reached = race.advance(ranges.seeds(kernel), 1, stop_early=not ranges.C.given)
+    reached = race.advance(seeds, 1, stop_early=not ranges.C.given)
     if ranges.C.given:
         return reached
     # The good window can be narrower than one step, between weights that all fade and weights that overfit.
@@ -52,3 +63,17 @@ def _refine(ranges: Ranges, race: Race, best: Candidate) -> Candidate:
                 moves = around
             best = winner
     return best
+
+
+def _simplest(race: Race, best: Candidate) -> Candidate:
+    """Lower the rank while the folds cannot tell the difference: spare components give the refit room to overfit."""
+    chosen = best
+    while chosen.rank:
+        below = chosen._replace(rank=chosen.rank - 1)
+        race.advance([below], 1)
+        tried = [one for one in race.trials if one[:-1] == below[:-1] and one not in race.failures]
+        simpler = min(tried, key=lambda one: race.ratio(one, best), default=below)
+        if not race.keeps_up(simpler, best):
+            break
+        chosen = simpler
+    return chosen

@@ -10,25 +10,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tlmtl import backend
-from tlmtl.solvers.alternating import Descent, Schedule, best_descent
-from tlmtl.solvers.grid import Factors
+from tlmtl.solvers.alternating import Descent
 from tlmtl.solvers.observations import Observations, recode
 from tlmtl.solvers.problem import Problem, Setup
-from tlmtl.solvers.starts import automatic_starts
+from tlmtl.solvers.tuning.fits import Fits, NumpyFactors, live_components
 from tlmtl.solvers.tuning.ranges import Candidate, Ranges
 
 NEGLIGIBLE = 0.004  # a share of the squared error that is not worth searching for
 N_BATCHES = 50
 
-_TOL = 1e-4
-_WARM_SWEEPS, _COLD_SWEEPS = 15, 25
-_COLD_STARTS = 3
-_CHEAP_STEP = 4e-3
 _PATIENCE, _OVERFITTED = 2, 1.1
-_FADED = 1e-2
 _KEPT_BYTES = 6e8
-
-NumpyFactors = tuple[np.ndarray, ...]
 
 
 class Trial(NamedTuple):
@@ -99,17 +91,13 @@ class Validator:
 
     def _walk(self, path: Path, fold: Fold, problem: Problem) -> dict[Candidate, Trial | str]:
         rank = self.ranges.rank.values[path.candidates[0].rank]
-        # A warm start inherits its local minimum, which the refit will not. So cheap fits start as the refit does.
-        cold = problem.plan.step_seconds < _CHEAP_STEP
-        n_starts, sweeps = (_COLD_STARTS, _COLD_SWEEPS) if cold else (1, _WARM_SWEEPS)
-        starts, found = _Starts(problem, rank, n_starts, np.random.default_rng([self.seed, path.fold, rank])), {}
+        fits, found = Fits(problem, rank, np.random.default_rng([self.seed, path.fold, rank])), {}
         warm, least, stalled = path.start, np.inf, 0
         outcome: Trial | str
         for candidate in path.candidates:
-            schedule = Schedule(self.ranges.C.values[candidate.C], sweeps, _TOL, rebalance=True)
             try:
-                descent = best_descent(problem.solver, starts.after(None if cold else warm), schedule, race=True)
-                outcome = Trial(fold.errors(problem, descent), _live_components(descent))
+                descent = fits.descend(self.ranges.C.values[candidate.C], warm)
+                outcome = Trial(fold.errors(problem, descent), live_components(descent))
             except Exception as error:
                 outcome = _describe(error)
             found[candidate] = outcome
@@ -137,43 +125,6 @@ class Validator:
             while len(self._kept) > 1 and sum(_n_bytes(*kept) for kept in self._kept.values()) > _KEPT_BYTES:
                 del self._kept[next(iter(self._kept))]
         return prepared
-
-
-class _Starts:
-    """Warm starts for one rank. A faded component could never recover, so a fresh one takes its place."""
-
-    def __init__(self, problem: Problem, rank: int, count: int, rng: np.random.Generator) -> None:
-        self.problem, self.rank, self.count, self.rng = problem, rank, count, rng
-        self._cold: list[Factors] = []
-
-    def after(self, warm: NumpyFactors | None) -> list[Factors]:
-        n_live = 0 if warm is None else warm[0].shape[1]
-        if n_live < self.rank and not self._cold:
-            self._cold = automatic_starts(self.problem.solver, self.rank, self.count, self.rng)
-        if warm is None or not n_live:
-            return self._cold
-        columns = [U[:, : self.rank] for U in warm]
-        if n_live < self.rank:
-            fresh = [backend.to_numpy(U) for U in self._cold[0]]
-            novel = np.argsort(_likeness(columns, fresh), kind="stable")[: self.rank - n_live]
-            columns = [np.hstack([old, new[:, novel]]) for old, new in zip(columns, fresh, strict=True)]
-        return [tuple(map(backend.tensor, columns))]
-
-
-def _likeness(old: Sequence[np.ndarray], new: Sequence[np.ndarray]) -> np.ndarray:
-    """For each new component, the largest |cosine| between its u_t and those of an old one."""
-    cosines = [
-        (U / np.linalg.norm(U, axis=0)).T @ (V / np.linalg.norm(V, axis=0)) for U, V in zip(old, new, strict=True)
-    ]
-    return np.asarray(np.abs(np.prod(cosines, axis=0)).max(axis=0).round(9))
-
-
-def _live_components(descent: Descent) -> NumpyFactors:
-    """A component has faded when its penalty is nothing beside the others', or all of them beside the objective."""
-    norms = backend.to_numpy(descent.shared.norms)
-    live = np.count_nonzero(norms > max(_FADED * norms.max(), 1e-9 * descent.objective))
-    strongest = np.argsort(-norms, kind="stable")[:live]
-    return tuple(backend.to_numpy(U)[:, strongest] for U in descent.factors)
 
 
 def _n_bytes(fold: Fold, problem: Problem) -> int:
