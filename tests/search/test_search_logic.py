@@ -38,7 +38,7 @@ def test_the_search_finds_the_floor_of_a_slanting_valley(goal):
 
     race = race_on(surface)
     assert search(RANGES, race) == Candidate(0, *goal)
-    assert len(race.trials) < 120
+    assert len(race.trials) < 0.02 * len(RANGES.gamma.values) * len(RANGES.rank.values) * len(RANGES.C.values)
 
 
 @pytest.mark.parametrize(("ranks", "expected"), [(DEFAULT_RANKS, 3), (Axis.of([1, 2, 3, 4, 5, 6]), 6)])

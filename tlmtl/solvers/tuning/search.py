@@ -66,14 +66,12 @@ def _refine(ranges: Ranges, race: Race, best: Candidate) -> Candidate:
 
 
 def _simplest(race: Race, best: Candidate) -> Candidate:
-    """Lower the rank while the folds cannot tell the difference: spare components give the refit room to overfit."""
-    chosen = best
-    while chosen.rank:
-        below = chosen._replace(rank=chosen.rank - 1)
+    """The lowest rank that the folds cannot tell from the best: spare components give the refit room to overfit."""
+    for rank in range(best.rank):
+        below = best._replace(rank=rank)
         race.advance([below], 1)
         tried = [one for one in race.trials if one[:-1] == below[:-1] and one not in race.failures]
         simpler = min(tried, key=lambda one: race.ratio(one, best), default=below)
-        if not race.keeps_up(simpler, best):
-            break
-        chosen = simpler
-    return chosen
+        if race.keeps_up(simpler, best):
+            return simpler
+    return best
