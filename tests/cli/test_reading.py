@@ -84,6 +84,7 @@ def test_text_files(read, form):
         ("cp1252", ["Zürich", "São Paulo", "Besançon", "Århus", "l’été"]),
         ("cp1250", ["Łódź", "Białystok", "Wrocław", "Gdańsk", "Poznań"]),
         ("cp1251", ["Москва", "Казань", "Самара", "Пермь", "Новосибирск"]),
+        ("cp1251", ["Уфа", "Омск"]),
         ("cp932", ["東京都", "大阪府", "さいたま市", "ヨコハマ", "北海道"]),
         ("gbk", ["北京市", "上海市", "广州市", "天津市", "重庆市"]),
     ],
@@ -201,6 +202,11 @@ def test_refusals(read, content, message):
         read(content)
 
 
+def test_details_as_wide_as_the_table_are_not_its_header(read):
+    assert read("Report\nby,me\n\nx,y\n1,2\n3,4\n").to_dict("list") == {"x": [1, 3], "y": [2, 4]}
+    assert read("country,2019\n\nDE,1\nFR,2\n").columns.tolist() == ["country", "2019"]
+
+
 def test_names_match_loosely_and_a_misspelling_gets_the_nearest(read):
     assert read(" Unit  Price ,b\n1,2\n", columns=["unit price"]).columns.tolist() == ["Unit Price"]
     with pytest.raises(ValueError, match="Did you mean 'price'"):
@@ -218,6 +224,13 @@ def test_lookalike_labels_are_pointed_out(read):
         assert read(column(["Food", "food"]))["x"].nunique() == 2
     with pytest.warns(UserWarning, match="'food' and 'food ' differ only by spaces"):
         assert read(column(["food", "food "]))["x"].nunique() == 1
+
+
+def test_a_known_label_is_recognised_as_another_program_writes_it():
+    known = ["7", "1.5", "08:30:00", "TRUE", "-"]
+    parser = ColumnParser(Request(known_labels={"x": known}), {"x": "text"})
+    cells = pd.DataFrame({"x": ["7.0", "1,50", "8:30", "True", "-", "007", "70"]})
+    assert parser.parse(cells)["x"].tolist() == [*known, "007", "70"]
 
 
 def test_a_later_chunk_cannot_swap_day_and_month(tmp_path, monkeypatch):

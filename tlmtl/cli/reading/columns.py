@@ -206,9 +206,11 @@ def _are_codes(cells: list[Any]) -> bool:
 
 
 def _value_key(label: str) -> str:
-    """Equal for the ways in which programs write one value: 7 and 7.0, 1.5 and 1,50, TRUE and True."""
+    """Equal for programs' spellings of one value: 7 and 7.0, 1.5 and 1,50, 8:30 and 08:30:00, TRUE and True."""
     if number := re.fullmatch(r"(-?\d+)[.,](\d*?)0*", label):
         return f"{number[1]}.{number[2]}".removesuffix(".")
+    if time := re.fullmatch(r"0?(\d\d?:\d\d)(:00)?", label):
+        return time[1]
     return label.lower() if label.lower() in ("true", "false") else label
 
 

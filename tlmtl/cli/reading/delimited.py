@@ -14,7 +14,7 @@ import pandas as pd
 
 from tlmtl.cli.reading.encoding import detect_encoding
 from tlmtl.cli.reading.layout import HEAD_ROWS, Row, tabulate
-from tlmtl.cli.reading.request import MAX_LINE_LENGTH, Request, TableError
+from tlmtl.cli.reading.request import MAX_LINE_LENGTH, Request, TableError, check_width
 
 _SEPARATORS = "\t;|,"  # on a tie the comma loses: it may be a decimal mark
 _UNDECODED = re.compile("[\udc80-\udcff]")
@@ -54,6 +54,7 @@ def _fit_of_separator(sep: str, head: list[str], request: Request) -> tuple[int,
     rows: list[list[str]] = []
     with suppress(csv.Error):
         rows.extend(csv.reader(head, delimiter=sep, skipinitialspace=True))
+    check_width(max(map(len, rows), default=0))
     widths = Counter(len(row) for row in rows if len(row) > 1)
     return max(map(request.count_names, rows), default=0), max(widths.values(), default=0)
 

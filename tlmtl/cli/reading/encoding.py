@@ -14,8 +14,8 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp874"]
-_CODE_PAGES += ["cp932", "gb18030", "cp949", "cp950"]
+_LATIN_PAGES = ["cp1252", "cp1250", "cp1254", "cp1257"]
+_OTHER_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "gb18030", "cp949", "cp950"]
 _BLOCK = 2**20
 _SAMPLE_CELLS = 2000
 
@@ -55,14 +55,17 @@ def _guess_code_page(cells: list[bytes], expected_words: Collection[str]) -> str
     from charset_normalizer import from_bytes
 
     sample = b"\n".join(cells)
-    texts = {page: text for page in _CODE_PAGES if (text := _decode(sample, page)) is not None}
+    # In a Latin script, most bytes beyond ASCII stand next to a plain letter.
+    in_runs = sum(map(len, re.findall(rb"(?<![a-zA-Z\x80-\xff])[\x80-\xff]{2,}(?![a-zA-Z\x80-\xff])", sample)))
+    pages = _LATIN_PAGES * (in_runs < 0.8 * sum(byte > 127 for byte in sample)) + _OTHER_PAGES
+    texts = {page: text for page in pages if (text := _decode(sample, page)) is not None}
     words = {word for word in expected_words if not word.isascii()}
     found = {page: len(words & set(map(str.strip, text.split("\n")))) for page, text in texts.items()}
     if any(found.values()):
         page = max(found, key=found.__getitem__)
     elif "cp1252" in texts and _looks_western(texts["cp1252"]):
         page = "cp1252"
-    elif best := from_bytes(sample, cp_isolation=list(texts) or _CODE_PAGES).best():
+    elif best := from_bytes(sample, cp_isolation=list(texts) or pages).best():
         page = best.encoding
     else:
         raise TableError("The text is not UTF-8, and its code page is unclear. Name it, as in --encoding cp1252.")

@@ -23,7 +23,7 @@ from tlmtl.cli.reading.request import (
 )
 
 Row = tuple[int, list[Any]]  # its number as the user sees it, and its cells: text, or floats from a workbook
-HEAD_ROWS = 200
+HEAD_ROWS = 100  # in which the header is looked for
 UNNAMED = "unnamed column "
 
 _TOTAL = re.compile(r"(grand|sub)?(totals?|totale|totaal|sum|summe|gesamt|average|mean|合计|合計|итого):?")
@@ -76,9 +76,10 @@ def find_header(head: list[Row], request: Request) -> int:
     full = [i for i, count in enumerate(counts) if count >= max(usual, max(counts) / 2 + 0.5)]
     candidates = range(full[:2][-1] + 1 if full else len(head))
 
-    def merit(i: int) -> tuple[int, bool, int]:
+    def merit(i: int) -> tuple[int, bool, int, bool]:
         words = {text for cell in head[i][1] if (text := loose(str(cell))) not in MISSING_WORDS and text[0].isalpha()}
-        return request.count_names(head[i][1]), counts[i] > usual / 2, len(words)
+        starts_a_block = i > 0 and head[i][0] > head[i - 1][0] + 1 and len(words) == counts[i]
+        return request.count_names(head[i][1]), counts[i] > usual / 2, len(words), starts_a_block
 
     named = [i for i, (_, cells) in enumerate(head) if request.count_names(cells) > 1]
     return max(named or candidates, key=merit)

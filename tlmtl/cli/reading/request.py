@@ -4,6 +4,7 @@ import difflib
 import unicodedata
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 MAX_COLUMNS = 20_000
 MAX_CATEGORIES = 10_000
@@ -56,7 +57,11 @@ class Request:
 
     def count_names(self, cells: Iterable[object]) -> int:
         """How many of the expected columns these cells name."""
-        return len({loose(str(cell)) for cell in cells} & set(map(loose, self.names)))
+        return len(self._name_keys.intersection(loose(str(cell)) for cell in cells)) if self.names else 0
+
+    @cached_property
+    def _name_keys(self) -> set[str]:
+        return set(map(loose, self.names))
 
     def expected_words(self) -> set[str]:
         return set(self.names).union(*self.known_labels.values())
