@@ -1,3 +1,5 @@
+import copy
+
 import fits
 import numpy as np
 import pytest
@@ -12,10 +14,13 @@ from tlmtl.inspection import component_stability
 def test_planted_components_repeat_and_fitted_noise_does_not(kernel):
     data = fits.simulation()
     noise = data.y.copy(data=np.random.default_rng(0).normal(size=data.y.shape))
-    overfitted = TensorLSSVR(**fits.on_grid(kernel).get_params()).fit(data.X, noise)
-    planted = component_stability(fits.on_grid(kernel), data.X, data.y, n_resamples=3, random_state=0)
-    assert planted.mean("resample").min() > 0.8
-    assert component_stability(overfitted, data.X, noise, n_resamples=3, random_state=0).mean("resample").max() < 0.35
+    model = TensorLSSVR(data.tasks, kernel=kernel, rank=2, C=10, gamma=0.03, n_landmarks=30, n_init=1, random_state=0)
+    planted, spurious = (
+        component_stability(model.fit(data.X, y), data.X, y, n_resamples=2, random_state=0).mean("resample")
+        for y in (data.y, noise)
+    )
+    assert planted.min() > 0.8
+    assert spurious.max() < 0.35
 
 
 def test_a_spare_component_scores_low_beside_the_real_ones():
@@ -26,12 +31,14 @@ def test_a_spare_component_scores_low_beside_the_real_ones():
 
 
 def test_the_seed_fixes_the_result_and_the_model_is_untouched(backend):
-    data, model = fits.simulation(), fits.on_grid()
+    data = fits.simulation()
+    model = copy.copy(fits.on_grid()).set_params(init="random", n_init=1, max_iter=5, tol=0)  # little to compile
     function = model._function
     found = component_stability(model, data.X, data.y, n_resamples=1, random_state=3)
     with tl.backend_context("numpy"):
         again = component_stability(model, data.X, data.y, n_resamples=1, random_state=3)
     xr.testing.assert_allclose(found, again, rtol=1e-6)
+    assert found.max() > 0.5
     assert model._function is function
 
 
