@@ -10,7 +10,7 @@ from sklearn.exceptions import NotFittedError
 from synthetic import ragged
 
 from tlmtl import BayesianTensorLSSVR, TensorLSSVR, TensorLSSVRCV, load
-from tlmtl.datasets import make_simulation
+from tlmtl.datasets import load_restaurant, make_simulation
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore:The best candidate lies on an edge")
 
@@ -231,3 +231,19 @@ def test_a_model_needs_a_fit_and_tasks():
         TensorLSSVR().add_tasks(X, y)
     with pytest.raises(ValueError, match="fitted as one task"):
         TensorLSSVR().fit(X, y).add_tasks(X, y)
+
+
+@pytest.mark.filterwarnings("ignore:The sampler has not settled")
+def test_two_visits_by_a_new_restaurant_consumer_beat_the_fallback(real_data):
+    X, y = load_restaurant()
+    new = y.isel(consumer=slice(None, None, 2))
+    model = BayesianTensorLSSVR(kernel="linear", on_unseen="ignore", random_state=0)
+    model.fit(X, y.where(~y.consumer.isin(new.consumer)))
+    given = new.notnull().cumsum("restaurant") <= 2
+
+    def mean_rmse():
+        return (((model.predict(X) - new.where(~given)) ** 2).mean(["restaurant", "aspect"]) ** 0.5).mean()
+
+    fallback = mean_rmse()
+    model.add_tasks(X, new.where(given))
+    assert mean_rmse() < 0.95 * fallback
