@@ -35,7 +35,9 @@ class Fits:
 
     def descend(self, C: float, warm: NumpyFactors | None) -> Descent:
         """Fit at C. `warm` holds the live components of a nearby fit, of any rank."""
-        schedule = Schedule(C, _COLD_SWEEPS if self.cheap else _WARM_SWEEPS, _TOL, rebalance=True)
+        # Stopping early regularises, so a cold fit cut short would beat its warm neighbours unfairly.
+        cold = self.cheap or warm is None or not warm[0].size
+        schedule = Schedule(C, _COLD_SWEEPS if cold else _WARM_SWEEPS, _TOL, rebalance=True)
         if not self.cheap:
             return Descent(self.solver, self._filled(warm), schedule).run()
         descents = [Descent(self.solver, start, schedule).run(_EARLY_SWEEPS) for start in self._cold]
