@@ -7,11 +7,14 @@ from typing import Any
 
 import numpy as np
 import tensorly as tl
+from scipy.spatial.distance import cdist
 
 from tlmtl import backend
 from tlmtl.backend import Tensor, compiled
 
 Kernel = str | Callable[[np.ndarray, np.ndarray], Any]
+
+_WIDEST_EXPANSION = 1e3  # in kernel lengths; expanding ‖x − z‖² over such a range loses six digits
 
 
 def negative_squared_distances(inputs: Tensor, centres: Tensor, factor: float) -> Tensor:
@@ -34,7 +37,10 @@ def rbf(inputs: Tensor, centres: Tensor, gamma: float) -> Tensor:
 @compiled
 def matern(inputs: Tensor, centres: Tensor, gamma: float) -> Tensor:
     """Matérn-3/2: (1 + s) exp(−s), with s = √(3 gamma) ‖x − z‖."""
-    distance = tl.sqrt(tl.abs(negative_squared_distances(inputs, centres, 3 * gamma)))
+    return _matern_of(tl.sqrt(tl.abs(negative_squared_distances(inputs, centres, 3 * gamma))))
+
+
+def _matern_of(distance: Tensor) -> Tensor:
     values = backend.exp_in_place(-distance)
     distance += 1
     values *= distance
@@ -57,6 +63,9 @@ def is_transformer(kernel: object) -> bool:
 
 def kernel_matrix(kernel: Kernel, inputs: np.ndarray, centres: np.ndarray, gamma: float) -> Tensor:
     """The (n, p) matrix of a named kernel, or of a user's function of two NumPy matrices."""
+    if kernel in ("rbf", "matern") and gamma**0.5 * np.abs(centres - centres[0]).max() > _WIDEST_EXPANSION:
+        distance = backend.tensor(gamma**0.5 * cdist(inputs, centres))  # slower, but near points keep their digits
+        return tl.exp(-distance * distance) if kernel == "rbf" else _matern_of(3**0.5 * distance)
     if isinstance(kernel, str):
         return KERNELS[kernel](backend.tensor(inputs), backend.tensor(centres), gamma)
     values = np.asarray(kernel(inputs, centres), dtype=np.float64)
