@@ -106,6 +106,20 @@ def test_chunked_xarray(layout, tmp_path):
     xr.testing.assert_allclose(predicted.compute(), model(tasks=data.tasks).fit(X, y).predict(X), atol=1e-6)
 
 
+@pytest.mark.parametrize("stacked", [["sample", "task1", "task2"], ["task1", "task2"]])
+@pytest.mark.parametrize("shared_inputs", [False, True])
+def test_stacked_dimensions(stacked, shared_inputs):
+    data = make_simulation(shape=(3, 2), n_features=4, rank=2, n_train=30, random_state=0)
+    X, y = data.X.stack(row=stacked), data.y.stack(row=stacked)
+    if shared_inputs and "sample" in X.dims:
+        X = X.isel(row=0, drop=True)
+    lazy = X.chunk({dim: size // 2 for dim, size in X.sizes.items()})
+    for tasks in (data.tasks, "row") if "sample" in X.dims else (data.tasks,):
+        predicted = model(tasks=tasks).fit(lazy, y).predict(lazy)
+        assert predicted.chunks is not None
+        xr.testing.assert_allclose(predicted.compute(), model(tasks=tasks).fit(X, y).predict(X), atol=1e-6)
+
+
 def test_what_cannot_run_on_partitions_says_so(table):
     X, y, _ = columns(cut(table))
     with pytest.raises(ValueError, match="solver='auto'"):
@@ -114,6 +128,8 @@ def test_what_cannot_run_on_partitions_says_so(table):
         model().fit(X, table["y"])
     with pytest.raises(ValueError, match="partitions"):
         model().fit(X, y.repartition(npartitions=2))
+    with pytest.raises(ValueError, match="same rows"):
+        model().fit(columns(dd.from_pandas(table[:200], 2))[0], dd.from_pandas(table["y"], 2))
     with pytest.raises(ValueError, match="nothing to fit"):
         model().fit(X, y * np.nan)
     many = da.random.default_rng(0).normal(size=(3000, 1))

@@ -27,7 +27,7 @@ def require_in_memory(**arguments: Any) -> None:
     for name, value in arguments.items():
         if is_lazy(value):
             raise TypeError(
-                f"{name} is backed by Dask, and only TensorLSSVR runs on partitions. "
+                f"{name} is backed by Dask, and only TensorLSSVR runs on partitions, in fit and predict. "
                 f"Call {name}.compute() to load it into memory."
             )
 

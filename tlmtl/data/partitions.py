@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Hashable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -51,6 +52,8 @@ def _frame_triples(given: dict[str, Any]) -> list[Any]:
     X = given["X"]
     for name, frame in given.items():
         if frame.known_divisions and X.known_divisions and frame.divisions != X.divisions:
+            if frame.divisions[0] < X.divisions[0] or frame.divisions[-1] > X.divisions[-1]:
+                raise ValueError(f"The index of {name} reaches beyond that of X. Select the same rows of both.")
             given[name] = frame.repartition(divisions=X.divisions, force=True)
         elif frame.npartitions != X.npartitions:
             raise ValueError(
@@ -139,6 +142,18 @@ def _lazy_xarray(X: Labelled, predict: Callable[[Any], Any], probe: Callable[[An
     empty = probe(X.isel(dict.fromkeys(samples, slice(0))).compute())
     chunks = [X.chunksizes.get(dim, (size,)) if dim in X.dims else (size,) for dim, size in empty.sizes.items()]
     template = xr.DataArray(dask.array.empty([sum(sizes) for sizes in chunks], chunks=chunks), dims=empty.dims)
-    template = template.assign_coords(empty.coords.to_dataset().drop_dims(samples, errors="ignore").coords)
-    template = template.assign_coords(X.coords.to_dataset().drop_dims([feature_dim], errors="ignore").coords)
-    return xr.map_blocks(predict, X, template=template.rename(empty.name))
+    values = xr.map_blocks(partial(_unlabelled, predict), _without_multiindexes(X), template=template)
+    values = values.assign_coords(empty.coords.to_dataset().drop_dims(samples, errors="ignore").coords)
+    values = values.assign_coords(X.coords.to_dataset().drop_dims([feature_dim], errors="ignore").coords)
+    return values.rename(empty.name)
+
+
+def _unlabelled(predict: Callable[[Any], Any], X: Labelled) -> xr.DataArray:
+    return xr.DataArray(predict(X).variable)
+
+
+def _without_multiindexes(X: Labelled) -> Any:
+    """The same labels as plain coordinates, since `map_blocks` cannot cut a MultiIndex."""
+    stacked = {dim: index for dim, index in indexes_of(X).items() if isinstance(index, pd.MultiIndex)}
+    tuples = {dim: (dim, index.to_flat_index()) for dim, index in stacked.items()}
+    return X.reset_index(list(stacked)).assign_coords(tuples)
