@@ -15,7 +15,7 @@ FAST = {"rank": 2, "C": 10.0, "n_init": 1, "max_iter": 5, "random_state": 0}
 
 
 def fit(data, X=None, y=None, weight=None, **parameters):
-    model = TensorLSSVR(data.tasks, **FAST | parameters)
+    model = TensorLSSVR(**{"tasks": data.tasks} | FAST | parameters)
     return model.fit(data.table() if X is None else X, data.y if y is None else y, weight)
 
 
@@ -214,3 +214,26 @@ def test_a_system_too_large_for_memory_is_refused(parameters, remedy):
 def test_bad_parameters_are_named(parameters, message):
     with pytest.raises(ValueError, match=message):
         fit(ragged(), **parameters)
+
+
+@pytest.mark.parametrize(("C", "unit"), [(1e16, 1.0), (10.0, 1e9)])
+def test_a_solve_that_rounding_swamps_is_an_error_though_it_stays_finite(backend, C, unit):
+    data = ragged()
+    X = data.table()
+    X[X.columns.difference(data.tasks)] *= unit
+    with pytest.raises(ValueError, match=r"diverged.*Lower C"):
+        fit(data, X, kernel="linear", solver="dual", scale=False, C=C)
+
+
+def test_kernel_coefficients_too_large_to_predict_with_are_an_error():
+    X = np.random.default_rng(0).normal(size=(200, 2))
+    with pytest.raises(ValueError, match=r"diverged.*Lower C"):
+        TensorLSSVR(**FAST | {"C": 1e30}, gamma=1e-3, n_landmarks=100, solver="primal").fit(X, np.sin(9 * X[:, 0]))
+
+
+def test_a_task_column_may_be_called_feature():
+    data = ragged()
+    X = data.table().rename(columns={data.tasks[0]: "feature"})
+    model = fit(data, X, kernel="linear", tasks=["feature", *data.tasks[1:]])
+    assert model.coef_.dims == ("feature_", "feature", *data.tasks[1:])
+    np.testing.assert_array_equal(model.coef_, fit(data, kernel="linear").coef_)

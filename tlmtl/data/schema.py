@@ -59,8 +59,11 @@ class Schema:
 
     @property
     def feature_dim(self) -> str:
-        """The name of the feature dimension."""
-        return self.form.feature_dim
+        """The name of the feature dimension, which gives way to a task column called "feature"."""
+        name = self.form.feature_dim
+        while name in self.dims:
+            name += "_"
+        return name
 
     @property
     def allow_missing(self) -> bool:

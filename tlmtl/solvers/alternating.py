@@ -16,6 +16,7 @@ from tlmtl.solvers.grid import Factors
 
 _TINY = 1e-300
 _RACE_SWEEPS = 4
+_HARMLESS_RISE = 1e-2  # of the objective that L = 0 would give
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class Descent:
         self.factors = start
         self.objectives: list[float] = []  # after each sweep
         self.mean_squared_errors: list[float] = []
-        self.converged = False
+        self.converged, self.objective = False, math.inf
         self._update_shared(shared)
 
     def run(self, sweeps: int | None = None, on_sweep: Callable[[], object] = lambda: None) -> Descent:
@@ -50,8 +51,12 @@ class Descent:
         if self.schedule.rebalance:
             shared, factors = rebalance(shared, factors)
         change = self._finite(relative_change(self.factors, factors))
-        self.factors = factors
+        self.factors, before = factors, self.objective
         self._update_shared(shared)
+        # No block update can raise the objective. If one did, rounding has swamped a solve that stayed finite.
+        unfitted = (self.schedule.C * self.solver.tasks.sum_squares + self.penalty) / 2
+        if self.objective > min(before, unfitted) + _HARMLESS_RISE * unfitted + _TINY:
+            raise DivergedError(self.schedule.C)
         self.objectives.append(self.objective)
         self.mean_squared_errors.append(self.squared_error / self.solver.tasks.weight.sum())
         self.converged = change < self.schedule.tol
@@ -75,7 +80,7 @@ class DivergedError(np.linalg.LinAlgError, ValueError):
     def __str__(self) -> str:
         return (
             f"The solve diverged at C={self.args[0]:g} on the {backend.name()} backend: a linear system overflowed "
-            "or was singular in float64. Lower C, or use scale=True."
+            "or was singular in float64. Lower C or the sample weights, or use scale=True."
         )
 
 

@@ -23,7 +23,7 @@ from tlmtl.kernels import (
 )
 from tlmtl.kernels.landmarks import ROWS_PER_CENTRE
 from tlmtl.kernels.scaling import mean_and_variance
-from tlmtl.solvers.alternating import Descent
+from tlmtl.solvers.alternating import Descent, DivergedError
 from tlmtl.solvers.blocks import BlockSolver, ConjugateSolver, PrimalSolver, task_table
 from tlmtl.solvers.dual import DualSolver
 from tlmtl.solvers.function import CPFunction
@@ -36,6 +36,7 @@ from tlmtl.solvers.plan import LARGEST_FACTORISED_KERNEL, Plan, Sizes, choose_pl
 from tlmtl.solvers.sums import Cells, RowSums, Sums
 
 AUTOMATIC_LANDMARKS = 1000
+_LARGEST_COEFFICIENT = 1e12  # in units of y; kernel terms this large cancel to rounding noise in a prediction
 
 
 @dataclass(frozen=True)
@@ -149,6 +150,10 @@ class Problem:
             shared = self.projection @ shared
         centre = tasks.weight @ means / tasks.weight.sum()
         table = backend.to_numpy(task_table(self.solver.grid, descent.factors))
+        if isinstance(space.basis, KernelBasis) and isinstance(space.basis.kernel, str):
+            size_of_y = (tasks.sum_squares / tasks.weight.sum()) ** 0.5 + np.abs(tasks.mean).max()
+            if np.abs(shared).max(axis=0) @ np.abs(table).max(axis=0) > _LARGEST_COEFFICIENT * size_of_y:
+                raise DivergedError(descent.schedule.C)
         levels = space.target_scaling.invert(tasks.mean - np.einsum("tk,tk->t", table, means - centre))
         seen = tasks.weight > 0
         intercepts = Intercepts.fit(tasks.codes[seen], tasks.shape, levels[seen], tasks.weight[seen])
