@@ -128,11 +128,11 @@ class TensorLSSVRCV(TensorRegressor):
         drawn = int(generator(self.random_state).integers(2**31))
         seed = int(self.random_state) if isinstance(self.random_state, Integral) else drawn
         schema, rows = self._read(X, y, sample_weight, groups)
-        ranges = self._ranges(rows)
         splits = observation_folds(self.cv, X, y, self.tasks, sample_weight, groups, seed % 2**32)
         if groups is None and (self.cv is None or isinstance(self.cv, Integral)):
             splits = whole_record_folds(rows, len(splits), seed % 2**32) or splits
 
+        ranges = self._ranges(rows, *splits[0])
         race, best = self._search(Validator(rows, splits, ranges, self._setup(rows), seed))
         chosen = ranges.parameters(best)
         shared = {name: getattr(self, name) for name in ("n_landmarks", "scale", "on_unseen", "verbose")}
@@ -170,7 +170,7 @@ class TensorLSSVRCV(TensorRegressor):
             cg_tol=_SEARCH_CG_TOL if n_inputs > _SEARCH_LANDMARKS else None,
         )
 
-    def _ranges(self, rows: Observations) -> Ranges:
+    def _ranges(self, rows: Observations, train: np.ndarray, test: np.ndarray) -> Ranges:
         kernels = _listed("kernel", self.kernel) or _DEFAULT_KERNELS
         ranks, costs, gammas = (_listed(name, getattr(self, name)) for name in ("rank", "C", "gamma"))
         for kernel in kernels:
@@ -181,9 +181,10 @@ class TensorLSSVRCV(TensorRegressor):
             for value in values:
                 check_positive(name, value)
         linear = all(isinstance(kernel, str) and kernel == "linear" for kernel in kernels)
+        recall = bool(np.isin(rows.record[test], rows.record[train]).mean() > 0.5)
         return Ranges(
             kernels,
-            gamma=Axis.of(list(map(float, gammas))) if gammas else default_gammas(rows, self.scale),
+            gamma=Axis.of(list(map(float, gammas))) if gammas else default_gammas(rows, self.scale, recall),
             rank=Axis.of(list(map(int, ranks))) if ranks else DEFAULT_RANKS,
             C=Axis.of(list(map(float, costs))) if costs else default_costs(rows, self.scale, linear),
         )

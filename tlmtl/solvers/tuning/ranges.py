@@ -57,10 +57,13 @@ DEFAULT_RANKS = Axis((1, 2, 3, 4, 5, 6, 8, 10), seeds=(3,))
 _OTHER_RANKS = (0, 1, 2, 5)
 
 
-def default_gammas(rows: Observations, scale: bool) -> Axis:
-    """Powers of two around 1 over the features' total variance."""
+def default_gammas(rows: Observations, scale: bool, recall: bool = False) -> Axis:
+    """Powers of two around 1 over the features' total variance.
+
+    Where held-out inputs `recall` training ones, a kernel so narrow that it only recognises them is a minimum apart.
+    """
     _, unit = learn_scaling(*mean_and_variance(rows.inputs, rows.record_weight), Setup(scale=scale))
-    return Axis.powers(unit, np.arange(-15, 11), seeds=(-3, 0, 2))
+    return Axis.powers(unit, np.arange(-15, 11), seeds=(-3, 0, 2, 7) if recall else (-3, 0, 2))
 
 
 def default_costs(rows: Observations, scale: bool, linear: bool) -> Axis:
