@@ -12,7 +12,7 @@ import xarray as xr
 from sklearn.metrics.pairwise import rbf_kernel
 from synthetic import ragged
 
-from tlmtl import TensorLSSVR
+from tlmtl import TensorLSSVR, load
 from tlmtl.datasets import make_simulation
 from tlmtl.solvers import plan
 
@@ -140,6 +140,11 @@ def test_what_cannot_run_on_partitions_says_so(table):
 class TestOnACluster:
     def test_it_gives_the_fit_in_memory(self, dask_client, table):
         assert_same_fit(cut(table), table)
+
+    def test_a_model_is_saved_while_the_client_is_active(self, dask_client, table, tmp_path):
+        fitted = model().fit(*columns(cut(table)))
+        fitted.save(tmp_path / "model.nc")
+        pd.testing.assert_series_equal(load(tmp_path / "model.nc").predict(table), fitted.predict(table))
 
     def test_workers_compute_on_the_callers_backend(self, dask_client, table, backend):
         driver = os.getpid()

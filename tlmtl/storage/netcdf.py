@@ -7,6 +7,7 @@ import io
 import mmap
 import os
 import struct
+import threading
 import warnings
 from numbers import Integral
 from pathlib import Path
@@ -37,7 +38,9 @@ def write(dataset: xr.Dataset, path: str | os.PathLike[str]) -> None:
     dataset.attrs = stamp | dataset.attrs | {"checksum": checksum(dataset)}
     # HDF5 does not recover cleanly from a full disk, so it writes to memory.
     content = io.BytesIO()
-    dataset.to_netcdf(content, engine="h5netcdf")
+    # `to_netcdf` would ask an active Dask client for a lock on the buffer, and fail.
+    with xr.backends.H5NetCDFStore.open(content, mode="w", lock=threading.Lock()) as store:
+        dataset.dump_to_store(store)
     with replacing(path) as draft:
         draft.write_bytes(content.getbuffer())
 
