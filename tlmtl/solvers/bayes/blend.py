@@ -14,7 +14,23 @@ _VARIANCES = slice(LINES, RATIO)
 _OWN_SPREAD = 0.4  # of the Cauchy prior on how far one feature's log parameter lies from the others'
 _EVENNESS = 0.3  # of the Dirichlet prior on the parts' shares
 _FAINTEST = 0.02  # the signal-to-noise ratio under which an axis of φ is dropped
+_DETAIL, _MOST_RAMPS, _PILOT_RAMPS = 2.0, 48, 256
+_JUMP_STEPS, _JUMP_FREEDOM = 5, 0.5
+_SIGNIFICANT = 3.2
 _FIRST_RAMPS, _SAMPLE = 8, 20_000
+
+
+class _Rprop:
+    """Steps that follow the gradient's signs alone, so they need no line search and do not mind its scale."""
+
+    def __init__(self, size: int, step: float) -> None:
+        self._steps, self._last = np.full(size, step), np.zeros(size)
+
+    def move(self, gradient: np.ndarray) -> np.ndarray:
+        direction = np.sign(np.nan_to_num(gradient))
+        growth = np.array([0.5, 1, 1.3])[(direction * self._last).astype(int) + 1]
+        self._steps, self._last = np.minimum(self._steps * growth, 1.2), direction
+        return np.asarray(direction * self._steps)
 
 
 class Blend:
@@ -35,6 +51,7 @@ class Blend:
         self.own = np.zeros(self._used.shape)
         self._wanted_ramps = np.full(warp.size, float(_FIRST_RAMPS))
         self._strength = 1.0
+        self._sharpened: tuple[Ramps, np.ndarray] | None = None
 
     def _by_column(self) -> np.ndarray:
         """Each column's relevance, line variance and walk variance, (3, e)."""
@@ -44,9 +61,11 @@ class Blend:
     def _totals(self) -> np.ndarray:
         return np.asarray(np.r_[self._by_column().sum(axis=1), np.exp(self.common[CONSTANT:])] * self._parts)
 
-    def _explicit_variances(self, ramps: Ramps) -> np.ndarray:
+    def _explicit_variances(self, ramps: Ramps, jumps: np.ndarray | float = 0.0) -> np.ndarray:
         _, lines, walks = self._by_column()
-        return np.asarray(np.r_[lines, walks[ramps.column] * ramps.share, np.exp(self.common[CONSTANT])])
+        return np.asarray(
+            np.r_[lines, walks[ramps.column] * ramps.share * np.exp(jumps), np.exp(self.common[CONSTANT])]
+        )
 
     def _ramps(self, budget: int, most: int) -> Ramps:
         wanted = np.minimum(self._wanted_ramps, most) * self._used[WALKS]
@@ -66,25 +85,51 @@ class Blend:
         return np.asarray(lines + walks + (totals[LONG] + totals[SHORT]) * relevance / (totals[RELEVANCE] or 1))
 
     def learn(self, data: StandIn, inputs: np.ndarray, n_records: int, n_centres: int, n_steps: int) -> None:
-        """Climb the posterior by Rprop, which needs no line search and does not mind the parameters' scales."""
+        """Climb the posterior of the parameters, on at most `n_records` of the records."""
+        ramps = self._ramps(_PILOT_RAMPS, _MOST_RAMPS)
         records = self.rng.permutation(len(inputs))[:n_records]
-        warped, ramps = self.warp.apply(inputs[records]), self._ramps(n_centres, 48)
-        explicit = np.hstack([warped, ramps.evaluate(warped), np.ones((len(warped), 1))])
-        evidence = Evidence(data.take(records), warped, explicit, self._centres(n_centres))
-        steps, last = np.full(self.common.size + self.own.size, 0.4), 0.0
+        evidence = self._evidence(data, inputs, records, ramps, n_centres)
+        height, start = self._climb(evidence, ramps, n_steps), (self.common, self.own, evidence.snr)
+        if self._focus(evidence):
+            evidence = self._evidence(data, inputs, records, ramps, n_centres)
+            if self._climb(evidence, ramps, n_steps) < height:
+                self.common, self.own, evidence.snr = start
+        self._strength = max(data.strength, evidence.snr.max())
+        # A random walk's k-th harmonic has variance ∝ 1/k², so this many stand above the noise.
+        self._wanted_ramps = np.maximum(
+            _DETAIL * np.sqrt(self._by_column()[WALKS] * evidence.snr.max() * data.weight.sum()), 3
+        )
+
+    def _climb(self, evidence: Evidence, ramps: Ramps, n_steps: int) -> float:
+        """Returns the best log posterior on the way, counting the prior on the deviations alone."""
+        climb, best = _Rprop(self.common.size + self.own.size, 0.4), -np.inf
         for _ in range(n_steps):
-            direction = np.sign(self._gradient(evidence, ramps))
-            steps = np.minimum(steps * np.array([0.5, 1, 1.3])[(direction * last).astype(int) + 1], 1.2)
-            last, move = direction, direction * steps
-            self.common += move[: self.common.size]
+            value, gradient = self._gradient(evidence, ramps)
+            best, move = max(best, value - np.log1p((self.own / _OWN_SPREAD) ** 2).sum()), climb.move(gradient)
+            self.common = self.common + move[: self.common.size]
             self.own = np.clip(self.own + move[self.common.size :].reshape(self.own.shape), -14, 14)
             self.common[_VARIANCES] -= np.log(self._totals()[_VARIANCES].sum())
             self.common[RATIO] = np.clip(self.common[RATIO], 1, 6)
-        self._strength = max(data.strength, evidence.snr.max())
-        # A random walk's k-th harmonic has variance ∝ 1/k², so this many stand above the noise.
-        self._wanted_ramps = np.maximum(np.sqrt(self._by_column()[WALKS] * evidence.snr.max() * data.weight.sum()), 3)
+        return best
 
-    def _gradient(self, evidence: Evidence, ramps: Ramps) -> np.ndarray:
+    def _focus(self, evidence: Evidence) -> bool:
+        """Jump to Matérn kernels of only the few features that show signs of life, unless they are that already.
+
+        Among many features an interaction of two has so little prior variance that no gradient leads to it. But its
+        features often have an effect of their own, and the errors grow along them.
+        """
+        relevance, lines, walks = self._by_column()
+        used, alone = self._used[RELEVANCE], lines + walks
+        alive = used & ((evidence.spread_scores() > _SIGNIFICANT) | (alone > 10 * np.median(alone)))
+        if not 2 <= alive.sum() <= used.sum() / 3 or relevance[alive].sum() > 0.9 * relevance.sum():
+            return False
+        self.own = np.vstack([np.where(alive, 8.0, 0.0), self.own[LINES:]])
+        self.common = self.common.copy()
+        self.common[RELEVANCE] -= np.log(self._totals()[RELEVANCE] / 0.5)
+        self.common[LONG:] = np.log([1.0, 0.01, 16.0])
+        return True
+
+    def _gradient(self, evidence: Evidence, ramps: Ramps) -> tuple[float, np.ndarray]:
         by_column, totals, size = self._by_column(), self._totals(), self.warp.size
         found = evidence.gradient(self._explicit_variances(ramps), by_column[RELEVANCE], totals[LONG:])
         walks = np.bincount(ramps.column, found.explicit[size:-1], size)
@@ -97,13 +142,39 @@ class Blend:
         own += prior[:CONSTANT, None] * by_column / np.maximum(totals[:CONSTANT, None], 1e-300)
         common = np.r_[own.sum(axis=1), np.r_[found.explicit[-1], found.matern] + prior[CONSTANT:]] * self._parts
         own -= 2 * self.own / (_OWN_SPREAD**2 + self.own**2)
-        return np.nan_to_num(np.r_[common, own.ravel()])
+        return found.value, np.r_[common, own.ravel()]
 
-    def axes(self, inputs: np.ndarray, weight: np.ndarray, n_centres: int, n_ramps: int) -> Axes:
+    def sharpen(self, data: StandIn, inputs: np.ndarray, n_records: int, n_centres: int, n_ramps: int) -> None:
+        """Fix the ramps, and give each its own variance, so that a walk may jump in a few places and be calm elsewhere.
+
+        The prior is inverse gamma, which makes the steps Student's t.
+        """
+        ramps = self._ramps(n_ramps, n_ramps // 2)
+        jumps, size = np.zeros(len(ramps.column)), self.warp.size
+        if len(jumps):
+            records = self.rng.permutation(len(inputs))[:n_records]
+            evidence, climb = self._evidence(data, inputs, records, ramps, n_centres), _Rprop(len(jumps), 0.8)
+            for _ in range(_JUMP_STEPS):
+                variances = self._explicit_variances(ramps, jumps)
+                found = evidence.gradient(variances, self._by_column()[RELEVANCE], self._totals()[LONG:])
+                jumps += climb.move(found.explicit[size:-1] + _JUMP_FREEDOM / 2 * (np.exp(-jumps) - 1))
+        self._sharpened = ramps, jumps
+
+    def _evidence(
+        self, data: StandIn, inputs: np.ndarray, records: np.ndarray, ramps: Ramps, n_centres: int
+    ) -> Evidence:
+        warped = self.warp.apply(inputs[records])
+        explicit = np.hstack([warped, ramps.evaluate(warped), np.ones((len(warped), 1))])
+        return Evidence(data.take(records), warped, explicit, self._centres(n_centres))
+
+    def axes(self, inputs: np.ndarray, weight: np.ndarray, n_centres: int) -> Axes:
         """The feature map for the kernel as it stands, and records (n, d) of these weights."""
         (relevance, _, walks), totals = self._by_column(), self._totals()
-        ramps, stretch = self._ramps(n_ramps, n_ramps // 2), np.sqrt(relevance)
+        ramps, jumps = self._sharpened or (self._ramps(_PILOT_RAMPS, _MOST_RAMPS), 0.0)
+        stretch = np.sqrt(relevance)
         walk_variance = 6 * walks / np.maximum(np.ptp(self._warped, axis=0), 1e-12)
         centres, ratio = self._centres(n_centres) * stretch, float(np.exp(self.common[RATIO]))
         basis = BlendBasis(self.warp, ramps, stretch, centres, totals[LONG:RATIO], ratio, walk_variance)
-        return Axes.of(basis, np.sqrt(self._explicit_variances(ramps)), inputs, weight, _FAINTEST / self._strength)
+        return Axes.of(
+            basis, np.sqrt(self._explicit_variances(ramps, jumps)), inputs, weight, _FAINTEST / self._strength
+        )

@@ -9,10 +9,10 @@ from tlmtl.solvers.bayes.factors import Factor, LabelSums, draw_factor
 from tlmtl.solvers.bayes.latent import Features, Marginal, draw_shared
 from tlmtl.solvers.bayes.noise import Noise, Tamer
 from tlmtl.solvers.bayes.offsets import Offsets
-from tlmtl.solvers.bayes.variates import rescaling, spread_of
+from tlmtl.solvers.bayes.variates import cauchy_scales, rescaling, spread_of
 
 _TOLERANCE, _COLD_TOLERANCE = 0.1, 0.003  # of conjugate gradients, from the last draw and from nothing
-_CAUTION = 1.0
+_CAUTION = 0.4
 
 
 class Chain:
@@ -24,8 +24,8 @@ class Chain:
 
     def __init__(self, design: Design, rank: int, resolution: np.ndarray, rng: np.random.Generator) -> None:
         self.design, self.rng = design, rng
-        self._tamer = Tamer(design.y)
-        self.y = self._tamer.tamed(np.zeros(len(design.y)), np.ones(len(design.y)))
+        self.tamer = Tamer(design.y)
+        self.y = self.tamer.tamed(np.zeros(len(design.y)), np.ones(len(design.y)))
         self.offsets = Offsets(design, self.y)
         residual = self.y - self.offsets.task_values()[design.task]
         self.unit = max(float(np.sqrt(np.mean(residual**2))), 1e-6)
@@ -36,6 +36,7 @@ class Chain:
         for rows, mean, spread in self.factors:  # the first component starts as what all tasks have in common
             rows[:, 0], mean[0], spread[0] = 1.0, 1.0, 0.1
         self.shared_spread = self.unit * np.r_[0.5, np.full(rank - 1, 0.2)]
+        self.shared_prior = self.unit / 2  # the scale of the half-Cauchy prior on those, under which spare ones fade
         self.record_spread = np.full(rank, 0.15 * self.unit * design.shares_records)
         self.group_spread = np.full(rank, 0.15 * self.unit * (design.groups is not None))
         self.by_record = np.zeros((design.n_records, rank))  # η
@@ -58,7 +59,7 @@ class Chain:
 
     def continue_from(self, pilot: Chain) -> None:
         """Take over the factors and spreads that a chain of the same rank found on part of the rows."""
-        self.factors, self.shared_spread = pilot.factors, pilot.shared_spread
+        self.factors, self.shared_spread, self.shared_prior = pilot.factors, pilot.shared_spread, pilot.shared_prior
         for name in ("record_spread", "group_spread"):
             if getattr(self, name).any() and getattr(pilot, name).any():
                 setattr(self, name, getattr(pilot, name))
@@ -130,14 +131,15 @@ class Chain:
 
     def _draw_shared(self, marginal: Marginal, pull: np.ndarray, perturbed_pull: np.ndarray) -> None:
         rng, shared, values, spread = self.rng, self.shared, self.values, self.shared_spread
+        prior, self.shared_prior = cauchy_scales(rng, spread, self.shared_prior, self.unit / 2)
         if not self._cold:
             gain = np.einsum("ik,ik->k", values, marginal.pull(pull))
-            multiplier, spread = rescaling(rng, marginal.between_columns(values), gain, spread, self.unit / 2)
+            multiplier, spread = rescaling(rng, marginal.between_columns(values), gain, spread, prior)
             shared, values = shared * multiplier, values * multiplier
         tol, self._cold = _COLD_TOLERANCE if self._cold else _TOLERANCE, False
         start = shared, values
         self.shared, self.values = draw_shared(rng, self.features, marginal, perturbed_pull, spread, start, tol)
-        self.shared_spread = spread_of(rng, self.shared, spread, self.unit / 2)
+        self.shared_spread = spread_of(rng, self.shared, spread, prior)
 
     def _draw_effects(
         self, marginal: Marginal, curvature: Blocks, pull: np.ndarray, perturbed: tuple[np.ndarray, ...]
@@ -169,4 +171,4 @@ class Chain:
         shared = table**2 @ (self.record_spread**2 + self.group_spread**2)
         shared += sum(effect.spread**2 for effect in self.offsets.of_records)
         spread = np.sqrt(shared[design.task] + 1 / (design.weight * self.noise.precision[design.task]))
-        self.y = self._tamer.tamed(design.fitted(self.values, table) + self.offsets.task_values()[design.task], spread)
+        self.y = self.tamer.tamed(design.fitted(self.values, table) + self.offsets.task_values()[design.task], spread)

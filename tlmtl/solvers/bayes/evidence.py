@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
+from scipy.stats import rankdata
 
 from tlmtl.kernels import whitening
 from tlmtl.solvers.bayes.basis import JITTER
@@ -96,6 +97,14 @@ class Evidence:
         parts = cross.chain(by_cross @ root.T) + inner.chain(-0.5 * root @ (nystrom.T @ by_nystrom) @ root.T)
         return Gradient(value, np.einsum("ij,ij->j", slope[:, :n_explicit], features) / 2, parts[:-3], parts[-3:])
 
+    def spread_scores(self) -> np.ndarray:
+        """How strongly the last gradient's errors grow towards either end of each column, as standard scores (e,)."""
+        sizes = rankdata(self._squared_errors) * np.sqrt(12) / len(self._warped)
+        ranks = rankdata(self._warped, axis=0)
+        terms = np.stack([ranks, (ranks - ranks.mean(axis=0)) ** 2])
+        terms -= terms.mean(axis=1, keepdims=True)
+        return np.asarray((np.abs(sizes @ terms) / (np.linalg.norm(terms, axis=1) + 1e-9)).max(axis=0))
+
     def _slope(self, features: np.ndarray) -> tuple[float, np.ndarray]:
         """The log marginal likelihood, and its derivative by Φ."""
         outputs, dtype, count = self._outputs, self._dtype, len(features)
@@ -110,6 +119,7 @@ class Evidence:
         value = -(count * np.log(noise).sum() + np.log1p(self.snr * strength).sum()) / 2
         weights = axes @ (shrink * crosses).astype(dtype)
         errors = (outputs - features @ weights) / noise.astype(dtype)
+        self._squared_errors = errors**2 @ noise
         return float(value), errors @ weights.T - features @ ((axes * shrink.sum(axis=1).astype(dtype)) @ axes.T)
 
     def _ungrouped(self, values: np.ndarray) -> np.ndarray:

@@ -27,8 +27,10 @@ from tlmtl.solvers.observations import Observations
 _FIRST_RANK = 8
 _STAGES = 3
 _KERNEL_STEPS, _KERNEL_RECORDS, _PILOT_CENTRES = 8, 2500, 256
+_CENTRES, _RAMPS = 500, 512
 _PILOT_RECORDS = 15_000  # the warm-up of a larger fit runs on this many
 _IN_USE = 0.01  # of the noise variance: a component that explains less has faded
+_NEGLIGIBLE = 0.02  # of the targets' spread within tasks: noise too small to care about
 _WORTH_GROWING = 0.03  # the fall in the log of the noise that earns more components
 
 
@@ -94,7 +96,9 @@ class Fitter:
         self._on_sweep, schedule = on_sweep, self.schedule
         with backend.threads_for(len(self.rows.inputs) * 1000):
             chain, axes = self._warm_up()
-            self._sweep(chain, schedule.settle)
+            self._sweep(chain, schedule.settle // 2)
+            chain.tamer.patience = 1.0  # what is still wild was no real effect
+            self._sweep(chain, schedule.settle - schedule.settle // 2)
             count = min(self.settings.n_draws, schedule.sample)
             draws = []
             for gap in np.diff(np.arange(count + 1) * schedule.sample // count):
@@ -118,7 +122,7 @@ class Fitter:
         pilot_centres = min(self.settings.n_landmarks or _PILOT_CENTRES, _PILOT_CENTRES)
         weight = np.bincount(chain.design.record) / chain.unit**2
         for _ in range(_STAGES):
-            self._rebuild(chain, weight, pilot_centres, _PILOT_CENTRES)
+            self._rebuild(chain, weight, pilot_centres)
             for done in range(0, self.schedule.stage, 5):
                 self._sweep(chain, min(5, self.schedule.stage - done))
                 if len(self.rmse) > 5:
@@ -127,12 +131,13 @@ class Fitter:
             size = 2 if is_large else 1
             self.blend.learn(data, chain.design.inputs, size * _KERNEL_RECORDS, size * pilot_centres, _KERNEL_STEPS)
             weight = data.weight
+        self.blend.sharpen(data, chain.design.inputs, 2 * size * _KERNEL_RECORDS, pilot_centres, _RAMPS)
         if is_large or np.isnan(rows.inputs).any():
             chain = self._chain(self._with_hole_weights(chain), chain)
             weight = np.bincount(chain.design.record, chain.design.weight)
             weight *= data.weight.mean() / weight.mean()
-        n_centres = self.settings.n_landmarks or (1500 if is_large else 1000 if n_inputs <= 1000 else 500)
-        return chain, self._rebuild(chain, weight, n_centres, 512)
+        n_centres = self.settings.n_landmarks or (1500 if is_large else 1000 if n_inputs <= 1000 else _CENTRES)
+        return chain, self._rebuild(chain, weight, n_centres)
 
     def _chain(self, rows: Observations, pilot: Chain | None) -> Chain:
         design = Design(rows)
@@ -147,9 +152,9 @@ class Fitter:
     def _most_components(self, design: Design) -> int:
         return min(self.settings.max_rank, int(np.count_nonzero(design.task_rows)))
 
-    def _rebuild(self, chain: Chain, weight: np.ndarray, n_centres: int, n_ramps: int) -> Axes:
+    def _rebuild(self, chain: Chain, weight: np.ndarray, n_centres: int) -> Axes:
         design = chain.design
-        axes = self.blend.axes(design.inputs, weight, n_centres, n_ramps)
+        axes = self.blend.axes(design.inputs, weight, n_centres)
         n_elements = design.n_records * len(axes.constant)
         backend.require_memory(4 * n_elements, f"The features of {design.n_records:,} records", "Lower n_landmarks.")
         chain.use(Features(axes.matrix(design.inputs, Features.dtype_for(n_elements)), weight, design.groups))
@@ -169,7 +174,8 @@ class Fitter:
         """Add components while all are in use and the last ones paid; drop the faded, but for two spares."""
         n_used, room = np.count_nonzero(chain.activity > _IN_USE), self._most_components(chain.design) - chain.rank
         noise = float(np.mean(np.log(np.array(self.rmse[-2:]) + 1e-300)))
-        if n_used == chain.rank and room and noise < self._noise_before_growth - _WORTH_GROWING:
+        matters = chain.rmse > _NEGLIGIBLE * chain.unit
+        if n_used == chain.rank and room and matters and noise < self._noise_before_growth - _WORTH_GROWING:
             self._noise_before_growth = noise
             chain.resize(np.arange(chain.rank), min(room, max(chain.rank // 2, 2)))
             return
@@ -205,4 +211,4 @@ def has_settled(rmse: np.ndarray, unit: float) -> bool:
         return False
     first, _, last = np.array_split(rmse, 3)
     change = abs(first.mean() - last.mean())
-    return bool(change <= max(0.1 * last.mean(), 3 * last.std(), 0.02 * unit))
+    return bool(change <= max(0.1 * last.mean(), 3 * last.std(), _NEGLIGIBLE * unit))

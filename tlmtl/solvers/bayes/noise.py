@@ -46,6 +46,9 @@ class Noise:
         self.design, self.level, codes = design, 1 / variance, design.task_codes
         # A task whose ratings never vary would drive its precision to infinity. Rounding alone is noise.
         self._least = np.maximum(resolution**2 / 12, _LEAST_VARIANCE * variance) * design.task_rows
+        # Nor does a run of zeros show that a task is spared the rare events of the others.
+        usual = np.bincount(design.task, _is_usual(design.y, 0.6), design.n_tasks)
+        self._least = np.maximum(self._least, 2 * variance * usual * (usual / np.maximum(design.task_rows, 1)) ** 4)
         self.multipliers = [
             Multiplier((mode,), np.arange(size)[:, None], codes[:, mode], np.ones(size))
             for mode, size in enumerate(design.shape)
@@ -71,20 +74,27 @@ class Noise:
 class Tamer:
     """Pulls a target that lies far outside the others' residuals in to their edge, as Huber's loss does.
 
-    The row still pulls the fit its way on every sweep, so a rare but real effect is learned, only later.
+    The row still pulls the fit its way on every sweep, so a rare but real effect is learned, only later. Beyond
+    `patience` times that edge, the wilder a value is, the less it pulls.
     """
 
     def __init__(self, y: np.ndarray) -> None:
-        self.y = y
+        self.y, self.patience = y, 50.0
         rows = np.arange(0, len(y), 1 + len(y) // _SAMPLE)
-        values, counts = np.unique(y[rows], return_counts=True)
-        if len(values) > 1 and counts.max() > len(rows) / 3:  # among many zeros, every other value would look wild
-            rows = rows[y[rows] != values[counts.argmax()]]
-        self._rows = rows
+        others = rows[~_is_usual(y, 1 / 3)[rows]]  # among many zeros, every other value would look wild
+        self._rows = others if len(others) else rows
 
     def tamed(self, fitted: np.ndarray, spread: np.ndarray) -> np.ndarray:
         """y, with its distance from `fitted` limited. `spread` is each row's scale, up to a common factor."""
         residual = self.y - fitted
-        typical = np.quantile(np.abs(residual[self._rows]) / spread[self._rows], 0.96)
-        limit = _WILD * typical * spread if typical > 0 else np.inf
-        return np.asarray(fitted + np.clip(residual, -limit, limit))
+        y, limit = self.y.copy(), _WILD * np.quantile(np.abs(residual[self._rows]) / spread[self._rows], 0.96) * spread
+        wild = np.flatnonzero((np.abs(residual) > limit) & (limit > 0))
+        inside = limit[wild] / np.abs(residual[wild])
+        y[wild] = fitted[wild] + residual[wild] * inside * np.minimum(np.sqrt(self.patience * inside), 1)
+        return y
+
+
+def _is_usual(y: np.ndarray, share: float) -> np.ndarray:
+    """A mask of the rows that have the commonest value, if more than this share of them do."""
+    values, counts = np.unique(y[:: 1 + len(y) // _SAMPLE], return_counts=True)
+    return np.asarray((y == values[counts.argmax()]) & (counts.max() > share * counts.sum()))

@@ -17,9 +17,9 @@ from tlmtl.solvers.function import CPFunction
 from tlmtl.solvers.intercepts import Intercepts
 from tlmtl.solvers.observations import Observations
 
-_FADED = 1e-3  # a component with a smaller share of the variance is dropped
+_FADED, _MOST_LOST = 1e-3, 0.02  # the shares of the tensor that a summary may always, and may never, give up
 _RIDGE = 1e-4  # keeps components from growing while they cancel each other
-_SWEEPS = 15
+_SWEEPS = 10
 
 
 @dataclass(frozen=True)
@@ -37,21 +37,12 @@ class Alignment:
     @classmethod
     def of(cls, posterior: Posterior, reference: np.ndarray) -> Alignment:
         values = posterior.values(reference)
-        modes = [values - values.mean(axis=0), *(table.values.astype(float) for table in posterior.factors)]
-        modes = [mode.reshape(len(mode), -1) / np.sqrt(len(mode)) for mode in modes]
+        tensor = _MeanTensor([values - values.mean(axis=0), *(table.values for table in posterior.factors)])
         n_draws, rank = posterior.constant.shape
-        grams = [mode.T @ mode for mode in modes]
-        total = float(np.sum(math.prod(grams))) / n_draws**2
-
-        mixing = [np.eye(n_draws * rank, rank, rank - n_draws * rank) for _ in modes]  # the last draw
-        if total > 0:
-            mixing = _reduce(grams, mixing, n_draws)
-            sizes = np.diag(math.prod(mix.T @ gram @ mix for mix, gram in zip(mixing, grams, strict=True)))
-            order = np.argsort(-sizes)[: max(np.count_nonzero(sizes > _FADED * total), 1)]
-            mixing = _reduce(grams, [mix[:, order] for mix in mixing], n_draws)
-        crosses = [gram @ mix for mix, gram in zip(mixing, grams, strict=True)]
-        own = np.sum(math.prod(mix.T @ cross for mix, cross in zip(mixing, crosses, strict=True)))
-        fidelity = (2 * np.sum(math.prod(crosses)) / n_draws - own) / total if total > 0 else 1.0
+        mixing = [np.eye(n_draws * rank, rank, rank - n_draws * rank) for _ in tensor.modes]  # the last draw
+        if tensor.size > 0:
+            mixing = tensor.simplified(mixing)
+        fidelity = 1 - tensor.error(mixing) / tensor.size if tensor.size > 0 else 1.0
         shared, *factors = (n_draws * mix.reshape(n_draws, rank, -1) for mix in mixing)
         return cls(shared, tuple(factors), float(fidelity))
 
@@ -72,21 +63,65 @@ def _typical_scale(posterior: Posterior) -> float:
     return float(math.prod(step.scale[-1] for step in posterior.units.steps))
 
 
-def _reduce(grams: list[np.ndarray], mixing: list[np.ndarray], n_draws: int) -> list[np.ndarray]:
-    """Alternating least squares on Gram matrices alone. A factor of the summary is (all draws' columns) @ mixing."""
-    mixing = list(mixing)
-    crosses = [gram @ mix for mix, gram in zip(mixing, grams, strict=True)]
-    for mode in [*range(len(grams))] * _SWEEPS + [0]:
-        others = [other for other in range(len(grams)) if other != mode]
-        system = math.prod(mixing[other].T @ crosses[other] for other in others)
-        system = system + np.diag(_RIDGE * np.diag(system) + 1e-200)
-        mix = np.linalg.solve(system, math.prod(crosses[other] for other in others).T).T / n_draws
-        cross = grams[mode] @ mix
-        size = np.sqrt(np.abs(np.einsum("ik,ik->k", mix, cross))) + 1e-100 if mode else 1.0
-        mixing[mode], crosses[mode] = mix / size, cross / size
-        if mode:  # the sizes stay with the shared factor
-            mixing[0], crosses[0] = mixing[0] * size, crosses[0] * size
-    return mixing
+class _MeanTensor:
+    """The mean of D CP tensors, given as factors (rows, D, K).
+
+    An approximation is a list of *mixing* matrices (D·K, K′): its factor is all draws' columns times that matrix.
+    """
+
+    def __init__(self, draws: list[np.ndarray]) -> None:
+        _, self._n_draws, rank = draws[0].shape
+        columns = [part.reshape(len(part), -1) / np.float64(len(part)) ** 0.5 for part in draws]
+        self.modes = [np.linalg.qr(part, "r") if len(part) > part.shape[1] else part for part in columns]
+        products = np.asarray(math.prod(mode.T @ mode for mode in self.modes))
+        pairs = products.reshape(self._n_draws, rank, self._n_draws, rank).sum(axis=(1, 3))
+        self.size = float(pairs.mean())  # its mean square
+        self._doubt = float(np.diag(pairs).mean()) - self.size  # the draws' variance around it
+
+    def simplified(self, mixing: list[np.ndarray]) -> list[np.ndarray]:
+        """Drop components one by one, while that loses little of the tensor or much less than the draws differ by."""
+        mixing = self._improved(mixing, _SWEEPS)
+        allowed = self.error(mixing) + np.clip(self._doubt / 2, _FADED * self.size, _MOST_LOST * self.size)
+        while mixing[0].shape[1] > 1:
+            shared, *others = self._grams(mixing)
+            inverse = np.linalg.inv(_ridged(np.asarray(math.prod(others))))
+            least_needed = np.argmin(np.diag(shared) / np.diag(inverse))
+            fewer = [np.delete(mix, least_needed, axis=1) for mix in mixing]
+            for n_sweeps in (1, _SWEEPS, 2 * _SWEEPS):
+                fewer = self._improved(fewer, n_sweeps)
+                if self.error(fewer) <= allowed:
+                    break
+            else:
+                break
+            mixing = fewer
+        mixing = self._improved(mixing, _SWEEPS)
+        order = np.argsort(-np.diag(self._grams(mixing)[0]))
+        return [mix[:, order] for mix in mixing]
+
+    def error(self, mixing: list[np.ndarray]) -> float:
+        """The mean squared difference from an approximation."""
+        crosses = math.prod(mode.T @ (mode @ mix) for mode, mix in zip(self.modes, mixing, strict=True))
+        return float(self.size - 2 * np.sum(crosses) / self._n_draws + np.sum(math.prod(self._grams(mixing))))
+
+    def _grams(self, mixing: list[np.ndarray]) -> list[np.ndarray]:
+        return [(factor := mode @ mix).T @ factor for mode, mix in zip(self.modes, mixing, strict=True)]
+
+    def _improved(self, mixing: list[np.ndarray], n_sweeps: int) -> list[np.ndarray]:
+        """Alternating least squares. It ends on the shared factor, which takes the components' sizes."""
+        mixing, n_modes = list(mixing), len(mixing)
+        crosses = [mode.T @ (mode @ mix) for mode, mix in zip(self.modes, mixing, strict=True)]
+        for index in [*range(n_modes)] * n_sweeps + [0]:
+            others = [other for other in range(n_modes) if other != index]
+            system = _ridged(math.prod(mixing[other].T @ crosses[other] for other in others))
+            mix = math.prod(crosses[other] for other in others) @ np.linalg.inv(system) / self._n_draws
+            factor = self.modes[index] @ mix
+            size = np.linalg.norm(factor, axis=0) + 1e-100 if index else 1.0
+            mixing[index], crosses[index] = mix / size, self.modes[index].T @ (factor / size)
+        return mixing
+
+
+def _ridged(system: np.ndarray) -> np.ndarray:
+    return system + np.diag(_RIDGE * np.diag(system) + 1e-200)
 
 
 def task_intercepts(posterior: Posterior, codes: np.ndarray, reference: np.ndarray) -> np.ndarray:

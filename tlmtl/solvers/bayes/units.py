@@ -112,6 +112,6 @@ def _typical(mode: int, y: np.ndarray, counts: np.ndarray, medians: np.ndarray, 
 
     usable = (counts >= 3) & (spreads > 0)
     origin = middle(medians[usable if usable.any() else counts > 0])
-    scale = middle(spreads[usable]) if usable.any() else float(np.abs(y - origin).mean()) or 1.0
+    scale = middle(spreads[usable]) if usable.any() else float(np.abs(y - origin).mean()) or 1e-6
     reach = _OTHER_ORIGIN * max(scale, 1.5 * middle(np.abs(medians[counts > 0] - origin)))
     return LabelUnits(mode, np.full(len(counts) + 1, origin), np.full(len(counts) + 1, scale), reach)

@@ -18,7 +18,9 @@ def gaussian(rng: np.random.Generator, precision: np.ndarray, pull: np.ndarray) 
     return np.linalg.solve(precision, pull[..., None] + noise)[..., 0]
 
 
-def spread_of(rng: np.random.Generator, values: np.ndarray, spread: np.ndarray, prior: float) -> np.ndarray:
+def spread_of(
+    rng: np.random.Generator, values: np.ndarray, spread: np.ndarray, prior: np.ndarray | float
+) -> np.ndarray:
     """Update s (K,), given values (n, K) ~ N(0, s²) and s ~ half-N(0, prior²).
 
     The proposal is the posterior under the prior 1/s, and Metropolis' rule corrects for the difference.
@@ -30,7 +32,7 @@ def spread_of(rng: np.random.Generator, values: np.ndarray, spread: np.ndarray, 
 
 
 def rescaling(
-    rng: np.random.Generator, curvature: np.ndarray, pull: np.ndarray, spread: np.ndarray, prior: float
+    rng: np.random.Generator, curvature: np.ndarray, pull: np.ndarray, spread: np.ndarray, prior: np.ndarray | float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Multipliers c (K,) for the columns of a latent matrix, and its new spreads |c|·s.
 
@@ -39,6 +41,18 @@ def rescaling(
     """
     multiplier = gaussian(rng, curvature + np.diag((spread / prior) ** 2), pull)
     return multiplier, np.maximum(np.abs(multiplier) * spread, SMALLEST_SPREAD)
+
+
+def cauchy_scales(
+    rng: np.random.Generator, spreads: np.ndarray, scale: float, prior: float
+) -> tuple[np.ndarray, float]:
+    """For s ~ half-Cauchy(scale), written as s ~ half-N(0, a²) with a² ~ scale²/χ²₁: draw a (K,), then the scale.
+
+    The scale is half-N(0, prior²), but stays above a hundredth of that so that a new component can still grow.
+    """
+    own = np.sqrt((scale**2 + spreads**2) / rng.chisquare(2, len(spreads)))
+    scale = np.sqrt(rng.chisquare(len(spreads) + 1) / (np.sum(own**-2) + prior**-2))
+    return own, max(float(scale), prior / 100)
 
 
 def positive_walk(rng: np.random.Generator, value: float, log_density: Callable[[float], Any]) -> float:

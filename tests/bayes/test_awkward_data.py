@@ -1,0 +1,123 @@
+"""Inputs that break other tools."""
+
+import numpy as np
+import pytest
+from bayes_cases import coverage, noisy, quick, rmse, table
+
+X, TRUTH = table(600, curved=True)
+Y = noisy(TRUTH)
+X_NEW, TRUTH_NEW = table(2000, seed=1, curved=True)
+Y_NEW = noisy(TRUTH_NEW, seed=6)
+OTHERS = X_NEW.a != 0
+
+
+@pytest.fixture(scope="module")
+def usual():
+    return quick().fit(X, Y).predict(X_NEW)
+
+
+def test_a_curved_function_is_learned(usual):
+    assert rmse(usual, Y_NEW) < 0.45 < 0.35 * np.std(Y_NEW)
+
+
+@pytest.mark.parametrize(("scale", "origin"), [(1e6, 0), (1, 1e5), (1e-6, 0)])
+def test_one_label_in_other_units(usual, scale, origin):
+    predicted = quick().fit(X, np.where(X.a == 0, scale * Y + origin, Y)).predict(X_NEW)
+    predicted[~OTHERS] = (predicted[~OTHERS] - origin) / scale
+    for rows in (OTHERS, ~OTHERS):
+        assert rmse(predicted[rows], Y_NEW[rows]) < 1.1 * rmse(usual[rows], Y_NEW[rows])
+
+
+@pytest.mark.parametrize("size", [30, 1e9])
+def test_wild_targets(usual, size):
+    model = quick().fit(X, Y + size * (np.arange(len(Y)) % 100 == 0))
+    assert rmse(model.predict(X_NEW), Y_NEW) < 1.1 * rmse(usual, Y_NEW)
+    assert 0.85 < coverage(model, X_NEW, Y_NEW) < 0.95
+
+
+def test_a_rare_large_effect_is_not_taken_for_wild_targets():
+    flag, new_flag = (np.arange(len(rows)) % 50 == 0 for rows in (X, X_NEW))
+    model = quick().set_params(tasks="b").fit(X.assign(flag=flag), Y + 40 * flag)
+    assert rmse(model.predict(X_NEW.assign(flag=new_flag))[new_flag], Y_NEW[new_flag] + 40) < 2
+
+
+def test_a_target_that_is_nearly_always_zero_keeps_its_mean():
+    rng = np.random.default_rng(0)
+    y = (rng.random(len(X)) < 0.03) * rng.uniform(50, 150, len(X))
+    assert quick(kernel="linear").fit(X, y).predict(X_NEW).mean() == pytest.approx(y.mean(), rel=0.3)
+
+
+def test_a_heavy_tailed_feature(usual):
+    train, test = (rows.assign(x0=np.exp(3 * rows.x0)) for rows in (X, X_NEW))
+    assert rmse(quick().fit(train, Y).predict(test), Y_NEW) < 1.15 * rmse(usual, Y_NEW)
+
+
+def test_useless_features(usual):
+    rng = np.random.default_rng(0)
+    train, test = (rows.assign(**{f"z{j}": rng.normal(size=len(rows)) for j in range(30)}) for rows in (X, X_NEW))
+    assert rmse(quick().fit(train, Y).predict(test), Y_NEW) < 1.1 * rmse(usual, Y_NEW)
+
+
+def test_pure_noise_is_predicted_by_its_mean():
+    assert rmse(quick().fit(X, Y - TRUTH).predict(X_NEW), Y_NEW - TRUTH_NEW) < 1.02 * np.std(Y_NEW - TRUTH_NEW)
+
+
+def test_unrelated_tasks_do_as_well_as_separate_fits():
+    (train, _), (test, _) = table(720, n_features=12), table(2000, seed=1, n_features=12)
+    weights = np.random.default_rng(3).normal(size=(4, 3, 12))
+    y, y_new = (noisy((rows.filter(like="x") * weights[rows.a, rows.b]).sum(axis=1)) for rows in (train, test))
+    separate = y_new * 0
+    for (a, b), rows in train.groupby(["a", "b"]):
+        own = test[(test.a == a) & (test.b == b)].filter(like="x")
+        separate[own.index] = own @ np.linalg.lstsq(rows.filter(like="x"), y[rows.index])[0]
+    model = quick(kernel="linear", n_sweeps="auto").fit(train, y)
+    assert model.rank_ > 8
+    assert rmse(model.predict(test), y_new) < 1.05 * rmse(separate, y_new)
+
+
+def test_each_task_gets_its_own_noise():
+    (train, truth), (test, new_truth) = table(800, shape=(2, 1)), table(2000, seed=1, shape=(2, 1))
+    model = quick().fit(train, noisy(truth, np.where(train.a, 1, 0.01)))
+    y, spread = noisy(new_truth, np.where(test.a, 1, 0.01), seed=6), model.predict(test, return_std=True)[1]
+    assert spread[test.a == 1].mean() > 50 * spread[test.a == 0].mean()
+    for label in (0, 1):
+        assert 0.85 < coverage(model, test[test.a == label], y[test.a == label]) < 0.95
+
+
+def test_a_task_with_few_rows_gets_wider_intervals():
+    (train, truth), (test, new_truth) = (table(1000, seed, 10, shape=(2, 1), curved=True) for seed in (0, 1))
+    keep, few = (train.a == 0) | (train.groupby("a").cumcount() < 10), test.a == 1
+    scarce, plenty = (quick().fit(train[rows], noisy(truth)[rows]) for rows in (keep, slice(None)))
+    assert scarce.predict(test[few], True)[1].mean() > 1.1 * plenty.predict(test[few], True)[1].mean()
+    assert coverage(scarce, test[few], noisy(new_truth, seed=6)[few]) > 0.8
+
+
+def test_holes_are_filled_from_a_related_feature_and_widen_the_interval():
+    rng = np.random.default_rng(0)
+
+    def with_holes(rows):
+        rows = rows.assign(twin=rows.x0 + 0.05 * rng.normal(size=len(rows)))
+        return rows.assign(**{name: rows[name].mask(rng.random(len(rows)) < 0.1) for name in ("x0", "x1")})
+
+    test = with_holes(X_NEW)
+    mean, spread = quick().fit(with_holes(X), Y).predict(test, return_std=True)
+    twinned, lost = test.x0.isna() & test.x1.notna(), test.x1.isna()
+    assert rmse(mean[twinned], Y_NEW[twinned]) < 0.5
+    assert spread[lost].mean() > 1.3 * spread[~lost].mean()
+
+
+def test_intervals_widen_past_the_end_of_a_trend():
+    time = np.arange(len(X)) / len(X)
+    model = quick().fit(X.assign(time=time), Y + np.cumsum(np.random.default_rng(0).normal(0, 0.1, len(X))))
+    inside, beyond = (model.predict(X_NEW.assign(time=when), return_std=True)[1].mean() for when in (0.5, 2.0))
+    assert beyond > 1.5 * inside
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("n_rows", [1, 2, 40])
+@pytest.mark.parametrize("features", [{}, {"x0": np.nan, "x1": 3.0, "x2": 0.0}])
+def test_a_constant_target_comes_back(n_rows, features):
+    rows = X[:n_rows].assign(**features)
+    mean, spread = quick(n_sweeps=27).fit(rows, np.full(n_rows, 7.0)).predict(rows, return_std=True)
+    np.testing.assert_allclose(mean, 7, atol=1e-3)
+    assert np.isfinite(spread).all()
