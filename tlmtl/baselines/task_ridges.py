@@ -63,13 +63,6 @@ def orthogonal_rows(features: Tensor, records: Tensor, means: Tensor, roots: Ten
     return Batch(tl.sqrt(energies) * axes.mT, axes.mT @ (rows.mT @ targets) / tl.sqrt(energies), energies)
 
 
-class _Lifted(KernelBasis):
-    """A kernel plus a constant far below rounding. A narrow one would yield subnormal numbers, ten times as slow."""
-
-    def evaluate(self, inputs: np.ndarray) -> Tensor:
-        return super().evaluate(inputs) + 1e-40
-
-
 class TaskRidges:
     """Data prepared once for any number of penalties."""
 
@@ -87,10 +80,7 @@ class TaskRidges:
         self._active = np.flatnonzero(counts > 1)[np.argsort(counts[counts > 1], kind="stable")]
         self._task_mean = scipy.sparse.diags_array(reciprocal(self.tasks.weight)) @ cells.weights  # (T, n)
         with backend.threads_for(self._n_elements):
-            basis = self.space.basis
-            self._features = feature_map(
-                _Lifted(**vars(basis)) if isinstance(basis, KernelBasis) else basis, rows.inputs
-            )
+            self._features = feature_map(self.space.basis, rows.inputs)
             values = self._features.matrix()
             self._values = tl.to_numpy(values)
             self._centre = rows.record_weight @ self._values / rows.weight.sum()

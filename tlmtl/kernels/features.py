@@ -65,7 +65,9 @@ def whitening(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         raise ValueError("The kernel overflowed. Use scale=True, or a smaller gamma.")
     level = np.abs(gram.diagonal()).max() or 1.0
     for jitter in (1e-12, 1e-10, 1e-8, 1e-6):
-        factor, failed = scipy.linalg.lapack.dpotrf(gram + jitter * level * np.eye(len(gram)), lower=True)
+        lifted = gram + 1e-40 * level  # or a narrow kernel leads to subnormal numbers, which are ten times as slow
+        lifted[np.diag_indices_from(lifted)] += jitter * level
+        factor, failed = scipy.linalg.lapack.dpotrf(lifted, lower=True)
         if not failed:
             return np.ascontiguousarray(factor), scipy.linalg.lapack.dtrtri(factor, lower=True)[0].T
     raise ValueError("The kernel is not positive semidefinite on these inputs. Use one that is, such as 'rbf'.")
