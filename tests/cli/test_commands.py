@@ -210,6 +210,7 @@ def test_a_model_from_python_keeps_its_typed_labels(cli, tables):
     train = tables[0].assign(
         shop=np.arange(90) // 2 % 3, country=tables[0]["country"].map(days), open=np.arange(90) < 40
     )
+    train["wait"] = pd.to_timedelta(np.arange(90) % 7, unit="h")
     model = reference(train)
     model.save("model.nc")
     train.to_csv("new.csv", index=False, date_format="%d.%m.%Y")
@@ -222,6 +223,51 @@ def test_compare_prints_one_result_in_three_forms(cli, tables):
     assert [record["estimator"] for record in records] == ["TensorLSSVR", "TaskMean"]
     np.testing.assert_allclose(printed(cli(f"{line} --format csv"))["rmse"], [record["rmse"] for record in records])
     assert f"{records[0]['rmse']:#.4g}" in cli(line).out
+
+
+def test_the_order_of_columns_does_not_change_a_comparison(cli, tables):
+    tables[0].iloc[:, ::-1].to_csv("reversed.csv", index=False)
+    flags = "--tasks shop,country --target y --estimators mean --estimators tensor --folds 2 --format csv"
+    first, second = (printed(cli(f"compare {name} {flags}"))["rmse"] for name in ("train.csv", "reversed.csv"))
+    assert len(first) == 2
+    assert first.tolist() == second.tolist()
+
+
+def test_a_repeated_flag_adds_columns(fit):
+    fit(columns="--tasks shop --tasks country --target y --drop x0 --drop x1")
+    model = tlmtl.load("model.nc")
+    assert (list(model.tasks), list(model.feature_names_in_)) == (TASKS, [*TASKS, "x2"])
+
+
+def test_a_kernel_that_the_default_lacks_chooses_the_papers_model(cli, tables):
+    cli("fit train.csv --tasks shop,country --target y --kernel rbf --set rank=1 --set C=1 --set gamma=1 --holdout 0")
+    assert isinstance(tlmtl.load("model.nc"), tlmtl.TensorLSSVRCV)
+
+
+def test_numbers_in_an_unknown_spelling_are_pointed_out(fit, tables):
+    tables[0].assign(size=[f"{i % 30}.5k" for i in range(90)]).to_csv("train.csv", index=False)
+    assert "'size' looks like numbers or dates ('0.5k')" in fit().err
+    assert "looks like" not in fit(flags="--labels size").err
+
+
+def test_other_units_at_predict_are_pointed_out(cli, fit, tables):
+    train = tables[0].assign(share=[f"{20 + i % 7}%" for i in range(90)], price=1000 + np.arange(90) % 11)
+    train.to_csv("train.csv", index=False)
+    fit()
+    assert "Warning" not in cli("predict model.nc train.csv").err
+    train.assign(share=25, price="1.005").to_csv("new.csv", index=False)
+    err = cli("predict model.nc new.csv").err
+    assert "'share' are near 25" in err
+    assert "'price' are near 1.005" in err
+
+
+def test_any_word_for_a_gap_is_the_gap_that_training_saw(cli, fit, tables):
+    train = tables[0].assign(kind=["u", "v", None, "u", "v"] * 18)
+    train.to_csv("train.csv", index=False)
+    train.to_csv("new.csv", index=False, na_rep="NA")
+    fit()
+    blank, worded = (printed(cli(f"predict model.nc {name}"))["prediction"] for name in ("train.csv", "new.csv"))
+    assert blank.tolist() == worded.tolist()
 
 
 def test_raw_public_files_fit(fit, real_data):

@@ -110,6 +110,9 @@ def test_expected_names_choose_the_code_page(read):
         (["0,125", "1,234"], [0.125, 1.234]),
         (["7%", "12.5 %", "0"], [0.07, 0.125, 0]),
         (["$1,200.50", "-$3", "($4.00)", "5"], [1200.5, -3, -4, 5]),
+        (["$1,500", "$2,250"], [1500, 2250]),
+        (["1.250", "3.000"], [1.25, 3]),
+        (["kr 1,5", "kr 2"], [1.5, 2]),
         (["1,5 €", "2 €"], [1.5, 2]),
         (["−2.5", "3-", "１２", "1e-3"], [-2.5, -3, 12, 0.001]),
         (["5 kg", "6.5 kg"], [5, 6.5]),
@@ -128,6 +131,8 @@ def test_numbers(read, cells, values):
         ["1/31/24", "2/3/24"],
         ["31.01.2024", "3.2.2024"],
         ["2024/01/31", "2024-02-03 00:00:00"],
+        ["31. 1. 2024", "2024-Feb-03"],
+        ["Wed, 31 Jan 2024 00:00:00 GMT", "Sat Feb 3, 24"],
         ["31 Jan 2024", "3-Feb-24"],
         ["January 31, 2024", "Feb 3rd 2024"],
         ["2024-01-31T01:00:00+01:00", "2024-02-03 12:00 AM"],
@@ -143,6 +148,10 @@ def test_dates_as_features_and_as_labels(read, cells):
     [
         (column(["01/02/2024"]), "--dates day-first", {"dates": "month-first"}, pd.Timestamp(2024, 1, 2)),
         (column(["24-01-15"]), "--dates year-first", {"dates": "year-first"}, pd.Timestamp(2024, 1, 15)),
+        (column(["24/01/15", "24/01/16"]), "year-first", {"dates": "year-first"}, pd.Timestamp(2024, 1, 15)),
+        ('"Best" shops\nx,y\n1,2\n', "--header-row", {"header_row": 2}, 1),
+        (column(["2.500", "999"]), "--decimal", {"decimal": ","}, 2500),
+        (column(["1.234 €", "2.345 €"]), "--decimal", {"decimal": ","}, 1234),
         (column(["1,234", "5"]), "--decimal", {"decimal": "."}, 1234),
         (column(["1.234", "5"], ";"), "--decimal", {"decimal": ","}, 1234),
         ("x;y\n1.234;0.5\n2.345;1.5\n3,5;1\n", "--decimal", {"decimal": ","}, 1234),
@@ -224,13 +233,15 @@ def test_lookalike_labels_are_pointed_out(read):
         assert read(column(["Food", "food"]))["x"].nunique() == 2
     with pytest.warns(UserWarning, match="'food' and 'food ' differ only by spaces"):
         assert read(column(["food", "food "]))["x"].nunique() == 1
+    with pytest.warns(UserWarning, match="'Food' and 'food'.*'ice cream' and 'icecream'"):
+        read(column(["Food", "food", "ice cream", "icecream"]))
 
 
 def test_a_known_label_is_recognised_as_another_program_writes_it():
     known = ["7", "1.5", "08:30:00", "TRUE", "-"]
     parser = ColumnParser(Request(known_labels={"x": known}), {"x": "text"})
-    cells = pd.DataFrame({"x": ["7.0", "1,50", "8:30", "True", "-", "007", "70"]})
-    assert parser.parse(cells)["x"].tolist() == [*known, "007", "70"]
+    cells = pd.DataFrame({"x": ["7.0", "1,50", "8:30", "True", "-", "007", "70", "7,000"]})
+    assert parser.parse(cells)["x"].tolist() == [*known, "007", "70", "7,000"]
 
 
 def test_a_later_chunk_cannot_swap_day_and_month(tmp_path, monkeypatch):
@@ -311,3 +322,33 @@ def test_raw_public_files(real_data):
     assert places["city"].isna().sum() == reference["city"].isna().sum() > 0
     path = real_data / "beijing/PRSA_Data_Dongsi_20130301-20170228.csv"
     np.testing.assert_allclose(read_table(path, columns=["PM2.5", "TEMP"]), pd.read_csv(path)[["PM2.5", "TEMP"]])
+
+
+def test_merged_labels_hold_for_all_their_rows(tmp_path):
+    table = pd.DataFrame({"shop": list("aaabb"), "aspect": list("ppqpq"), "n": list("vwxyz"), "y": [1, 2, None, 4, 5]})
+    with pd.ExcelWriter(tmp_path / "book.xlsx") as writer:
+        table[["n"]].to_excel(writer, sheet_name="other")
+        table.set_index(["shop", "aspect", "n"]).to_excel(writer, sheet_name="pivot")
+    assert openpyxl.load_workbook(tmp_path / "book.xlsx")["pivot"].merged_cells.ranges
+    pd.testing.assert_frame_equal(read_table(tmp_path / "book.xlsx", sheet="2"), table, check_dtype=False)
+
+
+@pytest.mark.filterwarnings("error")
+def test_dates_that_a_spreadsheet_half_converted_are_pointed_out(tmp_path):
+    rows = [["day", "y"], ["31/01/2024", 1], [datetime.date(2024, 1, 2), 2]]
+    with pytest.warns(UserWarning, match="Row 3.*swapped day and month"):
+        read_table(save_workbook(tmp_path / "book.xlsx", data=rows))
+    read_table(save_workbook(tmp_path / "book.xlsx", data=[*rows, [datetime.date(2024, 1, 20), 3]]))
+
+
+def test_parquet_durations_are_days_and_lists_are_refused(tmp_path):
+    pd.DataFrame({"wait": pd.to_timedelta([12, 48], unit="h"), "tags": [[1], [2]]}).to_parquet(tmp_path / "one")
+    assert read_table(tmp_path / "one", columns=["wait"])["wait"].tolist() == [0.5, 2]
+    with pytest.raises(ValueError, match="'tags' holds lists"):
+        read_table(tmp_path / "one")
+
+
+def test_eight_digits_stay_a_label_or_a_number_unless_all_are_dates(read):
+    assert read(column(["20240131", "20240203"]))["x"][1] == pd.Timestamp(2024, 2, 3)
+    assert read(column(["20240131", "20240203"]), labels=["x"])["x"][1] == "20240203"
+    assert read(column(["20240131", "20240132"]))["x"][1] == 20240132

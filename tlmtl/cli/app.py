@@ -73,12 +73,12 @@ def demo(
 def fit(
     data: o.Data,
     target: o.Target,
-    tasks: o.Tasks = "",
+    tasks: o.Tasks = None,
     out: Annotated[Path, Option("--out", "-o", help="Where to save the model.")] = Path("model.nc"),
-    features: o.Features = "",
-    drop: o.Drop = "",
-    labels: o.Labels = "",
-    groups: o.Groups = "",
+    features: o.Features = None,
+    drop: o.Drop = None,
+    labels: o.Labels = None,
+    groups: o.Groups = None,
     estimator: Annotated[
         str | None,
         Option(
@@ -88,7 +88,9 @@ def fit(
         ),
     ] = None,
     rank: Annotated[int | None, Option(min=1, metavar="N", help="The number of components; implies cv.")] = None,
-    kernel: Annotated[str | None, Option(metavar="NAME", help="linear, rbf, poly or matern.")] = None,
+    kernel: Annotated[
+        str | None, Option(metavar="NAME", help="linear; or rbf, poly or matern, which imply cv.")
+    ] = None,
     c: Annotated[float | None, Option("--C", "-C", metavar="X", help="The paper's C; implies cv.")] = None,
     settings: Annotated[
         list[str] | None, Option("--set", metavar="NAME=VALUE", help="Any parameter of the estimator. Repeatable.")
@@ -116,8 +118,9 @@ def fit(
     from tlmtl.cli.roles import Choices
 
     request = Request(sheet, encoding, sep, decimal, dates, header_row, missing or ())
-    choices = Choices(target, tasks, features, drop, labels, groups)
-    name = estimator or ("tensor" if scheduler else "bayesian" if rank is None and c is None else "cv")
+    choices = Choices.of_flags(target, tasks, features, drop, labels, groups)
+    suits_bayesian = rank is None and c is None and kernel in (None, "auto", "linear")
+    name = estimator or ("tensor" if scheduler else "bayesian" if suits_bayesian else "cv")
     model = make_estimator(name, seed, settings or [], rank=rank, kernel=kernel, C=c)
     with using_backend(backend):
         fit_file(model, data, request, choices, out, holdout=holdout, seed=seed, scheduler=scheduler)
@@ -167,18 +170,18 @@ def predict(
 def compare(
     data: o.Data,
     target: o.Target,
-    tasks: o.Tasks = "",
-    features: o.Features = "",
-    drop: o.Drop = "",
-    labels: o.Labels = "",
-    groups: o.Groups = "",
+    tasks: o.Tasks = None,
+    features: o.Features = None,
+    drop: o.Drop = None,
+    labels: o.Labels = None,
+    groups: o.Groups = None,
     estimators: Annotated[
-        str,
+        o.Names,
         Option(
             metavar="NAMES",
             help="Some of mean, lssvr, mtl, convex, nonconvex, tensor, cv and bayesian. By default all but tensor.",
         ),
-    ] = "",
+    ] = None,
     folds: Annotated[int, Option(min=2, metavar="N", help="The number of cross-validation folds.")] = 5,
     form: Annotated[str, Option("--format", metavar="FORMAT", help="table, json or csv.")] = "table",
     jobs: Annotated[int, Option(min=1, metavar="N", help="The number of fits to run at once.")] = 1,
@@ -199,9 +202,11 @@ def compare(
     from tlmtl.cli.roles import Choices
 
     request = Request(sheet, encoding, sep, decimal, dates, header_row, missing or ())
-    choices = Choices(target, tasks, features, drop, labels, groups)
+    choices = Choices.of_flags(target, tasks, features, drop, labels, groups)
     with using_backend(backend):
-        compare_file(data, request, choices, estimators, folds=folds, form=form, jobs=jobs, seed=seed)
+        compare_file(
+            data, request, choices, ",".join(estimators or ()), folds=folds, form=form.lower(), jobs=jobs, seed=seed
+        )
 
 
 @app.command(epilog=_examples("report model.nc --out report.html"))
@@ -241,7 +246,8 @@ def run(arguments: Sequence[str] | None = None) -> int:
 def _explain(error: Any) -> str:
     if hasattr(error, "format_message"):  # a mistake in the flags
         command = error.ctx.command_path if getattr(error, "ctx", None) else "tlmtl"
-        return f"{error.format_message()} See '{command} --help'."
+        message = error.format_message()
+        return f"{message}{'' if message.endswith(('.', '?')) else '.'} See '{command} --help'."
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}." if error.filename else f"{error.strerror}."
     if isinstance(error, MemoryError):

@@ -10,7 +10,7 @@ from sklearn.utils import get_tags
 from tlmtl.baselines import TaskMean, Tuned
 from tlmtl.cli.console import is_watched, say, show, table
 from tlmtl.cli.estimators import BASELINES, TENSOR_MODELS, estimator_class
-from tlmtl.cli.reading.request import Request
+from tlmtl.cli.reading.request import Request, loose
 from tlmtl.cli.roles import Choices
 from tlmtl.cli.training import read_training
 from tlmtl.evaluation import compare
@@ -28,6 +28,7 @@ def compare_file(
     allow_missing = bool(classes) and all(get_tags(made()).input_tags.allow_nan for made in classes)
     data = read_training(path, request, choices, allow_missing=allow_missing)
     roles = data.roles
+    roles.features.sort(key=loose)  # the folds follow the features' order, and the scores must not follow the file's
     # The library's default would put one target of a row in training and another in the test.
     by_row = len(roles.targets) > 1 and roles.group is None
     say(f"Comparing on {folds} folds. Each method is tuned within each fold, which can take minutes.")

@@ -59,7 +59,7 @@ def relaying_messages() -> Iterator[None]:
     alike: Counter[str] = Counter()
 
     def relay(message: Any, *_: Any, **__: Any) -> None:
-        text = " ".join(str(message).splitlines())
+        text = re.sub(r"on_unseen='(\w+)'", r"--on-unseen \1", " ".join(str(message).splitlines()))
         kind = re.sub(r"\d+", "", text)[:40]
         if text not in seen and alike[kind] <= _MOST_ALIKE:
             say(f"Warning: {text}" if alike[kind] < _MOST_ALIKE else "Warning: more like the last are not shown.")

@@ -10,6 +10,8 @@ import tensorly as tl
 
 from tlmtl.cli.console import is_watched
 from tlmtl.cli.extras import require
+from tlmtl.kernels import KERNELS
+from tlmtl.models.parameters import check_option, check_positive
 
 TENSOR_MODELS = {"bayesian": "BayesianTensorLSSVR", "cv": "TensorLSSVRCV", "tensor": "TensorLSSVR"}
 BASELINES = {
@@ -30,6 +32,10 @@ def estimator_class(name: str, among: dict[str, str]) -> Any:
 
 
 def make_estimator(name: str, seed: int, settings: Sequence[str], **flags: Any) -> Any:
+    if flags["kernel"] not in (None, "auto"):  # refused now, not after the file has been read
+        check_option("--kernel", flags["kernel"], ("linear", *KERNELS))
+    if flags["C"] is not None:
+        check_positive("-C", flags["C"])
     model = estimator_class(name, TENSOR_MODELS)(random_state=seed, verbose=is_watched())
     given = {key: value for key, value in flags.items() if value is not None} | dict(map(_parse_setting, settings))
     allowed = [key for key in model.get_params() if key != "tasks"]

@@ -14,11 +14,10 @@ from tlmtl.baselines import TaskMean
 from tlmtl.cli.console import plural, say, show, table
 from tlmtl.cli.reading.request import Request
 from tlmtl.cli.roles import Choices
-from tlmtl.cli.training import Training, read_training
+from tlmtl.cli.training import METADATA_KEY, Training, read_training
 from tlmtl.cli.writing import check_output, naming_a_full_disk
 from tlmtl.evaluation import r2, rmse
 
-METADATA_KEY = "fit_command"
 LEVEL = 0.9
 FEWEST_ROWS = 10  # to hold some out
 _MOST_KEPT = 1000  # held-out predictions, for the report's picture
@@ -48,14 +47,21 @@ def fit_file(
         data = read_training(path, request, choices, allow_missing=get_tags(model).input_tags.allow_nan)
         accuracy = _measure_and_fit(model, data, _hold_out(data, holdout, seed))
     source = path.name.encode(errors="replace").decode()
-    save(model, out, source=source, n_rows=data.n_rows, columns=data.columns, accuracy=accuracy)
+    sizes = {} if scheduler else _sizes(data.rows[data.roles.features].select_dtypes("number"))
+    save(model, out, source=source, n_rows=data.n_rows, columns=data.columns, accuracy=accuracy, sizes=sizes)
 
 
 def save(model: Any, out: Path, **account: Any) -> None:
-    """Save the model with what the report says of its data: `source`, `n_rows`, `columns` and `accuracy`."""
+    """Save the model with what the report says of its data: `source`, `n_rows`, `columns`, `accuracy`."""
     with naming_a_full_disk(out):
         model.save(out, metadata={METADATA_KEY: account})
     say(f"Saved the model as {out}.")
+
+
+def _sizes(numbers: pd.DataFrame) -> dict[Any, list[float]]:
+    """The least and the greatest magnitude of each feature, zeros apart, by which `predict` notices other units."""
+    magnitudes = {name: column[column != 0].dropna().abs() for name, column in numbers.items()}
+    return {name: [float(column.min()), float(column.max())] for name, column in magnitudes.items() if len(column)}
 
 
 def _hold_out(data: Training, share: float, seed: int) -> tuple[pd.DataFrame, pd.DataFrame] | None:

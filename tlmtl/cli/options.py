@@ -17,22 +17,25 @@ class BackendName(StrEnum):
 Data = Annotated[Path, Argument(help="Delimited text, xlsx, netCDF, or Parquet (a file or a folder).")]
 Model = Annotated[Path, Argument(help="A model saved by `tlmtl fit`, or by `save` in Python.")]
 
+Names = list[str] | None  # a repeated flag adds to the earlier one
 Target = Annotated[
-    str, Option(metavar="COLUMNS", help="The column to predict. Several become one more task dimension.")
+    list[str], Option(metavar="COLUMNS", help="The column to predict. Several become one more task dimension.")
 ]
-Tasks = Annotated[str, Option(metavar="COLUMNS", help="The columns whose labels name a task, with commas between.")]
+Tasks = Annotated[Names, Option(metavar="COLUMNS", help="The columns whose labels name a task, with commas between.")]
 Features = Annotated[
-    str, Option(metavar="COLUMNS", help="The columns to predict from. By default all others but identifiers.")
+    Names, Option(metavar="COLUMNS", help="The columns to predict from. By default all others but identifiers.")
 ]
-Drop = Annotated[str, Option(metavar="COLUMNS", help="Columns that are not features.")]
-Labels = Annotated[str, Option(metavar="COLUMNS", help="Features that are categories, though they look like numbers.")]
+Drop = Annotated[Names, Option(metavar="COLUMNS", help="Columns that are not features.")]
+Labels = Annotated[
+    Names, Option(metavar="COLUMNS", help="Features that are categories, though they look like numbers.")
+]
 Groups = Annotated[
-    str, Option(metavar="COLUMN", help="The unit whose rows share noise, such as a day. It is held out whole.")
+    Names, Option(metavar="COLUMN", help="The unit whose rows share noise, such as a day. It is held out whole.")
 ]
 Seed = Annotated[int, Option(min=0, max=2**32 - 1, metavar="N", help="Seeds the splits and the fit.")]
 Backend = Annotated[BackendName | None, Option(help="The array library that computes.")]
 
-Sheet = Annotated[str | None, Option(metavar="NAME", help="The sheet of a workbook.")]
+Sheet = Annotated[str | None, Option(metavar="NAME", help="The sheet of a workbook, by name or number.")]
 Encoding = Annotated[str | None, Option(metavar="NAME", help="The encoding of a text file, such as cp1250.")]
 Sep = Annotated[str | None, Option(metavar="CHARACTER", help="The separator of a text file.")]
 Decimal = Annotated[str | None, Option(metavar="MARK", help="The decimal mark, a point or a comma.")]

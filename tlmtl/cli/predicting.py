@@ -16,11 +16,13 @@ import tlmtl
 from tlmtl.cli.console import is_watched, plural, say
 from tlmtl.cli.reading import naming, read_chunks
 from tlmtl.cli.reading.columns import ColumnParser, Kind, as_cell
-from tlmtl.cli.reading.request import CELLS_PER_CHUNK, Request, find_column, listing, loose, tidy
+from tlmtl.cli.reading.request import CELLS_PER_CHUNK, MISSING_WORDS, Request, find_column, listing, loose, quote, tidy
 from tlmtl.cli.roles import CONSTANT, GAP
+from tlmtl.cli.training import METADATA_KEY
 from tlmtl.cli.writing import check_output, keeps_types, write_table
 
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d( \d\d:\d\d:\d\d(\.\d+)?)?")
+_OTHER_UNITS = 10  # how far past the sizes seen in training a column must lie to be pointed out
 
 
 def predict_file(
@@ -68,6 +70,8 @@ class Predictor:
             self.kinds[name] = "date" if encoding.kind == "date" else "text"
             if encoding.categories is not None:
                 labels[name] = encoding.categories
+        sizes = model.metadata_.get(METADATA_KEY, {}).get("sizes", {})
+        self.sizes = {name: sizes[name] for name, kind in self.kinds.items() if kind == "number" and name in sizes}
         # A model fitted in Python may have labels of any type. A file has their text.
         self.labels = {name: {_text(label): label for label in known} for name, known in labels.items()}
         for name, texts in self.labels.items():
@@ -113,10 +117,26 @@ class Predictor:
             crossed.attrs = {"dims": cells.attrs["dims"] + absent}
             yield crossed
 
+    def _point_out_other_units(self, X: pd.DataFrame) -> None:
+        """25 for 25%, or 1.500 for 1500, reads well in either file and is wrong only between them."""
+        for name, (least, greatest) in list(self.sizes.items()):
+            size = X[name][X[name].abs() > 0].abs().median()
+            if size > greatest * _OTHER_UNITS or (size < least / _OTHER_UNITS and least >= 1):
+                del self.sizes[name]
+                warnings.warn(
+                    f"The numbers in {quote(name)} are near {size:g} in size, but were {least:g} to {greatest:g} in "
+                    "training. Check the unit, any percent signs, and --decimal.",
+                    stacklevel=2,
+                )
+
     def _predict(self, X: pd.DataFrame) -> pd.DataFrame:
+        self._point_out_other_units(X)
         for name in set(X.columns) & set(self.labels):
             is_blank_a_label = name not in self.features or GAP in self.labels[name]  # if only an unseen one
             texts = X[name].fillna(GAP) if is_blank_a_label else X[name]
+            if GAP in self.labels[name]:
+                words = [text for text in set(texts).difference(self.labels[name]) if text.lower() in MISSING_WORDS]
+                texts = texts.mask(texts.isin(words), GAP)
             X[name] = pd.Series([self.labels[name].get(text, text) for text in texts], X.index, dtype=object)
         if CONSTANT in self.schema.encoder.columns:
             X[CONSTANT] = 1.0

@@ -10,9 +10,10 @@ import tlmtl
 from tlmtl import inspection
 from tlmtl.cli.console import plural, say
 from tlmtl.cli.extras import require
-from tlmtl.cli.fitting import METADATA_KEY, accuracy_rows
+from tlmtl.cli.fitting import accuracy_rows
 from tlmtl.cli.page import Html, document, picture, table, tag
 from tlmtl.cli.roles import CONSTANT
+from tlmtl.cli.training import METADATA_KEY
 from tlmtl.cli.writing import check_output, naming_a_full_disk
 from tlmtl.storage.atomic import replacing
 
@@ -68,6 +69,8 @@ def _accuracy(accuracy: dict[str, Any] | None) -> list[Html]:
     guide = _guide(
         "RMSE is the typical size of an error, in the target's units, so lower is better. R² is 1 for perfect "
         "predictions and 0 for the overall mean. In the picture, the nearer to the dashed line, the better."
+        + " An honest 90% interval holds about 90% of the values."
+        * (accuracy["scores"][0]["coverage"] is not None)
     )
     ax = inspection.plot_predictions(np.array(accuracy["observed"]), np.array(accuracy["predicted"]))
     for text in list(ax.texts):  # the RMSE of this sample would contradict that of all held-out rows

@@ -17,6 +17,7 @@ GAP = "(missing)"  # the category of a blank in a text feature
 
 _IDENTIFIER_WORD = re.compile(r"(?i:(^|[\W_])(id|no|nr|num|number|index|idx|row|key|uuid|instant|unnamed: \d+)\.?$|#$)")
 _ID_SUFFIX = re.compile(r"(?i:(^|[\W_])id$)|[a-z](ID|Id)$")
+_FRACTION_OR_YEAR = re.compile(r"\d[.,]\d|[ /](19|20)\d\d\b")
 _FEW_ROWS = 10  # below this, distinct values are no sign of anything
 
 
@@ -30,6 +31,10 @@ class Choices:
     drop: str = ""
     labels: str = ""
     groups: str = ""
+
+    @classmethod
+    def of_flags(cls, *flags: list[str] | None) -> "Choices":
+        return cls(*(",".join(repeats or ()) for repeats in flags))
 
     def guide(self, request: Request) -> Request:
         """Tell the reader which columns to look for."""
@@ -101,6 +106,8 @@ class Roles:
             values = table[name].dropna()
             n_distinct = values.nunique()
             is_text = values.dtype.kind not in "biufM"
+            if is_text and name not in self.labels and (example := _misspelt_value(values)):
+                _warn(name, f"numbers or dates ({quote(example)}), yet is read as text. Respell it, or use --labels")
             if n_distinct == 0 and not is_sample:
                 self.leave_out(name, "it is empty")
             elif name in self.insisted:
@@ -145,6 +152,13 @@ def _is_identifier(name: str, values: pd.Series, n_distinct: int, is_text: bool)
         return n_distinct > 0.9 * len(values)
     has_the_name = _IDENTIFIER_WORD.search(name) or _ID_SUFFIX.search(name)
     return bool(has_the_name) and n_distinct == len(values) and _are_whole(values)
+
+
+def _misspelt_value(values: pd.Series) -> str | None:
+    """An example, if most distinct texts hold a fraction or a year: the reader did not know their spelling."""
+    texts = values.drop_duplicates().astype(str)
+    found = texts[texts.str.len().lt(30) & texts.map(_FRACTION_OR_YEAR.search).notna()]
+    return found.iloc[0] if len(found) >= max(_FEW_ROWS, 0.8 * len(texts)) else None
 
 
 def _counts_rows(values: pd.Series) -> bool:

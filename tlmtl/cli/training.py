@@ -12,6 +12,7 @@ from tlmtl.cli.reading.columns import ColumnParser
 from tlmtl.cli.reading.request import Request, TableError, listing, quote
 from tlmtl.cli.roles import CONSTANT, GAP, Choices, Roles
 
+METADATA_KEY = "fit_command"  # of that account, in a model file
 _MOST_LISTED = 40  # columns; beyond that, those of one role share a line
 
 

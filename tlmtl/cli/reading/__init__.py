@@ -41,7 +41,7 @@ def read_table(
     labels : list of str
         Columns that stay text even if they look like numbers, such as the task columns.
     sheet : str, optional
-        The sheet of a workbook that has several tables.
+        The sheet of a workbook that has several tables, by name or by number from 1.
     encoding, sep : str, optional
         The encoding and the separator of a text file.
     decimal : {".", ","}, optional
@@ -99,6 +99,8 @@ def read_chunks(path: Path, request: Request) -> Iterator[pd.DataFrame]:
         yield from chunks
     except (TableError, ImportError, MemoryError):
         raise
+    except UnicodeError as error:
+        raise TableError(f"The text cannot be decoded ({str(error)[:150]}). Check --encoding.") from error
     except Exception as error:  # zlib, XML, HDF5 and Arrow each have their own errors for a damaged file
         raise TableError(f"The {form} is damaged or cut off ({str(error)[:150] or type(error).__name__}).") from error
 

@@ -11,7 +11,15 @@ import numpy as np
 import pandas as pd
 
 from tlmtl.cli.reading.request import MISSING_WORDS, Request, TableError, loose, quote, tidy
-from tlmtl.cli.reading.spellings import Readings, date_readings, number_readings
+from tlmtl.cli.reading.spellings import (
+    COMPACT_DATE,
+    Readings,
+    are_codes,
+    date_readings,
+    number_readings,
+    suggest_a_point,
+    value_key,
+)
 
 # "label" is a request only: it becomes "date label" (ISO text) if every cell is a date, else "text".
 Kind = Literal["number", "date", "text", "label", "date label"]
@@ -82,6 +90,8 @@ class ColumnParser:
         return pd.DataFrame({name: parsed[name] for name in self.kinds}, index=cells.index)
 
     def _already_typed(self, series: pd.Series, kind: Kind | None) -> np.ndarray | None:
+        if series.dtype.kind == "m":
+            series = series / pd.Timedelta(days=1)
         if series.dtype.kind in "biuf" and kind in (None, "number") and not self._missing:
             values = series.to_numpy(float, na_value=np.nan)
             if not np.isinf(values).any():
@@ -94,19 +104,25 @@ class ColumnParser:
 
     def _read(self, name: str, series: pd.Series, kind: Kind | None) -> _Column:
         """Find the column's readings and, unless it is given, its kind."""
-        codes, distinct = pd.factorize(series, use_na_sentinel=False)
+        try:
+            codes, distinct = pd.factorize(series, use_na_sentinel=False)
+        except TypeError:
+            raise TableError(f"Column {quote(name)} holds lists or records. Split it, or name it in --drop.") from None
         cells = np.array([tidy(c) if isinstance(c, str) else as_cell(c) for c in distinct.to_numpy()], dtype=object)
         absent = MISSING_WORDS | self._missing
         present = np.array([isinstance(cell, float) or cell.lower() not in absent for cell in cells], dtype=bool)
         column = _Column(name, series.index, codes, cells, present)
         values = cells[present].tolist()
-        if kind is None and (series.dtype == "category" or _are_codes(values)):
+        if kind is None and (series.dtype == "category" or are_codes(values)):
             kind = "label"
+        is_compact = bool(values) and all(COMPACT_DATE.fullmatch(str(value)) for value in values)
+        if is_compact and kind in (None, "label"):  # as a label, 20240131 may as well be a serial number
+            kind = "date" if kind is None else "text"
         if kind in (None, "number"):
             column.readings = number_readings(values)
             kind = kind or ("number" if column.share_read() >= 0.5 else None)
         if kind not in ("number", "text"):
-            column.readings = date_readings(values)
+            column.readings = date_readings(values, self.request.dates)
             if kind == "label":
                 kind = "date label" if values and column.share_read() == 1 else "text"
             kind = kind or ("date" if column.share_read() >= 0.5 else "text")
@@ -121,6 +137,8 @@ class ColumnParser:
             read = number_readings([*column.cells[column.present], "0,0"])[convention][:-1]
         if (failed := pd.isna(read)).any():
             _report_strays(column, failed, "a number" if kind == "number" else "a date")
+        if kind != "number":
+            _warn_of_half_converted_dates(column, read)
         values = np.full(len(column.cells), np.nan if kind == "number" else "NaT", dtype=read.dtype)
         values[column.present] = read
         if kind == "date label":
@@ -142,7 +160,7 @@ class ColumnParser:
             choice = best[0]
         elif len(shown) == 1 and shown[0] in best:
             choice = shown[0]
-        elif is_number and not shown and sep != ";" and not any("," in str(cell) for cell in column.cells):
+        elif is_number and not shown and suggest_a_point(column.cells[column.present], sep):
             choice = "."
         elif len(best) > 1 and not column.disputed(best).any():
             return best[0]
@@ -163,11 +181,25 @@ class ColumnParser:
         known = self.request.known_labels.get(column.name, ())
         labels = [str(cell) for cell in column.cells]
         absent = {"", "?", *self._missing} | (set() if "+" in labels else {"-"})
-        spelling = {_value_key(label): label for label in known}
-        labels = [label if label in known else spelling.get(_value_key(label), label) for label in labels]
+        spelling = {value_key(label): label for label in known}
+        labels = [label if label in known else spelling.get(value_key(label), label) for label in labels]
         _warn_of_lookalikes(column, series, labels, known)
         kept = [label if label in known or label.lower() not in absent else None for label in labels]
         return pd.Series(np.array(kept, dtype=object)[column.codes], column.rows)
+
+
+def _warn_of_half_converted_dates(column: _Column, dates: np.ndarray) -> None:
+    """A spreadsheet that expects the other order swaps the dates that it can, and leaves the rest as text."""
+    is_text = np.array([bool(re.match(r"\d\d?[-/.]\d", str(cell))) for cell in column.cells[column.present]], bool)
+    stamps = pd.DatetimeIndex(dates)
+    swappable = ~is_text & (stamps.day != stamps.month) & stamps.notna()
+    if is_text.any() and swappable.any() and (is_text == (stamps.day > 12))[stamps.notna()].all():
+        place, cell = column.locate(swappable)
+        warnings.warn(
+            f"{place}: a spreadsheet may have swapped day and month in {quote(cell)}, since only the dates after "
+            "the 12th are written another way. Check them against their source.",
+            stacklevel=2,
+        )
 
 
 def _report_strays(column: _Column, failed: np.ndarray, what: str) -> None:
@@ -199,37 +231,21 @@ def as_cell(value: Any) -> str | float:
     return str(value)
 
 
-def _are_codes(cells: list[Any]) -> bool:
-    """Whether digits are meant as a name: with leading zeros (007), or too many for a float to keep apart."""
-    text = "\n".join(map(str, cells))
-    return not re.search(r"\d[.,]\d", text) and bool(re.search(r"(?m)^(0\d+|\d{17,})$", text))
-
-
-def _value_key(label: str) -> str:
-    """Equal for programs' spellings of one value: 7 and 7.0, 1.5 and 1,50, 8:30 and 08:30:00, TRUE and True."""
-    if number := re.fullmatch(r"(-?\d+)[.,](\d*?)0*", label):
-        return f"{number[1]}.{number[2]}".removesuffix(".")
-    if time := re.fullmatch(r"0?(\d\d?:\d\d)(:00)?", label):
-        return time[1]
-    return label.lower() if label.lower() in ("true", "false") else label
-
-
 def _warn_of_lookalikes(column: _Column, series: pd.Series, labels: list[str], known: Any) -> None:
-    """Point out the first two labels that differ only by case or spaces."""
+    """Point out the first few pairs of labels that differ only by case or spaces."""
     typed = series.to_numpy()[np.unique(column.codes, return_index=True)[1]]
     seen = {loose(label).rstrip("."): (label, label) for label in known}
+    pairs: dict[str, dict[str, None]] = {}  # by what sets them apart
     for label, cell in zip(labels, typed, strict=True):
         other, other_cell = seen.setdefault(loose(label).rstrip("."), (label, cell))
         if label != other and label not in known:
             difference = "case or spaces" if loose(label) == loose(other) else "a full stop"
-            pair, outcome = (
-                f"{quote(other)} and {quote(label)}",
-                f"{difference}; they count as two labels",
-            )
+            pair, outcome = (other, label), f"{difference}; they count as two labels"
         elif label and isinstance(cell, str) and cell != other_cell and cell.strip() == str(other_cell).strip():
-            pair, outcome = f"{quote(other_cell)} and {quote(cell)}", "spaces around them; they count as one label"
+            pair, outcome = (other_cell, cell), "spaces around them; they count as one label"
         else:
             continue
-        warnings.warn(f"In column {quote(column.name)}, {pair} differ only by {outcome}.", stacklevel=2)
-        if label != other:
-            return
+        pairs.setdefault(outcome, {})[" and ".join(map(quote, pair))] = None
+    for outcome, (first, *rest) in pairs.items():
+        more = f" So do {'; '.join(rest[:4])}{f'; and {len(rest) - 4:,} more' * (len(rest) > 4)}." if rest else ""
+        warnings.warn(f"In column {quote(column.name)}, {first} differ only by {outcome}.{more}", stacklevel=2)

@@ -33,6 +33,8 @@ def read_delimited(path: Path, request: Request, *, gzipped: bool) -> Iterator[p
         sep = request.sep
         if declared := re.fullmatch(r'"?sep=([^"\r\n])"?\s*', head[0]):  # Excel's own marker
             head[0], sep = "\n", sep or declared[1]
+        above = min(len(head), (request.header_row or 1) - 1)
+        head[:above] = ["\n"] * above  # a title need not be valid CSV
         sep = sep or max(_SEPARATORS, key=lambda candidate: _fit_of_separator(candidate, head, request))
         padded = sep == " " or any(f'{sep} "' in line for line in head)
         for chunk in tabulate(_rows(chain(head, lines), sep, padded), request, is_text=True):
@@ -68,4 +70,5 @@ def _rows(lines: Iterator[str], sep: str, padded: bool) -> Iterator[Row]:
             yield number, cells
             number = reader.line_num + 1
     except csv.Error as error:
-        raise TableError(f"Row {number} has an unmatched quote or an overlong cell ({error}). Correct it.") from None
+        advice = "Correct it, or skip a title with --header-row."
+        raise TableError(f"Row {number} has an unmatched quote or an overlong cell ({error}). {advice}") from None

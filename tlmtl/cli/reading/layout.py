@@ -35,7 +35,7 @@ def tabulate(rows: Iterator[Row], request: Request, *, is_text: bool) -> Iterato
     rows = filled_rows(rows, request)
     head = list(islice(rows, HEAD_ROWS))
     if not head:
-        raise TableError("There is no table: every row is empty.")
+        raise TableError(f"There is no table: every row is empty{' from --header-row on' * bool(request.header_row)}.")
     check_width(max(len(cells) for _, cells in head))
     start = 0 if request.header_row else find_header(head, request)
     number, header = head[start]

@@ -89,6 +89,8 @@ def find_column(name: str, columns: Sequence[str]) -> str:
     by_key = {loose(column): column for column in columns}
     if nearest := alike or [by_key[key] for key in difflib.get_close_matches(loose(name), by_key, n=1)]:
         raise TableError(f"There is no column {quote(name)}. Did you mean {' or '.join(map(quote, nearest))}?")
+    if len(columns) == 1:
+        raise TableError(f"There is no column {quote(name)}, only {quote(columns[0])}. To split that, pass --sep.")
     raise TableError(f"There is no column {quote(name)}. The columns are {listing(columns, 12)}.")
 
 

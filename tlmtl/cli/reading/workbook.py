@@ -17,6 +17,7 @@ from tlmtl.cli.reading.layout import HEAD_ROWS, Row, filled_rows, tabulate
 from tlmtl.cli.reading.request import MAX_WORKBOOK_BYTES, Request, TableError, listing, loose, quote
 
 _LAST_ROW = 2**20  # Excel's own limit
+_MERGED_DOWN = re.compile(rb'mergeCell ref="([A-Z]{1,3})(\d+):\1(\d+)"')
 
 
 def read_workbook(path: Path, request: Request) -> Iterator[pd.DataFrame]:
@@ -33,7 +34,8 @@ def read_workbook(path: Path, request: Request) -> Iterator[pd.DataFrame]:
         with warnings.catch_warnings(action="ignore"):  # about styles and extensions, which we do not read
             book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
         with closing(book):
-            yield from tabulate(_rows(_choose_sheet(book.worksheets, request)), request, is_text=False)
+            sheet = _choose_sheet(book.worksheets, request)
+            yield from tabulate(_unmerged(_rows(sheet), sheet), request, is_text=False)
 
 
 def _choose_sheet(sheets: list[Any], request: Request) -> Any:
@@ -41,6 +43,8 @@ def _choose_sheet(sheets: list[Any], request: Request) -> Any:
         for sheet in sheets:
             if loose(sheet.title) == loose(request.sheet):
                 return sheet
+        if request.sheet.isdecimal() and 1 <= int(request.sheet) <= len(sheets):
+            return sheets[int(request.sheet) - 1]
         raise TableError(f"There is no sheet {quote(request.sheet)}, only {listing(s.title for s in sheets)}.")
     if len(sheets) == 1:
         return sheets[0]
@@ -66,6 +70,27 @@ def _rows(sheet: Any) -> Iterator[Row]:
         cells = [_content(cell) for cell in row]
         while cells and cells[-1] == "":
             cells.pop()
+        yield number, cells
+
+
+def _unmerged(rows: Iterator[Row], sheet: Any) -> Iterator[Row]:
+    """A cell merged down its column holds for each of its rows, as the labels of a pivot table do."""
+    from openpyxl.utils import column_index_from_string
+
+    merges: dict[int, dict[int, int]] = {}  # by first row and then column, the last row
+    with sheet._get_source() as source:  # openpyxl skips the merges when it streams a sheet
+        text = b""
+        while block := source.read(2**20):
+            text = text[-100:] + block
+            for letters, first, last in _MERGED_DOWN.findall(text):
+                merges.setdefault(int(first), {})[column_index_from_string(letters.decode()) - 1] = int(last)
+    held: dict[int, tuple[int, Any]] = {}  # by column, the last row and the content
+    for number, cells in rows:
+        held = {i: merge for i, merge in held.items() if number <= merge[0]}
+        for i, (_, content) in held.items() if cells else ():
+            cells.extend([""] * (i + 1 - len(cells)))
+            cells[i] = content
+        held |= {i: (last, cells[i]) for i, last in merges.get(number, {}).items() if i < len(cells)}
         yield number, cells
 
 
