@@ -6,7 +6,6 @@ import copy
 import itertools
 from collections.abc import Callable
 from functools import partial
-from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
@@ -16,9 +15,8 @@ from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import check_is_fitted
 
 from tlmtl.baselines.base import Baseline, Span
-from tlmtl.data import observation_folds
 from tlmtl.models.parameters import generator
-from tlmtl.models.search_folds import whole_record_folds
+from tlmtl.models.search_folds import search_folds
 from tlmtl.solvers.observations import Observations, recode
 
 Point = tuple[int, ...]  # a power of two on each axis
@@ -69,9 +67,7 @@ class Tuned(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
             model.set_params(random_state=seed)
         model._check_parameters()
         schema, rows = model._read(X, y, sample_weight, groups)
-        splits = observation_folds(self.cv, X, y, model.tasks, sample_weight, groups, seed)
-        if groups is None and (self.cv is None or isinstance(self.cv, Integral)):
-            splits = whole_record_folds(rows, len(splits), seed) or splits
+        splits = search_folds(self.cv, rows, X, y, model.tasks, sample_weight, groups, seed)
         search = _Search(model, rows, splits)
         best = search.parameters(search.run())
         self.best_estimator_ = model.set_params(**best)._fit_rows(schema, rows)

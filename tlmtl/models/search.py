@@ -12,9 +12,8 @@ import xarray as xr
 from sklearn.exceptions import ConvergenceWarning
 from tqdm.auto import tqdm
 
-from tlmtl.data import observation_folds
 from tlmtl.models.parameters import check_count, check_kernel, check_positive, generator, refuse
-from tlmtl.models.search_folds import whole_record_folds
+from tlmtl.models.search_folds import search_folds
 from tlmtl.models.search_results import results_table, warn_of_trouble
 from tlmtl.models.tensor_base import TensorRegressor
 from tlmtl.models.tensor_lssvr import TensorLSSVR
@@ -128,9 +127,7 @@ class TensorLSSVRCV(TensorRegressor):
         drawn = int(generator(self.random_state).integers(2**31))
         seed = int(self.random_state) if isinstance(self.random_state, Integral) else drawn
         schema, rows = self._read(X, y, sample_weight, groups)
-        splits = observation_folds(self.cv, X, y, self.tasks, sample_weight, groups, seed % 2**32)
-        if groups is None and (self.cv is None or isinstance(self.cv, Integral)):
-            splits = whole_record_folds(rows, len(splits), seed % 2**32) or splits
+        splits = search_folds(self.cv, rows, X, y, self.tasks, sample_weight, groups, seed % 2**32)
 
         ranges = self._ranges(rows, *splits[0])
         race, best = self._search(Validator(rows, splits, ranges, self._setup(rows), seed))

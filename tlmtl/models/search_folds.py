@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from numbers import Integral
+from typing import Any
 
 import numpy as np
 
-from tlmtl.data import TaskKFold
+from tlmtl.data import TaskKFold, observation_folds
 from tlmtl.data.splitters import task_numbers
 from tlmtl.solvers.observations import Observations
+
+Splits = list[tuple[np.ndarray, np.ndarray]]
 
 _COMPLETE = 0.97
 _UNREPEATED = 0.9
@@ -16,7 +20,17 @@ _RUNS_PER_FOLD = 10
 _SERIAL_CORRELATION = 0.5
 
 
-def whole_record_folds(rows: Observations, n_folds: int, seed: int) -> list[tuple[np.ndarray, np.ndarray]] | None:
+def search_folds(
+    cv: Any, rows: Observations, X: Any, y: Any, tasks: Any, weight: Any, groups: Any, seed: int
+) -> Splits:
+    """The folds that `cv` asks for, as positions in `rows`. Given only their number, the data decides their kind."""
+    splits = observation_folds(cv, X, y, tasks, weight, groups, seed)
+    if groups is None and (cv is None or isinstance(cv, Integral)):
+        return whole_record_folds(rows, len(splits), seed) or splits
+    return splits
+
+
+def whole_record_folds(rows: Observations, n_folds: int, seed: int) -> Splits | None:
     """Folds within tasks that keep complete records together, or None where records have gaps.
 
     If every pupil comes with all three grades, no grade is left to fill in: what will be predicted is a new pupil.
