@@ -38,7 +38,7 @@ def partitioned_problem(
     schema = _reduce(_map(partial(_schema_of, tasks=tasks), pieces), merge_schemas) or merge_schemas([])
     rows = _map(partial(_rows_of, schema), pieces)
     schema = without_made_up_labels(schema, X, y)
-    pool = setup.landmark_pool
+    pool = REFERENCE_SIZE if setup.kernel == "linear" else setup.landmark_pool
     survey = _reduce(_map(partial(Survey.of, sample_size=pool), rows), partial(_merge_surveys, sample_size=pool))
     summer = _summer(survey, setup, rng)
 
