@@ -85,7 +85,7 @@ def test_default_ranges_follow_the_units_of_unscaled_data(x_unit, y_unit, weight
         model.fit(DATA.table(DATA.features * x_unit), DATA.y * y_unit, np.full(150, weight))
         return model.cv_results_["rmse"].values[0] / y_unit
 
-    assert relative_error(x_unit, y_unit, weight) == pytest.approx(relative_error(1, 1, 1), rel=0.3)
+    assert relative_error(x_unit, y_unit, weight) == pytest.approx(relative_error(1, 1, 1), rel=0.15)
 
 
 def test_every_listed_combination_is_tried_and_the_kernel_is_chosen():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -35,7 +36,13 @@ def automatic_starts(solver: BlockSolver, rank: int, count: int, rng: np.random.
     shape = solver.tasks.shape
     starts = [spectral_start(solver, uniform_start(shape, rank, rng))]
     starts += [(uniform_start, normal_start)[index % 2](shape, rank, rng) for index in range(count - 1)]
-    return [unit_columns(start) for start in starts]
+    return [_sized_for(solver, unit_columns(start)) for start in starts]
+
+
+def _sized_for(solver: BlockSolver, unit_factors: Factors) -> Factors:
+    """Give each factor its share of a large target's spread, or the first L-step would shrink everything to zero."""
+    spread = math.sqrt(solver.tasks.sum_squares / solver.tasks.weight.sum())
+    return tuple(U * max(spread, 1.0) ** (1 / (len(unit_factors) + 1)) for U in unit_factors)
 
 
 def regrown_start(best: Descent, rng: np.random.Generator) -> Factors:
@@ -48,13 +55,14 @@ def regrown_start(best: Descent, rng: np.random.Generator) -> Factors:
     schedule = replace(best.schedule, C=min(best.schedule.C, max(gentle_C, 1e-6 * best.schedule.C)))
     guess = normal_start(solver.tasks.shape, rank + _SPARE_COMPONENTS, rng)
     widened = tuple(tl.concatenate([U, spare[:, rank:]], axis=1) for U, spare in zip(best.factors, guess, strict=True))
-    descent = Descent(solver, _revived(widened, guess), schedule).run(_GROWING_SWEEPS)
+    descent = Descent(solver, _sized_for(solver, _revived(widened, guess)), schedule).run(_GROWING_SWEEPS)
     kept = np.ones(rank + _SPARE_COMPONENTS, dtype=bool)
     for _ in range(_SPARE_COMPONENTS):
         kept[np.flatnonzero(kept)[np.argmin(_unique_share(descent)[kept])]] = False
         pruned = tuple(U * backend.tensor(kept) for U in descent.factors)  # a zero column stays zero
         descent = Descent(solver, pruned, schedule, descent.shared.scaled(backend.tensor(kept))).run(_PRUNING_SWEEPS)
-    return tuple(U[:, backend.indices(np.flatnonzero(kept))] for U in _revived(descent.factors, guess))
+    survivors = tuple(U[:, backend.indices(np.flatnonzero(kept))] for U in _revived(descent.factors, guess))
+    return _sized_for(solver, survivors)
 
 
 def _unique_share(descent: Descent) -> np.ndarray:
