@@ -40,10 +40,10 @@ class BayesianTensorLSSVR(TensorRegressor):
     max_rank : int
         The most components. The sampler adds them while they pay, and drops those that fade.
     n_landmarks : int or "auto"
-        The most centres for the Matérn kernels. "auto" takes 500 to 1,500, by the size of the data.
+        The most centres for the Matérn kernels. "auto" takes 500 or 1,000, by the size of the data.
     n_sweeps : int or "auto"
         The length of the chain, of which a little under half is warm-up. "auto" takes 185 on small data, and as few
-        as 56 on millions of rows.
+        as 50 on millions of rows.
     n_draws : int
         The most draws to keep. The model's size and the time to predict grow with it.
     scale : bool

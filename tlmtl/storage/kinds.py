@@ -15,7 +15,7 @@ from tlmtl.data.features import Encoder, Encoding
 from tlmtl.data.layout import Axis, Coordinate, Form
 from tlmtl.data.schema import Schema
 from tlmtl.kernels import KernelBasis, LinearBasis, Scaling, TransformerBasis
-from tlmtl.solvers.bayes.basis import BlendBasis, Ramps
+from tlmtl.solvers.bayes.basis import BlendBasis, Matern, Ramps
 from tlmtl.solvers.bayes.posterior import Posterior
 from tlmtl.solvers.bayes.summary import Alignment
 from tlmtl.solvers.bayes.tables import Table
@@ -48,6 +48,7 @@ _STATE = {
     "blend_basis": BlendBasis,
     "warp": Warp,
     "ramps": Ramps,
+    "matern": Matern,
 }
 
 

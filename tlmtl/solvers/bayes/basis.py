@@ -11,6 +11,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 import tensorly as tl
 
 from tlmtl import backend
@@ -53,38 +54,48 @@ class Ramps:
 
 
 @dataclass(frozen=True)
-class BlendBasis:
-    """The e warped columns, then q ramps, then the Matérn kernels at c centres."""
+class Matern:
+    """The sum of two Matérn-3/2 kernels, of a long and a short range, at c centres."""
 
-    warp: Warp
-    ramps: Ramps
-    stretch: np.ndarray  # (e,) one over each length scale
+    stretch: np.ndarray  # (e,) one over each column's length scale
     centres: np.ndarray  # (c, e), stretched
-    variances: np.ndarray  # (2,) of the long-range and the short-range kernel
+    variances: np.ndarray  # (2,)
     ratio: float  # of their squared ranges
-    walk_variance: np.ndarray  # (e,) that each column's random walk gains over a unit of distance
 
-    def evaluate(self, inputs: np.ndarray) -> Tensor:
-        warped = self.warp.apply(inputs)
-        explicit = backend.tensor(np.hstack([warped, self.ramps.evaluate(warped)]))
-        if not len(self.centres):
-            return explicit
-        return tl.concatenate([explicit, self.kernel(warped * self.stretch)], axis=1)
-
-    def kernel(self, stretched: np.ndarray) -> Tensor:
-        long, short = (kernel_matrix("matern", stretched, self.centres, gamma) for gamma in (1.0, self.ratio))
-        long *= float(self.variances[0])
-        short *= float(self.variances[1])
-        long += short
-        return long
+    def evaluate(self, warped: np.ndarray) -> Tensor:
+        return self._at(warped * self.stretch)
 
     @cached_property
     def whitener(self) -> np.ndarray:
         """R (c, c), such that k(x, centres) R are Nyström's features."""
-        if not len(self.centres):
-            return np.zeros((0, 0))
-        gram = backend.to_numpy(self.kernel(self.centres))
+        gram = backend.to_numpy(self._at(self.centres))
         return whitening(gram + JITTER * self.variances.sum() * np.eye(len(gram)))[1]
+
+    def unexplained(self, warped: np.ndarray) -> np.ndarray:
+        """k(x, x) less what those features hold of it, (n,)."""
+        features = tl.to_numpy(self.evaluate(warped) @ backend.tensor(self.whitener))
+        return np.maximum(self.variances.sum() - np.einsum("ij,ij->i", features, features), 0)
+
+    def _at(self, stretched: np.ndarray) -> Tensor:
+        values = kernel_matrix("matern", stretched, self.centres, 1.0) * float(self.variances[0])
+        if self.variances[1]:
+            values += kernel_matrix("matern", stretched, self.centres, self.ratio) * float(self.variances[1])
+        return values
+
+
+@dataclass(frozen=True)
+class BlendBasis:
+    """The e warped columns, then q ramps, then each kernel at its centres."""
+
+    warp: Warp
+    ramps: Ramps
+    walk_variance: np.ndarray  # (e,) that each column's random walk gains over a unit of distance
+    kernels: tuple[Matern, ...]
+
+    def evaluate(self, inputs: np.ndarray) -> Tensor:
+        warped = self.warp.apply(inputs)
+        explicit = backend.tensor(np.hstack([warped, self.ramps.evaluate(warped)]))
+        return tl.concatenate([explicit, *(kernel.evaluate(warped) for kernel in self.kernels)], axis=1)
 
     def unexplained(self, inputs: np.ndarray) -> np.ndarray:
         """The prior variance (n,) that the basis cannot express: far from the centres, and past the last knots."""
@@ -94,10 +105,7 @@ class BlendBasis:
         np.maximum.at(high, ramps.column, ramps.start + ramps.width)
         beyond = np.where(low <= high, np.maximum(low - warped, warped - high), 0.0)
         variance = np.maximum(beyond, 0) @ self.walk_variance
-        if len(self.centres):
-            features = tl.to_numpy(self.kernel(warped * self.stretch) @ backend.tensor(self.whitener))
-            variance += np.maximum(self.variances.sum() - np.einsum("ij,ij->i", features, features), 0)
-        return np.asarray(variance)
+        return np.asarray(variance + sum(kernel.unexplained(warped) for kernel in self.kernels))
 
 
 class Axes(NamedTuple):
@@ -120,12 +128,12 @@ class Axes(NamedTuple):
         values = np.concatenate([_block(basis, inputs[block], dtype) for block in row_blocks(len(inputs), 4000)])
         mean = values.mean(axis=0, dtype=float)
         values -= mean.astype(dtype)
-        parts = values[:, :explicit], np.ones((len(values), 1), dtype)
-        scaled = np.hstack(
-            [np.hstack(parts) * spreads.astype(dtype), values[:, explicit:] @ basis.whitener.astype(dtype)]
-        )
-        axes = _principal_axes(scaled * np.sqrt(weight).astype(dtype)[:, None], least)
-        projection = np.vstack([spreads[:-1, None] * axes[:explicit], basis.whitener @ axes[explicit + 1 :]])
+        whitener = scipy.linalg.block_diag(np.zeros((0, 0)), *(kernel.whitener for kernel in basis.kernels))
+        plain = np.hstack([values[:, :explicit], np.ones((len(values), 1), dtype)]) * spreads.astype(dtype)
+        values = np.hstack([plain, values[:, explicit:] @ whitener.astype(dtype)])
+        values *= np.sqrt(weight).astype(dtype)[:, None]
+        axes = _principal_axes(values, least)
+        projection = np.vstack([spreads[:-1, None] * axes[:explicit], whitener @ axes[explicit + 1 :]])
         return cls(basis, mean, projection, spreads[-1] * axes[explicit])
 
     def matrix(self, inputs: np.ndarray, dtype: type) -> np.ndarray:

@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from tlmtl.kernels import choose_landmarks
-from tlmtl.solvers.bayes.basis import Axes, BlendBasis, Ramps
-from tlmtl.solvers.bayes.evidence import Evidence, StandIn
+from tlmtl.solvers.bayes.basis import Axes, BlendBasis, Matern, Ramps
+from tlmtl.solvers.bayes.detail import detail_kernel
+from tlmtl.solvers.bayes.evidence import Evidence, Rprop, StandIn
 from tlmtl.solvers.bayes.warp import Warp
 
 RELEVANCE, LINES, WALKS, CONSTANT, LONG, SHORT, RATIO = range(7)
@@ -16,21 +17,9 @@ _EVENNESS = 0.3  # of the Dirichlet prior on the parts' shares
 _FAINTEST = 0.02  # the signal-to-noise ratio under which an axis of φ is dropped
 _DETAIL, _MOST_RAMPS, _PILOT_RAMPS = 2.0, 48, 256
 _JUMP_STEPS, _JUMP_FREEDOM = 5, 0.5
+_RAMPS = 512
 _SIGNIFICANT = 3.2
 _FIRST_RAMPS, _SAMPLE = 8, 20_000
-
-
-class _Rprop:
-    """Steps that follow the gradient's signs alone, so they need no line search and do not mind its scale."""
-
-    def __init__(self, size: int, step: float) -> None:
-        self._steps, self._last = np.full(size, step), np.zeros(size)
-
-    def move(self, gradient: np.ndarray) -> np.ndarray:
-        direction = np.sign(np.nan_to_num(gradient))
-        growth = np.array([0.5, 1, 1.3])[(direction * self._last).astype(int) + 1]
-        self._steps, self._last = np.minimum(self._steps * growth, 1.2), direction
-        return np.asarray(direction * self._steps)
 
 
 class Blend:
@@ -51,6 +40,7 @@ class Blend:
         self.own = np.zeros(self._used.shape)
         self._wanted_ramps = np.full(warp.size, float(_FIRST_RAMPS))
         self._strength = 1.0
+        self._detail: Matern | None = None
         self._sharpened: tuple[Ramps, np.ndarray] | None = None
 
     def _by_column(self) -> np.ndarray:
@@ -102,7 +92,7 @@ class Blend:
 
     def _climb(self, evidence: Evidence, ramps: Ramps, n_steps: int) -> float:
         """Returns the best log posterior on the way, counting the prior on the deviations alone."""
-        climb, best = _Rprop(self.common.size + self.own.size, 0.4), -np.inf
+        climb, best = Rprop(self.common.size + self.own.size, 0.4), -np.inf
         for _ in range(n_steps):
             value, gradient = self._gradient(evidence, ramps)
             best, move = max(best, value - np.log1p((self.own / _OWN_SPREAD) ** 2).sum()), climb.move(gradient)
@@ -144,20 +134,22 @@ class Blend:
         own -= 2 * self.own / (_OWN_SPREAD**2 + self.own**2)
         return found.value, np.r_[common, own.ravel()]
 
-    def sharpen(self, data: StandIn, inputs: np.ndarray, n_records: int, n_centres: int, n_ramps: int) -> None:
+    def sharpen(self, data: StandIn, inputs: np.ndarray, n_records: int, n_centres: int, n_fine: int) -> None:
         """Fix the ramps, and give each its own variance, so that a walk may jump in a few places and be calm elsewhere.
 
-        The prior is inverse gamma, which makes the steps Student's t.
+        The prior is inverse gamma, which makes the steps Student's t. Then try a kernel for the finest detail.
         """
-        ramps = self._ramps(n_ramps, n_ramps // 2)
+        ramps = self._ramps(_RAMPS, _RAMPS // 2)
         jumps, size = np.zeros(len(ramps.column)), self.warp.size
         if len(jumps):
             records = self.rng.permutation(len(inputs))[:n_records]
-            evidence, climb = self._evidence(data, inputs, records, ramps, n_centres), _Rprop(len(jumps), 0.8)
+            evidence, climb = self._evidence(data, inputs, records, ramps, n_centres), Rprop(len(jumps), 0.8)
             for _ in range(_JUMP_STEPS):
                 variances = self._explicit_variances(ramps, jumps)
                 found = evidence.gradient(variances, self._by_column()[RELEVANCE], self._totals()[LONG:])
                 jumps += climb.move(found.explicit[size:-1] + _JUMP_FREEDOM / 2 * (np.exp(-jumps) - 1))
+            if n_fine:
+                self._detail = detail_kernel(evidence, self._warped, self._by_column()[WALKS], n_fine, self.rng)
         self._sharpened = ramps, jumps
 
     def _evidence(
@@ -174,7 +166,8 @@ class Blend:
         stretch = np.sqrt(relevance)
         walk_variance = 6 * walks / np.maximum(np.ptp(self._warped, axis=0), 1e-12)
         centres, ratio = self._centres(n_centres) * stretch, float(np.exp(self.common[RATIO]))
-        basis = BlendBasis(self.warp, ramps, stretch, centres, totals[LONG:RATIO], ratio, walk_variance)
+        kernels = Matern(stretch, centres, totals[LONG:RATIO], ratio) if len(centres) else None, self._detail
+        basis = BlendBasis(self.warp, ramps, walk_variance, tuple(filter(None, kernels)))
         return Axes.of(
             basis, np.sqrt(self._explicit_variances(ramps, jumps)), inputs, weight, _FAINTEST / self._strength
         )

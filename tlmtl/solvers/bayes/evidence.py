@@ -6,6 +6,7 @@ z_j ~ N(0, σ_j² (I + snr_j ΦΦᵀ)), and one eigendecomposition of ΦᵀΦ se
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -97,9 +98,22 @@ class Evidence:
         parts = cross.chain(by_cross @ root.T) + inner.chain(-0.5 * root @ (nystrom.T @ by_nystrom) @ root.T)
         return Gradient(value, np.einsum("ij,ij->j", slope[:, :n_explicit], features) / 2, parts[:-3], parts[-3:])
 
+    def __len__(self) -> int:
+        return len(self._outputs)
+
+    @property
+    def value_without_signal(self) -> float:
+        return float(-len(self) * np.log(np.mean(self._outputs**2, axis=0, dtype=float) + 1e-30).sum() / 2)
+
+    def of_errors(self, centres: np.ndarray) -> Evidence:
+        """The same for what the last gradient's fit left, with other centres and the constant alone."""
+        other = copy.copy(self)
+        other._outputs, other._explicit, other._centres = self._errors, self._explicit[:, -1:], centres
+        return other
+
     def spread_scores(self) -> np.ndarray:
         """How strongly the last gradient's errors grow towards either end of each column, as standard scores (e,)."""
-        sizes = rankdata(self._squared_errors) * np.sqrt(12) / len(self._warped)
+        sizes = rankdata(self._errors**2 @ (1 / self._noise)) * np.sqrt(12) / len(self._warped)
         ranks = rankdata(self._warped, axis=0)
         terms = np.stack([ranks, (ranks - ranks.mean(axis=0)) ** 2])
         terms -= terms.mean(axis=1, keepdims=True)
@@ -118,12 +132,25 @@ class Evidence:
             self.snr = np.clip(self.snr * (fit + 1e-3) / (cost + 1e-3), 1e-6, 1e4)
         value = -(count * np.log(noise).sum() + np.log1p(self.snr * strength).sum()) / 2
         weights = axes @ (shrink * crosses).astype(dtype)
-        errors = (outputs - features @ weights) / noise.astype(dtype)
-        self._squared_errors = errors**2 @ noise
+        self._errors, self._noise = outputs - features @ weights, noise
+        errors = self._errors / noise.astype(dtype)
         return float(value), errors @ weights.T - features @ ((axes * shrink.sum(axis=1).astype(dtype)) @ axes.T)
 
     def _ungrouped(self, values: np.ndarray) -> np.ndarray:
         return values if self._groups is None else values - self._groups.T @ (self._groups @ values)
+
+
+class Rprop:
+    """Steps that follow the gradient's signs alone, so they need no line search and do not mind its scale."""
+
+    def __init__(self, size: int, step: float) -> None:
+        self._steps, self._last = np.full(size, step), np.zeros(size)
+
+    def move(self, gradient: np.ndarray) -> np.ndarray:
+        direction = np.sign(np.nan_to_num(gradient))
+        growth = np.array([0.5, 1, 1.3])[(direction * self._last).astype(int) + 1]
+        self._steps, self._last = np.minimum(self._steps * growth, 1.2), direction
+        return np.asarray(direction * self._steps)
 
 
 class _Matern:

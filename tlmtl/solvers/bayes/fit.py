@@ -27,7 +27,6 @@ from tlmtl.solvers.observations import Observations
 _FIRST_RANK = 8
 _STAGES = 3
 _KERNEL_STEPS, _KERNEL_RECORDS, _PILOT_CENTRES = 8, 2500, 256
-_CENTRES, _RAMPS = 500, 512
 _PILOT_RECORDS = 15_000  # the warm-up of a larger fit runs on this many
 _IN_USE = 0.01  # of the noise variance: a component that explains less has faded
 _NEGLIGIBLE = 0.02  # of the targets' spread within tasks: noise too small to care about
@@ -59,7 +58,7 @@ class Schedule(NamedTuple):
         size = n_rows + 3 * n_records
         if size < 8000:
             return cls(15, 20, 120)
-        return cls(15, 15, 80) if size < 20_000 else cls(10, 10, 40) if size < 500_000 else cls(10, 6, 20)
+        return cls(15, 15, 80) if size < 20_000 else cls(10, 10, 40) if size < 500_000 else cls(10, 4, 16)
 
     @property
     def total(self) -> int:
@@ -131,12 +130,13 @@ class Fitter:
             size = 2 if is_large else 1
             self.blend.learn(data, chain.design.inputs, size * _KERNEL_RECORDS, size * pilot_centres, _KERNEL_STEPS)
             weight = data.weight
-        self.blend.sharpen(data, chain.design.inputs, 2 * size * _KERNEL_RECORDS, pilot_centres, _RAMPS)
+        n_centres = self.settings.n_landmarks or (1000 if is_large or n_inputs <= 1000 else 500)
+        n_fine = n_centres if n_inputs > 4 * n_centres else 0
+        self.blend.sharpen(data, chain.design.inputs, 2 * size * _KERNEL_RECORDS, pilot_centres, n_fine)
         if is_large or np.isnan(rows.inputs).any():
             chain = self._chain(self._with_hole_weights(chain), chain)
             weight = np.bincount(chain.design.record, chain.design.weight)
             weight *= data.weight.mean() / weight.mean()
-        n_centres = self.settings.n_landmarks or (1500 if is_large else 1000 if n_inputs <= 1000 else _CENTRES)
         return chain, self._rebuild(chain, weight, n_centres)
 
     def _chain(self, rows: Observations, pilot: Chain | None) -> Chain:
