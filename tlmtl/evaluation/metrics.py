@@ -40,7 +40,7 @@ def scores(y_true: Any, y_pred: Any, *, by: Any = None, sample_weight: Any = Non
     """
     cells, observed, (true, pred, weight) = aligned_cells(y_true, y_pred, sample_weight)
     axes, codes = {}, []
-    for name, values in _labels_by_name(y_true, by).items():
+    for name, values in labels_by_name(y_true, by).items():
         found = cells.labelling(values, f"by={name!r}")
         found = Labelling(np.broadcast_to(found.codes, observed.shape)[observed], found.labels)
         found.require_complete(f"by={name!r}")
@@ -107,7 +107,7 @@ def _grouped_metrics(
     return np.stack([np.sqrt(ratio(error, mass)), uncentred, 1 - ratio(error, spread), pearson.clip(-1, 1)])
 
 
-def _labels_by_name(y_true: Any, by: Any) -> dict[str, Any]:
+def labels_by_name(y_true: Any, by: Any) -> dict[str, Any]:
     """`by` as arrays of labels that align with `y_true`."""
     if by is None:
         return {}

@@ -12,7 +12,7 @@ from tlmtl.data.alignment import aligned_cells
 from tlmtl.data.labels import Labelling
 from tlmtl.data.splitters import task_numbers
 from tlmtl.evaluation import rmse
-from tlmtl.evaluation.metrics import _labels_by_name
+from tlmtl.evaluation.metrics import labels_by_name
 from tlmtl.inspection import canvas
 from tlmtl.inspection.reading import require_tensor_model
 from tlmtl.models.parameters import check_option
@@ -124,7 +124,7 @@ def plot_errors(y_true: Any, y_pred: Any, by: Any, *, ax: Axes | None = None) ->
     """
     cells, observed, (true, pred, _) = aligned_cells(y_true, y_pred, None)
     found = {}
-    for name, values in _labels_by_name(y_true, by).items():
+    for name, values in labels_by_name(y_true, by).items():
         labelling = cells.labelling(values, f"by={name!r}")
         found[name] = Labelling(np.broadcast_to(labelling.codes, observed.shape)[observed], labelling.labels)
         found[name].require_complete(f"by={name!r}")
