@@ -58,7 +58,8 @@ class MomentSums(NamedTuple):
 
     @compiled
     def project(self, shared: Tensor) -> Projection:
-        return Projection(shared.T @ self.grams @ shared, self.targets @ shared, self.means @ shared)
+        for_each_task = 0 * self.means[:, :1, None] + shared.T  # left to broadcast, jax would transpose every G_t
+        return Projection(for_each_task @ self.grams @ shared, self.targets @ shared, self.means @ shared)
 
 
 class Moments(NamedTuple):
