@@ -42,7 +42,7 @@ class BayesianTensorLSSVR(TensorRegressor):
     n_landmarks : int or "auto"
         The most centres for the Matérn kernels. "auto" takes 500 or 1,000, by the size of the data.
     n_sweeps : int or "auto"
-        The length of the chain, of which a little under half is warm-up. "auto" takes 185 on small data, and as few
+        The length of the chain, of which a little under half is warm-up. "auto" takes 140 on small data, and as few
         as 50 on millions of rows.
     n_draws : int
         The most draws to keep. The model's size and the time to predict grow with it.
@@ -65,7 +65,8 @@ class BayesianTensorLSSVR(TensorRegressor):
     rank_ : int
         The number of components in the summary.
     history_ : Dataset
-        The training `rmse` and the `rank` of each `sweep`'s draw. The RMSE is in the units of a typical label.
+        The `rank` and training `rmse` of each `sweep`'s draw. The RMSE leaves out the effects of records and groups,
+        and is in the units of a typical label.
     n_iter_ : int
         The number of sweeps.
 

@@ -15,10 +15,12 @@ _VARIANCES = slice(LINES, RATIO)
 _OWN_SPREAD = 0.4  # of the Cauchy prior on how far one feature's log parameter lies from the others'
 _EVENNESS = 0.3  # of the Dirichlet prior on the parts' shares
 _FAINTEST = 0.02  # the signal-to-noise ratio under which an axis of φ is dropped
-_DETAIL, _MOST_RAMPS, _PILOT_RAMPS = 2.0, 48, 256
+_RAMPS_PER_HARMONIC = 2
+_PILOT_RAMPS, _MOST_RAMPS = 256, 48  # in all and for one column, while the kernel is being learned
 _JUMP_STEPS, _JUMP_FREEDOM = 5, 0.5
 _RAMPS = 512
-_SIGNIFICANT = 3.2
+_SIGNIFICANT = 3.2  # a standard score
+_CLEAR_GAIN = 15.0  # in log posterior: features picked by looking at the data always gain a little
 _FIRST_RAMPS, _SAMPLE = 8, 20_000
 
 
@@ -82,12 +84,12 @@ class Blend:
         height, start = self._climb(evidence, ramps, n_steps), (self.common, self.own, evidence.snr)
         if self._focus(evidence):
             evidence = self._evidence(data, inputs, records, ramps, n_centres)
-            if self._climb(evidence, ramps, n_steps) < height:
+            if self._climb(evidence, ramps, n_steps) < height + _CLEAR_GAIN:
                 self.common, self.own, evidence.snr = start
         self._strength = max(data.strength, evidence.snr.max())
         # A random walk's k-th harmonic has variance ∝ 1/k², so this many stand above the noise.
         self._wanted_ramps = np.maximum(
-            _DETAIL * np.sqrt(self._by_column()[WALKS] * evidence.snr.max() * data.weight.sum()), 3
+            _RAMPS_PER_HARMONIC * np.sqrt(self._by_column()[WALKS] * evidence.snr.max() * data.weight.sum()), 3
         )
 
     def _climb(self, evidence: Evidence, ramps: Ramps, n_steps: int) -> float:

@@ -11,7 +11,8 @@ from tlmtl.solvers.bayes.noise import Noise, Tamer
 from tlmtl.solvers.bayes.offsets import Offsets
 from tlmtl.solvers.bayes.variates import cauchy_scales, rescaling, spread_of
 
-_TOLERANCE, _COLD_TOLERANCE = 0.1, 0.003  # of conjugate gradients, from the last draw and from nothing
+# Of conjugate gradients: from the last draw, the same where a product with Φ is costly, and from nothing.
+_TOLERANCE, _COSTLY_TOLERANCE, _COLD_TOLERANCE = 0.03, 0.1, 0.003
 _CAUTION = 0.4
 
 
@@ -30,7 +31,9 @@ class Chain:
         residual = self.y - self.offsets.task_values()[design.task]
         self.unit = max(float(np.sqrt(np.mean(residual**2))), 1e-6)
         self.noise = Noise(design, self.unit**2 / 2, resolution)
-        self.rmse = self.unit
+        self.rmse = self.leftover = self.unit  # the error without the effects of records and groups, and with them
+
+        self.repeats = design.repeats_within_groups(residual)
 
         self.factors = [Factor.fresh(rng, size, rank) for size in design.shape]
         for rows, mean, spread in self.factors:  # the first component starts as what all tasks have in common
@@ -114,7 +117,7 @@ class Chain:
         table = self.table
         residual = self.offsets.draw(rng, precision, target - design.fitted(latent, table))
         self.noise.draw(rng, residual)
-        self.rmse = float(np.sqrt(np.mean(design.weight * residual**2)))
+        self.leftover = float(np.sqrt(np.mean(design.weight * residual**2)))
         self._tame(table)
         strength = np.diag(curvature.between_columns(latent - latent.mean(axis=0))) / len(target)
         self.activity = 0.6 * self.activity + 0.4 * strength
@@ -123,11 +126,15 @@ class Chain:
         return np.asarray(self.y - self.offsets.task_values()[self.design.task] - self.offsets.record_values())
 
     def _cautious(self, curvature: Blocks) -> Marginal:
-        """The likelihood that L is drawn from: as if each record had its group's noise once more, on its own.
+        """The likelihood that L is drawn from: as if each record had part of its group's noise again, on its own.
 
         Otherwise the nearly noiseless contrasts within groups decide L, and they need not hold between groups.
+        Where a group's records only repeat one target, those contrasts say nothing: each is a fraction of a record.
         """
-        return Marginal(curvature, self.record_spread**2 + _CAUTION * self.group_spread**2, self.group_spread**2)
+        of_record, of_group = self.record_spread**2, self.group_spread**2
+        if self.repeats:
+            return Marginal(curvature, of_record + _CAUTION / 2 * self.repeats * of_group, 0 * of_group)
+        return Marginal(curvature, of_record + _CAUTION * of_group, of_group)
 
     def _draw_shared(self, marginal: Marginal, pull: np.ndarray, perturbed_pull: np.ndarray) -> None:
         rng, shared, values, spread = self.rng, self.shared, self.values, self.shared_spread
@@ -136,8 +143,8 @@ class Chain:
             gain = np.einsum("ik,ik->k", values, marginal.pull(pull))
             multiplier, spread = rescaling(rng, marginal.between_columns(values), gain, spread, prior)
             shared, values = shared * multiplier, values * multiplier
-        tol, self._cold = _COLD_TOLERANCE if self._cold else _TOLERANCE, False
-        start = shared, values
+        tol = _COLD_TOLERANCE if self._cold else _COSTLY_TOLERANCE if self.features.is_large else _TOLERANCE
+        start, self._cold = (shared, values), False
         self.shared, self.values = draw_shared(rng, self.features, marginal, perturbed_pull, spread, start, tol)
         self.shared_spread = spread_of(rng, self.shared, spread, prior)
 
@@ -171,4 +178,6 @@ class Chain:
         shared = table**2 @ (self.record_spread**2 + self.group_spread**2)
         shared += sum(effect.spread**2 for effect in self.offsets.of_records)
         spread = np.sqrt(shared[design.task] + 1 / (design.weight * self.noise.precision[design.task]))
-        self.y = self.tamer.tamed(design.fitted(self.values, table) + self.offsets.task_values()[design.task], spread)
+        fitted = design.fitted(self.values, table) + self.offsets.task_values()[design.task]
+        self.y = self.tamer.tamed(fitted, spread)
+        self.rmse = float(np.sqrt(np.mean(design.weight * (self.y - fitted) ** 2)))

@@ -98,6 +98,15 @@ class Design:
             values[block] = np.einsum("ik,ik->i", left, right)
         return values
 
+    def repeats_within_groups(self, values: np.ndarray) -> float:
+        """If values (m,) barely vary among a task's rows in one group, the usual number of such rows; else 0."""
+        if self.groups is None:
+            return 0.0
+        part = numbered(self.groups.of_record[self.record] * self.n_tasks + self.task)
+        counts = np.bincount(part)
+        within = values - (np.bincount(part, values) / counts)[part]
+        return float(counts[part].mean()) if counts.mean() > 1.5 and within.var() < 1e-3 * values.var() else 0.0
+
     def curvature(self, table: np.ndarray, precision: np.ndarray) -> Blocks:
         """H = Σ w τ_t u_t u_tᵀ over each record's rows."""
         weights, scaled = self.pattern_weights, table * np.sqrt(precision)[:, None]

@@ -57,8 +57,8 @@ class Schedule(NamedTuple):
             return cls(stage, stage, max(n_sweeps - (_STAGES + 1) * stage, 1))
         size = n_rows + 3 * n_records
         if size < 8000:
-            return cls(15, 20, 120)
-        return cls(15, 15, 80) if size < 20_000 else cls(10, 10, 40) if size < 500_000 else cls(10, 4, 16)
+            return cls(15, 15, 80)
+        return cls(15, 10, 40) if size < 20_000 else cls(10, 10, 40) if size < 500_000 else cls(10, 4, 16)
 
     @property
     def total(self) -> int:
@@ -89,11 +89,12 @@ class Fitter:
         self.hole_noise = np.zeros(inputs.shape[1])
         self.rmse: list[float] = []
         self.ranks: list[int] = []
+        self._leftovers: list[float] = []
         self._noise_before_growth = np.inf
 
     def run(self, on_sweep: Callable[[], object] = lambda: None) -> Fit:
         self._on_sweep, schedule = on_sweep, self.schedule
-        with backend.threads_for(len(self.rows.inputs) * 1000):
+        with backend.threads_for(len(self.rows.inputs) * 125):
             chain, axes = self._warm_up()
             self._sweep(chain, schedule.settle // 2)
             chain.tamer.patience = 1.0  # what is still wild was no real effect
@@ -108,7 +109,9 @@ class Fitter:
             function, alignment = summarise(
                 posterior, self.rows, design.task_codes, design.task_rows, self.settings.linear
             )
-        settled = has_settled(np.array(self.rmse[-schedule.sample :]), chain.unit)
+        # Either error alone may drift while the kernel and the records' effects trade what they explain.
+        traces = (np.array(trace[-schedule.sample :]) for trace in (self.rmse, self._leftovers))
+        settled = any(has_settled(trace, chain.unit) for trace in traces)
         rmse = [value * function.target_spread for value in self.rmse]
         return Fit(posterior, function, alignment, rmse, self.ranks, settled)
 
@@ -130,7 +133,7 @@ class Fitter:
             size = 2 if is_large else 1
             self.blend.learn(data, chain.design.inputs, size * _KERNEL_RECORDS, size * pilot_centres, _KERNEL_STEPS)
             weight = data.weight
-        n_centres = self.settings.n_landmarks or (1000 if is_large or n_inputs <= 1000 else 500)
+        n_centres = self.settings.n_landmarks or (500 if 1000 < n_inputs < 8000 else 1000)
         n_fine = n_centres if n_inputs > 4 * n_centres else 0
         self.blend.sharpen(data, chain.design.inputs, 2 * size * _KERNEL_RECORDS, pilot_centres, n_fine)
         if is_large or np.isnan(rows.inputs).any():
@@ -164,6 +167,7 @@ class Fitter:
         for _ in range(count):
             chain.sweep()
             self.rmse.append(chain.rmse)
+            self._leftovers.append(chain.leftover)
             self.ranks.append(chain.rank)
             self._on_sweep()
 
@@ -173,8 +177,8 @@ class Fitter:
     def _adapt_rank(self, chain: Chain) -> None:
         """Add components while all are in use and the last ones paid; drop the faded, but for two spares."""
         n_used, room = np.count_nonzero(chain.activity > _IN_USE), self._most_components(chain.design) - chain.rank
-        noise = float(np.mean(np.log(np.array(self.rmse[-2:]) + 1e-300)))
-        matters = chain.rmse > _NEGLIGIBLE * chain.unit
+        noise = float(np.log(np.mean(self._leftovers[-2:]) + 1e-300))
+        matters = chain.leftover > _NEGLIGIBLE * chain.unit and not chain.repeats
         if n_used == chain.rank and room and matters and noise < self._noise_before_growth - _WORTH_GROWING:
             self._noise_before_growth = noise
             chain.resize(np.arange(chain.rank), min(room, max(chain.rank // 2, 2)))

@@ -104,6 +104,7 @@ class Features:
 
     def __init__(self, matrix: np.ndarray, weight: np.ndarray, groups: Groups | None) -> None:
         self.size, self._dtype = matrix.shape[1], matrix.dtype.type
+        self.is_large = matrix.size > _EXACT_ELEMENTS
         weight = (weight / weight.mean()).astype(matrix.dtype)
         total = np.einsum("i,ij,ij->j", weight, matrix, matrix).astype(float)
         self.between = np.zeros(self.size)  # the part of each column's sum of squares that lies between groups
