@@ -85,11 +85,18 @@ def test_each_task_gets_its_own_noise():
 
 
 def test_a_task_with_few_rows_gets_wider_intervals():
-    (train, truth), (test, new_truth) = (table(1000, seed, 10, shape=(2, 1), curved=True) for seed in (0, 1))
-    keep, few = (train.a == 0) | (train.groupby("a").cumcount() < 10), test.a == 1
-    scarce, plenty = (quick().fit(train[rows], noisy(truth)[rows]) for rows in (keep, slice(None)))
-    assert scarce.predict(test[few], True)[1].mean() > 1.1 * plenty.predict(test[few], True)[1].mean()
-    assert coverage(scarce, test[few], noisy(new_truth, seed=6)[few]) > 0.8
+    """Ten rows may be lucky or not, so their intervals can only cover on average over training sets."""
+    test, truth = table(1000, 99, shape=(2, 1))
+    few, y, widths, covered = test.a == 1, noisy(truth, seed=99), [], []
+    for seed in range(8):
+        train, values = table(1000, seed, shape=(2, 1))
+        keep = (train.a == 0) | (train.groupby("a").cumcount() < 10)
+        model = quick(kernel="linear").fit(train[keep], noisy(values, seed=50 + seed)[keep])
+        spread = model.predict(test, return_std=True)[1]
+        widths.append(spread[few].mean() / spread[~few].mean())
+        covered.append(coverage(model, test[few], y[few]))
+    assert np.mean(widths) > 1.1
+    assert 0.85 < np.mean(covered) < 0.96
 
 
 def test_holes_are_filled_from_a_related_feature_and_widen_the_interval():
