@@ -72,7 +72,7 @@ def feature_importance(model: Any, X: Any = None) -> xr.Dataset:
     """How much the predictions vary with each feature, in the units of y.
 
     It is √(½ E[(f(x) − f(x′))²]) over rows and tasks, where x′ is x with that one feature taken from another row:
-    the root of Sobol's total effect. For a linear model this is |weight| × the feature's standard deviation.
+    the root of Sobol's total effect. For a linear model this is ``|weight|`` × the feature's standard deviation.
     A categorical column counts as one feature. It describes the model, and says nothing of causes.
 
     Parameters
