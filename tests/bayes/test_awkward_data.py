@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 from bayes_cases import coverage, noisy, quick, rmse, table
 
+from tlmtl import BayesianTensorLSSVR
+
 X, TRUTH = table(600, curved=True)
 Y = noisy(TRUTH)
 X_NEW, TRUTH_NEW = table(2000, seed=1, curved=True)
@@ -56,6 +58,22 @@ def test_useless_features(usual):
     rng = np.random.default_rng(0)
     train, test = (rows.assign(**{f"z{j}": rng.normal(size=len(rows)) for j in range(30)}) for rows in (X, X_NEW))
     assert rmse(quick().fit(train, Y).predict(test), Y_NEW) < 1.1 * rmse(usual, Y_NEW)
+
+
+def test_fifty_useless_features_do_not_bury_a_weak_useful_one():
+    truth = np.random.default_rng(99)
+    mix, first, second = truth.normal(size=(5, 2)), truth.normal(1, 0.5, (4, 2)), truth.normal(1, 0.5, (3, 2))
+
+    def draw(n, seed):
+        rng = np.random.default_rng(seed)
+        a, b, x, noise = rng.integers(4, size=n), rng.integers(3, size=n), rng.normal(size=(n, 5)), rng.normal(size=n)
+        components = np.c_[x @ mix[:, 0] / 2, np.sin(0.75 * x @ mix[:, 1])]
+        return np.c_[a, b, x, rng.normal(size=(n, 50))], (components * first[a] * second[b]).sum(1) + 0.3 * noise
+
+    (train, y), (test, y_test) = draw(600, 0), draw(1500, 1)
+    model = BayesianTensorLSSVR([0, 1], random_state=0)
+    few, many = (rmse(model.fit(train[:, :width], y).predict(test[:, :width]), y_test) for width in (7, 57))
+    assert many < 1.1 * few
 
 
 def test_pure_noise_is_predicted_by_its_mean():

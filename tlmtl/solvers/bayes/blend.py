@@ -19,6 +19,7 @@ _RAMPS_PER_HARMONIC = 2
 _PILOT_RAMPS, _MOST_RAMPS = 256, 48  # in all and for one column, while the kernel is being learned
 _JUMP_STEPS, _JUMP_FREEDOM = 5, 0.5
 _RAMPS = 512
+_FOCUS = 5.0  # the log relevance that picked features gain; with more, a weak useful one left out never recovers
 _SIGNIFICANT = 3.2  # a standard score
 _CLEAR_GAIN = 15.0  # in log posterior: features picked by looking at the data always gain a little
 _FIRST_RAMPS, _SAMPLE = 8, 20_000
@@ -115,7 +116,7 @@ class Blend:
         alive = used & ((evidence.spread_scores() > _SIGNIFICANT) | (alone > 10 * np.median(alone)))
         if not 2 <= alive.sum() <= used.sum() / 3 or relevance[alive].sum() > 0.9 * relevance.sum():
             return False
-        self.own = np.vstack([np.where(alive, 8.0, 0.0), self.own[LINES:]])
+        self.own = np.vstack([np.where(alive, _FOCUS, 0.0), self.own[LINES:]])
         self.common = self.common.copy()
         self.common[RELEVANCE] -= np.log(self._totals()[RELEVANCE] / 0.5)
         self.common[LONG:] = np.log([1.0, 0.01, 16.0])
