@@ -139,7 +139,8 @@ class Axes(NamedTuple):
     def matrix(self, inputs: np.ndarray, dtype: type) -> np.ndarray:
         """Φ, (n, r)."""
         matrix: np.ndarray = np.empty((len(inputs), len(self.constant)), dtype)
-        projection, mean = backend.tensor(self.projection, dtype), self.mean.astype(dtype)
+        projection = backend.tensor(self.projection, dtype)
+        mean: np.ndarray = self.mean.astype(dtype)
         for block in row_blocks(len(inputs), 2 * len(mean)):
             centred = backend.tensor(_block(self.basis, inputs[block], dtype) - mean, dtype)
             matrix[block] = tl.to_numpy(centred @ projection)

@@ -89,7 +89,7 @@ class Evidence:
             return Gradient(value, np.einsum("ij,ij->j", slope, features) / 2, 0 * relevance, 0 * matern)
         points, centres = self._warped * np.sqrt(relevance), self._centres * np.sqrt(relevance)
         cross, inner = _Matern(points.astype(dtype), centres.astype(dtype), matern), _Matern(centres, centres, matern)
-        root = whitening(inner.values + JITTER * matern[:2].sum() * np.eye(len(centres)))[1].astype(dtype)
+        root: np.ndarray = whitening(inner.values + JITTER * matern[:2].sum() * np.eye(len(centres)))[1].astype(dtype)
         nystrom = self._ungrouped((cross.values - cross.values.mean(axis=0)) @ root * self._root_weight)
         value, slope = self._slope(np.hstack([features, nystrom]))
         by_nystrom = slope[:, n_explicit:]

@@ -138,8 +138,8 @@ class Fitter:
         self.blend.sharpen(data, chain.design.inputs, 2 * size * _KERNEL_RECORDS, pilot_centres, n_fine)
         if is_large or np.isnan(rows.inputs).any():
             chain = self._chain(self._with_hole_weights(chain), chain)
-            weight = np.bincount(chain.design.record, chain.design.weight)
-            weight *= data.weight.mean() / weight.mean()
+            totals = np.bincount(chain.design.record, chain.design.weight)
+            weight = totals * (data.weight.mean() / totals.mean())
         return chain, self._rebuild(chain, weight, n_centres)
 
     def _chain(self, rows: Observations, pilot: Chain | None) -> Chain:

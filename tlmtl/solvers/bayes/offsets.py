@@ -63,8 +63,8 @@ class Offsets:
         residual = np.bincount(design.task, y - self.level, design.n_tasks) / np.maximum(weight, 1)
         for effect in self.by_task:
             size = len(effect.keys)
-            effect.values = np.bincount(effect.index, weight * residual, size)
-            effect.values /= np.bincount(effect.index, weight, size) + 1
+            totals = np.bincount(effect.index, weight * residual, size)
+            effect.values = totals / (np.bincount(effect.index, weight, size) + 1)
             effect.spread = float(np.sqrt(np.mean(effect.values**2))) + 0.02
             residual = residual - effect.values[effect.index]
 

@@ -77,7 +77,8 @@ def _factor_table(mode: int, draws: list[Factor]) -> Table:
 def _latent_tables(draws: list[Draw], chain: Chain) -> tuple[Table, ...]:
     design, tables = chain.design, []
     if design.shares_records:
-        columns, keys = (RECORD,), design.marks[:, None]
+        columns: tuple[int, ...] = (RECORD,)
+        keys = design.marks[:, None]
         # Where nearly every input lies in one group, it is found without its group.
         if design.group_labels is not None and len(np.unique(keys)) < 0.9 * len(keys):
             columns, keys = (RECORD, GROUP), np.column_stack([keys, design.group_labels])

@@ -72,7 +72,7 @@ class _MeanTensor:
     def __init__(self, draws: list[np.ndarray]) -> None:
         _, self._n_draws, rank = draws[0].shape
         columns = [part.reshape(len(part), -1) / np.float64(len(part)) ** 0.5 for part in draws]
-        self.modes = [np.linalg.qr(part, "r") if len(part) > part.shape[1] else part for part in columns]
+        self.modes = [np.asarray(np.linalg.qr(part, "r")) if len(part) > part.shape[1] else part for part in columns]
         products = np.asarray(math.prod(mode.T @ mode for mode in self.modes))
         pairs = products.reshape(self._n_draws, rank, self._n_draws, rank).sum(axis=(1, 3))
         self.size = float(pairs.mean())  # its mean square
@@ -112,7 +112,7 @@ class _MeanTensor:
         crosses = [mode.T @ (mode @ mix) for mode, mix in zip(self.modes, mixing, strict=True)]
         for index in [*range(n_modes)] * n_sweeps + [0]:
             others = [other for other in range(n_modes) if other != index]
-            system = _ridged(math.prod(mixing[other].T @ crosses[other] for other in others))
+            system = _ridged(np.asarray(math.prod(mixing[other].T @ crosses[other] for other in others)))
             mix = math.prod(crosses[other] for other in others) @ np.linalg.inv(system) / self._n_draws
             factor = self.modes[index] @ mix
             size = np.linalg.norm(factor, axis=0) + 1e-100 if index else 1.0

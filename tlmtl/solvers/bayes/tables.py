@@ -47,12 +47,13 @@ class Table:
         """From D draws (J, W) of an effect whose prior mean is zero."""
         spread = np.asarray(spread, dtype=float).reshape(len(draws), -1)
         shape = (len(keys), -1, spread.shape[1])
+        variance: np.ndarray
         if len(draws) * draws[0].size <= _MOST_VALUES:
             values, variance = np.stack(draws, axis=1).reshape(shape), np.zeros((0, 1, shape[2]))
         else:
             mean = np.asarray(sum(draws)) / np.float32(len(draws))
             values = mean.reshape(shape)
-            variance = (sum((draw - mean) ** 2 for draw in draws) / np.float32(len(draws))).reshape(shape)
+            variance = (np.asarray(sum((draw - mean) ** 2 for draw in draws)) / np.float32(len(draws))).reshape(shape)
         return cls(columns, keys, values.astype(np.float32), variance.astype(np.float32), 0 * spread, spread)
 
     @cached_property
