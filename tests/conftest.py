@@ -38,3 +38,8 @@ def dask_client():
     settings = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with distributed.LocalCluster(**settings) as cluster, distributed.Client(cluster) as client:
         yield client
+
+
+def pytest_make_parametrize_id(val, argname):
+    """Name raw bytes by their argument: an archive holds its time, and parallel workers must agree on test ids."""
+    return argname if isinstance(val, bytes) else None
