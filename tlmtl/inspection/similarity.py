@@ -48,7 +48,7 @@ def task_similarity(model: Any, X: Any = None, *, select: Mapping[str, Any] | No
 
     Returns
     -------
-    DataArray (*dims, *other_<dims>)
+    DataArray (task…, other task…)
         From −1 to 1; NaN for a task whose function is flat.
     """
     reading = Reading.of(model)

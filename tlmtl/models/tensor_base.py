@@ -133,14 +133,14 @@ class TensorRegressor(LabelledRegressor):
 
     @property
     def coef_(self) -> xr.DataArray:
-        """Every task's weights, DataArray(feature, *tasks): the tensor that `weights_` stands for."""
+        """Every task's weights, DataArray(feature, task…): the tensor that `weights_` stands for."""
         shared, shape = self._shared_in_user_units(), self._schema.shape
         coefficients = shared @ self._function.table(self._all_tasks("coef_", len(shared))).T
         return labelled(coefficients.reshape(-1, *shape), self._basis_axis() | self._schema.axes)
 
     @property
     def intercept_(self) -> xr.DataArray:
-        """b_t for every combination of labels, DataArray(*tasks): what is added to the weights' part."""
+        """b_t for every combination of labels, DataArray(task…): what is added to the weights' part."""
         codes, function = self._all_tasks("intercept_", 1), self._function
         origin = -function.centre
         if isinstance(function.basis, LinearBasis):
