@@ -164,3 +164,19 @@ def test_a_level_must_be_a_probability(model, level):
 @pytest.mark.filterwarnings("ignore")
 def test_scikit_learns_checks():
     check_estimator(BayesianTensorLSSVR(n_sweeps=6, n_landmarks=10))
+
+
+def test_a_feature_may_act_differently_between_groups_and_within_them():
+    """The slope is 1 within a group and 3 between groups. Most of x varies between them."""
+
+    def draw(seed):
+        rng, group = np.random.default_rng(seed), np.repeat(np.arange(100), 12)
+        between, within = rng.normal(size=100)[group], 0.3 * rng.normal(size=1200)
+        y = 3 * between + within + 0.5 * rng.normal(size=100)[group] + 0.05 * rng.normal(size=1200)
+        return pd.DataFrame({"x": between + within, "a": rng.integers(2, size=1200), "b": 0}), y, group
+
+    (train, y, group), (test, y_test, _) = draw(0), draw(1)
+    model = quick(kernel="linear").fit(train, y, groups=group)
+    best_line = np.polyval(np.polyfit(test.x, y_test, 1), test.x)
+    assert rmse(model.predict(test), y_test) < 1.1 * rmse(best_line, y_test)
+    assert rmse(model.predict(train, groups=group), y) < 0.15

@@ -6,7 +6,7 @@ import numpy as np
 
 from tlmtl.solvers.bayes.design import Blocks, Design
 from tlmtl.solvers.bayes.factors import Factor, LabelSums, draw_factor
-from tlmtl.solvers.bayes.latent import Features, Marginal, draw_shared
+from tlmtl.solvers.bayes.latent import Features, Marginal, draw_shared, group_trend
 from tlmtl.solvers.bayes.noise import Noise, Tamer
 from tlmtl.solvers.bayes.offsets import Offsets
 from tlmtl.solvers.bayes.variates import cauchy_scales, rescaling, spread_of
@@ -92,6 +92,12 @@ class Chain:
         design, table, precision = self.design, self.table, self.noise.precision
         pull = design.by_record(design.weight * precision[design.task] * self._target()) @ table
         return self._cautious(design.curvature(table, precision)), pull
+
+    def trend(self) -> np.ndarray | None:
+        """What to add to L for a record of a new group. Groups that only repeat one target have no other contrasts."""
+        if self.design.groups is None or self.repeats:
+            return None
+        return group_trend(self.features, self.design.groups, self.by_group, self.shared_spread, self.group_spread)
 
     def sweep(self) -> None:
         design, rng, table = self.design, self.rng, self.table

@@ -127,6 +127,20 @@ class Features:
         return np.asarray(tl.to_numpy(backend.tensor(pull.T, self._dtype) @ self._matrix), dtype=float).T
 
 
+def group_trend(
+    features: Features, groups: Groups, by_group: np.ndarray, spread: np.ndarray, group_spread: np.ndarray
+) -> np.ndarray:
+    """Δ (r, K), such that Δᵀφ(x) is what a record's features say about its group's effect ζ (G, K).
+
+    L is mostly learned within groups, where a feature may act differently: a wet hour costs less than a wet day.
+    Along each axis this is the slope of ζ, shrunk by how little the groups' means can tell a signal from ζ's noise.
+    """
+    signal = np.outer(features.between, spread**2)
+    noise = group_spread**2 * len(groups.of_record) / len(groups)
+    slope = features.sums(by_group[groups.of_record]) / (features.within + features.between + 1e-300)[:, None]
+    return np.asarray(slope * signal / (signal + noise + 1e-300))
+
+
 def draw_shared(
     rng: np.random.Generator,
     features: Features,

@@ -12,7 +12,7 @@ import tensorly as tl
 from tlmtl import backend
 from tlmtl.kernels import row_blocks
 from tlmtl.solvers.bayes.basis import BlendBasis
-from tlmtl.solvers.bayes.tables import Table, fingerprints
+from tlmtl.solvers.bayes.tables import GROUP, Table, fingerprints
 from tlmtl.solvers.bayes.units import Units
 
 
@@ -41,6 +41,8 @@ class Posterior:
     noise: np.ndarray  # (D,) the noise variance, before its factors
     noise_factors: tuple[Table, ...]
     hole_noise: np.ndarray  # (d,) what the lack of each feature adds to the noise variance, as a share of it
+    # (p + 1, D, K), the part of `shared` and `constant` that guesses ζ, and so gives way to a known group's own
+    group_trend: np.ndarray | None = None
 
     @property
     def n_draws(self) -> int:
@@ -48,13 +50,16 @@ class Posterior:
 
     def values(self, inputs: np.ndarray) -> np.ndarray:
         """Lᵀφ(x) for inputs (n, d), as (n, D, K)."""
-        shared = backend.tensor(self.shared.reshape(len(self.shared), -1))
+        return self._expanded(inputs, self.shared, self.constant)
+
+    def _expanded(self, inputs: np.ndarray, coefficients: np.ndarray, constant: np.ndarray) -> np.ndarray:
+        shared = backend.tensor(coefficients.reshape(len(coefficients), -1))
         values, mean = np.empty((len(inputs), shared.shape[1])), backend.tensor(self.basis_mean)
         for block in row_blocks(len(inputs), 2 * len(self.shared)):
             values[block] = tl.to_numpy((self.basis.evaluate(inputs[block]) - mean) @ shared)
         if not np.isfinite(values).all():
             raise ValueError("Some features are so large that the prediction overflows. Check their units.")
-        return values.reshape(-1, *self.constant.shape) + self.constant
+        return values.reshape(-1, *constant.shape) + constant
 
     def predict(
         self, inputs: np.ndarray, record: np.ndarray, codes: np.ndarray, groups: np.ndarray | None, with_spread: bool
@@ -91,6 +96,9 @@ class Posterior:
             position = table.find(keys)
             seen = np.flatnonzero(position >= 0)
             mean[seen] += table.values[position[seen]]
+            if table.columns == (GROUP,) and self.group_trend is not None and len(seen):
+                used, own = np.unique(record[seen], return_inverse=True)
+                mean[seen] -= self._expanded(inputs[used], self.group_trend[:-1], self.group_trend[-1])[own]
             if with_variance:
                 variance += table.variance_at(position)
         return Moments(mean, variance)

@@ -19,6 +19,7 @@ class Draw(NamedTuple):
     """One state of the chain. Each effect is a pair of its values and its prior spread."""
 
     shared: np.ndarray
+    trend: np.ndarray | None
     shared_spread: np.ndarray
     factors: list[Factor]
     by_record: tuple[np.ndarray, np.ndarray]
@@ -32,6 +33,7 @@ class Draw(NamedTuple):
     def of(cls, chain: Chain) -> Draw:
         return cls(
             chain.shared,
+            chain.trend(),
             chain.shared_spread,
             chain.factors,
             (chain.by_record[: None if chain.design.shares_records else 0].astype(np.float32), chain.record_spread),
@@ -45,6 +47,10 @@ class Draw(NamedTuple):
 
 def posterior_of(draws: list[Draw], chain: Chain, axes: Axes, units: Units, hole_noise: np.ndarray) -> Posterior:
     design, shared = chain.design, np.stack([draw.shared for draw in draws], axis=1)
+    trend = None
+    if trends := [draw.trend for draw in draws if draw.trend is not None]:
+        shared += (stacked := np.stack(trends, axis=1))
+        trend = np.tensordot(np.vstack([axes.projection, axes.constant]), stacked, 1).astype(np.float32)
     offsets = [
         Table.of(effect.columns, effect.keys, *zip(*(draw.offsets[index] for draw in draws), strict=True))
         for index, effect in enumerate(chain.offsets.effects)
@@ -64,6 +70,7 @@ def posterior_of(draws: list[Draw], chain: Chain, axes: Axes, units: Units, hole
         noise=np.array([draw.noise for draw in draws]),
         noise_factors=_noise_tables(draws, chain),
         hole_noise=hole_noise,
+        group_trend=trend,
     )
 
 
