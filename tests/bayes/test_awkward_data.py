@@ -80,6 +80,15 @@ def test_pure_noise_is_predicted_by_its_mean():
     assert rmse(quick().fit(X, Y - TRUTH).predict(X_NEW), Y_NEW - TRUTH_NEW) < 1.02 * np.std(Y_NEW - TRUTH_NEW)
 
 
+def test_pure_noise_in_a_hundred_rows():
+    ratios, y_new = [], noisy(np.zeros(len(X_NEW)), 1)
+    for seed in range(6):
+        y = noisy(np.zeros(100), 1, 200 + seed)
+        model = quick(n_sweeps="auto").fit(table(100, seed)[0], y)
+        ratios.append(rmse(model.predict(X_NEW), y_new) / rmse(y.mean(), y_new))
+    assert np.mean(ratios) < 1.02
+
+
 def test_unrelated_tasks_do_as_well_as_separate_fits():
     (train, _), (test, _) = table(720, n_features=12), table(2000, seed=1, n_features=12)
     weights = np.random.default_rng(3).normal(size=(4, 3, 12))

@@ -180,3 +180,24 @@ def test_a_feature_may_act_differently_between_groups_and_within_them():
     best_line = np.polyval(np.polyfit(test.x, y_test, 1), test.x)
     assert rmse(model.predict(test), y_test) < 1.1 * rmse(best_line, y_test)
     assert rmse(model.predict(train, groups=group), y) < 0.15
+
+
+@pytest.mark.parametrize("n_scores", [1, 2])
+def test_groups_that_repeat_one_target(n_scores):
+    """A day's six recordings are noisy signs of that day's state, and all carry its scores."""
+
+    def draw(days_seed, seed):
+        day, rng = np.repeat(np.arange(120), 6), np.random.default_rng(seed)
+        state = np.random.default_rng(days_seed).normal(size=(120, 3))[day]
+        rows = pd.DataFrame(state[:, :1] + rng.normal(size=(720, 2))).add_prefix("x").assign(a=day % 12, day=day)
+        scores = [rows.assign(b=b, y=state[:, 0] + 0.5 * state[:, 1 + b]) for b in range(n_scores)]
+        rows = pd.concat(scores, ignore_index=True)
+        return rows.drop(columns=["y", "day"]), rows.y, rows.day
+
+    (train, y, day), (again, _, _), (new, y_new, _) = draw(0, 1), draw(0, 2), draw(3, 4)
+    model = quick().fit(train, y, groups=day)
+    assert rmse(model.predict(new), y_new) < 1.2 * rmse((new.x0 + new.x1) / 3, y_new)  # the best possible
+    assert 0.85 < coverage(model, new, y_new) < 0.97
+    assert rmse(model.predict(again, groups=day), y) < 0.8 * rmse(model.predict(again), y)
+    assert 0.85 < coverage(model, again, y, groups=day) < 0.96
+    assert np.isfinite(model.add_tasks(new.assign(a=12), y_new).predict_interval(new.assign(a=12))).all()

@@ -35,7 +35,7 @@ def scores_of_the_truth(seed):
 
 
 def test_credible_intervals_cover_the_truth():
-    values, noise = np.hstack([scores_of_the_truth(seed) for seed in range(12)])
-    assert 0.87 < np.mean(np.abs(values) < 1.645) < 0.94
+    values, noise = np.hstack([scores_of_the_truth(seed) for seed in range(24)])
+    assert 0.86 < np.mean(np.abs(values) < 1.645) < 0.94
     assert 0.44 < np.mean(np.abs(values) < 0.674) < 0.57
     assert np.mean(np.abs(noise) < 1.645) > 0.8

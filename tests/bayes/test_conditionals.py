@@ -158,7 +158,7 @@ def test_a_factors_rows_mean_and_spread():
 
 def test_an_effects_spread():
     rng, index = np.random.default_rng(0), np.repeat(np.arange(6), 3)
-    y, precision = rng.normal(size=6)[index] + rng.normal(size=18), rng.uniform(0.5, 2, 18)
+    y, precision = np.linspace(-4, 4, 6)[index] + rng.normal(size=18), rng.uniform(0.5, 2, 18)
     effect, residual, draws = Effect((0,), np.arange(6)[:, None], index, np.zeros(6)), y, []
     for _ in range(4000):
         residual = effect.draw(rng, precision, residual)
@@ -166,9 +166,10 @@ def test_an_effects_spread():
 
     def log_density(spread):
         covariance = np.diag(1 / precision) + spread**2 * (index[:, None] == index)
-        return scipy.stats.multivariate_normal.logpdf(y, cov=covariance) + scipy.stats.cauchy.logpdf(spread, 0, 0.5)
+        prior = scipy.stats.cauchy.logpdf(spread, 0, 0.5) - np.log(spread) - 0.004 / spread
+        return scipy.stats.multivariate_normal.logpdf(y, cov=covariance) + prior
 
-    assert np.mean(draws) == pytest.approx(mean_by_quadrature(np.linspace(0.005, 5, 300), log_density), rel=0.08)
+    assert np.mean(draws) == pytest.approx(mean_by_quadrature(np.linspace(0.005, 12, 600), log_density), rel=0.03)
 
 
 def test_all_intercepts_together_at_fixed_spreads(monkeypatch):

@@ -32,8 +32,7 @@ class Chain:
         self.unit = max(float(np.sqrt(np.mean(residual**2))), 1e-6)
         self.noise = Noise(design, self.unit**2 / 2, resolution)
         self.rmse = self.leftover = self.unit  # the error without the effects of records and groups, and with them
-
-        self.repeats = design.repeats_within_groups(residual)
+        self.errors = residual  # of each row, without them
 
         self.factors = [Factor.fresh(rng, size, rank) for size in design.shape]
         for rows, mean, spread in self.factors:  # the first component starts as what all tasks have in common
@@ -94,8 +93,8 @@ class Chain:
         return self._cautious(design.curvature(table, precision)), pull
 
     def trend(self) -> np.ndarray | None:
-        """What to add to L for a record of a new group. Groups that only repeat one target have no other contrasts."""
-        if self.design.groups is None or self.repeats:
+        """What to add to L for a record of a new group."""
+        if self.design.groups is None:
             return None
         return group_trend(self.features, self.design.groups, self.by_group, self.shared_spread, self.group_spread)
 
@@ -135,11 +134,8 @@ class Chain:
         """The likelihood that L is drawn from: as if each record had part of its group's noise again, on its own.
 
         Otherwise the nearly noiseless contrasts within groups decide L, and they need not hold between groups.
-        Where a group's records only repeat one target, those contrasts say nothing: each is a fraction of a record.
         """
         of_record, of_group = self.record_spread**2, self.group_spread**2
-        if self.repeats:
-            return Marginal(curvature, of_record + _CAUTION / 2 * self.repeats * of_group, 0 * of_group)
         return Marginal(curvature, of_record + _CAUTION * of_group, of_group)
 
     def _draw_shared(self, marginal: Marginal, pull: np.ndarray, perturbed_pull: np.ndarray) -> None:
@@ -186,4 +182,5 @@ class Chain:
         spread = np.sqrt(shared[design.task] + 1 / (design.weight * self.noise.precision[design.task]))
         fitted = design.fitted(self.values, table) + self.offsets.task_values()[design.task]
         self.y = self.tamer.tamed(fitted, spread)
-        self.rmse = float(np.sqrt(np.mean(design.weight * (self.y - fitted) ** 2)))
+        self.errors = self.y - fitted
+        self.rmse = float(np.sqrt(np.mean(design.weight * self.errors**2)))

@@ -77,7 +77,8 @@ class Design:
         self.rare = slice(edges[n_common], None)
 
         has_groups = self.group_labels is not None and len(np.unique(self.group_labels)) < 0.9 * self.n_records
-        self.groups = Groups.of(numbered(self.group_labels), self.pattern) if has_groups else None
+        self.repeats = has_groups and self._groups_repeat_targets()
+        self.groups = Groups.of(numbered(self.group_labels), self.pattern) if has_groups and not self.repeats else None
         # With one row a record, its effect could not be told from noise.
         self.shares_records = len(task) > 1.1 * self.n_records
 
@@ -98,14 +99,14 @@ class Design:
             values[block] = np.einsum("ik,ik->i", left, right)
         return values
 
-    def repeats_within_groups(self, values: np.ndarray) -> float:
-        """If values (m,) barely vary among a task's rows in one group, the usual number of such rows; else 0."""
-        if self.groups is None:
-            return 0.0
-        part = numbered(self.groups.of_record[self.record] * self.n_tasks + self.task)
-        counts = np.bincount(part)
-        within = values - (np.bincount(part, values) / counts)[part]
-        return float(counts[part].mean()) if counts.mean() > 1.5 and within.var() < 1e-3 * values.var() else 0.0
+    def _groups_repeat_targets(self) -> bool:
+        """Whether a task has several rows in a group, and their targets barely differ."""
+
+        def variance_within(part: np.ndarray) -> float:
+            return float(np.var(self.y - (np.bincount(part, self.y) / np.maximum(np.bincount(part), 1))[part]))
+
+        run = numbered(numbered(self.group_labels)[self.record] * self.n_tasks + self.task)
+        return bool(np.bincount(run)[run].mean() > 1.5 and variance_within(run) < 1e-3 * variance_within(self.task))
 
     def curvature(self, table: np.ndarray, precision: np.ndarray) -> Blocks:
         """H = Σ w τ_t u_t u_tᵀ over each record's rows."""

@@ -18,6 +18,7 @@ from tlmtl.solvers.bayes.evidence import StandIn
 from tlmtl.solvers.bayes.latent import Features
 from tlmtl.solvers.bayes.posterior import Posterior
 from tlmtl.solvers.bayes.recorder import Draw, posterior_of
+from tlmtl.solvers.bayes.repeats import Repeats
 from tlmtl.solvers.bayes.summary import Alignment, summarise
 from tlmtl.solvers.bayes.units import Units
 from tlmtl.solvers.bayes.warp import Warp
@@ -99,13 +100,7 @@ class Fitter:
             self._sweep(chain, schedule.settle // 2)
             chain.tamer.patience = 1.0  # what is still wild was no real effect
             self._sweep(chain, schedule.settle - schedule.settle // 2)
-            count = min(self.settings.n_draws, schedule.sample)
-            draws = []
-            for gap in np.diff(np.arange(count + 1) * schedule.sample // count):
-                self._sweep(chain, gap)
-                draws.append(Draw.of(chain))
-            posterior = posterior_of(draws, chain, axes, self.units, self._all_hole_noise(chain))
-            design = chain.design
+            posterior, design = self._sample(chain, axes), chain.design
             function, alignment = summarise(
                 posterior, self.rows, design.task_codes, design.task_rows, self.settings.linear
             )
@@ -141,6 +136,17 @@ class Fitter:
             totals = np.bincount(chain.design.record, chain.design.weight)
             weight = totals * (data.weight.mean() / totals.mean())
         return chain, self._rebuild(chain, weight, n_centres)
+
+    def _sample(self, chain: Chain, axes: Axes) -> Posterior:
+        count, draws = min(self.settings.n_draws, self.schedule.sample), []
+        repeats = Repeats(chain.design) if chain.design.repeats else None
+        for gap in np.diff(np.arange(count + 1) * self.schedule.sample // count):
+            self._sweep(chain, gap)
+            draws.append(Draw.of(chain))
+            if repeats:
+                repeats.follow(chain)
+        posterior = posterior_of(draws, chain, axes, self.units, self._all_hole_noise(chain))
+        return repeats.added_to(posterior) if repeats else posterior
 
     def _chain(self, rows: Observations, pilot: Chain | None) -> Chain:
         design = Design(rows)
@@ -178,7 +184,7 @@ class Fitter:
         """Add components while all are in use and the last ones paid; drop the faded, but for two spares."""
         n_used, room = np.count_nonzero(chain.activity > _IN_USE), self._most_components(chain.design) - chain.rank
         noise = float(np.log(np.mean(self._leftovers[-2:]) + 1e-300))
-        matters = chain.leftover > _NEGLIGIBLE * chain.unit and not chain.repeats
+        matters = chain.leftover > _NEGLIGIBLE * chain.unit
         if n_used == chain.rank and room and matters and noise < self._noise_before_growth - _WORTH_GROWING:
             self._noise_before_growth = noise
             chain.resize(np.arange(chain.rank), min(room, max(chain.rank // 2, 2)))

@@ -10,7 +10,7 @@ from tlmtl.solvers.bayes.design import Design
 from tlmtl.solvers.bayes.tables import RECORD, combined
 from tlmtl.solvers.bayes.variates import positive_walk
 
-_PRIOR_SPREAD = 0.5  # of the half-Cauchy prior
+_SMALL_SPREAD, _LARGE_SPREAD = 0.004, 0.5  # the prior of a log spread is flat between these, and tails off beyond
 _FEW_REPEATS = 0.9  # with more distinct keys than this share of the rows, an effect is only noise
 
 
@@ -32,7 +32,7 @@ class Effect:
         def log_density(spread: float) -> float:
             gain = 1 + weight * spread**2
             evidence = np.sum((pull * spread) ** 2 / gain - np.log(gain)) / 2
-            return float(evidence + np.log(spread) - np.log1p((spread / _PRIOR_SPREAD) ** 2))
+            return float(evidence - _SMALL_SPREAD / spread - np.log1p((spread / _LARGE_SPREAD) ** 2))
 
         self.spread = positive_walk(rng, self.spread, log_density)
         certainty = weight + self.spread**-2
@@ -53,7 +53,7 @@ class Offsets:
         self.of_tasks: Effect | None = None
         if len(self.of_labels) > 1 and np.count_nonzero(design.task_rows) < _FEW_REPEATS * len(y):
             self.of_tasks = Effect(modes, codes, np.arange(len(codes)), np.zeros(len(codes)), 0.1)
-        self.of_records = _record_effects(design)
+        self.of_records = [] if design.repeats else _record_effects(design)
         self._start(y)
 
     def _start(self, y: np.ndarray) -> None:

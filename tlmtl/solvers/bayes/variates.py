@@ -48,10 +48,11 @@ def cauchy_scales(
 ) -> tuple[np.ndarray, float]:
     """For s ~ half-Cauchy(scale), written as s ~ half-N(0, a²) with a² ~ scale²/χ²₁: draw a (K,), then the scale.
 
-    The scale is half-N(0, prior²), but stays above a hundredth of that so that a new component can still grow.
+    The scale's logarithm has a flat prior, so that no signal is as likely as a faint one, which tails off at `prior`.
+    It stays above a hundredth of that so that a new component can still grow.
     """
     own = np.sqrt((scale**2 + spreads**2) / rng.chisquare(2, len(spreads)))
-    scale = np.sqrt(rng.chisquare(len(spreads) + 1) / (np.sum(own**-2) + prior**-2))
+    scale = np.sqrt(rng.chisquare(len(spreads)) / (np.sum(own**-2) + prior**-2))
     return own, max(float(scale), prior / 100)
 
 
