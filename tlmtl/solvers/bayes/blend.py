@@ -22,6 +22,7 @@ _RAMPS = 512
 _FOCUS = 5.0  # the log relevance that picked features gain; with more, a weak useful one left out never recovers
 _SIGNIFICANT = 3.2  # a standard score
 _CLEAR_GAIN = 15.0  # in log posterior: features picked by looking at the data always gain a little
+_LEVEL = 1.0  # a climb ends when three steps gain less log posterior than this
 _FIRST_RAMPS, _SAMPLE = 8, 20_000
 
 
@@ -43,6 +44,7 @@ class Blend:
         self.own = np.zeros(self._used.shape)
         self._wanted_ramps = np.full(warp.size, float(_FIRST_RAMPS))
         self._strength = 1.0
+        self._tried: set[bytes] = set()
         self._detail: Matern | None = None
         self._sharpened: tuple[Ramps, np.ndarray] | None = None
 
@@ -95,15 +97,20 @@ class Blend:
 
     def _climb(self, evidence: Evidence, ramps: Ramps, n_steps: int) -> float:
         """Returns the best log posterior on the way, counting the prior on the deviations alone."""
-        climb, best = Rprop(self.common.size + self.own.size, 0.4), -np.inf
+        climb, best, split = Rprop(self.common.size + self.own.size, 0.4), [-np.inf] * 3, self.common.size
         for _ in range(n_steps):
             value, gradient = self._gradient(evidence, ramps)
-            best, move = max(best, value - np.log1p((self.own / _OWN_SPREAD) ** 2).sum()), climb.move(gradient)
-            self.common = self.common + move[: self.common.size]
-            self.own = np.clip(self.own + move[self.common.size :].reshape(self.own.shape), -14, 14)
+            best.append(max(best[-1], value - np.log1p((self.own / _OWN_SPREAD) ** 2).sum()))
+            if best[-1] - best[-4] < _LEVEL:
+                break
+            move = climb.move(gradient)
+            # A longer step than the prior's curvature allows would only make the undecided deviations swing.
+            reach = np.abs(gradient[split:]) * (_OWN_SPREAD**2 + self.own.ravel() ** 2) / 2
+            self.common = self.common + move[:split]
+            self.own = np.clip(self.own + np.clip(move[split:], -reach, reach).reshape(self.own.shape), -14, 14)
             self.common[_VARIANCES] -= np.log(self._totals()[_VARIANCES].sum())
             self.common[RATIO] = np.clip(self.common[RATIO], 1, 6)
-        return best
+        return best[-1]
 
     def _focus(self, evidence: Evidence) -> bool:
         """Jump to Matérn kernels of only the few features that show signs of life, unless they are that already.
@@ -116,6 +123,9 @@ class Blend:
         alive = used & ((evidence.spread_scores() > _SIGNIFICANT) | (alone > 10 * np.median(alone)))
         if not 2 <= alive.sum() <= used.sum() / 3 or relevance[alive].sum() > 0.9 * relevance.sum():
             return False
+        if (picked := alive.tobytes()) in self._tried:
+            return False
+        self._tried.add(picked)
         self.own = np.vstack([np.where(alive, _FOCUS, 0.0), self.own[LINES:]])
         self.common = self.common.copy()
         self.common[RELEVANCE] -= np.log(self._totals()[RELEVANCE] / 0.5)
