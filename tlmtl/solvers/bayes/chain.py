@@ -24,13 +24,17 @@ class Chain:
     values: np.ndarray  # ΦL, (n, K)
 
     def __init__(self, design: Design, rank: int, resolution: np.ndarray, rng: np.random.Generator) -> None:
-        self.design, self.rng = design, rng
+        self.design, self.rng, self._resolution = design, rng, resolution
+        self._start(rank)
+
+    def _start(self, rank: int) -> None:
+        design, rng = self.design, self.rng
         self.tamer = Tamer(design.y)
         self.y = self.tamer.tamed(np.zeros(len(design.y)), np.ones(len(design.y)))
         self.offsets = Offsets(design, self.y)
         residual = self.y - self.offsets.task_values()[design.task]
         self.unit = max(float(np.sqrt(np.mean(residual**2))), 1e-6)
-        self.noise = Noise(design, self.unit**2 / 2, resolution)
+        self.noise = Noise(design, self.unit**2 / 2, self._resolution)
         self.rmse = self.leftover = self.unit  # the error without the effects of records and groups, and with them
         self.errors = residual  # of each row, without them
 
@@ -58,6 +62,11 @@ class Chain:
         self.features, self._cold = features, True
         self.shared = self.rng.standard_normal((features.size, self.rank)) * self.shared_spread
         self.values = features.values(self.shared)
+
+    def restart(self, rank: int) -> None:
+        """Forget all but the feature map."""
+        self._start(rank)
+        self.use(self.features)
 
     def continue_from(self, pilot: Chain) -> None:
         """Take over the factors and spreads that a chain of the same rank found on part of the rows."""

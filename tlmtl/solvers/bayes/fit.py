@@ -30,6 +30,7 @@ _STAGES = 3
 _KERNEL_STEPS, _KERNEL_RECORDS, _PILOT_CENTRES = 8, 2500, 256
 _PILOT_RECORDS = 15_000  # the warm-up of a larger fit runs on this many
 _IN_USE = 0.01  # of the noise variance: a component that explains less has faded
+_FIRST_LOOK = 10  # sweeps before the rank is judged
 _NEGLIGIBLE = 0.02  # of the targets' spread within tasks: noise too small to care about
 _WORTH_GROWING = 0.03  # the fall in the log of the noise that earns more components
 
@@ -122,7 +123,7 @@ class Fitter:
             self._rebuild(chain, weight, pilot_centres)
             for done in range(0, self.schedule.stage, 5):
                 self._sweep(chain, min(5, self.schedule.stage - done))
-                if len(self.rmse) > 5:
+                if len(self.rmse) >= _FIRST_LOOK:
                     self._adapt_rank(chain)
             data = self._stand_in(chain)
             size = 2 if is_large else 1
@@ -185,6 +186,12 @@ class Fitter:
         n_used, room = np.count_nonzero(chain.activity > _IN_USE), self._most_components(chain.design) - chain.rank
         noise = float(np.log(np.mean(self._leftovers[-2:]) + 1e-300))
         matters = chain.leftover > _NEGLIGIBLE * chain.unit
+        if room and matters and len(self.rmse) <= _FIRST_LOOK and _is_crowded(chain.activity):
+            # Too few components serve some tasks and call the rest noise, and later ones do not undo that.
+            chain.restart(chain.rank + room)
+            for _ in range(_FIRST_LOOK):
+                chain.sweep()
+            return
         if n_used == chain.rank and room and matters and noise < self._noise_before_growth - _WORTH_GROWING:
             self._noise_before_growth = noise
             chain.resize(np.arange(chain.rank), min(room, max(chain.rank // 2, 2)))
@@ -213,6 +220,11 @@ class Fitter:
         strength = chain.noise.precision * (chain.table**2 @ chain.values.var(axis=0))
         guess = self.blend.shares()[: len(self.hole_noise)] * np.average(strength, weights=design.task_rows)
         return np.where(np.isnan(design.inputs).any(axis=0), self.hole_noise, guess)
+
+
+def _is_crowded(activity: np.ndarray) -> bool:
+    """Whether even the weakest component is strong, or about as strong as the rest: a sign of many more to come."""
+    return bool(activity.min() > np.clip(0.4 * np.median(activity), 0.05, 0.24))
 
 
 def has_settled(rmse: np.ndarray, unit: float) -> bool:
