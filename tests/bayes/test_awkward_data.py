@@ -30,6 +30,17 @@ def test_one_label_in_other_units(usual, scale, origin):
         assert rmse(predicted[rows], Y_NEW[rows]) < 1.1 * rmse(usual[rows], Y_NEW[rows])
 
 
+@pytest.mark.parametrize(("scale", "origin"), [(1e6, 0), (1, -1e5)])
+def test_one_pair_of_labels_in_other_units(usual, scale, origin):
+    odd, odd_new = ((rows.a == 1) & (rows.b == 2) for rows in (X, X_NEW))
+    with pytest.warns(UserWarning, match=r"task \(a=1, b=2\) seem to be in other units"):
+        model = quick().fit(X, np.where(odd, scale * Y + origin, Y))
+    predicted = model.predict(X_NEW)
+    assert model.separate_share_.sum() == model.separate_share_.sel(a=1, b=2) == 1
+    assert rmse(predicted[~odd_new], Y_NEW[~odd_new]) < 1.1 * rmse(usual[~odd_new], Y_NEW[~odd_new])
+    assert rmse((predicted[odd_new] - origin) / scale, Y_NEW[odd_new]) < 0.7 * np.std(Y_NEW[odd_new])
+
+
 @pytest.mark.parametrize("size", [30, 1e9])
 def test_wild_targets(usual, size):
     model = quick().fit(X, Y + size * (np.arange(len(Y)) % 100 == 0))
@@ -51,13 +62,15 @@ def test_a_target_that_is_nearly_always_zero_keeps_its_mean():
 
 def test_a_heavy_tailed_feature(usual):
     train, test = (rows.assign(x0=np.exp(3 * rows.x0)) for rows in (X, X_NEW))
-    assert rmse(quick().fit(train, Y).predict(test), Y_NEW) < 1.15 * rmse(usual, Y_NEW)
+    errors = [rmse(quick(n_sweeps="auto", random_state=seed).fit(train, Y).predict(test), Y_NEW) for seed in range(3)]
+    assert np.mean(errors) < 1.15 * rmse(usual, Y_NEW)
 
 
 def test_useless_features(usual):
     rng = np.random.default_rng(0)
     train, test = (rows.assign(**{f"z{j}": rng.normal(size=len(rows)) for j in range(30)}) for rows in (X, X_NEW))
-    assert rmse(quick().fit(train, Y).predict(test), Y_NEW) < 1.1 * rmse(usual, Y_NEW)
+    errors = [rmse(quick(random_state=seed).fit(train, Y).predict(test), Y_NEW) for seed in range(3)]
+    assert np.mean(errors) < 1.1 * rmse(usual, Y_NEW)
 
 
 def test_fifty_useless_features_do_not_bury_a_weak_useful_one():
@@ -73,6 +86,16 @@ def test_fifty_useless_features_do_not_bury_a_weak_useful_one():
     (train, y), (test, y_test) = draw(600, 0), draw(1500, 1)
     model = BayesianTensorLSSVR([0, 1], random_state=0)
     few, many = (rmse(model.fit(train[:, :width], y).predict(test[:, :width]), y_test) for width in (7, 57))
+    assert many < 1.1 * few
+
+
+def test_an_interaction_is_found_among_fifty_useless_features():
+    def draw(n_rows, seed):
+        rows = table(n_rows, seed, n_features=55)[0]
+        return rows, noisy(((rows.x0 * rows.x1).clip(-1, 1) + rows.x2) * (1 + rows.a / 4), seed=seed + 10)
+
+    (train, y), (test, y_test), useful = draw(600, 0), draw(1500, 1), ["x0", "x1", "x2", "x3", "x4", "a", "b"]
+    few, many = (rmse(quick().fit(train[kept], y).predict(test[kept]), y_test) for kept in (useful, train.columns))
     assert many < 1.1 * few
 
 
@@ -100,6 +123,24 @@ def test_unrelated_tasks_do_as_well_as_separate_fits():
     model = quick(kernel="linear", n_sweeps="auto").fit(train, y)
     assert model.rank_ > 8
     assert rmse(model.predict(test), y_new) < 1.05 * rmse(separate, y_new)
+
+
+def test_many_unrelated_tasks_with_little_noise_get_enough_components():
+    (train, _), (test, _) = (table(1200, seed, n_features=10, shape=(10, 2)) for seed in (0, 1))
+    weights = np.random.default_rng(3).normal(size=(10, 2, 10))
+    y, y_new = (noisy((rows.filter(like="x") * weights[rows.a, rows.b]).sum(axis=1), 0.1) for rows in (train, test))
+    least_squares = 0.1 * np.sqrt(1 + 11 / (60 - 12))  # what a fit of each task's 60 rows can expect
+    assert rmse(quick(kernel="linear", n_sweeps="auto").fit(train, y).predict(test), y_new) < 1.05 * least_squares
+
+
+def test_sixty_rows_of_a_curve_leave_some_noise():
+    covered = []
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        x = rng.normal(size=(1060, 5))
+        y = 1.4 * np.sin(2 * x[:, 0] + seed) + 0.2 * rng.normal(size=len(x))
+        covered.append(coverage(BayesianTensorLSSVR(random_state=0).fit(x[:60], y[:60]), x[60:], y[60:]))
+    assert 0.8 < np.mean(covered) < 0.95
 
 
 def test_each_task_gets_its_own_noise():

@@ -7,20 +7,25 @@ from numbers import Real
 from typing import Any, Self
 
 import numpy as np
+import xarray as xr
 from scipy.special import ndtri
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from tqdm.auto import tqdm
 
 from tlmtl import backend
-from tlmtl.data import Query
+from tlmtl.data import Query, labelled
+from tlmtl.data.labels import warn
 from tlmtl.models.base import BLOCK_CELLS
 from tlmtl.models.parameters import check_count, check_flag, check_option, generator, refuse
 from tlmtl.models.tensor_base import TensorRegressor
-from tlmtl.solvers.bayes.fit import Fitter, Settings
+from tlmtl.solvers.bayes.fit import Fit, Fitter, Settings
 from tlmtl.solvers.bayes.newcomers import extended_summary, with_new_labels
 from tlmtl.solvers.bayes.posterior import Posterior
+from tlmtl.solvers.bayes.separate import fit_with_guards
 from tlmtl.solvers.bayes.summary import Alignment
+from tlmtl.solvers.bayes.units import stray_tasks
+from tlmtl.solvers.observations import Observations
 
 
 class BayesianTensorLSSVR(TensorRegressor):
@@ -42,13 +47,16 @@ class BayesianTensorLSSVR(TensorRegressor):
     n_landmarks : int or "auto"
         The most centres for the Matérn kernels. "auto" takes 500 or 1,000, by the size of the data.
     n_sweeps : int or "auto"
-        The length of the chain, of which a little under half is warm-up. "auto" takes 140 on small data, and as few
-        as 50 on millions of rows.
+        The length of the chain, of which a little under half is warm-up. "auto" takes 260 on tiny data, 140 on small,
+        and as few as 50 on millions of rows. The warm-up may add up to 30 that are not counted.
     n_draws : int
         The most draws to keep. The model's size and the time to predict grow with it.
     scale : bool
         Standardise each feature and draw in its long tails, and rescale a label whose targets are in other units.
         With False, features and labels keep their relative sizes.
+    separate_fits : bool
+        Where the tasks seem unrelated, try a fit of each one alone, and mix it in if held-out rows favour it.
+        That takes several times as long. It is never tried with a linear kernel.
     on_unseen : {"warn", "ignore", "raise"}
         What to do with a label that had no training row. Unless it raises, it gets its dimension's prior.
     random_state : int, Generator, RandomState or None
@@ -62,6 +70,8 @@ class BayesianTensorLSSVR(TensorRegressor):
         One CP summary of the posterior mean, without the faded components. `predict` uses the draws instead.
     summary_r2_ : float
         The share of the posterior mean's variation with x, over typical inputs and all tasks, that the summary has.
+    separate_share_ : DataArray
+        The share of each task's predictions that comes from a fit of its own, which the summary leaves out.
     rank_ : int
         The number of components in the summary.
     history_ : Dataset
@@ -93,6 +103,7 @@ class BayesianTensorLSSVR(TensorRegressor):
         n_sweeps: int | str = "auto",
         n_draws: int = 40,
         scale: bool = True,
+        separate_fits: bool = True,
         on_unseen: str = "warn",
         random_state: Any = None,
         verbose: bool = False,
@@ -104,6 +115,7 @@ class BayesianTensorLSSVR(TensorRegressor):
         self.n_sweeps = n_sweeps
         self.n_draws = n_draws
         self.scale = scale
+        self.separate_fits = separate_fits
         self.on_unseen = on_unseen
         self.random_state = random_state
         self.verbose = verbose
@@ -125,9 +137,22 @@ class BayesianTensorLSSVR(TensorRegressor):
         """
         settings = self._settings()
         schema, rows = self._read(X, y, sample_weight, groups)
-        fitter = Fitter(rows, settings, generator(self.random_state))
-        with tqdm(total=fitter.schedule.total, unit="sweep", disable=not self.verbose) as bar:
-            fit = fitter.run(bar.update)
+        rng = generator(self.random_state)
+        strays = stray_tasks(rows.y, rows.codes, rows.shape) if self.scale else rows.codes[:0]
+        for code in strays:
+            task = ", ".join(f"{dim}={labels[at]}" for (dim, labels), at in zip(schema.axes.items(), code, strict=True))
+            warn(
+                f"The targets of task ({task}) seem to be in other units than those of the tasks that share its "
+                "labels. It is fitted alone, and the factors do not describe it. Rescale it to fit it with the others."
+            )
+        with tqdm(total=0, unit="sweep", disable=not self.verbose) as bar:
+
+            def fitted(rows: Observations) -> Fit:
+                fitter = Fitter(rows, settings, rng)
+                bar.total += fitter.schedule.total
+                return fitter.run(bar.update)
+
+            fit = fit_with_guards(rows, strays, self.separate_fits and not settings.linear, fitted, rng)
         if not fit.settled:
             warnings.warn(
                 f"The sampler has not settled in {len(fit.rmse)} sweeps, so predictions and intervals may be off. "
@@ -212,6 +237,14 @@ class BayesianTensorLSSVR(TensorRegressor):
         self._fitted_schema  # noqa: B018
         return self._alignment.fidelity
 
+    @property
+    def separate_share_(self) -> xr.DataArray:
+        """The share of each task's predictions that a fit of its rows alone gives, DataArray(task…). Usually all 0."""
+        shares = np.zeros(len(self._all_tasks("separate_share_", 1))).reshape(self._schema.shape)
+        for own in self._posterior.own_fits:
+            shares[tuple(own.task)] = own.share
+        return labelled(shares, self._schema.axes)
+
     def _aligned_draws(self) -> tuple[np.ndarray, list[np.ndarray]]:
         """Draws of the summary's `shared` (D, p, K) and `factors` (D, Tₙ, K), which average to those."""
         shared = self._alignment.shared_draws(self._posterior)[:, : len(self._function.shared)]
@@ -229,6 +262,7 @@ class BayesianTensorLSSVR(TensorRegressor):
 
     def _settings(self) -> Settings:
         check_option("kernel", self.kernel, ("auto", "linear"))
+        check_flag("separate_fits", self.separate_fits)
         check_count("max_rank", self.max_rank)
         check_count("n_draws", self.n_draws, least=2)
         n_landmarks, n_sweeps = self._count_or_auto("n_landmarks", 1), self._count_or_auto("n_sweeps", 6)

@@ -16,7 +16,7 @@ from tlmtl.data.layout import Axis, Coordinate, Form
 from tlmtl.data.schema import Schema
 from tlmtl.kernels import KernelBasis, LinearBasis, Scaling, TransformerBasis
 from tlmtl.solvers.bayes.basis import BlendBasis, Matern, Ramps
-from tlmtl.solvers.bayes.posterior import Posterior
+from tlmtl.solvers.bayes.posterior import OwnFit, Posterior
 from tlmtl.solvers.bayes.summary import Alignment
 from tlmtl.solvers.bayes.tables import Table
 from tlmtl.solvers.bayes.units import LabelUnits, Units
@@ -41,6 +41,7 @@ _STATE = {
     "transformer_basis": TransformerBasis,
     "intercepts": Intercepts,
     "posterior": Posterior,
+    "own_fit": OwnFit,
     "posterior_table": Table,
     "alignment": Alignment,
     "units": Units,

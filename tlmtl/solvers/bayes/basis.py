@@ -155,7 +155,7 @@ def _block(basis: BlendBasis, inputs: np.ndarray, dtype: type) -> np.ndarray:
 def _principal_axes(values: np.ndarray, least: float) -> np.ndarray:
     """The right singular vectors whose squared singular value is above `least`, from the smaller Gram matrix."""
     wide = len(values) < values.shape[1]
-    strength, axes = np.linalg.eigh(values @ values.T if wide else values.T @ values)
+    strength, axes = scipy.linalg.eigh(values @ values.T if wide else values.T @ values, driver="evd")
     keep = strength >= min(max(least, np.finfo(values.dtype).eps * strength[-1], 1e-12 * strength[-1]), strength[-1])
     axes = values.T @ (axes[:, keep] / np.sqrt(strength[keep])) if wide else axes[:, keep]
     return np.asarray(axes * np.sign(np.cos(np.arange(len(axes))) @ axes + 1e-30), dtype=float)

@@ -19,9 +19,12 @@ _RAMPS_PER_HARMONIC = 2
 _PILOT_RAMPS, _MOST_RAMPS = 256, 48  # in all and for one column, while the kernel is being learned
 _JUMP_STEPS, _JUMP_FREEDOM = 5, 0.5
 _RAMPS = 512
+_ROWS_PER_RAMP = 4  # with fewer, a walk passes through every point and the noise seems to vanish
 _FOCUS = 5.0  # the log relevance that picked features gain; with more, a weak useful one left out never recovers
-_SIGNIFICANT = 3.2  # a standard score
-_CLEAR_GAIN = 15.0  # in log posterior: features picked by looking at the data always gain a little
+_SPARED = 0.2  # the least variance that the lines, and the walks, keep after features are picked
+_SIGNIFICANT, _SIGNIFICANT_PAIR = 3.2, 4.2  # standard scores
+_CLEAR_GAIN = 15.0  # in log posterior: features or jumps picked by looking at the data always gain a little
+_STEPS, _MOST_STEPS = 8, 20
 _LEVEL = 1.0  # a climb ends when three steps gain less log posterior than this
 _FIRST_RAMPS, _SAMPLE = 8, 20_000
 
@@ -33,7 +36,7 @@ class Blend:
     a useless one can fall as far as it likes.
     """
 
-    def __init__(self, warp: Warp, inputs: np.ndarray, linear: bool, rng: np.random.Generator) -> None:
+    def __init__(self, warp: Warp, inputs: np.ndarray, n_rows: int, linear: bool, rng: np.random.Generator) -> None:
         self.warp, self.linear, self.rng = warp, linear, rng
         self._warped = warp.apply(inputs if len(inputs) <= _SAMPLE else rng.choice(inputs, _SAMPLE, replace=False))
         levels = np.array([len(np.unique(column)) for column in self._warped.T])
@@ -43,8 +46,9 @@ class Blend:
         self.common = np.log([0.3, 0.3, 0.1, 0.1, 0.3, 0.03, 16.0])
         self.own = np.zeros(self._used.shape)
         self._wanted_ramps = np.full(warp.size, float(_FIRST_RAMPS))
+        self._most_ramps = max(n_rows // _ROWS_PER_RAMP, 4)
         self._strength = 1.0
-        self._tried: set[bytes] = set()
+        self.has_focused = False
         self._detail: Matern | None = None
         self._sharpened: tuple[Ramps, np.ndarray] | None = None
 
@@ -63,7 +67,7 @@ class Blend:
         )
 
     def _ramps(self, budget: int, most: int) -> Ramps:
-        wanted = np.minimum(self._wanted_ramps, most) * self._used[WALKS]
+        wanted = np.minimum(self._wanted_ramps, min(most, self._most_ramps)) * self._used[WALKS]
         counts = (wanted * min(budget / max(wanted.sum(), 1), 1)).astype(int)
         return Ramps.of(self._warped, np.where(counts > 1, counts, 0))
 
@@ -79,15 +83,19 @@ class Blend:
         (relevance, lines, walks), totals = self._by_column(), self._totals()
         return np.asarray(lines + walks + (totals[LONG] + totals[SHORT]) * relevance / (totals[RELEVANCE] or 1))
 
-    def learn(self, data: StandIn, inputs: np.ndarray, n_records: int, n_centres: int, n_steps: int) -> None:
+    def learn(self, data: StandIn, inputs: np.ndarray, n_records: int, n_centres: int) -> None:
         """Climb the posterior of the parameters, on at most `n_records` of the records."""
         ramps = self._ramps(_PILOT_RAMPS, _MOST_RAMPS)
         records = self.rng.permutation(len(inputs))[:n_records]
         evidence = self._evidence(data, inputs, records, ramps, n_centres)
-        height, start = self._climb(evidence, ramps, n_steps), (self.common, self.own, evidence.snr)
+        height, start = self._climb(evidence, ramps), (self.common, self.own, evidence.snr)
         if self._focus(evidence):
             evidence = self._evidence(data, inputs, records, ramps, n_centres)
-            if self._climb(evidence, ramps, n_steps) < height + _CLEAR_GAIN:
+            if self._climb(evidence, ramps, goal := height + _CLEAR_GAIN) > goal:
+                self.has_focused = True
+                # With the interaction explained, a feature's own effect may show for the first time.
+                self.common[LINES:CONSTANT] += np.log(np.maximum(_SPARED / (self._totals()[LINES:CONSTANT] + 1e-30), 1))
+            else:
                 self.common, self.own, evidence.snr = start
         self._strength = max(data.strength, evidence.snr.max())
         # A random walk's k-th harmonic has variance ∝ 1/k², so this many stand above the noise.
@@ -95,13 +103,17 @@ class Blend:
             _RAMPS_PER_HARMONIC * np.sqrt(self._by_column()[WALKS] * evidence.snr.max() * data.weight.sum()), 3
         )
 
-    def _climb(self, evidence: Evidence, ramps: Ramps, n_steps: int) -> float:
-        """Returns the best log posterior on the way, counting the prior on the deviations alone."""
+    def _climb(self, evidence: Evidence, ramps: Ramps, goal: float | None = None) -> float:
+        """Returns the best log posterior on the way, counting the prior on the deviations alone.
+
+        With a goal to pass, it goes on for as long as its pace would take it there.
+        """
         climb, best, split = Rprop(self.common.size + self.own.size, 0.4), [-np.inf] * 3, self.common.size
-        for _ in range(n_steps):
+        for left in reversed(range(_STEPS if goal is None else _MOST_STEPS)):
             value, gradient = self._gradient(evidence, ramps)
             best.append(max(best[-1], value - np.log1p((self.own / _OWN_SPREAD) ** 2).sum()))
-            if best[-1] - best[-4] < _LEVEL:
+            gain = best[-1] - best[-4]
+            if gain < _LEVEL or (goal is not None and best[-1] + gain * left / 3 < goal):
                 break
             move = climb.move(gradient)
             # A longer step than the prior's curvature allows would only make the undecided deviations swing.
@@ -116,21 +128,25 @@ class Blend:
         """Jump to Matérn kernels of only the few features that show signs of life, unless they are that already.
 
         Among many features an interaction of two has so little prior variance that no gradient leads to it. But its
-        features often have an effect of their own, and the errors grow along them.
+        features often have an effect of their own, and the errors grow along them or follow their product.
         """
         relevance, lines, walks = self._by_column()
         used, alone = self._used[RELEVANCE], lines + walks
-        alive = used & ((evidence.spread_scores() > _SIGNIFICANT) | (alone > 10 * np.median(alone)))
+        alive = (evidence.spread_scores() > _SIGNIFICANT) | (evidence.pair_scores() > _SIGNIFICANT_PAIR)
+        alive = used & (alive | (alone > 10 * np.median(alone)))
         if not 2 <= alive.sum() <= used.sum() / 3 or relevance[alive].sum() > 0.9 * relevance.sum():
             return False
-        if (picked := alive.tobytes()) in self._tried:
-            return False
-        self._tried.add(picked)
         self.own = np.vstack([np.where(alive, _FOCUS, 0.0), self.own[LINES:]])
         self.common = self.common.copy()
         self.common[RELEVANCE] -= np.log(self._totals()[RELEVANCE] / 0.5)
         self.common[LONG:] = np.log([1.0, 0.01, 16.0])
         return True
+
+    def revive(self, columns: np.ndarray) -> None:
+        """Give these columns' lines and walks a fair variance again. Near zero, its logarithm has no gradient."""
+        now, fair = self._by_column()[LINES:, columns], _SPARED / max(len(columns), 1)
+        self.own[LINES:, columns] += np.log(np.maximum(fair / (now + 1e-300), 1)) * self._used[LINES:, columns]
+        self._wanted_ramps[columns] = np.maximum(self._wanted_ramps[columns], _FIRST_RAMPS)
 
     def _gradient(self, evidence: Evidence, ramps: Ramps) -> tuple[float, np.ndarray]:
         by_column, totals, size = self._by_column(), self._totals(), self.warp.size
@@ -157,10 +173,14 @@ class Blend:
         if len(jumps):
             records = self.rng.permutation(len(inputs))[:n_records]
             evidence, climb = self._evidence(data, inputs, records, ramps, n_centres), Rprop(len(jumps), 0.8)
+            values = []
             for _ in range(_JUMP_STEPS):
                 variances = self._explicit_variances(ramps, jumps)
                 found = evidence.gradient(variances, self._by_column()[RELEVANCE], self._totals()[LONG:])
+                values.append(found.value)
                 jumps += climb.move(found.explicit[size:-1] + _JUMP_FREEDOM / 2 * (np.exp(-jumps) - 1))
+            if values[-1] - values[0] < _CLEAR_GAIN:
+                jumps[:] = 0
             if n_fine:
                 self._detail = detail_kernel(evidence, self._warped, self._by_column()[WALKS], n_fine, self.rng)
         self._sharpened = ramps, jumps

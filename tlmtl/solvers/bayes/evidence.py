@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 from scipy.stats import rankdata
 
@@ -19,7 +20,7 @@ from tlmtl.solvers.bayes.basis import JITTER
 from tlmtl.solvers.bayes.design import numbered
 from tlmtl.solvers.bayes.latent import Marginal
 
-_MOST_OUTPUTS = 12
+_MOST_OUTPUTS, _PAIR_OUTPUTS = 12, 3
 
 
 @dataclass(frozen=True)
@@ -119,10 +120,21 @@ class Evidence:
         terms -= terms.mean(axis=1, keepdims=True)
         return np.asarray((np.abs(sizes @ terms) / (np.linalg.norm(terms, axis=1) + 1e-9)).max(axis=0))
 
+    def pair_scores(self) -> np.ndarray:
+        """For each column, how strongly those errors follow its product with some other, as standard scores (e,)."""
+        signs = rankdata(self._warped, axis=0).astype(self._dtype) / (len(self) + 1) - 0.5
+        best = np.zeros(signs.shape[1])
+        for errors in self._errors.T[-_PAIR_OUTPUTS:]:
+            weighted = signs * errors[:, None]
+            scores = np.abs(weighted.T @ signs) / np.sqrt((weighted**2).T @ signs**2 + 1e-30)
+            np.fill_diagonal(scores, 0)
+            best = np.maximum(best, scores.max(axis=0))
+        return best
+
     def _slope(self, features: np.ndarray) -> tuple[float, np.ndarray]:
         """The log marginal likelihood, and its derivative by Φ."""
         outputs, dtype, count = self._outputs, self._dtype, len(features)
-        strength, axes = np.linalg.eigh(features.T @ features)
+        strength, axes = scipy.linalg.eigh(features.T @ features, driver="evd")  # NumPy's works in float64
         strength, crosses = np.abs(strength).astype(float)[:, None], (axes.T @ (features.T @ outputs)).astype(float)
         total = np.einsum("ij,ij->j", outputs, outputs, dtype=float) + 1e-30
         for _ in range(20):  # MacKay's fixed point

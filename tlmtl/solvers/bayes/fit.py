@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-import scipy.optimize
 
 from tlmtl import backend
 from tlmtl.solvers.bayes.basis import Axes
@@ -15,8 +14,11 @@ from tlmtl.solvers.bayes.blend import Blend
 from tlmtl.solvers.bayes.chain import Chain
 from tlmtl.solvers.bayes.design import Design, canonical
 from tlmtl.solvers.bayes.evidence import StandIn
+from tlmtl.solvers.bayes.holes import all_hole_noise, measured_hole_noise
 from tlmtl.solvers.bayes.latent import Features
+from tlmtl.solvers.bayes.missed import missed_features
 from tlmtl.solvers.bayes.posterior import Posterior
+from tlmtl.solvers.bayes.rank import FIRST_LOOK, FIRST_RANK, NEGLIGIBLE, RankSearch
 from tlmtl.solvers.bayes.recorder import Draw, posterior_of
 from tlmtl.solvers.bayes.repeats import Repeats
 from tlmtl.solvers.bayes.summary import Alignment, summarise
@@ -25,14 +27,9 @@ from tlmtl.solvers.bayes.warp import Warp
 from tlmtl.solvers.function import CPFunction
 from tlmtl.solvers.observations import Observations
 
-_FIRST_RANK = 8
-_STAGES = 3
-_KERNEL_STEPS, _KERNEL_RECORDS, _PILOT_CENTRES = 8, 2500, 256
+_STAGES, _MOST_STAGES = 3, 5
+_KERNEL_RECORDS, _PILOT_CENTRES = 2500, 256
 _PILOT_RECORDS = 15_000  # the warm-up of a larger fit runs on this many
-_IN_USE = 0.01  # of the noise variance: a component that explains less has faded
-_FIRST_LOOK = 10  # sweeps before the rank is judged
-_NEGLIGIBLE = 0.02  # of the targets' spread within tasks: noise too small to care about
-_WORTH_GROWING = 0.03  # the fall in the log of the noise that earns more components
 
 
 @dataclass(frozen=True)
@@ -58,8 +55,8 @@ class Schedule(NamedTuple):
             stage = max(n_sweeps // 9, 1)
             return cls(stage, stage, max(n_sweeps - (_STAGES + 1) * stage, 1))
         size = n_rows + 3 * n_records
-        if size < 8000:
-            return cls(15, 15, 80)
+        if size < 8000:  # with few rows the noise moves slowly, but a sweep costs next to nothing
+            return cls(15, 15, 80 if size > 600 else 200)
         return cls(15, 10, 40) if size < 20_000 else cls(10, 10, 40) if size < 500_000 else cls(10, 4, 16)
 
     @property
@@ -87,12 +84,11 @@ class Fitter:
         self.schedule = Schedule.of(settings.n_sweeps, len(rows), len(rows.inputs))
         inputs = rows.inputs[np.argsort(np.unique(rows.record, return_index=True)[1])]  # in the rows' order
         warp = Warp.of(inputs[:: 1 + len(inputs) // 100_000], standardise=settings.scale, compress=not settings.linear)
-        self.blend = Blend(warp, inputs, settings.linear, rng)
+        self.blend = Blend(warp, inputs, len(rows), settings.linear, rng)
         self.hole_noise = np.zeros(inputs.shape[1])
         self.rmse: list[float] = []
         self.ranks: list[int] = []
         self._leftovers: list[float] = []
-        self._noise_before_growth = np.inf
 
     def run(self, on_sweep: Callable[[], object] = lambda: None) -> Fit:
         self._on_sweep, schedule = on_sweep, self.schedule
@@ -112,31 +108,47 @@ class Fitter:
         return Fit(posterior, function, alignment, rmse, self.ranks, settled)
 
     def _warm_up(self) -> tuple[Chain, Axes]:
-        """Alternate sweeps with updates of the kernel, on few centres and, for large data, on part of the records."""
-        rows, n_inputs = self.scaled, len(self.rows.inputs)
+        """Learn the kernel and the rank on few centres and, for large data, on part of the records."""
+        rows, pilot_rows, n_inputs = self.scaled, self.scaled, len(self.rows.inputs)
         if is_large := n_inputs > 1.5 * _PILOT_RECORDS:
-            rows = rows.take(np.flatnonzero((self.rng.permutation(n_inputs) < _PILOT_RECORDS)[rows.record]))
-        chain = self._chain(rows, None)
+            pilot_rows = rows.take(np.flatnonzero((self.rng.permutation(n_inputs) < _PILOT_RECORDS)[rows.record]))
+        chain, size = self._chain(pilot_rows, None), 2 if is_large else 1
         pilot_centres = min(self.settings.n_landmarks or _PILOT_CENTRES, _PILOT_CENTRES)
-        weight = np.bincount(chain.design.record) / chain.unit**2
-        for _ in range(_STAGES):
-            self._rebuild(chain, weight, pilot_centres)
-            for done in range(0, self.schedule.stage, 5):
-                self._sweep(chain, min(5, self.schedule.stage - done))
-                if len(self.rmse) >= _FIRST_LOOK:
-                    self._adapt_rank(chain)
-            data = self._stand_in(chain)
-            size = 2 if is_large else 1
-            self.blend.learn(data, chain.design.inputs, size * _KERNEL_RECORDS, size * pilot_centres, _KERNEL_STEPS)
-            weight = data.weight
+        data = self._run_stages(chain, pilot_centres, size)
         n_centres = self.settings.n_landmarks or (500 if 1000 < n_inputs < 8000 else 1000)
         n_fine = n_centres if n_inputs > 4 * n_centres else 0
         self.blend.sharpen(data, chain.design.inputs, 2 * size * _KERNEL_RECORDS, pilot_centres, n_fine)
+        weight = data.weight
         if is_large or np.isnan(rows.inputs).any():
-            chain = self._chain(self._with_hole_weights(chain), chain)
+            self.hole_noise = measured_hole_noise(chain)
+            noisier = 1 + np.isnan(rows.inputs) @ self.hole_noise
+            chain = self._chain(replace(rows, weight=rows.weight / noisier[rows.record]), chain)
             totals = np.bincount(chain.design.record, chain.design.weight)
             weight = totals * (data.weight.mean() / totals.mean())
         return chain, self._rebuild(chain, weight, n_centres)
+
+    def _run_stages(self, chain: Chain, n_centres: int, size: int) -> StandIn:
+        """Alternate sweeps with updates of the kernel, which take `size` times the usual records and centres."""
+        search, n_sweeps = RankSearch(self._most_components(chain.design)), self.schedule.stage
+        weight = np.bincount(chain.design.record) / chain.unit**2
+        for stage in range(_MOST_STAGES):
+            if self.blend.has_focused:
+                self.blend.revive(missed_features(chain))
+            elif stage >= _STAGES:  # the others are for useless features, which fade slowly
+                break
+            self._rebuild(chain, weight, n_centres)
+            if stage < _STAGES:
+                for done in range(0, n_sweeps, 5):
+                    self._sweep(chain, min(5, n_sweeps - done))
+                    if len(self.rmse) >= FIRST_LOOK:
+                        search.adapt(chain, float(np.mean(self._leftovers[-2:])), may_drop=stage == _STAGES - 1)
+            else:
+                for _ in range(min(n_sweeps, FIRST_LOOK)):
+                    chain.sweep()
+            data = StandIn.of(*chain.likelihood(), chain.values, chain.shared_spread)
+            self.blend.learn(data, chain.design.inputs, size * _KERNEL_RECORDS, size * n_centres)
+            weight = data.weight
+        return data
 
     def _sample(self, chain: Chain, axes: Axes) -> Posterior:
         count, draws = min(self.settings.n_draws, self.schedule.sample), []
@@ -146,12 +158,13 @@ class Fitter:
             draws.append(Draw.of(chain))
             if repeats:
                 repeats.follow(chain)
-        posterior = posterior_of(draws, chain, axes, self.units, self._all_hole_noise(chain))
+        hole_noise = all_hole_noise(chain, self.hole_noise, self.blend.shares())
+        posterior = posterior_of(draws, chain, axes, self.units, hole_noise)
         return repeats.added_to(posterior) if repeats else posterior
 
     def _chain(self, rows: Observations, pilot: Chain | None) -> Chain:
         design = Design(rows)
-        rank = pilot.rank if pilot else min(_FIRST_RANK, self._most_components(design))
+        rank = pilot.rank if pilot else min(FIRST_RANK, self._most_components(design))
         gaps = np.diff(np.unique(self.rows.y[:100_000]))
         resolution = (gaps.min() if len(gaps) else 0.0) / self.units.at(design.task_codes)[1]
         chain = Chain(design, rank, resolution, self.rng)
@@ -178,54 +191,6 @@ class Fitter:
             self.ranks.append(chain.rank)
             self._on_sweep()
 
-    def _stand_in(self, chain: Chain) -> StandIn:
-        return StandIn.of(*chain.likelihood(), chain.values, chain.shared_spread)
-
-    def _adapt_rank(self, chain: Chain) -> None:
-        """Add components while all are in use and the last ones paid; drop the faded, but for two spares."""
-        n_used, room = np.count_nonzero(chain.activity > _IN_USE), self._most_components(chain.design) - chain.rank
-        noise = float(np.log(np.mean(self._leftovers[-2:]) + 1e-300))
-        matters = chain.leftover > _NEGLIGIBLE * chain.unit
-        if room and matters and len(self.rmse) <= _FIRST_LOOK and _is_crowded(chain.activity):
-            # Too few components serve some tasks and call the rest noise, and later ones do not undo that.
-            chain.restart(chain.rank + room)
-            for _ in range(_FIRST_LOOK):
-                chain.sweep()
-            return
-        if n_used == chain.rank and room and matters and noise < self._noise_before_growth - _WORTH_GROWING:
-            self._noise_before_growth = noise
-            chain.resize(np.arange(chain.rank), min(room, max(chain.rank // 2, 2)))
-            return
-        if np.isfinite(self._noise_before_growth):
-            self._noise_before_growth = -np.inf
-        if n_used + 2 < chain.rank and len(self.rmse) > 2 * self.schedule.stage:
-            chain.resize(np.sort(np.argsort(-chain.activity)[: n_used + 2]), 0)
-
-    def _with_hole_weights(self, pilot: Chain) -> Observations:
-        """Regress the squared errors on which features are missing, and weigh each row down by its extra noise."""
-        design, rows = pilot.design, self.scaled
-        holes = np.isnan(design.inputs)
-        if not len(flagged := np.flatnonzero(holes.any(axis=0))):
-            return rows
-        errors = pilot.y - design.fitted(pilot.values, pilot.table) - pilot.offsets.task_values()[design.task]
-        squares = np.bincount(design.record, errors**2 * pilot.noise.precision[design.task] * design.weight)
-        terms = np.column_stack([holes[:, flagged], np.ones(len(holes))])
-        parts = scipy.optimize.nnls(terms, squares / np.bincount(design.record))[0]
-        self.hole_noise[flagged] = parts[:-1] / max(parts[-1], 0.02 * parts.sum(), 1e-300)
-        return replace(rows, weight=rows.weight / (1 + np.isnan(rows.inputs) @ self.hole_noise)[rows.record])
-
-    def _all_hole_noise(self, chain: Chain) -> np.ndarray:
-        """A feature that was never missing in training takes its share of the signal with it."""
-        design = chain.design
-        strength = chain.noise.precision * (chain.table**2 @ chain.values.var(axis=0))
-        guess = self.blend.shares()[: len(self.hole_noise)] * np.average(strength, weights=design.task_rows)
-        return np.where(np.isnan(design.inputs).any(axis=0), self.hole_noise, guess)
-
-
-def _is_crowded(activity: np.ndarray) -> bool:
-    """Whether even the weakest component is strong, or about as strong as the rest: a sign of many more to come."""
-    return bool(activity.min() > np.clip(0.4 * np.median(activity), 0.05, 0.24))
-
 
 def has_settled(rmse: np.ndarray, unit: float) -> bool:
     """Whether the training error of the sampling sweeps has no trend, or is too small for one to matter."""
@@ -233,4 +198,4 @@ def has_settled(rmse: np.ndarray, unit: float) -> bool:
         return False
     first, _, last = np.array_split(rmse, 3)
     change = abs(first.mean() - last.mean())
-    return bool(change <= max(0.1 * last.mean(), 3 * last.std(), _NEGLIGIBLE * unit))
+    return bool(change <= max(0.1 * last.mean(), 3 * last.std(), NEGLIGIBLE * unit))

@@ -16,7 +16,7 @@ from tlmtl.solvers.bayes.variates import gaussian
 from tlmtl.solvers.extension import extend_intercepts, new_labels
 from tlmtl.solvers.function import CPFunction
 from tlmtl.solvers.grid import membership
-from tlmtl.solvers.observations import Observations
+from tlmtl.solvers.observations import Observations, recode
 
 _SWEEPS = 12
 
@@ -105,6 +105,8 @@ def with_new_labels(
         for factor in (one for one in noise_factors if len(one.rows) and sweep >= 2):
             factor.rescale_noise(rng, residual**2 * precision())
     drawn = (tuple(one.stored(is_new) for one in part) for part in (factors, offsets, noise_factors))
+    own_fits = tuple(replace(own, task=recode(own.task[None], list(positions))[0]) for own in posterior.own_fits)
+    posterior = replace(posterior, own_fits=own_fits)
     return replace(posterior, units=units, factors=next(drawn), offsets=next(drawn), noise_factors=next(drawn))
 
 

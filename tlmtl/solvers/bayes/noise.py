@@ -58,13 +58,15 @@ class Noise:
             modes = tuple(range(len(design.shape)))
             self.multipliers.append(Multiplier(modes, codes, np.arange(len(codes)), np.ones(len(codes))))
         self.precision = np.full(design.n_tasks, self.level)
+        self.pooled = False  # while True, only the level is drawn
 
     def draw(self, rng: np.random.Generator, residual: np.ndarray) -> None:
         design = self.design
         squares = np.maximum(np.bincount(design.task, design.weight * residual**2, design.n_tasks), self._least)
-        change = rng.gamma(len(residual) / 2 + 0.5) / (self.precision @ squares / 2 + 1e-7 * self.level)
+        # The prior is flat in the variance. One that leans to zero goes there once the kernel can fit every row.
+        change = rng.gamma(max(len(residual) / 2 - 1, 0.5)) / (self.precision @ squares / 2 + 1e-7 * self.level)
         self.level, precision = self.level * change, self.precision * change
-        for multiplier in self.multipliers:
+        for multiplier in () if self.pooled else self.multipliers:
             before = multiplier.values
             multiplier.draw(rng, design.task_rows, precision * squares)
             precision = precision * (multiplier.values / before)[multiplier.index]

@@ -24,6 +24,15 @@ class Moments(NamedTuple):
 
 
 @dataclass(frozen=True)
+class OwnFit:
+    """A fit of one task's rows alone, whose labels all have the code 0."""
+
+    task: np.ndarray  # (N,) its codes in the joint fit
+    share: float  # of its predictions that this fit gives
+    posterior: Posterior
+
+
+@dataclass(frozen=True)
 class Posterior:
     """D draws of everything in y = u_tᵀ (Lᵀφ(x) + η + ζ) + intercepts + noise, on the scale that `units` gives y."""
 
@@ -43,6 +52,7 @@ class Posterior:
     hole_noise: np.ndarray  # (d,) what the lack of each feature adds to the noise variance, as a share of it
     # (p + 1, D, K), the part of `shared` and `constant` that guesses ζ, and so gives way to a known group's own
     group_trend: np.ndarray | None = None
+    own_fits: tuple[OwnFit, ...] = ()
 
     @property
     def n_draws(self) -> int:
@@ -65,6 +75,17 @@ class Posterior:
         self, inputs: np.ndarray, record: np.ndarray, codes: np.ndarray, groups: np.ndarray | None, with_spread: bool
     ) -> tuple[np.ndarray, np.ndarray]:
         """The mean of a new observation at b cells, and if asked its standard deviation, in the units of y."""
+        moments = np.array(self._predict_jointly(inputs, record, codes, groups, with_spread))
+        for own in self.own_fits:
+            if len(cells := np.flatnonzero((codes == own.task).all(axis=1))):
+                within = None if groups is None else groups[cells]
+                alone = own.posterior.predict(inputs, record[cells], 0 * codes[cells], within, with_spread)
+                moments[:, cells] += own.share * (alone - moments[:, cells])
+        return moments[0], moments[1]
+
+    def _predict_jointly(
+        self, inputs: np.ndarray, record: np.ndarray, codes: np.ndarray, groups: np.ndarray | None, with_spread: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
         mean, spread = np.empty(len(record)), np.zeros(len(record))
         with backend.threads_for(len(inputs) * len(self.shared)):
             for cells, own, position in self._blocks(inputs, record):

@@ -8,8 +8,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtri
 
+from tlmtl.solvers.grid import number_tasks
+
 _OTHER_SCALE = 3.0  # a label's spread must differ from the typical one by more than this, and than chance
 _OTHER_ORIGIN = 8.0  # or its median by this many typical spreads
+_STRAY, _MOST_STRAYS = 30.0, 8  # times the largest spread of the related tasks; and how many of each kind to check
 
 
 @dataclass(frozen=True)
@@ -80,6 +83,29 @@ class Units:
             steps.append(step.with_own(counts * (source[:-1] < 0) * by_label, medians, spreads))
             y = steps[-1].apply(y, codes)
         return Units(tuple(steps))
+
+
+def stray_tasks(y: np.ndarray, codes: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """The tasks (S, N) whose targets dwarf, or lie far from, those of every task that shares a label with them.
+
+    No label's units explain such a task, and in a joint fit it would drown the others.
+    """
+    if np.count_nonzero(np.array(shape) > 1) < 2:
+        return codes[:0]
+    tasks, task = number_tasks(codes, shape)
+    counts, medians, spreads = _summarise(y, task, len(tasks))
+    tasks, medians, spreads = (part[counts >= 3] for part in (tasks, medians, spreads))
+
+    def stands_out(index: int) -> bool:
+        shared = np.delete(tasks == tasks[index], index, axis=0)[:, np.array(shape) > 1]
+        mates = np.delete(np.arange(len(tasks)), index)[shared.any(axis=1)]
+        if not shared.any(axis=0).all() or not spreads[mates].any():
+            return False
+        gap = max(spreads[index], np.abs(medians[mates] - medians[index]).min())
+        return bool(gap > _STRAY * spreads[mates].max())
+
+    extremes = [np.argsort(values)[:_MOST_STRAYS] for values in (-spreads, medians, -medians)]
+    return np.asarray(tasks[[index for index in np.unique(extremes) if stands_out(index)]])
 
 
 def _summarise(y: np.ndarray, label: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
