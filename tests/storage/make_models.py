@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import xarray as xr
+from sklearn.base import clone
 from sklearn.kernel_approximation import RBFSampler
 
 import tlmtl
@@ -48,18 +49,21 @@ def models():
     search = tlmtl.TensorLSSVRCV(rank=[1, 2], C=np.array([1.0, 10.0]), kernel="linear", cv=cv, **common)
     features = xr.Dataset.from_dataframe(X[["size", "age"]].rename_axis("flat")).to_dataarray("feature")
     grid = y.to_frame().join(X[TASKS]).rename_axis("flat").set_index(TASKS, append=True)["rent"].to_xarray()
+    bayesian = tlmtl.BayesianTensorLSSVR(max_rank=4, n_landmarks=12, n_draws=6, **common)
+    stray = (X["city"] == "Quito") & (X["opened"] == OPENED[0])
     return {
         "kernel": tlmtl.TensorLSSVR(rank=2, C=10.0, n_landmarks=12, **common).fit(X, y),
         "grid": tlmtl.TensorLSSVR(rank=2, C=10.0, kernel=RBFSampler(n_components=9), **common).fit(features, grid),
         "search": search.fit(X, y),
-        "bayesian": tlmtl.BayesianTensorLSSVR(max_rank=4, n_landmarks=12, n_draws=6, **common).fit(X, y),
+        "bayesian": clone(bayesian).fit(X, y),
+        "own-fit": clone(bayesian).fit(X, y + 200 * stray, groups=np.arange(48) // 4),
     }
 
 
 def main():
     folder = Path(__file__).parent / f"format-{FORMAT_VERSION}"
     folder.mkdir(exist_ok=True)
-    warnings.filterwarnings("ignore", "The best candidate lies on an edge")
+    warnings.filterwarnings("ignore", "The best candidate lies on an edge|The targets of task")
     for name, model in models().items():
         model.save(folder / f"{name}.nc", {"name": name})
         outcomes(model).to_csv(folder / f"{name}.csv", index=False)

@@ -15,11 +15,13 @@ ESTIMATORS = {
     "grid": "TensorLSSVR",
     "search": "TensorLSSVRCV",
     "bayesian": "BayesianTensorLSSVR",
+    "own-fit": "BayesianTensorLSSVR",
 }
+SINCE = {"own-fit": 2}
+FILES = [(version, name) for name in ESTIMATORS for version in range(SINCE.get(name, 1), FORMAT_VERSION + 1)]
 
 
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
-@pytest.mark.parametrize("name", ESTIMATORS)
+@pytest.mark.parametrize(("version", "name"), FILES)
 def test_a_committed_model_opens_and_predicts_as_it_did(version, name):
     path = Path(__file__).parent / f"format-{version}" / f"{name}.nc"
     model, expected = load(path), pd.read_csv(path.with_suffix(".csv"))

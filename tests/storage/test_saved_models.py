@@ -158,7 +158,7 @@ def test_labels_and_feature_encodings_keep_their_type(labels, path):
 def test_plain_xarray_shows_labelled_factors(model, path):
     model.save(path)
     dataset = xr.load_dataset(path)
-    assert (dataset.attrs["format_version"], dataset.attrs["estimator"]) == (1, "TensorLSSVR")
+    assert (dataset.attrs["format_version"], dataset.attrs["estimator"]) == (2, "TensorLSSVR")
     xr.testing.assert_equal(dataset["factor_dim0"], model.factors_["dim0"])
     xr.testing.assert_equal(dataset["shared_factor"], model.shared_factor_)
 
@@ -294,8 +294,8 @@ def test_a_newer_file_says_so_and_a_copy_by_xarray_loads(model, path):
     dataset = xr.load_dataset(path)
     dataset.to_netcdf(path, engine="h5netcdf")
     assert_same(load(path), model)
-    dataset.assign_attrs(format_version=2, manifest="?").to_netcdf(path, engine="h5netcdf")
-    with pytest.raises(ValueError, match=r"format version 2, which is newer.*Upgrade"):
+    dataset.assign_attrs(format_version=99, manifest="?").to_netcdf(path, engine="h5netcdf")
+    with pytest.raises(ValueError, match=r"format version 99, which is newer.*Upgrade"):
         load(path)
 
 

@@ -20,7 +20,7 @@ from tlmtl import __version__
 from tlmtl.storage.atomic import replacing
 from tlmtl.storage.codec import STATE
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _LIBRARY = "tlmtl"
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _HEAP = b"GCOL\x01\0\0\0"
