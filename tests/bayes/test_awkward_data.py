@@ -5,6 +5,7 @@ import pytest
 from bayes_cases import coverage, noisy, quick, rmse, table
 
 from tlmtl import BayesianTensorLSSVR
+from tlmtl.solvers.bayes.units import stray_tasks
 
 X, TRUTH = table(600, curved=True)
 Y = noisy(TRUTH)
@@ -39,6 +40,22 @@ def test_one_pair_of_labels_in_other_units(usual, scale, origin):
     assert model.separate_share_.sum() == model.separate_share_.sel(a=1, b=2) == 1
     assert rmse(predicted[~odd_new], Y_NEW[~odd_new]) < 1.1 * rmse(usual[~odd_new], Y_NEW[~odd_new])
     assert rmse((predicted[odd_new] - origin) / scale, Y_NEW[odd_new]) < 0.7 * np.std(Y_NEW[odd_new])
+
+
+@pytest.mark.parametrize("levels", [[[100, 300], [160, 480]], [[0, 100], [100, 200]], [[1, 10], [10, 100]]])
+def test_levels_that_the_labels_explain_are_not_other_units(levels):
+    codes = np.random.default_rng(0).integers(2, size=(200, 2))
+    assert not stray_tasks(noisy(np.array(levels)[tuple(codes.T)], 0.1), codes, (2, 2))
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("n_rows", [2, 3, 4, 6, 10])
+def test_a_handful_of_rows_stays_near_its_targets(n_rows):
+    for seed in range(3):
+        y = noisy(np.zeros(n_rows), 1, seed)
+        mean, spread = BayesianTensorLSSVR(random_state=0).fit(X[:n_rows], y).predict(X_NEW, return_std=True)
+        assert np.abs(mean).mean() < 3
+        assert spread.mean() < 8
 
 
 @pytest.mark.parametrize("size", [30, 1e9])

@@ -36,8 +36,8 @@ def split_prediction(model: Any, X: Any, *, groups: Any = None) -> xr.Dataset:
         ``components`` (…, component)
             How far each component moves the prediction from there.
         ``remainder``
-            What the Bayesian model adds to its CP summary: the effects of a record or group that it has seen, and
-            the part of the posterior mean that the summary misses. Zero for the other models.
+            What the Bayesian model adds to its CP summary: the effects of a record or group that it has seen, a
+            task's own fit, and the part of the posterior mean that the summary misses. Zero for the other models.
     """
     reading = Reading.of(model)
     function, query = model._function, model._query(X, groups)

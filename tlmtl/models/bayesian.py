@@ -53,7 +53,7 @@ class BayesianTensorLSSVR(TensorRegressor):
         The most draws to keep. The model's size and the time to predict grow with it.
     scale : bool
         Standardise each feature and draw in its long tails, and rescale a label whose targets are in other units.
-        With False, features and labels keep their relative sizes.
+        With False, features, labels and tasks keep their relative sizes.
     separate_fits : bool
         Where the tasks seem unrelated, try a fit of each one alone, and mix it in if held-out rows favour it.
         That takes several times as long. It is never tried with a linear kernel.
@@ -138,17 +138,19 @@ class BayesianTensorLSSVR(TensorRegressor):
         settings = self._settings()
         schema, rows = self._read(X, y, sample_weight, groups)
         rng = generator(self.random_state)
-        strays = stray_tasks(rows.y, rows.codes, rows.shape) if self.scale else rows.codes[:0]
+        strays = stray_tasks(rows.y, rows.codes, rows.shape) if self.scale else []
         for code in strays:
             task = ", ".join(f"{dim}={labels[at]}" for (dim, labels), at in zip(schema.axes.items(), code, strict=True))
             warn(
-                f"The targets of task ({task}) seem to be in other units than those of the tasks that share its "
-                "labels. It is fitted alone, and the factors do not describe it. Rescale it to fit it with the others."
+                f"The targets of task ({task}) seem to be in other units than the rest. It is fitted alone: `predict` "
+                "holds for it, but the factors, `coef_` and `intercept_` do not. Rescale it to fit it with the others."
             )
         with tqdm(total=0, unit="sweep", disable=not self.verbose) as bar:
 
-            def fitted(rows: Observations) -> Fit:
-                fitter = Fitter(rows, settings, rng)
+            def fitted(part: Observations) -> Fit:
+                fitter = Fitter(part, settings, rng)
+                if bar.total:
+                    bar.set_description("Further fits, of tasks alone")
                 bar.total += fitter.schedule.total
                 return fitter.run(bar.update)
 

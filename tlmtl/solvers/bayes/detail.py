@@ -16,6 +16,7 @@ _MOST_COLUMNS = 3
 _ROUGH = 0.1  # of the largest walk variance
 _WORTH_IT = 0.005  # the least gain in log likelihood, for each record
 _STEPS = 5
+_SHORTEST = 1.5  # range, in spacings of the centres: a shorter one leaves gaps between them
 
 
 def detail_kernel(
@@ -35,6 +36,6 @@ def detail_kernel(
         found = errors.gradient(np.zeros(1), np.exp(logs) * chosen, variances)
         if found.value - errors.value_without_signal < _WORTH_IT * len(errors):
             return None
-        logs += climb.move(found.relevance)
+        logs = np.minimum(logs + climb.move(found.relevance), -2 * np.log(_SHORTEST * spacing + 1e-9))
     stretch = np.exp(logs / 2) * chosen
     return Matern(stretch, centres * stretch, np.array([errors.snr.sum() / evidence.snr.sum(), 0.0]), 1.0)

@@ -63,8 +63,10 @@ class Noise:
     def draw(self, rng: np.random.Generator, residual: np.ndarray) -> None:
         design = self.design
         squares = np.maximum(np.bincount(design.task, design.weight * residual**2, design.n_tasks), self._least)
-        # The prior is flat in the variance. One that leans to zero goes there once the kernel can fit every row.
-        change = rng.gamma(max(len(residual) / 2 - 1, 0.5)) / (self.precision @ squares / 2 + 1e-7 * self.level)
+        # A prior that leans to no noise ends there once the kernel can fit every row, so it is flat in the variance.
+        # But a handful of rows would not keep that from infinity.
+        shape = len(residual) / 2 + 0.5 - 1.5 * min(len(residual) / 30, 1)
+        change = rng.gamma(shape) / (self.precision @ squares / 2 + 1e-7 * self.level)
         self.level, precision = self.level * change, self.precision * change
         for multiplier in () if self.pooled else self.multipliers:
             before = multiplier.values

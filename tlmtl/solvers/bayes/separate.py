@@ -21,17 +21,18 @@ _MOST_TASKS, _FEWEST_ROWS = 64, 30
 _RELATED = 0.35  # the mean squared correlation of two tasks' functions
 _DOUBT = 0.1  # of the noise variance: a fit that is surer than this has little to gain
 _FIRST_TASKS, _LEAST_SHARE = 4, 0.3  # the trial ends when so many tasks or more want, on average, less than this
+_WORTH_KEEPING = 0.15  # a share under this changes too little to fit and store
 _SHARE_SPREAD = 0.35  # of the prior on one task's share, around that average
 
 
 def fit_with_guards(
     rows: Observations,
-    strays: np.ndarray,
+    strays: list[np.ndarray],
     try_alone: bool,
     fitted: Callable[[Observations], Fit],
     rng: np.random.Generator,
 ) -> Fit:
-    """The joint fit of all tasks but the `strays` (S, N), with own fits for those and for any others that gain by one.
+    """The joint fit of all tasks but the `strays`, with own fits for those and for any others that gain by one.
 
     `fitted` runs the sampler on any rows.
     """
@@ -52,7 +53,7 @@ def _with_separate_fits(
         return fit
     codes = rng.permutation(codes)
     shares = zip(codes, _trial(canonical(rows), codes, fitted, rng), strict=True)
-    if not (own := [_own_fit(rows, code, share, fitted) for code, share in shares if share > _LEAST_SHARE / 2]):
+    if not (own := [_own_fit(rows, code, share, fitted) for code, share in shares if share > _WORTH_KEEPING]):
         return fit
     fit = fit._replace(posterior=replace(fit.posterior, own_fits=tuple(own)))
     return fit._replace(alignment=replace(fit.alignment, fidelity=_fidelity(fit, codes)))

@@ -12,7 +12,7 @@ from tlmtl.solvers.grid import number_tasks
 
 _OTHER_SCALE = 3.0  # a label's spread must differ from the typical one by more than this, and than chance
 _OTHER_ORIGIN = 8.0  # or its median by this many typical spreads
-_STRAY, _MOST_STRAYS = 30.0, 8  # times the largest spread of the related tasks; and how many of each kind to check
+_STRAY = 30.0  # times the other tasks' largest spread, or the range of their medians
 
 
 @dataclass(frozen=True)
@@ -85,27 +85,24 @@ class Units:
         return Units(tuple(steps))
 
 
-def stray_tasks(y: np.ndarray, codes: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """The tasks (S, N) whose targets dwarf, or lie far from, those of every task that shares a label with them.
+def stray_tasks(y: np.ndarray, codes: np.ndarray, shape: tuple[int, ...]) -> list[np.ndarray]:
+    """The codes of any task whose targets dwarf all other tasks', or lie far from them. It would drown the others.
 
-    No label's units explain such a task, and in a joint fit it would drown the others.
+    A task that has a label to itself is left to that label's units.
     """
-    if np.count_nonzero(np.array(shape) > 1) < 2:
-        return codes[:0]
     tasks, task = number_tasks(codes, shape)
     counts, medians, spreads = _summarise(y, task, len(tasks))
     tasks, medians, spreads = (part[counts >= 3] for part in (tasks, medians, spreads))
 
     def stands_out(index: int) -> bool:
-        shared = np.delete(tasks == tasks[index], index, axis=0)[:, np.array(shape) > 1]
-        mates = np.delete(np.arange(len(tasks)), index)[shared.any(axis=1)]
-        if not shared.any(axis=0).all() or not spreads[mates].any():
+        others = np.arange(len(tasks)) != index
+        if not (tasks[others] == tasks[index]).any(axis=0).all() or not (usual := spreads[others].max()):
             return False
-        gap = max(spreads[index], np.abs(medians[mates] - medians[index]).min())
-        return bool(gap > _STRAY * spreads[mates].max())
+        distance = np.abs(medians[others] - medians[index]).min()
+        return bool(spreads[index] > _STRAY * usual or distance > _STRAY * max(usual, np.ptp(medians[others])))
 
-    extremes = [np.argsort(values)[:_MOST_STRAYS] for values in (-spreads, medians, -medians)]
-    return np.asarray(tasks[[index for index in np.unique(extremes) if stands_out(index)]])
+    extremes = np.unique([spreads.argmax(), medians.argmin(), medians.argmax()]) if len(tasks) > 2 else ()
+    return [tasks[index] for index in extremes if stands_out(index)]
 
 
 def _summarise(y: np.ndarray, label: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
