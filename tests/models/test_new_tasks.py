@@ -1,4 +1,5 @@
 import copy
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -6,7 +7,7 @@ import pandas as pd
 import pytest
 import scipy.optimize
 import xarray as xr
-from sklearn.exceptions import NotFittedError
+from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from synthetic import ragged
 
 from tlmtl import BayesianTensorLSSVR, TensorLSSVR, TensorLSSVRCV, load
@@ -126,12 +127,12 @@ def test_labels_added_in_turn_match_labels_added_together():
     np.testing.assert_allclose(in_turn.predict(X), fitted(*old).add_tasks(X, y).predict(X))
 
 
-@pytest.mark.filterwarnings("ignore:The sampler has not settled")
 @pytest.mark.parametrize("bayesian", [False, True])
 def test_a_loaded_model_extends_alike_and_saves_again(bayesian, tmp_path):
     old, new = split({"dim1": ["l00"]})
     if bayesian:
-        model = BayesianTensorLSSVR(["dim0", "dim1"], n_sweeps=20, random_state=0).fit(*old)
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            model = BayesianTensorLSSVR(["dim0", "dim1"], n_sweeps=20, random_state=0).fit(*old)
     else:
         model = fitted(*old, kernel="rbf")
     model.save(tmp_path / "model.nc")
