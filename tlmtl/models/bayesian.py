@@ -47,7 +47,7 @@ class BayesianTensorLSSVR(TensorRegressor):
     n_landmarks : int or "auto"
         The most centres for the Matérn kernels. "auto" takes 500 or 1,000, by the size of the data.
     n_sweeps : int or "auto"
-        The length of the chain, of which a little under half is warm-up. "auto" takes 260 on tiny data, 140 on small,
+        The length of the chain, with its warm-up. "auto" takes 260 on tiny data, 140 on small,
         and as few as 50 on millions of rows. The warm-up may add up to 30 that are not counted.
     n_draws : int
         The most draws to keep. The model's size and the time to predict grow with it.

@@ -158,6 +158,11 @@ def cell_keys(inputs: np.ndarray, record: np.ndarray, codes: np.ndarray, groups:
     return np.column_stack([codes, fingerprints(inputs)[record], np.full(len(codes), -1) if groups is None else groups])
 
 
+def bare_keys(codes: np.ndarray) -> np.ndarray:
+    """The same for tasks (T, N) at no known record or group."""
+    return np.column_stack([codes, np.full((len(codes), 2), -1)])
+
+
 def product_variance(latent: Moments, loading: Moments) -> np.ndarray:
     """The variance (b, D) of vᵀu, whose entries are independent given a draw."""
     terms = latent.variance * loading.mean**2

@@ -13,7 +13,7 @@ import numpy as np
 
 from tlmtl.solvers.bayes.design import canonical, numbered
 from tlmtl.solvers.bayes.fit import Fit
-from tlmtl.solvers.bayes.posterior import OwnFit, Posterior
+from tlmtl.solvers.bayes.posterior import OwnFit, Posterior, bare_keys
 from tlmtl.solvers.grid import number_tasks
 from tlmtl.solvers.observations import Observations
 
@@ -66,21 +66,16 @@ def _own_fit(rows: Observations, code: np.ndarray, share: float, fitted: Callabl
     return OwnFit(code, float(share), replace(posterior, noise=posterior.noise * weight))
 
 
-def _keys(codes: np.ndarray) -> np.ndarray:
-    """Of tasks, at no known record or group."""
-    return np.column_stack([codes, np.full((len(codes), 2), -1)])
-
-
 def _curves(posterior: Posterior, codes: np.ndarray, inputs: np.ndarray) -> np.ndarray:
     """Each draw's function of each task at the inputs, less its mean there, (D, T, n) in the units of y."""
-    values, loading = posterior.values(inputs), posterior.loading(_keys(codes), False).mean
+    values, loading = posterior.values(inputs), posterior.loading(bare_keys(codes), False).mean
     curves = loading.swapaxes(0, 1) @ (values - values.mean(axis=0)).transpose(1, 2, 0)
     return np.asarray(curves * posterior.units.at(codes)[1][:, None])
 
 
 def _seem_unrelated(posterior: Posterior, codes: np.ndarray, inputs: np.ndarray) -> bool:
     curves = _curves(posterior, codes, inputs) / posterior.units.at(codes)[1][:, None]
-    noise = posterior.noise_at(np.zeros((len(codes), inputs.shape[1])), _keys(codes)).mean(axis=1)
+    noise = posterior.noise_at(np.zeros((len(codes), inputs.shape[1])), bare_keys(codes)).mean(axis=1)
     mean = curves.mean(axis=0)
     mean /= np.linalg.norm(mean, axis=1, keepdims=True) + 1e-300
     relatedness = np.mean((mean @ mean.T)[np.triu_indices(len(codes), 1)] ** 2)

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tlmtl.kernels import LinearBasis, Scaling
-from tlmtl.solvers.bayes.posterior import Posterior
+from tlmtl.solvers.bayes.posterior import Posterior, bare_keys
 from tlmtl.solvers.function import CPFunction
 from tlmtl.solvers.intercepts import Intercepts
 from tlmtl.solvers.observations import Observations
@@ -127,7 +127,7 @@ def _ridged(system: np.ndarray) -> np.ndarray:
 def task_intercepts(posterior: Posterior, codes: np.ndarray, reference: np.ndarray) -> np.ndarray:
     """The posterior mean for tasks (T, N), averaged over the reference inputs, in the units of y."""
     average, (origin, scale) = posterior.values(reference).mean(axis=0), posterior.units.at(codes)
-    keys = np.column_stack([codes, np.full((len(codes), 2), -1)])
+    keys = bare_keys(codes)
     means = [
         np.einsum("bdk,dk->b", posterior.loading(block, False).mean, average) / posterior.n_draws
         + posterior.offset(block).mean.mean(axis=1)
