@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from tlmtl.solvers.observations import Observations
+from tlmtl.core.observations import Observations
 
 
 @dataclass

@@ -11,8 +11,8 @@ import tlmtl
 
 ROOT = Path(tlmtl.__file__).parent
 ORDER = [
-    *("backend", "kernels", "solvers", "data", "storage", "models"),
-    *("baselines", "evaluation", "inspection", "datasets", "cli", "__main__"),
+    *("backend", "kernels", "core", "lssvm", "bayes", "data", "selection", "storage", "estimators"),
+    *("baselines", "evaluation", "inspection", "datasets", "io", "cli", "__main__"),
 ]
 MODULES = sorted(path.relative_to(ROOT) for path in ROOT.rglob("*.py") if path != ROOT / "__init__.py")
 

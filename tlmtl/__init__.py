@@ -4,22 +4,22 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from tlmtl.cli.reading import read_table
-    from tlmtl.models.bayesian import BayesianTensorLSSVR
-    from tlmtl.models.loading import load
-    from tlmtl.models.search import TensorLSSVRCV
-    from tlmtl.models.tensor_lssvr import TensorLSSVR
+    from tlmtl.estimators.bayesian import BayesianTensorLSSVR
+    from tlmtl.estimators.loading import load
+    from tlmtl.estimators.search import TensorLSSVRCV
+    from tlmtl.estimators.tensor_lssvr import TensorLSSVR
+    from tlmtl.io.reading import read_table
 
 __version__ = "0.1.0"
 __all__ = ["BayesianTensorLSSVR", "TensorLSSVR", "TensorLSSVRCV", "load", "read_table"]
 
 # Names are imported on first use, so that `tlmtl --help` does not wait for scikit-learn.
 _HOMES = {
-    "BayesianTensorLSSVR": "tlmtl.models.bayesian",
-    "TensorLSSVR": "tlmtl.models.tensor_lssvr",
-    "TensorLSSVRCV": "tlmtl.models.search",
-    "load": "tlmtl.models.loading",
-    "read_table": "tlmtl.cli.reading",
+    "BayesianTensorLSSVR": "tlmtl.estimators.bayesian",
+    "TensorLSSVR": "tlmtl.estimators.tensor_lssvr",
+    "TensorLSSVRCV": "tlmtl.estimators.search",
+    "load": "tlmtl.estimators.loading",
+    "read_table": "tlmtl.io.reading",
 }
 _SUBPACKAGES = ("baselines", "datasets", "evaluation", "inspection")
 

@@ -21,8 +21,8 @@ import tensorly as tl
 from cases import CASES
 
 import tlmtl
+from tlmtl.core import moments
 from tlmtl.kernels import FeatureMap
-from tlmtl.solvers import moments
 
 TASKS = ["station", "pollutant"]
 RUNS = ["lightgbm", "tenth", "numpy", "pytorch", "jax", "bayesian"]

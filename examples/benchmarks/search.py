@@ -21,9 +21,9 @@ from cases import CASES
 from tlmtl import TensorLSSVR, TensorLSSVRCV
 from tlmtl.baselines import MTLLSSVR, Tuned
 from tlmtl.datasets import make_simulation
-from tlmtl.solvers.tuning.race import Race
-from tlmtl.solvers.tuning.ranges import Candidate
-from tlmtl.solvers.tuning.trials import Validator
+from tlmtl.selection.race import Race
+from tlmtl.selection.ranges import Candidate
+from tlmtl.selection.trials import Validator
 
 AUTHORS_GRID = {"rank": range(1, 6), "C": 2.0 ** np.arange(-5, 16, 2), "gamma": 2.0 ** np.arange(-15, 4, 2)}
 

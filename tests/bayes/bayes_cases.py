@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from tlmtl import BayesianTensorLSSVR
-from tlmtl.solvers.observations import Observations
+from tlmtl.core.observations import Observations
 
 TASKS = ["a", "b"]
 

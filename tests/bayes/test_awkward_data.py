@@ -5,7 +5,7 @@ import pytest
 from bayes_cases import coverage, noisy, quick, rmse, table
 
 from tlmtl import BayesianTensorLSSVR
-from tlmtl.solvers.bayes.units import stray_tasks
+from tlmtl.bayes.units import stray_tasks
 
 X, TRUTH = table(600, curved=True)
 Y = noisy(TRUTH)

@@ -10,8 +10,8 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.estimator_checks import check_estimator
 
 from tlmtl import BayesianTensorLSSVR
-from tlmtl.solvers.bayes import tables
-from tlmtl.solvers.bayes.fit import has_settled
+from tlmtl.bayes import tables
+from tlmtl.bayes.fit import has_settled
 
 X, TRUTH = table(500)
 Y = noisy(TRUTH)
@@ -119,7 +119,7 @@ def test_backends_run_the_same_chain(backend):
 
 
 def test_large_data_warms_up_on_a_part(monkeypatch):
-    monkeypatch.setattr("tlmtl.solvers.bayes.fit._PILOT_RECORDS", 200)
+    monkeypatch.setattr("tlmtl.bayes.fit._PILOT_RECORDS", 200)
     assert rmse(quick().fit(X, Y).predict(X_NEW), TRUTH_NEW) < 0.13
 
 

@@ -8,13 +8,13 @@ import scipy.linalg
 import scipy.stats
 from bayes_cases import observations
 
-from tlmtl.solvers.bayes.design import Design
-from tlmtl.solvers.bayes.factors import Factor, LabelSums, draw_factor
-from tlmtl.solvers.bayes.latent import Features, Marginal, draw_shared
-from tlmtl.solvers.bayes.noise import Multiplier
-from tlmtl.solvers.bayes.offsets import Effect, Offsets
-from tlmtl.solvers.bayes.variates import gaussian, rescaling, spread_of
-from tlmtl.solvers.bayes.warp import filled
+from tlmtl.bayes.design import Design
+from tlmtl.bayes.factors import Factor, LabelSums, draw_factor
+from tlmtl.bayes.latent import Features, Marginal, draw_shared
+from tlmtl.bayes.noise import Multiplier
+from tlmtl.bayes.offsets import Effect, Offsets
+from tlmtl.bayes.variates import gaussian, rescaling, spread_of
+from tlmtl.bayes.warp import filled
 
 RANK = 2
 LAYOUTS = {
@@ -173,7 +173,7 @@ def test_an_effects_spread():
 
 
 def test_all_intercepts_together_at_fixed_spreads(monkeypatch):
-    monkeypatch.setattr("tlmtl.solvers.bayes.offsets.positive_walk", lambda rng, value, log_density: 0.6)
+    monkeypatch.setattr("tlmtl.bayes.offsets.positive_walk", lambda rng, value, log_density: 0.6)
     p = dense_problem("few tasks, groups")
     design, offsets = p.design, Offsets(p.design, p.design.y)
     assert offsets.of_tasks is not None

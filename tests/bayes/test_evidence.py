@@ -5,8 +5,8 @@ import pytest
 import scipy.stats
 from sklearn.gaussian_process.kernels import Matern
 
-from tlmtl.solvers.bayes.basis import JITTER
-from tlmtl.solvers.bayes.evidence import Evidence, StandIn
+from tlmtl.bayes.basis import JITTER
+from tlmtl.bayes.evidence import Evidence, StandIn
 
 RNG = np.random.default_rng(0)
 X, WEIGHT, GROUP = RNG.normal(size=(60, 2)), RNG.uniform(0.5, 2, 60), np.arange(60) % 7

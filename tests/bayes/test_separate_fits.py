@@ -6,7 +6,7 @@ import pytest
 from bayes_cases import TASKS, coverage, noisy, quick, rmse, table
 
 import tlmtl
-from tlmtl.solvers.bayes.separate import _evidence_for_share, _shares
+from tlmtl.bayes.separate import _evidence_for_share, _shares
 
 
 def unrelated(n_rows, seed):

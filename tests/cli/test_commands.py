@@ -12,8 +12,8 @@ import xarray as xr
 import tlmtl
 from tlmtl import TensorLSSVR
 from tlmtl.cli import read_table
-from tlmtl.cli.reading import layout
 from tlmtl.datasets import make_simulation
+from tlmtl.io.reading import layout
 
 TASKS = ["shop", "country"]
 

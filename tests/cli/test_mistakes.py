@@ -7,7 +7,8 @@ from pathlib import Path
 
 import pytest
 
-from tlmtl.cli import extras, predicting, roles
+from tlmtl.cli import predicting, roles
+from tlmtl.io import extras
 
 FIT = "fit train.csv --tasks shop,country --target y"
 

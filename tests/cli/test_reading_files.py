@@ -12,9 +12,9 @@ import pytest
 import xarray as xr
 
 from tlmtl.cli import read_table
-from tlmtl.cli.reading import layout, read_chunks, typed, workbook
-from tlmtl.cli.reading.columns import ColumnParser
-from tlmtl.cli.reading.request import Request
+from tlmtl.io.reading import layout, read_chunks, typed, workbook
+from tlmtl.io.reading.columns import ColumnParser
+from tlmtl.io.reading.request import Request
 
 CLEAN = "site,code,day,price\nZürich,007,2024-01-31,1234.5\nNA,7,2024-02-03,-0.25\nSão Paulo,12,2024-03-04,\n"
 EXPECTED = {

@@ -6,12 +6,12 @@ from data_cases import FEATURES, FORMS, TASKS, as_rows, grid, table
 from sklearn.linear_model import Ridge
 from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, LeaveOneGroupOut, cross_val_score
 
-from tlmtl.data import (
+from tlmtl.data import read_training
+from tlmtl.selection import (
     CombinationKFold,
     RecordKFold,
     TaskKFold,
     observation_folds,
-    read_training,
     subset,
     to_table,
     train_test_split,

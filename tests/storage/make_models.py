@@ -15,7 +15,7 @@ from sklearn.base import clone
 from sklearn.kernel_approximation import RBFSampler
 
 import tlmtl
-from tlmtl.data import TaskKFold
+from tlmtl.selection import TaskKFold
 from tlmtl.storage import FORMAT_VERSION
 
 TASKS = ["city", "opened"]

@@ -17,8 +17,8 @@ from sklearn.preprocessing import FunctionTransformer, PolynomialFeatures
 from synthetic import ragged
 
 from tlmtl import BayesianTensorLSSVR, TensorLSSVR, TensorLSSVRCV, load, storage
-from tlmtl.data import TaskKFold
 from tlmtl.datasets import make_simulation
+from tlmtl.selection import TaskKFold
 
 pytestmark = pytest.mark.filterwarnings(
     "error", "ignore:The best candidate lies on an edge", "ignore:The sampler has not"

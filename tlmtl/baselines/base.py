@@ -13,10 +13,10 @@ from sklearn.exceptions import ConvergenceWarning
 
 from tlmtl import backend
 from tlmtl.baselines.function import TaskFunctions
+from tlmtl.core.observations import Observations
 from tlmtl.data import Cells, Schema, labelled
+from tlmtl.estimators.base import LabelledRegressor
 from tlmtl.kernels import LinearBasis
-from tlmtl.models.base import LabelledRegressor
-from tlmtl.solvers.observations import Observations
 
 
 class Solution(NamedTuple):

@@ -10,9 +10,9 @@ import scipy.sparse
 import tensorly as tl
 
 from tlmtl import backend
+from tlmtl.core.grid import membership, task_keys
+from tlmtl.core.intercepts import Intercepts
 from tlmtl.kernels import Basis, Scaling, row_blocks
-from tlmtl.solvers.grid import membership, task_keys
-from tlmtl.solvers.intercepts import Intercepts
 
 
 @dataclass(frozen=True)

@@ -10,12 +10,12 @@ import numpy as np
 
 from tlmtl.baselines.base import Baseline, Solution, Span
 from tlmtl.baselines.task_ridges import TaskRidges
-from tlmtl.data.splitters import task_numbers
+from tlmtl.core.observations import Observations
+from tlmtl.estimators.parameters import check_flag, check_kernel, check_positive, generator
 from tlmtl.kernels import KERNELS
 from tlmtl.kernels.scaling import mean_and_variance
-from tlmtl.models.parameters import check_flag, check_kernel, check_positive, generator
-from tlmtl.solvers.observations import Observations
-from tlmtl.solvers.problem import Setup, learn_scaling
+from tlmtl.lssvm.problem import Setup, learn_scaling
+from tlmtl.selection.splitters import task_numbers
 
 
 class KernelBaseline(Baseline):

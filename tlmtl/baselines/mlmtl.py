@@ -15,12 +15,12 @@ from tlmtl import backend
 from tlmtl.baselines.base import Baseline, Solution, Span
 from tlmtl.baselines.function import TaskFunctions
 from tlmtl.baselines.multilinear import Outcome, TraceNormSolver, Tucker, fit_tucker
-from tlmtl.models.parameters import check_count, check_positive, generator
-from tlmtl.solvers.grid import task_keys
-from tlmtl.solvers.intercepts import Intercepts
-from tlmtl.solvers.moments import MomentSums
-from tlmtl.solvers.observations import Observations
-from tlmtl.solvers.problem import Setup, Space, learn_space
+from tlmtl.core.grid import task_keys
+from tlmtl.core.intercepts import Intercepts
+from tlmtl.core.moments import MomentSums
+from tlmtl.core.observations import Observations
+from tlmtl.estimators.parameters import check_count, check_positive, generator
+from tlmtl.lssvm.problem import Setup, Space, learn_space
 
 
 @dataclass(frozen=True)

@@ -15,8 +15,8 @@ from tensorly.tucker_tensor import tucker_to_tensor
 
 from tlmtl import backend
 from tlmtl.backend import Tensor, compiled
-from tlmtl.solvers.grid import FullGrid
-from tlmtl.solvers.moments import MomentSums
+from tlmtl.core.grid import FullGrid
+from tlmtl.core.moments import MomentSums
 
 _RELAXATION = 1.7
 _IMBALANCE = 3.0

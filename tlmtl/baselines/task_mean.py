@@ -8,10 +8,10 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils import Tags
 
+from tlmtl.core.grid import Tasks
+from tlmtl.core.intercepts import Intercepts
 from tlmtl.data import Cells
-from tlmtl.models.base import LabelledRegressor
-from tlmtl.solvers.grid import Tasks
-from tlmtl.solvers.intercepts import Intercepts
+from tlmtl.estimators.base import LabelledRegressor
 
 
 class TaskMean(LabelledRegressor):

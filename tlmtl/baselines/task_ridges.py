@@ -20,12 +20,12 @@ import tensorly as tl
 from tlmtl import backend
 from tlmtl.backend import Tensor, compiled
 from tlmtl.baselines.function import TaskFunctions
+from tlmtl.core.grid import Tasks, reciprocal
+from tlmtl.core.intercepts import Intercepts
+from tlmtl.core.observations import Observations
+from tlmtl.core.sums import Cells
 from tlmtl.kernels import KernelBasis, feature_map
-from tlmtl.solvers.grid import Tasks, reciprocal
-from tlmtl.solvers.intercepts import Intercepts
-from tlmtl.solvers.observations import Observations
-from tlmtl.solvers.problem import Setup, basis_size, learn_space
-from tlmtl.solvers.sums import Cells
+from tlmtl.lssvm.problem import Setup, basis_size, learn_space
 
 _BATCH_ELEMENTS = 1 << 22
 

@@ -15,9 +15,9 @@ from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import check_is_fitted
 
 from tlmtl.baselines.base import Baseline, Span
-from tlmtl.models.parameters import generator
-from tlmtl.models.search_folds import search_folds
-from tlmtl.solvers.observations import Observations, recode
+from tlmtl.core.observations import Observations, recode
+from tlmtl.estimators.parameters import generator
+from tlmtl.estimators.search_folds import search_folds
 
 Point = tuple[int, ...]  # a power of two on each axis
 

@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from tlmtl.cli.reading import read_table
+    from tlmtl.io.reading import read_table
 
 __all__ = ["main", "read_table"]
 
@@ -17,7 +17,7 @@ def main() -> None:
 
 def __getattr__(name: str) -> Any:
     if name == "read_table":
-        from tlmtl.cli.reading import read_table
+        from tlmtl.io.reading import read_table
 
         return read_table
     raise AttributeError(f"module 'tlmtl.cli' has no attribute {name!r}")

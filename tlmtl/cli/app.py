@@ -114,8 +114,8 @@ def fit(
     """Fit a model to a table, measure its error, and save it."""
     from tlmtl.cli.estimators import make_estimator, using_backend
     from tlmtl.cli.fitting import fit_file
-    from tlmtl.cli.reading.request import Request
     from tlmtl.cli.roles import Choices
+    from tlmtl.io.reading.request import Request
 
     request = Request(sheet, encoding, sep, decimal, dates, header_row, missing or ())
     choices = Choices.of_flags(target, tasks, features, drop, labels, groups)
@@ -154,7 +154,7 @@ def predict(
     """Add a model's predictions to the rows of a table."""
     from tlmtl.cli.estimators import using_backend
     from tlmtl.cli.predicting import predict_file
-    from tlmtl.cli.reading.request import Request
+    from tlmtl.io.reading.request import Request
 
     request = Request(sheet, encoding, sep, decimal, dates, header_row, missing or ())
     with using_backend(backend):
@@ -198,8 +198,8 @@ def compare(
     """Cross-validate the tensor models beside their baselines."""
     from tlmtl.cli.comparing import compare_file
     from tlmtl.cli.estimators import using_backend
-    from tlmtl.cli.reading.request import Request
     from tlmtl.cli.roles import Choices
+    from tlmtl.io.reading.request import Request
 
     request = Request(sheet, encoding, sep, decimal, dates, header_row, missing or ())
     choices = Choices.of_flags(target, tasks, features, drop, labels, groups)

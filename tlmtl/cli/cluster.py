@@ -9,13 +9,13 @@ from typing import Any
 import pandas as pd
 
 from tlmtl.cli.console import plural, say, table
-from tlmtl.cli.extras import require
-from tlmtl.cli.reading import naming, read_chunks
-from tlmtl.cli.reading.request import Request, TableError, quote, tidy
-from tlmtl.cli.reading.typed import is_parquet, parquet_files
 from tlmtl.cli.roles import Choices, Roles
 from tlmtl.cli.training import Training, describe_columns
-from tlmtl.models.tensor_lssvr import TensorLSSVR
+from tlmtl.estimators.tensor_lssvr import TensorLSSVR
+from tlmtl.io.extras import require
+from tlmtl.io.reading import naming, read_chunks
+from tlmtl.io.reading.request import Request, TableError, quote, tidy
+from tlmtl.io.reading.typed import is_parquet, parquet_files
 
 _MOST_HELD_OUT = 200_000  # rows, since they are scored here
 _CONNECT_SECONDS = 10

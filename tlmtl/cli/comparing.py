@@ -10,10 +10,10 @@ from sklearn.utils import get_tags
 from tlmtl.baselines import TaskMean, Tuned
 from tlmtl.cli.console import is_watched, say, show, table
 from tlmtl.cli.estimators import BASELINES, TENSOR_MODELS, estimator_class
-from tlmtl.cli.reading.request import Request, loose
 from tlmtl.cli.roles import Choices
 from tlmtl.cli.training import read_training
 from tlmtl.evaluation import compare
+from tlmtl.io.reading.request import Request, loose
 
 _FORMS = ("table", "json", "csv")
 _HEADINGS = {"rmse": "RMSE", "rmse_std": "±", "r2": "R²", "q2": "Q²", "correlation": "correlation"}

@@ -9,11 +9,11 @@ from scipy.optimize import linear_sum_assignment
 from tlmtl.baselines import LSSVR, TaskMean
 from tlmtl.cli.console import plural, say, show, table
 from tlmtl.cli.fitting import measure, save
-from tlmtl.cli.writing import check_output
 from tlmtl.datasets import make_simulation
+from tlmtl.estimators.tensor_lssvr import TensorLSSVR
 from tlmtl.evaluation import rmse
 from tlmtl.inspection import canonical_factors
-from tlmtl.models.tensor_lssvr import TensorLSSVR
+from tlmtl.io.writing import check_output
 
 
 def run_demo(seed: int, out: Path | None) -> None:

@@ -12,11 +12,11 @@ from sklearn.utils import get_tags
 
 from tlmtl.baselines import TaskMean
 from tlmtl.cli.console import plural, say, show, table
-from tlmtl.cli.reading.request import Request
 from tlmtl.cli.roles import Choices
 from tlmtl.cli.training import METADATA_KEY, Training, read_training
-from tlmtl.cli.writing import check_output, naming_a_full_disk
 from tlmtl.evaluation import r2, rmse
+from tlmtl.io.reading.request import Request
+from tlmtl.io.writing import check_output, naming_a_full_disk
 
 LEVEL = 0.9
 FEWEST_ROWS = 10  # to hold some out

@@ -9,12 +9,12 @@ import numpy as np
 import tlmtl
 from tlmtl import inspection
 from tlmtl.cli.console import plural, say
-from tlmtl.cli.extras import require
 from tlmtl.cli.fitting import accuracy_rows
 from tlmtl.cli.page import Html, document, picture, table, tag
 from tlmtl.cli.roles import CONSTANT
 from tlmtl.cli.training import METADATA_KEY
-from tlmtl.cli.writing import check_output, naming_a_full_disk
+from tlmtl.io.extras import require
+from tlmtl.io.writing import check_output, naming_a_full_disk
 from tlmtl.storage.atomic import replacing
 
 _MOST_ROWS = 500  # of a table

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tlmtl.cli.reading.columns import Kind
-from tlmtl.cli.reading.layout import UNNAMED
-from tlmtl.cli.reading.request import MAX_CATEGORIES, Request, TableError, find_column, loose, quote
+from tlmtl.io.reading.columns import Kind
+from tlmtl.io.reading.layout import UNNAMED
+from tlmtl.io.reading.request import MAX_CATEGORIES, Request, TableError, find_column, loose, quote
 
 CONSTANT = "(constant)"  # the feature of a table that has no other
 GAP = "(missing)"  # the category of a blank in a text feature

@@ -7,10 +7,10 @@ from typing import Any
 import pandas as pd
 
 from tlmtl.cli.console import plural, say, table
-from tlmtl.cli.reading import naming, read_cells
-from tlmtl.cli.reading.columns import ColumnParser
-from tlmtl.cli.reading.request import Request, TableError, listing, quote
 from tlmtl.cli.roles import CONSTANT, GAP, Choices, Roles
+from tlmtl.io.reading import naming, read_cells
+from tlmtl.io.reading.columns import ColumnParser
+from tlmtl.io.reading.request import Request, TableError, listing, quote
 
 METADATA_KEY = "fit_command"  # of that account, in a model file
 _MOST_LISTED = 40  # columns; beyond that, those of one role share a line

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from tlmtl.core.observations import Observations
 from tlmtl.data.alignment import require_in_memory
 from tlmtl.data.distinct import distinct_rows
 from tlmtl.data.features import Encoder
@@ -19,7 +20,6 @@ from tlmtl.data.layout import Axis, Form, Layout, task_list
 from tlmtl.data.query import Query
 from tlmtl.data.requests import read_query
 from tlmtl.data.tables import read_table
-from tlmtl.solvers.observations import Observations
 
 
 @dataclass(frozen=True, eq=False)

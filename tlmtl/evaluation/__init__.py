@@ -1,8 +1,8 @@
 """Metrics, task-aware folds and comparisons."""
 
-from tlmtl.data import CombinationKFold, RecordKFold, TaskKFold, subset, to_table, train_test_split
 from tlmtl.evaluation.comparison import compare
 from tlmtl.evaluation.metrics import correlation, q2, r2, rmse, scores
+from tlmtl.selection import CombinationKFold, RecordKFold, TaskKFold, subset, to_table, train_test_split
 
 __all__ = [
     "CombinationKFold",

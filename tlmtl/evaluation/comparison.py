@@ -13,14 +13,14 @@ from sklearn.exceptions import FitFailedWarning
 from tqdm.auto import tqdm
 
 from tlmtl.baselines import LSSVR, MTLLSSVR, ConvexMLMTL, NonConvexMLMTL, TaskMean, Tuned
-from tlmtl.data import observation_folds
 from tlmtl.data.layout import task_list
-from tlmtl.data.splitters import TaskSplitter
+from tlmtl.estimators.bayesian import BayesianTensorLSSVR
+from tlmtl.estimators.parameters import generator
+from tlmtl.estimators.search import TensorLSSVRCV
+from tlmtl.estimators.workers import parallel_map
 from tlmtl.evaluation.trials import LongData, Trial, parts_of, summarise
-from tlmtl.models.bayesian import BayesianTensorLSSVR
-from tlmtl.models.parameters import generator
-from tlmtl.models.search import TensorLSSVRCV
-from tlmtl.models.workers import parallel_map
+from tlmtl.selection import observation_folds
+from tlmtl.selection.splitters import TaskSplitter
 
 
 def compare(

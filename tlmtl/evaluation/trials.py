@@ -16,12 +16,12 @@ from sklearn.utils import get_tags
 from sklearn.utils.validation import has_fit_parameter
 
 from tlmtl import backend
-from tlmtl.data import subset, to_table
+from tlmtl.core.observations import Observations
 from tlmtl.data.layout import is_key, task_list
 from tlmtl.data.schema import in_one_form, read_layout
-from tlmtl.data.splitters import coded_rows
 from tlmtl.evaluation.metrics import METRICS, scores
-from tlmtl.solvers.observations import Observations
+from tlmtl.selection import subset, to_table
+from tlmtl.selection.splitters import coded_rows
 
 
 @dataclass(frozen=True)

@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from tlmtl.core.function import CPFunction
 from tlmtl.data import labelled
 from tlmtl.data.features import Encoder
 from tlmtl.data.labels import suggestion
+from tlmtl.estimators.parameters import check_count
 from tlmtl.inspection.reading import Reading, at_most, check_level, dataset, free_name, half_width, second_moment
-from tlmtl.models.parameters import check_count
-from tlmtl.solvers.function import CPFunction
 
 CURVE_ROWS = 128  # that a curve averages over
 EXCHANGES = 1024  # of one feature between two rows, for its importance

@@ -10,12 +10,12 @@ import pandas as pd
 from tlmtl.data import aligned_values
 from tlmtl.data.alignment import aligned_cells
 from tlmtl.data.labels import Labelling
-from tlmtl.data.splitters import task_numbers
+from tlmtl.estimators.parameters import check_option
 from tlmtl.evaluation import rmse
 from tlmtl.evaluation.metrics import labels_by_name
 from tlmtl.inspection import canvas
 from tlmtl.inspection.reading import require_tensor_model
-from tlmtl.models.parameters import check_option
+from tlmtl.selection.splitters import task_numbers
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

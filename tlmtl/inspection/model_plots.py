@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from tlmtl.estimators.parameters import check_count, refuse
 from tlmtl.inspection import canvas
 from tlmtl.inspection.effects import component_curves, feature_importance
 from tlmtl.inspection.factors import warn_of_faults
 from tlmtl.inspection.reading import Reading, half_width, shares_of, size_and_direction
 from tlmtl.inspection.similarity import directions
-from tlmtl.models.parameters import check_count, refuse
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

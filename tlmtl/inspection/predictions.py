@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 
 from tlmtl import backend
+from tlmtl.estimators.base import BLOCK_CELLS
 from tlmtl.inspection.reading import Reading, check_selection, dataset, free_name, require_tensor_model
-from tlmtl.models.base import BLOCK_CELLS
 
 
 def split_prediction(model: Any, X: Any, *, groups: Any = None) -> xr.Dataset:

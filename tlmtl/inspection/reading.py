@@ -14,13 +14,13 @@ import xarray as xr
 from scipy.special import ndtri
 from sklearn.utils.validation import check_is_fitted
 
+from tlmtl.core.function import CPFunction
 from tlmtl.data import Schema, labelled
 from tlmtl.data.labels import listing, lookup, plain_index, suggestion, type_hint
+from tlmtl.estimators.bayesian import BayesianTensorLSSVR
+from tlmtl.estimators.parameters import refuse
+from tlmtl.estimators.tensor_base import TensorRegressor
 from tlmtl.kernels import LinearBasis
-from tlmtl.models.bayesian import BayesianTensorLSSVR
-from tlmtl.models.parameters import refuse
-from tlmtl.models.tensor_base import TensorRegressor
-from tlmtl.solvers.function import CPFunction
 
 NEGLIGIBLE = 1e-8  # of the fit's own size: below this a function is rounding error
 

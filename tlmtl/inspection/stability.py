@@ -13,9 +13,9 @@ from sklearn.base import clone
 from sklearn.utils.validation import has_fit_parameter
 from tqdm.auto import trange
 
+from tlmtl.core.observations import Observations
+from tlmtl.estimators.parameters import check_count, generator
 from tlmtl.inspection.reading import Reading, divide, free_name
-from tlmtl.models.parameters import check_count, generator
-from tlmtl.solvers.observations import Observations
 
 
 class _Profile(NamedTuple):

@@ -9,7 +9,7 @@ from sklearn import model_selection
 from sklearn.kernel_approximation import Nystroem, RBFSampler
 from sklearn.preprocessing import PolynomialFeatures
 
-from tlmtl.data import CombinationKFold, RecordKFold, TaskKFold
+from tlmtl.selection import CombinationKFold, RecordKFold, TaskKFold
 from tlmtl.storage.codec import Kind
 
 _BIT_GENERATORS = {name: getattr(np.random, name) for name in ("PCG64", "PCG64DXSM", "MT19937", "Philox", "SFC64")}

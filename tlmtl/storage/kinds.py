@@ -11,18 +11,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from tlmtl.bayes.basis import BlendBasis, Matern, Ramps
+from tlmtl.bayes.posterior import OwnFit, Posterior
+from tlmtl.bayes.summary import Alignment
+from tlmtl.bayes.tables import Table
+from tlmtl.bayes.units import LabelUnits, Units
+from tlmtl.bayes.warp import Warp
+from tlmtl.core.function import CPFunction
+from tlmtl.core.intercepts import Intercepts
 from tlmtl.data.features import Encoder, Encoding
 from tlmtl.data.layout import Axis, Coordinate, Form
 from tlmtl.data.schema import Schema
 from tlmtl.kernels import KernelBasis, LinearBasis, Scaling, TransformerBasis
-from tlmtl.solvers.bayes.basis import BlendBasis, Matern, Ramps
-from tlmtl.solvers.bayes.posterior import OwnFit, Posterior
-from tlmtl.solvers.bayes.summary import Alignment
-from tlmtl.solvers.bayes.tables import Table
-from tlmtl.solvers.bayes.units import LabelUnits, Units
-from tlmtl.solvers.bayes.warp import Warp
-from tlmtl.solvers.function import CPFunction
-from tlmtl.solvers.intercepts import Intercepts
 from tlmtl.storage.arguments import ARGUMENT_KINDS
 from tlmtl.storage.codec import Kind
 from tlmtl.storage.labels import LABEL_KINDS

@@ -1,0 +1,163 @@
+"""One CP function that stands for the posterior mean, and every draw rewritten in its components.
+
+Draws differ in the sign, scale, order and mixture of their components, so their factors cannot be averaged. Their
+tensors can: the mean is a CP tensor of rank D·K, and alternating least squares reduces it to a few components.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from tlmtl.bayes.posterior import Posterior, bare_keys
+from tlmtl.core.function import CPFunction
+from tlmtl.core.intercepts import Intercepts
+from tlmtl.core.observations import Observations
+from tlmtl.kernels import LinearBasis, Scaling
+
+_FADED, _MOST_LOST = 1e-3, 0.02  # the shares of the tensor that a summary may always, and may never, give up
+_RIDGE = 1e-4  # keeps components from growing while they cancel each other
+_SWEEPS = 10
+
+
+@dataclass(frozen=True)
+class Alignment:
+    """Matrices (D, K, K′) that turn each draw's factors into the summary's K′ components.
+
+    Each gives the least-squares fit to the draw with the summary's other factors held, so the aligned draws
+    average to the summary.
+    """
+
+    shared: np.ndarray
+    factors: tuple[np.ndarray, ...]
+    fidelity: float  # the share of the posterior mean's variance over inputs and tasks that the summary reproduces
+
+    @classmethod
+    def of(cls, posterior: Posterior, reference: np.ndarray) -> Alignment:
+        values = posterior.values(reference)
+        tensor = _MeanTensor([values - values.mean(axis=0), *(table.values for table in posterior.factors)])
+        n_draws, rank = posterior.constant.shape
+        mixing = [np.eye(n_draws * rank, rank, rank - n_draws * rank) for _ in tensor.modes]  # the last draw
+        if tensor.size > 0:
+            mixing = tensor.simplified(mixing)
+        fidelity = 1 - tensor.error(mixing) / tensor.size if tensor.size > 0 else 1.0
+        shared, *factors = (n_draws * mix.reshape(n_draws, rank, -1) for mix in mixing)
+        return cls(shared, tuple(factors), float(fidelity))
+
+    def shared_draws(self, posterior: Posterior) -> np.ndarray:
+        """(D, p, K′), the coefficients of the posterior's basis."""
+        return np.asarray(posterior.shared.swapaxes(0, 1) @ self.shared * _typical_scale(posterior))
+
+    def factor_draws(self, posterior: Posterior) -> list[np.ndarray]:
+        """N of (D, Tₙ, K′). A label in other units has that in its row."""
+        scales = {step.mode: step.scale[:-1, None] / step.scale[-1] for step in posterior.units.steps}
+        return [
+            table.values[np.argsort(table.keys[:, 0])].swapaxes(0, 1) @ mixing * scales[mode]
+            for mode, (table, mixing) in enumerate(zip(posterior.factors, self.factors, strict=True))
+        ]
+
+
+def _typical_scale(posterior: Posterior) -> float:
+    return float(math.prod(step.scale[-1] for step in posterior.units.steps))
+
+
+class _MeanTensor:
+    """The mean of D CP tensors, given as factors (rows, D, K).
+
+    An approximation is a list of *mixing* matrices (D·K, K′): its factor is all draws' columns times that matrix.
+    """
+
+    def __init__(self, draws: list[np.ndarray]) -> None:
+        _, self._n_draws, rank = draws[0].shape
+        columns = [part.reshape(len(part), -1) / np.float64(len(part)) ** 0.5 for part in draws]
+        self.modes = [np.asarray(np.linalg.qr(part, "r")) if len(part) > part.shape[1] else part for part in columns]
+        products = np.asarray(math.prod(mode.T @ mode for mode in self.modes))
+        pairs = products.reshape(self._n_draws, rank, self._n_draws, rank).sum(axis=(1, 3))
+        self.size = float(pairs.mean())  # its mean square
+        self._doubt = float(np.diag(pairs).mean()) - self.size  # the draws' variance around it
+
+    def simplified(self, mixing: list[np.ndarray]) -> list[np.ndarray]:
+        """Drop components one by one, while that loses little of the tensor or much less than the draws differ by."""
+        mixing = self._improved(mixing, _SWEEPS)
+        allowed = self.error(mixing) + np.clip(self._doubt / 2, _FADED * self.size, _MOST_LOST * self.size)
+        while mixing[0].shape[1] > 1:
+            shared, *others = self._grams(mixing)
+            inverse = np.linalg.inv(_ridged(np.asarray(math.prod(others))))
+            least_needed = np.argmin(np.diag(shared) / np.diag(inverse))
+            fewer = [np.delete(mix, least_needed, axis=1) for mix in mixing]
+            for n_sweeps in (1, _SWEEPS, 2 * _SWEEPS):
+                fewer = self._improved(fewer, n_sweeps)
+                if self.error(fewer) <= allowed:
+                    break
+            else:
+                break
+            mixing = fewer
+        mixing = self._improved(mixing, _SWEEPS)
+        order = np.argsort(-np.diag(self._grams(mixing)[0]))
+        return [mix[:, order] for mix in mixing]
+
+    def error(self, mixing: list[np.ndarray]) -> float:
+        """The mean squared difference from an approximation."""
+        crosses = math.prod(mode.T @ (mode @ mix) for mode, mix in zip(self.modes, mixing, strict=True))
+        return float(self.size - 2 * np.sum(crosses) / self._n_draws + np.sum(math.prod(self._grams(mixing))))
+
+    def _grams(self, mixing: list[np.ndarray]) -> list[np.ndarray]:
+        return [(factor := mode @ mix).T @ factor for mode, mix in zip(self.modes, mixing, strict=True)]
+
+    def _improved(self, mixing: list[np.ndarray], n_sweeps: int) -> list[np.ndarray]:
+        """Alternating least squares. It ends on the shared factor, which takes the components' sizes."""
+        mixing, n_modes = list(mixing), len(mixing)
+        crosses = [mode.T @ (mode @ mix) for mode, mix in zip(self.modes, mixing, strict=True)]
+        for index in [*range(n_modes)] * n_sweeps + [0]:
+            others = [other for other in range(n_modes) if other != index]
+            system = _ridged(np.asarray(math.prod(mixing[other].T @ crosses[other] for other in others)))
+            mix = math.prod(crosses[other] for other in others) @ np.linalg.inv(system) / self._n_draws
+            factor = self.modes[index] @ mix
+            size = np.linalg.norm(factor, axis=0) + 1e-100 if index else 1.0
+            mixing[index], crosses[index] = mix / size, self.modes[index].T @ (factor / size)
+        return mixing
+
+
+def _ridged(system: np.ndarray) -> np.ndarray:
+    return system + np.diag(_RIDGE * np.diag(system) + 1e-200)
+
+
+def task_intercepts(posterior: Posterior, codes: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    """The posterior mean for tasks (T, N), averaged over the reference inputs, in the units of y."""
+    average, (origin, scale) = posterior.values(reference).mean(axis=0), posterior.units.at(codes)
+    keys = bare_keys(codes)
+    means = [
+        np.einsum("bdk,dk->b", posterior.loading(block, False).mean, average) / posterior.n_draws
+        + posterior.offset(block).mean.mean(axis=1)
+        for block in np.array_split(keys, 1 + len(keys) // 2000)
+    ]
+    return origin + scale * np.concatenate(means)
+
+
+def summarise(
+    posterior: Posterior, rows: Observations, codes: np.ndarray, counts: np.ndarray, linear: bool
+) -> tuple[CPFunction, Alignment]:
+    """The summary for training rows whose tasks (T, N) have these numbers of rows."""
+    reference = rows.typical_inputs()
+    alignment = Alignment.of(posterior, reference)
+    codes, counts = codes[counts > 0], counts[counts > 0].astype(float)
+    function = CPFunction(
+        scaling=Scaling.identity(reference.shape[1]),
+        basis=posterior.basis,
+        shared=alignment.shared_draws(posterior).mean(axis=0),
+        centre=np.zeros(alignment.shared.shape[2]),
+        factors=tuple(draws.mean(axis=0) for draws in alignment.factor_draws(posterior)),
+        intercepts=Intercepts.fit(codes, rows.shape, task_intercepts(posterior, codes, reference), counts),
+        reference=reference,
+        target_spread=_typical_scale(posterior),
+    )
+    if linear:  # the features themselves are the basis, so that the weights read in the user's units
+        warp, size = posterior.basis.warp, reference.shape[1]
+        scaling = Scaling(warp.centre, warp.multiplier * warp.gain)
+        scaling = replace(scaling, offset=warp.centre + warp.mean * warp.gain * scaling.spread)
+        reference = np.where(np.isnan(reference), scaling.invert(warp.apply(reference)[:, :size]), reference)
+        shared = function.shared[:size]
+        function = replace(function, scaling=scaling, basis=LinearBasis(), shared=shared, reference=reference)
+    return replace(function, centre=function.components(reference).mean(axis=0)), alignment

@@ -1,0 +1,1 @@
+"""What both solvers stand on: observations, the CP core, sums over rows, and conjugate gradients."""

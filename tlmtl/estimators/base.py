@@ -1,0 +1,101 @@
+"""What every estimator shares: labelled data in, labelled predictions out."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.metrics import r2_score
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from tlmtl.core.observations import Observations
+from tlmtl.data import Cells, Query, Schema, aligned_values, read_training
+from tlmtl.estimators.parameters import check_flag, check_option
+
+BLOCK_CELLS = 1 << 17
+
+
+class LabelledRegressor(RegressorMixin, BaseEstimator):
+    """A subclass fits the coded observations from `_read`, sets `_schema` last, and supplies `_predictor`."""
+
+    tasks: Any
+    scale: bool
+    on_unseen: str
+    _schema: Schema
+
+    def _predictor(self, inputs: np.ndarray) -> Callable[[Cells], np.ndarray]:
+        """Do the work that is per distinct input (n, d), and return what predicts a block of cells from it."""
+        raise NotImplementedError
+
+    def predict(self, X: Any) -> Any:
+        """Predict for X, in the form that it came in.
+
+        Parameters
+        ----------
+        X : DataArray, Dataset, DataFrame or array
+            Features, and task labels unless the model was fitted on a grid. Matched by name, in any order.
+
+        Returns
+        -------
+        DataArray, Series or array
+        """
+        query = self._query(X)
+        return query.wrap(self._evaluate(query))
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """R² over all observed cells of y, aligned with the prediction by label."""
+        true, predicted, weight = aligned_values(y, self.predict(X), sample_weight)
+        return float(r2_score(true, predicted, sample_weight=weight))
+
+    @property
+    def n_features_in_(self) -> int:
+        """The number of columns of X, task columns included."""
+        return self._fitted_schema.n_features_in
+
+    @property
+    def feature_names_in_(self) -> np.ndarray:
+        """The names of the columns of X, where they had names."""
+        names = self._fitted_schema.feature_names_in
+        if names is None:
+            raise AttributeError("feature_names_in_ exists only for a model fitted on named features.")
+        return names
+
+    @property
+    def _fitted_schema(self) -> Schema:
+        check_is_fitted(self)
+        return self._schema
+
+    def _read(self, X: Any, y: Any, sample_weight: Any, groups: Any = None) -> tuple[Schema, Observations]:
+        self._check_common()
+        allow_missing = self.__sklearn_tags__().input_tags.allow_nan
+        return read_training(
+            X, y, tasks=self.tasks, sample_weight=sample_weight, groups=groups, allow_missing=allow_missing
+        )
+
+    def _check_common(self) -> None:
+        check_flag("scale", self.scale)
+        check_option("on_unseen", self.on_unseen, ("warn", "ignore", "raise"))
+
+    def _query(self, X: Any, groups: Any = None) -> Query:
+        schema = self._fitted_schema
+        self._check_common()
+        return schema.query(X, on_unseen=self.on_unseen, groups=groups)
+
+    def _evaluate(self, query: Query) -> np.ndarray:
+        """The flat predictions for a query, a block of cells at a time."""
+        predict, values = self._predictor(query.inputs), np.empty(query.size)
+        for start, cells in zip(range(0, query.size, BLOCK_CELLS), query.blocks(BLOCK_CELLS), strict=True):
+            values[start : start + BLOCK_CELLS] = predict(cells)
+        return values
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_schema")
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        tags.input_tags.categorical = self.tasks is not None
+        return tags

@@ -1,0 +1,285 @@
+"""The self-tuning model: the paper's CP structure, with learned priors and intervals."""
+
+from __future__ import annotations
+
+import warnings
+from numbers import Real
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+from scipy.special import ndtri
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import Tags
+from tqdm.auto import tqdm
+
+from tlmtl import backend
+from tlmtl.bayes.fit import Fit, Fitter, Settings
+from tlmtl.bayes.newcomers import extended_summary, with_new_labels
+from tlmtl.bayes.posterior import Posterior
+from tlmtl.bayes.separate import fit_with_guards
+from tlmtl.bayes.summary import Alignment
+from tlmtl.bayes.units import stray_tasks
+from tlmtl.core.observations import Observations
+from tlmtl.data import Query, labelled
+from tlmtl.data.labels import warn
+from tlmtl.estimators.base import BLOCK_CELLS
+from tlmtl.estimators.parameters import check_count, check_flag, check_option, generator, refuse
+from tlmtl.estimators.tensor_base import TensorRegressor
+
+
+class BayesianTensorLSSVR(TensorRegressor):
+    """Multitask regression with CP-structured weights, nothing to tune, and predictive intervals.
+
+    A Gibbs sampler fits y = u_tᵀ (Lᵀφ(x) + η_record + ζ_group) + intercepts + noise, where
+    u_t = U¹[t₁] ⊙ … ⊙ Uᴺ[t_N]. It learns the rank, the shrinkage, a length scale for each feature and the noise of
+    each label. A missing feature (NaN) is filled from the others, flagged, and counted as extra noise.
+
+    Parameters
+    ----------
+    tasks : str, int or list of them, optional
+        The task dimensions, coordinates or columns; positions for a plain array. By default the dimensions of y
+        that X lacks, or else one task.
+    kernel : {"auto", "linear"}
+        "auto" learns a blend of lines, steps along single features, and Matérn kernels.
+    max_rank : int
+        The most components. The sampler adds them while they pay, and drops those that fade.
+    n_landmarks : int or "auto"
+        The most centres for the Matérn kernels. "auto" takes 500 or 1,000, by the size of the data.
+    n_sweeps : int or "auto"
+        The length of the chain, with its warm-up. "auto" takes 260 on tiny data, 140 on small,
+        and as few as 50 on millions of rows. The warm-up may add up to 30 that are not counted.
+    n_draws : int
+        The most draws to keep. The model's size and the time to predict grow with it.
+    scale : bool
+        Standardise each feature and draw in its long tails, and rescale a label whose targets are in other units.
+        With False, features, labels and tasks keep their relative sizes.
+    separate_fits : bool
+        Where the tasks seem unrelated, try a fit of each one alone, and mix it in if held-out rows favour it.
+        That takes several times as long. It is never tried with a linear kernel.
+    on_unseen : {"warn", "ignore", "raise"}
+        What to do with a label that had no training row. Unless it raises, it gets its dimension's prior.
+    random_state : int, Generator, RandomState or None
+        Seeds the sampler.
+    verbose : bool
+        Show a progress bar.
+
+    Attributes
+    ----------
+    weights_, factors_, shared_factor_, coef_, intercept_
+        One CP summary of the posterior mean, without the faded components. `predict` uses the draws instead.
+    summary_r2_ : float
+        The share of the posterior mean's variation with x, over typical inputs and all tasks, that the summary has.
+    separate_share_ : DataArray
+        The share of each task's predictions that comes from a fit of its own, which the summary leaves out.
+    rank_ : int
+        The number of components in the summary.
+    history_ : Dataset
+        The `rank` and training `rmse` of each `sweep`'s draw. The RMSE leaves out the effects of records and groups,
+        and is in the units of a typical label.
+    n_iter_ : int
+        The number of sweeps.
+
+    Examples
+    --------
+    >>> from tlmtl.datasets import make_simulation
+    >>> data = make_simulation(random_state=0)
+    >>> model = BayesianTensorLSSVR(data.tasks, random_state=0).fit(data.X, data.y)
+    >>> lower, upper = model.predict_interval(data.X_test, level=0.9)
+    >>> model.score(data.X_test, data.y_test) > 0.98
+    True
+    """
+
+    _posterior: Posterior
+    _alignment: Alignment
+
+    def __init__(
+        self,
+        tasks: Any = None,
+        *,
+        kernel: str = "auto",
+        max_rank: int = 32,
+        n_landmarks: int | str = "auto",
+        n_sweeps: int | str = "auto",
+        n_draws: int = 40,
+        scale: bool = True,
+        separate_fits: bool = True,
+        on_unseen: str = "warn",
+        random_state: Any = None,
+        verbose: bool = False,
+    ) -> None:
+        self.tasks = tasks
+        self.kernel = kernel
+        self.max_rank = max_rank
+        self.n_landmarks = n_landmarks
+        self.n_sweeps = n_sweeps
+        self.n_draws = n_draws
+        self.scale = scale
+        self.separate_fits = separate_fits
+        self.on_unseen = on_unseen
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+        """Draw from the posterior.
+
+        Parameters
+        ----------
+        X : DataArray, Dataset, DataFrame or array
+            Features, with the task labels unless y's dimensions give them. They may be NaN.
+        y : DataArray, Series, DataFrame or array
+            Targets. NaN marks a cell that was not observed.
+        sample_weight : array-like, optional
+            Relative precisions: a weight of 2 halves a row's noise variance, and 0 drops the row.
+        groups : array-like or str, optional
+            The wider unit whose rows share noise, such as a month, or the column or coordinate that holds it.
+            Rows with the same features share noise in any case.
+        """
+        settings = self._settings()
+        schema, rows = self._read(X, y, sample_weight, groups)
+        rng = generator(self.random_state)
+        strays = stray_tasks(rows.y, rows.codes, rows.shape) if self.scale else []
+        for code in strays:
+            task = ", ".join(f"{dim}={labels[at]}" for (dim, labels), at in zip(schema.axes.items(), code, strict=True))
+            warn(
+                f"The targets of task ({task}) seem to be in other units than the rest. It is fitted alone: `predict` "
+                "holds for it, but the factors, `coef_` and `intercept_` do not. Rescale it to fit it with the others."
+            )
+        with tqdm(total=0, unit="sweep", disable=not self.verbose) as bar:
+
+            def fitted(part: Observations) -> Fit:
+                fitter = Fitter(part, settings, rng)
+                if bar.total:
+                    bar.set_description("Further fits, of tasks alone")
+                bar.total += fitter.schedule.total
+                return fitter.run(bar.update)
+
+            fit = fit_with_guards(rows, strays, self.separate_fits and not settings.linear, fitted, rng)
+        if not fit.settled:
+            warnings.warn(
+                f"The sampler has not settled in {len(fit.rmse)} sweeps, so predictions and intervals may be off. "
+                f"Fit again with n_sweeps={max(4 * len(fit.rmse), 200)}, and see that history_['rmse'] levels out.",
+                ConvergenceWarning,
+                stacklevel=2,
+            )
+        self._posterior, self._alignment = fit.posterior, fit.alignment
+        self._set_fitted(schema, fit.function, "gibbs", rmse=fit.rmse, rank=fit.ranks)
+        return self
+
+    def predict(self, X: Any, return_std: bool = False, groups: Any = None) -> Any:
+        """The posterior mean for X, in the form that it came in.
+
+        Parameters
+        ----------
+        X : DataArray, Dataset, DataFrame or array
+            Features, and task labels unless the model was fitted on a grid. Matched by name, in any order.
+        return_std : bool
+            Also return the standard deviation of a new observation: the model's doubt and the noise together.
+        groups : array-like or str, optional
+            As in `fit`. A group that had training rows lends its effect; any other counts as new.
+
+        Returns
+        -------
+        DataArray, Series or array, or a pair of them
+        """
+        check_flag("return_std", return_std)
+        query = self._query(X, groups)
+        mean, spread = self._moments(query, bool(return_std))
+        return (query.wrap(mean), query.wrap(spread, "std")) if return_std else query.wrap(mean)
+
+    def predict_interval(self, X: Any, level: float = 0.9, groups: Any = None) -> tuple[Any, Any]:
+        """Bounds that hold a new observation with probability `level`, if it is normal with `predict`'s moments.
+
+        Parameters
+        ----------
+        X, groups
+            As in `predict`.
+        level : float
+            Between 0 and 1.
+
+        Returns
+        -------
+        lower, upper : DataArray, Series or array
+        """
+        if not isinstance(level, Real) or not 0 < float(level) < 1:
+            raise refuse("level", level, "a probability between 0 and 1, such as 0.9")
+        query = self._query(X, groups)
+        mean, spread = self._moments(query, True)
+        reach = ndtri((1 + float(level)) / 2) * spread
+        return query.wrap(mean - reach, "lower"), query.wrap(mean + reach, "upper")
+
+    def add_tasks(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Learn new labels, of any dimensions, from their rows alone. No prediction for known labels moves.
+
+        Each draw gains the new labels' factor rows, intercepts and noise, from their posterior given that draw.
+        With few rows a label stays near its dimension's average, and its intervals stay wide.
+
+        Parameters
+        ----------
+        X, y, sample_weight
+            As in `fit`. Rows whose labels are all known are left out, with a warning.
+        """
+        schema, rows, positions = self._read_new_tasks(X, y, sample_weight)
+        with backend.threads_for(0):
+            rng = generator(self.random_state)
+            posterior = with_new_labels(self._posterior, rows, positions, bool(self.scale), rng)
+            function = extended_summary(self._function, self._alignment, posterior, rows, positions)
+        self._posterior, self._function, self._schema = posterior, function, schema
+        return self
+
+    @property
+    def rank_(self) -> int:
+        """The number of components in the summary."""
+        self._fitted_schema  # noqa: B018
+        return self._function.rank
+
+    @property
+    def summary_r2_(self) -> float:
+        """How closely the CP summary reproduces the posterior mean's variation with x. 1 is exactly."""
+        self._fitted_schema  # noqa: B018
+        return self._alignment.fidelity
+
+    @property
+    def separate_share_(self) -> xr.DataArray:
+        """The share of each task's predictions that a fit of its rows alone gives, DataArray(task…). Usually all 0."""
+        shares = np.zeros(len(self._all_tasks("separate_share_", 1))).reshape(self._schema.shape)
+        for own in self._posterior.own_fits:
+            shares[tuple(own.task)] = own.share
+        return labelled(shares, self._schema.axes)
+
+    def _aligned_draws(self) -> tuple[np.ndarray, list[np.ndarray]]:
+        """Draws of the summary's `shared` (D, p, K) and `factors` (D, Tₙ, K), which average to those."""
+        shared = self._alignment.shared_draws(self._posterior)[:, : len(self._function.shared)]
+        return shared, self._alignment.factor_draws(self._posterior)
+
+    def _evaluate(self, query: Query) -> np.ndarray:
+        return self._moments(query, False)[0]
+
+    def _moments(self, query: Query, with_spread: bool) -> np.ndarray:
+        """The flat means and standard deviations, (2, size)."""
+        moments, step = np.empty((2, query.size)), 8 * BLOCK_CELLS
+        for start, cells in zip(range(0, query.size, step), query.blocks(step), strict=True):
+            moments[:, start : start + step] = self._posterior.predict(query.inputs, *cells, with_spread)
+        return moments
+
+    def _settings(self) -> Settings:
+        check_option("kernel", self.kernel, ("auto", "linear"))
+        check_flag("separate_fits", self.separate_fits)
+        check_count("max_rank", self.max_rank)
+        check_count("n_draws", self.n_draws, least=2)
+        n_landmarks, n_sweeps = self._count_or_auto("n_landmarks", 1), self._count_or_auto("n_sweeps", 6)
+        return Settings(self.kernel == "linear", self.max_rank, n_landmarks, n_sweeps, self.n_draws, bool(self.scale))
+
+    def _count_or_auto(self, name: str, least: int) -> int | None:
+        value = getattr(self, name)
+        if isinstance(value, str):
+            if value != "auto":
+                raise refuse(name, value, "'auto' or a whole number")
+            return None
+        check_count(name, value, least)
+        return int(value)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags

@@ -1,0 +1,188 @@
+"""What the tensor estimators share: a fitted CP function, shown in the user's labels and units."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from tensorly.cp_tensor import CPTensor
+
+from tlmtl import backend
+from tlmtl.core.function import CPFunction
+from tlmtl.core.observations import Observations
+from tlmtl.data import Cells, Schema, labelled
+from tlmtl.data.labels import lookup, type_hint, warn
+from tlmtl.estimators.base import LabelledRegressor
+from tlmtl.estimators.parameters import check_positive
+from tlmtl.kernels import KernelBasis, LinearBasis
+from tlmtl.lssvm.extension import count_new, extend, new_labels
+
+
+class TensorRegressor(LabelledRegressor):
+    """The state is NumPy alone. Labelled attributes are built when asked for, and are the caller's to change."""
+
+    _function: CPFunction
+    history_: xr.Dataset
+    n_iter_: int
+    solver_: str
+
+    def save(self, path: str | os.PathLike[str], metadata: Mapping[str, Any] | None = None) -> None:
+        """Write the fitted model to one netCDF file, which `tlmtl.load` reads and plain xarray opens.
+
+        The file holds no code, so a callable kernel is refused. If the save fails, an earlier file stays whole.
+
+        Parameters
+        ----------
+        path : str or Path
+            By custom it ends in ".nc".
+        metadata : dict, optional
+            Plain values to keep with the model. The loaded model has them as `metadata_`, and saves them again.
+        """
+        from tlmtl.estimators.loading import save  # that module imports every estimator
+
+        save(self, path, metadata)
+
+    def add_tasks(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Learn new labels, of any dimensions, from their rows alone. No prediction for known labels moves.
+
+        The shared factor and the known labels' rows stay fixed. The new rows and intercepts minimise the fit's
+        objective. Each task's intercept is free, so its first row says nothing about its weights.
+
+        Parameters
+        ----------
+        X, y, sample_weight
+            As in `fit`. Rows whose labels are all known are left out, with a warning.
+        """
+        schema, rows, positions = self._read_new_tasks(X, y, sample_weight)
+        solved: Any = getattr(self, "best_estimator_", self)  # a search keeps its C there, and the same state
+        check_positive("C", solved.C)
+        with backend.threads_for(rows.inputs.size), np.errstate(all="ignore"):
+            function = extend(self._function, rows, positions, float(solved.C))
+        for model in (self, solved):
+            model._function, model._schema = function, schema
+        return self
+
+    def _read_new_tasks(self, X: Any, y: Any, sample_weight: Any) -> tuple[Schema, Observations, list[np.ndarray]]:
+        """The schema with the new labels, the rows that have one, and the codes that the known labels now have."""
+        known = self._fitted_schema
+        if not known.has_tasks:
+            raise ValueError("This model was fitted as one task, so it has no labels to add to. Fit it with `tasks`.")
+        schema = known.extended(X, y, sample_weight)
+        rows = schema.observations(X, y, sample_weight)
+        if not len(rows):
+            raise ValueError("There is nothing to add: no row has an observed target and a weight above zero.")
+        positions = [lookup(now, before) for now, before in zip(schema.labels, known.labels, strict=True)]
+        is_new = new_labels(positions, schema.shape)
+        usable = count_new(rows.codes, is_new) > 0
+        if not usable.any():
+            raise ValueError(
+                "No label is new: the model already knows every label of these rows, and add_tasks leaves known "
+                "labels as they are. To learn from more of their rows, call fit with all the data."
+            )
+        for (dim, labels), new in zip(schema.axes.items(), is_new, strict=True):
+            if (
+                new.any()
+                and labels.dtype != known.axes[dim].dtype
+                and (hint := type_hint(labels[new], known.axes[dim]))
+            ):
+                raise ValueError(f"A new label of task dimension {dim!r} looks like a known one.{hint}")
+        if not usable.all():
+            warn(f"{np.sum(~usable)} row(s) have only known labels and were left out. To learn from them, call fit.")
+            rows = rows.take(np.flatnonzero(usable))
+        return schema, rows, positions
+
+    def _set_fitted(self, schema: Schema, function: CPFunction, solver: str, **history: Sequence[float]) -> None:
+        """Take on a finished fit. Nothing changes before this, so a failed refit leaves the earlier model whole."""
+        columns = {name: ("sweep", np.asarray(values, dtype=float)) for name, values in history.items()}
+        self.n_iter_ = len(history["rmse"])
+        self.history_ = xr.Dataset(columns, {"sweep": np.arange(1, self.n_iter_ + 1)})
+        self.solver_ = solver
+        self._function, self._schema = function, schema
+        self.__dict__.pop("metadata_", None)  # it described the fit that was loaded
+
+    def _predictor(self, inputs: np.ndarray) -> Callable[[Cells], np.ndarray]:
+        function = self._function
+        components = function.components(inputs)
+        return lambda cells: function.predict(components.take(cells.record, axis=0), cells.codes)
+
+    @property
+    def weights_(self) -> CPTensor:
+        """All tasks' weights as the CP tensor [[L, U¹ … Uᴺ]], on the active backend."""
+        arrays = (self._shared_in_user_units(), *self._function.factors)
+        factors = [backend.tensor(array.copy()) for array in arrays]
+        return CPTensor((backend.tensor(np.ones(self._function.rank)), factors))
+
+    @property
+    def factors_(self) -> dict[str, xr.DataArray]:
+        """Uⁿ for each task dimension: DataArray(dimension, component), with rows in sorted label order."""
+        axes = self._fitted_schema.axes
+        return {
+            dim: labelled(factor.copy(), {dim: labels} | self._component_axis())
+            for (dim, labels), factor in zip(axes.items(), self._function.factors, strict=True)
+        }
+
+    @property
+    def shared_factor_(self) -> xr.DataArray:
+        """L: DataArray(feature, component) in the user's units, or the coefficients of k(x, centre) for a kernel."""
+        return labelled(self._shared_in_user_units(), self._basis_axis() | self._component_axis())
+
+    @property
+    def coef_(self) -> xr.DataArray:
+        """Every task's weights, DataArray(feature, task…): the tensor that `weights_` stands for."""
+        shared, shape = self._shared_in_user_units(), self._schema.shape
+        coefficients = shared @ self._function.table(self._all_tasks("coef_", len(shared))).T
+        return labelled(coefficients.reshape(-1, *shape), self._basis_axis() | self._schema.axes)
+
+    @property
+    def intercept_(self) -> xr.DataArray:
+        """b_t for every combination of labels, DataArray(task…): what is added to the weights' part."""
+        codes, function = self._all_tasks("intercept_", 1), self._function
+        origin = -function.centre
+        if isinstance(function.basis, LinearBasis):
+            origin = origin - function.scaling.offset @ self._shared_in_user_units()
+        values = function.predict(np.broadcast_to(origin, (len(codes), function.rank)), codes)
+        return labelled(values.reshape(self._schema.shape), self._schema.axes)
+
+    @property
+    def centres_(self) -> xr.DataArray:
+        """The centres of a kernel model, DataArray(centre, feature), in the user's units."""
+        schema, basis = self._fitted_schema, self._function.basis
+        if not isinstance(basis, KernelBasis):
+            raise AttributeError("centres_ exists only for a model whose basis is a kernel.")
+        centres = self._function.scaling.invert(basis.centres)
+        return labelled(centres, self._basis_axis() | {schema.feature_dim: schema.features})
+
+    def _shared_in_user_units(self) -> np.ndarray:
+        self._fitted_schema  # noqa: B018
+        function = self._function
+        is_linear = isinstance(function.basis, LinearBasis)
+        return function.shared * (function.scaling.multiplier[:, None] if is_linear else 1.0)
+
+    def _basis_axis(self) -> dict[str, pd.Index]:
+        basis = self._function.basis
+        if isinstance(basis, LinearBasis):
+            return {self._schema.feature_dim: self._schema.features}
+        return self._numbered_axis("centre" if isinstance(basis, KernelBasis) else "basis", len(self._function.shared))
+
+    def _component_axis(self) -> dict[str, pd.Index]:
+        return self._numbered_axis("component", self._function.rank)
+
+    def _numbered_axis(self, name: str, size: int) -> dict[str, pd.Index]:
+        """An axis of ours, under a name that the user's dimensions have not taken."""
+        while name in (*self._schema.dims, self._schema.feature_dim):
+            name += "_"
+        return {name: pd.RangeIndex(size)}
+
+    def _all_tasks(self, attribute: str, width: int) -> np.ndarray:
+        """The codes of the whole grid, if `width` numbers for each of its tasks fit in memory."""
+        shape = self._fitted_schema.shape
+        n_tasks = math.prod(shape)
+        n_bytes = 8 * n_tasks * (width + 3 * (len(shape) + self._function.rank))
+        remedy = "Read `factors_` and `shared_factor_`, or predict the tasks that you need."
+        backend.require_memory(n_bytes, f"`{attribute}` for all {n_tasks:,} tasks", remedy)
+        return np.indices(shape).reshape(len(shape), -1).T

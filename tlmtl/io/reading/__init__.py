@@ -1,0 +1,118 @@
+"""Read tables as people save them: a file becomes chunks of cells, and cells become typed columns."""
+
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+import pandas as pd
+
+from tlmtl.io.reading.columns import ColumnParser, Kind
+from tlmtl.io.reading.delimited import read_delimited
+from tlmtl.io.reading.request import Request, TableError, find_column
+from tlmtl.io.reading.typed import is_parquet, read_netcdf, read_parquet
+from tlmtl.io.reading.workbook import read_workbook
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    *,
+    columns: Sequence[str] | None = None,
+    labels: Sequence[str] = (),
+    sheet: str | None = None,
+    encoding: str | None = None,
+    sep: str | None = None,
+    decimal: str | None = None,
+    dates: str | None = None,
+    header_row: int | None = None,
+    missing: Sequence[str] = (),
+) -> pd.DataFrame:
+    """Read delimited text (gzipped or not), xlsx, Parquet or netCDF, whatever the file's extension.
+
+    What a file does not settle is not guessed in silence: the error names the row, and the command-line flag
+    that settles it. Each flag is the parameter of the same name.
+
+    Parameters
+    ----------
+    path : path
+        A file, or a folder of Parquet files.
+    columns : list of str, optional
+        Read only these. Names match whatever their case and spaces.
+    labels : list of str
+        Columns that stay text even if they look like numbers, such as the task columns.
+    sheet : str, optional
+        The sheet of a workbook that has several tables, by name or by number from 1.
+    encoding, sep : str, optional
+        The encoding and the separator of a text file.
+    decimal : {".", ","}, optional
+        The decimal mark, where ``1,234`` could be either.
+    dates : {"day-first", "month-first", "year-first"}, optional
+        The order, where ``01/02/2024`` could be either.
+    header_row : int, optional
+        The row with the column names, counting from 1.
+    missing : list of str
+        More words that stand for a missing value.
+
+    Returns
+    -------
+    DataFrame
+        Each column holds floats, dates or text.
+    """
+    labels, missing = _as_list(labels), _as_list(missing)
+    wanted = None if columns is None else _as_list(columns)
+    request = Request(sheet, encoding, sep, decimal, dates, header_row, missing, names=[*(wanted or ()), *labels])
+    with naming(path):
+        cells = read_cells(Path(path), request)
+        names = list(cells.columns)
+        kinds: dict[str, Kind | None] = {find_column(name, names): None for name in wanted or names}
+        kinds.update({find_column(name, names): "label" for name in labels})
+        return ColumnParser(request, kinds).parse(cells).reset_index(drop=True)
+
+
+def read_cells(path: Path, request: Request) -> pd.DataFrame:
+    chunks = list(read_chunks(path, request))
+    if not sum(map(len, chunks)):
+        raise TableError("The table has a header but no rows.")
+    return pd.concat(chunks)
+
+
+def read_chunks(path: Path, request: Request) -> Iterator[pd.DataFrame]:
+    """Yield the file's cells as they stand, indexed by row number. The first bytes tell the format."""
+    path = path.expanduser()
+    start = b""
+    if not path.is_dir():
+        if path.exists() and not path.is_file():
+            raise TableError("This is a pipe or a device, which cannot be read twice. Save the data as a file.")
+        with path.open("rb") as stream:
+            start = stream.read(8)
+    if start.startswith(b"\xd0\xcf\x11\xe0"):
+        raise TableError("This is an old .xls workbook, or one with a password. Save it as plain xlsx or CSV.")
+    if start.startswith(b"PK\x03\x04"):
+        form, chunks = "workbook", read_workbook(path, request)
+    elif path.is_dir() or is_parquet(path):
+        form, chunks = "Parquet file", read_parquet(path)
+    elif start.startswith((b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")):
+        form, chunks = "netCDF file", read_netcdf(path, request, "scipy" if start[:1] == b"C" else "h5netcdf")
+    else:
+        form, chunks = "file", read_delimited(path, request, gzipped=start.startswith(b"\x1f\x8b"))
+    try:
+        yield from chunks
+    except (TableError, ImportError, MemoryError):
+        raise
+    except UnicodeError as error:
+        raise TableError(f"The text cannot be decoded ({str(error)[:150]}). Check --encoding.") from error
+    except Exception as error:  # zlib, XML, HDF5 and Arrow each have their own errors for a damaged file
+        raise TableError(f"The {form} is damaged or cut off ({str(error)[:150] or type(error).__name__}).") from error
+
+
+@contextmanager
+def naming(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Put the file's name before the complaints about its content."""
+    try:
+        yield
+    except TableError as error:
+        raise TableError(f"{os.fspath(path)}: {error}") from error.__cause__
+
+
+def _as_list(names: Sequence[str]) -> list[str]:
+    return [names] if isinstance(names, str) else list(names)

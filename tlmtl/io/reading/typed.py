@@ -1,0 +1,135 @@
+"""Parquet and netCDF, whose columns carry their types."""
+
+import math
+from collections.abc import Hashable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from tlmtl.io.extras import require
+from tlmtl.io.reading.layout import check_names
+from tlmtl.io.reading.request import CELLS_PER_CHUNK, Request, TableError, check_width, find_column, loose, tidy
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def read_parquet(path: Path) -> Iterator[pd.DataFrame]:
+    """One file, or a folder of them."""
+    require("Reading Parquet", "parquet")
+    import pyarrow as pa
+    import pyarrow.dataset
+
+    if path.is_dir():
+        files = [str(file) for file in parquet_files(path)]
+        dataset = pyarrow.dataset.dataset(files, partitioning="hive", partition_base_dir=str(path))
+    else:
+        dataset = pyarrow.dataset.dataset(path)
+    check_names(dataset.schema.names)
+    size = max(1, CELLS_PER_CHUNK // len(dataset.schema))
+    batches = dataset.to_batches(batch_size=size, batch_readahead=1, fragment_readahead=1)
+    if not dataset.count_rows():
+        batches = [pa.RecordBatch.from_pylist([], dataset.schema)]
+    frames = (batch.to_pandas(integer_object_nulls=True) for batch in batches)
+    yield from _numbered(frame.reset_index(drop=frame.index.names == [None]) for frame in frames)
+
+
+def is_parquet(path: Path) -> bool:
+    with path.open("rb") as stream:
+        start = stream.read(5)
+    return start.startswith(b"PAR1") and start[4:] < b" "  # and not text whose first column is PAR1
+
+
+def parquet_files(folder: Path) -> list[Path]:
+    """The folder's Parquet files under any extension, less the markers that Spark and Dask leave."""
+    files = [file for file in sorted(folder.rglob("[!._]*")) if file.is_file()]
+    files = [file for file in files if file.suffix == ".parquet" or is_parquet(file)]
+    if not files:
+        raise TableError("This is a folder without Parquet files. Name a file.")
+    return files
+
+
+def read_netcdf(path: Path, request: Request, engine: str) -> Iterator[pd.DataFrame]:
+    """One row for each cell of the grid. A feature dimension is spread over columns."""
+    import xarray as xr
+
+    with xr.open_dataset(path, engine=engine, decode_timedelta=False) as dataset:
+        if str(dataset.attrs.get("library")) == "tlmtl":
+            raise TableError("This is a saved model, not data. The model comes first: tlmtl predict MODEL DATA.")
+        dims = _row_dimensions(dataset, request)
+        columns = _columns(dataset, dims)
+        if not dims or not columns:
+            raise TableError("The file has no variable with a dimension.")
+        features = [variable for name, variable in dataset.data_vars.items() if not _is_target(name, request)]
+        task_dims = [dim for dim in dims if features and not any(dim in variable.dims for variable in features)]
+        sizes = {dim: dataset.sizes[dim] for dim in dims}
+        step = max(1, CELLS_PER_CHUNK // max(1, len(columns) * math.prod(list(sizes.values())[1:])))
+
+        def flatten(start: int) -> pd.DataFrame:
+            part = {dims[0]: slice(start, start + step)}
+            shape = {**sizes, dims[0]: min(step, sizes[dims[0]] - start)}
+            variables = {name: variable.isel(part, missing_dims="ignore") for name, variable in columns.items()}
+            frame = pd.DataFrame({name: v.set_dims(shape).values.ravel() for name, v in variables.items()})
+            frame.attrs = {"dims": [tidy(str(d)) for d in dims], "task_dims": [tidy(str(d)) for d in task_dims]}
+            return frame
+
+        yield from _numbered(map(flatten, range(0, max(1, sizes[dims[0]]), step)))
+
+
+def _is_target(name: Hashable, request: Request) -> bool:
+    return loose(str(name)) in map(loose, request.targets)
+
+
+def _row_dimensions(dataset: "xr.Dataset", request: Request) -> list[Hashable]:
+    variables = {str(name): variable for name, variable in dataset.variables.items()}
+    if request.targets:
+        targets = [variables[find_column(name, list(variables))] for name in request.targets]
+        return list(dict.fromkeys(dim for target in targets for dim in target.dims))
+    widest_first = sorted(dataset.data_vars.values(), key=lambda variable: -variable.ndim)
+    dims = dict.fromkeys([*(dim for variable in widest_first for dim in variable.dims), *dataset.dims])
+    if not request.names:
+        return [dim for dim in dims if dim not in ("feature", "features")]
+    # A dimension makes rows if an expected column lies along it.
+    needed = {dim for name, v in variables.items() if request.count_names([name]) for dim in v.dims}
+    needed |= {dim for dim in dims if request.count_names([dim])}
+    for name, variable in dataset.data_vars.items():
+        for dim in variable.dims:
+            if request.count_names(_spread_names(dataset, name, dim)):
+                needed |= set(variable.dims) - {dim}
+    return [dim for dim in dims if dim in needed or not needed]
+
+
+def _columns(dataset: "xr.Dataset", dims: list[Hashable]) -> dict[str, "xr.Variable"]:
+    columns = [(str(dim), dataset[dim].variable) for dim in dims]
+    for name, variable in dataset.variables.items():
+        others = [dim for dim in variable.dims if dim not in dims]
+        if name in dims or len(others) == variable.ndim:
+            continue
+        if not others:
+            columns.append((str(name), variable))
+        elif len(others) == 1:
+            check_width(dataset.sizes[others[0]])
+            names = _spread_names(dataset, name, others[0])
+            columns += [(label, variable.isel({others[0]: i})) for i, label in enumerate(names)]
+    check_names([name for name, _ in columns])
+    return dict(columns)
+
+
+def _spread_names(dataset: "xr.Dataset", name: Hashable, dim: Hashable) -> list[str]:
+    """The dimension's labels where they are names and only this variable has them, else ``name[label]``."""
+    labels = dataset[dim].values
+    alone = sum(dim in variable.dims for variable in dataset.data_vars.values()) == 1
+    texts = [label.decode(errors="replace") if isinstance(label, bytes) else str(label) for label in labels]
+    return texts if alone and labels.dtype.kind in "OSTU" else [f"{name}[{text}]" for text in texts]
+
+
+def _numbered(frames: Iterator[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+    n_rows = 0
+    for frame in frames:
+        frame.index = pd.Index(np.arange(len(frame)) + n_rows + 1)
+        frame.columns = pd.Index([tidy(str(name)) for name in frame.columns])
+        check_names(list(frame.columns))
+        n_rows += len(frame)
+        yield frame

@@ -1,0 +1,1 @@
+"""The paper's solver: arrays and integer codes in, factors out."""

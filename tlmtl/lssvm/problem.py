@@ -1,0 +1,193 @@
+"""From observations to a block solver, and from its factors back to a function in the user's units."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+
+from tlmtl import backend
+from tlmtl.core.function import CPFunction
+from tlmtl.core.grid import Tasks
+from tlmtl.core.intercepts import Intercepts
+from tlmtl.core.moments import MomentSums, task_moments
+from tlmtl.core.observations import Observations
+from tlmtl.core.sums import Cells, RowSums, Sums
+from tlmtl.kernels import (
+    Basis,
+    FeatureMap,
+    KernelBasis,
+    LinearBasis,
+    Scaling,
+    TransformerBasis,
+    choose_landmarks,
+    feature_map,
+    is_transformer,
+    whitening,
+)
+from tlmtl.kernels.landmarks import ROWS_PER_CENTRE
+from tlmtl.kernels.scaling import mean_and_variance
+from tlmtl.lssvm.alternating import Descent, DivergedError
+from tlmtl.lssvm.blocks import BlockSolver, ConjugateSolver, PrimalSolver, task_table
+from tlmtl.lssvm.dual import DualSolver
+from tlmtl.lssvm.kernel_cg import KernelConjugateSolver
+from tlmtl.lssvm.plan import LARGEST_FACTORISED_KERNEL, Plan, Sizes, choose_plan
+
+AUTOMATIC_LANDMARKS = 1000
+_LARGEST_COEFFICIENT = 1e12  # in units of y; kernel terms this large cancel to rounding noise in a prediction
+
+
+@dataclass(frozen=True)
+class Setup:
+    """The settings that stay fixed while C, the rank and the start vary. They mean what they do in `TensorLSSVR`."""
+
+    kernel: Any = "rbf"
+    gamma: float | None = None
+    n_landmarks: int | str | None = "auto"
+    scale: bool = True
+    solver: str = "auto"
+    cg_tol: float | None = None
+
+    @property
+    def landmark_pool(self) -> int:
+        """Centres are drawn from this many of the first distinct inputs, which partitions can agree on."""
+        count = AUTOMATIC_LANDMARKS if isinstance(self.n_landmarks, str | None) else self.n_landmarks
+        return ROWS_PER_CENTRE * max(count, AUTOMATIC_LANDMARKS)
+
+
+@dataclass(frozen=True)
+class Space:
+    """What is learned before any solve: the units of x and y, and the basis."""
+
+    scaling: Scaling
+    target_scaling: Scaling
+    basis: Basis
+    reference: np.ndarray  # see `CPFunction`
+
+    @property
+    def target_spread(self) -> float:
+        return float(self.target_scaling.spread[0])
+
+    def scaled(self, rows: Observations) -> Observations:
+        return replace(rows, inputs=self.scaling.apply(rows.inputs), y=self.target_scaling.apply(rows.y))
+
+
+def learn_space(rows: Observations, setup: Setup, rng: np.random.Generator) -> tuple[Space, Observations]:
+    """The space for these rows, and the rows in its units."""
+    scaling, gamma = learn_scaling(*mean_and_variance(rows.inputs, rows.record_weight), setup)
+    target_scaling, _ = learn_scaling(*mean_and_variance(rows.y[:, None], rows.weight), setup)
+    space = Space(scaling, target_scaling, LinearBasis(), rows.typical_inputs())
+    scaled = space.scaled(rows)
+    return replace(space, basis=learn_basis(scaled.inputs, gamma, setup, rng)), scaled
+
+
+def learn_scaling(mean: np.ndarray, variance: np.ndarray, setup: Setup) -> tuple[Scaling, float]:
+    """The scaling, and gamma: by default 1 over the total variance after scaling."""
+    standard = Scaling.standard(mean, variance)
+    scaling = standard if setup.scale else Scaling.identity(len(mean))
+    total_variance = float(np.sum((standard.spread * scaling.multiplier) ** 2))
+    return scaling, float(setup.gamma or 1 / (total_variance or 1.0))
+
+
+def learn_basis(inputs: np.ndarray, gamma: float, setup: Setup, rng: np.random.Generator) -> Basis:
+    if is_transformer(setup.kernel):
+        return TransformerBasis(clone(setup.kernel).fit(inputs.copy()))
+    if setup.kernel == "linear":
+        return LinearBasis()
+    count = setup.n_landmarks
+    if isinstance(count, str):
+        count = AUTOMATIC_LANDMARKS if len(inputs) > LARGEST_FACTORISED_KERNEL else None
+    if count is None or count >= len(inputs):
+        return KernelBasis(setup.kernel, gamma, inputs)
+    centres = choose_landmarks(inputs[: setup.landmark_pool], count, rng, cluster=isinstance(setup.kernel, str))
+    return KernelBasis(setup.kernel, gamma, centres)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Data prepared once for any number of descents."""
+
+    space: Space
+    plan: Plan
+    solver: BlockSolver
+    projection: np.ndarray | None  # turns the solver's shared factor into coefficients of the basis
+    n_elements: int  # of the largest matrix, for `backend.threads_for`
+
+    @classmethod
+    def of(cls, rows: Observations, setup: Setup, rank: int, rng: np.random.Generator) -> Problem:
+        """Every label must have rows. `rank` only guides the choice of solver."""
+        with backend.threads_for(rows.inputs.size):
+            space, rows = learn_space(rows, setup, rng)
+        tasks, task = Tasks.of_rows(rows.codes, rows.shape, rows.y, rows.weight)
+        basis, n_inputs = space.basis, len(rows.inputs)
+        exact = isinstance(basis, KernelBasis) and basis.centres is rows.inputs
+        width = basis_size(basis, rows.inputs)
+        plan = choose_plan(setup.solver, Sizes(len(rows), n_inputs, len(tasks), min(width, n_inputs), rank, exact))
+        largest = {"dual": len(rows) ** 2, "primal": (rank * min(width, n_inputs)) ** 2}.get(plan.solver, 0)
+        n_elements = max(largest, n_inputs * width)
+
+        with backend.threads_for(n_elements):
+            if plan.source == "kernel":
+                kernel, projection = (_exact_kernel(basis, rows.inputs), None) if exact else _gram(basis, rows.inputs)
+                solver: BlockSolver = (
+                    DualSolver(tasks, task, rows, kernel)
+                    if plan.solver == "dual"
+                    else KernelConjugateSolver(tasks, task, rows, kernel, plan.tolerance(setup.cg_tol))
+                )
+            else:
+                features, cells = feature_map(basis, rows.inputs), Cells.of_rows(rows, tasks, task)
+                solver = primal_solver(plan, tasks, _sums(plan, features, cells, tasks), setup)
+                projection = features.projection
+        return cls(space, plan, solver, projection, n_elements)
+
+    def function(self, descent: Descent) -> CPFunction:
+        """The model at the descent's current state. b_t = ȳ_t − u_tᵀ z̄_t, from the last L-step."""
+        tasks, space, spread = self.solver.tasks, self.space, self.space.target_spread
+        shared, means = backend.to_numpy(descent.shared.factor), backend.to_numpy(descent.shared.projection.means)
+        if self.projection is not None:
+            shared = self.projection @ shared
+        centre = tasks.weight @ means / tasks.weight.sum()
+        table = backend.to_numpy(task_table(self.solver.grid, descent.factors))
+        if isinstance(space.basis, KernelBasis) and isinstance(space.basis.kernel, str):
+            size_of_y = (tasks.sum_squares / tasks.weight.sum()) ** 0.5 + np.abs(tasks.mean).max()
+            if np.abs(shared).max(axis=0) @ np.abs(table).max(axis=0) > _LARGEST_COEFFICIENT * size_of_y:
+                raise DivergedError(descent.schedule.C)
+        levels = space.target_scaling.invert(tasks.mean - np.einsum("tk,tk->t", table, means - centre))
+        seen = tasks.weight > 0
+        intercepts = Intercepts.fit(tasks.codes[seen], tasks.shape, levels[seen], tasks.weight[seen])
+        factors = tuple(map(backend.to_numpy, descent.factors))
+        return CPFunction(
+            space.scaling, space.basis, shared * spread, centre * spread, factors, intercepts, space.reference, spread
+        )
+
+
+def basis_size(basis: Basis, inputs: np.ndarray) -> int:
+    return len(basis.centres) if isinstance(basis, KernelBasis) else int(basis.evaluate(inputs[:1]).shape[1])
+
+
+def primal_solver(plan: Plan, tasks: Tasks, sums: Sums, setup: Setup) -> BlockSolver:
+    if plan.solver == "primal":
+        return PrimalSolver(tasks, sums)
+    return ConjugateSolver(tasks, sums, plan.tolerance(setup.cg_tol))
+
+
+def _sums(plan: Plan, features: FeatureMap, cells: Cells, tasks: Tasks) -> Sums:
+    if plan.source == "moments":
+        return MomentSums.of(task_moments(features, cells), len(tasks), features.size)
+    return RowSums.of(features, cells, tasks)
+
+
+def _exact_kernel(basis: Basis, inputs: np.ndarray) -> backend.Tensor:
+    kernel = basis.evaluate(inputs)
+    if isinstance(basis, KernelBasis) and callable(basis.kernel):
+        whitening(backend.to_numpy(kernel))  # refuses an indefinite kernel, which has no minimum to find
+    return kernel
+
+
+def _gram(basis: Basis, inputs: np.ndarray) -> tuple[backend.Tensor, np.ndarray]:
+    """The kernel matrix Φ Φᵀ of explicit features, and the map from dual coefficients to those of the basis."""
+    features = feature_map(basis, inputs)
+    values = features.matrix()
+    return values @ values.T, features.coefficients(backend.to_numpy(values).T)

@@ -1,0 +1,77 @@
+"""The order of the search: coarse paths along C, then ever smaller steps around the best candidate."""
+
+from __future__ import annotations
+
+import itertools
+
+from tlmtl.selection.race import Race
+from tlmtl.selection.ranges import Candidate, Ranges
+from tlmtl.selection.trials import NEGLIGIBLE
+
+_NEARLY_AS_GOOD = 1.1
+
+
+def search(ranges: Ranges, race: Race) -> Candidate:
+    """The best candidate. Each kernel is tuned on its own before they meet; the race keeps every trial."""
+    tuned = (_tune(ranges, race, kernel) for kernel in range(len(ranges.kernels)))
+    best = race.settle(race.winner([one for one in tuned if one is not None]))
+    return best if ranges.rank.given else _simplest(race, best)
+
+
+def _tune(ranges: Ranges, race: Race, kernel: int) -> Candidate | None:
+    surveyed = _survey(ranges, race, ranges.seeds(kernel))
+    best = race.winner(surveyed)
+    if best is None:
+        return None
+    # Each rank has a best C of its own, so single steps along the rank would stop short.
+    path = [one for one in surveyed if one[:-1] == best[:-1] and one not in race.failures]
+    foot = min(one for one in path if race.ratio(one, best) < _NEARLY_AS_GOOD)
+    best = race.winner(_survey(ranges, race, ranges.other_ranks(foot)), holder=best) or best
+    return _refine(ranges, race, best)
+
+
+def _survey(ranges: Ranges, race: Race, seeds: list[Candidate]) -> list[Candidate]:
+    """Try the seeds on the first fold. In the default range, C rises only until that stops helping."""
+    reached = race.advance(seeds, 1, stop_early=not ranges.C.given)
+    if ranges.C.given:
+        return reached
+    # The good window can be narrower than one step, between weights that all fade and weights that overfit.
+    halfway = []
+    for _, along_C in itertools.groupby(reached, key=lambda one: one[:-1]):
+        path = list(along_C)
+        for below, above in itertools.pairwise(path):
+            if race.ratio(above, below) > 1 + NEGLIGIBLE:
+                halfway.append(below._replace(C=(below.C + above.C) // 2))
+                break
+    return reached + halfway
+
+
+def _refine(ranges: Ranges, race: Race, best: Candidate) -> Candidate:
+    """Pattern search: race the neighbours, and repeat a winning move for as long as it pays."""
+    for coarse in (True, False):
+        around = moves = ranges.moves(coarse)
+        while True:
+            neighbours = {ranges.moved(best, move): move for move in moves}
+            winner = race.winner(list(neighbours), holder=best) or best
+            paid = best in race.failures or race.ratio(winner, best) < 1 - NEGLIGIBLE
+            if paid and winner != best:
+                moves = [neighbours[winner]]
+            elif moves is around:
+                best = winner
+                break
+            else:
+                moves = around
+            best = winner
+    return best
+
+
+def _simplest(race: Race, best: Candidate) -> Candidate:
+    """The lowest rank that the folds cannot tell from the best: spare components give the refit room to overfit."""
+    for rank in range(best.rank):
+        below = best._replace(rank=rank)
+        race.advance([below], 1)
+        tried = [one for one in race.trials if one[:-1] == below[:-1] and one not in race.failures]
+        simpler = min(tried, key=lambda one: race.ratio(one, best), default=below)
+        if race.keeps_up(simpler, best):
+            return simpler
+    return best

@@ -1,0 +1,220 @@
+"""Cross-validation splitters that know about tasks."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar
+
+import numpy as np
+import xarray as xr
+from sklearn.model_selection import BaseCrossValidator
+from sklearn.utils import check_random_state
+
+from tlmtl.core.observations import Observations
+from tlmtl.data.grids import Labelled, guess_feature_dim
+from tlmtl.data.labels import warn
+from tlmtl.data.layout import Layout, task_list
+from tlmtl.data.schema import learn_schema, read_layout
+
+NEVER_TESTED = -1
+Deal = Callable[[int], np.ndarray]  # the folds of so many units, in turn
+
+
+class TaskSplitter(BaseCrossValidator):
+    """What the splitters share. A subclass says what is held out together, in `assign`."""
+
+    units: ClassVar[str]
+    tasks: Any
+    n_splits: int
+    random_state: Any
+
+    def __init__(self, tasks: Any = None, *, n_splits: int = 5, random_state: Any = None) -> None:
+        if not isinstance(n_splits, int | np.integer) or n_splits < 2:
+            raise ValueError(f"n_splits must be an integer of at least 2, not {n_splits!r}.")
+        self.tasks = tasks
+        self.n_splits = n_splits
+        self.random_state = random_state
+
+    @staticmethod
+    @abstractmethod
+    def assign(rows: Observations, deal: Deal, rng: np.random.RandomState) -> np.ndarray:
+        """The fold in which each row is tested."""
+
+    def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
+        """The number of folds."""
+        return self.n_splits
+
+    def split(self, X: Any, y: Any = None, groups: Any = None) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield (train, test) row numbers, as scikit-learn does. Rows without a target are in neither.
+
+        On a grid or a wide y, a row is a whole sample; `split_cells` can divide one.
+        """
+        layout = self._read(X, y, groups)
+        folds = self._sample_folds(layout)
+        usable = np.bincount(layout.row_samples, minlength=len(folds)) > 0
+        for fold in range(self.n_splits):
+            yield np.flatnonzero(usable & (folds != fold)), np.flatnonzero(folds == fold)
+
+    def split_cells(self, X: Any, y: Any, groups: Any = None) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield (train, test) boolean masks shaped like y, for `subset`. Unobserved cells are in neither."""
+        layout = self._read(X, y, groups)
+        folds = self.row_folds(layout)
+        for fold in range(self.n_splits):
+            yield cell_mask(layout, folds != fold), cell_mask(layout, folds == fold)
+
+    def row_folds(self, layout: Layout, fallback_state: Any = None) -> np.ndarray:
+        """The fold in which each training row is tested."""
+        rng = check_random_state(fallback_state if self.random_state is None else self.random_state)
+        folds = self.assign(coded_rows(layout), self._deal, rng)
+        self._require_all_folds(folds)
+        return folds
+
+    def _deal(self, count: int) -> np.ndarray:
+        return np.arange(count) % self.n_splits
+
+    def _require_all_folds(self, folds: np.ndarray) -> None:
+        filled = np.count_nonzero(np.bincount(folds + 1)[1:])
+        if filled < self.n_splits:
+            raise ValueError(
+                f"Cannot make {self.n_splits} folds from n_samples={len(folds)}: there are only {filled} "
+                f"{self.units}. Use fewer folds, or another splitter."
+            )
+
+    def _sample_folds(self, layout: Layout) -> np.ndarray:
+        folds = layout.per_sample(self.row_folds(layout))
+        if folds is None:
+            raise ValueError(
+                f"{type(self).__name__} divides the cells of one sample here, which row numbers cannot express. "
+                "Use its split_cells, pass it as cv to TensorLSSVRCV, or make the data long with to_table."
+            )
+        return folds
+
+    def _read(self, X: Any, y: Any, groups: Any) -> Layout:
+        if y is None and isinstance(X, Labelled):
+            feature_dim = guess_feature_dim(X, task_list(self.tasks)) if isinstance(X, xr.DataArray) else None
+            sizes = {dim: size for dim, size in X.sizes.items() if dim != feature_dim}
+            y = xr.DataArray(np.zeros(tuple(sizes.values())), dims=tuple(sizes))
+        return read_layout(X, np.zeros(len(X)) if y is None else y, self.tasks, groups=groups)
+
+
+class TaskKFold(TaskSplitter):
+    """Folds within each task, as in the paper: how well are further rows of known tasks predicted?
+
+    Each task's rows are spread over the folds as evenly as they can be, however few they are.
+
+    Parameters
+    ----------
+    tasks : str, int, list of them, or None
+        As for the estimators. As the `cv` of one of ours, None takes that estimator's tasks.
+    n_splits : int
+        The number of folds.
+    random_state : int, RandomState or None
+        Seeds the shuffle.
+    """
+
+    units = "observed rows"
+
+    @staticmethod
+    def assign(rows: Observations, deal: Deal, rng: np.random.RandomState) -> np.ndarray:
+        task = task_numbers(rows.codes)
+        # Shuffling from a sorted order makes the folds the same for any order or form of the data.
+        order = np.lexsort((rows.y, rows.record, task))[rng.permutation(len(rows))]
+        order = order[np.argsort(rng.permutation(task.max() + 1)[task[order]], kind="stable")]
+        folds = np.empty(len(rows), np.intp)
+        folds[order] = deal(len(rows))
+        return folds
+
+    def _sample_folds(self, layout: Layout) -> np.ndarray:
+        if np.bincount(layout.row_samples).max(initial=0) <= 1:
+            return super()._sample_folds(layout)
+        warn(
+            "Row numbers cannot divide the cells of one sample, so TaskKFold.split holds out whole samples. "
+            "For folds of cells use split_cells, or make the data long with to_table."
+        )
+        sample = np.unique(layout.row_samples, return_inverse=True)[1]
+        folds = np.full(layout.y.shape[layout.sample_axis], NEVER_TESTED)
+        folds[layout.row_samples] = _deal_whole(sample, self._deal, check_random_state(self.random_state))
+        self._require_all_folds(folds)
+        return folds
+
+
+class RecordKFold(TaskSplitter):
+    """Whole records or groups held out: how well is a new record predicted, in every task?
+
+    A record is a distinct feature row. If `groups` are given, whole groups are held out instead. On a grid
+    whose X varies over a task dimension, the groups are the samples. Parameters are those of `TaskKFold`.
+    """
+
+    units = "distinct records or groups"
+    __metadata_request__split: ClassVar = {"groups": True}
+
+    @staticmethod
+    def assign(rows: Observations, deal: Deal, rng: np.random.RandomState) -> np.ndarray:
+        return _deal_whole(rows.record if rows.groups is None else rows.groups, deal, rng)
+
+
+class CombinationKFold(TaskSplitter):
+    """Whole tasks held out: how well is a new combination of known labels predicted?
+
+    Every label of a tested task stays in training through another task, so a task that alone carries one of
+    its labels is never tested. With one task dimension, whole labels are held out. Parameters are those of
+    `TaskKFold`.
+    """
+
+    units = "tasks whose labels also occur in other tasks"
+
+    @staticmethod
+    def assign(rows: Observations, deal: Deal, rng: np.random.RandomState) -> np.ndarray:
+        task = task_numbers(rows.codes)
+        codes = np.empty((task.max() + 1, len(rows.shape)), np.intp)
+        codes[task] = rows.codes
+        codes = codes[:, np.array(rows.shape) > 1]
+        if codes.shape[1] < 2:
+            return _deal_whole(task, deal, rng)
+
+        folds = np.full(len(codes), NEVER_TESTED)
+        free = np.flatnonzero(np.all([np.bincount(labels)[labels] > 1 for labels in codes.T], axis=0))
+        folds[free] = rng.permutation(deal(len(free)))
+        for _ in range(50):  # exchanging folds keeps their sizes
+            stranded = _stranded_tasks(codes, folds)
+            if not len(stranded):
+                break
+            moved = np.union1d(stranded, rng.choice(free, len(stranded)))
+            folds[moved] = rng.permutation(folds[moved])
+        folds[_stranded_tasks(codes, folds)] = NEVER_TESTED
+        return folds[task]
+
+
+def _stranded_tasks(codes: np.ndarray, folds: np.ndarray) -> np.ndarray:
+    """One task of each label whose tasks are all tested in the same fold."""
+    stranded = []
+    for labels in codes.T:
+        first = np.unique(labels, return_index=True)[1]
+        elsewhere = np.bincount(labels, folds != folds[first][labels])
+        stranded.append(first[(elsewhere == 0) & (folds[first] != NEVER_TESTED)])
+    return np.unique(np.concatenate(stranded))
+
+
+def _deal_whole(unit: np.ndarray, deal: Deal, rng: np.random.RandomState) -> np.ndarray:
+    return rng.permutation(deal(unit.max() + 1))[unit]
+
+
+def task_numbers(codes: np.ndarray) -> np.ndarray:
+    """Number the distinct rows of (m, N) label codes from zero, in sorted order, without the grid."""
+    task = np.zeros(len(codes), np.intp)
+    for labels in codes.T:
+        task = np.unique(task * (labels.max() + 1) + labels, return_inverse=True)[1]
+    return task
+
+
+def coded_rows(layout: Layout) -> Observations:
+    """The training rows. NaN features pass, since a later step may impute them."""
+    return learn_schema(layout, allow_missing=True).encode(layout)
+
+
+def cell_mask(layout: Layout, chosen: np.ndarray) -> np.ndarray:
+    """A mask over training rows as a mask shaped like y."""
+    mask = np.zeros(layout.y.shape, bool)
+    mask[layout.observed] = chosen
+    return mask

@@ -1,0 +1,136 @@
+"""Fitting candidates on one fold and scoring them: the work that a worker does."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tlmtl import backend
+from tlmtl.core.observations import Observations, recode
+from tlmtl.lssvm.alternating import Descent
+from tlmtl.lssvm.problem import Problem, Setup
+from tlmtl.selection.fits import Fits, NumpyFactors, live_components
+from tlmtl.selection.ranges import Candidate, Ranges
+
+NEGLIGIBLE = 0.004  # a share of the squared error that is not worth searching for
+N_BATCHES = 50
+
+_PATIENCE, _OVERFITTED = 2, 1.1
+_KEPT_BYTES = 6e8
+
+
+class Trial(NamedTuple):
+    """One candidate on one fold."""
+
+    errors: np.ndarray  # Σ w e² over each batch of test rows, (N_BATCHES,)
+    factors: NumpyFactors  # the components that did not fade, strongest first
+
+
+class Path(NamedTuple):
+    """Candidates that differ only in C, ascending. Each fit may start from the one before."""
+
+    fold: int
+    candidates: Sequence[Candidate]
+    start: NumpyFactors | None
+    stop_early: bool
+
+
+@dataclass(frozen=True)
+class Fold:
+    """Training rows, and test rows in their label codes: −1 for a label that they lack."""
+
+    train: Observations
+    test: Observations
+    batch: np.ndarray  # of each test row; rows with one input share noise, so they share a batch
+
+    @classmethod
+    def of(cls, rows: Observations, train: np.ndarray, test: np.ndarray) -> Fold:
+        (fitted, new_codes), held_out = rows.take(train).without_empty_labels(), rows.take(test)
+        return cls(fitted, replace(held_out, codes=recode(held_out.codes, new_codes)), held_out.record % N_BATCHES)
+
+    def errors(self, problem: Problem, descent: Descent) -> np.ndarray:
+        function, test = problem.function(descent), self.test
+        predicted = function.predict(function.components(test.inputs)[test.record], test.codes)
+        errors = np.bincount(self.batch, test.weight * (predicted - test.y) ** 2, N_BATCHES)
+        if not np.isfinite(errors.sum()):
+            raise ValueError("The errors on held-out rows overflowed. Lower C, or use scale=True.")
+        return errors
+
+
+class Validator:
+    """Runs paths. It keeps the latest prepared problems, but sends none of them to another process."""
+
+    def __init__(
+        self,
+        rows: Observations,
+        splits: Sequence[tuple[np.ndarray, np.ndarray]],
+        ranges: Ranges,
+        setup: Setup,
+        seed: int,
+    ) -> None:
+        self.rows, self.splits, self.ranges, self.setup, self.seed = rows, splits, ranges, setup, seed
+        self._kept: dict[tuple[int, int, int], tuple[Fold, Problem]] = {}
+        self._lock = threading.Lock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Validator, (self.rows, self.splits, self.ranges, self.setup, self.seed)
+
+    def run(self, path: Path) -> dict[Candidate, Trial | str]:
+        """The trial of each candidate that was reached, or why it failed."""
+        with np.errstate(all="ignore"):
+            try:
+                fold, problem = self._prepared(path.fold, path.candidates[0])
+            except Exception as error:  # a user's kernel may raise anything
+                return dict.fromkeys(path.candidates, _describe(error))
+            with backend.threads_for(problem.n_elements):
+                return self._walk(path, fold, problem)
+
+    def _walk(self, path: Path, fold: Fold, problem: Problem) -> dict[Candidate, Trial | str]:
+        rank = self.ranges.rank.values[path.candidates[0].rank]
+        fits, found = Fits(problem, rank, np.random.default_rng([self.seed, path.fold, rank])), {}
+        warm, least, stalled = path.start, np.inf, 0
+        outcome: Trial | str
+        for candidate in path.candidates:
+            try:
+                descent = fits.descend(self.ranges.C.values[candidate.C], warm)
+                outcome = Trial(fold.errors(problem, descent), live_components(descent))
+            except Exception as error:
+                outcome = _describe(error)
+            found[candidate] = outcome
+            if isinstance(outcome, Trial):
+                warm, total = outcome.factors, outcome.errors.sum()
+                # While C is so small that every component fades, the error is flat and says nothing.
+                stalled = stalled + 1 if total > least * (1 - NEGLIGIBLE) and warm[0].size else 0
+                least = min(least, total)
+                if path.stop_early and (stalled >= _PATIENCE or total > least * _OVERFITTED):
+                    break
+        return found
+
+    def _prepared(self, fold: int, candidate: Candidate) -> tuple[Fold, Problem]:
+        """Scaling, landmarks and the kernel, learned from the fold's training rows alone."""
+        key = fold, candidate.kernel, candidate.gamma
+        prepared = self._kept.get(key)
+        if prepared is None:
+            rows, chosen = Fold.of(self.rows, *self.splits[fold]), self.ranges.parameters(candidate)
+            setup = replace(self.setup, kernel=chosen["kernel"], gamma=chosen["gamma"])
+            rank = self.ranges.rank.values[self.ranges.rank.moved(self.ranges.rank.seeds[-1], 2)]
+            prepared = rows, Problem.of(rows.train, setup, rank, np.random.default_rng([self.seed, fold]))
+        with self._lock:
+            self._kept.pop(key, None)
+            self._kept[key] = prepared
+            while len(self._kept) > 1 and sum(_n_bytes(*kept) for kept in self._kept.values()) > _KEPT_BYTES:
+                del self._kept[next(iter(self._kept))]
+        return prepared
+
+
+def _n_bytes(fold: Fold, problem: Problem) -> int:
+    """Roughly: a solver holds a few matrices of the largest size, and a few numbers for each row."""
+    return 8 * (4 * problem.n_elements + 16 * len(fold.train))
+
+
+def _describe(error: Exception) -> str:
+    return f"{type(error).__name__}: {error}"

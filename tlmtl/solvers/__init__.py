@@ -1,1 +1,0 @@
-"""The maths: arrays and integer codes in, factors out. Nothing here knows a label."""

@@ -1,1 +1,0 @@
-"""Choosing the kernel, gamma, rank and C by cross-validation, on coded observations."""
