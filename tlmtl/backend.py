@@ -56,6 +56,11 @@ def indices(array: Any) -> Tensor:
     return tensor(array, np.int64)
 
 
+def is_foreign(values: Tensor) -> bool:
+    """Whether this is a NumPy array under another backend, where TensorLy's functions would refuse or convert it."""
+    return isinstance(values, np.ndarray) and name() != "numpy"
+
+
 def to_numpy(values: Tensor) -> np.ndarray:
     """A NumPy copy that owns its memory."""
     return np.array(tl.to_numpy(values))
@@ -84,9 +89,9 @@ def identity(size: int, like: Tensor) -> Tensor:
     return tl.eye(size, **tl.context(like))
 
 
-def add_to_diagonal(matrix: Tensor, amount: float) -> Tensor:
-    """matrix + amount·I for a matrix or a stack of them, overwriting `matrix` where the backend can."""
-    if name() != "numpy":
+def add_to_diagonal(matrix: Tensor, amount: float | Tensor) -> Tensor:
+    """matrix + amount·I for a matrix or a stack of them, overwriting `matrix` if it is a NumPy array."""
+    if not isinstance(matrix, np.ndarray):
         return matrix + amount * identity(matrix.shape[-1], matrix)
     np.einsum("...ii->...i", matrix)[:] += amount
     return matrix
@@ -155,7 +160,7 @@ def solve_positive(matrix: Tensor, right: Tensor) -> Tensor:
 def solve(matrix: Tensor, right: Tensor) -> Tensor:
     """Solve systems (..., n, n) for right sides (..., n, c); not finite where one is singular."""
     try:
-        return tl.solve(matrix, right)
+        return np.linalg.solve(matrix, right) if is_foreign(matrix) else tl.solve(matrix, right)
     except (np.linalg.LinAlgError, RuntimeError) as error:
         if "singular" not in str(error).lower():
             raise

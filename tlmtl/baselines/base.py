@@ -14,6 +14,7 @@ from sklearn.exceptions import ConvergenceWarning
 from tlmtl import backend
 from tlmtl.baselines.function import TaskFunctions
 from tlmtl.core.observations import Observations
+from tlmtl.core.table import all_codes
 from tlmtl.data import Cells, Schema, labelled
 from tlmtl.estimators.base import LabelledRegressor
 from tlmtl.kernels import LinearBasis
@@ -103,7 +104,7 @@ class Baseline(LabelledRegressor):
         n_tasks = math.prod(shape)
         n_bytes = 8 * 4 * n_tasks * (len(function.common) + len(shape))
         backend.require_memory(n_bytes, f"`{attribute}` for all {n_tasks:,} tasks", "Predict the tasks that you need.")
-        codes = np.indices(shape).reshape(len(shape), -1).T
+        codes = all_codes(shape)
         weights = function.weights(codes)
         slopes = weights[:, :-1] * function.scaling.multiplier
         return slopes, function.levels(codes) + weights[:, -1] - slopes @ function.scaling.offset

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,8 +9,8 @@ import scipy.sparse
 import tensorly as tl
 
 from tlmtl import backend
-from tlmtl.core.grid import membership, task_keys
 from tlmtl.core.intercepts import Intercepts
+from tlmtl.core.unseen import task_shares
 from tlmtl.kernels import Basis, Scaling, row_blocks
 
 
@@ -56,23 +55,4 @@ class TaskFunctions:
         return np.asarray(np.minimum(codes, np.array(self.shape) - 1))
 
     def _shares(self, codes: np.ndarray) -> tuple[scipy.sparse.csr_array, np.ndarray]:
-        """Each distinct task asked for as a mix of the rows of `own`, and which of them each row of `codes` is.
-
-        Code −1 stands for the average over that dimension's labels.
-        """
-        codes = self._pooled(codes)
-        pattern_of_row = task_keys((codes >= 0).astype(np.intp), (2,) * len(self.shape))
-        blocks: list[scipy.sparse.sparray] = []
-        slot = np.empty(len(codes), np.intp)
-        for pattern in np.unique(pattern_of_row):
-            rows = pattern_of_row == pattern
-            known = codes[rows.argmax()] >= 0
-            wanted, position = np.unique(task_keys(codes[rows] * known, self.shape), return_inverse=True)
-            slot[rows] = position + sum(block.shape[0] for block in blocks)
-            keys = task_keys(self.codes * known, self.shape)
-            found = np.minimum(np.searchsorted(wanted, keys), len(wanted) - 1)
-            n_averaged = math.prod(np.array(self.shape, float)[~known])
-            blocks.append(membership(found, len(wanted)) * ((wanted[found] == keys) / n_averaged))
-        shares = scipy.sparse.vstack(blocks, format="csr")
-        shares.eliminate_zeros()
-        return shares, slot
+        return task_shares(self.codes, self.shape, self._pooled(codes))

@@ -13,8 +13,7 @@ from tlmtl.baselines.task_ridges import TaskRidges
 from tlmtl.core.observations import Observations
 from tlmtl.estimators.parameters import check_flag, check_kernel, check_positive, generator
 from tlmtl.kernels import KERNELS
-from tlmtl.kernels.scaling import mean_and_variance
-from tlmtl.lssvm.problem import Setup, learn_scaling
+from tlmtl.lssvm.problem import Setup, default_gamma
 from tlmtl.selection.splitters import task_numbers
 
 
@@ -36,8 +35,7 @@ class KernelBaseline(Baseline):
     def _kernel_spans(self, rows: Observations) -> dict[str, Span]:
         if not (isinstance(self.kernel, str) and self.kernel in KERNELS):
             return {"C": Span(-6, -24, 16)}
-        moments = mean_and_variance(rows.inputs, rows.record_weight)
-        usual = round(np.log2(learn_scaling(*moments, Setup(scale=self.scale))[1]))
+        usual = round(np.log2(default_gamma(rows, self.scale)))
         return {"gamma": Span(usual, usual - 10, usual + 10), "C": Span(0, -16, 16)}
 
 

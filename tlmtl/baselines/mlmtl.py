@@ -19,6 +19,7 @@ from tlmtl.core.grid import task_keys
 from tlmtl.core.intercepts import Intercepts
 from tlmtl.core.moments import MomentSums
 from tlmtl.core.observations import Observations
+from tlmtl.core.table import all_codes
 from tlmtl.estimators.parameters import check_count, check_positive, generator
 from tlmtl.lssvm.problem import Setup, Space, learn_space
 
@@ -51,7 +52,7 @@ class GridMoments:
 
     def solution(self, outcome: Outcome) -> Solution:
         space, shape = self.space, self.shape
-        codes = np.indices(shape).reshape(len(shape), -1).T
+        codes = all_codes(shape)
         own = backend.to_numpy(outcome.weights).reshape(len(codes), -1) * space.target_spread
         level = Intercepts(float(space.target_scaling.offset[0]), tuple(map(np.zeros, shape)), codes[:1], np.zeros(1))
         function = TaskFunctions(space.scaling, space.basis, np.zeros(own.shape[1]), own, codes, shape, level)

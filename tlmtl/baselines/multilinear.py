@@ -15,8 +15,10 @@ from tensorly.tucker_tensor import tucker_to_tensor
 
 from tlmtl import backend
 from tlmtl.backend import Tensor, compiled
+from tlmtl.core.equations import NormalEquations
 from tlmtl.core.grid import FullGrid
 from tlmtl.core.moments import MomentSums
+from tlmtl.lssvm.blocks import solve_shared
 
 _RELAXATION = 1.7
 _IMBALANCE = 3.0
@@ -102,25 +104,21 @@ class Tucker(NamedTuple):
 
 def _ridge(moments: MomentSums, table: Tensor, alpha: float) -> Tensor:
     """The matrix V (K, r) that minimises the loss of w_t = Vᵀ table_t, plus α‖V‖²."""
-    factor = backend.cholesky(backend.add_to_diagonal(moments.matrix(table), alpha))
-    solution = backend.cholesky_solve(factor, tl.reshape(moments.right_side(table).T, (-1, 1)))
-    return tl.reshape(solution, (table.shape[1], -1))
+    return solve_shared(moments.matrix(table), moments.right_side(table), alpha).T
 
 
 def _label_factor(projected: MomentSums, tucker: Tucker, mode: int, alpha: float) -> Tensor:
     """Uⁿ, one ridge problem for each label. With the rest fixed, task t has Aᵀ-space weights P_t Uⁿ[tₙ]."""
     core, (*factors, _) = tucker
-    shape, (n_labels, rank) = [factor.shape[0] for factor in factors], factors[mode].shape
+    shape, rank = [factor.shape[0] for factor in factors], factors[mode].shape[1]
     others = [other for other in range(len(factors)) if other != mode]
     partial = multi_mode_dot(core, [factors[other] for other in others], others)
     partial = tl.reshape(tl.moveaxis(partial, mode, -1), (*shape[:mode], 1, *shape[mode + 1 :], -1, rank))
     width = partial.shape[-2]
     grams = partial.mT @ tl.reshape(projected.grams, (*shape, width, width)) @ partial
     crosses = tl.reshape(projected.targets, (*shape, 1, width)) @ partial
-    grams = FullGrid().sum_by_label(tl.reshape(grams, (-1, rank * rank)), shape, mode)
-    crosses = FullGrid().sum_by_label(tl.reshape(crosses, (-1, rank)), shape, mode)
-    systems = tl.reshape(grams, (n_labels, rank, rank)) + alpha * backend.identity(rank, core)
-    return backend.solve(systems, crosses[:, :, None])[:, :, 0]
+    by_task = NormalEquations(tl.reshape(grams, (-1, rank, rank)), tl.reshape(crosses, (-1, rank)))
+    return by_task.by_label(FullGrid(), shape, mode).solve(alpha)
 
 
 def _balanced(tucker: Tucker) -> Tucker:

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 import tensorly as tl
 
 from tlmtl import backend
-from tlmtl.core.intercepts import Intercepts, with_average
+from tlmtl.core.intercepts import Intercepts
+from tlmtl.core.table import gathered_table
+from tlmtl.core.unseen import with_average
 from tlmtl.kernels import Basis, Scaling, row_blocks
 
 
@@ -45,8 +46,7 @@ class CPFunction:
 
     def table(self, codes: np.ndarray) -> np.ndarray:
         """u_t for tasks (b, N), as (b, K). Code −1 stands for the average over that dimension's labels."""
-        rows = (with_average(U).take(column, axis=0) for U, column in zip(self.factors, codes.T, strict=True))
-        return np.asarray(math.prod(rows))
+        return np.asarray(gathered_table([with_average(U) for U in self.factors], codes.T))
 
     def predict(self, components: np.ndarray, codes: np.ndarray) -> np.ndarray:
         """f_t(x) for matching rows of z(x) (b, K) and task codes (b, N)."""

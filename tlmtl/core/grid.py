@@ -13,6 +13,7 @@ import tensorly as tl
 
 from tlmtl import backend
 from tlmtl.backend import Tensor
+from tlmtl.core.table import all_codes, full_table, gathered_table
 
 Factors = tuple[Tensor, ...]
 
@@ -20,14 +21,15 @@ Factors = tuple[Tensor, ...]
 class FullGrid(NamedTuple):
     """Every combination of labels is a task, in C order. Some may have no rows."""
 
-    def table(self, factors: Factors) -> Tensor:
-        """u_t = U¹[t₁] ⊙ … ⊙ Uᴺ[t_N] for each task, (T, K)."""
-        return tl.tenalg.khatri_rao(list(factors))
+    def table(self, factors: Sequence[Tensor], without: int | None = None) -> Tensor:
+        """u_t = U¹[t₁] ⊙ … ⊙ Uᴺ[t_N] for each task, (T, …, K), perhaps leaving out one dimension's factor."""
+        return full_table(factors, without)
 
     def sum_by_label(self, values: Tensor, shape: Sequence[int], mode: int) -> Tensor:
-        """Add rows of (T, c) over the tasks of each label of one dimension, (Tₙ, c)."""
-        width = values.shape[1]
-        return tl.unfold(values.reshape(*shape, width), mode).reshape(shape[mode], -1, width).sum(1)
+        """Add values (T, …) over the tasks of each label of one dimension, (Tₙ, …)."""
+        tensor = values.reshape(*shape, -1)
+        unfolded = np.moveaxis(tensor, mode, 0) if backend.is_foreign(tensor) else tl.unfold(tensor, mode)
+        return unfolded.reshape(shape[mode], -1, *values.shape[1:]).sum(1)
 
 
 class SparseGrid(NamedTuple):
@@ -36,14 +38,25 @@ class SparseGrid(NamedTuple):
     codes: tuple[Tensor, ...]  # N of (T,)
     members: tuple[Tensor, ...]  # N of sparse (Tₙ, T)
 
-    def table(self, factors: Factors) -> Tensor:
-        return math.prod(factor[codes] for factor, codes in zip(factors, self.codes, strict=True))
+    def table(self, factors: Sequence[Tensor], without: int | None = None) -> Tensor:
+        return gathered_table(factors, self.codes, without)
 
     def sum_by_label(self, values: Tensor, shape: Sequence[int], mode: int) -> Tensor:
-        return self.members[mode] @ values
+        return (self.members[mode] @ values.reshape(values.shape[0], -1)).reshape(-1, *values.shape[1:])
 
 
 Grid = FullGrid | SparseGrid
+
+
+def grid_of(codes: np.ndarray, shape: tuple[int, ...], *, on_backend: bool = True) -> Grid:
+    """The grid of the tasks (T, N) from `number_tasks`: for the active backend's tensors, or else for NumPy arrays."""
+    if len(codes) == math.prod(shape):
+        return FullGrid()
+    columns = tuple(np.ascontiguousarray(codes.T))
+    members = tuple(membership(column, size).tocsr() for column, size in zip(columns, shape, strict=True))
+    if on_backend:
+        return SparseGrid(tuple(map(backend.indices, columns)), tuple(map(backend.sparse, members)))
+    return SparseGrid(columns, members)
 
 
 @dataclass(frozen=True)
@@ -70,17 +83,14 @@ class Tasks:
         return cls(shape, task_codes, total, mean, float(weight @ (y - mean[task]) ** 2)), task
 
     def grid(self) -> Grid:
-        if len(self) == math.prod(self.shape):
-            return FullGrid()
-        members = (membership(codes, size) for codes, size in zip(self.codes.T, self.shape, strict=True))
-        return SparseGrid(tuple(map(backend.indices, self.codes.T)), tuple(map(backend.sparse, members)))
+        return grid_of(self.codes, self.shape)
 
 
 def number_tasks(codes: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
     """The codes of the tasks (T, N), and each row's task. A grid that is mostly observed is taken whole."""
     keys, size = task_keys(codes, shape), math.prod(shape)
     if size <= 2 * len(codes) and size < 1.5 * np.count_nonzero(np.bincount(keys, minlength=size)):
-        return np.indices(shape).reshape(len(shape), -1).T, keys
+        return all_codes(shape), keys
     _, first, task = np.unique(keys, return_index=True, return_inverse=True)
     return codes[first], task
 

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from tlmtl.core.grid import task_keys
+from tlmtl.core.unseen import task_shares, with_average
 
 _BACKFITS = 15
 _SETTLED = 1e-3
@@ -58,26 +57,5 @@ class Intercepts:
         result = np.full(len(codes), self.level)
         for effect, column in zip(self.effects, codes.T, strict=True):
             result += with_average(effect)[column]
-        known = codes >= 0
-        if known.all():
-            return result + self._deviations(codes, np.ones(codes.shape[1], dtype=bool))
-        patterns, pattern_of_row = np.unique(known, axis=0, return_inverse=True)
-        for index, pattern in enumerate(patterns):
-            rows = pattern_of_row == index
-            result[rows] += self._deviations(codes[rows], pattern)
-        return result
-
-    def _deviations(self, codes: np.ndarray, known: np.ndarray) -> np.ndarray:
-        """The mean deviation over all tasks that agree with each row of `codes` in the known dimensions."""
-        shape = tuple(len(effect) for effect in self.effects)
-        keys, slot = np.unique(task_keys(self.codes * known, shape), return_inverse=True)
-        totals = np.bincount(slot, self.deviations)
-        wanted = task_keys(codes * known, shape)
-        found = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
-        n_averaged = math.prod(float(size) for size, is_known in zip(shape, known, strict=True) if not is_known)
-        return np.where(keys[found] == wanted, totals[found], 0.0) / n_averaged
-
-
-def with_average(rows: np.ndarray) -> np.ndarray:
-    """Append the mean row, which code −1 then selects."""
-    return np.concatenate([rows, rows.mean(axis=0, keepdims=True)])
+        shares, slot = task_shares(self.codes, tuple(map(len, self.effects)), codes)
+        return result + (shares @ self.deviations)[slot]

@@ -15,6 +15,7 @@ from scipy.special import ndtri
 from sklearn.utils.validation import check_is_fitted
 
 from tlmtl.core.function import CPFunction
+from tlmtl.core.table import table_products
 from tlmtl.data import Schema, labelled
 from tlmtl.data.labels import listing, lookup, plain_index, suggestion, type_hint
 from tlmtl.estimators.bayesian import BayesianTensorLSSVR
@@ -168,7 +169,8 @@ def size_and_direction(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def second_moment(factors: Iterable[np.ndarray]) -> Any:
     """The mean of u_t u_tᵀ over all combinations of the factors' rows, (K, K), without building them."""
-    return math.prod(factor.T @ factor / len(factor) for factor in factors)
+    factors = list(factors)
+    return table_products(factors, (factor / len(factor) for factor in factors))
 
 
 def shares_of(gram: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from tlmtl import backend
+from tlmtl.core.table import full_table
 from tlmtl.data import labelled
 from tlmtl.inspection.reading import NEGLIGIBLE, Reading, divide, free_name, second_moment
 
@@ -66,9 +67,7 @@ def directions(reading: Reading, modes: Sequence[int], chosen: list[np.ndarray],
     backend.require_memory(32 * count * rank, f"Comparing {count:,} tasks", _REMEDY)
     metric = reading.covariance(X) * second_moment(U for mode, U in enumerate(factors) if mode not in modes)
     values, vectors = np.linalg.eigh(metric)
-    table = np.ones((1, rank))
-    for mode in modes:
-        table = (table[:, None] * factors[mode]).reshape(-1, rank)
+    table = full_table([factors[mode] for mode in modes])
     points = table @ (vectors * np.sqrt(values.clip(0)))
     length = np.linalg.norm(points, axis=1, keepdims=True)
     return divide(points, length * (length > NEGLIGIBLE * np.sqrt(np.trace(metric))), np.nan)

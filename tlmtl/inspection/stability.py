@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,8 +13,9 @@ from sklearn.utils.validation import has_fit_parameter
 from tqdm.auto import trange
 
 from tlmtl.core.observations import Observations
+from tlmtl.core.table import congruence
 from tlmtl.estimators.parameters import check_count, generator
-from tlmtl.inspection.reading import Reading, divide, free_name
+from tlmtl.inspection.reading import Reading, free_name
 
 
 class _Profile(NamedTuple):
@@ -102,16 +102,10 @@ def _profile(fit: Reading, full: Reading, codes: list[np.ndarray]) -> _Profile:
 
 
 def _congruence(one: _Profile, two: _Profile) -> np.ndarray:
-    """Tucker's congruence of each pair of components, (K₁, K₂), over the labels that both fits had.
-
-    TensorLy's and TLViz's own refuse zero columns and unequal ranks, and refits have both.
-    """
-    cosines = []
-    for left, right in zip((one.values, *one.factors), (two.values, *two.factors), strict=True):
-        both = ~np.isnan(left[:, 0] + right[:, 0])
-        left, right = (divide(side[both], np.linalg.norm(side[both], axis=0)) for side in (left, right))
-        cosines.append(left.T @ right)
-    return np.asarray(math.prod(cosines))
+    """Of each pair of components, (K₁, K₂), over the labels that both fits had."""
+    lefts, rights = [one.values, *one.factors], [two.values, *two.factors]
+    in_both = [~np.isnan(left[:, 0] + right[:, 0]) for left, right in zip(lefts, rights, strict=True)]
+    return congruence(*([side[rows] for side, rows in zip(sides, in_both, strict=True)] for sides in (lefts, rights)))
 
 
 def _match(whole: _Profile, half: _Profile) -> np.ndarray:

@@ -19,6 +19,11 @@ class Scaling:
         return cls(np.zeros(size), np.ones(size))
 
     @classmethod
+    def of(cls, values: np.ndarray, weight: np.ndarray | None = None) -> Scaling:
+        """What gives each column of (n, d) mean 0 and variance 1, over the entries that are not missing."""
+        return cls.standard(*mean_and_variance(values, np.ones(len(values)) if weight is None else weight))
+
+    @classmethod
     def standard(cls, mean: np.ndarray, variance: np.ndarray) -> Scaling:
         if not np.isfinite(variance).all():
             raise ValueError("Some values are too large to square in float64. Rescale them, or take logarithms.")
@@ -40,7 +45,13 @@ class Scaling:
 
 
 def mean_and_variance(values: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Weighted moments of each column of (n, d). A constant column has variance exactly 0."""
+    """Weighted moments of each column of (n, d), leaving out NaN. A constant or empty column has variance exactly 0."""
+    if (missing := np.isnan(values)).any():
+        moments = np.zeros((2, values.shape[1], 1))
+        for column in np.flatnonzero(~missing.all(axis=0)):
+            seen = ~missing[:, column]
+            moments[:, column] = mean_and_variance(values[seen, column, None], weight[seen])
+        return moments[0, :, 0], moments[1, :, 0]
     share = weight / weight.sum()
     origin = values[np.argmax(share)]
     deviation = values - origin

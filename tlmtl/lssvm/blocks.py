@@ -5,11 +5,10 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
-import tensorly as tl
-
 from tlmtl import backend
 from tlmtl.backend import Tensor, compiled
 from tlmtl.core.conjugate import KroneckerPreconditioner, conjugate_gradients, spectrum
+from tlmtl.core.equations import label_equations
 from tlmtl.core.grid import Factors, Grid, Tasks
 from tlmtl.core.sums import Projection, Sums
 
@@ -110,12 +109,7 @@ def update_task_factor(grid: Grid, projection: Projection, factors: Factors, mod
 
     z = Lᵀφ(x) ⊙ v_t, where v_t is the product of the task's other factors; z and y are centred within tasks.
     """
-    shape, rank = [factor.shape[0] for factor in factors], factors[0].shape[1]
-    others = grid.table((*factors[:mode], 0 * factors[mode] + 1, *factors[mode + 1 :]))
-    by_task = tl.concatenate([projection.grams * others[:, None, :], projection.crosses[:, :, None]], axis=2)
-    by_task *= others[:, :, None]
-    systems = grid.sum_by_label(by_task.reshape(len(others), -1), shape, mode).reshape(-1, rank, rank + 1)
-    return backend.solve(backend.add_to_diagonal(systems[:, :, :rank], ridge), systems[:, :, rank:])[:, :, 0]
+    return label_equations(grid, projection.grams, projection.crosses, factors, mode).solve(ridge)
 
 
 @compiled

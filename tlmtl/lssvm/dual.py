@@ -112,8 +112,7 @@ class DualSolver(KernelSolver):
         """The U-steps, label by label, with Q[i, j] = ⟨z_i, z_j⟩ over the label's rows and u = Σ λ z."""
         assert shared.values is not None
         for mode, systems in enumerate(self._label_systems):
-            others = task_table(self.grid, (*factors[:mode], 0 * factors[mode] + 1, *factors[mode + 1 :]))
-            z = shared.values[self.record] * others[self.task]
+            z = shared.values[self.record] * self.grid.table(factors, without=mode)[self.task]
             updated = backend.stack([_label_row(system, z, C) for system in systems])
             factors = (*factors[:mode], updated, *factors[mode + 1 :])
         return factors

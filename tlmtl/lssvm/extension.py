@@ -9,10 +9,10 @@ import numpy as np
 
 from tlmtl import backend
 from tlmtl.core.function import CPFunction
-from tlmtl.core.grid import Tasks, membership, reciprocal
+from tlmtl.core.grid import Tasks, reciprocal
 from tlmtl.core.intercepts import Intercepts
 from tlmtl.core.observations import Observations, recode
-from tlmtl.core.sums import Projection
+from tlmtl.core.sums import Cells, CellSums, Projection
 from tlmtl.lssvm.alternating import DivergedError
 from tlmtl.lssvm.blocks import update_task_factor
 
@@ -37,15 +37,16 @@ def extend(function: CPFunction, rows: Observations, positions: Sequence[np.ndar
     """
     is_new = new_labels(positions, rows.shape)
     unit = function.target_spread or 1.0
-    tasks, task = Tasks.of_rows(rows.codes, rows.shape, rows.y / unit, rows.weight)
-    components = function.components(rows.inputs)[rows.record] / unit
-    projection = task_moments(tasks, task, components, rows.y / unit, rows.weight)
+    rows = replace(rows, y=rows.y / unit)
+    tasks, task = Tasks.of_rows(rows.codes, rows.shape, rows.y, rows.weight)
+    components = backend.tensor(function.components(rows.inputs) / unit)
+    projection = CellSums.of(Cells.of_rows(rows, tasks, task), tasks).project(components)
 
     start = [make_room(U, known, size) for U, known, size in zip(function.factors, positions, rows.shape, strict=True)]
     extended = replace(function, factors=solve_new_rows(tasks, projection, start, is_new, C))
 
     seen = tasks.weight > 0
-    codes, means = tasks.codes[seen], projection.means[seen]
+    codes, means = tasks.codes[seen], backend.to_numpy(projection.means)[seen]
     levels = unit * (tasks.mean[seen] - np.einsum("tk,tk->t", extended.table(codes), means))
     intercepts = extend_intercepts(function.intercepts, positions, rows.shape, codes, levels, tasks.weight[seen])
     return replace(extended, intercepts=intercepts)
@@ -68,22 +69,11 @@ def make_room(values: np.ndarray, positions: np.ndarray, size: int) -> np.ndarra
     return result
 
 
-def task_moments(tasks: Tasks, task: np.ndarray, z: np.ndarray, y: np.ndarray, weight: np.ndarray) -> Projection:
-    """Σ w z zᵀ and Σ w y z for each task, centred within it, and its mean z. `z` is (m, K)."""
-    by_task = membership(task, len(tasks))
-    means = by_task @ (weight[:, None] * z) * reciprocal(tasks.weight)[:, None]
-    centred = z - means[task]
-    weighted = weight[:, None] * centred
-    grams = np.stack([by_task @ (weighted * column[:, None]) for column in centred.T], axis=1)
-    return Projection(grams, by_task @ (weighted * (y - tasks.mean[task])[:, None]), means)
-
-
 def solve_new_rows(
     tasks: Tasks, projection: Projection, start: Sequence[np.ndarray], is_new: Sequence[np.ndarray], C: float
 ) -> tuple[np.ndarray, ...]:
     """U-steps that keep only the new labels' rows. One sweep is exact unless some task has two new labels."""
-    grid, projection = tasks.grid(), Projection(*map(backend.tensor, projection))
-    factors = [U.copy() for U in start]
+    grid, factors = tasks.grid(), [U.copy() for U in start]
 
     def sweep() -> float:
         change = 0.0

@@ -91,6 +91,11 @@ def learn_scaling(mean: np.ndarray, variance: np.ndarray, setup: Setup) -> tuple
     return scaling, float(setup.gamma or 1 / (total_variance or 1.0))
 
 
+def default_gamma(rows: Observations, scale: bool) -> float:
+    """The gamma that these rows get when none is given."""
+    return learn_scaling(*mean_and_variance(rows.inputs, rows.record_weight), Setup(scale=scale))[1]
+
+
 def learn_basis(inputs: np.ndarray, gamma: float, setup: Setup, rng: np.random.Generator) -> Basis:
     if is_transformer(setup.kernel):
         return TransformerBasis(clone(setup.kernel).fit(inputs.copy()))

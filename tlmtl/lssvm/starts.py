@@ -11,6 +11,7 @@ import tensorly as tl
 from tlmtl import backend
 from tlmtl.backend import Tensor, compiled
 from tlmtl.core.grid import Factors, Grid
+from tlmtl.core.least_squares import least_squares_mixing
 from tlmtl.core.sums import Projection
 from tlmtl.lssvm.alternating import Descent
 from tlmtl.lssvm.blocks import BlockSolver, task_table, update_task_factors, weighted_gram
@@ -90,7 +91,7 @@ def spectral_start(solver: BlockSolver, guess: Factors) -> Factors:
 def _mixing(grid: Grid, factors: Factors, share: Tensor) -> Tensor:
     """M (T, K), such that the least-squares L is Σ h_t M_tᵀ."""
     table = grid.table(factors)
-    return backend.solve(backend.add_to_diagonal(weighted_gram(table, share), _RIDGE), table.T).T
+    return least_squares_mixing(table, weighted_gram(table, share), _RIDGE)
 
 
 @compiled

@@ -9,6 +9,7 @@ import numpy as np
 
 from tlmtl import backend
 from tlmtl.core.grid import Factors
+from tlmtl.core.table import congruence
 from tlmtl.lssvm.alternating import Descent, Schedule
 from tlmtl.lssvm.problem import Problem
 from tlmtl.lssvm.starts import automatic_starts
@@ -74,9 +75,4 @@ def live_components(descent: Descent) -> NumpyFactors:
 
 def _likeness(old: Sequence[np.ndarray], new: Sequence[np.ndarray]) -> np.ndarray:
     """For each new component, the largest |cosine| between its u_t and those of an old one."""
-    cosines = [_unit(U).T @ _unit(V) for U, V in zip(old, new, strict=True)]
-    return np.asarray(np.abs(np.prod(cosines, axis=0)).max(axis=0).round(9))
-
-
-def _unit(factor: np.ndarray) -> np.ndarray:
-    return np.asarray(factor / np.linalg.norm(factor, axis=0))
+    return np.asarray(np.abs(congruence(old, new)).max(axis=0).round(9))

@@ -14,7 +14,7 @@ from tlmtl.core.grid import number_tasks
 from tlmtl.core.observations import Observations
 from tlmtl.kernels import KERNELS
 from tlmtl.kernels.scaling import mean_and_variance
-from tlmtl.lssvm.problem import Setup, learn_scaling
+from tlmtl.lssvm.problem import default_gamma
 
 
 class Candidate(NamedTuple):
@@ -62,8 +62,7 @@ def default_gammas(rows: Observations, scale: bool, recall: bool = False) -> Axi
 
     Where held-out inputs `recall` training ones, a kernel so narrow that it only recognises them is a minimum apart.
     """
-    _, unit = learn_scaling(*mean_and_variance(rows.inputs, rows.record_weight), Setup(scale=scale))
-    return Axis.powers(unit, np.arange(-15, 11), seeds=(-3, 0, 2, 7) if recall else (-3, 0, 2))
+    return Axis.powers(default_gamma(rows, scale), np.arange(-15, 11), seeds=(-3, 0, 2, 7) if recall else (-3, 0, 2))
 
 
 def default_costs(rows: Observations, scale: bool, linear: bool) -> Axis:
