@@ -11,7 +11,7 @@ import tlmtl
 
 ROOT = Path(tlmtl.__file__).parent
 ORDER = [
-    *("backend", "kernels", "core", "lssvm", "bayes", "data", "selection", "storage", "estimators"),
+    *("version", "backend", "kernels", "core", "lssvm", "bayes", "data", "selection", "storage", "estimators"),
     *("baselines", "evaluation", "inspection", "datasets", "io", "cli", "__main__"),
 ]
 MODULES = sorted(path.relative_to(ROOT) for path in ROOT.rglob("*.py") if path != ROOT / "__init__.py")

@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from tlmtl.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from tlmtl.estimators.bayesian import BayesianTensorLSSVR
     from tlmtl.estimators.loading import load
@@ -10,7 +12,6 @@ if TYPE_CHECKING:
     from tlmtl.estimators.tensor_lssvr import TensorLSSVR
     from tlmtl.io.reading import read_table
 
-__version__ = "0.1.0"
 __all__ = ["BayesianTensorLSSVR", "TensorLSSVR", "TensorLSSVRCV", "load", "read_table"]
 
 # Names are imported on first use, so that `tlmtl --help` does not wait for scikit-learn.

@@ -16,9 +16,9 @@ from typing import BinaryIO
 import numpy as np
 import xarray as xr
 
-from tlmtl import __version__
 from tlmtl.storage.atomic import replacing
 from tlmtl.storage.codec import STATE
+from tlmtl.version import __version__
 
 FORMAT_VERSION = 2
 _LIBRARY = "tlmtl"
