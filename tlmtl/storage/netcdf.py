@@ -6,25 +6,23 @@ import hashlib
 import io
 import mmap
 import os
-import struct
 import threading
-import warnings
 from numbers import Integral
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 import xarray as xr
 
 from tlmtl.storage.atomic import replacing
 from tlmtl.storage.codec import STATE
+from tlmtl.storage.heaps import check_heaps
+from tlmtl.storage.limits import LimitError
 from tlmtl.version import __version__
 
 FORMAT_VERSION = 2
 _LIBRARY = "tlmtl"
 _HDF5 = b"\x89HDF\r\n\x1a\n"
-_HEAP = b"GCOL\x01\0\0\0"
-_HEAP_ENTRY = struct.Struct("<H6xQ")  # a number and a size; the heap's own header ends in its size likewise
 
 
 class ModelFileError(ValueError):
@@ -49,21 +47,22 @@ def read(path: str | os.PathLike[str]) -> xr.Dataset:
     """The checked content of a model file, in memory."""
     import h5py
 
+    from tlmtl.storage.hdf5 import Reader
+
     with Path(path).expanduser().open("rb") as file:
         _check_signature(file, path)
-        _check_heaps(file, path)
         try:
-            with h5py.File(file) as root:
-                list(root.attrs)  # if h5netcdf is the one to fail here, its destructor prints a traceback
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # what xarray says of a foreign file's layout is beside the point
-                dataset = xr.open_dataset(file, engine="h5netcdf", decode_cf=False, phony_dims="sort")
-            with dataset:
-                _check_stamp(dataset, path)
-                dataset.load()
-            is_whole = dataset.attrs["checksum"] == checksum(dataset)
+            with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
+                check_heaps(content)
+                with h5py.File(file) as root:
+                    reader = Reader(root, content)
+                    _check_stamp(reader.attribute("library"), reader.attribute("format_version"), path)
+                    dataset = reader.dataset()
+            is_whole = str(dataset.attrs["checksum"]) == checksum(dataset)
         except (ModelFileError, MemoryError):
             raise
+        except LimitError as error:
+            raise damaged(path, str(error)) from error
         except Exception as error:  # HDF5 reports damage by many classes of error
             if "truncated" in str(error):
                 raise _cut_off(path) from error
@@ -95,23 +94,9 @@ def _check_signature(file: BinaryIO, path: str | os.PathLike[str]) -> None:
         raise _foreign(path, "it is not a netCDF-4 file")
 
 
-def _check_heaps(file: BinaryIO, path: str | os.PathLike[str]) -> None:
-    """HDF5 loops for ever on a heap entry of size zero, which is what an unfinished download can leave."""
-    with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
-        start, last = -1, len(content) - _HEAP_ENTRY.size
-        while 0 <= (start := content.find(_HEAP, start + 1)) <= last:
-            entry, end = start + _HEAP_ENTRY.size, start + _HEAP_ENTRY.unpack_from(content, start)[1]
-            while entry <= min(end - _HEAP_ENTRY.size, last):
-                number, size = _HEAP_ENTRY.unpack_from(content, entry)
-                if number == size == 0:
-                    raise damaged(path, "a part of it is blank")
-                entry += _HEAP_ENTRY.size + size + -size % 8 if number else size
-
-
-def _check_stamp(dataset: xr.Dataset, path: str | os.PathLike[str]) -> None:
-    if str(dataset.attrs.get("library")) != _LIBRARY:
+def _check_stamp(library: Any, version: Any, path: str | os.PathLike[str]) -> None:
+    if str(library) != _LIBRARY:
         raise _foreign(path, "it is a netCDF file of other data")
-    version = dataset.attrs.get("format_version")
     if not isinstance(version, Integral) or int(version) < 1:
         raise damaged(path, f"its format version is {version!r}")
     if int(version) > FORMAT_VERSION:
