@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -11,10 +13,13 @@ from sklearn.preprocessing import PolynomialFeatures
 
 from tlmtl.selection import CombinationKFold, RecordKFold, TaskKFold
 from tlmtl.storage.codec import Kind
+from tlmtl.storage.limits import LimitError, typed, within
 
 _BIT_GENERATORS = {name: getattr(np.random, name) for name in ("PCG64", "PCG64DXSM", "MT19937", "Philox", "SFC64")}
 _SHUFFLING = ("n_splits", "shuffle", "random_state")
 _SAMPLING = ("n_splits", "test_size", "train_size", "random_state")
+_SEED = ("entropy", "spawn_key", "pool_size", "n_children_spawned")
+_HIGHEST_DEGREE, _MOST_JOBS, _LARGEST_POOL = 100, 1024, 1024
 
 
 def _transformer(name: str, made: type, *learned: str) -> Kind:
@@ -26,17 +31,48 @@ def _transformer(name: str, made: type, *learned: str) -> Kind:
 
     def build(parameters: dict[str, Any], n_features_in_: int | None = None, **state: Any) -> Any:
         transformer = made(**parameters)
-        if n_features_in_ is not None:
-            if not learned:  # its fit looks only at the number of columns
-                return transformer.fit(np.zeros((1, n_features_in_)))
-            vars(transformer).update({key: state[key] for key in learned}, n_features_in_=n_features_in_)
-        return transformer
+        if parameters.get("n_jobs") is not None:  # a prediction starts this many threads
+            within(parameters["n_jobs"], -_MOST_JOBS, _MOST_JOBS, "a transformer's n_jobs")
+        if n_features_in_ is None:
+            return transformer
+        if not learned:  # its fit looks only at the number of columns
+            return transformer.fit(np.zeros((1, n_features_in_)))
+        arrays = {key: typed(state[key], np.ndarray, key) for key in learned}
+        vars(transformer).update(arrays, n_features_in_=n_features_in_)
+        # Where scikit-learn is set to give DataFrames, it would need a private attribute to name their columns.
+        return transformer.set_output(transform="default")
 
     return Kind(name, made, parts, build)
 
 
+def _polynomial_bytes(parameters: dict[str, Any], n_features_in_: int | None = None) -> int:
+    """Of one row, in and out. A fitted model has at least as many weights."""
+    degree = parameters["degree"]
+    degree = within(degree if isinstance(degree, Integral) else degree[1], 0, _HIGHEST_DEGREE, "a polynomial's degree")
+    if n_features_in_ is None:
+        return 0
+    size = within(n_features_in_, 1, 2**31, "a polynomial's number of features")
+    if parameters["interaction_only"]:
+        return 8 * (size + sum(math.comb(size, power) for power in range(degree + 1)))
+    return 8 * (size + math.comb(size + degree, degree))
+
+
+def _seed_cost(entropy: Any, spawn_key: tuple[int, ...], pool_size: int, n_children_spawned: int) -> int:
+    """Every word is mixed into every word of the pool."""
+    words = [entropy] if isinstance(entropy, Integral) else typed(entropy, list | tuple | range | np.ndarray, "a seed")
+    words = [typed(word, Integral, "a part of a seed") for word in (*words, *typed(spawn_key, tuple, "a spawn key"))]
+    pool_size = within(pool_size, 4, _LARGEST_POOL, "a seed's pool size")
+    return 8 * pool_size * (pool_size + len(words))
+
+
 def _bits(state: dict[str, Any], seed: np.random.SeedSequence | None = None) -> np.random.BitGenerator:
-    bits = _BIT_GENERATORS[state["bit_generator"]](seed)
+    bits = _BIT_GENERATORS[state["bit_generator"]](typed(seed, np.random.SeedSequence | None, "a generator's seed"))
+    bits.state = state
+    # NumPy checks none of these. A wrong position reads outside the state, and a stuck stream makes a draw loop.
+    within(state["state"].get("pos", 0), 0, 624, "a generator's position")
+    within(state.get("buffer_pos", 0), 0, 4, "a generator's position")
+    if len(np.unique(bits.random_raw(1300)[-8:])) == 1:  # far enough for a Mersenne twister to renew its state twice
+        raise LimitError("a generator's state gives one number for ever")
     bits.state = state
     return bits
 
@@ -49,7 +85,7 @@ def _random_state(state: dict[str, Any]) -> np.random.RandomState:
 
 TRANSFORMER_KINDS = (
     _transformer("nystroem", Nystroem, "components_", "component_indices_", "normalization_"),
-    _transformer("polynomial_features", PolynomialFeatures),
+    _transformer("polynomial_features", PolynomialFeatures)._replace(cost=_polynomial_bytes),
     _transformer("rbf_sampler", RBFSampler, "random_weights_", "random_offset_"),
 )
 
@@ -67,8 +103,7 @@ ARGUMENT_KINDS = (
     Kind.of_attributes(
         "time_series_split", model_selection.TimeSeriesSplit, "n_splits", "max_train_size", "test_size", "gap"
     ),
-    Kind("range", range, lambda span: {"bounds": [span.start, span.stop, span.step]}, lambda bounds: range(*bounds)),
-    Kind.of_attributes("seed", np.random.SeedSequence, "entropy", "spawn_key", "pool_size", "n_children_spawned"),
+    Kind.of_attributes("seed", np.random.SeedSequence, *_SEED)._replace(cost=_seed_cost),
     Kind(
         "generator",
         np.random.Generator,

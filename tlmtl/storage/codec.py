@@ -11,9 +11,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from tlmtl.storage.limits import Allowance, LimitError, check_hashes, spelled, typed, within
+
 TAG = "@kind"
 STATE = "state."  # the start of the name of every variable that the manifest refers to
 _LARGEST_INLINE = 16  # a netCDF variable costs milliseconds and kilobytes, however small it is
+_DEEPEST = 100
+# A manifest's values may take so many bytes, and so many times the size of the manifest and the variables.
+_FREE_BYTES, _EXPANSION = 64_000_000, 16
+_DTYPE = r"[<>|]([biufUSV][1-9]\d*|O|[mM]8(\[([1-9]\d*)?[A-Za-z]+\])?)"
 
 
 class UnstorableError(TypeError, ValueError):
@@ -27,6 +33,7 @@ class Kind(NamedTuple):
     made: type
     parts: Callable[[Any], dict[str, Any]]
     build: Callable[..., Any]  # takes the parts by name
+    cost: Callable[..., int] | None = None  # takes them too, and gives the bytes of a value far larger than its parts
 
     @classmethod
     def of_attributes(cls, name: str, made: type, *attributes: str) -> Kind:
@@ -43,29 +50,86 @@ class Kind(NamedTuple):
 
 def pack(value: Any, kinds: Iterable[Kind]) -> xr.Dataset:
     """A Dataset whose `manifest` attribute describes the value, and whose variables hold its larger arrays."""
-    packer = _Packer(kinds)
+    packer = _Packer(kinds := tuple(kinds))
     manifest = json.dumps(packer.node(value, ()), allow_nan=False, separators=(",", ":"))
-    return xr.Dataset(packer.variables, attrs={"manifest": manifest})
+    dataset = xr.Dataset(packer.variables, attrs={"manifest": manifest})
+    try:
+        unpack(dataset, kinds)
+    except ValueError as error:
+        raise UnstorableError(f"it would be refused on loading, since {error}") from None
+    return dataset
 
 
 def unpack(dataset: xr.Dataset, kinds: Iterable[Kind]) -> Any:
-    """The value that `pack` was given."""
-    builders = {kind.name: kind.build for kind in kinds}
+    """The value that `pack` was given. Any other manifest gives a value of bounded size, or a ValueError."""
+    manifest = typed(dataset.attrs.get("manifest", ""), str, "the manifest")
+    if _depth(manifest) > _DEEPEST:
+        raise LimitError(f"its values are nested more than {_DEEPEST} deep")
+    allowance = Allowance(_FREE_BYTES + _EXPANSION * (len(manifest) + dataset.nbytes))
+    try:
+        return json.loads(manifest, object_hook=_Unpacker(dataset, kinds, allowance).value)
+    except (ValueError, MemoryError):
+        raise
+    except Exception as error:  # each kind's constructor has its own classes of error
+        raise ValueError(f"{type(error).__name__}: {error}") from error
 
-    def array(dtype: str, shape: list[int], values: Any = None, variable: str = "", layout: Any = None) -> np.ndarray:
-        stored = dataset[variable].to_numpy() if variable else np.fromiter(values, object, len(values))
-        result = stored.astype(_stored_type(np.dtype(dtype)), copy=False).astype(dtype, copy=False).reshape(shape)
-        return result if layout is None else result.transpose(layout).copy().transpose(np.argsort(layout))
 
-    def build(parts: dict[str, Any]) -> Any:
+def _depth(manifest: str) -> int:
+    """How deep its brackets nest, found without recursion."""
+    outside_texts = "".join(manifest.replace("\\\\", "").replace('\\"', "").split('"')[::2])
+    signs = np.frombuffer(outside_texts.encode(errors="replace"), np.uint8)
+    steps = np.isin(signs, list(b"[{")).astype(np.int8) - np.isin(signs, list(b"]}"))
+    return int(steps[steps != 0].cumsum().max(initial=0))
+
+
+class _Unpacker:
+    def __init__(self, dataset: xr.Dataset, kinds: Iterable[Kind], allowance: Allowance) -> None:
+        self._variables, self._allowance = dataset.variables, allowance
+        own = Kind("array", np.ndarray, vars, self._array), Kind("float", float, vars, _float)
+        self._kinds = {kind.name: kind for kind in (*kinds, *own, Kind("mapping", dict, vars, _mapping))}
+
+    def value(self, parts: dict[str, Any]) -> Any:
+        """What a JSON object stands for, once its members are built."""
         if TAG not in parts:
             return parts
-        if (name := parts.pop(TAG)) not in builders:
-            raise ValueError(f"it holds an object of the unknown kind {name!r}")
-        return builders[name](**parts)
+        if (name := typed(parts.pop(TAG), str, "the name of a kind")) not in self._kinds:
+            raise ValueError(f"it holds an object of the unknown kind {name[:80]!r}")
+        kind = self._kinds[name]
+        if kind.cost:
+            self._allowance.charge(kind.cost(**parts), f"a value of the kind {name!r}")
+        return kind.build(**parts)
 
-    builders |= {"array": array, "float": lambda text: float(text), "mapping": lambda items: dict(items)}
-    return json.loads(dataset.attrs["manifest"], object_hook=build)
+    def _array(
+        self, dtype: str, shape: list[int], values: Any = None, variable: str = "", layout: Any = None
+    ) -> np.ndarray:
+        made = np.dtype(spelled(dtype, _DTYPE, "an array's type"))
+        within(len(typed(shape, list, "an array's shape")), 0, 64, "an array's number of axes")
+        shape = [within(length, 0, 2**62, "an array's length") for length in shape]
+        # Even a view is charged in full, and an empty array by its other axes: whatever takes them may copy or fill.
+        self._allowance.charge(math.prod(max(length, 1) for length in shape) * made.itemsize, "an array")
+        if variable:
+            stored = self._variables[variable].to_numpy()
+            if stored.dtype.kind not in "biuf" or made.kind not in "biufmM":
+                raise LimitError("only an array of numbers or times can be a variable")
+        else:
+            stored = np.fromiter(typed(values, list, "an array's values"), object, len(values))
+            if made.kind != "O" and not set(map(type, values)) <= {int, float, str, bytes}:
+                raise LimitError(f"an array of {made} must hold plain values")
+        stored = stored.reshape(shape)  # before any conversion, since only this size was charged
+        result = stored.astype(_stored_type(made), copy=False).astype(made, copy=False)
+        if layout is None:
+            return result
+        return result.transpose(typed(layout, list, "an array's layout")).copy().transpose(np.argsort(layout))
+
+
+def _float(text: str) -> float:
+    return float(typed(text, str, "a number's text"))
+
+
+def _mapping(items: list[list[Any]]) -> dict[Any, Any]:
+    pairs = [typed(pair, list, "an item of a mapping") for pair in typed(items, list, "the items of a mapping")]
+    check_hashes((key for key, _ in pairs), "a mapping")
+    return dict(map(tuple, pairs))
 
 
 class _Packer:
@@ -77,6 +141,8 @@ class _Packer:
     def node(self, value: Any, path: tuple[str, ...]) -> Any:
         """What stands for a value in the manifest. Types match exactly, since a subclass would come back changed."""
         made = type(value)
+        if len(path) > _DEEPEST:
+            raise UnstorableError(f"{'.'.join(path[:4])} holds itself, or is nested more than {_DEEPEST} deep")
         if value is None or made in (bool, int, str):
             return value
         if made is float:

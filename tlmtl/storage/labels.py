@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime as dt
+import re
 from decimal import Decimal
 from fractions import Fraction
 from typing import Any
@@ -13,6 +14,16 @@ import numpy as np
 import pandas as pd
 
 from tlmtl.storage.codec import Kind, UnstorableError
+from tlmtl.storage.limits import LimitError, check_hashes, spelled, typed, within
+
+_MOST_DIGITS = 4300  # Python's own limit for the text of an integer
+_ENTRY_BYTES = 32  # of a range that is spelled out
+_NUMBER_TYPE = r"(?i:bool|boolean|u?int(8|16|32|64)|float(32|64)|complex(64|128))"
+_TEXT_TYPE = r"str|string|(large_)?string\[pyarrow\]"
+_INDEX_TYPE = (
+    rf"object|{_NUMBER_TYPE}|{_TEXT_TYPE}|Sparse\[{_NUMBER_TYPE}, [\w.-]+\]"
+    r"|\w+(\[\w+(, tz=[\w/+:-]+)?\])?\[pyarrow\]"
+)
 
 
 def _zone_name(zone: dt.tzinfo | None) -> str | float | None:
@@ -30,7 +41,9 @@ def _zone_name(zone: dt.tzinfo | None) -> str | float | None:
 def _zone(name: str | float | None) -> dt.tzinfo | None:
     if name is None:
         return None
-    return ZoneInfo(name) if isinstance(name, str) else dt.timezone(dt.timedelta(seconds=name))
+    if isinstance(name, str):  # it becomes a path
+        return ZoneInfo(spelled(name, r"[\w+-]+(/[\w+-]+){0,3}", "a time zone"))
+    return dt.timezone(dt.timedelta(seconds=name))
 
 
 def _instant_parts(value: Any) -> dict[str, Any]:
@@ -40,6 +53,53 @@ def _instant_parts(value: Any) -> dict[str, Any]:
 
 def _in_zone(utc: Any, zone: str | float | None) -> Any:
     return utc if zone is None else utc.tz_localize("UTC").tz_convert(_zone(zone))
+
+
+def _timestamp(utc: np.datetime64, zone: str | float | None) -> pd.Timestamp:
+    return _in_zone(pd.Timestamp(typed(utc, np.datetime64, "a time")), zone)
+
+
+def _datetime_index(utc: np.ndarray, zone: str | float | None) -> pd.DatetimeIndex:
+    return _in_zone(pd.DatetimeIndex(_vector(utc, "M", "times")), zone)
+
+
+def _vector(values: Any, kinds: str, what: str) -> np.ndarray:
+    if typed(values, np.ndarray, what).ndim != 1 or values.dtype.kind not in kinds:
+        raise LimitError(f"{what} cannot be an array of {values.dtype} with {values.ndim} axes")
+    return np.asarray(values)
+
+
+def _scalar(of: np.ndarray) -> Any:
+    return typed(of, np.ndarray, "a scalar").reshape(())[()]
+
+
+def _duration(value: np.timedelta64) -> pd.Timedelta:
+    return pd.Timedelta(typed(value, np.timedelta64, "a duration"))
+
+
+def _period(ordinal: int, freq: str) -> pd.Period:
+    return pd.Period(ordinal=ordinal, freq=_frequency(freq))
+
+
+def _frequency(text: str) -> str:
+    return spelled(text, r"([1-9]\d{0,8})?[A-Za-z]+(-[A-Z]+)?", "a period's frequency")
+
+
+def _decimal(text: str) -> Decimal:
+    """Comparing it with an integer, or making it one, spells its exponent out."""
+    number = Decimal(spelled(text, r"-?(Infinity|s?NaN\d*|\d+(\.\d+)?([Ee][+-]\d{1,9})?)", "a decimal", _MOST_DIGITS))
+    within(number.adjusted(), -_MOST_DIGITS, _MOST_DIGITS, "a decimal's exponent")
+    return number
+
+
+def _fraction(text: str) -> Fraction:
+    return Fraction(spelled(text, r"-?\d+(/[1-9]\d*)?", "a fraction", _MOST_DIGITS))
+
+
+def _range_bytes(start: int, stop: int, step: int, name: Any = None) -> int:
+    """A range takes no room, but whatever it is given to may spell it out."""
+    start, stop, step = (typed(bound, int, "the bound of a range") for bound in (start, stop, step))
+    return _ENTRY_BYTES * max(-((start - stop) // step), 0)
 
 
 def _clock(name: str, made: Any) -> Kind:
@@ -52,11 +112,17 @@ def _clock(name: str, made: Any) -> Kind:
 
 
 def _text(name: str, made: type, parse: Any = None, show: Any = str) -> Kind:
-    return Kind(name, made, lambda value: {"text": show(value)}, lambda text: (parse or made)(text))
+    return Kind(name, made, lambda value: {"text": show(value)}, lambda text: (parse or made)(typed(text, str, name)))
 
 
 def _collection(name: str, made: type) -> Kind:
-    return Kind(name, made, lambda value: {"items": list(value)}, lambda items: made(items))
+    def build(items: list[Any]) -> Any:
+        typed(items, list, f"the items of a {name}")
+        if made is not tuple:
+            check_hashes(items, f"a {name}")
+        return made(items)
+
+    return Kind(name, made, lambda value: {"items": list(value)}, build)
 
 
 def _index(name: str, made: type, parts: Any, build: Any) -> Kind:
@@ -71,7 +137,37 @@ def _plain_parts(index: pd.Index) -> dict[str, Any]:
 
 
 def _plain_index(values: Any, dtype: str) -> pd.Index:
+    if isinstance(values, list) or str(_vector(values, "biufmSO", "labels").dtype) != dtype:
+        spelled(dtype, _INDEX_TYPE, "the type of an index")
+    if re.fullmatch(_TEXT_TYPE, dtype):  # pandas would print anything else, and each nested print doubles the quotes
+        for value in values:
+            typed(value, str | float | type(pd.NA) | None, "a label in an index of text")
     return pd.Index(values, dtype=dtype, tupleize_cols=False)
+
+
+def _distinct(labels: pd.Index, what: str) -> pd.Index:
+    if typed(labels, pd.Index, what).dtype == object:
+        check_hashes(labels, what)
+    return labels
+
+
+def _period_index(ordinals: np.ndarray, freq: str) -> pd.PeriodIndex:
+    return pd.PeriodIndex.from_ordinals(_vector(ordinals, "i", "periods"), freq=_frequency(freq))
+
+
+def _interval_index(left: pd.Index, right: pd.Index, closed: str) -> pd.IntervalIndex:
+    return pd.IntervalIndex.from_arrays(*(typed(ends, pd.Index, "intervals' ends") for ends in (left, right)), closed)
+
+
+def _categorical_index(codes: np.ndarray, categories: pd.Index, ordered: bool) -> pd.CategoricalIndex:
+    codes, categories = _vector(codes, "i", "codes"), _distinct(categories, "the categories")
+    return pd.CategoricalIndex(pd.Categorical.from_codes(codes, categories, ordered))
+
+
+def _multi_index(levels: list[pd.Index], codes: list[np.ndarray], names: list[Any]) -> pd.MultiIndex:
+    levels = [_distinct(level, "a level") for level in typed(levels, list, "the levels")]
+    codes = [_vector(level, "i", "codes") for level in typed(codes, list, "the codes")]
+    return pd.MultiIndex(levels, codes, names=typed(names, list, "the levels' names"))
 
 
 _NUMPY_SCALARS = sorted({np.dtype(code).type for code in "?bhilqBHILQefdmMUS"}, key=str)
@@ -81,46 +177,53 @@ LABEL_KINDS = (
     _collection("set", set),
     _collection("frozenset", frozenset),
     _text("bytes", bytes, bytes.fromhex, bytes.hex),
-    _text("decimal", Decimal),
-    _text("fraction", Fraction),
+    _text("decimal", Decimal, _decimal),
+    _text("fraction", Fraction, _fraction),
     _text("uuid", UUID),
     _text("date", dt.date, dt.date.fromisoformat),
     _clock("datetime", dt.datetime),
     _clock("time", dt.time),
     Kind.of_attributes("timedelta", dt.timedelta, "days", "seconds", "microseconds"),
-    *(Kind("scalar", made, lambda value: {"of": np.array(value)}, lambda of: of[()]) for made in _NUMPY_SCALARS),
+    *(Kind("scalar", made, lambda value: {"of": np.array(value)}, _scalar) for made in _NUMPY_SCALARS),
     Kind("missing", type(pd.NA), lambda _: {}, lambda: pd.NA),
     Kind("missing_time", type(pd.NaT), lambda _: {}, lambda: pd.NaT),
-    Kind("timestamp", pd.Timestamp, _instant_parts, lambda utc, zone: _in_zone(pd.Timestamp(utc), zone)),
-    Kind("duration", pd.Timedelta, lambda value: {"value": value.to_numpy()}, pd.Timedelta),
-    Kind("period", pd.Period, lambda value: {"ordinal": value.ordinal, "freq": value.freqstr}, pd.Period),
+    Kind("timestamp", pd.Timestamp, _instant_parts, _timestamp),
+    Kind("duration", pd.Timedelta, lambda value: {"value": value.to_numpy()}, _duration),
+    Kind("period", pd.Period, lambda value: {"ordinal": value.ordinal, "freq": value.freqstr}, _period),
     Kind.of_attributes("interval", pd.Interval, "left", "right", "closed"),
     _index("index", pd.Index, _plain_parts, _plain_index),
     _index("index", pd.TimedeltaIndex, _plain_parts, _plain_index),
-    _index("datetime_index", pd.DatetimeIndex, _instant_parts, lambda utc, zone: _in_zone(pd.DatetimeIndex(utc), zone)),
+    _index("datetime_index", pd.DatetimeIndex, _instant_parts, _datetime_index),
     _index(
         "period_index",
         pd.PeriodIndex,
         lambda index: {"ordinals": index.asi8, "freq": index.freqstr},
-        pd.PeriodIndex.from_ordinals,
+        _period_index,
     ),
     _index(
         "interval_index",
         pd.IntervalIndex,
         lambda index: {"left": index.left, "right": index.right, "closed": index.closed},
-        pd.IntervalIndex.from_arrays,
+        _interval_index,
     ),
     _index(
         "categorical_index",
         pd.CategoricalIndex,
         lambda index: {"codes": index.codes, "categories": index.categories, "ordered": index.ordered},
-        lambda **parts: pd.CategoricalIndex(pd.Categorical.from_codes(**parts)),
+        _categorical_index,
     ),
-    Kind.of_attributes("range_index", pd.RangeIndex, "start", "stop", "step", "name"),
+    Kind.of_attributes("range_index", pd.RangeIndex, "start", "stop", "step", "name")._replace(cost=_range_bytes),
+    Kind(
+        "range",
+        range,
+        lambda span: {"bounds": [span.start, span.stop, span.step]},
+        lambda bounds: range(*bounds),
+        lambda bounds: _range_bytes(*typed(bounds, list, "the bounds of a range")),
+    ),
     Kind(
         "multi_index",
         pd.MultiIndex,
         lambda index: {"levels": list(index.levels), "codes": list(index.codes), "names": list(index.names)},
-        pd.MultiIndex,
+        _multi_index,
     ),
 )
