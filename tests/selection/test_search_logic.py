@@ -3,13 +3,14 @@ import pytest
 from synthetic import ragged
 
 from tlmtl.core.observations import Observations
-from tlmtl.estimators.search_folds import whole_record_folds
 from tlmtl.lssvm.problem import Setup
 from tlmtl.selection import fits
 from tlmtl.selection.race import Race, is_hopeless
 from tlmtl.selection.ranges import DEFAULT_RANKS, Axis, Candidate, Ranges, default_costs, default_gammas
+from tlmtl.selection.scoring import Trial
 from tlmtl.selection.search import search
-from tlmtl.selection.trials import Path, Trial, Validator
+from tlmtl.selection.search_folds import whole_record_folds
+from tlmtl.selection.trials import Path, Validator
 
 ROWS = ragged(n_rows=150, n_inputs=40).observations()
 RANGES = Ranges(("rbf",), default_gammas(ROWS, True), DEFAULT_RANKS, default_costs(ROWS, True, False))

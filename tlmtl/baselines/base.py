@@ -18,20 +18,13 @@ from tlmtl.core.table import all_codes
 from tlmtl.data import Cells, Schema, labelled
 from tlmtl.estimators.base import LabelledRegressor
 from tlmtl.kernels import LinearBasis
+from tlmtl.selection.walk import Span
 
 
 class Solution(NamedTuple):
     function: TaskFunctions
     n_iter: int | None = None  # None for a direct solve
     converged: bool = True
-
-
-class Span(NamedTuple):
-    """Where a search for one setting starts, and its limits, as powers of two."""
-
-    start: int
-    low: int
-    high: int
 
 
 class Baseline(LabelledRegressor):

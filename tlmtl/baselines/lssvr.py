@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from tlmtl.baselines.base import Baseline, Solution, Span
+from tlmtl.baselines.base import Baseline, Solution
 from tlmtl.baselines.task_ridges import TaskRidges
 from tlmtl.core.observations import Observations
 from tlmtl.estimators.parameters import check_flag, check_kernel, check_positive, generator
 from tlmtl.kernels import KERNELS
 from tlmtl.lssvm.problem import Setup, default_gamma
 from tlmtl.selection.splitters import task_numbers
+from tlmtl.selection.walk import Span
 
 
 class KernelBaseline(Baseline):

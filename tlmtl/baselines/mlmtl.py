@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from tlmtl import backend
-from tlmtl.baselines.base import Baseline, Solution, Span
+from tlmtl.baselines.base import Baseline, Solution
 from tlmtl.baselines.function import TaskFunctions
 from tlmtl.baselines.multilinear import Outcome, TraceNormSolver, Tucker, fit_tucker
 from tlmtl.core.grid import task_keys
@@ -22,6 +22,7 @@ from tlmtl.core.observations import Observations
 from tlmtl.core.table import all_codes
 from tlmtl.estimators.parameters import check_count, check_positive, generator
 from tlmtl.lssvm.problem import Setup, Space, learn_space
+from tlmtl.selection.walk import Span
 
 
 @dataclass(frozen=True)

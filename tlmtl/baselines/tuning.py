@@ -3,27 +3,19 @@
 from __future__ import annotations
 
 import copy
-import itertools
-from collections.abc import Callable
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, RegressorMixin, clone
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import check_is_fitted
 
-from tlmtl.baselines.base import Baseline, Span
-from tlmtl.core.observations import Observations, recode
+from tlmtl.baselines.base import Baseline
+from tlmtl.baselines.function import TaskFunctions
 from tlmtl.estimators.parameters import generator
-from tlmtl.estimators.search_folds import search_folds
-
-Point = tuple[int, ...]  # a power of two on each axis
-
-_GAMMA_LEAPS = (-4, 4, 8)  # the error may have a second valley, where a narrow kernel recalls known records
-_DECISIVE = 2.5  # standard errors of the paired difference, at which the remaining folds are skipped
-_NEGLIGIBLE = 5e-4  # a share of the squared error that is not worth a move
+from tlmtl.selection.scoring import Fold
+from tlmtl.selection.search_folds import search_folds
+from tlmtl.selection.walk import Walk
 
 
 class Tuned(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
@@ -68,7 +60,9 @@ class Tuned(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         model._check_parameters()
         schema, rows = model._read(X, y, sample_weight, groups)
         splits = search_folds(self.cv, rows, X, y, model.tasks, sample_weight, groups, seed)
-        search = _Search(model, rows, splits)
+        folds = [Fold.of(rows, *split) for split in splits]
+        spans, to_parameters = model._search_space(rows)
+        search = Walk(spans, to_parameters, folds, _Predictor(model, folds))
         best = search.parameters(search.run())
         self.best_estimator_ = model.set_params(**best)._fit_rows(schema, rows)
         self.best_params_, self.cv_results_ = best, search.results()
@@ -93,103 +87,18 @@ class Tuned(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         return get_tags(self.estimator)
 
 
-class _Fold:
-    """One split. It keeps what the model prepared for the last gamma."""
+class _Predictor:
+    """Fits a baseline on a fold and predicts its test rows. Each fold keeps what was prepared for its last gamma."""
 
-    def __init__(self, rows: Observations, train: np.ndarray, test: np.ndarray) -> None:
-        self.train, new_codes = rows.take(train).without_empty_labels()
-        self.test = rows.take(test)
-        self.test_codes = recode(self.test.codes, new_codes)
-        self._prepared: tuple[Any, Any] | None = None
+    def __init__(self, model: Baseline, folds: list[Fold]) -> None:
+        self.model, self.folds = model, folds
+        self._prepared: dict[int, tuple[float | None, Any]] = {}
 
-    def squared_errors(self, model: Baseline) -> np.ndarray:
-        """Weighted, for each test row."""
-        gamma, test = getattr(model, "gamma", None), self.test
-        with np.errstate(all="ignore"):
-            if self._prepared is None or self._prepared[0] != gamma:
-                self._prepared = None  # frees its memory first
-                self._prepared = gamma, model._prepare(self.train)
-            function = model._solve(self._prepared[1]).function
-            return np.asarray(test.weight * (function.predict(test.inputs, test.record, self.test_codes) - test.y) ** 2)
-
-
-class _Search:
-    def __init__(self, model: Baseline, rows: Observations, splits: list[tuple[np.ndarray, np.ndarray]]) -> None:
-        self.model, self.folds = model, [_Fold(rows, train, test) for train, test in splits]
-        self.spans: dict[str, Span]
-        self.spans, self._to_parameters = model._search_space(rows)
-        self._errors: dict[Point, list[np.ndarray]] = {}
-        self._failures: dict[Point, str] = {}
-
-    def parameters(self, point: Point) -> dict[str, float]:
-        return self._to_parameters(**{name: 2.0**power for name, power in zip(self.spans, point, strict=True)})
-
-    def run(self) -> Point:
-        kernel_axes = [axis for axis, name in enumerate(self.spans) if name == "gamma"]
-        penalty_axes = [axis for axis, name in enumerate(self.spans) if name != "gamma"]
-
-        def tune_penalties(point: Point, step: int) -> Point:
-            return self._descend(point, penalty_axes, step, lambda point: point)
-
-        start = tuple(span.start for span in self.spans.values())
-        best = tune_penalties(tune_penalties(start, 4), 2)
-        for axis, leap in itertools.product(kernel_axes, _GAMMA_LEAPS):
-            point = tune_penalties(_moved(best, axis, start[axis] + leap), 2)
-            best = point if self._beats(point, best) else best
-        for step in (2, 1):
-            best = self._descend(tune_penalties(best, step), kernel_axes, step, partial(tune_penalties, step=step))
-        if best in self._failures:
-            raise ValueError(f"Every candidate failed. The first: {next(iter(self._failures.values()))}")
-        return best
-
-    def _descend(self, best: Point, axes: list[int], step: int, improve: Callable[[Point], Point]) -> Point:
-        """Move along each axis for as long as that helps, until no move does."""
-        spans, tried = list(self.spans.values()), {tuple(best[axis] for axis in axes)}
-        while True:
-            start = best
-            for axis in axes:
-                for move in (step, -step):
-                    while spans[axis].low <= best[axis] + move <= spans[axis].high:
-                        point = _moved(best, axis, best[axis] + move)
-                        if (place := tuple(point[axis] for axis in axes)) in tried:
-                            break
-                        tried.add(place)
-                        if not self._beats(point := improve(point), best):
-                            break
-                        best = point
-            if best == start:
-                return best
-
-    def _beats(self, challenger: Point, holder: Point) -> bool:
-        for count in range(1, len(self.folds) + 1):
-            old, new = self._losses(holder, count), self._losses(challenger, count)
-            if new is None or old is None:
-                return new is not None
-            gain = old * (1 - _NEGLIGIBLE) - new
-            if len(gain) >= 100 and abs(gain.mean()) > _DECISIVE * gain.std() / np.sqrt(len(gain)):
-                break
-        return bool(gain.mean() > 0)
-
-    def _losses(self, point: Point, count: int) -> np.ndarray | None:
-        """The squared errors on the first `count` folds, or None if the candidate fails."""
-        errors, model = self._errors.setdefault(point, []), copy.copy(self.model)
-        model.set_params(**self.parameters(point))
-        while len(errors) < count and point not in self._failures:
-            try:
-                errors.append(self.folds[len(errors)].squared_errors(model))
-            except (ValueError, ArithmeticError) as error:
-                self._failures[point] = str(error)
-        return None if point in self._failures else np.concatenate(errors[:count])
-
-    def results(self) -> pd.DataFrame:
-        weights = np.cumsum([fold.test.weight.sum() for fold in self.folds])
-        rows = []
-        for point, errors in self._errors.items():
-            failure = self._failures.get(point, "")
-            rmse = np.nan if failure else np.sqrt(np.concatenate(errors).sum() / weights[len(errors) - 1])
-            rows.append({**self.parameters(point), "rmse": rmse, "n_folds": len(errors), "error": failure})
-        return pd.DataFrame(rows)
-
-
-def _moved(point: Point, axis: int, power: int) -> Point:
-    return (*point[:axis], power, *point[axis + 1 :])
+    def __call__(self, parameters: dict[str, float], fold: int) -> np.ndarray:
+        model, rows = copy.copy(self.model).set_params(**parameters), self.folds[fold]
+        gamma = getattr(model, "gamma", None)
+        if fold not in self._prepared or self._prepared[fold][0] != gamma:
+            self._prepared.pop(fold, None)  # frees its memory first
+            self._prepared[fold] = gamma, model._prepare(rows.train)
+        function: TaskFunctions = model._solve(self._prepared[fold][1]).function
+        return function.predict(rows.test.inputs, rows.test.record, rows.test.codes)

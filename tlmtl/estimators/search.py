@@ -14,16 +14,17 @@ from tqdm.auto import tqdm
 
 from tlmtl.core.observations import Observations
 from tlmtl.estimators.parameters import check_count, check_kernel, check_positive, generator, refuse
-from tlmtl.estimators.search_folds import search_folds
-from tlmtl.estimators.search_results import results_table, warn_of_trouble
 from tlmtl.estimators.tensor_base import TensorRegressor
 from tlmtl.estimators.tensor_lssvr import TensorLSSVR
 from tlmtl.estimators.workers import parallel_map
 from tlmtl.lssvm.problem import Problem, Setup
 from tlmtl.selection.race import Race
 from tlmtl.selection.ranges import DEFAULT_RANKS, Axis, Candidate, Ranges, default_costs, default_gammas
+from tlmtl.selection.results import results_table, warn_of_trouble
+from tlmtl.selection.scoring import Trial
 from tlmtl.selection.search import search
-from tlmtl.selection.trials import Path, Trial, Validator
+from tlmtl.selection.search_folds import search_folds
+from tlmtl.selection.trials import Path, Validator
 
 _DEFAULT_KERNELS = ("linear", "rbf", "matern")
 _LARGEST_EXACT_SEARCH = 1200

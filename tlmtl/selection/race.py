@@ -10,7 +10,8 @@ import numpy as np
 
 from tlmtl.selection.fits import NumpyFactors
 from tlmtl.selection.ranges import Candidate
-from tlmtl.selection.trials import NEGLIGIBLE, Path, Trial
+from tlmtl.selection.scoring import Scoreboard, Trial
+from tlmtl.selection.trials import NEGLIGIBLE, Path
 
 Runner = Callable[[list[Path]], Iterable[dict[Candidate, Trial | str]]]
 
@@ -33,43 +34,26 @@ def is_hopeless(errors: np.ndarray, leader: np.ndarray) -> bool:
     return behind + NEGLIGIBLE > _STANDARD_ERRORS * spread
 
 
-class Race:
-    """Every trial so far. A candidate meets the folds in order, so any two can be compared on their first ones."""
+class Race(Scoreboard[Candidate]):
+    """The tensor model's candidates, many at a time. They are fitted in paths along C, for the sake of warm starts."""
 
     def __init__(self, n_folds: int, run: Runner) -> None:
-        self.n_folds, self._run = n_folds, run
-        self.trials: dict[Candidate, list[Trial]] = {}
-        self.failures: dict[Candidate, str] = {}
+        super().__init__(n_folds)
+        self._run = run
 
-    def n_tried(self, candidate: Candidate) -> int:
-        return len(self.trials.get(candidate, ()))
-
-    def errors(self, candidate: Candidate, n_folds: int) -> np.ndarray:
-        return np.concatenate([trial.errors for trial in self.trials[candidate][:n_folds]])
+    def _outcomes(self, due: list[list[Candidate]], stop_early: bool) -> Iterable[tuple[Candidate, Trial | str]]:
+        paths = []
+        for fold, candidates in enumerate(due):
+            for _, along_C in itertools.groupby(sorted(candidates), key=lambda one: one[:-1]):
+                line = list(along_C)
+                paths.append(Path(fold, line, self._nearest_fit(line[0], fold), stop_early))
+        return (pair for outcomes in self._run(paths) for pair in outcomes.items())
 
     def ratio(self, candidate: Candidate, other: Candidate) -> float:
         """The candidate's squared error over the other's, on the folds that both have met."""
         shared = min(self.n_tried(candidate), self.n_tried(other))
         mine, theirs = (float(self.errors(one, shared).sum()) for one in (candidate, other))
         return mine / theirs if theirs else (np.inf if mine else 1.0)
-
-    def advance(self, candidates: Iterable[Candidate], n_folds: int, *, stop_early: bool = False) -> list[Candidate]:
-        """Try the candidates on as many of the first folds as they have not met. Returns those that got through."""
-        candidates = list(dict.fromkeys(candidates))
-        paths = []
-        for fold in range(n_folds):
-            due = sorted(one for one in candidates if self.n_tried(one) <= fold and one not in self.failures)
-            for _, along_C in itertools.groupby(due, key=lambda one: one[:-1]):
-                line = list(along_C)
-                paths.append(Path(fold, line, self._nearest_fit(line[0], fold), stop_early))
-        for outcomes in self._run(paths) if paths else ():
-            for candidate, outcome in outcomes.items():
-                trials = self.trials.setdefault(candidate, [])
-                if isinstance(outcome, str):
-                    self.failures.setdefault(candidate, outcome)
-                elif candidate not in self.failures:
-                    trials.append(outcome)
-        return [one for one in candidates if self.n_tried(one) >= n_folds and one not in self.failures]
 
     def winner(self, candidates: Sequence[Candidate], holder: Candidate | None = None) -> Candidate | None:
         """Race until one is left. The holder wins ties, and can only lose on all the folds that it has met."""

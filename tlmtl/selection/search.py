@@ -1,4 +1,4 @@
-"""The order of the search: coarse paths along C, then ever smaller steps around the best candidate."""
+"""The order of the tensor model's search: coarse paths along C, then ever smaller steps around the best candidate."""
 
 from __future__ import annotations
 

@@ -1,33 +1,27 @@
-"""Fitting candidates on one fold and scoring them: the work that a worker does."""
+"""Fitting the tensor model's candidates on one fold and scoring them: the work that a worker does."""
 
 from __future__ import annotations
 
 import threading
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from tlmtl import backend
-from tlmtl.core.observations import Observations, recode
-from tlmtl.lssvm.alternating import Descent
+from tlmtl.core.function import CPFunction
+from tlmtl.core.observations import Observations
 from tlmtl.lssvm.problem import Problem, Setup
 from tlmtl.selection.fits import Fits, NumpyFactors, live_components
 from tlmtl.selection.ranges import Candidate, Ranges
+from tlmtl.selection.scoring import Fold, Trial
 
 NEGLIGIBLE = 0.004  # a share of the squared error that is not worth searching for
 N_BATCHES = 50
 
 _PATIENCE, _OVERFITTED = 2, 1.1
 _KEPT_BYTES = 6e8
-
-
-class Trial(NamedTuple):
-    """One candidate on one fold."""
-
-    errors: np.ndarray  # Σ w e² over each batch of test rows, (N_BATCHES,)
-    factors: NumpyFactors  # the components that did not fade, strongest first
 
 
 class Path(NamedTuple):
@@ -37,28 +31,6 @@ class Path(NamedTuple):
     candidates: Sequence[Candidate]
     start: NumpyFactors | None
     stop_early: bool
-
-
-@dataclass(frozen=True)
-class Fold:
-    """Training rows, and test rows in their label codes: −1 for a label that they lack."""
-
-    train: Observations
-    test: Observations
-    batch: np.ndarray  # of each test row; rows with one input share noise, so they share a batch
-
-    @classmethod
-    def of(cls, rows: Observations, train: np.ndarray, test: np.ndarray) -> Fold:
-        (fitted, new_codes), held_out = rows.take(train).without_empty_labels(), rows.take(test)
-        return cls(fitted, replace(held_out, codes=recode(held_out.codes, new_codes)), held_out.record % N_BATCHES)
-
-    def errors(self, problem: Problem, descent: Descent) -> np.ndarray:
-        function, test = problem.function(descent), self.test
-        predicted = function.predict(function.components(test.inputs)[test.record], test.codes)
-        errors = np.bincount(self.batch, test.weight * (predicted - test.y) ** 2, N_BATCHES)
-        if not np.isfinite(errors.sum()):
-            raise ValueError("The errors on held-out rows overflowed. Lower C, or use scale=True.")
-        return errors
 
 
 class Validator:
@@ -97,7 +69,7 @@ class Validator:
         for candidate in path.candidates:
             try:
                 descent = fits.descend(self.ranges.C.values[candidate.C], warm)
-                outcome = Trial(fold.errors(problem, descent), live_components(descent))
+                outcome = Trial(_batch_errors(fold, problem.function(descent)), live_components(descent))
             except Exception as error:
                 outcome = _describe(error)
             found[candidate] = outcome
@@ -125,6 +97,16 @@ class Validator:
             while len(self._kept) > 1 and sum(_n_bytes(*kept) for kept in self._kept.values()) > _KEPT_BYTES:
                 del self._kept[next(iter(self._kept))]
         return prepared
+
+
+def _batch_errors(fold: Fold, function: CPFunction) -> np.ndarray:
+    """Σ w e² over each batch of test rows, (N_BATCHES,). Rows with one input share noise, so they share a batch."""
+    test = fold.test
+    predicted = function.predict(function.components(test.inputs)[test.record], test.codes)
+    errors = np.bincount(test.record % N_BATCHES, fold.squared_errors(predicted), N_BATCHES)
+    if not np.isfinite(errors.sum()):
+        raise ValueError("The errors on held-out rows overflowed. Lower C, or use scale=True.")
+    return errors
 
 
 def _n_bytes(fold: Fold, problem: Problem) -> int:

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from tlmtl.core.observations import Observations
-from tlmtl.selection import TaskKFold, observation_folds
-from tlmtl.selection.splitters import task_numbers
+from tlmtl.selection.folds import observation_folds
+from tlmtl.selection.splitters import TaskKFold, task_numbers
 
 Splits = list[tuple[np.ndarray, np.ndarray]]
 
