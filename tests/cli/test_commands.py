@@ -10,8 +10,7 @@ import tensorly as tl
 import xarray as xr
 
 import tlmtl
-from tlmtl import TensorLSSVR
-from tlmtl.cli import read_table
+from tlmtl import TensorLSSVR, read_table
 from tlmtl.datasets import make_simulation
 from tlmtl.io.reading import layout
 

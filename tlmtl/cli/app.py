@@ -214,7 +214,7 @@ def report(
     model: o.Model, out: Annotated[Path, Option("--out", "-o", help="The page to write.")] = Path("report.html")
 ) -> None:
     """Write one web page on a model's accuracy and factors."""
-    from tlmtl.cli.report import write_report
+    from tlmtl.cli.reporting import write_report
 
     write_report(model, out)
 

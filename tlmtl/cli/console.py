@@ -10,6 +10,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+from tlmtl.io.text import cell_text
+
 _CONTROL = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 _MOST_ALIKE = 10  # a long file can give one kind of warning for every chunk
 
@@ -27,10 +29,6 @@ def is_watched() -> bool:
     return sys.stderr.isatty()
 
 
-def plural(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
 def table(rows: Sequence[Sequence[Any]], indent: str = "") -> str:
     """Aligned columns. Those that hold floats are aligned to the right."""
     texts = [[_printable(cell_text(cell)).replace("\n", " ") for cell in row] for row in rows]
@@ -42,14 +40,6 @@ def table(rows: Sequence[Sequence[Any]], indent: str = "") -> str:
         return space + text if right else text + space
 
     return "\n".join((indent + "  ".join(map(pad, row, widths, numeric))).rstrip() for row in texts)
-
-
-def cell_text(cell: Any) -> str:
-    if not isinstance(cell, float):
-        return str(cell)
-    if cell != cell:
-        return "-"
-    return f"{cell:,.0f}" if 1e3 <= abs(cell) < 1e12 else f"{cell:z#.4g}"
 
 
 @contextmanager

@@ -7,12 +7,13 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from tlmtl.baselines import LSSVR, TaskMean
-from tlmtl.cli.console import plural, say, show, table
+from tlmtl.cli.console import say, show, table
 from tlmtl.cli.fitting import measure, save
 from tlmtl.datasets import make_simulation
 from tlmtl.estimators.tensor_lssvr import TensorLSSVR
 from tlmtl.evaluation import rmse
 from tlmtl.inspection import canonical_factors
+from tlmtl.io.text import plural
 from tlmtl.io.writing import check_output
 
 

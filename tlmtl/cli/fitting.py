@@ -11,14 +11,15 @@ from sklearn.base import clone
 from sklearn.utils import get_tags
 
 from tlmtl.baselines import TaskMean
-from tlmtl.cli.console import plural, say, show, table
+from tlmtl.cli.console import say, show, table
 from tlmtl.cli.roles import Choices
-from tlmtl.cli.training import METADATA_KEY, Training, read_training
+from tlmtl.cli.training import Training, read_training
 from tlmtl.evaluation import r2, rmse
 from tlmtl.io.reading.request import Request
+from tlmtl.io.text import plural
 from tlmtl.io.writing import check_output, naming_a_full_disk
+from tlmtl.report.account import LEVEL, METADATA_KEY, accuracy_rows
 
-LEVEL = 0.9
 FEWEST_ROWS = 10  # to hold some out
 _MOST_KEPT = 1000  # held-out predictions, for the report's picture
 
@@ -148,15 +149,3 @@ def measure(model: Any, baseline: Any, X: pd.DataFrame, y: Any) -> dict[str, Any
         "observed": true[observed][kept].tolist(),
         "predicted": predicted[observed][kept].tolist(),
     }
-
-
-def accuracy_rows(accuracy: dict[str, Any]) -> list[list[Any]]:
-    """The scores as a table with a header."""
-    has_intervals = accuracy["scores"][0]["coverage"] is not None
-    rows: list[list[Any]] = [
-        ["target", "RMSE", "task mean's RMSE", "R²", *[f"in {LEVEL:.0%} interval"] * has_intervals]
-    ]
-    for score in accuracy["scores"]:
-        coverage = [f"{score['coverage']:.0%}"] if has_intervals else []
-        rows.append([score["target"], score["rmse"], score["baseline_rmse"], score["r2"], *coverage])
-    return rows

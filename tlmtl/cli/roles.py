@@ -12,7 +12,6 @@ from tlmtl.io.reading.columns import Kind
 from tlmtl.io.reading.layout import UNNAMED
 from tlmtl.io.reading.request import MAX_CATEGORIES, Request, TableError, find_column, loose, quote
 
-CONSTANT = "(constant)"  # the feature of a table that has no other
 GAP = "(missing)"  # the category of a blank in a text feature
 
 _IDENTIFIER_WORD = re.compile(r"(?i:(^|[\W_])(id|no|nr|num|number|index|idx|row|key|uuid|instant|unnamed: \d+)\.?$|#$)")

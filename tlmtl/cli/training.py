@@ -6,13 +6,14 @@ from typing import Any
 
 import pandas as pd
 
-from tlmtl.cli.console import plural, say, table
-from tlmtl.cli.roles import CONSTANT, GAP, Choices, Roles
+from tlmtl.cli.console import say, table
+from tlmtl.cli.roles import GAP, Choices, Roles
 from tlmtl.io.reading import naming, read_cells
 from tlmtl.io.reading.columns import ColumnParser
 from tlmtl.io.reading.request import Request, TableError, listing, quote
+from tlmtl.io.text import plural
+from tlmtl.report.account import CONSTANT
 
-METADATA_KEY = "fit_command"  # of that account, in a model file
 _MOST_LISTED = 40  # columns; beyond that, those of one role share a line
 
 

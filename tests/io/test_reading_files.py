@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from tlmtl.cli import read_table
+from tlmtl import read_table
 from tlmtl.io.reading import layout, read_chunks, typed, workbook
 from tlmtl.io.reading.columns import ColumnParser
 from tlmtl.io.reading.request import Request

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from tlmtl.cli.console import cell_text
+from tlmtl.io.text import cell_text
 
 # Were a label ever to escape its escaping, it still could not run or fetch anything.
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"

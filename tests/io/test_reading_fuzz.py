@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tlmtl.cli import read_table
+from tlmtl import read_table
 from tlmtl.io.reading.request import TableError
 
 ROUNDS = int(os.environ.get("TLMTL_FUZZ_ROUNDS", 100))

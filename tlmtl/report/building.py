@@ -1,37 +1,22 @@
-"""`tlmtl report`: what a model has learned and how well it predicts, on one page."""
+"""The report's sections: accuracy, factors, similarity, features and columns."""
 
 import warnings
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-import tlmtl
 from tlmtl import inspection
-from tlmtl.cli.console import plural, say
-from tlmtl.cli.fitting import accuracy_rows
-from tlmtl.cli.page import Html, document, picture, table, tag
-from tlmtl.cli.roles import CONSTANT
-from tlmtl.cli.training import METADATA_KEY
-from tlmtl.io.extras import require
-from tlmtl.io.writing import check_output, naming_a_full_disk
-from tlmtl.storage.atomic import replacing
+from tlmtl.io.text import plural
+from tlmtl.report.account import CONSTANT, METADATA_KEY, accuracy_rows
+from tlmtl.report.page import Html, document, picture, table, tag
 
 _MOST_ROWS = 500  # of a table
 
 
-def write_report(model_path: Path, out: Path) -> None:
-    require("The report", "plot")
-    check_output(out, model_path)
-    import matplotlib
-
-    matplotlib.use("svg")  # never open a window
-    model = tlmtl.load(model_path)
+def build_report(model: Any) -> str:
+    """The HTML of a self-contained page on a fitted tensor model. It needs Matplotlib."""
     with warnings.catch_warnings(action="ignore"):  # the page itself says what matters
-        page = _page(model, model.metadata_.get(METADATA_KEY, {}))
-    with naming_a_full_disk(out), replacing(out) as draft:
-        draft.write_text(page, encoding="utf-8", errors="replace")
-    say(f"Wrote {out}.")
+        return _page(model, getattr(model, "metadata_", {}).get(METADATA_KEY, {}))
 
 
 def _page(model: Any, account: dict[str, Any]) -> str:

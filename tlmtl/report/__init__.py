@@ -1,0 +1,1 @@
+"""One web page on what a model has learned and how well it predicts."""
