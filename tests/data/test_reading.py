@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 from data_cases import FEATURES, FORMS, TASKS, answer, as_rows, grid, long, table
 
-from tlmtl.data import distinct, is_lazy, merge_schemas, read_schema, read_training
+from tlmtl.data import distinct, is_lazy, merge_schemas, read_grid_query, read_query, read_schema, read_training
 
 
 def rows_of(X, y, tasks=None, **options):
@@ -85,10 +85,10 @@ def test_features_of_every_type_become_numbers():
     wanted = [[1, 0.5, 0, 1, 0, 1, 1, 4, 0, 0.25], [2, 2, 1, 0, 1, 0, 2.5, -1, 31, 2]]
     np.testing.assert_array_equal(rows.inputs[rows.record], wanted)
     with pytest.warns(UserWarning, match="'size'.*unseen.*'m'"):
-        query = schema.query(X[:1].assign(size="m", flag=1))
+        query = read_query(schema, X[:1].assign(size="m", flag=1))
     np.testing.assert_array_equal(query.inputs[0, 2:6], [0, 1, 0, 0])
     with pytest.raises(ValueError, match="'count' held numbers"):
-        schema.query(X.assign(count="many"))
+        read_query(schema, X.assign(count="many"))
 
 
 def test_missing_features_pass_only_if_allowed():
@@ -131,9 +131,9 @@ def test_labels_keep_their_type_and_are_sorted(ordered, form):
     schema = pickle.loads(pickle.dumps(schema))
     assert list(schema.labels[0]) == list(ordered)
     assert list(rows.codes[:, 0]) == [2, 0, 1]
-    found = answer(schema.query(X, on_unseen="raise"))
+    found = answer(read_query(schema, X, on_unseen="raise"))
     np.testing.assert_array_equal(np.ravel(found), [200, 0, 100])
-    assert list(answer(schema.grid_query(X)).indexes["t"]) == list(ordered)
+    assert list(answer(read_grid_query(schema, X)).indexes["t"]) == list(ordered)
     if form == "grid":
         assert list(found.indexes["t"]) == list(labels)
 
@@ -165,9 +165,9 @@ def test_groups_default_to_the_sample_when_features_vary_by_task():
     X = X + xr.DataArray([1.0, 2.0], {"aspect": ["food", "service"]})
     schema, rows = read_training(X, y, tasks=TASKS)
     np.testing.assert_array_equal(schema.group_labels[rows.groups], y.to_series().dropna().index.get_level_values(0))
-    query = schema.query(X.sel(shop=["s3", "s4"]).assign_coords(shop=["s3", "new"]))
+    query = read_query(schema, X.sel(shop=["s3", "s4"]).assign_coords(shop=["s3", "new"]))
     assert list(next(query.blocks(99)).groups) == [3] * 6 + [-1] * 6
-    assert set(next(schema.query(X.drop_vars("shop")).blocks(99)).groups) == {-1}
+    assert set(next(read_query(schema, X.drop_vars("shop")).blocks(99)).groups) == {-1}
 
 
 def test_a_group_column_is_no_feature():
@@ -176,8 +176,8 @@ def test_a_group_column_is_no_feature():
     schema, rows = read_training(X, y, tasks=TASKS, groups="street")
     assert list(schema.features) == FEATURES
     np.testing.assert_array_equal(rows.groups, (X["price"] <= 0)[y.notna()])
-    np.testing.assert_array_equal(next(schema.query(X).blocks(99)).groups, X["price"] <= 0)
-    assert set(next(schema.query(X.drop(columns="street")).blocks(99)).groups) == {-1}
+    np.testing.assert_array_equal(next(read_query(schema, X).blocks(99)).groups, X["price"] <= 0)
+    assert set(next(read_query(schema, X.drop(columns="street")).blocks(99)).groups) == {-1}
     np.testing.assert_array_equal(schema.observations(X, y).groups, rows.groups)
 
 
@@ -203,7 +203,7 @@ def test_extending_adds_labels_in_order():
         wider = schema.extended(*more)
         assert list(wider.labels[0]) == [10, 20, 30]
         np.testing.assert_array_equal(as_rows(wider.observations(X, y)), rows_of(X, y))
-        assert list(answer(wider.query(X))["consumer"]) == [30, 10, 20]
+        assert list(answer(read_query(wider, X))["consumer"]) == [30, 10, 20]
 
 
 def test_neither_a_sparse_task_grid_nor_a_big_query_is_built():
@@ -211,7 +211,7 @@ def test_neither_a_sparse_task_grid_nor_a_big_query_is_built():
     X = pd.DataFrame({"a": labels, "b": labels[::-1], "x": 1.0})
     tracemalloc.start()
     schema, _ = read_training(X, np.zeros(len(X)), tasks=["a", "b"])
-    query = schema.grid_query(X[:3])
+    query = read_grid_query(schema, X[:3])
     first = next(query.blocks(10_001))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
@@ -229,7 +229,7 @@ def test_dask_input_is_never_loaded_in_silence():
         with pytest.raises(TypeError, match=r"X\.compute"):
             read_training(lazy, y, tasks=None)
         with pytest.raises(TypeError, match=r"X\.compute"):
-            schema.query(lazy)
+            read_query(schema, lazy)
 
 
 GRID_X, GRID_Y = grid()

@@ -3,6 +3,7 @@
 from tlmtl.data.alignment import aligned_values, is_lazy
 from tlmtl.data.labels import labelled
 from tlmtl.data.query import Cells, Query
+from tlmtl.data.requests import read_grid_query, read_query
 from tlmtl.data.schema import Schema, merge_schemas, read_schema, read_training
 
 __all__ = [
@@ -13,6 +14,8 @@ __all__ = [
     "is_lazy",
     "labelled",
     "merge_schemas",
+    "read_grid_query",
+    "read_query",
     "read_schema",
     "read_training",
 ]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,14 +16,23 @@ from tlmtl.data.grids import Labelled, guess_feature_dim, names_in, read_feature
 from tlmtl.data.labels import Labelling, labelled, listing, lookup, plain_index, suggestion, type_hint, warn
 from tlmtl.data.layout import Axis, is_key, only_task, require_unique
 from tlmtl.data.query import Output, Query
+from tlmtl.data.schema import Schema
 from tlmtl.data.tables import Table
 
-if TYPE_CHECKING:
-    from tlmtl.data.schema import Schema
+
+def read_query(schema: Schema, X: Any, *, on_unseen: str = "warn", groups: Any = None) -> Query:
+    """The cells that X asks for."""
+    return _read(schema, X, on_unseen, groups, None)
 
 
-def read_query(schema: Schema, X: Any, on_unseen: str, groups: Any, grid: Mapping[str, Any] | None = None) -> Query:
-    """The cells that X asks for. With `grid`, its rows are crossed with all tasks, or with the labels chosen there."""
+def read_grid_query(
+    schema: Schema, X: Any, select: Mapping[str, Any] | None = None, *, on_unseen: str = "warn", groups: Any = None
+) -> Query:
+    """Every task, or the labels in `select`, for each feature row. It wraps to DataArray(sample, *dims)."""
+    return _read(schema, X, on_unseen, groups, select or {})
+
+
+def _read(schema: Schema, X: Any, on_unseen: str, groups: Any, grid: Mapping[str, Any] | None) -> Query:
     require_in_memory(X=X, groups=groups)
     if on_unseen not in ("warn", "ignore", "raise"):
         raise ValueError(f"on_unseen must be 'warn', 'ignore' or 'raise', not {on_unseen!r}.")

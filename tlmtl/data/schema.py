@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,8 +17,6 @@ from tlmtl.data.features import Encoder
 from tlmtl.data.grids import Labelled, as_data_array, read_grid, table_as_dataset
 from tlmtl.data.labels import listing, lookup, sort_labels, type_hint, union
 from tlmtl.data.layout import Axis, Form, Layout, task_list
-from tlmtl.data.query import Query
-from tlmtl.data.requests import read_query
 from tlmtl.data.tables import read_table
 
 
@@ -80,16 +78,6 @@ class Schema:
         """The names of the columns of X, if all are text."""
         columns = self.form.columns
         return columns.to_numpy(object, copy=True) if columns.inferred_type == "string" else None
-
-    def query(self, X: Any, *, on_unseen: str = "warn", groups: Any = None) -> Query:
-        """The cells that X asks for."""
-        return read_query(self, X, on_unseen, groups)
-
-    def grid_query(
-        self, X: Any, select: Mapping[str, Any] | None = None, *, on_unseen: str = "warn", groups: Any = None
-    ) -> Query:
-        """Every task, or the labels in `select`, for each feature row. It wraps to DataArray(sample, *dims)."""
-        return read_query(self, X, on_unseen, groups, grid=select or {})
 
     def observations(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Observations:
         """Encode more training rows, perhaps none. Groups that are new get codes after the known ones."""

@@ -12,7 +12,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from tlmtl.core.observations import Observations
-from tlmtl.data import Cells, Query, Schema, aligned_values, read_training
+from tlmtl.data import Cells, Query, Schema, aligned_values, read_query, read_training
 from tlmtl.estimators.parameters import check_flag, check_option
 
 BLOCK_CELLS = 1 << 17
@@ -82,7 +82,7 @@ class LabelledRegressor(RegressorMixin, BaseEstimator):
     def _query(self, X: Any, groups: Any = None) -> Query:
         schema = self._fitted_schema
         self._check_common()
-        return schema.query(X, on_unseen=self.on_unseen, groups=groups)
+        return read_query(schema, X, on_unseen=self.on_unseen, groups=groups)
 
     def _evaluate(self, query: Query) -> np.ndarray:
         """The flat predictions for a query, a block of cells at a time."""

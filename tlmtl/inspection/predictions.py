@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from tlmtl import backend
+from tlmtl.data import read_grid_query
 from tlmtl.estimators.base import BLOCK_CELLS
 from tlmtl.inspection.reading import Reading, check_selection, dataset, free_name, require_tensor_model
 
@@ -77,7 +78,7 @@ def predict_tasks(model: Any, X: Any, select: Mapping[str, Any] | None = None) -
     -------
     DataArray (sample, *tasks)
     """
-    query = require_tensor_model(model)._schema.grid_query(X, check_selection(select), on_unseen=model.on_unseen)
+    query = read_grid_query(require_tensor_model(model)._schema, X, check_selection(select), on_unseen=model.on_unseen)
     remedy = "Choose fewer tasks with `select`, or pass fewer rows."
     backend.require_memory(8 * query.size, f"A grid of {query.size:,} predictions", remedy)
     return query.wrap(model._evaluate(query))

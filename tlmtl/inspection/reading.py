@@ -16,7 +16,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from tlmtl.core.function import CPFunction
 from tlmtl.core.table import table_products
-from tlmtl.data import Schema, labelled
+from tlmtl.data import Schema, labelled, read_grid_query
 from tlmtl.data.labels import listing, lookup, plain_index, suggestion, type_hint
 from tlmtl.estimators.bayesian import BayesianTensorLSSVR
 from tlmtl.estimators.parameters import refuse
@@ -79,7 +79,7 @@ class Reading:
         """The feature rows to measure on, (n, d): those of X, or else the model's sample of its training rows."""
         if X is None:
             return self.function.reference
-        query = self.schema.grid_query(X, on_unseen="ignore")
+        query = read_grid_query(self.schema, X, on_unseen="ignore")
         if query.record.size < 2:
             raise ValueError("X needs at least 2 rows to show how predictions vary. Pass more, or leave X out.")
         return self.complete(query.inputs)[query.record.ravel()]
