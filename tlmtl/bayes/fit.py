@@ -16,8 +16,8 @@ from tlmtl.bayes.design import Design, canonical
 from tlmtl.bayes.evidence import StandIn
 from tlmtl.bayes.holes import all_hole_noise, measured_hole_noise
 from tlmtl.bayes.latent import Features
+from tlmtl.bayes.legacy import LegacyPosterior
 from tlmtl.bayes.missed import missed_features
-from tlmtl.bayes.posterior import Posterior
 from tlmtl.bayes.rank import FIRST_LOOK, FIRST_RANK, NEGLIGIBLE, RankSearch
 from tlmtl.bayes.recorder import Draw, posterior_of
 from tlmtl.bayes.repeats import Repeats
@@ -65,7 +65,7 @@ class Schedule(NamedTuple):
 
 
 class Fit(NamedTuple):
-    posterior: Posterior
+    posterior: LegacyPosterior
     function: CPFunction
     alignment: Alignment
     rmse: list[float]  # of each sweep's draw on the training rows, in a typical label's units
@@ -150,7 +150,7 @@ class Fitter:
             weight = data.weight
         return data
 
-    def _sample(self, chain: Chain, axes: Axes) -> Posterior:
+    def _sample(self, chain: Chain, axes: Axes) -> LegacyPosterior:
         count, draws = min(self.settings.n_draws, self.schedule.sample), []
         repeats = Repeats(chain.design) if chain.design.repeats else None
         for gap in np.diff(np.arange(count + 1) * self.schedule.sample // count):

@@ -9,13 +9,15 @@ from dataclasses import replace
 import numpy as np
 
 from tlmtl.bayes.design import canonical, segment_grams
-from tlmtl.bayes.posterior import Posterior, cell_keys
+from tlmtl.bayes.legacy import LegacyPosterior
+from tlmtl.bayes.posterior import Posterior
 from tlmtl.bayes.summary import Alignment, task_intercepts
-from tlmtl.bayes.tables import Table, combined
+from tlmtl.bayes.tables import Table, cell_keys, combined
+from tlmtl.bayes.terms import InterceptTerm, SlopeTerm
 from tlmtl.bayes.variates import gaussian
 from tlmtl.core.function import CPFunction
 from tlmtl.core.grid import membership
-from tlmtl.core.observations import Observations, recode
+from tlmtl.core.observations import Observations
 from tlmtl.lssvm.extension import extend_intercepts, new_labels
 
 _SWEEPS = 12
@@ -27,10 +29,10 @@ class _Unknowns:
     def __init__(self, table: Table, keys: np.ndarray) -> None:
         self.table, position = table, table.find(keys)
         self.rows = np.flatnonzero(position < 0)
-        own = keys[self.rows][:, table.columns]
-        _, first, self.index = np.unique(combined(list(own.T)), return_index=True, return_inverse=True)
+        own = keys[self.rows][:, list(table.columns)]
+        _, first, self.index = np.unique(combined(own.T), return_index=True, return_inverse=True)
         self.keys, self.add = own[first], membership(self.index, len(first))
-        self.at_cells = table.mean_at(position)  # (m, D, W)
+        self.at_cells = table.mean(keys)  # (m, D, W)
         self.draws = self.at_cells[self.rows[first]]
 
     def set(self, draws: np.ndarray) -> None:
@@ -46,7 +48,7 @@ class _Unknowns:
             count, n_draws, width, -1
         )
         pulls = self.add @ (z_weighted * (root * target)[:, :, None]).reshape(len(rows), -1)
-        prior = self.table.prior_spread**-2
+        prior = self.table.prior_scale**-2
         pulls = pulls.reshape(self.draws.shape) + prior * self.table.prior_mean
         if width == 1:
             certainty = grams[..., 0] + prior
@@ -57,7 +59,7 @@ class _Unknowns:
 
     def rescale_noise(self, rng: np.random.Generator, squares: np.ndarray) -> None:
         """Draw them as factors of the noise variance, from each cell's squared standard score (m, D)."""
-        shape = 1 + self.table.prior_spread[:, 0] ** -2
+        shape = 1 + self.table.prior_scale[:, 0] ** -2
         rate = np.maximum(shape - 1, 0.5) * self.table.prior_mean[:, 0]
         halves = self.add @ (squares * self.at_cells[:, :, 0])[self.rows] / 2
         self.set(((rate + halves) / rng.gamma(shape + np.bincount(self.index)[:, None] / 2))[:, :, None])
@@ -72,42 +74,50 @@ class _Unknowns:
 def with_new_labels(
     posterior: Posterior, rows: Observations, positions: Sequence[np.ndarray], by_label: bool, rng: np.random.Generator
 ) -> Posterior:
-    """Draw new labels' factor rows, intercepts and noise from their rows, with all that is known held fixed.
+    """Draw new labels' factor rows, intercepts, slopes and noise from their rows, with all that is known held fixed.
 
     `rows` are coded against the known and new labels together, and `positions` gives the known labels' new codes.
     """
     rows, is_new = canonical(rows), new_labels(positions, rows.shape)
-    units = posterior.units.extended(rows.y, rows.codes, rows.shape, positions, by_label)
-    keys = cell_keys(rows.inputs, rows.record, rows.codes, rows.groups)
-    factors, offsets, noise_factors = (
-        [_Unknowns(table.recoded(positions), keys) for table in tables]
-        for tables in (posterior.factors, posterior.offsets, posterior.noise_factors)
+    posterior = posterior.with_tables(lambda table: table.recoded(positions))
+    if isinstance(posterior, LegacyPosterior):
+        posterior = posterior.with_units_for(rows, positions, by_label)
+    cells = rows.inputs, rows.record, rows.codes, rows.groups
+    keys, terms = cell_keys(*cells), [term for term in posterior.terms if isinstance(term, InterceptTerm | SlopeTerm)]
+    factors, effects, noise_factors = (
+        [_Unknowns(table, keys) for table in tables]
+        for tables in (posterior.factors, [term.table for term in terms], posterior.noise.multipliers)
     )
-    latent = posterior.latent(rows.inputs, rows.record, keys)
-    noise = np.outer((1 + np.isnan(rows.inputs) @ posterior.hole_noise)[rows.record] / rows.weight, posterior.noise)
+    origin, scale = posterior.units_at(rows.codes)
+    residual = np.repeat(((rows.y - origin) / scale)[:, None], posterior.n_draws, axis=1)
+    latent, latent_variance = np.empty((2, len(rows), *posterior.cp.constant.shape))
+    designs = [np.ones((len(rows), 1, term.table.values.shape[2])) for term in terms]
+    for at, batch in posterior.batches(*cells):
+        residual[at] -= posterior.mean(batch)
+        latent[at], latent_variance[at] = posterior.latent(batch), posterior.latent_variance(batch)
+        for term, design in zip(terms, designs, strict=True):
+            if isinstance(term, SlopeTerm):
+                design[at, 0] = batch.project(term.projection)
+    noise = np.outer(posterior.noise.inflation(rows.inputs)[rows.record] / rows.weight, posterior.noise.level)
 
     def loading(without: _Unknowns | None = None) -> np.ndarray:
         return np.asarray(math.prod(factor.at_cells for factor in factors if factor is not without))
 
     def precision() -> np.ndarray:  # the effects of records that the fit never saw count as noise
         own = noise * math.prod(factor.at_cells[:, :, 0] for factor in noise_factors)
-        return np.asarray(1 / (own + np.einsum("mdk,mdk->md", latent.variance, loading() ** 2)))
+        return np.asarray(1 / (own + np.einsum("mdk,mdk->md", latent_variance, loading() ** 2)))
 
-    residual = units.apply(rows.y, rows.codes)[:, None] - posterior.level - (latent.mean * loading()).sum(axis=2)
-    residual -= sum(offset.at_cells[:, :, 0] for offset in offsets)
-    ones = np.ones((*residual.shape, 1))
     for sweep in range(_SWEEPS):
         current = precision()
-        for offset in (one for one in offsets if len(one.rows)):
-            offset.regress(rng, ones, current, residual)
+        for effect, design in zip(effects, designs, strict=True):
+            if len(effect.rows):
+                effect.regress(rng, np.broadcast_to(design, effect.at_cells.shape), current, residual)
         for factor in (one for one in factors if len(one.rows)):
-            factor.regress(rng, latent.mean * loading(factor), current, residual)
+            factor.regress(rng, latent * loading(factor), current, residual)
         for factor in (one for one in noise_factors if len(one.rows) and sweep >= 2):
             factor.rescale_noise(rng, residual**2 * precision())
-    drawn = (tuple(one.stored(is_new) for one in part) for part in (factors, offsets, noise_factors))
-    own_fits = tuple(replace(own, task=recode(own.task[None], list(positions))[0]) for own in posterior.own_fits)
-    posterior = replace(posterior, own_fits=own_fits)
-    return replace(posterior, units=units, factors=next(drawn), offsets=next(drawn), noise_factors=next(drawn))
+    drawn = {id(one.table): one.stored(is_new) for one in (*factors, *effects, *noise_factors)}
+    return posterior.with_tables(lambda table: drawn.get(id(table), table))
 
 
 def extended_summary(

@@ -10,8 +10,10 @@ import numpy as np
 from tlmtl.bayes.basis import Axes
 from tlmtl.bayes.chain import Chain
 from tlmtl.bayes.factors import Factor
-from tlmtl.bayes.posterior import Posterior
+from tlmtl.bayes.legacy import GroupTrend, LegacyPosterior
+from tlmtl.bayes.posterior import NormalNoise
 from tlmtl.bayes.tables import GROUP, RECORD, Table
+from tlmtl.bayes.terms import CPTerm, InterceptTerm, LatentTerm, Term
 from tlmtl.bayes.units import Units
 
 
@@ -45,7 +47,7 @@ class Draw(NamedTuple):
         )
 
 
-def posterior_of(draws: list[Draw], chain: Chain, axes: Axes, units: Units, hole_noise: np.ndarray) -> Posterior:
+def posterior_of(draws: list[Draw], chain: Chain, axes: Axes, units: Units, hole_noise: np.ndarray) -> LegacyPosterior:
     design, shared = chain.design, np.stack([draw.shared for draw in draws], axis=1)
     trend = None
     if trends := [draw.trend for draw in draws if draw.trend is not None]:
@@ -55,30 +57,40 @@ def posterior_of(draws: list[Draw], chain: Chain, axes: Axes, units: Units, hole
         Table.of(effect.columns, effect.keys, *zip(*(draw.offsets[index] for draw in draws), strict=True))
         for index, effect in enumerate(chain.offsets.effects)
     ]
-    return Posterior(
-        units=units,
-        basis=axes.basis,
-        shared=np.tensordot(axes.projection, shared, 1).astype(np.float32),
-        basis_mean=axes.mean,
+    cp = CPTerm(
+        "cp",
+        coefficients=np.tensordot(axes.projection, shared, 1).astype(np.float32),
         constant=np.tensordot(axes.constant, shared, 1),
-        shared_spread=np.array([draw.shared_spread for draw in draws]),
+        prior_scale=np.array([draw.shared_spread for draw in draws]),
         usual_unexplained=float(axes.basis.unexplained(design.inputs[:: 1 + design.n_records // 500]).mean()),
-        factors=tuple(_factor_table(mode, [draw.factors[mode] for draw in draws]) for mode in range(len(design.shape))),
-        latents=_latent_tables(draws, chain),
-        level=np.array([draw.level for draw in draws]),
-        offsets=tuple(offsets),
-        noise=np.array([draw.noise for draw in draws]),
-        noise_factors=_noise_tables(draws, chain),
-        hole_noise=hole_noise,
-        group_trend=trend,
     )
+    latents = _latent_tables(draws, chain)
+    terms: list[Term] = [cp, *(LatentTerm(_name("latent", table), table) for table in latents)]
+    if trend is not None:
+        terms += [
+            GroupTrend("group_trend", t.keys[:, 0], trend[:-1], trend[-1]) for t in latents if t.columns == (GROUP,)
+        ]
+    terms.append(InterceptTerm("level", Table.common(np.array([draw.level for draw in draws]))))
+    terms += [InterceptTerm(_name("intercept", table), table) for table in offsets]
+    return LegacyPosterior(
+        basis=axes.basis,
+        basis_mean=axes.mean,
+        factors=tuple(_factor_table(mode, [draw.factors[mode] for draw in draws]) for mode in range(len(design.shape))),
+        terms=tuple(terms),
+        noise=NormalNoise(np.array([draw.noise for draw in draws]), _noise_tables(draws, chain), hole_noise),
+        units=units,
+    )
+
+
+def _name(kind: str, table: Table) -> str:
+    return "_".join([kind, *({RECORD: "record", GROUP: "group"}.get(column, str(column)) for column in table.columns)])
 
 
 def _factor_table(mode: int, draws: list[Factor]) -> Table:
     """Never reduced to its mean: a component's sign may differ between draws."""
     rows, mean, spread = (np.array(part) for part in zip(*draws, strict=True))
     values, keys = np.ascontiguousarray(rows.swapaxes(0, 1), np.float32), np.arange(rows.shape[1])[:, None]
-    return Table((mode,), keys, values, np.zeros((0, 1, rows.shape[2]), np.float32), mean, spread)
+    return Table((mode,), keys, values, mean, spread)
 
 
 def _latent_tables(draws: list[Draw], chain: Chain) -> tuple[Table, ...]:

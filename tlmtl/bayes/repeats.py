@@ -13,8 +13,9 @@ import numpy as np
 
 from tlmtl.bayes.chain import Chain
 from tlmtl.bayes.design import Design, numbered
-from tlmtl.bayes.posterior import Posterior
+from tlmtl.bayes.legacy import LegacyPosterior
 from tlmtl.bayes.tables import GROUP, Table
+from tlmtl.bayes.terms import InterceptTerm, LatentTerm
 from tlmtl.bayes.variates import SMALLEST_SPREAD
 from tlmtl.core.grid import membership
 
@@ -48,24 +49,24 @@ class Repeats:
         squares = np.bincount(design.task, (left - leftovers[run]) ** 2, design.n_tasks) * chain.noise.precision
         self._draws.append(_Means(by_group, errors, leftovers, (squares + 1) / (spare + 1)))
 
-    def added_to(self, posterior: Posterior) -> Posterior:
+    def added_to(self, posterior: LegacyPosterior) -> LegacyPosterior:
         design, first = self._design, self._first
         by_group, errors, leftovers, scatter = zip(*self._draws, strict=True)
         labels, widening = np.asarray(design.group_labels), self._widening(np.array(errors))
-        latents = tuple(
-            Table.of((GROUP,), np.unique(labels)[:, None], by_group, table.prior_spread * widening**0.5)
-            for table in posterior.latents
-        )
+        groups = np.unique(labels)[:, None]
+        terms = [
+            LatentTerm("latent_group", Table.of((GROUP,), groups, by_group, term.table.prior_scale * widening**0.5))
+            if isinstance(term, LatentTerm)
+            else term
+            for term in posterior.terms
+        ]
         columns = (GROUP, *range(len(design.shape)))
         keys = np.column_stack([labels[design.record[first]], design.codes[first]])
         fixed = np.full(len(errors), SMALLEST_SPREAD)
         noise = Table.of(columns, keys, [shares[design.task[first]] for shares in scatter], fixed)
-        return replace(
-            posterior,
-            latents=latents,
-            offsets=(*posterior.offsets, Table.of(columns, keys, leftovers, fixed)),
-            noise_factors=(*posterior.noise_factors, replace(noise, prior_mean=noise.prior_mean + widening)),
-        )
+        multipliers = (*posterior.noise.multipliers, replace(noise, prior_mean=noise.prior_mean + widening))
+        terms.append(InterceptTerm("intercept_group_task", Table.of(columns, keys, leftovers, fixed)))
+        return replace(posterior, terms=tuple(terms), noise=replace(posterior.noise, multipliers=multipliers))
 
     def _widening(self, errors: np.ndarray) -> float:
         """Leaving a run out would divide its error by 1 − h. Its leverage h shows in how that error varies by draw."""

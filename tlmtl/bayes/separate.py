@@ -13,7 +13,9 @@ import numpy as np
 
 from tlmtl.bayes.design import canonical, numbered
 from tlmtl.bayes.fit import Fit
-from tlmtl.bayes.posterior import OwnFit, Posterior, bare_keys
+from tlmtl.bayes.legacy import OwnFit
+from tlmtl.bayes.posterior import Posterior
+from tlmtl.bayes.tables import bare_keys
 from tlmtl.core.grid import number_tasks
 from tlmtl.core.observations import Observations
 
@@ -63,19 +65,21 @@ def _own_fit(rows: Observations, code: np.ndarray, share: float, fitted: Callabl
     """Its noise is that of a row with the mean weight of all tasks, as in the joint fit."""
     alone = _alone(rows, code)
     posterior, weight = fitted(alone).posterior, alone.weight.mean() / rows.weight.mean()
-    return OwnFit(code, float(share), replace(posterior, noise=posterior.noise * weight))
+    noise = replace(posterior.noise, level=posterior.noise.level * weight)
+    return OwnFit(code, float(share), replace(posterior, noise=noise))
 
 
 def _curves(posterior: Posterior, codes: np.ndarray, inputs: np.ndarray) -> np.ndarray:
     """Each draw's function of each task at the inputs, less its mean there, (D, T, n) in the units of y."""
-    values, loading = posterior.values(inputs), posterior.loading(bare_keys(codes), False).mean
+    values, loading = posterior.cp.mean(posterior.batch_of_inputs(inputs)), posterior.loading(bare_keys(codes))
     curves = loading.swapaxes(0, 1) @ (values - values.mean(axis=0)).transpose(1, 2, 0)
-    return np.asarray(curves * posterior.units.at(codes)[1][:, None])
+    return np.asarray(curves * posterior.units_at(codes)[1][:, None])
 
 
 def _seem_unrelated(posterior: Posterior, codes: np.ndarray, inputs: np.ndarray) -> bool:
-    curves = _curves(posterior, codes, inputs) / posterior.units.at(codes)[1][:, None]
-    noise = posterior.noise_at(np.zeros((len(codes), inputs.shape[1])), bare_keys(codes)).mean(axis=1)
+    curves = _curves(posterior, codes, inputs) / posterior.units_at(codes)[1][:, None]
+    batch = posterior.batch(np.zeros((1, inputs.shape[1])), np.zeros(len(codes), int), codes, None)
+    noise = posterior.noise.variance(batch).mean(axis=1)
     mean = curves.mean(axis=0)
     mean /= np.linalg.norm(mean, axis=1, keepdims=True) + 1e-300
     relatedness = np.mean((mean @ mean.T)[np.triu_indices(len(codes), 1)] ** 2)
@@ -131,7 +135,7 @@ def _shares(pull: np.ndarray, certainty: np.ndarray) -> np.ndarray:
 
 def _fidelity(fit: Fit, codes: np.ndarray) -> float:
     """The share of these tasks' variation with x that the summary of the joint fit still reproduces."""
-    function, inputs, scale = fit.function, fit.function.reference, fit.posterior.units.at(codes)[1][:, None]
+    function, inputs, scale = fit.function, fit.function.reference, fit.posterior.units_at(codes)[1][:, None]
     curves = _curves(fit.posterior, codes, inputs).mean(axis=0)
     for own in fit.posterior.own_fits:
         index = (codes == own.task).all(axis=1)

@@ -1,4 +1,4 @@
-"""One CP function that stands for the posterior mean, and every draw rewritten in its components.
+"""One CP function that stands for the posterior mean of the CP term, and every draw rewritten in its components.
 
 Draws differ in the sign, scale, order and mixture of their components, so their factors cannot be averaged. Their
 tensors can: the mean is a CP tensor of rank D·K, and alternating least squares reduces it to a few components.
@@ -10,8 +10,10 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+import tensorly as tl
 
-from tlmtl.bayes.posterior import Posterior, bare_keys
+from tlmtl.bayes.posterior import Posterior
+from tlmtl.bayes.tables import bare_keys
 from tlmtl.core.function import CPFunction
 from tlmtl.core.intercepts import Intercepts
 from tlmtl.core.observations import Observations
@@ -32,13 +34,13 @@ class Alignment:
 
     shared: np.ndarray
     factors: tuple[np.ndarray, ...]
-    fidelity: float  # the share of the posterior mean's variance over inputs and tasks that the summary reproduces
+    fidelity: float  # the share of that mean's variance over inputs and tasks that the summary reproduces
 
     @classmethod
     def of(cls, posterior: Posterior, reference: np.ndarray) -> Alignment:
-        values = posterior.values(reference)
+        values = posterior.cp.mean(posterior.batch_of_inputs(reference))
         tensor = _MeanTensor([values - values.mean(axis=0), *(table.values for table in posterior.factors)])
-        n_draws, rank = posterior.constant.shape
+        n_draws, rank = posterior.cp.constant.shape
         mixing = [np.eye(n_draws * rank, rank, rank - n_draws * rank) for _ in tensor.modes]  # the last draw
         if tensor.size > 0:
             mixing = tensor.simplified(mixing)
@@ -48,19 +50,16 @@ class Alignment:
 
     def shared_draws(self, posterior: Posterior) -> np.ndarray:
         """(D, p, K′), the coefficients of the posterior's basis."""
-        return np.asarray(posterior.shared.swapaxes(0, 1) @ self.shared * _typical_scale(posterior))
+        return np.asarray(posterior.cp.coefficients.swapaxes(0, 1) @ self.shared * posterior.scale)
 
     def factor_draws(self, posterior: Posterior) -> list[np.ndarray]:
         """N of (D, Tₙ, K′). A label in other units has that in its row."""
-        scales = {step.mode: step.scale[:-1, None] / step.scale[-1] for step in posterior.units.steps}
-        return [
-            table.values[np.argsort(table.keys[:, 0])].swapaxes(0, 1) @ mixing * scales[mode]
-            for mode, (table, mixing) in enumerate(zip(posterior.factors, self.factors, strict=True))
-        ]
-
-
-def _typical_scale(posterior: Posterior) -> float:
-    return float(math.prod(step.scale[-1] for step in posterior.units.steps))
+        draws = []
+        for mode, (table, mixing) in enumerate(zip(posterior.factors, self.factors, strict=True)):
+            codes = np.where(np.arange(len(self.factors)) == mode, np.arange(len(table.keys))[:, None], -1)
+            scale = posterior.units_at(codes)[1] / posterior.scale
+            draws.append(table.values[np.argsort(table.keys[:, 0])].swapaxes(0, 1) @ mixing * scale[:, None])
+        return draws
 
 
 class _MeanTensor:
@@ -76,12 +75,12 @@ class _MeanTensor:
         products = np.asarray(math.prod(mode.T @ mode for mode in self.modes))
         pairs = products.reshape(self._n_draws, rank, self._n_draws, rank).sum(axis=(1, 3))
         self.size = float(pairs.mean())  # its mean square
-        self._doubt = float(np.diag(pairs).mean()) - self.size  # the draws' variance around it
+        self._variance = float(np.diag(pairs).mean()) - self.size  # of the draws around it
 
     def simplified(self, mixing: list[np.ndarray]) -> list[np.ndarray]:
         """Drop components one by one, while that loses little of the tensor or much less than the draws differ by."""
         mixing = self._improved(mixing, _SWEEPS)
-        allowed = self.error(mixing) + np.clip(self._doubt / 2, _FADED * self.size, _MOST_LOST * self.size)
+        allowed = self.error(mixing) + np.clip(self._variance / 2, _FADED * self.size, _MOST_LOST * self.size)
         while mixing[0].shape[1] > 1:
             shared, *others = self._grams(mixing)
             inverse = np.linalg.inv(_ridged(np.asarray(math.prod(others))))
@@ -126,13 +125,13 @@ def _ridged(system: np.ndarray) -> np.ndarray:
 
 def task_intercepts(posterior: Posterior, codes: np.ndarray, reference: np.ndarray) -> np.ndarray:
     """The posterior mean for tasks (T, N), averaged over the reference inputs, in the units of y."""
-    average, (origin, scale) = posterior.values(reference).mean(axis=0), posterior.units.at(codes)
-    keys = bare_keys(codes)
+    batch = posterior.batch_of_inputs(reference)
+    average = tl.mean(batch.centred, axis=0)[None]  # every term is affine in the basis
     means = [
-        np.einsum("bdk,dk->b", posterior.loading(block, False).mean, average) / posterior.n_draws
-        + posterior.offset(block).mean.mean(axis=1)
-        for block in np.array_split(keys, 1 + len(keys) // 2000)
+        posterior.mean(batch._replace(centred=average, record=np.zeros(len(keys), int), keys=keys)).mean(axis=1)
+        for keys in np.array_split(bare_keys(codes), 1 + len(codes) // 2000)
     ]
+    origin, scale = posterior.units_at(codes)
     return origin + scale * np.concatenate(means)
 
 
@@ -151,7 +150,7 @@ def summarise(
         factors=tuple(draws.mean(axis=0) for draws in alignment.factor_draws(posterior)),
         intercepts=Intercepts.fit(codes, rows.shape, task_intercepts(posterior, codes, reference), counts),
         reference=reference,
-        target_spread=_typical_scale(posterior),
+        target_spread=posterior.scale,
     )
     if linear:  # the features themselves are the basis, so that the weights read in the user's units
         warp, size = posterior.basis.warp, reference.shape[1]

@@ -5,19 +5,22 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-# A cell's key is its N label codes followed by these two.
+# A cell's key is its N label codes followed by these two. A code of −1 was not seen in training.
 RECORD, GROUP = -2, -1
 _MOST_VALUES = 1_000_000
 
 
-def combined(columns: Sequence[np.ndarray]) -> np.ndarray:
-    """One 64-bit hash for each row of some integer columns, by SplitMix64. Saved models depend on it."""
-    state = np.zeros(len(columns[0]), np.uint64)
-    for column in columns:
-        state += np.asarray(column, np.int64).view(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
+def combined(columns: ArrayLike) -> np.ndarray:
+    """One 64-bit hash for each row of some integer columns (c, b), by SplitMix64. Saved models depend on it."""
+    words = np.ascontiguousarray(columns, np.int64).view(np.uint64)
+    state = np.zeros(words.shape[1], np.uint64)
+    for column in words:
+        state += column + np.uint64(0x9E3779B97F4A7C15)
         for shift, multiplier in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
             state ^= state >> np.uint64(shift)
             state *= np.uint64(multiplier)
@@ -26,65 +29,94 @@ def combined(columns: Sequence[np.ndarray]) -> np.ndarray:
 
 def fingerprints(inputs: np.ndarray) -> np.ndarray:
     """What a record is recognised by, so that the model need not keep the training inputs."""
-    return combined([np.where(np.isnan(column), np.inf, column + 0.0).view(np.int64) for column in inputs.T])
+    return combined(np.where(np.isnan(inputs), np.inf, inputs + 0.0).view(np.int64).T)
+
+
+def cell_keys(inputs: np.ndarray, record: np.ndarray, codes: np.ndarray, groups: np.ndarray | None) -> np.ndarray:
+    """What tables look cells up by, (b, N + 2)."""
+    return np.column_stack([codes, fingerprints(inputs)[record], np.full(len(codes), -1) if groups is None else groups])
+
+
+def bare_keys(codes: np.ndarray) -> np.ndarray:
+    """The same for tasks (T, N) at no known record or group."""
+    return np.column_stack([codes, np.full((len(codes), 2), -1)])
 
 
 @dataclass(frozen=True)
 class Table:
-    """D draws of one effect for each of J keys. An effect has W numbers: one, or one for each component."""
+    """D draws of an effect of W numbers, for each of J ≥ 1 keys. Any other key has the prior of each draw."""
 
-    columns: tuple[int, ...]  # the parts of a cell's key that it depends on
+    columns: tuple[int, ...]  # the parts of a cell's key that the effect depends on
     keys: np.ndarray  # (J, columns)
-    values: np.ndarray  # (J, D, W); or (J, 1, W), the posterior mean, where the draws would take too much room
-    variance: np.ndarray  # (J, 1, W) around that mean; (0, 1, W) with draws
-    prior_mean: np.ndarray  # (D, W), for a key that is not here
-    prior_spread: np.ndarray  # (D, W)
+    values: np.ndarray  # (J, D, W)
+    prior_mean: np.ndarray  # (D, W)
+    prior_scale: np.ndarray  # (D, W)
 
-    @classmethod
-    def of(
-        cls, columns: tuple[int, ...], keys: np.ndarray, draws: Sequence[np.ndarray], spread: np.ndarray | Sequence
-    ) -> Table:
-        """From D draws (J, W) of an effect whose prior mean is zero."""
-        spread = np.asarray(spread, dtype=float).reshape(len(draws), -1)
-        shape = (len(keys), -1, spread.shape[1])
-        variance: np.ndarray
+    @staticmethod
+    def of(columns: tuple[int, ...], keys: np.ndarray, draws: Sequence[np.ndarray], prior_scale: ArrayLike) -> Table:
+        """From D draws (J,) or (J, W), and scales (D,) or (D, W) of a prior whose mean is zero.
+
+        Where the draws would take too much room, only their moments are kept.
+        """
+        draws = [draw.reshape(len(keys), -1) for draw in draws]
+        zero = np.zeros((len(draws), draws[0].shape[1]))
+        scale = zero + np.reshape(prior_scale, (len(draws), -1))
         if len(draws) * draws[0].size <= _MOST_VALUES:
-            values, variance = np.stack(draws, axis=1).reshape(shape), np.zeros((0, 1, shape[2]))
-        else:
-            mean = np.asarray(sum(draws)) / np.float32(len(draws))
-            values = mean.reshape(shape)
-            variance = (np.asarray(sum((draw - mean) ** 2 for draw in draws)) / np.float32(len(draws))).reshape(shape)
-        return cls(columns, keys, values.astype(np.float32), variance.astype(np.float32), 0 * spread, spread)
+            return Table(columns, keys, np.stack(draws, axis=1).astype(np.float32), zero, scale)
+        mean = np.asarray(sum(draws)) / np.float32(len(draws))
+        variance = np.asarray(sum((draw - mean) ** 2 for draw in draws)) / np.float32(len(draws))
+        mean, variance = (moment[:, None].astype(np.float32) for moment in (mean, variance))
+        return MomentTable(columns, keys, mean, zero, scale, variance)
+
+    @staticmethod
+    def common(draws: np.ndarray) -> Table:
+        """From draws (D,) or (D, W) of an effect that all cells share."""
+        values = draws.reshape(len(draws), -1)
+        return Table((), np.zeros((1, 0), np.int64), values[None], np.zeros(values.shape), np.zeros(values.shape))
 
     @cached_property
     def _index(self) -> tuple[np.ndarray, np.ndarray]:
-        return np.unique(combined(list(self.keys.T)), return_index=True)
+        return np.unique(combined(self.keys.T), return_index=True)
 
     def find(self, keys: np.ndarray) -> np.ndarray:
         """The position of each cell's effect, or −1, from full keys (b, N + 2)."""
-        (known, position), wanted = self._index, combined([keys[:, column] for column in self.columns])
+        (known, position), wanted = self._index, combined(keys.T[list(self.columns)])
         found = np.minimum(np.searchsorted(known, wanted), len(known) - 1)
         return np.where(known[found] == wanted, position[found], -1)
 
-    def mean_at(self, position: np.ndarray) -> np.ndarray:
-        """Each draw's value, or the prior's mean where there is none: (b, D, W)."""
+    def mean(self, keys: np.ndarray) -> np.ndarray:
+        """Each cell's effect in each draw, or the prior's mean: (b, D, W)."""
+        position = self.find(keys)
         return np.where(position[:, None, None] < 0, self.prior_mean, self.values[position])
 
-    def variance_at(self, position: np.ndarray) -> np.ndarray:
-        """The variance that the draws do not show, (b, D, W)."""
-        own = self.variance[position] if len(self.variance) else 0.0
-        return np.where(position[:, None, None] < 0, self.prior_spread**2, own)
+    def variance(self, keys: np.ndarray) -> np.ndarray:
+        """Its variance given each draw, (b, D, W)."""
+        return (self.find(keys) < 0)[:, None, None] * self.prior_scale**2
 
-    def recoded(self, positions: Sequence[np.ndarray]) -> Table:
+    def recoded(self, positions: Sequence[np.ndarray]) -> Self:
         """The same after the labels of each dimension have moved to new codes."""
-        pairs = zip(self.columns, self.keys.T, strict=True)
-        return replace(self, keys=np.stack([key if c < 0 else positions[c][key] for c, key in pairs], axis=1))
+        keys = self.keys.astype(np.int64)
+        for index, column in enumerate(self.columns):
+            if column >= 0:
+                keys[:, index] = positions[column][keys[:, index]]
+        return replace(self, keys=keys)
 
-    def extended(self, keys: np.ndarray, draws: np.ndarray) -> Table:
+    def extended(self, keys: np.ndarray, draws: np.ndarray) -> Self:
         """The same with draws (J′, D, W) for more keys."""
-        variance = self.variance
-        if len(variance):
-            variance = np.concatenate([variance, draws.var(axis=1, keepdims=True)], dtype=np.float32)
-            draws = draws.mean(axis=1, keepdims=True)
-        values = np.concatenate([self.values, draws], dtype=np.float32)
-        return replace(self, keys=np.concatenate([self.keys, keys]), values=values, variance=variance)
+        values = np.concatenate([self.values, draws], dtype=self.values.dtype)
+        return replace(self, keys=np.concatenate([self.keys, keys]), values=values)
+
+
+@dataclass(frozen=True)
+class MomentTable(Table):
+    """A table whose `values` (J, 1, W) are posterior means. It takes an effect's W numbers to be independent."""
+
+    posterior_variance: np.ndarray  # (J, 1, W)
+
+    def variance(self, keys: np.ndarray) -> np.ndarray:
+        position = self.find(keys)
+        return np.where(position[:, None, None] < 0, self.prior_scale**2, self.posterior_variance[position])
+
+    def extended(self, keys: np.ndarray, draws: np.ndarray) -> Self:
+        variance = np.concatenate([self.posterior_variance, draws.var(axis=1, keepdims=True)], dtype=np.float32)
+        return replace(super().extended(keys, draws.mean(axis=1, keepdims=True)), posterior_variance=variance)

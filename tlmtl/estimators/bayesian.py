@@ -15,6 +15,7 @@ from tqdm.auto import tqdm
 
 from tlmtl import backend
 from tlmtl.bayes.fit import Fit, Fitter, Settings
+from tlmtl.bayes.legacy import LegacyPosterior
 from tlmtl.bayes.newcomers import extended_summary, with_new_labels
 from tlmtl.bayes.posterior import Posterior
 from tlmtl.bayes.separate import fit_with_guards
@@ -174,7 +175,7 @@ class BayesianTensorLSSVR(TensorRegressor):
         X : DataArray, Dataset, DataFrame or array
             Features, and task labels unless the model was fitted on a grid. Matched by name, in any order.
         return_std : bool
-            Also return the standard deviation of a new observation: the model's doubt and the noise together.
+            Also return the standard deviation of a new observation: the posterior variance and the noise together.
         groups : array-like or str, optional
             As in `fit`. A group that had training rows lends its effect; any other counts as new.
 
@@ -184,8 +185,8 @@ class BayesianTensorLSSVR(TensorRegressor):
         """
         check_flag("return_std", return_std)
         query = self._query(X, groups)
-        mean, spread = self._moments(query, bool(return_std))
-        return (query.wrap(mean), query.wrap(spread, "std")) if return_std else query.wrap(mean)
+        mean, std = self._moments(query, bool(return_std))
+        return (query.wrap(mean), query.wrap(std, "std")) if return_std else query.wrap(mean)
 
     def predict_interval(self, X: Any, level: float = 0.9, groups: Any = None) -> tuple[Any, Any]:
         """Bounds that hold a new observation with probability `level`, if it is normal with `predict`'s moments.
@@ -204,8 +205,8 @@ class BayesianTensorLSSVR(TensorRegressor):
         if not isinstance(level, Real) or not 0 < float(level) < 1:
             raise refuse("level", level, "a probability between 0 and 1, such as 0.9")
         query = self._query(X, groups)
-        mean, spread = self._moments(query, True)
-        reach = ndtri((1 + float(level)) / 2) * spread
+        mean, std = self._moments(query, True)
+        reach = ndtri((1 + float(level)) / 2) * std
         return query.wrap(mean - reach, "lower"), query.wrap(mean + reach, "upper")
 
     def add_tasks(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
@@ -243,8 +244,9 @@ class BayesianTensorLSSVR(TensorRegressor):
     def separate_share_(self) -> xr.DataArray:
         """The share of each task's predictions that a fit of its rows alone gives, DataArray(task…). Usually all 0."""
         shares = np.zeros(len(self._all_tasks("separate_share_", 1))).reshape(self._schema.shape)
-        for own in self._posterior.own_fits:
-            shares[tuple(own.task)] = own.share
+        if isinstance(self._posterior, LegacyPosterior):
+            for own in self._posterior.own_fits:
+                shares[tuple(own.task)] = own.share
         return labelled(shares, self._schema.axes)
 
     def _aligned_draws(self) -> tuple[np.ndarray, list[np.ndarray]]:
@@ -255,11 +257,11 @@ class BayesianTensorLSSVR(TensorRegressor):
     def _evaluate(self, query: Query) -> np.ndarray:
         return self._moments(query, False)[0]
 
-    def _moments(self, query: Query, with_spread: bool) -> np.ndarray:
+    def _moments(self, query: Query, with_std: bool) -> np.ndarray:
         """The flat means and standard deviations, (2, size)."""
         moments, step = np.empty((2, query.size)), 8 * BLOCK_CELLS
         for start, cells in zip(range(0, query.size, step), query.blocks(step), strict=True):
-            moments[:, start : start + step] = self._posterior.predict(query.inputs, *cells, with_spread)
+            moments[:, start : start + step] = self._posterior.predict(query.inputs, *cells, with_std)
         return moments
 
     def _settings(self) -> Settings:

@@ -1,0 +1,111 @@
+"""The terms of a fitted posterior, whose sum is the mean of y.
+
+Given each of D draws, a term has a mean and a variance at b cells. The variance is that of what the draw leaves open,
+such as the effect of an unseen label. A *latent* term gives (b, D, K), which u_t then multiplies; any other (b, D).
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+import tensorly as tl
+
+from tlmtl import backend
+from tlmtl.backend import Tensor
+from tlmtl.bayes.basis import BlendBasis
+from tlmtl.bayes.tables import Table
+
+
+class Batch(NamedTuple):
+    """b cells over n distinct inputs, at which the basis is evaluated once for all terms."""
+
+    basis: BlendBasis
+    inputs: np.ndarray  # (n, d)
+    centred: Tensor  # (n, p), basis(x) − its mean in training
+    record: np.ndarray  # (b,) each cell's row of those
+    keys: np.ndarray  # (b, N + 2)
+
+    def project(self, coefficients: np.ndarray) -> np.ndarray:
+        """The centred basis times coefficients (p, …), as (b, …)."""
+        size, *shape = coefficients.shape
+        values = tl.to_numpy(self.centred @ backend.tensor(coefficients.reshape(size, math.prod(shape))))
+        if not np.isfinite(values).all():
+            raise ValueError("Some features are so large that the prediction overflows. Check their units.")
+        return np.asarray(values, float).reshape(len(values), *shape)[self.record]
+
+
+@dataclass(frozen=True)
+class Term:
+    name: str
+    is_latent: ClassVar[bool] = False
+
+    def mean(self, batch: Batch) -> np.ndarray:
+        raise NotImplementedError
+
+    def variance(self, batch: Batch) -> np.ndarray:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class CPTerm(Term):
+    """u_tᵀ (Lᵀφ(x) + constant), with Lᵀφ written in the centred basis."""
+
+    coefficients: np.ndarray  # (p, D, K)
+    constant: np.ndarray  # (D, K)
+    prior_scale: np.ndarray  # (D, K) of L, for the part of the kernel that the basis cannot express
+    usual_unexplained: float  # that part's variance on training inputs, which the noise already holds
+    is_latent = True
+
+    def mean(self, batch: Batch) -> np.ndarray:
+        return batch.project(self.coefficients) + self.constant
+
+    def variance(self, batch: Batch) -> np.ndarray:
+        unexplained = np.maximum(batch.basis.unexplained(batch.inputs) - self.usual_unexplained, 0)
+        return unexplained[batch.record, None, None] * self.prior_scale**2
+
+
+@dataclass(frozen=True)
+class TableTerm(Term):
+    """An effect that each cell looks up by its key."""
+
+    table: Table
+
+
+@dataclass(frozen=True)
+class LatentTerm(TableTerm):
+    """u_tᵀ η[key], for a table of width K."""
+
+    is_latent = True
+
+    def mean(self, batch: Batch) -> np.ndarray:
+        return self.table.mean(batch.keys)
+
+    def variance(self, batch: Batch) -> np.ndarray:
+        return self.table.variance(batch.keys)
+
+
+@dataclass(frozen=True)
+class InterceptTerm(TableTerm):
+    """β[key], for a table of width 1."""
+
+    def mean(self, batch: Batch) -> np.ndarray:
+        return self.table.mean(batch.keys)[:, :, 0]
+
+    def variance(self, batch: Batch) -> np.ndarray:
+        return self.table.variance(batch.keys)[:, :, 0]
+
+
+@dataclass(frozen=True)
+class SlopeTerm(TableTerm):
+    """ψ(x)ᵀ w[key], for a table of width q, where ψ is the centred basis times `projection`."""
+
+    projection: np.ndarray  # (p, q)
+
+    def mean(self, batch: Batch) -> np.ndarray:
+        return np.einsum("bq,bdq->bd", batch.project(self.projection), self.table.mean(batch.keys))
+
+    def variance(self, batch: Batch) -> np.ndarray:
+        return np.einsum("bq,bdq->bd", batch.project(self.projection) ** 2, self.table.variance(batch.keys))
