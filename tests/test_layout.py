@@ -66,14 +66,8 @@ def test_a_part_imports_only_from_those_above_it(module):
     assert part == "backend" or not {"torch", "jax"} & GRAPH[module]
 
 
-@pytest.mark.xfail(strict=True, reason="TensorRegressor.save imports the module that loads every estimator")
 def test_no_modules_import_each_other():
     assert not cycles(GRAPH)
-
-
-def test_saving_makes_the_only_cycle():
-    base = "tlmtl.estimators.tensor_base"
-    assert not cycles(GRAPH | {base: GRAPH[base] - {"tlmtl.estimators.loading"}})
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,8 @@
 
     python tests/storage/make_models.py
 
-Run it when the format version rises. The folder of a released format must never change.
+Run it when a format is released, and raise LAST_RELEASED in test_earlier_formats.py.
+The folder of a released format must never change.
 """
 
 import warnings
@@ -60,14 +61,14 @@ def models():
     }
 
 
-def main():
-    folder = Path(__file__).parent / f"format-{FORMAT_VERSION}"
+def write_models(folder):
     folder.mkdir(exist_ok=True)
-    warnings.filterwarnings("ignore", "The best candidate lies on an edge|The targets of task")
-    for name, model in models().items():
-        model.save(folder / f"{name}.nc", {"name": name})
-        outcomes(model).to_csv(folder / f"{name}.csv", index=False)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The best candidate lies on an edge|The targets of task")
+        for name, model in models().items():
+            model.save(folder / f"{name}.nc", {"name": name})
+            outcomes(model).to_csv(folder / f"{name}.csv", index=False)
 
 
 if __name__ == "__main__":
-    main()
+    write_models(Path(__file__).parent / f"format-{FORMAT_VERSION}")

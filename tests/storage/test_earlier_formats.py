@@ -5,10 +5,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from make_models import OPENED, outcomes, table
+from make_models import OPENED, outcomes, table, write_models
 
 from tlmtl import load
-from tlmtl.storage import FORMAT_VERSION
 
 ESTIMATORS = {
     "kernel": "TensorLSSVR",
@@ -18,12 +17,20 @@ ESTIMATORS = {
     "own-fit": "BayesianTensorLSSVR",
 }
 SINCE = {"own-fit": 2}
-FILES = [(version, name) for name in ESTIMATORS for version in range(SINCE.get(name, 1), FORMAT_VERSION + 1)]
+LAST_RELEASED = 2  # the folders of formats up to this one are committed
+VERSIONS = {name: [*range(SINCE.get(name, 1), LAST_RELEASED + 1), "current"] for name in ESTIMATORS}
 
 
-@pytest.mark.parametrize(("version", "name"), FILES)
-def test_a_committed_model_opens_and_predicts_as_it_did(version, name):
-    path = Path(__file__).parent / f"format-{version}" / f"{name}.nc"
+@pytest.fixture(scope="module")
+def current(tmp_path_factory):
+    write_models(folder := tmp_path_factory.mktemp("current"))
+    return folder
+
+
+@pytest.mark.parametrize(("version", "name"), [(version, name) for name in VERSIONS for version in VERSIONS[name]])
+def test_a_committed_model_opens_and_predicts_as_it_did(version, name, request):
+    folder = request.getfixturevalue(version) if version == "current" else Path(__file__).parent / f"format-{version}"
+    path = folder / f"{name}.nc"
     model, expected = load(path), pd.read_csv(path.with_suffix(".csv"))
     assert (type(model).__name__, model.metadata_) == (ESTIMATORS[name], {"name": name})
     assert model.factors_["city"]["city"].values.tolist() == ["Quito", "Zürich", "東京"]

@@ -158,7 +158,7 @@ def test_labels_and_feature_encodings_keep_their_type(labels, path):
 def test_plain_xarray_shows_labelled_factors(model, path):
     model.save(path)
     dataset = xr.load_dataset(path)
-    assert (dataset.attrs["format_version"], dataset.attrs["estimator"]) == (2, "TensorLSSVR")
+    assert (dataset.attrs["format_version"], dataset.attrs["estimator"]) == (3, "TensorLSSVR")
     xr.testing.assert_equal(dataset["factor_dim0"], model.factors_["dim0"])
     xr.testing.assert_equal(dataset["shared_factor"], model.shared_factor_)
 

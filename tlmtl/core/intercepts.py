@@ -50,7 +50,7 @@ class Intercepts:
             shrinkage = [
                 max(noise * f / (e @ e + 1e-12 * noise + 1e-300), least) for f, e in zip(freedom, effects, strict=True)
             ]
-        return cls(level, tuple(effects), codes, residual)
+        return cls(float(level), tuple(effects), codes, residual)
 
     def at(self, codes: np.ndarray) -> np.ndarray:
         """The intercepts of tasks (b, N). Code −1 stands for the average over that dimension's labels."""

@@ -19,6 +19,7 @@ from tlmtl.data import Cells, Schema, labelled
 from tlmtl.data.labels import lookup, type_hint, warn
 from tlmtl.estimators.base import LabelledRegressor
 from tlmtl.estimators.parameters import check_positive
+from tlmtl.estimators.saving import save
 from tlmtl.kernels import KernelBasis, LinearBasis
 from tlmtl.lssvm.extension import count_new, extend, new_labels
 
@@ -43,8 +44,6 @@ class TensorRegressor(LabelledRegressor):
         metadata : dict, optional
             Plain values to keep with the model. The loaded model has them as `metadata_`, and saves them again.
         """
-        from tlmtl.estimators.loading import save  # that module imports every estimator
-
         save(self, path, metadata)
 
     def add_tasks(self, X: Any, y: Any, sample_weight: Any = None) -> Self:

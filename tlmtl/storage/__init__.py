@@ -4,21 +4,24 @@ from tlmtl.storage.arguments import TRANSFORMER_KINDS
 from tlmtl.storage.atomic import replacing
 from tlmtl.storage.codec import Kind, UnstorableError, pack, unpack
 from tlmtl.storage.kinds import KINDS
+from tlmtl.storage.models import from_dataset, to_dataset
 from tlmtl.storage.netcdf import FORMAT_VERSION, ModelFileError, damaged, read, write
-from tlmtl.storage.overview import overview
+from tlmtl.storage.schema import Fitted
 
 __all__ = [
     "FORMAT_VERSION",
     "KINDS",
     "TRANSFORMER_KINDS",
+    "Fitted",
     "Kind",
     "ModelFileError",
     "UnstorableError",
     "damaged",
-    "overview",
+    "from_dataset",
     "pack",
     "read",
     "replacing",
+    "to_dataset",
     "unpack",
     "write",
 ]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import json
 import math
 from collections.abc import Callable, Iterable, Mapping
@@ -14,7 +13,8 @@ import xarray as xr
 from tlmtl.storage.limits import Allowance, LimitError, check_hashes, spelled, typed, within
 
 TAG = "@kind"
-STATE = "state."  # the start of the name of every variable that the manifest refers to
+STATE = "state."  # the start of the name of every variable that `pack` makes
+MODEL_PREFIX = "model."  # and of every labelled array of the model
 _LARGEST_INLINE = 16  # a netCDF variable costs milliseconds and kilobytes, however small it is
 _DEEPEST = 100
 # A manifest's values may take so many bytes, and so many times the size of the manifest and the variables.
@@ -39,13 +39,6 @@ class Kind(NamedTuple):
     def of_attributes(cls, name: str, made: type, *attributes: str) -> Kind:
         """For a class that keeps each of its arguments under the same name."""
         return cls(name, made, lambda value: {key: getattr(value, key) for key in attributes}, made)
-
-    @classmethod
-    def of_fields(cls, name: str, made: type) -> Kind:
-        """For a dataclass or a NamedTuple. A field that an older file lacks takes its default."""
-        if dataclasses.is_dataclass(made):
-            return cls.of_attributes(name, made, *(field.name for field in dataclasses.fields(made) if field.init))
-        return cls.of_attributes(name, made, *made._fields)  # type: ignore[attr-defined]
 
 
 def pack(value: Any, kinds: Iterable[Kind]) -> xr.Dataset:

@@ -15,12 +15,12 @@ import numpy as np
 import xarray as xr
 
 from tlmtl.storage.atomic import replacing
-from tlmtl.storage.codec import STATE
+from tlmtl.storage.codec import MODEL_PREFIX, STATE
 from tlmtl.storage.heaps import check_heaps
 from tlmtl.storage.limits import LimitError
 from tlmtl.version import __version__
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _LIBRARY = "tlmtl"
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 
@@ -73,9 +73,9 @@ def read(path: str | os.PathLike[str]) -> xr.Dataset:
 
 
 def checksum(dataset: xr.Dataset) -> str:
-    """SHA-256 of the manifest and then of each state variable, by name, as little-endian bytes in C order."""
+    """SHA-256 of the manifest and then of each of its variables, by name, as little-endian bytes in C order."""
     digest = hashlib.sha256(dataset.attrs["manifest"].encode())
-    for name in sorted(str(name) for name in dataset.data_vars if str(name).startswith(STATE)):
+    for name in sorted(str(name) for name in dataset.data_vars if str(name).startswith((MODEL_PREFIX, STATE))):
         values = dataset[name].to_numpy()
         digest.update(np.ascontiguousarray(values, values.dtype.newbyteorder("<")).data)
     return digest.hexdigest()

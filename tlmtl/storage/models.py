@@ -1,0 +1,37 @@
+"""A fitted model to the Dataset of its file, and back."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import xarray as xr
+
+from tlmtl.storage.codec import MODEL_PREFIX, pack, unpack
+from tlmtl.storage.fields import Scope, Value, Variables
+from tlmtl.storage.kinds import KINDS
+from tlmtl.storage.migrations import from_format_2
+from tlmtl.storage.overview import Overview
+from tlmtl.storage.schema import MODEL, Fitted
+
+_ROOT = (MODEL_PREFIX.removesuffix("."),)
+
+
+def to_dataset(
+    fitted: Fitted, metadata: dict[str, Any], factors: Mapping[str, xr.DataArray], shared_factor: xr.DataArray
+) -> xr.Dataset:
+    """The last two are copied into the file for people to read, and lend their labels to the model's arrays."""
+    variables = Variables()
+    state = pack({"model": MODEL.write(fitted, Scope(variables, _ROOT)), "metadata": metadata}, KINDS)
+    overview = Overview(fitted.schema, factors, shared_factor)
+    arrays = {name: overview.labelled(variable) for name, variable in variables.stored.items()}
+    attrs = {"estimator": fitted.estimator} | state.attrs
+    return xr.Dataset({**overview.copies, **arrays, **state.data_vars}, overview.coords, attrs)
+
+
+def from_dataset(dataset: xr.Dataset) -> tuple[Fitted, dict[str, Any]]:
+    """The model and the metadata in a file of any format. Raises if its parts do not fit each other."""
+    content = from_format_2(dataset) if dataset.attrs["format_version"] <= 2 else unpack(dataset, KINDS)
+    checked = {name: one.variable for name, one in dataset.data_vars.items() if str(name).startswith(MODEL_PREFIX)}
+    scope = Scope(Variables(checked), _ROOT)
+    return MODEL.read(content["model"], scope), Value(dict).read(content["metadata"], scope.at("metadata"))

@@ -1,0 +1,57 @@
+"""The current format: what a file holds, under which names, and along which dimensions.
+
+The keywords of each `Part` are the names in the file, and must not change once released. A class may be renamed
+freely, and so may its field: `.of("field")` then says where the value is held.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+from tlmtl.bayes.posterior import Posterior
+from tlmtl.bayes.summary import Alignment
+from tlmtl.core.function import CPFunction
+from tlmtl.data.schema import Schema
+from tlmtl.storage.fields import Field, Optional, Part, Scope, Value
+from tlmtl.storage.schema.data import DATA
+from tlmtl.storage.schema.function import FUNCTION
+from tlmtl.storage.schema.posterior import ALIGNMENT, POSTERIOR
+
+
+class Fitted(NamedTuple):
+    """All that a file keeps of an estimator."""
+
+    estimator: str  # the name of its class
+    parameters: dict[str, Any]
+    attributes: dict[str, Any]  # the public ones
+    schema: Schema
+    function: CPFunction
+    posterior: Posterior | None = None
+    alignment: Alignment | None = None
+    best_estimator: Fitted | None = None
+
+
+class _BestEstimator(Field):
+    """A search's refitted model. It usually shares the search's arrays, but it need not."""
+
+    def write(self, value: Fitted, scope: Scope) -> Any:
+        return Part(Fitted, **_COMMON).write(value, scope.nested())
+
+    def read(self, stored: Any, scope: Scope) -> Any:
+        return Part(Fitted, **_COMMON).read(stored, scope.nested())
+
+
+_COMMON: dict[str, Any] = {
+    "estimator": Value(str),
+    "parameters": Value(dict),
+    "attributes": Value(dict),
+    "data": DATA.of("schema"),
+    "function": FUNCTION,
+}
+MODEL = Part(
+    Fitted,
+    **_COMMON,
+    posterior=Optional(POSTERIOR),
+    alignment=Optional(ALIGNMENT),
+    best_estimator=Optional(_BestEstimator()),
+)

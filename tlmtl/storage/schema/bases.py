@@ -1,0 +1,73 @@
+"""The inputs' transforms, and the bases that a model's coefficients multiply."""
+
+from __future__ import annotations
+
+import numpy as np
+from sklearn.preprocessing import PolynomialFeatures
+
+from tlmtl.bayes.basis import BlendBasis, Matern, Ramps
+from tlmtl.bayes.warp import Warp
+from tlmtl.kernels import KERNELS, Basis, KernelBasis, LinearBasis, Scaling, TransformerBasis
+from tlmtl.storage.arguments import TRANSFORMER_KINDS
+from tlmtl.storage.fields import Floats, Integers, Many, Number, OneOf, Part, Scope, Value
+
+
+def basis_size(basis: Basis, scope: Scope) -> int:
+    """The number of functions in a basis that has been read."""
+    if isinstance(basis, KernelBasis):
+        return len(basis.centres)
+    if isinstance(basis, BlendBasis):
+        return basis.warp.size + len(basis.ramps.column) + sum(len(kernel.centres) for kernel in basis.kernels)
+    if isinstance(basis, TransformerBasis):
+        scope.agree("feature", basis.transformer.n_features_in_)
+        if isinstance(basis.transformer, PolynomialFeatures):  # even one row of its output could be huge
+            return int(basis.transformer.n_output_features_)
+        return int(basis.transformer.transform(np.zeros((1, scope.size("feature")))).shape[1])
+    return scope.size("feature")
+
+
+def _check_warp(warp: Warp, scope: Scope) -> None:
+    n_features = scope.size("feature")
+    scope.require(np.array_equal(warp.source[:n_features], np.arange(n_features)), "does not start with each feature")
+    scope.require(warp.precision.shape in ((0, 0), (n_features, n_features)), "has a precision of the wrong shape")
+    scope.agree("warped", warp.size)
+
+
+SCALING = Part(Scaling, offset=Floats("feature"), multiplier=Floats("feature"))
+
+_WARP = Part(
+    Warp,
+    source=Integers("column", within="feature"),
+    centre=Floats("column"),
+    multiplier=Floats("column"),
+    limit=Floats("column"),
+    mean=Floats("column"),
+    gain=Floats("column"),
+    flagged=Integers("flag", within="feature"),
+    precision=Floats("given", "imputed"),
+    own=("column", "flag", "given", "imputed"),
+    check=_check_warp,
+)
+_MATERN = Part(
+    Matern,
+    inverse_length_scales=Floats("warped").of("stretch"),
+    centres=Floats("centre", "warped"),
+    variances=Floats("two"),
+    squared_range_ratio=Number().of("ratio"),
+    own=("centre",),
+)
+ADDITIVE_BASIS = Part(
+    BlendBasis,
+    warp=_WARP,
+    ramps=Part(Ramps, column=Integers("ramp", within="warped"), start=Floats("ramp"), width=Floats("ramp")),
+    walk_variance=Floats("warped"),
+    kernels=Many(_MATERN),
+    own=("warped", "ramp"),
+)
+
+BASIS = OneOf(
+    linear_basis=Part(LinearBasis),
+    kernel_basis=Part(KernelBasis, kernel=Value(str, *KERNELS), gamma=Number(), centres=Floats("basis", "feature")),
+    transformer_basis=Part(TransformerBasis, transformer=Value(tuple(kind.made for kind in TRANSFORMER_KINDS))),
+    additive_basis=ADDITIVE_BASIS,
+)

@@ -1,0 +1,44 @@
+"""The CP function: the paper's model, or the summary of a posterior."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from tlmtl.core.function import CPFunction
+from tlmtl.core.intercepts import Intercepts
+from tlmtl.storage.fields import Floats, Integers, Number, Part, PerMode, Scope
+from tlmtl.storage.schema.bases import BASIS, SCALING, basis_size
+
+
+class TaskCodes(Integers):
+    """Along the last dimension, the position of a task's label in each task dimension."""
+
+    def read(self, stored: object, scope: Scope) -> np.ndarray:
+        codes = super().read(stored, scope)
+        for mode in range(codes.shape[-1]):
+            scope.require_within(codes[..., mode], f"label.{mode}")
+        return codes
+
+
+def _check_function(function: CPFunction, scope: Scope) -> None:
+    scope.at("basis").agree("basis", basis_size(function.basis, scope))
+
+
+FUNCTION = Part(
+    CPFunction,
+    scaling=SCALING,
+    basis=BASIS,
+    shared=Floats("basis", "component"),
+    centre=Floats("component"),
+    factors=PerMode(Floats("label", "component")),
+    intercepts=Part(
+        Intercepts,
+        level=Number(),
+        effects=PerMode(Floats("label")),
+        codes=TaskCodes("known_task", "mode"),
+        deviations=Floats("known_task"),
+    ),
+    reference=Floats("sample", "feature"),
+    target_scale=Number().of("target_spread"),
+    check=_check_function,
+)

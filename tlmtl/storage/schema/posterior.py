@@ -1,0 +1,162 @@
+"""A posterior's draws. A new term is an entry of `_TERM`, and a new likelihood one of `_LIKELIHOOD`."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from tlmtl.bayes.legacy import GroupTrend, LegacyPosterior, OwnFit
+from tlmtl.bayes.posterior import NormalNoise, Posterior
+from tlmtl.bayes.summary import Alignment
+from tlmtl.bayes.tables import GROUP, RECORD, MomentTable, Table
+from tlmtl.bayes.terms import CPTerm, InterceptTerm, LatentTerm, SlopeTerm
+from tlmtl.bayes.units import LabelUnits, Units
+from tlmtl.storage.fields import Field, Floats, Integers, Many, Number, OneOf, Part, PerMode, Scope, Value
+from tlmtl.storage.schema.bases import ADDITIVE_BASIS, basis_size
+from tlmtl.storage.schema.function import TaskCodes
+
+
+class _KeyColumn(Field):
+    """The position of a task dimension, "record" or "group"."""
+
+    def write(self, value: int, scope: Scope) -> int | str:
+        return {RECORD: "record", GROUP: "group"}.get(value, int(value))
+
+    def read(self, stored: Any, scope: Scope) -> int:
+        columns = {"record": RECORD, "group": GROUP} | {mode: mode for mode in range(scope.size("mode"))}
+        return columns[Value(int | str, *columns).read(stored, scope)]
+
+
+def _check_table(table: Table, scope: Scope) -> None:
+    scope.agree("key_column", len(table.columns))
+    for column, codes in zip(table.columns, table.keys.T, strict=True):
+        if column >= 0:
+            scope.require_within(codes, f"label.{column}")
+
+
+def _table(width: str) -> OneOf:
+    common: dict[str, Any] = {
+        "by": Many(_KeyColumn()).of("columns"),
+        "keys": Integers("key", "key_column"),
+        "prior_mean": Floats("draw", width),
+        "prior_scale": Floats("draw", width),
+        "own": ("key", "key_column"),
+        "check": _check_table,
+    }
+    moment = Floats("key", "all_draws", width)
+    return OneOf(
+        draws=Part(Table, **common, draws=Floats("key", "draw", width).of("values")),
+        moments=Part(MomentTable, **common, mean=moment.of("values"), variance=moment.of("posterior_variance")),
+    )
+
+
+_NAME, _COEFFICIENTS = Value(str), Floats("posterior_basis", "draw", "rank")
+
+_TERM = OneOf(
+    cp=Part(
+        CPTerm,
+        name=_NAME,
+        coefficients=_COEFFICIENTS,
+        constant=Floats("draw", "rank"),
+        prior_scale=Floats("draw", "rank"),
+        usual_unexplained=Number(),
+    ),
+    latent=Part(LatentTerm, name=_NAME, table=_table("rank")),
+    intercept=Part(InterceptTerm, name=_NAME, table=_table("one")),
+    slope=Part(
+        SlopeTerm, name=_NAME, table=_table("slope"), projection=Floats("posterior_basis", "slope"), own=("slope",)
+    ),
+    group_trend=Part(
+        GroupTrend,
+        name=_NAME,
+        groups=Integers("group"),
+        coefficients=_COEFFICIENTS,
+        constant=Floats("draw", "rank"),
+        own=("group",),
+    ),
+)
+
+_LIKELIHOOD = OneOf(
+    normal=Part(
+        NormalNoise,
+        variance=Floats("draw").of("level"),
+        multipliers=Many(_table("one")),
+        missing=Floats("feature"),
+    ),
+)
+
+
+def _check_posterior(posterior: Posterior, scope: Scope) -> None:
+    scope.at("basis").agree("posterior_basis", basis_size(posterior.basis, scope))
+    scope.require(sum(isinstance(term, CPTerm) for term in posterior.terms) == 1, "must have one CP term")
+    for mode, table in enumerate(posterior.factors):
+        is_whole = len(np.unique(table.keys)) == len(table.keys) == scope.size(f"label.{mode}")
+        scope.require(type(table) is Table and table.columns == (mode,) and is_whole, f"lacks draws of factor {mode}")
+
+
+_COMMON: dict[str, Any] = {
+    "basis": ADDITIVE_BASIS,
+    "basis_mean": Floats("posterior_basis"),
+    "factors": PerMode(_table("rank")),
+    "terms": Many(_TERM),
+    "likelihood": _LIKELIHOOD.of("noise"),
+    "check": _check_posterior,
+}
+
+
+# What only the sampler of release 0.1 fits.
+
+
+class _OwnPosterior(Field):
+    """There may be dozens, of mostly tiny arrays, for which netCDF variables would be slow."""
+
+    def write(self, value: Posterior, scope: Scope) -> Any:
+        return Part(LegacyPosterior, **_LEGACY).write(value, replace(scope.nested(), is_labelled=False))
+
+    def read(self, stored: Any, scope: Scope) -> Any:
+        inner = scope.nested()
+        sizes = {f"label.{mode}": 1 for mode in range(scope.size("mode"))}
+        for dim, size in (sizes | {dim: scope.size(dim) for dim in ("mode", "feature")}).items():
+            inner.agree(dim, size)
+        return Part(LegacyPosterior, **_LEGACY).read(stored, inner)
+
+
+def _check_units(units: Units, scope: Scope) -> None:
+    modes = sorted(step.mode for step in units.steps)
+    scope.require(modes == list(range(scope.size("mode"))), "must have one step for each task dimension")
+    for step in units.steps:
+        scope.agree(f"label.{step.mode}", len(step.origin) - 1)
+
+
+_STEP = Part(
+    LabelUnits,
+    mode=Value(Integral),
+    origin=Floats("label_or_typical"),
+    scale=Floats("label_or_typical"),
+    reach=Number(),
+    own=("label_or_typical",),
+)
+_LEGACY: dict[str, Any] = _COMMON | {"units": Part(Units, steps=Many(_STEP), check=_check_units)}
+_OWN_FIT = Part(OwnFit, task=TaskCodes("mode"), share=Number(), posterior=_OwnPosterior())
+
+
+POSTERIOR = OneOf(
+    posterior=Part(Posterior, **_COMMON, origin=Number(), scale=Number()),
+    legacy_posterior=Part(LegacyPosterior, **_LEGACY, own_fits=Many(_OWN_FIT)),
+)
+
+
+def _check_alignment(_: Alignment, scope: Scope) -> None:
+    scope.require(scope.size("basis") <= scope.size("posterior_basis"), "is to a summary in another basis")
+
+
+ALIGNMENT = Part(
+    Alignment,
+    shared=Floats("draw", "rank", "component"),
+    factors=PerMode(Floats("draw", "rank", "component")),
+    fidelity=Number(),
+    check=_check_alignment,
+)
