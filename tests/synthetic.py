@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from tlmtl.core.observations import Observations
 
@@ -46,3 +47,12 @@ def ragged(shape=(3, 2), n_rows=60, n_inputs=25, n_features=3, rank=2, seed=0, n
     signal = np.sum(np.tanh(inputs @ rng.normal(size=(n_features, rank)))[record] * u, axis=1)
     y = signal + codes.sum(axis=1) + 0.1 * rng.normal(size=n_rows)
     return Ragged(inputs, record, codes, y, tuple(shape), [rng.uniform(0.5, 1.5, (size, rank)) for size in shape])
+
+
+def bare_tensor(shape=(10, 8, 6), share=0.6, seed=0):
+    """A labelled tensor of rank 2, and a noisy share of its cells. No additive model of the labels comes near it."""
+    rng = np.random.default_rng(seed)
+    values = np.einsum("ak,bk,ck->abc", *(rng.normal(size=(size, 2)) for size in shape))
+    coords = {dim: [f"{dim}{i}" for i in rng.permutation(size)] for dim, size in zip("abc", shape, strict=True)}
+    truth = xr.DataArray(values / values.std(), coords, name="y")
+    return truth, (truth + 0.1 * rng.normal(size=shape)).where(rng.random(shape) < share)

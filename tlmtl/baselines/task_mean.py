@@ -43,5 +43,6 @@ class TaskMean(LabelledRegressor):
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
+        tags.input_tags.allow_no_features = True
         tags.regressor_tags.poor_score = True
         return tags

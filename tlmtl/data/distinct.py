@@ -12,6 +12,8 @@ def distinct_rows(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
     `matrix` is C-ordered float64. The order of `inputs` does not depend on the order of its rows.
     """
+    if not matrix.shape[1]:  # without features all rows are one
+        return matrix[:1], np.zeros(len(matrix), np.intp)
     bits = matrix.view(np.uint64)
     step = max(1, _CHUNK // matrix.shape[1])
     chunks = [slice(start, start + step) for start in range(0, len(matrix), step)]

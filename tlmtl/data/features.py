@@ -30,6 +30,11 @@ class RawFeatures:
     names: pd.Index
     named: bool  # if not, `names` are positions
 
+    @classmethod
+    def none(cls, n_rows: int) -> RawFeatures:
+        """Rows without any feature."""
+        return cls(np.empty((n_rows, 0)), pd.Index([], dtype=object), named=True)
+
     def take(self, rows: np.ndarray) -> RawFeatures:
         """Keep some rows."""
         return replace(self, values=self.values.take(rows, axis=0))
@@ -56,8 +61,6 @@ class Encoder:
     @classmethod
     def learn(cls, raw: RawFeatures, allow_missing: bool) -> Encoder:
         """Find the type of each column, and the categories that occur."""
-        if not len(raw.names):
-            raise ValueError("X has no features beside the task labels. Add one, if only a constant.")
         encodings = []
         if isinstance(raw.values, pd.DataFrame):
             for position in _not_numeric(raw.values):
@@ -111,6 +114,8 @@ class Encoder:
     def encode(self, raw: RawFeatures) -> np.ndarray:
         """A new C-ordered float64 matrix in which equal values have equal bits."""
         values = self._select(raw)
+        if not len(self.columns):
+            return np.empty((len(values), 0))
         if self.encodings or (isinstance(values, pd.DataFrame) and _not_numeric(values)):
             values = self._encode_frame(pd.DataFrame(values))
         elif isinstance(values, pd.DataFrame):

@@ -26,7 +26,10 @@ def read_grid(X: Labelled, y: xr.DataArray, tasks: list[Any], sample_weight: Any
     group_keys = [groups] if is_key(groups) else []
     feature_dim = _feature_dim(X, y)
     names = [name for name in X.data_vars if name not in tasks + group_keys] if isinstance(X, xr.Dataset) else []
-    features, rows = read_features(X, feature_dim, names)
+    if isinstance(X, xr.Dataset) and not names:
+        features, rows = RawFeatures.none(1), _featureless_samples(X, y, tasks)
+    else:
+        features, rows = read_features(X, feature_dim, names)
 
     # Each axis of y that X lacks must tell tasks apart, or its cells would all get one prediction.
     found = {key: _find(key, X, y, feature_dim, "Task") for key in tasks}
@@ -63,6 +66,12 @@ def read_grid(X: Labelled, y: xr.DataArray, tasks: list[Any], sample_weight: Any
     return Layout(form, cells, features, cells.align(rows, "X"), labellings, groups, as_floats(y, "y"), sample_weight)
 
 
+def _featureless_samples(X: xr.Dataset, y: xr.DataArray, tasks: list[Any]) -> xr.DataArray:
+    """The one empty feature row, along the dimensions of y that hold samples. Unless tasks are named, none does."""
+    dims = [dim for dim in y.dims if tasks and dim not in tasks and (dim in X.dims or not X.dims)]
+    return xr.DataArray(np.zeros([y.sizes[dim] for dim in dims], np.intp), dims=dims)
+
+
 def read_features(
     X: Labelled, feature_dim: Hashable | None, variables: Sequence[Hashable]
 ) -> tuple[RawFeatures, xr.DataArray]:
@@ -84,10 +93,15 @@ def read_features(
         values = X.to_numpy().reshape(math.prod(sizes.values()), len(names))
         if values.dtype.kind not in "iuf":
             values = pd.DataFrame(values, columns=names)
+    return RawFeatures(values, names, named), row_numbers(X, sizes)
+
+
+def row_numbers(X: Labelled, sizes: dict[Hashable, int]) -> xr.DataArray:
+    """Number the cells of some of X's dimensions, and keep the coordinates along those."""
     coords = X.coords.to_dataset()
     coords = coords.drop_dims([dim for dim in coords.dims if dim not in sizes])
     rows = np.arange(math.prod(sizes.values())).reshape(tuple(sizes.values()))
-    return RawFeatures(values, names, named), xr.DataArray(rows, coords.coords, tuple(sizes))
+    return xr.DataArray(rows, coords.coords, tuple(sizes))
 
 
 def _column(variable: xr.DataArray, sizes: dict[Hashable, int]) -> Any:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -9,10 +10,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from tlmtl import backend
 from tlmtl.data.alignment import Cellwise, indexes_of, require_in_memory
 from tlmtl.data.distinct import distinct_rows
 from tlmtl.data.features import RawFeatures, require_width
-from tlmtl.data.grids import Labelled, guess_feature_dim, names_in, read_features, sample_labelling
+from tlmtl.data.grids import Labelled, guess_feature_dim, names_in, read_features, row_numbers, sample_labelling
 from tlmtl.data.labels import Labelling, labelled, listing, lookup, plain_index, suggestion, type_hint, warn
 from tlmtl.data.layout import Axis, is_key, only_task, require_unique
 from tlmtl.data.query import Output, Query
@@ -21,7 +23,12 @@ from tlmtl.data.tables import Table
 
 
 def read_query(schema: Schema, X: Any, *, on_unseen: str = "warn", groups: Any = None) -> Query:
-    """The cells that X asks for."""
+    """The cells that X asks for. Of a model without features, None asks for every task."""
+    if X is None and not schema.has_features:
+        n_tasks = math.prod(schema.shape)
+        backend.require_memory(8 * n_tasks, f"A grid of {n_tasks:,} predictions", "Pass the labels that you need as X.")
+        if schema.has_tasks and not set(schema.dims) <= {axis.name for axis in schema.form.axes}:
+            return read_grid_query(schema, X, on_unseen=on_unseen, groups=groups)  # y was no grid to follow
     return _read(schema, X, on_unseen, groups, None)
 
 
@@ -36,6 +43,10 @@ def _read(schema: Schema, X: Any, on_unseen: str, groups: Any, grid: Mapping[str
     require_in_memory(X=X, groups=groups)
     if on_unseen not in ("warn", "ignore", "raise"):
         raise ValueError(f"on_unseen must be 'warn', 'ignore' or 'raise', not {on_unseen!r}.")
+    if X is None:
+        if schema.has_features:
+            raise ValueError(f"X is None, but the model needs the feature(s) {listing(schema.encoder.columns)}.")
+        X = xr.Dataset()
     axes = None if grid is None else _chosen_axes(schema, grid)
     source = _XarraySource(schema, X, grid) if isinstance(X, Labelled) else _TableSource(schema, X, axes is not None)
     keys = dict(zip(schema.dims, schema.form.task_keys or schema.dims, strict=False))
@@ -140,7 +151,11 @@ class _XarraySource:
             stacked = [dim for dim, index in indexes_of(X).items() if not set(ignored).isdisjoint(index.names)]
             X = X.reset_index(stacked).drop_vars(ignored)
             X = X.sel({dim: _as_labels(labels) for dim, labels in grid.items() if dim in X.dims})
-        if isinstance(X, xr.Dataset):
+        if not schema.has_features:  # only X's labels count
+            ignored_dims = {schema.feature_dim} - set(schema.form.target_dims)
+            rows = row_numbers(X, {dim: size for dim, size in X.sizes.items() if dim not in ignored_dims})
+            self.features = RawFeatures.none(rows.size)
+        elif isinstance(X, xr.Dataset):
             names = pd.Index(list(X.data_vars))
             self.features, rows = read_features(X, None, list(names[encoder.locate(names)] if encoder.named else names))
         else:

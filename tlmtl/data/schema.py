@@ -46,6 +46,11 @@ class Schema:
         return bool(self.form.task_keys or self.form.axes)
 
     @property
+    def has_features(self) -> bool:
+        """False if the data held labels alone."""
+        return len(self.encoder.columns) > 0
+
+    @property
     def features(self) -> pd.Index:
         """The names of the encoded features."""
         return self.encoder.features
@@ -115,7 +120,8 @@ class Schema:
         form = self.form
         if groups is None and len(form.group_keys) == 1:
             key = form.group_keys[0]
-            is_there = key in (X.coords if isinstance(X, Labelled) else getattr(X, "columns", [key]))
+            holder = y if X is None else X
+            is_there = key in (holder.coords if isinstance(holder, Labelled) else getattr(holder, "columns", [key]))
             groups = key if is_there else None
         tasks = list(form.task_keys)
         if form.is_wide and np.ndim(y) == 1:
@@ -139,10 +145,17 @@ def read_layout(X: Any, y: Any, tasks: Any, sample_weight: Any = None, groups: A
 
 
 def in_one_form(X: Any, y: Any, tasks: list[Any]) -> tuple[Any, Any]:
-    """X and y such that both are xarray objects, or neither is."""
+    """X and y such that both are xarray objects, or neither is. No X becomes an empty Dataset."""
     if y is None:
         raise ValueError("This estimator requires y to be passed, but the target y is None.")
     require_in_memory(X=X, y=y)
+    if X is None:
+        if not isinstance(y, Labelled):
+            raise ValueError(
+                f"X is None, so y must carry the labels, but y is of type {type(y).__name__}. "
+                "Pass y as an xarray DataArray, or pass a table of the task labels as X."
+            )
+        X = xr.Dataset()
     if np.ma.isMaskedArray(y):
         y = np.ma.filled(y.astype(np.float64), np.nan)
     if isinstance(X, Labelled):
@@ -154,13 +167,18 @@ def in_one_form(X: Any, y: Any, tasks: list[Any]) -> tuple[Any, Any]:
     return table_as_dataset(X, y), y
 
 
-def learn_schema(layout: Layout, allow_missing: bool = False) -> Schema:
+def learn_schema(layout: Layout, allow_missing: bool = False, allow_no_features: bool = False) -> Schema:
     """The schema of a layout's training rows."""
     if not layout.observed.any():
         if layout.weight is not None and not np.isnan(layout.y).all():
             raise ValueError("Every observed row has a sample weight of zero. Give at least one a positive weight.")
         cause = "every value of y is NaN" if layout.y.size else "the data has 0 samples"
         raise ValueError(f"There is nothing to fit: {cause}. At least one target must be observed.")
+    if not (len(layout.features.names) or allow_no_features):
+        raise ValueError(
+            "X has no features beside the task labels, and this estimator needs one. "
+            "Add a feature, or use BayesianTensorLSSVR, which learns from the labels alone."
+        )
     labels = tuple(sort_labels(found.used()) for found in layout.row_tasks.values())
     encoder = Encoder.learn(layout.used_features[0], allow_missing)
     groups = None if layout.row_groups is None else sort_labels(layout.row_groups.used())
@@ -168,7 +186,14 @@ def learn_schema(layout: Layout, allow_missing: bool = False) -> Schema:
 
 
 def read_training(
-    X: Any, y: Any, *, tasks: Any, sample_weight: Any = None, groups: Any = None, allow_missing: bool = False
+    X: Any,
+    y: Any,
+    *,
+    tasks: Any,
+    sample_weight: Any = None,
+    groups: Any = None,
+    allow_missing: bool = False,
+    allow_no_features: bool = False,
 ) -> tuple[Schema, Observations]:
     """Read training data in any of the four forms.
 
@@ -187,9 +212,11 @@ def read_training(
         On a grid whose X varies over a task dimension, the default is the sample.
     allow_missing : bool
         Let NaN features through.
+    allow_no_features : bool
+        Accept an X of labels alone, or None if y is a DataArray. The inputs are then one empty row, (1, 0).
     """
     layout = read_layout(X, y, tasks, sample_weight, groups)
-    schema = learn_schema(layout, allow_missing)
+    schema = learn_schema(layout, allow_missing, allow_no_features)
     return schema, schema.encode(layout)
 
 

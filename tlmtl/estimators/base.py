@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.utils import Tags
@@ -14,6 +15,7 @@ from sklearn.utils.validation import check_is_fitted
 from tlmtl.core.observations import Observations
 from tlmtl.data import Cells, Query, Schema, aligned_values, read_query, read_training
 from tlmtl.estimators.parameters import check_flag, check_option
+from tlmtl.estimators.tags import LabelledInputTags, allows_no_features
 
 BLOCK_CELLS = 1 << 17
 
@@ -37,6 +39,7 @@ class LabelledRegressor(RegressorMixin, BaseEstimator):
         ----------
         X : DataArray, Dataset, DataFrame or array
             Features, and task labels unless the model was fitted on a grid. Matched by name, in any order.
+            For a model without features, None asks for every task.
 
         Returns
         -------
@@ -47,6 +50,8 @@ class LabelledRegressor(RegressorMixin, BaseEstimator):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """R² over all observed cells of y, aligned with the prediction by label."""
+        if X is None and isinstance(y, xr.DataArray) and not self._fitted_schema.has_features:
+            X = y  # its labels say which cells to predict
         true, predicted, weight = aligned_values(y, self.predict(X), sample_weight)
         return float(r2_score(true, predicted, sample_weight=weight))
 
@@ -72,7 +77,13 @@ class LabelledRegressor(RegressorMixin, BaseEstimator):
         self._check_common()
         allow_missing = self.__sklearn_tags__().input_tags.allow_nan
         return read_training(
-            X, y, tasks=self.tasks, sample_weight=sample_weight, groups=groups, allow_missing=allow_missing
+            X,
+            y,
+            tasks=self.tasks,
+            sample_weight=sample_weight,
+            groups=groups,
+            allow_missing=allow_missing,
+            allow_no_features=allows_no_features(self),
         )
 
     def _check_common(self) -> None:
@@ -97,5 +108,5 @@ class LabelledRegressor(RegressorMixin, BaseEstimator):
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
-        tags.input_tags.categorical = self.tasks is not None
+        tags.input_tags = LabelledInputTags(categorical=self.tasks is not None)
         return tags

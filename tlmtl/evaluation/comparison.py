@@ -17,6 +17,7 @@ from tlmtl.data.layout import task_list
 from tlmtl.estimators.bayesian import BayesianTensorLSSVR
 from tlmtl.estimators.parameters import generator
 from tlmtl.estimators.search import TensorLSSVRCV
+from tlmtl.estimators.tags import allows_no_features
 from tlmtl.estimators.workers import parallel_map
 from tlmtl.evaluation.trials import LongData, Trial, parts_of, summarise
 from tlmtl.selection import observation_folds
@@ -45,7 +46,7 @@ def compare(
     estimators : estimator, list, or dict by name, optional
         Ours, or any scikit-learn regressors. Those get numbers, with an indicator for each label, unless they hold
         a `ColumnTransformer` or an encoder. By default: the task means, the baselines tuned inside each training
-        split, `TensorLSSVRCV` and `BayesianTensorLSSVR`.
+        split, `TensorLSSVRCV` and `BayesianTensorLSSVR`; without features, the first and the last.
     tasks : str, int or list of them, optional
         As for the estimators, and given to those of ours that name none. By default those of the first that does.
     cv : int, splitter or list of (train, test) pairs
@@ -78,7 +79,7 @@ def compare(
     >>> compare(data.X, data.y, models, tasks=data.tasks, random_state=0)["rmse"].idxmin()
     'TensorLSSVR'
     """
-    if estimators is not None and (X is None or _holds_estimators(X)):
+    if estimators is not None and (_holds_estimators(X) or (X is None and not _holds_estimators(estimators))):
         X, y, estimators = y, estimators, X
     elif _holds_estimators(X):
         raise TypeError("compare needs both X and y. Call compare(X, y, estimators).")
@@ -90,7 +91,9 @@ def compare(
     data = LongData.of(X, y, tasks, sample_weight, groups)
     splits = observation_folds(cv, X, y, tasks, sample_weight, groups, seed)
 
-    named = named or _defaults(cv)
+    if named is None:
+        has_features = data.rows.inputs.size > 0
+        named = {name: model for name, model in _defaults(cv).items() if has_features or allows_no_features(model)}
     models = [_adapted(model, tasks, data, seed) for model in named.values()]
     trials = [Trial(model, data, train, test) for model in models for train, test in splits]
     outcomes = list(tqdm(parallel_map(Trial.run, trials, n_jobs), total=len(trials), unit="fit", disable=not verbose))

@@ -65,7 +65,7 @@ def _foreign_folds(cv: Any, layout: Layout, X: Any) -> Iterator[tuple[np.ndarray
                 yield from cv.split(np.zeros((len(codes), 1)), layout.at_rows(layout.y), codes)
                 return
             groups = groups.clip(0)  # dropped samples must not form a group of their own
-        samples = np.zeros((size, 1)) if isinstance(X, Labelled) else X
+        samples = np.zeros((size, 1)) if X is None or isinstance(X, Labelled) else X
         cv = cv.split(samples, layout.y if layout.y.ndim == 1 else None, groups)
     for train, test in cv:
         rows = [layout.at_rows(_as_mask(part, layout.cells, layout.sample_axis)) for part in (train, test)]
@@ -108,6 +108,8 @@ def subset(X: Any, y: Any, part: Any, *others: Any) -> tuple[Any, ...]:
     tuple
         X, y and the others. Samples with no chosen cell are dropped, and other cells not chosen become NaN.
     """
+    if X is None:
+        return None, *subset(*in_one_form(X, y, []), part, *others)[1:]
     X, y = in_one_form(X, y, [])
     if isinstance(X, Labelled):
         cells = Cellwise.of(y)
@@ -186,7 +188,8 @@ def train_test_split(
         steps = np.diff(np.arange(count + 1) * tested // max(count, 1))
         return np.where(steps > 0, 0, NEVER_TESTED)
 
-    X, y = in_one_form(X, y, task_list(tasks))
+    if X is not None:
+        X, y = in_one_form(X, y, task_list(tasks))
     layout, splitter = read_layout(X, y, tasks, groups=groups), _HOLD_OUT[hold_out]
     is_test = splitter.assign(coded_rows(layout), deal, check_random_state(random_state)) == 0
     if not is_test.any():

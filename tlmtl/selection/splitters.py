@@ -209,8 +209,8 @@ def task_numbers(codes: np.ndarray) -> np.ndarray:
 
 
 def coded_rows(layout: Layout) -> Observations:
-    """The training rows. NaN features pass, since a later step may impute them."""
-    return learn_schema(layout, allow_missing=True).encode(layout)
+    """The training rows. What features they need is for the estimator to say."""
+    return learn_schema(layout, allow_missing=True, allow_no_features=True).encode(layout)
 
 
 def cell_mask(layout: Layout, chosen: np.ndarray) -> np.ndarray:
