@@ -50,6 +50,7 @@ def component_curves(model: Any, feature: Any, X: Any = None, *, n_points: int =
     check_count("n_points", n_points, least=2)
     check_level(level)
     reading = Reading.of(model)
+    reading.require_features()
     encoder, inputs = reading.schema.encoder, reading.inputs(X)
     if feature not in encoder.columns.tolist():
         raise ValueError(f"{feature!r} is not a feature of the model. {suggestion(feature, encoder.columns)}")
@@ -87,6 +88,7 @@ def feature_importance(model: Any, X: Any = None) -> xr.Dataset:
         ``overall`` (feature) and ``by_component`` (feature, component), with the most important feature first.
     """
     reading = Reading.of(model)
+    reading.require_features()
     schema, function = reading.schema, reading.function
     moment = second_moment(function.factors)
     changes = _linear_changes if reading.is_linear else _exchange_changes

@@ -42,8 +42,8 @@ class Reading:
     @classmethod
     def of(cls, model: Any) -> Reading:
         own = require_tensor_model(model)._function
-        scales = [leaning(factor) * np.sqrt(np.mean(factor**2, axis=0)) for factor in own.factors]
-        spread = own.components(own.reference).std(axis=0) * np.abs(math.prod(scales))
+        scales = [leaning(factor) * _root_mean_square(factor) for factor in own.factors]
+        spread = _root_mean_square(_variation(own, own.reference)) * np.abs(math.prod(scales))
         floor = NEGLIGIBLE * max(spread.max(), float(model.history_["rmse"][-1]))
         order = np.argsort(-spread, kind="stable")
         shared, centre = (values * math.prod(scales) for values in (own.shared, own.centre))
@@ -77,7 +77,7 @@ class Reading:
 
     def inputs(self, X: Any) -> np.ndarray:
         """The feature rows to measure on, (n, d): those of X, or else the model's sample of its training rows."""
-        if X is None:
+        if X is None or not self.schema.has_features:
             return self.function.reference
         query = read_grid_query(self.schema, X, on_unseen="ignore")
         if query.record.size < 2:
@@ -86,9 +86,17 @@ class Reading:
 
     def covariance(self, X: Any) -> np.ndarray:
         """Cov z(x), (K, K). The row and column of a flat component are zero."""
-        values = self.function.components(self.inputs(X))
-        values = (values - values.mean(axis=0)) * (values.std(axis=0) > self.floor)
+        values = self.variation(self.inputs(X))
         return values.T @ values / len(values)
+
+    def variation(self, inputs: np.ndarray) -> np.ndarray:
+        """How z varies over the inputs, (n, K). The column of a flat component is zero."""
+        values = _variation(self.function, inputs)
+        return np.asarray(values * (_root_mean_square(values) > self.floor))
+
+    def require_features(self) -> None:
+        if not self.schema.has_features:
+            raise ValueError("The model was fitted without features, so there are none to read. Read its factors.")
 
     def gram(self, X: Any = None) -> np.ndarray:
         """The covariance of the components' parts of the predictions, over rows and all tasks, (K, K)."""
@@ -120,6 +128,16 @@ class Reading:
             if not len(wanted):
                 raise ValueError(f"select names no label of {dim!r}. Name one at least, or leave the dimension out.")
         return chosen
+
+
+def _variation(function: CPFunction, inputs: np.ndarray) -> np.ndarray:
+    """z less its mean. Without features z is a constant, and the components vary through their loadings alone."""
+    values = function.components(inputs)
+    return values - values.mean(axis=0) if inputs.shape[1] else values
+
+
+def _root_mean_square(values: np.ndarray) -> np.ndarray:
+    return np.asarray(np.sqrt(np.mean(values**2, axis=0)))
 
 
 def require_tensor_model(model: Any) -> TensorRegressor:

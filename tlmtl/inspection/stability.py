@@ -94,11 +94,10 @@ def _refit(model: Any, rows: Observations, rng: np.random.Generator) -> Any:
 
 
 def _profile(fit: Reading, full: Reading, codes: list[np.ndarray]) -> _Profile:
-    values = fit.function.components(full.function.reference)
     factors = [np.full((size, fit.function.rank), np.nan) for size in full.schema.shape]
     for factor, rows, own in zip(factors, codes, fit.function.factors, strict=True):
         factor[rows] = own
-    return _Profile((values - values.mean(axis=0)) * (values.std(axis=0) > fit.floor), factors)
+    return _Profile(fit.variation(full.function.reference), factors)
 
 
 def _congruence(one: _Profile, two: _Profile) -> np.ndarray:

@@ -34,7 +34,8 @@ def _page(model: Any, account: dict[str, Any]) -> str:
     else:
         sections["Factors"] = _factors(model, dims)
         sections["Similarity"] = _similarity(model, dims)
-        sections["Important features"] = _features(model)
+        if schema.has_features:
+            sections["Important features"] = _features(model)
     if account.get("columns"):
         columns = table([["column", "role"], *account["columns"]], numbers=False)
         sections["Columns"] = [_guide("How each column of the file was used."), columns]
@@ -90,6 +91,9 @@ def _similarity(model: Any, dims: list[str]) -> list[Html]:
     guide = _guide(
         "Two labels are near 1 (red) if their predictions rise and fall together as the features change, near −1 "
         "(blue) if they move in opposite ways, and near 0 if they are unrelated. Their levels play no part."
+        if model._fitted_schema.has_features
+        else "Two labels are near 1 (red) if the components move their predictions alike over the other dimensions' "
+        "labels, near −1 (blue) if in opposite ways, and near 0 if they are unrelated."
     )
     panels = [
         tag("div", tag("h3", dim), picture(inspection.plot_similarity(model, dim), f"Similarity within {dim}"))
