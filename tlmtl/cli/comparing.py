@@ -12,6 +12,7 @@ from tlmtl.cli.console import is_watched, say, show, table
 from tlmtl.cli.estimators import BASELINES, TENSOR_MODELS, estimator_class
 from tlmtl.cli.roles import Choices
 from tlmtl.cli.training import read_training
+from tlmtl.estimators.tags import allows_no_features
 from tlmtl.evaluation import compare
 from tlmtl.io.reading.request import Request, loose
 
@@ -26,7 +27,8 @@ def compare_file(
         raise ValueError(f"--format must be one of {', '.join(_FORMS)}; got {form!r}.")
     classes = [estimator_class(name, BASELINES | TENSOR_MODELS) for name in names.split(",") if name.strip()]
     allow_missing = bool(classes) and all(get_tags(made()).input_tags.allow_nan for made in classes)
-    data = read_training(path, request, choices, allow_missing=allow_missing)
+    needs_features = not all(allows_no_features(made()) for made in classes)
+    data = read_training(path, request, choices, allow_missing=allow_missing, needs_features=needs_features)
     roles = data.roles
     roles.features.sort(key=loose)  # the folds follow the features' order, and the scores must not follow the file's
     # The library's default would put one target of a row in training and another in the test.

@@ -14,6 +14,7 @@ from tlmtl.baselines import TaskMean
 from tlmtl.cli.console import say, show, table
 from tlmtl.cli.roles import Choices
 from tlmtl.cli.training import Training, read_training
+from tlmtl.estimators.tags import allows_no_features
 from tlmtl.evaluation import r2, rmse
 from tlmtl.io.reading.request import Request
 from tlmtl.io.text import plural
@@ -45,7 +46,8 @@ def fit_file(
     else:
         if path.is_dir():
             say("Reading the whole folder into memory. With --scheduler it is fitted part by part.")
-        data = read_training(path, request, choices, allow_missing=get_tags(model).input_tags.allow_nan)
+        allow_missing, needs_features = get_tags(model).input_tags.allow_nan, not allows_no_features(model)
+        data = read_training(path, request, choices, allow_missing=allow_missing, needs_features=needs_features)
         accuracy = _measure_and_fit(model, data, _hold_out(data, holdout, seed))
     source = path.name.encode(errors="replace").decode()
     sizes = {} if scheduler else _sizes(data.rows[data.roles.features].select_dtypes("number"))

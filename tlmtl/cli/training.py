@@ -25,6 +25,7 @@ class Training:
     roles: Roles
     n_rows: int
     columns: list[list[str]]  # each column's name and its role in words
+    needs_features: bool = True  # if so, a table that has none is given a constant
 
     def split(self, rows: Any) -> tuple[Any, Any]:
         """X and y of some of the rows. With several targets, y has a column for each."""
@@ -33,10 +34,12 @@ class Training:
         y = rows[roles.targets] if len(roles.targets) > 1 else rows[roles.targets[0]]
         if isinstance(y, pd.DataFrame):
             y = y.rename_axis(columns="target")
-        return X if roles.features else X.assign(**{CONSTANT: 1.0}), y
+        return X if roles.features or not self.needs_features else X.assign(**{CONSTANT: 1.0}), y
 
 
-def read_training(path: Path, request: Request, choices: Choices, *, allow_missing: bool) -> Training:
+def read_training(
+    path: Path, request: Request, choices: Choices, *, allow_missing: bool, needs_features: bool
+) -> Training:
     request = choices.guide(request)
     with naming(path):
         cells = read_cells(path, request)
@@ -69,14 +72,16 @@ def read_training(path: Path, request: Request, choices: Choices, *, allow_missi
 
     n_tasks = len(roles.targets) * (len(rows[roles.tasks].drop_duplicates()) if roles.tasks else 1)
     say(f"Read {plural(n_read, 'row')} from {path}, in {plural(n_tasks, 'task')}.")
-    columns = describe_columns(roles, rows)
+    columns = describe_columns(roles, rows, needs_features=needs_features)
     say(table(columns, indent="  "))
     for reason, numbers in dropped.items():
         say(f"Dropped {plural(len(numbers), 'row')} (the first is row {numbers[0]}): {reason}.")
-    return Training(rows.reset_index(drop=True), roles, len(rows), columns)
+    return Training(rows.reset_index(drop=True), roles, len(rows), columns, needs_features)
 
 
-def describe_columns(roles: Roles, rows: pd.DataFrame, *, is_sample: bool = False) -> list[list[str]]:
+def describe_columns(
+    roles: Roles, rows: pd.DataFrame, *, is_sample: bool = False, needs_features: bool = True
+) -> list[list[str]]:
     def role(name: str, what: str) -> list[str]:
         column, details = rows[name], [what]
         is_text = name in roles.keys or column.dtype.kind not in "biufM"
@@ -92,8 +97,8 @@ def describe_columns(roles: Roles, rows: pd.DataFrame, *, is_sample: bool = Fals
     lines += [role(name, "task" if name in roles.tasks else "group") for name in roles.keys]
     lines += [role(name, "feature") for name in roles.features]
     lines += [[name, f"dropped: {reason}"] for name, reason in roles.unused.items()]
-    if not roles.features:
-        lines.append([CONSTANT, "the only feature, so each task gets one value"])
+    if not roles.features and needs_features:
+        lines.append([CONSTANT, "the only feature, so each task gets one value; the bayesian estimator needs none"])
     if len(lines) <= _MOST_LISTED:
         return lines
     names: dict[str, list[str]] = {}

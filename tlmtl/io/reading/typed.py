@@ -64,6 +64,8 @@ def read_netcdf(path: Path, request: Request, engine: str) -> Iterator[pd.DataFr
             raise TableError("The file has no variable with a dimension.")
         features = [variable for name, variable in dataset.data_vars.items() if not _is_target(name, request)]
         task_dims = [dim for dim in dims if features and not any(dim in variable.dims for variable in features)]
+        if all(name in map(str, dims) or _is_target(name, request) for name in columns):  # a bare tensor
+            task_dims = dims
         sizes = {dim: dataset.sizes[dim] for dim in dims}
         step = max(1, CELLS_PER_CHUNK // max(1, len(columns) * math.prod(list(sizes.values())[1:])))
 
