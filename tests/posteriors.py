@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from tlmtl.bayes.basis import BlendBasis, Matern, Ramps
+from tlmtl.bayes.basis import AdditiveBasis, Matern, Ramps
 from tlmtl.bayes.posterior import NormalNoise, Posterior
 from tlmtl.bayes.tables import GROUP, RECORD, Table, fingerprints
 from tlmtl.bayes.terms import CPTerm, InterceptTerm, LatentTerm, SlopeTerm
@@ -19,7 +19,7 @@ def made_up_posterior():
     rng, warp = np.random.default_rng(1), Warp.of(INPUTS, standardise=True, compress=False)
     warped = warp.apply(INPUTS)
     kernel = Matern(np.ones(2), warped[:4], np.array([0.5, 0.1]), 4.0)
-    basis = BlendBasis(warp, Ramps.of(warped, np.array([2, 0])), np.array([0.1, 0.0]), (kernel,))
+    basis = AdditiveBasis(warp, Ramps.of(warped, np.array([2, 0])), np.array([0.1, 0.0]), (kernel,))
     mean = np.asarray(basis.evaluate(INPUTS)).mean(axis=0)
 
     def table(columns, keys, width):

@@ -167,6 +167,13 @@ def solve(matrix: Tensor, right: Tensor) -> Tensor:
         return right * np.nan
 
 
+def inverse(matrices: Tensor) -> Tensor:
+    """The inverses of a stack of matrices (..., n, n)."""
+    if matrices.shape[-1] == 1:
+        return 1 / matrices
+    return solve(matrices, identity(matrices.shape[-1], matrices) + 0 * matrices)
+
+
 def compiled(function: Function) -> Function:
     """Compile a pure function of tensors under jax, where operations dispatched one by one are very slow.
 

@@ -1,195 +1,203 @@
-"""The state of the Gibbs sampler, and one sweep over it."""
+"""One Markov chain: a warm-up that learns the kernel and the rank, and then the draws."""
 
 from __future__ import annotations
 
+import copy
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
 import numpy as np
 
-from tlmtl.bayes.design import Blocks, Design
-from tlmtl.bayes.factors import Factor, LabelSums, draw_factor
-from tlmtl.bayes.latent import Features, Marginal, draw_shared, group_trend
-from tlmtl.bayes.noise import Noise, Tamer
-from tlmtl.bayes.offsets import Offsets
-from tlmtl.bayes.variates import cauchy_scales, rescaling, spread_of
+from tlmtl.bayes import priors
+from tlmtl.bayes.design import Design
+from tlmtl.bayes.diagnostics import Monitor
+from tlmtl.bayes.features import FeatureMap, Features, principal_axes
+from tlmtl.bayes.kernel import AdditiveKernel
+from tlmtl.bayes.learning import learn_kernel
+from tlmtl.bayes.recorder import Draw, Inputs
+from tlmtl.bayes.scales import Scale
+from tlmtl.bayes.start import initial_state, move, multipliers
+from tlmtl.bayes.state import Term, Times
+from tlmtl.bayes.sweep import held_sweep, sweep
+from tlmtl.bayes.truncation import adapt_rank, drop_faded_terms
+from tlmtl.likelihoods import Likelihood
 
-# Of conjugate gradients: from the last draw, the same where a product with Φ is costly, and from nothing.
-_TOLERANCE, _COSTLY_TOLERANCE, _COLD_TOLERANCE = 0.03, 0.1, 0.003
-_CAUTION = 0.4
+FIRST_RANK = 8
+ROUNDS = 2, 3  # of adapting the rank, before each update of the kernel
+KERNEL_STEPS = (40, 0.35), (40, 0.15)  # the number and the size of Adam's steps in those updates
+PILOT_CENTRES = 128, 256
+PILOT_ROWS = 16_000  # the warm-up of a larger fit runs on about this many
+FAINTEST = 0.2  # the signal-to-noise ratio under which an axis of φ is dropped
+FIRST_SLOPES, MOST_SLOPES, SLOPE_ELEMENTS = 8, 40, 1_000_000
+
+
+class Settings(NamedTuple):
+    linear: bool
+    max_rank: int
+    n_landmarks: int | None  # None chooses by the size of the data, as for n_sweeps
+    n_sweeps: int | None
+    n_draws: int
+    scale: bool
+    separate: bool
+    n_chains: int
+
+
+class Schedule(NamedTuple):
+    """Numbers of sweeps."""
+
+    rounds: list[int]  # of each round of the warm-up
+    settle: int  # after the last update of the kernel
+    sample: int
+
+    @classmethod
+    def of(cls, n_sweeps: int | None, design: Design) -> Schedule:
+        if n_sweeps is None:
+            n_sweeps = 120 if len(design) < 600 else 96 if len(design) < 6000 else 80
+            if len(design.records) == 1:  # these sweeps are cheap, and a high rank takes many to settle
+                n_sweeps = int(np.clip(1_500_000 // len(design), n_sweeps, 420))
+        edges = np.linspace(0, 0.36 * n_sweeps, sum(ROUNDS) + 1).astype(int)
+        settle = int(0.12 * n_sweeps)
+        return cls(np.diff(edges).tolist(), settle, n_sweeps - int(edges[-1]) - settle)
+
+    @property
+    def total(self) -> int:
+        return sum(self.rounds) + self.settle + self.sample
 
 
 class Chain:
-    """Every unknown of the model. A sweep replaces arrays and never writes to them, so a draw can be kept as it is."""
+    """`likelihood` makes one for any design, and `on_sweep` is called after each sweep."""
 
-    features: Features
-    shared: np.ndarray  # L, (r, K)
-    values: np.ndarray  # ΦL, (n, K)
+    inputs: Inputs
 
-    def __init__(self, design: Design, rank: int, resolution: np.ndarray, rng: np.random.Generator) -> None:
-        self.design, self.rng, self._resolution = design, rng, resolution
-        self._start(rank)
+    def __init__(
+        self,
+        design: Design,
+        likelihood: Callable[[Design], Likelihood],
+        settings: Settings,
+        with_effects: bool,
+        rng: np.random.Generator,
+    ) -> None:
+        self._likelihood, self._with_effects, self.settings, self.rng = likelihood, with_effects, settings, rng
+        self.schedule = Schedule.of(settings.n_sweeps, design)
+        self._most = min(settings.max_rank, np.count_nonzero(design.tasks.counts))
+        first = self._most if len(design.records) == 1 else min(FIRST_RANK, self._most)
+        self.state = initial_state(design, likelihood(design), first, settings.separate, with_effects, rng)
+        self.kernel = AdditiveKernel(design.rows.inputs, len(design), settings.linear, settings.scale)
+        self._own_coefficients = np.zeros((0, 0))
+        self.history: list[tuple[float, int]] = []  # the training error and the rank after each sweep
+        self.on_sweep: Callable[[], object] = int
 
-    def _start(self, rank: int) -> None:
-        design, rng = self.design, self.rng
-        self.tamer = Tamer(design.y)
-        self.y = self.tamer.tamed(np.zeros(len(design.y)), np.ones(len(design.y)))
-        self.offsets = Offsets(design, self.y)
-        residual = self.y - self.offsets.task_values()[design.task]
-        self.unit = max(float(np.sqrt(np.mean(residual**2))), 1e-6)
-        self.noise = Noise(design, self.unit**2 / 2, self._resolution)
-        self.rmse = self.leftover = self.unit  # the error without the effects of records and groups, and with them
-        self.errors = residual  # of each row, without them
+    def warm_up(self) -> None:
+        """Learn the kernel and the rank on few centres and, for large data, on part of the records."""
+        state, design, rounds = self.state, self.state.design, iter(self.schedule.rounds)
+        if len(pilot := self._pilot_rows()) < len(design):
+            move(state, part := design.take(pilot), self._likelihood(part))
+        n_centres = self.settings.n_landmarks or (500 if 1000 < len(design.records) < 8000 else 1000)
+        for stage, n_slopes in enumerate([FIRST_SLOPES, MOST_SLOPES]):
+            self._add_slopes(min(n_slopes, max(SLOPE_ELEMENTS // len(design), 2)))
+            self._use_kernel(min(n_centres, PILOT_CENTRES[stage]))
+            for index in range(ROUNDS[stage]):
+                n_sweeps = next(rounds)
+                self._run(n_sweeps, n_held=int(n_sweeps * (0.3 if stage or index else 0.6)))
+                adapt_rank(state, self._most, self.rng)
+            if stage:
+                drop_faded_terms(state)
+            if state.functions:
+                learn_kernel(state, self.kernel, *KERNEL_STEPS[stage], self.rng)
+        if state.design is not design:
+            move(state, design, self._likelihood(design))
+        self._use_kernel(n_centres)
+        self._run(3 * self.schedule.settle // 4, n_held=min(2, self.schedule.settle // 4))
+        adapt_rank(state, 0, self.rng)
+        drop_faded_terms(state)
+        self._run(self.schedule.settle - 3 * self.schedule.settle // 4)
 
-        self.factors = [Factor.fresh(rng, size, rank) for size in design.shape]
-        for rows, mean, spread in self.factors:  # the first component starts as what all tasks have in common
-            rows[:, 0], mean[0], spread[0] = 1.0, 1.0, 0.1
-        self.shared_spread = self.unit * np.r_[0.5, np.full(rank - 1, 0.2)]
-        self.shared_prior = self.unit / 2  # the scale of the half-Cauchy prior on those, under which spare ones fade
-        self.record_spread = np.full(rank, 0.15 * self.unit * design.shares_records)
-        self.group_spread = np.full(rank, 0.15 * self.unit * (design.groups is not None))
-        self.by_record = np.zeros((design.n_records, rank))  # η
-        self.by_group = np.zeros((len(design.groups or ()), rank))  # ζ
-        self.activity = np.zeros(rank)
-
-    @property
-    def rank(self) -> int:
-        return len(self.shared_spread)
-
-    @property
-    def table(self) -> np.ndarray:
-        return self.design.table([factor.rows for factor in self.factors])
-
-    def use(self, features: Features) -> None:
-        """Change the feature map. L starts again."""
-        self.features, self._cold = features, True
-        self.shared = self.rng.standard_normal((features.size, self.rank)) * self.shared_spread
-        self.values = features.values(self.shared)
-
-    def restart(self, rank: int) -> None:
-        """Forget all but the feature map."""
-        self._start(rank)
-        self.use(self.features)
-
-    def continue_from(self, pilot: Chain) -> None:
-        """Take over the factors and spreads that a chain of the same rank found on part of the rows."""
-        self.factors, self.shared_spread, self.shared_prior = pilot.factors, pilot.shared_spread, pilot.shared_prior
-        for name in ("record_spread", "group_spread"):
-            if getattr(self, name).any() and getattr(pilot, name).any():
-                setattr(self, name, getattr(pilot, name))
-        self.noise.level = float(np.median(pilot.noise.precision))
-        self.noise.precision = np.full(self.design.n_tasks, self.noise.level)
-
-    def resize(self, keep: np.ndarray, n_new: int) -> None:
-        """Keep some components, and add faint new ones."""
-        faint = 0.3 / np.sqrt(np.median(self.noise.precision))
-
-        def joined(old: np.ndarray, new: np.ndarray | float) -> np.ndarray:
-            return np.concatenate([old[..., keep], np.broadcast_to(new, (*old.shape[:-1], n_new))], axis=-1)
-
-        self.factors = [Factor(*map(joined, f, Factor.fresh(self.rng, len(f.rows), n_new))) for f in self.factors]
-        self.shared_spread, self.record_spread, self.group_spread = (
-            joined(spread, faint * spread.any())
-            for spread in (self.shared_spread, self.record_spread, self.group_spread)
+    def restarted(self, rng: np.random.Generator) -> Chain:
+        """A chain with this one's kernel, rank and terms, and a new random start. It needs a `burn_in`."""
+        known, other = self.state, copy.copy(self)
+        state = initial_state(
+            known.design, known.likelihood, known.rank, bool(known.own_loadings), self._with_effects, rng
         )
-        self.shared = joined(self.shared, faint * self.rng.standard_normal((len(self.shared), n_new)))
-        self.values = self.features.values(self.shared)
-        self.by_record, self.by_group, self.activity = (
-            joined(old, 0.0) for old in (self.by_record, self.by_group, self.activity)
-        )
+        for function, settled in zip(state.functions, known.functions, strict=True):
+            function.use(settled.basis)
+        state.effects = [term for term in state.effects if term.columns in [one.columns for one in known.effects]]
+        state.visits = [term for term in state.visits if term.columns in [one.columns for one in known.visits]]
+        for term in known.own[len(state.own) :]:
+            scale = replace(term.scale, multipliers=list(map(copy.copy, term.scale.multipliers)))
+            state.own.append(replace(term, values=0 * term.values, scale=scale))
+        state.own_features = known.own_features
+        other.state, other.rng, other.history = state, rng, []
+        return other
 
-    def likelihood(self) -> tuple[Marginal, np.ndarray]:
-        """What the rows now say about ΦL: the marginal curvature, and the raw pull."""
-        design, table, precision = self.design, self.table, self.noise.precision
-        pull = design.by_record(design.weight * precision[design.task] * self._target()) @ table
-        return self._cautious(design.curvature(table, precision)), pull
+    def burn_in(self) -> None:
+        self._run(self.schedule.total - self.schedule.sample, n_held=self.schedule.rounds[0])
 
-    def trend(self) -> np.ndarray | None:
-        """What to add to L for a record of a new group."""
-        if self.design.groups is None:
-            return None
-        return group_trend(self.features, self.design.groups, self.by_group, self.shared_spread, self.group_spread)
+    def sample(self, n_draws: int) -> tuple[list[Draw], Monitor]:
+        """Evenly thinned draws, and what was monitored at every sweep."""
+        n_sweeps, draws, monitor = self.schedule.sample, [], Monitor(self.state)
+        kept = set((np.arange(1, n_draws + 1) * n_sweeps - 1) // n_draws)
+        for index in range(n_sweeps):
+            self._run(1)
+            monitor.follow(self.state)
+            if index in kept:
+                draws.append(Draw.of(self.state))
+        return draws, monitor
 
-    def sweep(self) -> None:
-        design, rng, table = self.design, self.rng, self.table
-        precision, target = design.weight * self.noise.precision[design.task], self._target()
-        weighted = precision * target
-        curvature, pull = design.curvature(table, self.noise.precision), design.by_record(weighted) @ table
+    def _run(self, n_sweeps: int, n_held: int = 0) -> None:
+        state = self.state
+        for index in range(n_sweeps):
+            (held_sweep if index < n_held else sweep)(state, self.rng)
+            self.history.append((float(np.sqrt(np.mean(state.weight * state.residual**2))), state.rank))
+            self.on_sweep()
 
-        def noisy_pull() -> np.ndarray:
-            return pull + design.by_record(np.sqrt(precision) * rng.standard_normal(len(target))) @ table
+    def _pilot_rows(self) -> np.ndarray:
+        """Whole records, if there are enough of them, and enough rows for each label's factors."""
+        design = self.state.design
+        share = max(PILOT_ROWS, 50 * sum(design.rows.shape), 0.01 * len(design)) / len(design)
+        if share > 2 / 3:
+            return np.arange(len(design))
+        unit = design.records.index if share * len(design.records) > 1000 else np.arange(len(design))
+        return np.flatnonzero((self.rng.random(unit.max() + 1) < share)[unit])
 
-        marginal = self._cautious(curvature)
-        perturbed = marginal.perturbed(rng, noisy_pull())
-        self._draw_shared(marginal, pull, perturbed[0])
-        if design.groups is not None:
-            marginal = Marginal(curvature, self.record_spread**2, self.group_spread**2)
-            perturbed = marginal.perturbed(rng, noisy_pull())
-        latent = self.values + self._draw_effects(marginal, curvature, pull, perturbed)
+    def _add_slopes(self, most: int) -> None:
+        """Give the tasks slopes of their own, on the leading features of the kernel as it stands."""
+        state, design = self.state, self.state.design
+        state.own = [term for term in state.own if term.times is Times.ONE]
+        if not (self.settings.separate and state.functions and state.own):
+            return
+        finest = max(state.own, key=lambda term: len(term.partition))
+        most = min(most, -(-len(design) // np.count_nonzero(finest.partition.counts)))
+        self._own_coefficients, columns, decay = self.kernel.own_features(most)
+        units = {one.columns: one.values[:, 0] ** -0.5 for one in state.noise.multipliers}
+        local = multipliers(design, finest.columns, units, np.unique(columns, return_inverse=True)[1])
+        top, values = priors.OWN_SLOPE_TOP * state.noise.values * decay, np.zeros((len(finest.partition), len(decay)))
+        scale, features = Scale(top, top, top, local), np.arange(len(decay))
+        state.own.append(Term("slopes", finest.columns, finest.partition, Times.OWN_FEATURES, values, scale, features))
 
-        sums = LabelSums(design, latent, self.noise.precision, weighted)
-        for mode, factor in enumerate(self.factors):
-            drawn = draw_factor(rng, factor, *sums.of([factor.rows for factor in self.factors], mode))
-            self.factors = [*self.factors[:mode], drawn, *self.factors[mode + 1 :]]
-        table = self.table
-        residual = self.offsets.draw(rng, precision, target - design.fitted(latent, table))
-        self.noise.draw(rng, residual)
-        self.leftover = float(np.sqrt(np.mean(design.weight * residual**2)))
-        self._tame(table)
-        strength = np.diag(curvature.between_columns(latent - latent.mean(axis=0))) / len(target)
-        self.activity = 0.6 * self.activity + 0.4 * strength
-
-    def _target(self) -> np.ndarray:
-        return np.asarray(self.y - self.offsets.task_values()[self.design.task] - self.offsets.record_values())
-
-    def _cautious(self, curvature: Blocks) -> Marginal:
-        """The likelihood that L is drawn from: as if each record had part of its group's noise again, on its own.
-
-        Otherwise the nearly noiseless contrasts within groups decide L, and they need not hold between groups.
-        """
-        of_record, of_group = self.record_spread**2, self.group_spread**2
-        return Marginal(curvature, of_record + _CAUTION * of_group, of_group)
-
-    def _draw_shared(self, marginal: Marginal, pull: np.ndarray, perturbed_pull: np.ndarray) -> None:
-        rng, shared, values, spread = self.rng, self.shared, self.values, self.shared_spread
-        prior, self.shared_prior = cauchy_scales(rng, spread, self.shared_prior, self.unit / 2)
-        if not self._cold:
-            gain = np.einsum("ik,ik->k", values, marginal.pull(pull))
-            multiplier, spread = rescaling(rng, marginal.between_columns(values), gain, spread, prior)
-            shared, values = shared * multiplier, values * multiplier
-        tol = _COLD_TOLERANCE if self._cold else _COSTLY_TOLERANCE if self.features.is_large else _TOLERANCE
-        start, self._cold = (shared, values), False
-        self.shared, self.values = draw_shared(rng, self.features, marginal, perturbed_pull, spread, start, tol)
-        self.shared_spread = spread_of(rng, self.shared, spread, prior)
-
-    def _draw_effects(
-        self, marginal: Marginal, curvature: Blocks, pull: np.ndarray, perturbed: tuple[np.ndarray, ...]
-    ) -> np.ndarray | float:
-        """Draw η, ζ and their spreads. Returns each record's η + ζ."""
-        design, rng, prior = self.design, self.rng, self.unit / 2
-        if not design.shares_records and design.groups is None:
-            return 0.0
-        explained = curvature @ self.values
-        by_record, by_group = marginal.effects(perturbed[0] - explained)
-        self.by_record, self.by_group, pull = by_record + perturbed[1], by_group + perturbed[2], pull - explained
-
-        def redrawn(draws: np.ndarray, own: np.ndarray, left: np.ndarray, spread: np.ndarray) -> tuple[np.ndarray, ...]:
-            gain = np.einsum("ik,ik->k", own, left)
-            multiplier, spread = rescaling(rng, curvature.between_columns(own), gain, spread, prior)
-            return draws * multiplier, spread_of(rng, draws * multiplier, spread, prior)
-
-        if design.groups is not None:
-            own, left = marginal.at_records(self.by_group), pull - curvature @ self.by_record
-            self.by_group, self.group_spread = redrawn(self.by_group, own, left, self.group_spread)
-            pull = pull - curvature @ marginal.at_records(self.by_group)
-        if design.shares_records:
-            self.by_record, self.record_spread = redrawn(self.by_record, self.by_record, pull, self.record_spread)
-        return self.by_record + marginal.at_records(self.by_group)
-
-    def _tame(self, table: np.ndarray) -> None:
-        """Judge each row without its record's effects, which would hide a wild value by absorbing it."""
-        design = self.design
-        shared = table**2 @ (self.record_spread**2 + self.group_spread**2)
-        shared += sum(effect.spread**2 for effect in self.offsets.of_records)
-        spread = np.sqrt(shared[design.task] + 1 / (design.weight * self.noise.precision[design.task]))
-        fitted = design.fitted(self.values, table) + self.offsets.task_values()[design.task]
-        self.y = self.tamer.tamed(fitted, spread)
-        self.errors = self.y - fitted
-        self.rmse = float(np.sqrt(np.mean(design.weight * self.errors**2)))
+    def _use_kernel(self, n_centres: int) -> None:
+        """Give the chain φ, φ̄ and ψ for the kernel as it stands."""
+        state, design, kernel, own = self.state, self.state.design, self.kernel, self._own_coefficients
+        basis, inputs = kernel.basis(n_centres, self.rng), design.rows.inputs
+        if not state.functions:
+            self.inputs = Inputs(FeatureMap.empty(basis), own, None, kernel.shares())
+            return
+        function, *between = state.functions
+        signal = state.precision * (state.loadings**2 @ function.scale.values**2)
+        weight = design.records.sum(np.maximum(signal, 0.1 * state.weight))
+        features = FeatureMap.of(basis, kernel.explicit_variances(), inputs, weight, FAINTEST)
+        matrix, state.own_features = features.matrices(inputs, own)
+        function.use(Features(matrix, weight))
+        to_group_means = None
+        if (groups := design.groups) is not None:
+            means = (groups.members * design.count) @ design.records.members.T
+            means = (means / means.sum(axis=1)[:, None]).astype(matrix.dtype) @ matrix
+            weight = groups.sum((function.basis.weight / design.records.counts)[design.records.index])
+            function.basis.between = np.minimum(weight @ means**2, function.basis.squares)
+            for term in between:
+                axes = principal_axes(means * np.sqrt(weight)[:, None], 1e-3 * function.basis.between.max())
+                term.use(Features(means @ axes, weight))
+                # A new group's mean is predicted from one record, by regression along each axis.
+                to_group_means = axes * (function.basis.between / (function.basis.squares + 1e-300))[:, None]
+        self.inputs = Inputs(features, own, to_group_means, kernel.shares())
+        state.refresh()

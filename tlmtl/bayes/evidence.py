@@ -1,188 +1,133 @@
-"""The marginal likelihood of a kernel, and its gradient, on a stand-in for the sampler's data.
+"""The marginal likelihood of the kernel on a block of rows, and its exact gradient.
 
-Every record is given the mean curvature times its own weight. The components then rotate into J independent outputs
-z_j ~ N(0, σ_j² (I + snr_j ΦΦᵀ)), and one eigendecomposition of ΦᵀΦ serves them all.
+Given the loadings, the rows are jointly normal with every other term integrated out:
+
+    Cov(y_i, y_j) = k(x_i, x_j) (a u_iᵀ diag(s²) u_j + Σ_S a_S σ_i σ_j [same S]) + a₀ noise + Σ_terms a_term Cov_term
+
+Each a multiplies the variance that the chain now gives that part. The a_S stand for functions of a label's or a task's
+own, so that a feature counts even if no component has found it yet.
 """
 
 from __future__ import annotations
 
-import copy
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
-import scipy.sparse
-from scipy.stats import rankdata
+import tensorly as tl
 
-from tlmtl.bayes.basis import JITTER
+from tlmtl import backend
 from tlmtl.bayes.design import numbered
-from tlmtl.bayes.latent import Marginal
-from tlmtl.kernels import whitening
+from tlmtl.bayes.kernel import LONG, AdditiveKernel, Parameters
+from tlmtl.bayes.marginal import Partition
+from tlmtl.bayes.state import State, Times
+from tlmtl.core.grid import membership
+from tlmtl.kernels.functions import negative_squared_distances
 
-_MOST_OUTPUTS, _PAIR_OUTPUTS = 12, 3
-
-
-@dataclass(frozen=True)
-class StandIn:
-    """Outputs for n records, whose noise is 1/weight for each, plus `group_variance` shared within a group."""
-
-    outputs: np.ndarray  # (n, J)
-    weight: np.ndarray  # (n,)
-    group: np.ndarray | None
-    group_variance: float
-    strength: float  # the signal variance that the sampler now gives the strongest output
-
-    @classmethod
-    def of(cls, marginal: Marginal, pull: np.ndarray, values: np.ndarray, spread: np.ndarray) -> StandIn:
-        """One preconditioned gradient step from the current draw f = `values`: z = f + H̄⁻¹(g − H f)/weight."""
-        curvature, mean = marginal.curvature, marginal.curvature.mean()
-        strength, axes = np.linalg.eigh(mean * np.outer(spread, spread))
-        keep = np.flatnonzero(strength >= 1e-3 * strength[-1])[-_MOST_OUTPUTS:]
-        strength = strength[keep]
-        whiten = spread[:, None] * axes[:, keep] / np.sqrt(strength)
-        weight = np.tensordot(curvature.matrices, whiten @ whiten.T)[marginal.design.pattern] / len(keep) + 1e-12
-        slope = marginal.without_records(pull) - curvature @ values
-        outputs = values @ mean @ whiten + slope @ whiten / weight[:, None]
-        shared = np.average(marginal.group_variance @ (mean @ whiten) ** 2, weights=np.log1p(strength))
-        group = None if marginal.groups is None else marginal.groups.of_record
-        return cls(outputs, weight, group, float(shared), float(strength[-1]))
-
-    def take(self, records: np.ndarray) -> StandIn:
-        group = None if self.group is None else numbered(self.group[records])
-        return StandIn(self.outputs[records], self.weight[records], group, self.group_variance, self.strength)
+OWN_START = 0.3  # √a_S, at a multiplier of 1
+NOISE_FLOOR = 0.5  # of the median noise variance, added to every row's: or one noiseless task would decide the kernel
+_LARGEST_VARIANCE = 1e9  # over the noise's: beyond it a prior is flat, and a Cholesky factor loses its digits
 
 
-class Gradient(NamedTuple):
-    """The log marginal likelihood, and its derivatives by the logarithms of the kernel's parameters."""
+class Block(NamedTuple):
+    """b rows over n distinct inputs, scaled so that their noise has variance 1."""
 
-    value: float
-    explicit: np.ndarray  # (p,) by the variance of each explicit function
-    relevance: np.ndarray  # (e,) by each column's inverse squared length scale
-    matern: np.ndarray  # (3,) by the two variances, and by the ratio of the squared ranges
+    response: np.ndarray  # (b,)
+    record: np.ndarray  # (b,)
+    points: np.ndarray  # (n, e)
+    explicit: np.ndarray  # (n, ·) the columns and ramps, centred
+    with_kernel: np.ndarray  # (·, b, b) the covariances that the kernel multiplies
+    plain: np.ndarray  # (·, b, b) those of the other terms
 
 
 class Evidence:
-    """For fixed explicit functions (n, p), of which the last is the constant, and fixed centres."""
+    """Its `size` multipliers are a, the a_S, a₀, and those of `terms`. The kernel is computed in `dtype`."""
 
-    def __init__(
-        self, data: StandIn, warped: np.ndarray, explicit: np.ndarray, centres: np.ndarray, dtype: type = np.float32
-    ) -> None:
-        self._warped, self._centres, self._dtype = warped, centres, dtype
-        self._root_weight = np.sqrt(data.weight).astype(dtype)[:, None]
-        self._groups = None
-        if data.group is not None:  # taking this share of a group's mean from its records makes their noise white
-            total = np.bincount(data.group, data.weight)
-            share = np.sqrt((1 - (1 + data.group_variance * total) ** -0.5) / total)
-            entries = self._root_weight[:, 0] * share[data.group].astype(dtype)
-            self._groups = scipy.sparse.csr_array((entries, (data.group, np.arange(len(warped)))))
-        self._outputs = self._ungrouped(data.outputs.astype(dtype) * self._root_weight)
-        centred = explicit - np.r_[explicit.mean(axis=0)[:-1], 0]
-        self._explicit = self._ungrouped(centred.astype(dtype) * self._root_weight)
-        self.snr = np.full(data.outputs.shape[1], 0.3)
+    def __init__(self, state: State, kernel: AdditiveKernel, dtype: type = np.float32) -> None:
+        self._state, self._kernel, self._dtype = state, kernel, dtype
+        intercepts = [term for term in state.own if term.times is Times.ONE]
+        self._own = [term.partition for term in intercepts]
+        self.terms = [state.constant, *state.effects, *intercepts, *state.visits]
+        self.size = 2 + len(self._own) + len(self.terms)
+        self._root = (1 / state.precision + NOISE_FLOOR / np.median(state.precision)) ** -0.5
+        self._ramp_mean = kernel.ramps.evaluate(kernel.points[:: 1 + len(kernel.points) // 2000]).mean(axis=0)
 
-    def gradient(self, variances: np.ndarray, relevance: np.ndarray, matern: np.ndarray) -> Gradient:
-        """With each output's noise and signal at their best values."""
-        dtype, n_explicit = self._dtype, len(variances)
-        features = self._explicit * np.sqrt(variances).astype(dtype)
-        if not len(self._centres):
-            value, slope = self._slope(features)
-            return Gradient(value, np.einsum("ij,ij->j", slope, features) / 2, 0 * relevance, 0 * matern)
-        points, centres = self._warped * np.sqrt(relevance), self._centres * np.sqrt(relevance)
-        cross, inner = _Matern(points.astype(dtype), centres.astype(dtype), matern), _Matern(centres, centres, matern)
-        root: np.ndarray = whitening(inner.values + JITTER * matern[:2].sum() * np.eye(len(centres)))[1].astype(dtype)
-        nystrom = self._ungrouped((cross.values - cross.values.mean(axis=0)) @ root * self._root_weight)
-        value, slope = self._slope(np.hstack([features, nystrom]))
-        by_nystrom = slope[:, n_explicit:]
-        by_cross = self._ungrouped(by_nystrom) * self._root_weight
-        by_cross -= by_cross.mean(axis=0)
-        parts = cross.chain(by_cross @ root.T) + inner.chain(-0.5 * root @ (nystrom.T @ by_nystrom) @ root.T)
-        return Gradient(value, np.einsum("ij,ij->j", slope[:, :n_explicit], features) / 2, parts[:-3], parts[-3:])
+    def block(self, rows: np.ndarray) -> Block:
+        state, design, size = self._state, self._state.design, len(rows)
+        root, record = self._root[rows, None], design.records.index[rows]
+        loadings, unit = state.loadings[rows] * root, state.noise.at_keys(len(design.tasks))[design.tasks.index[rows]]
 
-    def __len__(self) -> int:
-        return len(self._outputs)
+        def fill(covariance: np.ndarray, values: np.ndarray, partition: Partition) -> None:
+            values = values / np.sqrt(1 + (values**2).sum(axis=1, keepdims=True) / _LARGEST_VARIANCE)
+            np.dot(values := values.astype(covariance.dtype), values.T.copy(), out=covariance)
+            if np.ptp(key := partition.index[rows].astype(np.int32)):
+                covariance *= key[:, None] == key
 
-    @property
-    def value_without_signal(self) -> float:
-        return float(-len(self) * np.log(np.mean(self._outputs**2, axis=0, dtype=float) + 1e-30).sum() / 2)
+        with_kernel, plain = (
+            np.empty((1 + len(self._own), size, size), self._dtype),
+            np.empty((len(self.terms), size, size)),
+        )
+        fill(with_kernel[0], loadings * state.functions[0].scale.values, design.by(()))
+        for covariance, partition in zip(with_kernel[1:], self._own, strict=True):
+            fill(covariance, OWN_START * unit * root, partition)
+        for covariance, term in zip(plain, self.terms, strict=True):
+            scale = term.scale.at_keys(len(term.partition))[term.partition.index[rows]]
+            fill(covariance, scale * (loadings if term.times is Times.LOADINGS else root), term.partition)
+        points = self._kernel.warp.apply(design.rows.inputs[np.unique(record)])
+        explicit = np.hstack([points, self._kernel.ramps.evaluate(points) - self._ramp_mean])
+        response = (state.response[rows] - state.level) * root[:, 0]
+        return Block(response, numbered(record), points - points.mean(axis=0), explicit, with_kernel, plain)
 
-    def of_errors(self, centres: np.ndarray) -> Evidence:
-        """The same for what the last gradient's fit left, with other centres and the constant alone."""
-        other = copy.copy(self)
-        other._outputs, other._explicit, other._centres = self._errors, self._explicit[:, -1:], centres
-        return other
+    def gradient(self, block: Block, multipliers: np.ndarray) -> tuple[float, Parameters, np.ndarray]:
+        """The log marginal likelihood, and its derivatives by the logarithms of the parameters and the multipliers."""
+        kernel, dtype, split = self._kernel, self._dtype, len(block.with_kernel)
+        (by_column, variances), n_columns = kernel.parameters, kernel.warp.size
+        explicit: np.ndarray = (block.explicit * np.sqrt(kernel.explicit_variances())).astype(dtype)
+        scaled = [block.points * np.sqrt(3 * one) for one in by_column[LONG:] if kernel.is_curved]
+        materns = [_matern(points, variance, dtype) for points, variance in zip(scaled, variances, strict=False)]
+        gram = sum((values for values, _ in materns), explicit @ explicit.T)
+        gram = gram.take(block.record, axis=0).take(block.record, axis=1)
+        tasks = np.tensordot(multipliers[:split].astype(dtype), block.with_kernel, 1)
+        covariance = np.tensordot(multipliers[split + 1 :], block.plain, 1)
+        covariance += tasks * gram
+        rounding = 1e-12 * covariance.diagonal() + 100 * np.finfo(dtype).eps * tasks.diagonal() * gram.diagonal()
+        covariance.flat[:: len(covariance) + 1] += multipliers[split] + rounding
 
-    def spread_scores(self) -> np.ndarray:
-        """How strongly the last gradient's errors grow towards either end of each column, as standard scores (e,)."""
-        sizes = rankdata(self._errors**2 @ (1 / self._noise)) * np.sqrt(12) / len(self._warped)
-        ranks = rankdata(self._warped, axis=0)
-        terms = np.stack([ranks, (ranks - ranks.mean(axis=0)) ** 2])
-        terms -= terms.mean(axis=1, keepdims=True)
-        return np.asarray((np.abs(sizes @ terms) / (np.linalg.norm(terms, axis=1) + 1e-9)).max(axis=0))
-
-    def pair_scores(self) -> np.ndarray:
-        """For each column, how strongly those errors follow its product with some other, as standard scores (e,)."""
-        signs = rankdata(self._warped, axis=0).astype(self._dtype) / (len(self) + 1) - 0.5
-        best = np.zeros(signs.shape[1])
-        for errors in self._errors.T[-_PAIR_OUTPUTS:]:
-            weighted = signs * errors[:, None]
-            scores = np.abs(weighted.T @ signs) / np.sqrt((weighted**2).T @ signs**2 + 1e-30)
-            np.fill_diagonal(scores, 0)
-            best = np.maximum(best, scores.max(axis=0))
-        return best
-
-    def _slope(self, features: np.ndarray) -> tuple[float, np.ndarray]:
-        """The log marginal likelihood, and its derivative by Φ."""
-        outputs, dtype, count = self._outputs, self._dtype, len(features)
-        strength, axes = scipy.linalg.eigh(features.T @ features, driver="evd")  # NumPy's works in float64
-        strength, crosses = np.abs(strength).astype(float)[:, None], (axes.T @ (features.T @ outputs)).astype(float)
-        total = np.einsum("ij,ij->j", outputs, outputs, dtype=float) + 1e-30
-        for _ in range(20):  # MacKay's fixed point
-            shrink = self.snr / (1 + self.snr * strength)
-            noise = np.maximum(total - (shrink * crosses**2).sum(axis=0), 1e-5 * total) / count
-            fit, cost = ((shrink * crosses) ** 2).sum(axis=0) / self.snr / noise, (shrink * strength).sum(axis=0)
-            self.snr = np.clip(self.snr * (fit + 1e-3) / (cost + 1e-3), 1e-6, 1e4)
-        value = -(count * np.log(noise).sum() + np.log1p(self.snr * strength).sum()) / 2
-        weights = axes @ (shrink * crosses).astype(dtype)
-        self._errors, self._noise = outputs - features @ weights, noise
-        errors = self._errors / noise.astype(dtype)
-        return float(value), errors @ weights.T - features @ ((axes * shrink.sum(axis=1).astype(dtype)) @ axes.T)
-
-    def _ungrouped(self, values: np.ndarray) -> np.ndarray:
-        return values if self._groups is None else values - self._groups.T @ (self._groups @ values)
+        value, upper = _log_density(covariance, block.response)
+        slope = upper.astype(dtype)
+        by_multipliers = np.r_[
+            np.tensordot(block.with_kernel, slope * gram), upper.trace(), np.tensordot(block.plain, upper)
+        ]
+        add = membership(block.record, len(block.points)).astype(dtype)
+        slope = add @ (add @ (slope * tasks)).T
+        slope = (slope + slope.T) / 2  # by the kernel
+        by_explicit, found = np.einsum("ij,ij->j", slope @ explicit, explicit), Parameters(0 * by_column, np.zeros(2))
+        found.by_column[:LONG] = (
+            by_explicit[:n_columns],
+            np.bincount(kernel.ramps.column, by_explicit[n_columns:], n_columns),
+        )
+        for index, (points, (values, decay)) in enumerate(zip(scaled, materns, strict=True)):
+            found.matern[index], decay, points = np.vdot(slope, values), decay * slope, points.astype(dtype)
+            found.by_column[LONG + index] = (decay @ points * points).sum(axis=0) - decay.sum(axis=0) @ points**2
+        return value, found, by_multipliers * multipliers
 
 
-class Rprop:
-    """Steps that follow the gradient's signs alone, so they need no line search and do not mind its scale."""
-
-    def __init__(self, size: int, step: float) -> None:
-        self._steps, self._last = np.full(size, step), np.zeros(size)
-
-    def move(self, gradient: np.ndarray) -> np.ndarray:
-        direction = np.sign(np.nan_to_num(gradient))
-        growth = np.array([0.5, 1, 1.3])[(direction * self._last).astype(int) + 1]
-        self._steps, self._last = np.minimum(self._steps * growth, 1.2), direction
-        return np.asarray(direction * self._steps)
+def _log_density(covariance: np.ndarray, response: np.ndarray) -> tuple[float, np.ndarray]:
+    """log N(y | 0, C) up to a constant, and its derivative by the upper triangle of C, which is overwritten."""
+    factor = scipy.linalg.cholesky(covariance.T, lower=True, overwrite_a=True, check_finite=False)
+    weights = scipy.linalg.cho_solve((factor, True), response, check_finite=False)
+    value = -response @ weights / 2 - np.log(factor.diagonal()).sum()
+    inverse = scipy.linalg.lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
+    upper = -scipy.linalg.blas.dsyr(-1.0, weights, lower=True, a=inverse, overwrite_a=True).T  # of ααᵀ − C⁻¹
+    upper.flat[:: len(upper) + 1] /= 2
+    return float(value), upper
 
 
-class _Matern:
-    """The two-range kernel between stretched points, with the terms that its derivatives need."""
-
-    def __init__(self, left: np.ndarray, right: np.ndarray, parameters: np.ndarray) -> None:
-        self._left, self._right = left, right
-        long, short, self._ratio = map(float, parameters)
-        self._squares = np.maximum((left**2).sum(axis=1)[:, None] + (right**2).sum(axis=1) - 2 * left @ right.T, 0)
-        near = np.sqrt(3 * self._squares)
-        far = np.minimum(near * self._ratio**0.5, 30)  # denormal numbers are very slow
-        self._decays = long * np.exp(-np.minimum(near, 30)), short * np.exp(-far)
-        self._parts = (1 + near) * self._decays[0], (1 + far) * self._decays[1]
-        self.values = self._parts[0] + self._parts[1]
-
-    def chain(self, slope: np.ndarray) -> np.ndarray:
-        """From the derivative by the values to those by each log relevance and the three log parameters."""
-        left, right = self._left, self._right
-        by_short = slope * self._decays[1] * (-1.5 * self._ratio)
-        by_square = slope * self._decays[0] * -1.5 + by_short
-        relevance = by_square.sum(axis=1) @ left**2 + by_square.sum(axis=0) @ right**2
-        relevance -= 2 * (by_square @ right * left).sum(axis=0)
-        return np.r_[relevance, *(np.vdot(slope, part) for part in self._parts), np.vdot(by_short, self._squares)]
+def _matern(points: np.ndarray, variance: float, dtype: type) -> tuple[np.ndarray, np.ndarray]:
+    """variance · (1 + d) exp(−d) at the points' distances d, and variance · exp(−d), which its derivatives need."""
+    distance: np.ndarray = tl.to_numpy(negative_squared_distances(*[backend.tensor(points)] * 2, -1.0)).astype(dtype)
+    np.sqrt(np.clip(distance, 0, 400, out=distance), out=distance)  # subnormal numbers are slow
+    decay = np.exp(float(np.log(variance)) - distance)
+    distance += 1
+    distance *= decay
+    return distance, decay

@@ -1,4 +1,4 @@
-"""What only the sampler of release 0.1 fits: units for each label, a group trend, and tasks fitted alone."""
+"""What only the sampler of release 0.1 fits: units for each label, and tasks fitted alone."""
 
 from __future__ import annotations
 
@@ -9,27 +9,8 @@ from typing import Self
 import numpy as np
 
 from tlmtl.bayes.posterior import Posterior
-from tlmtl.bayes.tables import GROUP
-from tlmtl.bayes.terms import Batch, Term
 from tlmtl.bayes.units import Units
 from tlmtl.core.observations import Observations, recode
-
-
-@dataclass(frozen=True)
-class GroupTrend(Term):
-    """Takes back the part of the CP term that guesses a group's effect, where that effect is known."""
-
-    groups: np.ndarray  # (G,) the codes of those groups
-    coefficients: np.ndarray  # (p, D, K)
-    constant: np.ndarray  # (D, K)
-    is_latent = True
-
-    def mean(self, batch: Batch) -> np.ndarray:
-        known = np.isin(batch.keys[:, GROUP], self.groups)[:, None, None]
-        return known * -(batch.project(self.coefficients) + self.constant) if known.any() else self.variance(batch)
-
-    def variance(self, batch: Batch) -> np.ndarray:
-        return np.broadcast_to(0.0, (len(batch.keys), *self.constant.shape))
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,10 @@ from typing import Self
 import numpy as np
 
 from tlmtl import backend
-from tlmtl.bayes.basis import BlendBasis
+from tlmtl.bayes.basis import AdditiveBasis
 from tlmtl.bayes.tables import Table, cell_keys
-from tlmtl.bayes.terms import Batch, CPTerm, TableTerm, Term
+from tlmtl.bayes.terms import Batch, CPTerm, LoadingTerm, TableTerm, Term
+from tlmtl.core.table import gathered_table
 from tlmtl.kernels import row_blocks
 
 
@@ -40,7 +41,7 @@ class NormalNoise:
 class Posterior:
     """D draws of y = origin + scale · (m + noise), where m = u_tᵀ Σ latent terms + Σ other terms."""
 
-    basis: BlendBasis
+    basis: AdditiveBasis
     basis_mean: np.ndarray  # (p,)
     factors: tuple[Table, ...]  # the Uⁿ, each with the draws of all its labels
     terms: tuple[Term, ...]  # one is a CPTerm
@@ -82,16 +83,24 @@ class Posterior:
 
     def variance(self, batch: Batch) -> np.ndarray:
         """Var[m | draw], (b, D). For independent u and v, Var[uv] = E[u]² Var[v] + Var[u] E[v²]."""
-        latent_variance, squared = self.latent_variance(batch), self.loading(batch.keys) ** 2
-        product = squared * latent_variance
-        if (batch.keys[:, : len(self.factors)] < 0).any():
-            second_moment = math.prod(U.mean(batch.keys) ** 2 + U.variance(batch.keys) for U in self.factors)
-            product += np.maximum(second_moment - squared, 0) * (latent_variance + self.latent(batch) ** 2)
+        latent_variance, keys = self.latent_variance(batch), batch.keys
+        variance = sum(table.variance(keys) for table in self.own_loadings)
+        if (keys[:, : len(self.factors)] < 0).any():
+            second_moment = math.prod(U.mean(keys) ** 2 + U.variance(keys) for U in self.factors)
+            variance = variance + np.maximum(second_moment - self.loading(keys, own=False) ** 2, 0)
+        product = self.loading(keys) ** 2 * latent_variance
+        if np.any(variance):
+            product += variance * (latent_variance + self.latent(batch) ** 2)
         return product.sum(axis=2) + sum(term.variance(batch) for term in self.terms if not term.is_latent)
 
-    def loading(self, keys: np.ndarray) -> np.ndarray:
-        """E[u_t | draw], (b, D, K). An unseen label has its dimension's prior."""
-        return np.asarray(math.prod(U.mean(keys) for U in self.factors))
+    @property
+    def own_loadings(self) -> list[Table]:
+        return [term.table for term in self.terms if isinstance(term, LoadingTerm)]
+
+    def loading(self, keys: np.ndarray, own: bool = True) -> np.ndarray:
+        """E[u_t | draw], (b, D, K), with or without the task's own part. An unseen label has its dimension's prior."""
+        table = gathered_table([U.with_prior for U in self.factors], [U.find(keys) for U in self.factors])
+        return np.asarray(sum((one.mean(keys) for one in self.own_loadings if own), table))
 
     def latent(self, batch: Batch) -> np.ndarray:
         """The mean of what u_t multiplies, (b, D, K)."""

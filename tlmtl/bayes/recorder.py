@@ -1,120 +1,153 @@
-"""From states of the chain to the stored posterior."""
+"""A chain's states as stored draws, and those as a `Posterior`."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri, stdtrit
 
-from tlmtl.bayes.basis import Axes
-from tlmtl.bayes.chain import Chain
-from tlmtl.bayes.factors import Factor
-from tlmtl.bayes.legacy import GroupTrend, LegacyPosterior
-from tlmtl.bayes.posterior import NormalNoise
+from tlmtl.bayes import terms as fitted
+from tlmtl.bayes.design import Columns, Design
+from tlmtl.bayes.features import FeatureMap
+from tlmtl.bayes.posterior import NormalNoise, Posterior
+from tlmtl.bayes.state import State, Term, Times
 from tlmtl.bayes.tables import GROUP, RECORD, Table
-from tlmtl.bayes.terms import CPTerm, InterceptTerm, LatentTerm, Term
-from tlmtl.bayes.units import Units
+from tlmtl.core.unseen import with_average
+
+
+class Inputs(NamedTuple):
+    """How a chain's features come from the basis."""
+
+    features: FeatureMap
+    own: np.ndarray  # (·, q) ψ's coefficients on the first functions of the basis
+    to_group_means: np.ndarray | None  # (r, ·) from φ to what it predicts of φ̄
+    shares: np.ndarray  # (e,) of the kernel's variance, by column
+
+
+class Drawn(NamedTuple):
+    """One draw of a term, and the mean and scale that it gives an unseen key."""
+
+    values: np.ndarray
+    mean: np.ndarray
+    scale: np.ndarray
+
+    @classmethod
+    def of(cls, term: Term, offset: np.ndarray | float = 0.0) -> Drawn:
+        """An unseen label gets the known ones' average. The scale is that of a normal with the prior's 90% interval."""
+        values, scale = term.coefficients + offset, term.scale.values
+        for multiplier in term.scale.multipliers:
+            scale = scale * stdtrit(2 * multiplier.shape, 0.95) / ndtri(0.95)
+        if len(term.columns) != 1 or term.columns[0] < 0 or term.times is Times.OWN_FEATURES:
+            return cls(values.astype(np.float32), 0 * scale, scale)
+        return cls(values, with_average(values)[-1], np.maximum(scale, values.std(axis=0)))
 
 
 class Draw(NamedTuple):
-    """One state of the chain. Each effect is a pair of its values and its prior spread."""
-
-    shared: np.ndarray
-    trend: np.ndarray | None
-    shared_spread: np.ndarray
-    factors: list[Factor]
-    by_record: tuple[np.ndarray, np.ndarray]
-    by_group: tuple[np.ndarray, np.ndarray]
     level: float
-    offsets: list[tuple[np.ndarray, float]]
+    factors: list[Drawn]
+    terms: list[Drawn]  # in the order of `_recorded`
     noise: float
-    noise_factors: list[tuple[np.ndarray, float]]
+    noise_multipliers: list[Drawn]
+    missing_noise: np.ndarray
 
     @classmethod
-    def of(cls, chain: Chain) -> Draw:
+    def of(cls, state: State) -> Draw:
+        multipliers = [
+            Drawn(1 / one.values, np.mean(1 / one.values, axis=0), np.array([one.shape**-0.5]))
+            for one in state.noise.multipliers
+        ]
         return cls(
-            chain.shared,
-            chain.trend(),
-            chain.shared_spread,
-            chain.factors,
-            (chain.by_record[: None if chain.design.shares_records else 0].astype(np.float32), chain.record_spread),
-            (chain.by_group, chain.group_spread),
-            chain.offsets.level,
-            [(effect.values, effect.spread) for effect in chain.offsets.effects],
-            1 / chain.noise.level,
-            [(1 / multiplier.values, multiplier.shape**-0.5) for multiplier in chain.noise.multipliers],
+            state.level,
+            [Drawn.of(factor.deviations, factor.mean) for factor in state.factors],
+            [Drawn.of(term) for term in _recorded(state)],
+            state.noise.values[0] ** 2 * state.likelihood.noise_ratio,
+            multipliers,
+            state.missing_noise,
         )
 
 
-def posterior_of(draws: list[Draw], chain: Chain, axes: Axes, units: Units, hole_noise: np.ndarray) -> LegacyPosterior:
-    design, shared = chain.design, np.stack([draw.shared for draw in draws], axis=1)
-    trend = None
-    if trends := [draw.trend for draw in draws if draw.trend is not None]:
-        shared += (stacked := np.stack(trends, axis=1))
-        trend = np.tensordot(np.vstack([axes.projection, axes.constant]), stacked, 1).astype(np.float32)
-    offsets = [
-        Table.of(effect.columns, effect.keys, *zip(*(draw.offsets[index] for draw in draws), strict=True))
-        for index, effect in enumerate(chain.offsets.effects)
-    ]
-    cp = CPTerm(
-        "cp",
-        coefficients=np.tensordot(axes.projection, shared, 1).astype(np.float32),
-        constant=np.tensordot(axes.constant, shared, 1),
-        prior_scale=np.array([draw.shared_spread for draw in draws]),
-        usual_unexplained=float(axes.basis.unexplained(design.inputs[:: 1 + design.n_records // 500]).mean()),
-    )
-    latents = _latent_tables(draws, chain)
-    terms: list[Term] = [cp, *(LatentTerm(_name("latent", table), table) for table in latents)]
-    if trend is not None:
-        terms += [
-            GroupTrend("group_trend", t.keys[:, 0], trend[:-1], trend[-1]) for t in latents if t.columns == (GROUP,)
-        ]
-    terms.append(InterceptTerm("level", Table.common(np.array([draw.level for draw in draws]))))
-    terms += [InterceptTerm(_name("intercept", table), table) for table in offsets]
-    return LegacyPosterior(
-        basis=axes.basis,
-        basis_mean=axes.mean,
-        factors=tuple(_factor_table(mode, [draw.factors[mode] for draw in draws]) for mode in range(len(design.shape))),
-        terms=tuple(terms),
-        noise=NormalNoise(np.array([draw.noise for draw in draws]), _noise_tables(draws, chain), hole_noise),
-        units=units,
-    )
+def _recorded(state: State) -> list[Term]:
+    return [*state.terms, *state.own_loadings]
 
 
-def _name(kind: str, table: Table) -> str:
-    return "_".join([kind, *({RECORD: "record", GROUP: "group"}.get(column, str(column)) for column in table.columns)])
+def posterior_of(draws: list[Draw], state: State, inputs: Inputs, n_chains: int, rng: np.random.Generator) -> Posterior:
+    """The posterior on the sampler's scale of y. `state` is that of any of the chains."""
+    design, features = state.design, inputs.features
+    drawn = dict(zip(_recorded(state), zip(*(draw.terms for draw in draws), strict=True), strict=True))
+    terms = _function_terms(state, inputs, drawn, rng)
+    for term in [*state.effects, *state.own_loadings, *state.own, *state.visits]:
+        parts = ({RECORD: "record", GROUP: "group"}.get(column, str(column)) for column in term.columns)
+        name = "_".join([*term.name.split(), *parts])
+        # A large table keeps only its moments, unless they would mix chains' components or lose what the columns share.
+        is_whole = term.times is not Times.ONE and (n_chains > 1 or term.times is not Times.LOADINGS)
+        table = _table(design, term.columns, drawn[term], is_whole)
+        if term.times is Times.OWN_FEATURES:
+            projection = np.pad(inputs.own[:, term.features], ((0, len(features.mean) - len(inputs.own)), (0, 0)))
+            terms.append(fitted.SlopeTerm(name, table, projection))
+        else:
+            terms.append(_TERMS[term.times](name, table))
+    terms.append(fitted.InterceptTerm("level", Table.common(np.array([draw.level for draw in draws]))))
+    factors = zip(*(draw.factors for draw in draws), strict=True)
+    tables = tuple(_table(design, (mode,), factor, True) for mode, factor in enumerate(factors))
+    return Posterior(features.basis, features.mean, tables, tuple(terms), _noise(draws, state, inputs), 0.0, 1.0)
 
 
-def _factor_table(mode: int, draws: list[Factor]) -> Table:
-    """Never reduced to its mean: a component's sign may differ between draws."""
-    rows, mean, spread = (np.array(part) for part in zip(*draws, strict=True))
-    values, keys = np.ascontiguousarray(rows.swapaxes(0, 1), np.float32), np.arange(rows.shape[1])[:, None]
-    return Table((mode,), keys, values, mean, spread)
+_TERMS = {Times.ONE: fitted.InterceptTerm, Times.LOADINGS: fitted.LatentTerm, Times.COMPONENTS: fitted.LoadingTerm}
 
 
-def _latent_tables(draws: list[Draw], chain: Chain) -> tuple[Table, ...]:
-    design, tables = chain.design, []
-    if design.shares_records:
-        columns: tuple[int, ...] = (RECORD,)
-        keys = design.marks[:, None]
-        # Where nearly every input lies in one group, it is found without its group.
-        if design.group_labels is not None and len(np.unique(keys)) < 0.9 * len(keys):
-            columns, keys = (RECORD, GROUP), np.column_stack([keys, design.group_labels])
-        tables.append(Table.of(columns, keys, *zip(*(draw.by_record for draw in draws), strict=True)))
-    if design.groups is not None and design.group_labels is not None:
-        keys = np.unique(design.group_labels)[:, None]
-        tables.append(Table.of((GROUP,), keys, *zip(*(draw.by_group for draw in draws), strict=True)))
-    return tuple(tables)
+def _table(design: Design, columns: Columns, draws: Sequence[Drawn], is_whole: bool) -> Table:
+    """Keys without rows are left out, so that they get their prior exactly."""
+    seen = (design.by(columns).counts > 0) | (len(columns) == 1)
+    keys, values = design.keys(columns)[seen], [draw.values[seen] for draw in draws]
+    mean, scale = np.array([draw.mean for draw in draws]), np.array([draw.scale for draw in draws])
+    if is_whole:
+        return Table(columns, keys, np.stack(values, axis=1, dtype=np.float32), mean, scale)
+    return replace(Table.of(columns, keys, values, scale), prior_mean=mean)
 
 
-def _noise_tables(draws: list[Draw], chain: Chain) -> tuple[Table, ...]:
-    """A label or task without rows gets the mean factor of those with. The prior's spread is relative to that."""
-    tables = []
-    for index, multiplier in enumerate(chain.noise.multipliers):
-        seen = np.bincount(multiplier.index, chain.design.task_rows, len(multiplier.keys)) > 0
-        values = [draw.noise_factors[index][0][seen] for draw in draws]
-        spreads = [draw.noise_factors[index][1] for draw in draws]
-        table = Table.of(multiplier.columns, multiplier.keys[seen], values, spreads)
-        tables.append(replace(table, prior_mean=np.mean(values, axis=1, keepdims=True)))
-    return tuple(tables)
+def _function_terms(
+    state: State, inputs: Inputs, drawn: dict[Term, tuple[Drawn, ...]], rng: np.random.Generator
+) -> list[fitted.Term]:
+    """The CP term, which includes what Γ predicts of a new group. A known group's Γᵀφ̄ joins its ζ in `drawn`."""
+
+    def stacked(term: Term) -> np.ndarray:
+        return np.stack([draw.values for draw in drawn[term]], axis=1).astype(float)
+
+    design, features, constant = state.design, inputs.features, stacked(state.constant)[0]
+    if not design.rows.inputs.shape[1]:  # the constant is the basis
+        return [fitted.CPTerm("cp", constant[None], 0 * constant, 0 * constant, 0.0)]
+    coefficients, scales = np.zeros((len(features.mean), *constant.shape)), 0 * constant
+    for function in state.functions[:1]:
+        scales = np.array([draw.scale for draw in drawn[function]])
+        coefficients = features.coefficients(stacked(function), scales, rng)
+    terms: list[fitted.Term] = []
+    if inputs.to_group_means is not None:
+        (function, means), effect, rows = state.functions, state.effects[-1], slice(None, None, 1 + len(design) // 2000)
+        trend = np.tensordot(features.root @ features.axes @ inputs.to_group_means, stacked(means), 1)
+        coefficients += trend
+        terms.append(
+            fitted.GroupTrend("group_trend", design.keys((GROUP,))[:, 0], trend.astype(np.float32), 0 * constant)
+        )
+        errors = means.basis.matrix[means.partition.index[rows]]
+        errors = errors - function.basis.matrix[design.records.index[rows]] @ inputs.to_group_means
+        drawn[effect] = tuple(
+            Drawn(
+                own.values + means.basis @ one.values, own.mean, np.hypot(own.scale, (errors @ one.values).std(axis=0))
+            )
+            for own, one in zip(drawn[effect], drawn[means], strict=True)
+        )
+    usual = float(features.basis.unexplained(design.rows.inputs[:: 1 + len(design.records) // 500]).mean())
+    return [fitted.CPTerm("cp", coefficients.astype(np.float32), constant, scales, usual), *terms]
+
+
+def _noise(draws: list[Draw], state: State, inputs: Inputs) -> NormalNoise:
+    """A feature that was never missing in training takes its share of the signal with it."""
+    design, missing = state.design, np.mean([draw.missing_noise for draw in draws], axis=0)
+    strength = sum(np.mean(state.precision * state.part(function) ** 2) for function in state.functions)
+    missing = np.where(design.missing.any(axis=0), missing, inputs.shares[: len(missing)] * strength)
+    drawn = zip(state.noise.multipliers, zip(*(draw.noise_multipliers for draw in draws), strict=True), strict=True)
+    tables = tuple(_table(design, multiplier.columns, its, False) for multiplier, its in drawn)
+    return NormalNoise(np.array([draw.noise for draw in draws]), tables, missing)

@@ -14,8 +14,10 @@ import tensorly as tl
 
 from tlmtl.bayes.posterior import Posterior
 from tlmtl.bayes.tables import bare_keys
+from tlmtl.bayes.terms import SlopeTerm
 from tlmtl.core.function import CPFunction
 from tlmtl.core.intercepts import Intercepts
+from tlmtl.core.least_squares import compress
 from tlmtl.core.observations import Observations
 from tlmtl.kernels import LinearBasis, Scaling
 
@@ -39,7 +41,8 @@ class Alignment:
     @classmethod
     def of(cls, posterior: Posterior, reference: np.ndarray) -> Alignment:
         values = posterior.cp.mean(posterior.batch_of_inputs(reference))
-        tensor = _MeanTensor([values - values.mean(axis=0), *(table.values for table in posterior.factors)])
+        values = values - values.mean(axis=0) if reference.shape[1] else values[:1]
+        tensor = _MeanTensor([values, *(table.values for table in posterior.factors)])
         n_draws, rank = posterior.cp.constant.shape
         mixing = [np.eye(n_draws * rank, rank, rank - n_draws * rank) for _ in tensor.modes]  # the last draw
         if tensor.size > 0:
@@ -83,7 +86,7 @@ class _MeanTensor:
         allowed = self.error(mixing) + np.clip(self._variance / 2, _FADED * self.size, _MOST_LOST * self.size)
         while mixing[0].shape[1] > 1:
             shared, *others = self._grams(mixing)
-            inverse = np.linalg.inv(_ridged(np.asarray(math.prod(others))))
+            inverse = np.linalg.inv((gram := math.prod(others)) + np.diag(_RIDGE * np.diag(gram) + 1e-200))
             least_needed = np.argmin(np.diag(shared) / np.diag(inverse))
             fewer = [np.delete(mix, least_needed, axis=1) for mix in mixing]
             for n_sweeps in (1, _SWEEPS, 2 * _SWEEPS):
@@ -106,27 +109,33 @@ class _MeanTensor:
         return [(factor := mode @ mix).T @ factor for mode, mix in zip(self.modes, mixing, strict=True)]
 
     def _improved(self, mixing: list[np.ndarray], n_sweeps: int) -> list[np.ndarray]:
-        """Alternating least squares. It ends on the shared factor, which takes the components' sizes."""
-        mixing, n_modes = list(mixing), len(mixing)
-        crosses = [mode.T @ (mode @ mix) for mode, mix in zip(self.modes, mixing, strict=True)]
-        for index in [*range(n_modes)] * n_sweeps + [0]:
-            others = [other for other in range(n_modes) if other != index]
-            system = _ridged(np.asarray(math.prod(mixing[other].T @ crosses[other] for other in others)))
-            mix = math.prod(crosses[other] for other in others) @ np.linalg.inv(system) / self._n_draws
-            factor = self.modes[index] @ mix
-            size = np.linalg.norm(factor, axis=0) + 1e-100 if index else 1.0
-            mixing[index], crosses[index] = mix / size, self.modes[index].T @ (factor / size)
-        return mixing
+        mean = [self.modes[0] / self._n_draws, *self.modes[1:]]
+        shared, *others = compress(mean, [mixing[0] * self._n_draws, *mixing[1:]], n_sweeps, _RIDGE)
+        return [shared / self._n_draws, *others]
 
 
-def _ridged(system: np.ndarray) -> np.ndarray:
-    return system + np.diag(_RIDGE * np.diag(system) + 1e-200)
+def own_shares(posterior: Posterior, function: CPFunction, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The share (T,) of each task's variation with x that its own terms give.
+
+    Also the variances (2, T) of what the summary misses of that variation, and of all of it.
+    """
+    batch, keys = posterior.batch_of_inputs(function.reference), bare_keys(codes)
+    values = posterior.cp.mean(batch).reshape(len(function.reference), -1) / posterior.n_draws
+    shared = posterior.loading(keys, own=False).reshape(len(keys), -1) @ values.T
+    own = sum((table.mean(keys).reshape(len(keys), -1) @ values.T for table in posterior.own_loadings), 0 * shared)
+    for term in posterior.terms:
+        if isinstance(term, SlopeTerm):
+            own += term.table.mean(keys).mean(axis=1) @ batch.project(term.projection).T
+    errors = shared + own - function.table(codes) @ function.components(function.reference).T / posterior.scale
+    return own.var(axis=1) / (own.var(axis=1) + shared.var(axis=1) + 1e-300), np.array([errors, shared + own]).var(
+        axis=2
+    )
 
 
 def task_intercepts(posterior: Posterior, codes: np.ndarray, reference: np.ndarray) -> np.ndarray:
     """The posterior mean for tasks (T, N), averaged over the reference inputs, in the units of y."""
     batch = posterior.batch_of_inputs(reference)
-    average = tl.mean(batch.centred, axis=0)[None]  # every term is affine in the basis
+    average = tl.mean(batch.centred, axis=0)[None] * bool(reference.shape[1])  # every term is affine in the basis
     means = [
         posterior.mean(batch._replace(centred=average, record=np.zeros(len(keys), int), keys=keys)).mean(axis=1)
         for keys in np.array_split(bare_keys(codes), 1 + len(codes) // 2000)
@@ -152,6 +161,11 @@ def summarise(
         reference=reference,
         target_spread=posterior.scale,
     )
+    if not reference.shape[1]:  # the components are constants, and are not taken for intercepts
+        return function, alignment
+    if posterior.own_loadings or any(isinstance(term, SlopeTerm) for term in posterior.terms):
+        missed, whole = own_shares(posterior, function, codes[:: 1 + len(codes) // 2000])[1].sum(axis=1)
+        alignment = replace(alignment, fidelity=float(1 - missed / whole))
     if linear:  # the features themselves are the basis, so that the weights read in the user's units
         warp, size = posterior.basis.warp, reference.shape[1]
         scaling = Scaling(warp.centre, warp.multiplier * warp.gain)

@@ -78,6 +78,11 @@ class Table:
     def _index(self) -> tuple[np.ndarray, np.ndarray]:
         return np.unique(combined(self.keys.T), return_index=True)
 
+    @cached_property
+    def with_prior(self) -> np.ndarray:
+        """The draws, followed by the prior's mean, which position −1 then selects."""
+        return np.concatenate([self.values, self.prior_mean[None]])
+
     def find(self, keys: np.ndarray) -> np.ndarray:
         """The position of each cell's effect, or −1, from full keys (b, N + 2)."""
         (known, position), wanted = self._index, combined(keys.T[list(self.columns)])

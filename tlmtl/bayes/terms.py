@@ -15,14 +15,14 @@ import tensorly as tl
 
 from tlmtl import backend
 from tlmtl.backend import Tensor
-from tlmtl.bayes.basis import BlendBasis
-from tlmtl.bayes.tables import Table
+from tlmtl.bayes.basis import AdditiveBasis
+from tlmtl.bayes.tables import GROUP, Table
 
 
 class Batch(NamedTuple):
     """b cells over n distinct inputs, at which the basis is evaluated once for all terms."""
 
-    basis: BlendBasis
+    basis: AdditiveBasis
     inputs: np.ndarray  # (n, d)
     centred: Tensor  # (n, p), basis(x) − its mean in training
     record: np.ndarray  # (b,) each cell's row of those
@@ -88,6 +88,16 @@ class LatentTerm(TableTerm):
 
 
 @dataclass(frozen=True)
+class LoadingTerm(TableTerm):
+    """δ[key], for a table of width K. It is added to u_t, so it gives no part of the mean on its own."""
+
+    def mean(self, batch: Batch) -> np.ndarray:
+        return np.zeros(())
+
+    variance = mean
+
+
+@dataclass(frozen=True)
 class InterceptTerm(TableTerm):
     """β[key], for a table of width 1."""
 
@@ -109,3 +119,20 @@ class SlopeTerm(TableTerm):
 
     def variance(self, batch: Batch) -> np.ndarray:
         return np.einsum("bq,bdq->bd", batch.project(self.projection) ** 2, self.table.variance(batch.keys))
+
+
+@dataclass(frozen=True)
+class GroupTrend(Term):
+    """Takes back the part of the CP term that guesses a group's effect, where that effect is known."""
+
+    groups: np.ndarray  # (G,) the codes of those groups
+    coefficients: np.ndarray  # (p, D, K)
+    constant: np.ndarray  # (D, K)
+    is_latent = True
+
+    def mean(self, batch: Batch) -> np.ndarray:
+        known = np.isin(batch.keys[:, GROUP], self.groups)[:, None, None]
+        return known * -(batch.project(self.coefficients) + self.constant) if known.any() else self.variance(batch)
+
+    def variance(self, batch: Batch) -> np.ndarray:
+        return np.broadcast_to(0.0, (len(batch.keys), *self.constant.shape))

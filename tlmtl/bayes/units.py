@@ -1,4 +1,4 @@
-"""One scale for all targets, when some labels are in other units than the rest (°C beside Pa)."""
+"""The origin and scale of each label's targets, in a model that release 0.1 fitted."""
 
 from __future__ import annotations
 
@@ -8,11 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtri
 
-from tlmtl.core.grid import number_tasks
-
 _OTHER_SCALE = 3.0  # a label's spread must differ from the typical one by more than this, and than chance
-_OTHER_ORIGIN = 8.0  # or its median by this many typical spreads
-_STRAY = 30.0  # times the other tasks' largest spread, or the range of their medians
 
 
 @dataclass(frozen=True)
@@ -44,19 +40,6 @@ class Units:
 
     steps: tuple[LabelUnits, ...]
 
-    @classmethod
-    def of(cls, y: np.ndarray, codes: np.ndarray, shape: tuple[int, ...], by_label: bool) -> Units:
-        """Take first the dimension within whose labels y varies least: it is the one that mixes units."""
-        steps, left = [], list(range(len(shape)))
-        while left:
-            found = {mode: _summarise(y, codes[:, mode], shape[mode]) for mode in left}
-            mode = min(left, key=lambda mode: _log_spread(*found[mode]))
-            step = _typical(mode, y, *found[mode])
-            steps.append(step.with_own(*found[mode]) if by_label else step)
-            left.remove(mode)
-            y = steps[-1].apply(y, codes)
-        return cls(tuple(steps))
-
     def apply(self, y: np.ndarray, codes: np.ndarray) -> np.ndarray:
         for step in self.steps:
             y = step.apply(y, codes)
@@ -85,26 +68,6 @@ class Units:
         return Units(tuple(steps))
 
 
-def stray_tasks(y: np.ndarray, codes: np.ndarray, shape: tuple[int, ...]) -> list[np.ndarray]:
-    """The codes of any task whose targets dwarf all other tasks', or lie far from them. It would drown the others.
-
-    A task that has a label to itself is left to that label's units.
-    """
-    tasks, task = number_tasks(codes, shape)
-    counts, medians, spreads = _summarise(y, task, len(tasks))
-    tasks, medians, spreads = (part[counts >= 3] for part in (tasks, medians, spreads))
-
-    def stands_out(index: int) -> bool:
-        others = np.arange(len(tasks)) != index
-        if not (tasks[others] == tasks[index]).any(axis=0).all() or not (usual := spreads[others].max()):
-            return False
-        distance = np.abs(medians[others] - medians[index]).min()
-        return bool(spreads[index] > _STRAY * usual or distance > _STRAY * max(usual, np.ptp(medians[others])))
-
-    extremes = np.unique([spreads.argmax(), medians.argmin(), medians.argmax()]) if len(tasks) > 2 else ()
-    return [tasks[index] for index in extremes if stands_out(index)]
-
-
 def _summarise(y: np.ndarray, label: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each label's count, median and spread. The spread leaves out its few most extreme rows."""
     counts = np.bincount(label, minlength=size)
@@ -120,21 +83,3 @@ def _summarise(y: np.ndarray, label: np.ndarray, size: int) -> tuple[np.ndarray,
     kept = np.maximum(counts - np.minimum((counts - 1) // 2, 3 + counts // 20), 1)
     edge = at_rank(np.abs(y - medians[label]), kept - 1)
     return counts, medians, edge / ndtri((1 + kept / (np.maximum(counts, 1) + 1)) / 2)
-
-
-def _log_spread(counts: np.ndarray, _: np.ndarray, spreads: np.ndarray) -> float:
-    usable = (counts >= 3) & (spreads > 0)
-    return float(np.average(np.log(spreads[usable]), weights=counts[usable])) if usable.any() else np.inf
-
-
-def _typical(mode: int, y: np.ndarray, counts: np.ndarray, medians: np.ndarray, spreads: np.ndarray) -> LabelUnits:
-    """Every label in the units of the median one."""
-
-    def middle(values: np.ndarray) -> float:
-        return float(np.sort(values)[(len(values) - 1) // 2])
-
-    usable = (counts >= 3) & (spreads > 0)
-    origin = middle(medians[usable if usable.any() else counts > 0])
-    scale = middle(spreads[usable]) if usable.any() else float(np.abs(y - origin).mean()) or 1e-6
-    reach = _OTHER_ORIGIN * max(scale, 1.5 * middle(np.abs(medians[counts > 0] - origin)))
-    return LabelUnits(mode, np.full(len(counts) + 1, origin), np.full(len(counts) + 1, scale), reach)

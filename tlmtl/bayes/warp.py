@@ -5,11 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import ndtri
+from scipy.stats import rankdata
 
 from tlmtl.kernels import row_blocks
 
-_BULK = 3.0  # robust standard deviations, beyond which a feature grows like its logarithm
-_LONG_TAIL = 6.0
+_SKEWED = 0.1  # the gain in squared correlation with its normal scores, for which a feature gets a logarithm
 _MOST_CORRELATED = 300  # features, beyond which a hole is filled with the mean
 
 
@@ -31,26 +32,28 @@ class Warp:
 
     @classmethod
     def of(cls, inputs: np.ndarray, *, standardise: bool, compress: bool) -> Warp:
-        size, holes = inputs.shape[1], np.isnan(inputs)
+        size, missing = inputs.shape[1], np.isnan(inputs)
         with np.errstate(over="ignore"):
-            centre, bulk, spread, extreme, binary = np.array([_describe(column) for column in inputs.T]).T
-        if not np.isfinite(spread).all():
+            centre, std, extreme, binary = np.array([_describe(column) for column in inputs.T]).reshape(-1, 4).T
+        if not np.isfinite(std).all():
             raise ValueError("Some features are too large to square in float64. Rescale them, or take logarithms.")
-        scale, limit, tails = spread, np.full(size, np.inf), np.arange(0)
+        scale, limit, skewed = std, np.full(size, np.inf), {}
         if not standardise:
-            scale = np.sqrt(np.mean(spread**2)) * (spread > 0)
+            scale = np.linalg.norm(std) / np.sqrt(size or 1) * (std > 0)
         elif compress:
-            scale, limit = np.where(binary, extreme / 2, bulk), np.full(size, _BULK)
-            tails = np.flatnonzero(extreme > _LONG_TAIL * scale)
-        source = np.r_[np.arange(size), tails]
-        scale, limit = np.r_[scale, spread[tails]], np.r_[limit, extreme[tails] / spread[tails]]
+            scale = np.where(binary, extreme / 2, std)
+            skewed = {j: found for j in np.flatnonzero(std * (1 - binary)) if (found := _logarithm(inputs[:, j]))}
+        source = np.r_[np.arange(size), np.array(list(skewed), int)]
+        centre, scale, limit = centre[source], scale[source], limit[source]
+        for column, (origin, unit) in skewed.items():
+            centre[column], scale[column], limit[column] = origin, unit, 0
         multiplier = np.divide(1, scale, out=np.zeros(len(scale)), where=scale > 0)
-        flagged = np.flatnonzero(holes.any(axis=0) & ~holes.all(axis=0))
-        warp = cls(source, centre[source], multiplier, limit, 0 * scale, 1 + 0 * scale, flagged, np.zeros((0, 0)))
+        flagged = np.flatnonzero(missing.any(axis=0) & ~missing.all(axis=0))
+        warp = cls(source, centre, multiplier, limit, 0 * scale, 1 + 0 * scale, flagged, np.zeros((0, 0)))
 
         values = np.ma.masked_invalid(warp._columns(inputs))
-        spread, plain = values.std(axis=0).filled(0), binary[source].astype(bool) | (not standardise)
-        gain = np.divide(1, spread, out=np.ones(len(spread)), where=(spread > 0) & ~plain)
+        std, plain = values.std(axis=0).filled(0), binary[source].astype(bool) | (not standardise)
+        gain = np.divide(1, std, out=np.ones(len(std)), where=(std > 0) & ~plain)
         warp = replace(warp, mean=values.mean(axis=0).filled(0), gain=gain)
         if size > _MOST_CORRELATED:
             return warp
@@ -91,15 +94,27 @@ def filled(values: np.ndarray, precision: np.ndarray) -> np.ndarray:
     return values
 
 
-def _describe(column: np.ndarray) -> tuple[float, float, float, float, bool]:
-    """A feature's median, robust and plain spread, largest distance from the median, and whether it has two values."""
+def _describe(column: np.ndarray) -> tuple[float, float, float, bool]:
+    """A feature's median, standard deviation, largest distance from the median, and whether it has two values."""
     seen = column[~np.isnan(column)]
     if not len(seen) or np.ptp(seen) <= 16 * np.finfo(float).eps * abs(seen[0]):
-        return float(seen[0]) if len(seen) else 0.0, 0.0, 0.0, 0.0, False
+        return float(seen[0]) if len(seen) else 0.0, 0.0, 0.0, False
     low, centre, high = np.quantile(seen, [0, 0.5, 1], method="lower")
-    distance = np.abs(seen - centre)
-    bulk = np.quantile(distance, 0.9) / 1.645 or np.median(distance[distance > 0])
-    return centre, bulk, seen.std(), distance.max(), bool(((seen == low) | (seen == high)).all())
+    return centre, seen.std(), np.abs(seen - centre).max(), bool(((seen == low) | (seen == high)).all())
+
+
+def _logarithm(column: np.ndarray) -> tuple[float, float] | None:
+    """The origin and unit of the signed log1p that makes a feature most nearly normal, if it is far more so."""
+    values = np.sort(column[~np.isnan(column)])
+    scores, found = ndtri(rankdata(values) / (len(values) + 1)), None
+    best = np.corrcoef(values, scores)[0, 1] ** 2 + _SKEWED
+    for origin in values[[0, len(values) // 2, -1]] if best < 1 else ():
+        distance = np.abs(values - origin)
+        for unit in np.quantile(distance[distance > 0], [0.02, 0.1, 0.3, 0.7]):
+            fit = np.corrcoef(np.sign(values - origin) * np.log1p(distance / unit), scores)[0, 1] ** 2
+            if fit > best:
+                best, found = fit, (float(origin), float(unit))
+    return found
 
 
 def _precision(values: np.ndarray) -> np.ndarray:

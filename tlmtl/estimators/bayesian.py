@@ -2,31 +2,29 @@
 
 from __future__ import annotations
 
-import warnings
+from functools import partial
 from numbers import Real
 from typing import Any, Self
 
 import numpy as np
 import xarray as xr
 from scipy.special import ndtri
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from tqdm.auto import tqdm
 
 from tlmtl import backend
-from tlmtl.bayes.fit import Fit, Fitter, Settings
+from tlmtl.bayes.chain import Settings
+from tlmtl.bayes.fit import Fitter
+from tlmtl.bayes.fold_in import extended_summary, with_new_labels
 from tlmtl.bayes.legacy import LegacyPosterior
-from tlmtl.bayes.newcomers import extended_summary, with_new_labels
 from tlmtl.bayes.posterior import Posterior
-from tlmtl.bayes.separate import fit_with_guards
-from tlmtl.bayes.summary import Alignment
-from tlmtl.bayes.units import stray_tasks
-from tlmtl.core.observations import Observations
+from tlmtl.bayes.summary import Alignment, own_shares
 from tlmtl.data import Query, labelled
-from tlmtl.data.labels import warn
 from tlmtl.estimators.base import BLOCK_CELLS
+from tlmtl.estimators.convergence import diagnose, posterior_draws, term_shares, warn_unless_converged
 from tlmtl.estimators.parameters import check_count, check_flag, check_option, generator, refuse
 from tlmtl.estimators.tensor_base import TensorRegressor
+from tlmtl.estimators.workers import parallel_map
 
 
 class BayesianTensorLSSVR(TensorRegressor):
@@ -93,6 +91,9 @@ class BayesianTensorLSSVR(TensorRegressor):
 
     _posterior: Posterior
     _alignment: Alignment
+    terms_: xr.Dataset
+    posterior_: xr.Dataset
+    diagnostics_: xr.Dataset
 
     def __init__(
         self,
@@ -108,6 +109,8 @@ class BayesianTensorLSSVR(TensorRegressor):
         on_unseen: str = "warn",
         random_state: Any = None,
         verbose: bool = False,
+        n_chains: int = 1,
+        n_jobs: int | None = None,
     ) -> None:
         self.tasks = tasks
         self.kernel = kernel
@@ -120,6 +123,8 @@ class BayesianTensorLSSVR(TensorRegressor):
         self.on_unseen = on_unseen
         self.random_state = random_state
         self.verbose = verbose
+        self.n_chains = n_chains
+        self.n_jobs = n_jobs
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """Draw from the posterior.
@@ -138,33 +143,17 @@ class BayesianTensorLSSVR(TensorRegressor):
         """
         settings = self._settings()
         schema, rows = self._read(X, y, sample_weight, groups)
-        rng = generator(self.random_state)
-        strays = stray_tasks(rows.y, rows.codes, rows.shape) if self.scale else []
-        for code in strays:
-            task = ", ".join(f"{dim}={labels[at]}" for (dim, labels), at in zip(schema.axes.items(), code, strict=True))
-            warn(
-                f"The targets of task ({task}) seem to be in other units than the rest. It is fitted alone: `predict` "
-                "holds for it, but the factors, `coef_` and `intercept_` do not. Rescale it to fit it with the others."
-            )
-        with tqdm(total=0, unit="sweep", disable=not self.verbose) as bar:
-
-            def fitted(part: Observations) -> Fit:
-                fitter = Fitter(part, settings, rng)
-                if bar.total:
-                    bar.set_description("Further fits, of tasks alone")
-                bar.total += fitter.schedule.total
-                return fitter.run(bar.update)
-
-            fit = fit_with_guards(rows, strays, self.separate_fits and not settings.linear, fitted, rng)
-        if not fit.settled:
-            warnings.warn(
-                f"The sampler has not settled in {len(fit.rmse)} sweeps, so predictions and intervals may be off. "
-                f"Fit again with n_sweeps={max(4 * len(fit.rmse), 200)}, and see that history_['rmse'] levels out.",
-                ConvergenceWarning,
-                stacklevel=2,
-            )
+        fitter = Fitter(rows, settings, generator(self.random_state))
+        total = fitter.chain.schedule.total * settings.n_chains
+        with tqdm(total=total, unit="sweep", disable=not self.verbose) as bar:
+            fit = fitter.run(partial(parallel_map, n_jobs=self.n_jobs), bar.update)
+        draws = posterior_draws(fit.monitors, schema.dims, fit.posterior.origin, fit.posterior.scale)
+        diagnostics = diagnose(draws)
+        warn_unless_converged(diagnostics, draws, len(fit.history))
         self._posterior, self._alignment = fit.posterior, fit.alignment
-        self._set_fitted(schema, fit.function, "gibbs", rmse=fit.rmse, rank=fit.ranks)
+        self.posterior_, self.diagnostics_, self.terms_ = draws, diagnostics, term_shares(draws)
+        rmse, rank = np.array(fit.history).T
+        self._set_fitted(schema, fit.function, "gibbs", rmse=rmse * fit.posterior.scale, rank=rank)
         return self
 
     def predict(self, X: Any, return_std: bool = False, groups: Any = None) -> Any:
@@ -242,8 +231,11 @@ class BayesianTensorLSSVR(TensorRegressor):
 
     @property
     def separate_share_(self) -> xr.DataArray:
-        """The share of each task's predictions that a fit of its rows alone gives, DataArray(task…). Usually all 0."""
-        shares = np.zeros(len(self._all_tasks("separate_share_", 1))).reshape(self._schema.shape)
+        """The share of each task's variation with x that its own terms give, DataArray(task…)."""
+        codes = self._all_tasks("separate_share_", 1)
+        blocks = np.array_split(codes, 1 + len(codes) // 2000)
+        shares = np.concatenate([own_shares(self._posterior, self._function, block)[0] for block in blocks])
+        shares = shares.reshape(self._schema.shape)
         if isinstance(self._posterior, LegacyPosterior):
             for own in self._posterior.own_fits:
                 shares[tuple(own.task)] = own.share
@@ -268,9 +260,12 @@ class BayesianTensorLSSVR(TensorRegressor):
         check_option("kernel", self.kernel, ("auto", "linear"))
         check_flag("separate_fits", self.separate_fits)
         check_count("max_rank", self.max_rank)
+        check_count("n_chains", self.n_chains)
         check_count("n_draws", self.n_draws, least=2)
         n_landmarks, n_sweeps = self._count_or_auto("n_landmarks", 1), self._count_or_auto("n_sweeps", 6)
-        return Settings(self.kernel == "linear", self.max_rank, n_landmarks, n_sweeps, self.n_draws, bool(self.scale))
+        linear, scale = self.kernel == "linear", bool(self.scale)
+        separate = bool(self.separate_fits) and not linear
+        return Settings(linear, self.max_rank, n_landmarks, n_sweeps, self.n_draws, scale, separate, self.n_chains)
 
     def _count_or_auto(self, name: str, least: int) -> int | None:
         value = getattr(self, name)
@@ -283,5 +278,5 @@ class BayesianTensorLSSVR(TensorRegressor):
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
+        tags.input_tags.allow_nan = tags.input_tags.allow_no_features = True
         return tags

@@ -63,7 +63,7 @@ def is_transformer(kernel: object) -> bool:
 
 def kernel_matrix(kernel: Kernel, inputs: np.ndarray, centres: np.ndarray, gamma: float) -> Tensor:
     """The (n, p) matrix of a named kernel, or of a user's function of two NumPy matrices."""
-    if kernel in ("rbf", "matern") and gamma**0.5 * np.abs(centres - centres[0]).max() > _WIDEST_EXPANSION:
+    if kernel in ("rbf", "matern") and gamma**0.5 * np.abs(centres - centres[0]).max(initial=0) > _WIDEST_EXPANSION:
         distance = backend.tensor(gamma**0.5 * cdist(inputs, centres))  # slower, but near points keep their digits
         return tl.exp(-distance * distance) if kernel == "rbf" else _matern_of(3**0.5 * distance)
     if isinstance(kernel, str):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from sklearn.preprocessing import PolynomialFeatures
 
-from tlmtl.bayes.basis import BlendBasis, Matern, Ramps
+from tlmtl.bayes.basis import AdditiveBasis, Matern, Ramps
 from tlmtl.bayes.warp import Warp
 from tlmtl.kernels import KERNELS, Basis, KernelBasis, LinearBasis, Scaling, TransformerBasis
 from tlmtl.storage.arguments import TRANSFORMER_KINDS
@@ -16,7 +16,7 @@ def basis_size(basis: Basis, scope: Scope) -> int:
     """The number of functions in a basis that has been read."""
     if isinstance(basis, KernelBasis):
         return len(basis.centres)
-    if isinstance(basis, BlendBasis):
+    if isinstance(basis, AdditiveBasis):
         return basis.warp.size + len(basis.ramps.column) + sum(len(kernel.centres) for kernel in basis.kernels)
     if isinstance(basis, TransformerBasis):
         scope.agree("feature", basis.transformer.n_features_in_)
@@ -50,14 +50,14 @@ _WARP = Part(
 )
 _MATERN = Part(
     Matern,
-    inverse_length_scales=Floats("warped").of("stretch"),
+    inverse_length_scales=Floats("warped"),
     centres=Floats("centre", "warped"),
     variances=Floats("two"),
     squared_range_ratio=Number().of("ratio"),
     own=("centre",),
 )
 ADDITIVE_BASIS = Part(
-    BlendBasis,
+    AdditiveBasis,
     warp=_WARP,
     ramps=Part(Ramps, column=Integers("ramp", within="warped"), start=Floats("ramp"), width=Floats("ramp")),
     walk_variance=Floats("warped"),

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from tlmtl.bayes.legacy import GroupTrend, LegacyPosterior, OwnFit
+from tlmtl.bayes.legacy import LegacyPosterior, OwnFit
 from tlmtl.bayes.posterior import NormalNoise, Posterior
 from tlmtl.bayes.summary import Alignment
 from tlmtl.bayes.tables import GROUP, RECORD, MomentTable, Table
-from tlmtl.bayes.terms import CPTerm, InterceptTerm, LatentTerm, SlopeTerm
+from tlmtl.bayes.terms import CPTerm, GroupTrend, InterceptTerm, LatentTerm, LoadingTerm, SlopeTerm
 from tlmtl.bayes.units import LabelUnits, Units
 from tlmtl.storage.fields import Field, Floats, Integers, Many, Number, OneOf, Part, PerMode, Scope, Value
 from tlmtl.storage.schema.bases import ADDITIVE_BASIS, basis_size
@@ -65,6 +65,7 @@ _TERM = OneOf(
         usual_unexplained=Number(),
     ),
     latent=Part(LatentTerm, name=_NAME, table=_table("rank")),
+    loading=Part(LoadingTerm, name=_NAME, table=_table("rank")),
     intercept=Part(InterceptTerm, name=_NAME, table=_table("one")),
     slope=Part(
         SlopeTerm, name=_NAME, table=_table("slope"), projection=Floats("posterior_basis", "slope"), own=("slope",)

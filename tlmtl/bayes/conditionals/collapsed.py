@@ -1,0 +1,45 @@
+"""Integrating terms out of a conditional, and drawing them afterwards: the collapsed Gibbs step."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from tlmtl.bayes.design import Columns
+from tlmtl.bayes.marginal import Marginal, Rows, Weighted
+from tlmtl.bayes.state import State, Term
+
+
+class Collapsed:
+    """`rows` has some terms integrated out. Until `restore`, the state's residual holds those terms."""
+
+    def __init__(self, state: State) -> None:
+        self._state = state
+        self._stack: list[tuple[list[Term], np.ndarray, Marginal]] = []
+        self.rows: Rows = Weighted(state.precision)
+
+    @property
+    def depth(self) -> int:
+        return len(self._stack)
+
+    def integrate_out(self, terms: list[Term], columns: Columns) -> None:
+        """Add those of the terms that go by these columns. The earlier terms' keys must each lie within one of theirs."""
+        terms = [term for term in terms if term.columns == columns]
+        if terms and not any(terms[0] in done for done, _, _ in self._stack):
+            state, partition = self._state, terms[0].partition
+            design = np.hstack([state.regressors(term) for term in terms])
+            scale = np.hstack([term.scale.at_keys(len(partition)) for term in terms])
+            values = np.hstack([term.values for term in terms])
+            state.residual = state.residual + np.einsum("iw,iw->i", design, values.take(partition.index, axis=0))
+            self.rows = Marginal(self.rows, partition, design, scale)
+            self._stack.append((terms, design, self.rows))
+
+    def restore(self, rng: np.random.Generator, depth: int = 0) -> None:
+        """Draw the terms, from the last that was integrated out back to a `depth`."""
+        state = self._state
+        while self.depth > depth:
+            terms, design, marginal = self._stack.pop()
+            values, self.rows = marginal.draw(rng, state.residual), marginal.inner
+            at_rows = values.take(terms[0].partition.index, axis=0)
+            state.residual = state.residual - np.einsum("iw,iw->i", design, at_rows)
+            for term in terms:
+                term.values, values = np.hsplit(values, [term.values.shape[1]])

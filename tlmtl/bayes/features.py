@@ -1,0 +1,105 @@
+"""The feature map φ: the kernel's basis, centred and rotated to its principal axes on the training inputs."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+import tensorly as tl
+
+from tlmtl import backend
+from tlmtl.bayes.basis import AdditiveBasis
+from tlmtl.kernels import row_blocks
+
+_SAMPLE = 8000
+_EXACT_ELEMENTS = 100_000  # a larger Φ is held in single precision
+
+
+class FeatureMap(NamedTuple):
+    """φ(x) = (basis(x) − mean) @ root @ axes. With all axes, φ(x)ᵀφ(x′) would be the centred kernel."""
+
+    basis: AdditiveBasis
+    mean: np.ndarray  # (p,)
+    root: np.ndarray  # (p, p)
+    axes: np.ndarray  # (p, r), orthonormal
+
+    @classmethod
+    def of(
+        cls, basis: AdditiveBasis, variances: np.ndarray, inputs: np.ndarray, weight: np.ndarray, least: float
+    ) -> FeatureMap:
+        """Drop the axes whose weighted sum of squares is under `least`: the data say nothing about them.
+
+        `variances` are those of the coefficients of the basis's columns and ramps.
+        """
+        step = 1 + len(inputs) // _SAMPLE
+        inputs, weight = inputs[::step], weight[::step] * step
+        root = scipy.linalg.block_diag(np.diag(np.sqrt(variances)), *(kernel.whitener for kernel in basis.kernels))
+        dtype = _dtype(len(inputs) * len(root))
+        blocks = (tl.to_numpy(basis.evaluate(inputs[block])) for block in row_blocks(len(inputs), 4 * len(root)))
+        values = np.concatenate([block.astype(dtype) for block in blocks])
+        mean = np.einsum("i,ij->j", weight / weight.sum(), values, dtype=float)
+        values -= mean.astype(dtype)
+        explicit = len(variances)
+        values[:, :explicit] *= np.sqrt(variances).astype(dtype)
+        values[:, explicit:] = values[:, explicit:] @ root[explicit:, explicit:].astype(dtype)
+        values *= np.sqrt(weight).astype(dtype)[:, None]
+        return cls(basis, mean, root, principal_axes(values, least))
+
+    @classmethod
+    def empty(cls, basis: AdditiveBasis) -> FeatureMap:
+        """For rows that all have the same input."""
+        size = basis.warp.size + len(basis.kernels)
+        return cls(basis, np.zeros(size), np.zeros((size, size)), np.zeros((size, 0)))
+
+    def matrices(self, inputs: np.ndarray, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Φ (n, r), and Ψ (n, q) for these coefficients of the first functions of the centred basis."""
+        shape = len(inputs), self.axes.shape[1]
+        backend.require_memory(4 * shape[0] * shape[1], f"The features of {shape[0]:,} records", "Lower n_landmarks.")
+        dtype, mean = _dtype(len(inputs) * len(self.mean)), backend.tensor(self.mean)
+        matrix, own_matrix = np.empty(shape, dtype), np.empty((len(inputs), own.shape[1]))
+        projection = backend.tensor(self.root @ self.axes, dtype)
+        for block in row_blocks(len(inputs), 2 * len(self.mean)):
+            centred = tl.to_numpy(self.basis.evaluate(inputs[block]) - mean)
+            matrix[block] = tl.to_numpy(backend.tensor(centred, dtype) @ projection)
+            own_matrix[block] = centred[:, : len(own)] @ own
+        return matrix, own_matrix
+
+    def coefficients(self, weights: np.ndarray, scales: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Draws of L (r, D, K) as coefficients of the basis (p, D, K).
+
+        The dropped axes get draws from their prior, of these scales (D, K), since they matter far from the data.
+        """
+        prior = rng.standard_normal((len(self.mean), *scales.shape)) * scales
+        rotated = weights - np.tensordot(self.axes.T, prior, 1)
+        return np.tensordot(self.root, prior + np.tensordot(self.axes, rotated, 1), 1)
+
+
+class Features:
+    """Φ (J, r), on the backend. Its columns are close to orthogonal, which the preconditioner relies on."""
+
+    def __init__(self, matrix: np.ndarray, weight: np.ndarray) -> None:
+        self.matrix, self.weight = matrix, weight / weight.mean()
+        self.squares = np.einsum("i,ij,ij->j", self.weight.astype(matrix.dtype), matrix, matrix).astype(float)
+        self.between = np.zeros(matrix.shape[1])  # the part of those that lies between groups
+        self._tensor = backend.tensor(matrix, matrix.dtype.type)
+
+    def __matmul__(self, coefficients: np.ndarray) -> np.ndarray:
+        return np.asarray(tl.to_numpy(self._tensor @ backend.tensor(coefficients, self.matrix.dtype.type)), float)
+
+    def sums(self, values: np.ndarray) -> np.ndarray:
+        """Φᵀ values, (r, K)."""
+        return np.asarray(tl.to_numpy(backend.tensor(values.T, self.matrix.dtype.type) @ self._tensor), float).T
+
+
+def _dtype(n_elements: int) -> type:
+    return np.float64 if n_elements <= _EXACT_ELEMENTS else np.float32
+
+
+def principal_axes(values: np.ndarray, least: float) -> np.ndarray:
+    """The right singular vectors whose squared singular value is above `least`, from the smaller Gram matrix."""
+    wide = len(values) < values.shape[1]
+    strength, axes = scipy.linalg.eigh(values @ values.T if wide else values.T @ values, driver="evd")
+    keep = strength >= min(max(least, np.finfo(values.dtype).eps * strength[-1], 1e-12 * strength[-1]), strength[-1])
+    axes = values.T @ (axes[:, keep] / np.sqrt(np.abs(strength[keep]) + 1e-30)) if wide else axes[:, keep]
+    return np.asarray(axes * np.sign(np.cos(np.arange(len(axes))) @ axes + 1e-30), dtype=float)

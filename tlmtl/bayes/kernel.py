@@ -1,0 +1,127 @@
+"""The kernel's parameters, their prior, and the basis that they give.
+
+    k(x, x′) = Σⱼ lineⱼ xⱼ x′ⱼ + Σⱼ walkⱼ Brownian(Fⱼ(xⱼ), Fⱼ(x′ⱼ)) + long · Matérn(x, x′) + short · Matérn(x, x′)
+
+Fⱼ is feature j's distribution function. Each Matérn kernel has its own inverse squared length scale for each feature.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tlmtl.bayes import priors
+from tlmtl.bayes.basis import AdditiveBasis, Matern, Ramps
+from tlmtl.bayes.warp import Warp
+from tlmtl.kernels import choose_landmarks
+
+LINES, WALKS, LONG, SHORT = range(4)
+_RAMPS, _MOST_RAMPS = 512, 512  # in all, and for one column
+_ROWS_PER_RAMP = 4  # with fewer, a walk passes through every point and the noise seems to vanish
+_SAMPLE = 20_000
+_HARMONICS = 7
+
+
+class Parameters(NamedTuple):
+    """The kernel's parameters, or the derivatives of something by their logarithms."""
+
+    by_column: np.ndarray  # (4, e) the variances of lines and walks, and the two inverse squared length scales
+    matern: np.ndarray  # (2,) variances
+
+
+class AdditiveKernel:
+    """Its unknowns are logarithms: a common one for each of its parts, and deviations from those by feature.
+
+    A feature has one deviation for all parts, and one more for each.
+    """
+
+    def __init__(self, inputs: np.ndarray, n_rows: int, linear: bool, standardise: bool) -> None:
+        inputs = inputs[:: 1 + len(inputs) // _SAMPLE]
+        self.warp = Warp.of(inputs, standardise=standardise, compress=not linear)
+        self.points = self.warp.apply(inputs)
+        levels = np.array([len(np.unique(column)) for column in self.points.T], int)
+        curved = (np.arange(self.warp.size) < inputs.shape[1]) & (levels > 2) & (not linear)
+        wanted = np.minimum(levels - 1, min(_MOST_RAMPS, max(n_rows // _ROWS_PER_RAMP, 4))) * curved
+        most = max(cap for cap in range(_MOST_RAMPS + 1) if np.minimum(wanted, cap).sum() <= _RAMPS)
+        self.ramps = Ramps.of(self.points, np.minimum(wanted, most) * (most > 1))
+        has_walk = np.bincount(self.ramps.column, minlength=self.warp.size) > 0
+        self._used = np.stack([levels > 1, has_walk, *[(levels > 1) & (not linear)] * 2])
+        self.is_curved = bool(self._used[LONG].any())
+        self._medians = np.array(priors.KERNEL_MEDIANS)
+        # Among few features the inputs lie closer together, and shorter ranges can be seen.
+        crowding = (min(len(inputs), 500) / 10) ** (2 / max(np.count_nonzero(curved), 1)) / 4
+        self._medians[SHORT] = max(self._medians[SHORT], crowding * curved.any())
+        self.unknowns = np.zeros(6 + 5 * self.warp.size)
+
+    @property
+    def parameters(self) -> Parameters:
+        common, (shared, *own) = self.unknowns[:6], self.unknowns[6:].reshape(5, -1)
+        common = self._medians * np.exp(common)
+        counts = np.maximum(self._used.sum(axis=1, keepdims=True), 1)
+        by_column = common[:4, None] * np.exp(shared + np.array(own)) * self._used / counts
+        return Parameters(by_column, common[4:] * self.is_curved)
+
+    def by_unknowns(self, gradient: Parameters) -> np.ndarray:
+        """The chain rule."""
+        own = gradient.by_column * self._used
+        return np.r_[own.sum(axis=1), gradient.matern, own.sum(axis=0), own.ravel()]
+
+    def log_prior_gradient(self) -> np.ndarray:
+        common, deviations = self.unknowns[:6], self.unknowns[6:]
+        return np.r_[-common / priors.KERNEL_SCALE**2, -2 * deviations / (priors.FEATURE_SCALE**2 + deviations**2)]
+
+    def normalise(self) -> float:
+        """Make the parts' variances sum to 1. Returns their sum before."""
+        total = float(self.parameters.by_column[:LONG].sum() + self.parameters.matern.sum())
+        self.unknowns[[LINES, WALKS, 4, 5]] -= np.log(total)
+        return total
+
+    def shares(self) -> np.ndarray:
+        """The rough share of the kernel's variance that is due to each column, (e,)."""
+        by_column, matern = self.parameters
+        relevance = by_column[LONG:] / (1 + by_column[LONG:].sum(axis=1, keepdims=True))
+        shares = by_column[:LONG].sum(axis=0) + matern @ relevance
+        return np.asarray(shares / (shares.sum() or 1))
+
+    def explicit_variances(self) -> np.ndarray:
+        """Of the coefficient of each column and each ramp."""
+        by_column = self.parameters.by_column
+        return np.asarray(np.r_[by_column[LINES], by_column[WALKS, self.ramps.column] * self.ramps.share])
+
+    def basis(self, n_centres: int, rng: np.random.Generator) -> AdditiveBasis:
+        """The two Matérn kernels share the centres, which are spread evenly in each one's metric.
+
+        With no features at all, the basis is one constant.
+        """
+        by_column, variances = self.parameters
+        kernels = [] if self.warp.size else [Matern(np.zeros(0), np.zeros((1, 0)), np.array([1.0, 0.0]), 1.0)]
+        for inverse_lengths, variance in (
+            zip(np.sqrt(by_column[LONG:]), variances, strict=True) if self.is_curved else ()
+        ):
+            centres = choose_landmarks(self.points * inverse_lengths, max(n_centres // 2, 1), rng)
+            kernels.append(Matern(inverse_lengths, centres, np.array([variance, 0.0]), 1.0))
+        # The data say nothing of what happens past their range, so every feature may drift there.
+        walks = by_column[WALKS] + priors.DRIFT * self._used[WALKS] / max(self._used[WALKS].sum(), 1)
+        return AdditiveBasis(
+            self.warp, self.ramps, 6 * walks / np.maximum(np.ptp(self.points, axis=0), 1e-12), tuple(kernels)
+        )
+
+    def own_features(self, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """ψ: the leading features' lines, and the harmonics sin(π h F) of their walks, in order of prior variance.
+
+        Returns ψ's coefficients on the columns and ramps (·, q), each one's column (q,), and its prior scale (q,).
+        """
+        size, ramps = self.warp.size, self.ramps
+        n_ramps, decay = np.bincount(ramps.column, minlength=size), 1 / np.arange(1, _HARMONICS + 2)
+        variance = np.outer(self.shares(), decay**2) * (np.arange(len(decay)) < np.maximum(n_ramps, 1)[:, None])
+        order = np.argsort(-variance, axis=None, kind="stable")[: min(count, np.count_nonzero(variance))]
+        columns, harmonics = np.unravel_index(order, variance.shape)
+        coefficients = np.zeros((size + len(ramps.column), len(order)))
+        for index, (column, harmonic) in enumerate(zip(columns, harmonics, strict=True)):
+            if harmonic:
+                heights = np.sqrt(2) * np.sin(np.pi * harmonic * np.linspace(0, 1, n_ramps[column] + 1))
+                coefficients[size:][ramps.column == column, index] = np.diff(heights)
+            else:
+                coefficients[column, index] = 1
+        return coefficients, columns, decay[harmonics]

@@ -1,0 +1,58 @@
+"""Learning the kernel: Adam maximises the marginal likelihood times the prior, on one block of rows a step."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from itertools import cycle
+
+import numpy as np
+
+from tlmtl.bayes.design import Design
+from tlmtl.bayes.evidence import Evidence
+from tlmtl.bayes.kernel import LONG, AdditiveKernel
+from tlmtl.bayes.priors import KERNEL_SCALE
+from tlmtl.bayes.state import State
+
+BLOCK_ROWS = 400
+MOST_BLOCKS = 4  # the prior counts as if there were no more than this: a few dozen noisy steps learn no more
+_MOMENTUM, _MEMORY, _SMALL_GRADIENT = 0.7, 0.9, 0.03  # Adam's β₁, β₂ and ε
+
+
+def learn_kernel(
+    state: State, kernel: AdditiveKernel, n_steps: int, step_size: float, rng: np.random.Generator
+) -> None:
+    """Update the kernel, and the scales of the terms that compete with it, to the mean of the last steps."""
+    evidence, split, design = Evidence(state, kernel), len(kernel.unknowns), state.design
+    is_whole = len(design) <= 1.3 * BLOCK_ROWS
+    blocks = (
+        cycle([evidence.block(np.arange(len(design)))]) if is_whole else map(evidence.block, _rows(design, kernel, rng))
+    )
+    n_blocks = 1 if is_whole else min(len(design) / BLOCK_ROWS, MOST_BLOCKS)
+    path = [np.r_[kernel.unknowns, np.zeros(evidence.size)]]
+    mean, square = np.zeros((2, len(path[0])))
+    for step in range(1, n_steps + 1):
+        kernel.unknowns, logs = np.split(path[-1], [split])
+        _, by_kernel, by_multipliers = evidence.gradient(next(blocks), np.exp(logs))
+        prior = np.r_[kernel.log_prior_gradient(), -logs / KERNEL_SCALE**2]
+        gradient = np.r_[kernel.by_unknowns(by_kernel), by_multipliers] + prior / n_blocks
+        mean, square = _MOMENTUM * mean + (1 - _MOMENTUM) * gradient, _MEMORY * square + (1 - _MEMORY) * gradient**2
+        direction = mean / (1 - _MOMENTUM**step) / (np.sqrt(square / (1 - _MEMORY**step)) + _SMALL_GRADIENT)
+        path.append(path[-1] + step_size * min(2.2 - 2 * step / n_steps, 1) * direction)
+    kernel.unknowns, logs = np.split(np.mean(path[-max(n_steps // 4, 1) :], axis=0), [split])
+    state.functions[0].scale.multiply(np.sqrt(np.exp(logs[0]) * kernel.normalise()))
+    for term, log in zip(evidence.terms, logs[-len(evidence.terms) :], strict=True):
+        term.scale.multiply(np.exp(log / 2))
+
+
+def _rows(design: Design, kernel: AdditiveKernel, rng: np.random.Generator) -> Iterator[np.ndarray]:
+    """Rows that tell most about each other: in turn whole labels of each dimension, whole groups, and neighbours."""
+    partitions = [design.by((mode,)) for mode in design.modes] + ([] if design.groups is None else [design.groups])
+    points = kernel.warp.apply(design.rows.inputs)
+    for partition in cycle([*partitions, None]):
+        order = rng.random(len(points))
+        if partition is None:
+            order = (points - points[order.argmin()]) ** 2 @ kernel.parameters.by_column[LONG:].sum(axis=0)
+        order = order[design.records.index] + 1e-9 * rng.random(len(design))
+        if partition is not None:
+            order += rng.permutation(len(partition))[partition.index]
+        yield np.sort(np.argpartition(order, BLOCK_ROWS)[:BLOCK_ROWS])

@@ -1,0 +1,50 @@
+"""The model and its priors. y is measured from its median, in units of its robust standard deviation.
+
+For a row with features x, record r, group g and task t = (t₁ … t_N):
+
+    m = (U¹[t₁] ⊙ … ⊙ Uᴺ[t_N] + δ_t)ᵀ (c + Lᵀφ(x) + η_r + ζ_g + Γᵀφ̄_g)
+        + β₀ + Σₙ βⁿ[tₙ] + β_t + w_tᵀψ(x) + Σₙ β[r, tₙ]
+    y ~ likelihood(m, σ_t² (1 + Σⱼ hⱼ [xⱼ is missing]))
+
+φ is the kernel's feature map, φ̄_g its mean in a group, and ψ a few functions of single leading features.
+
+    β₀ ~ N(0, LEVEL²)
+    Uⁿ[l, k] ~ N(μⁿ_k, sⁿ_k² / λ)        μⁿ_k ~ N(0, FACTOR_MEAN²)        sⁿ_k ~ half-N(0, FACTOR_SCALE²)
+    any other term[key, k] ~ N(0, s_k² / λ)        s_k ~ half-Cauchy(a)        a² ~ top² χ²(SPARSITY)
+    σ_t² = σ² / λ        σ ~ half-N(0, NOISE_SCALE²)        log hⱼ ~ N(log MISSING_NOISE[0], MISSING_NOISE[1]²)
+
+Each term has its own a, which lets a term that the data do not need fade as a whole, and its half-Cauchy scales let
+single components fade. λ is the product of a multiplier for each label in the key, and of one for the task:
+
+    multiplier ~ Gamma(ν, ν), or at OTHER_UNITS_ODDS all but log-uniform        log ν ~ uniform
+
+So values have Student's t tails, and a label or task may be in other units. c, L, Γ, η and ζ have no multipliers.
+
+The kernel's parameters are not drawn, but set in the warm-up. The logarithm of each part's variance, and of each
+Matérn kernel's inverse squared length scale, is N(log KERNEL_MEDIANS, KERNEL_SCALE²). A feature's logarithms deviate
+from those by Cauchy(FEATURE_SCALE): features are treated alike until the data insist, and then may go as far as they like.
+"""
+
+LEVEL = 100.0
+FACTOR_MEAN = 1.0
+FACTOR_SCALE = 1.0
+NOISE_SCALE = 1.0
+MISSING_NOISE = 0.3, 2.0
+
+# The tops. With few distinct inputs, records' effects could hold all that the features do, so they have a low one.
+SHARED_TOP = 1.0  # of c, L, Γ and β
+RECORD_TOP = 0.1  # of η, ζ and β[r, tₙ]
+OWN_LOADING_TOP = 0.1  # of δ
+OWN_SLOPE_TOP = 0.3  # of w, as a share of the noise's standard deviation when the term is added
+SPARSITY = 0.5
+SMALLEST_SCALE = 1e-9
+
+SHAPE_LIMITS = 1.0, 200.0  # of ν
+NOISE_SHAPE_LIMITS = 0.2, 1000.0
+OTHER_UNITS_ODDS = 1e-4
+OTHER_UNITS_SHAPE, OTHER_UNITS_RATE = 0.02, 1e-14
+
+KERNEL_MEDIANS = 0.4, 0.1, 0.2, 2.0, 0.45, 0.05  # lines, walks; long and short: inverse squared lengths, variances
+KERNEL_SCALE = 2.5
+FEATURE_SCALE = 0.4
+DRIFT = 0.02  # the variance that all features' walks gain at least, past the range of the training data

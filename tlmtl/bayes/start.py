@@ -1,0 +1,177 @@
+"""The terms that some rows call for, and the state that a chain starts from."""
+
+from __future__ import annotations
+
+from typing import TypeVar
+
+import numpy as np
+import pandas as pd
+
+from tlmtl.bayes import priors
+from tlmtl.bayes.design import Columns, Design, Labels
+from tlmtl.bayes.marginal import Partition
+from tlmtl.bayes.scales import Multiplier, Scale
+from tlmtl.bayes.state import Factor, Function, State, Term, Times
+from tlmtl.bayes.tables import GROUP, RECORD
+from tlmtl.likelihoods import Likelihood
+
+_SHARED_KEYS = 0.9  # with more keys than this share of the rows, a term could hardly be told from the noise
+FACTOR_START = 0.5, 0.8  # the mean and the scale of a new component's rows
+
+Units = dict[Columns, np.ndarray]  # a factor for each label of a dimension, and for each task
+AnyTerm = TypeVar("AnyTerm", bound=Term)
+
+
+def initial_state(
+    design: Design, likelihood: Likelihood, rank: int, separate: bool, with_effects: bool, rng: np.random.Generator
+) -> State:
+    """Levels by median polish, units by the same on the sizes of what that leaves, and random factors.
+
+    `separate` allows the tasks' own loadings, and `with_effects` the effects of records and groups.
+    """
+    response, modes = likelihood.start(), design.modes
+    own = [(mode,) for mode in modes if design.rows.shape[mode] > 1]
+    own += _distinct(design, [modes], [(), *own])
+    levels, residual = _median_polish(design, own, response)
+    units, typical = _units(design, own, residual)
+    each = np.full(rank, typical / np.sqrt(rank))
+
+    def term(made: type[AnyTerm], name: str, columns: Columns, times: Times, size: np.ndarray, top: float) -> AnyTerm:
+        partition, tops = design.by(columns), np.full(len(size), top)
+        return made(name, columns, partition, times, np.zeros((len(partition), len(size))), Scale(size, tops, tops))
+
+    def intercepts(columns: Columns) -> Term:
+        size = np.maximum([1.5 * np.median(np.abs(levels[columns]))], 0.3 * typical)
+        one = term(Term, "intercept", columns, Times.ONE, size, priors.SHARED_TOP)
+        one.values, one.scale.multipliers = levels[columns][:, None], multipliers(design, columns, units)
+        one.scale.multipliers[-1].values /= np.maximum((one.values / one.scale.at_keys(len(one.values))) ** 2 / 9, 1)
+        return one
+
+    groups, has_features = [(GROUP,)] * (design.groups is not None), len(design.records) > 1
+    records = (RECORD,) if design.groups is None or design.records.lies_within(design.groups) else (RECORD, GROUP)
+    shared = _distinct(design, [*groups, records] * with_effects, [()])[::-1]
+    visits = _distinct(design, [(RECORD,), *((RECORD, mode) for mode in modes)] * with_effects, [(), *own, *shared])
+    functions = [term(Function, "function", (RECORD,), Times.LOADINGS, each, priors.SHARED_TOP)] * has_features
+    if has_features and (GROUP,) in shared and not design.by((GROUP,)).lies_within(design.records):
+        functions.append(term(Function, "group means", (GROUP,), Times.LOADINGS, 0.3 * each, priors.SHARED_TOP))
+    own_loadings = []
+    if separate and has_features and len(modes) > 1 and modes in own:
+        own_loadings = [term(Term, "own loadings", modes, Times.COMPONENTS, np.full(rank, 0.3), priors.OWN_LOADING_TOP)]
+        own_loadings[0].scale.multipliers = multipliers(design, modes, units, np.zeros(rank, int))
+    noise = Scale(np.array([0.7 * typical]), np.array([priors.NOISE_SCALE]))
+    noise.multipliers = multipliers(design, modes, units, limits=priors.NOISE_SHAPE_LIMITS)
+    state = State(
+        design,
+        likelihood,
+        level=float(levels[()][0]),
+        factors=[_factor(design, mode, rank, units, rng) for mode in modes],
+        constant=term(Term, "constant", (), Times.LOADINGS, np.full(rank, 0.3 / np.sqrt(rank)), priors.SHARED_TOP),
+        functions=functions,
+        effects=[term(Term, "effect", one, Times.LOADINGS, 0.3 * each, priors.RECORD_TOP) for one in shared],
+        own=[intercepts(columns) for columns in own],
+        own_loadings=own_loadings,
+        visits=[
+            term(Term, "intercept", one, Times.ONE, np.array([0.3 * typical]), priors.RECORD_TOP) for one in visits
+        ],
+        noise=noise,
+        missing_noise=priors.MISSING_NOISE[0] * design.missing.any(axis=0),
+    )
+    move(state, design, likelihood)
+    return state
+
+
+def move(state: State, design: Design, likelihood: Likelihood) -> None:
+    """Put a state on other rows of the same tasks. What belongs to records and groups starts again from zero."""
+    state.design, state.likelihood, state.response = design, likelihood, likelihood.start()
+    for term in [*state.terms, *state.own_loadings, *(factor.deviations for factor in state.factors)]:
+        term.partition = design.by(term.columns)
+        if min(term.columns, default=0) < 0:
+            term.values = np.zeros((len(term.partition), term.values.shape[1]))
+    state.own_features = np.zeros(
+        (len(design.records), max((1 + max(t.features, default=-1) for t in state.own), default=0))
+    )
+    state.resolution = _resolution(design, state.response)
+    state.weight, state.precision = np.ones(len(design)), design.count / state.noise_variance()
+    state.refresh()
+
+
+def multipliers(
+    design: Design,
+    columns: Columns,
+    units: Units,
+    block: np.ndarray = np.zeros(1, int),  # noqa: B008
+    limits: tuple[float, float] = priors.SHAPE_LIMITS,
+) -> list[Multiplier]:
+    """For a term that goes by one dimension or by task: one for each of its labels, and one for the task."""
+    found = []
+    for outer, unit in units.items():
+        if set(outer) <= set(columns):
+            parts = Partition(np.arange(len(unit))) if outer == columns else Labels(design, outer[0])
+            blocks = block * (outer == columns)
+            found.append(Multiplier(outer, parts, blocks, np.outer(unit**-2, np.ones(blocks.max() + 1)), limits))
+    return found
+
+
+def robust_scale(deviations: np.ndarray) -> float:
+    """The root mean square, with the largest twentieth of the deviations that are not zero pulled in."""
+    sizes = np.abs(deviations)
+    return float(np.sqrt(np.mean(np.minimum(sizes, np.quantile(sizes[sizes > 0], 0.95)) ** 2))) if sizes.any() else 0.0
+
+
+def _distinct(design: Design, wanted: list[Columns], taken: list[Columns]) -> list[Columns]:
+    """Those partitions whose keys rows share, and that are not ones taken already under another name."""
+    kept: list[Columns] = []
+    for columns in wanted:
+        one, others = design.by(columns), map(design.by, [*taken, *kept])
+        is_new = not any(one.lies_within(other) and other.lies_within(one) for other in others)
+        if is_new and np.count_nonzero(one.counts) < _SHARED_KEYS * design.count.sum():
+            kept.append(columns)
+    return kept
+
+
+def quantiles(partition: Partition, values: np.ndarray, level: float = 0.5) -> np.ndarray:
+    found = pd.Series(values).groupby(partition.index).quantile(level)
+    return found.reindex(range(len(partition)), fill_value=0.0).to_numpy()
+
+
+def _median_polish(design: Design, own: list[Columns], values: np.ndarray) -> tuple[Units, np.ndarray]:
+    """Tukey's additive fit, and its residuals. A key with one or two rows, which may be outliers, gets nothing."""
+    levels = {}
+    for columns in [(), *sorted(own, key=lambda columns: len(design.by(columns)))]:
+        partition = design.by(columns)
+        levels[columns] = quantiles(partition, values) * (partition.counts > 2)
+        values = values - levels[columns][partition.index]
+    return levels, values
+
+
+def _units(design: Design, own: list[Columns], residual: np.ndarray) -> tuple[Units, float]:
+    """A factor for each label and task, as far as its residuals' size is beyond chance, and the typical size."""
+    units, sizes = {}, np.abs(residual)
+    for columns in sorted(own, key=lambda columns: len(design.by(columns))):
+        partition = design.by(columns)
+        found = quantiles(partition, sizes, 0.7)
+        usable = (found > 0) & (partition.counts > 4)
+        logs = np.log(np.where(usable, found, 1))
+        logs = (logs - np.median(logs[usable]) if usable.any() else logs) * usable
+        units[columns] = np.exp(np.sign(logs) * np.maximum(np.abs(logs) - 2 / np.sqrt(partition.counts + 1), 0))
+        sizes = sizes / units[columns][partition.index]
+    return units, robust_scale(sizes) or 1e-3
+
+
+def _factor(design: Design, mode: int, rank: int, units: Units, rng: np.random.Generator) -> Factor:
+    """The first component starts as what all labels have in common."""
+    partition = design.by((mode,))
+    mean, size = (np.r_[first, np.full(rank - 1, rest)] for first, rest in zip((1.0, 0.2), FACTOR_START, strict=True))
+    unit = units.get((mode,), np.ones(len(partition)))
+    rows = unit[:, None] * (mean + size * rng.standard_normal((len(partition), rank)))
+    local = multipliers(design, (mode,), {(mode,): np.maximum(unit, 1)}, np.zeros(rank, int))
+    scale = Scale(size, np.full(rank, priors.FACTOR_SCALE), None, local)
+    return Factor(mean, Term("factor", (mode,), partition, Times.COMPONENTS, rows - mean, scale))
+
+
+def _resolution(design: Design, response: np.ndarray) -> np.ndarray:
+    """A value that many rows share was rounded, to about its distance from the nearest other one."""
+    values, value = np.unique(response, return_inverse=True)
+    gaps = np.r_[np.inf, np.diff(values), np.inf if len(values) > 1 else 0]
+    gap = np.where(np.bincount(value, design.count) > 2, np.minimum(gaps[1:], gaps[:-1]), 0)
+    return design.tasks.sum(design.count * (gap[value] ** 2 / 12 + 1e-20))

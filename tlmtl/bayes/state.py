@@ -1,0 +1,185 @@
+"""Every unknown of the model. A conditional replaces arrays and never writes to them, so a draw can be kept as it is."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from enum import Enum
+from functools import reduce
+
+import numpy as np
+
+from tlmtl.bayes.design import Design
+from tlmtl.bayes.features import Features
+from tlmtl.bayes.marginal import Partition
+from tlmtl.bayes.scales import Scale
+from tlmtl.likelihoods import Likelihood
+
+Index = np.ndarray | slice
+ALL = slice(None)
+
+
+class Times(Enum):
+    """What a term's values multiply."""
+
+    ONE = "1"
+    LOADINGS = "u_t"
+    COMPONENTS = "Lᵀφ(x) + η + ζ"
+    OWN_FEATURES = "ψ(x)"
+
+
+@dataclass(eq=False)
+class Term:
+    """Values (J, W) for each key of a partition, with independent normal priors of mean 0."""
+
+    name: str
+    columns: tuple[int, ...]  # of a row's key
+    partition: Partition
+    times: Times
+    values: np.ndarray
+    scale: Scale
+    features: np.ndarray = field(default_factory=lambda: np.zeros(0, int))  # the columns of ψ that it has
+
+    @property
+    def coefficients(self) -> np.ndarray:
+        """What the prior is on."""
+        return self.values
+
+    def at_rows(self, rows: Index = ALL) -> np.ndarray:
+        return self.values.take(self.partition.index[rows], axis=0)
+
+    def multiply(self, factors: np.ndarray) -> None:
+        """Multiply each column, and its scale."""
+        self.values = self.values * factors
+        self.scale.multiply(factors)
+
+    def keep(self, columns: np.ndarray) -> None:
+        self.values = self.values[:, columns]
+        self.scale.keep(columns)
+        if self.times is Times.OWN_FEATURES:
+            self.features = self.features[columns]
+
+    def mix(self, columns: np.ndarray, mixing: np.ndarray) -> None:
+        """Keep some columns, with the others added to them by `mixing` (W, W′)."""
+        before, values = np.linalg.norm(self.values, axis=0)[columns], self.values @ mixing
+        self.keep(columns)
+        self.values = values
+        self.scale.multiply((np.linalg.norm(values, axis=0) + 1e-100) / (before + 1e-100))
+
+    def append(self, scales: np.ndarray) -> None:
+        """Add columns of zeros."""
+        self.values = np.pad(self.values, ((0, 0), (0, len(scales))))
+        self.scale.append(scales)
+
+
+class Function(Term):
+    """A term whose values are Φ L, with the prior on L (r, K)."""
+
+    basis: Features
+    weights: np.ndarray
+
+    @property
+    def coefficients(self) -> np.ndarray:
+        return self.weights
+
+    def use(self, basis: Features) -> None:
+        """Change Φ, and keep as much of the values as it can express."""
+        self.basis = basis
+        self.set(basis.sums(self.values * basis.weight[:, None]) / (basis.squares[:, None] + 1))
+
+    def set(self, weights: np.ndarray) -> None:
+        self.weights, self.values = weights, self.basis @ weights
+
+    def multiply(self, factors: np.ndarray) -> None:
+        super().multiply(factors)
+        self.weights = self.weights * factors
+
+    def mix(self, columns: np.ndarray, mixing: np.ndarray) -> None:
+        super().mix(columns, mixing)
+        self.weights = self.weights @ mixing
+
+    def append(self, scales: np.ndarray) -> None:
+        super().append(scales)
+        self.weights = np.pad(self.weights, ((0, 0), (0, len(scales))))
+
+
+@dataclass(eq=False)
+class Factor:
+    """Uⁿ: a mean row μ (K,), and each label's deviation from it."""
+
+    mean: np.ndarray
+    deviations: Term
+
+    @property
+    def rows(self) -> np.ndarray:
+        return self.mean + self.deviations.values
+
+
+@dataclass(eq=False)
+class State:
+    design: Design
+    likelihood: Likelihood
+    level: float
+    factors: list[Factor]
+    constant: Term  # the row of L for the constant in φ
+    functions: list[Function]  # the rest of L; and Γ, if there are groups
+    effects: list[Term]  # η and ζ, in that order, where the rows have them
+    own: list[Term]  # β of labels and tasks, and w of tasks
+    own_loadings: list[Term]  # δ, where tasks have it
+    visits: list[Term]  # β of a label within a record
+    noise: Scale  # by task
+    missing_noise: np.ndarray  # (d,) what the lack of each feature adds to the noise variance, as a share of it
+    own_features: np.ndarray = field(init=False)  # ψ, (n, q)
+    resolution: np.ndarray = field(init=False)  # (T,) the sum of squares that rounding alone gives a task
+    # Of each row:
+    loadings: np.ndarray = field(init=False)  # u_t, (m, K)
+    response: np.ndarray = field(init=False)
+    residual: np.ndarray = field(init=False)
+    weight: np.ndarray = field(init=False)  # from the likelihood
+    precision: np.ndarray = field(init=False)
+    n_sweeps: int = 0
+
+    @property
+    def rank(self) -> int:
+        return len(self.factors[0].mean)
+
+    @property
+    def shared(self) -> list[Term]:
+        """The terms that act through u_t."""
+        return [self.constant, *self.functions, *self.effects]
+
+    @property
+    def terms(self) -> list[Term]:
+        """Their sum, with the level, is the mean. δ is not among them, since it acts through u_t."""
+        return [*self.shared, *self.own, *self.visits]
+
+    def latent(self, rows: Index = ALL) -> np.ndarray:
+        """What u_t multiplies, (m, K)."""
+        return np.asarray(reduce(np.add, (term.at_rows(rows) for term in self.shared)))
+
+    def regressors(self, term: Term, rows: Index = ALL) -> np.ndarray:
+        """What a term's values multiply at each row, (m, W)."""
+        if term.times is Times.OWN_FEATURES:
+            return self.own_features[:, term.features].take(self.design.records.index[rows], axis=0)
+        if term.times is Times.COMPONENTS:
+            return self.latent(rows)
+        return self.loadings[rows] if term.times is Times.LOADINGS else np.ones((len(self.design), 1))[rows]
+
+    def part(self, term: Term, rows: Index = ALL) -> np.ndarray:
+        """A term's part of each row's mean, (m,)."""
+        return np.einsum("iw,iw->i", self.regressors(term, rows), term.at_rows(rows))
+
+    def update_loadings(self) -> None:
+        self.loadings = self.design.loadings([factor.rows for factor in self.factors])
+        for term in self.own_loadings:
+            self.loadings += term.at_rows()
+
+    def refresh(self) -> None:
+        """Work out the loadings and the residual anew, after a change that was not a conditional's."""
+        self.update_loadings()
+        self.residual = self.response - self.level - sum(map(self.part, self.terms))
+
+    def noise_variance(self) -> np.ndarray:
+        """Of one observation in each row, (m,)."""
+        design, rows = self.design, self.design.rows
+        variance = self.noise.at_keys(len(design.tasks))[design.tasks.index, 0] ** 2 * design.count / rows.weight
+        return np.asarray(variance * (1 + design.missing @ self.missing_noise)[rows.record])

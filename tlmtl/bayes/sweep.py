@@ -1,0 +1,39 @@
+"""One sweep of the Gibbs sampler."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from tlmtl.bayes.conditionals.labels import draw_labels, draw_visits
+from tlmtl.bayes.conditionals.noise import draw_missing_noise, draw_noise, draw_response
+from tlmtl.bayes.conditionals.shared import draw_leading, draw_shared
+from tlmtl.bayes.conditionals.term_scales import draw_scales
+from tlmtl.bayes.state import State
+
+_GROSS_WEIGHT, _GROSS_BOOST = 0.01, 13.0
+
+
+def sweep(state: State, rng: np.random.Generator) -> None:
+    draw_response(state, rng)
+    draw_shared(state, rng)
+    draw_leading(state, rng)
+    draw_labels(state, rng)
+    draw_visits(state, rng)
+    draw_scales(state, rng)
+    draw_noise(state, rng)
+    draw_missing_noise(state, rng)
+    state.n_sweeps += 1
+
+
+def held_sweep(state: State, rng: np.random.Generator) -> None:
+    """A sweep of the warm-up that holds all scales, so that no new component fades before it has found its signal.
+
+    Gross errors get the weight that they would have as ordinary ones, so that a rare but real effect is found.
+    """
+    draw_response(state, rng)
+    state.precision = state.precision * np.where(state.weight < _GROSS_WEIGHT, _GROSS_BOOST, 1)
+    draw_shared(state, rng)
+    draw_leading(state, rng)
+    draw_labels(state, rng, with_scales=False)
+    draw_visits(state, rng)
+    state.n_sweeps += 1

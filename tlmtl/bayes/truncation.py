@@ -1,0 +1,82 @@
+"""Adaptive truncation: the warm-up carries only the components and terms that their priors have not shrunk away.
+
+The shrinkage priors decide what the model needs. What has faded would only cost time.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from tlmtl.bayes.start import FACTOR_START
+from tlmtl.bayes.state import State, Term, Times
+
+# What has faded explains less than this share of the noise variance.
+FADED_COMPONENT, FADED_TERM = 0.02, 0.01
+SPARES, GROWTH = 2, 0.6
+
+
+def adapt_rank(state: State, most: int, rng: np.random.Generator) -> None:
+    """Drop the components that have faded, bar two spares. If there are not two, add more, up to `most`."""
+    steps = _eliminations(state)
+    if len(steps) <= SPARES and state.rank < most:
+        _add_components(state, min(max(int(GROWTH * state.rank), SPARES), most - state.rank), rng)
+    else:
+        kept, mixing = steps[max(len(steps) - 1 - SPARES, 0)]
+        for factor in state.factors:
+            factor.mean = factor.mean[kept]
+        for term in [*state.own_loadings, *(factor.deviations for factor in state.factors)]:
+            term.keep(kept)
+        for term in state.shared:
+            term.mix(kept, mixing)
+    state.refresh()
+
+
+def drop_faded_terms(state: State) -> None:
+    """Drop the faded slopes, own loadings and effects of records."""
+
+    def activity(term: Term) -> np.ndarray:
+        return np.asarray(state.precision @ (state.regressors(term) * term.at_rows()) ** 2 / len(state.design))
+
+    for term in [term for term in state.own if term.times is Times.OWN_FEATURES]:
+        if len(kept := np.flatnonzero(activity(term) > FADED_TERM)):
+            term.keep(kept)
+        else:
+            state.own.remove(term)
+    for terms in (state.effects, state.own_loadings, state.visits):
+        terms[:] = [t for t in terms if t.partition is state.design.groups or activity(t).sum() > FADED_TERM]
+    state.refresh()
+
+
+def _eliminations(state: State) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Backward elimination: the components kept at each step, and the mixing (K, K′) that makes up for the others.
+
+    A component has faded if, with the others' loadings standing in for its own by least squares, little is lost.
+    """
+    scaled, latent = state.loadings * np.sqrt(state.precision)[:, None], state.latent()
+    gram = scaled.T @ scaled / len(scaled)
+    gram += np.diag(1e-9 * gram.diagonal() + 1e-200)
+    weight = scaled**2 @ (1 / gram.diagonal())
+    moments = latent.T @ (latent * (weight / weight.sum())[:, None])
+    steps = [(np.arange(state.rank), np.eye(state.rank))]
+    while len(kept := steps[-1][0]) > 1:
+        mixing, inverse = steps[-1][1], np.linalg.inv(gram[np.ix_(kept, kept)])
+        loss = np.einsum("kj,kl,lj->j", mixing, moments, mixing) / inverse.diagonal()
+        if loss[least := np.argmin(loss)] > FADED_COMPONENT:
+            break
+        mixing = mixing - np.outer(mixing[:, least], inverse[least] / inverse[least, least])
+        steps.append((np.delete(kept, least), np.delete(mixing, least, axis=1)))
+    return steps
+
+
+def _add_components(state: State, count: int, rng: np.random.Generator) -> None:
+    """They start at random, and at half the size of the noise."""
+    (mean, scale), size = FACTOR_START, np.full(count, 0.5 * np.median(state.precision) ** -0.5)
+    for factor in state.factors:
+        rows, factor.mean = factor.deviations, np.r_[factor.mean, np.full(count, mean)]
+        rows.append(np.full(count, scale))
+        rows.values[:, -count:] = rng.standard_normal((len(rows.values), count))
+        rows.values[:, -count:] *= rows.scale.at_keys(len(rows.values))[:, -count:]
+    for term in state.shared:
+        term.append(0.3 * size if term in state.effects else size)
+    for term in state.own_loadings:
+        term.append(np.full(count, 0.3))

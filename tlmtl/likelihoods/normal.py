@@ -1,0 +1,45 @@
+"""Noise that is all but normal, and that outliers cannot drag far."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import betaln, expit
+
+from tlmtl.likelihoods.base import Working
+
+DEGREES = 25.0  # ν
+GROSS_LOG_ODDS, GROSS_SCALE = -35.0, 20.0
+
+
+class Normal:
+    """y = mean + σ e, where e is Student's t with many degrees of freedom or, very rarely, a wide Cauchy.
+
+    A row counts nearly in full up to three standard deviations and less beyond, so a large real effect is still
+    learned. Past about twenty it is a gross error, which does not even count as noise. Where many rows share one
+    value, such as zero, σ is small because of them, so the tails thin to measure against the other rows.
+    """
+
+    def __init__(self, y: np.ndarray, count: np.ndarray) -> None:
+        commonest = np.bincount(np.unique(y, return_inverse=True)[1], count).max()
+        ties = count.sum() / (count.sum() - commonest + 1)
+        self.y, self.degrees, self.gross_log_odds = y, DEGREES * ties, GROSS_LOG_ODDS * ties
+
+    @property
+    def noise_ratio(self) -> float:
+        return self.degrees / (self.degrees - 2)
+
+    def start(self) -> np.ndarray:
+        return self.y
+
+    def draw(self, rng: np.random.Generator, mean: np.ndarray, variance: np.ndarray) -> Working:
+        """A t with ν degrees and scale c is a normal of precision λ, and λ | e ~ Gamma((ν + 1)/2, (νc² + e²)/2)."""
+        squares = (self.y - mean) ** 2 / variance
+        log_odds = self.gross_log_odds + _log_t(squares, 1, GROSS_SCALE) - _log_t(squares, self.degrees, 1)
+        is_gross = rng.random(len(mean)) < expit(log_odds)
+        rate = (np.where(is_gross, GROSS_SCALE**2, self.degrees) + squares) / 2
+        return Working(self.y, rng.gamma(np.where(is_gross, 1, (self.degrees + 1) / 2)) / rate)
+
+
+def _log_t(squares: np.ndarray, degrees: float, scale: float) -> np.ndarray:
+    width = degrees * scale**2
+    return -(degrees + 1) / 2 * np.log1p(squares / width) - np.log(width) / 2 - betaln(0.5, degrees / 2)
