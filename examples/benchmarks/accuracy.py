@@ -2,35 +2,22 @@
 
     python examples/benchmarks/accuracy.py [--against lightgbm catboost search ...] [--cases bike school ...]
 
-"search" is TensorLSSVRCV; rivals.py has the rest. A case under 20,000 rows is the mean of three splits. Times are
-for fitting and predicting, any search included.
+"search" is TensorLSSVRCV; rivals.py has the rest. A case under 20,000 rows is the mean of three splits. Times are CPU
+seconds for fitting and predicting, any search included: set OMP_NUM_THREADS=1, or idle threads count too.
 """
 
 import argparse
-import time
 from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 from cases import CASES
 from rivals import RIVALS, Split
+from scoring import geometric_mean, groups_of, score_bayesian, score_other
 
-from tlmtl import BayesianTensorLSSVR, TensorLSSVRCV
+from tlmtl import TensorLSSVRCV
 
-OURS, LEVEL = "bayesian", 0.9
-
-
-def groups_of(split: Split) -> np.ndarray | None:
-    """The units that a split keeps whole, if they span rows. The rivals use them to choose validation rows."""
-    return split.unit if len(np.unique(split.unit)) < len(split.unit) else None
-
-
-def bayesian(split: Split, with_groups: bool) -> tuple[np.ndarray, float]:
-    """Predictions, and the share of test rows inside their intervals."""
-    model = BayesianTensorLSSVR(split.tasks, on_unseen="ignore", random_state=0)
-    model.fit(split.X, split.y, groups=groups_of(split) if with_groups else None)
-    lower, upper = model.predict_interval(split.X_test, LEVEL)
-    return (lower + upper) / 2, split.y_test.between(lower, upper).mean()
+OURS = "bayesian"
 
 
 def search(split: Split) -> np.ndarray:
@@ -47,10 +34,8 @@ def measure(name: str, others: list[str], with_groups: bool) -> list[dict]:
     for seed in range(3 if len(case.table) < 20_000 else 1):
         split = Split.of(case, seed)
         for method in (OURS, *others):
-            start = time.perf_counter()
-            predicted, coverage = bayesian(split, with_groups) if method == OURS else (OTHERS[method](split), np.nan)
-            seconds, error = time.perf_counter() - start, np.sqrt(np.mean(np.asarray(predicted - split.y_test) ** 2))
-            results.append({"case": name, "method": method, "rmse": error, "seconds": seconds, "coverage": coverage})
+            score = score_bayesian(split, with_groups) if method == OURS else score_other(OTHERS[method], split)
+            results.append({"case": name, "method": method, **score._asdict()})
     return results
 
 
@@ -61,8 +46,8 @@ def report(results: pd.DataFrame) -> None:
     print("\nTest RMSE")
     print(errors.assign(over_best_rival=ratio, coverage=means["coverage", OURS]).round(4).to_string())
     if ratio.notna().any():
-        print(f"Over the best rival: geometric mean {np.exp(np.log(ratio).mean()):.3f}, worst {ratio.max():.3f}")
-    print("\nSeconds for one split")
+        print(f"Over the best rival: geometric mean {geometric_mean(ratio.dropna()):.3f}, worst {ratio.max():.3f}")
+    print("\nCPU seconds for one split")
     print(means["seconds"].round(1).to_string())
     totals = results.groupby("method", sort=False)["seconds"].sum()
     print("For all splits:", ", ".join(f"{method} {seconds:.0f}" for method, seconds in totals.items()))
