@@ -25,7 +25,8 @@ from tlmtl.likelihoods import Likelihood
 
 FIRST_RANK = 8
 ROUNDS = 2, 3  # of adapting the rank, before each update of the kernel
-KERNEL_STEPS = (40, 0.35), (40, 0.15)  # the number and the size of Adam's steps in those updates
+KERNEL_STEPS = (40, 0.35), (50, 0.2)  # the number and the size of Adam's steps in those updates
+BLOCK_ROWS = 400, 900  # the fewest and the most rows for one of those steps
 PILOT_CENTRES = 128, 256
 PILOT_ROWS = 16_000  # the warm-up of a larger fit runs on about this many
 FAINTEST = 0.2  # the signal-to-noise ratio under which an axis of φ is dropped
@@ -104,7 +105,13 @@ class Chain:
             if stage:
                 drop_faded_terms(state)
             if state.functions:
-                learn_kernel(state, self.kernel, *KERNEL_STEPS[stage], self.rng)
+                learn_kernel(
+                    state,
+                    self.kernel,
+                    *KERNEL_STEPS[stage],
+                    int(np.clip(stage * len(design) / 12, *BLOCK_ROWS)),
+                    self.rng,
+                )
         if state.design is not design:
             move(state, design, self._likelihood(design))
         self._use_kernel(n_centres)

@@ -26,7 +26,7 @@ from tlmtl.kernels.functions import negative_squared_distances
 
 OWN_START = 0.3  # √a_S, at a multiplier of 1
 NOISE_FLOOR = 0.5  # of the median noise variance, added to every row's: or one noiseless task would decide the kernel
-_LARGEST_VARIANCE = 1e9  # over the noise's: beyond it a prior is flat, and a Cholesky factor loses its digits
+_LARGEST_VARIANCE = 1e8  # over the noise's. A Cholesky factor would lose its digits, so any excess is taken as drawn
 
 
 class Block(NamedTuple):
@@ -58,30 +58,31 @@ class Evidence:
         loadings, unit = state.loadings[rows] * root, state.noise.at_keys(len(design.tasks))[design.tasks.index[rows]]
 
         def fill(covariance: np.ndarray, values: np.ndarray, partition: Partition) -> None:
-            values = values / np.sqrt(1 + (values**2).sum(axis=1, keepdims=True) / _LARGEST_VARIANCE)
             np.dot(values := values.astype(covariance.dtype), values.T.copy(), out=covariance)
             if np.ptp(key := partition.index[rows].astype(np.int32)):
                 covariance *= key[:, None] == key
 
-        with_kernel, plain = (
-            np.empty((1 + len(self._own), size, size), self._dtype),
-            np.empty((len(self.terms), size, size)),
-        )
+        with_kernel = np.empty((1 + len(self._own), size, size), self._dtype)
         fill(with_kernel[0], loadings * state.functions[0].scale.values, design.by(()))
         for covariance, partition in zip(with_kernel[1:], self._own, strict=True):
             fill(covariance, OWN_START * unit * root, partition)
+        response, plain = state.response[rows] - state.level, np.empty((len(self.terms), size, size))
         for covariance, term in zip(plain, self.terms, strict=True):
-            scale = term.scale.at_keys(len(term.partition))[term.partition.index[rows]]
-            fill(covariance, scale * (loadings if term.times is Times.LOADINGS else root), term.partition)
+            values = term.scale.at_keys(len(term.partition))[term.partition.index[rows]]
+            values = values * (loadings if term.times is Times.LOADINGS else root)
+            kept = np.minimum(_LARGEST_VARIANCE / ((values**2).sum(axis=1) + 1e-300), 1) ** 0.5
+            fill(covariance, values * kept[:, None], term.partition)
+            response -= (1 - kept) * state.part(term, rows)
         points = self._kernel.warp.apply(design.rows.inputs[np.unique(record)])
         explicit = np.hstack([points, self._kernel.ramps.evaluate(points) - self._ramp_mean])
-        response = (state.response[rows] - state.level) * root[:, 0]
-        return Block(response, numbered(record), points - points.mean(axis=0), explicit, with_kernel, plain)
+        return Block(
+            response * root[:, 0], numbered(record), points - points.mean(axis=0), explicit, with_kernel, plain
+        )
 
     def gradient(self, block: Block, multipliers: np.ndarray) -> tuple[float, Parameters, np.ndarray]:
         """The log marginal likelihood, and its derivatives by the logarithms of the parameters and the multipliers."""
         kernel, dtype, split = self._kernel, self._dtype, len(block.with_kernel)
-        (by_column, variances), n_columns = kernel.parameters, kernel.warp.size
+        (by_column, variances, _), n_columns = kernel.parameters, kernel.warp.size
         explicit: np.ndarray = (block.explicit * np.sqrt(kernel.explicit_variances())).astype(dtype)
         scaled = [block.points * np.sqrt(3 * one) for one in by_column[LONG:] if kernel.is_curved]
         materns = [_matern(points, variance, dtype) for points, variance in zip(scaled, variances, strict=False)]
@@ -101,7 +102,8 @@ class Evidence:
         add = membership(block.record, len(block.points)).astype(dtype)
         slope = add @ (add @ (slope * tasks)).T
         slope = (slope + slope.T) / 2  # by the kernel
-        by_explicit, found = np.einsum("ij,ij->j", slope @ explicit, explicit), Parameters(0 * by_column, np.zeros(2))
+        by_explicit = np.einsum("ij,ij->j", slope @ explicit, explicit)
+        found = Parameters(0 * by_column, np.zeros(2), by_explicit[n_columns:])
         found.by_column[:LONG] = (
             by_explicit[:n_columns],
             np.bincount(kernel.ramps.column, by_explicit[n_columns:], n_columns),

@@ -12,6 +12,7 @@ from tlmtl import backend
 from tlmtl.bayes.basis import AdditiveBasis
 from tlmtl.kernels import row_blocks
 
+_DROPPED = 32
 _SAMPLE = 8000
 _EXACT_ELEMENTS = 100_000  # a larger Φ is held in single precision
 
@@ -65,14 +66,10 @@ class FeatureMap(NamedTuple):
             own_matrix[block] = centred[:, : len(own)] @ own
         return matrix, own_matrix
 
-    def coefficients(self, weights: np.ndarray, scales: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Draws of L (r, D, K) as coefficients of the basis (p, D, K).
-
-        The dropped axes get draws from their prior, of these scales (D, K), since they matter far from the data.
-        """
-        prior = rng.standard_normal((len(self.mean), *scales.shape)) * scales
-        rotated = weights - np.tensordot(self.axes.T, prior, 1)
-        return np.tensordot(self.root, prior + np.tensordot(self.axes, rotated, 1), 1)
+    def dropped(self, rng: np.random.Generator) -> np.ndarray:
+        """Random functions (p, s) along the dropped axes. Their sum of squares estimates the prior variance there."""
+        directions = rng.standard_normal((len(self.mean), _DROPPED)) / np.sqrt(_DROPPED)
+        return np.asarray(self.root @ (directions - self.axes @ (self.axes.T @ directions)))
 
 
 class Features:

@@ -21,6 +21,7 @@ _RAMPS, _MOST_RAMPS = 512, 512  # in all, and for one column
 _ROWS_PER_RAMP = 4  # with fewer, a walk passes through every point and the noise seems to vanish
 _SAMPLE = 20_000
 _HARMONICS = 7
+_FAIR = 0.15
 
 
 class Parameters(NamedTuple):
@@ -28,10 +29,11 @@ class Parameters(NamedTuple):
 
     by_column: np.ndarray  # (4, e) the variances of lines and walks, and the two inverse squared length scales
     matern: np.ndarray  # (2,) variances
+    steps: np.ndarray  # (q,) a factor of each ramp's variance, so that a walk may jump in a few places
 
 
 class AdditiveKernel:
-    """Its unknowns are logarithms: a common one for each of its parts, and deviations from those by feature.
+    """Its unknowns are logarithms: a common one for each of its parts, and deviations from those by feature and by ramp.
 
     A feature has one deviation for all parts, and one more for each.
     """
@@ -52,24 +54,30 @@ class AdditiveKernel:
         # Among few features the inputs lie closer together, and shorter ranges can be seen.
         crowding = (min(len(inputs), 500) / 10) ** (2 / max(np.count_nonzero(curved), 1)) / 4
         self._medians[SHORT] = max(self._medians[SHORT], crowding * curved.any())
-        self.unknowns = np.zeros(6 + 5 * self.warp.size)
+        self.unknowns = np.zeros(6 + 5 * self.warp.size + len(self.ramps.column))
+
+    @property
+    def _deviations(self) -> np.ndarray:
+        """A view (5, e) of the unknowns."""
+        return self.unknowns[6 : 6 + 5 * self.warp.size].reshape(5, -1)
 
     @property
     def parameters(self) -> Parameters:
-        common, (shared, *own) = self.unknowns[:6], self.unknowns[6:].reshape(5, -1)
+        common, (shared, *own) = self.unknowns[:6], self._deviations
         common = self._medians * np.exp(common)
         counts = np.maximum(self._used.sum(axis=1, keepdims=True), 1)
         by_column = common[:4, None] * np.exp(shared + np.array(own)) * self._used / counts
-        return Parameters(by_column, common[4:] * self.is_curved)
+        return Parameters(by_column, common[4:] * self.is_curved, np.exp(self.unknowns[6 + self._deviations.size :]))
 
     def by_unknowns(self, gradient: Parameters) -> np.ndarray:
         """The chain rule."""
         own = gradient.by_column * self._used
-        return np.r_[own.sum(axis=1), gradient.matern, own.sum(axis=0), own.ravel()]
+        return np.r_[own.sum(axis=1), gradient.matern, own.sum(axis=0), own.ravel(), gradient.steps]
 
     def log_prior_gradient(self) -> np.ndarray:
-        common, deviations = self.unknowns[:6], self.unknowns[6:]
-        return np.r_[-common / priors.KERNEL_SCALE**2, -2 * deviations / (priors.FEATURE_SCALE**2 + deviations**2)]
+        common, deviations, steps = np.split(self.unknowns, [6, 6 + self._deviations.size])
+        by_deviations = -2 * deviations / (priors.FEATURE_SCALE**2 + deviations**2)
+        return np.r_[-common / priors.KERNEL_SCALE**2, by_deviations, -steps / priors.STEP_SCALE**2]
 
     def normalise(self) -> float:
         """Make the parts' variances sum to 1. Returns their sum before."""
@@ -77,30 +85,37 @@ class AdditiveKernel:
         self.unknowns[[LINES, WALKS, 4, 5]] -= np.log(total)
         return total
 
+    def couple(self, columns: tuple[int, int]) -> None:
+        """Give two columns' interaction a fair prior variance, if it has less."""
+        (by_column, matern, _), own = self.parameters, self._deviations[1:]
+        own[LONG, list(columns)] += np.log(np.maximum(_FAIR / by_column[LONG, list(columns)], 1))
+        self.unknowns[4] += np.log(max(_FAIR / matern[0], 1))
+
     def shares(self) -> np.ndarray:
         """The rough share of the kernel's variance that is due to each column, (e,)."""
-        by_column, matern = self.parameters
+        by_column, matern, _ = self.parameters
         relevance = by_column[LONG:] / (1 + by_column[LONG:].sum(axis=1, keepdims=True))
         shares = by_column[:LONG].sum(axis=0) + matern @ relevance
         return np.asarray(shares / (shares.sum() or 1))
 
     def explicit_variances(self) -> np.ndarray:
         """Of the coefficient of each column and each ramp."""
-        by_column = self.parameters.by_column
-        return np.asarray(np.r_[by_column[LINES], by_column[WALKS, self.ramps.column] * self.ramps.share])
+        by_column, _, steps = self.parameters
+        return np.asarray(np.r_[by_column[LINES], by_column[WALKS, self.ramps.column] * self.ramps.share * steps])
 
     def basis(self, n_centres: int, rng: np.random.Generator) -> AdditiveBasis:
         """The two Matérn kernels share the centres, which are spread evenly in each one's metric.
 
         With no features at all, the basis is one constant.
         """
-        by_column, variances = self.parameters
+        by_column, variances, _ = self.parameters
         kernels = [] if self.warp.size else [Matern(np.zeros(0), np.zeros((1, 0)), np.array([1.0, 0.0]), 1.0)]
-        for inverse_lengths, variance in (
-            zip(np.sqrt(by_column[LONG:]), variances, strict=True) if self.is_curved else ()
-        ):
-            centres = choose_landmarks(self.points * inverse_lengths, max(n_centres // 2, 1), rng)
-            kernels.append(Matern(inverse_lengths, centres, np.array([variance, 0.0]), 1.0))
+        need = np.sqrt(variances * np.minimum(by_column[LONG:].sum(axis=1), 1) ** 1.5)  # as Nyström's error grows
+        counts = np.maximum(n_centres * np.clip(need / (need.sum() or 1), 0.1, 0.9), 1).astype(int)
+        for inverse_lengths, variance, count in zip(np.sqrt(by_column[LONG:]), variances, counts, strict=True):
+            if variance:
+                centres = choose_landmarks(self.points * inverse_lengths, count, rng)
+                kernels.append(Matern(inverse_lengths, centres, np.array([variance, 0.0]), 1.0))
         # The data say nothing of what happens past their range, so every feature may drift there.
         walks = by_column[WALKS] + priors.DRIFT * self._used[WALKS] / max(self._used[WALKS].sum(), 1)
         return AdditiveBasis(
@@ -108,7 +123,7 @@ class AdditiveKernel:
         )
 
     def own_features(self, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """ψ: the leading features' lines, and the harmonics sin(π h F) of their walks, in order of prior variance.
+        """ψ: the leading features' lines, and sines over their range, in order of prior variance.
 
         Returns ψ's coefficients on the columns and ramps (·, q), each one's column (q,), and its prior scale (q,).
         """
@@ -120,7 +135,8 @@ class AdditiveKernel:
         coefficients = np.zeros((size + len(ramps.column), len(order)))
         for index, (column, harmonic) in enumerate(zip(columns, harmonics, strict=True)):
             if harmonic:
-                heights = np.sqrt(2) * np.sin(np.pi * harmonic * np.linspace(0, 1, n_ramps[column] + 1))
+                knots = np.r_[0, np.cumsum(ramps.width[ramps.column == column])]
+                heights = np.sqrt(2) * np.sin(np.pi * harmonic * knots / knots[-1])
                 coefficients[size:][ramps.column == column, index] = np.diff(heights)
             else:
                 coefficients[column, index] = 1

@@ -13,21 +13,24 @@ from tlmtl.bayes.kernel import LONG, AdditiveKernel
 from tlmtl.bayes.priors import KERNEL_SCALE
 from tlmtl.bayes.state import State
 
-BLOCK_ROWS = 400
 MOST_BLOCKS = 4  # the prior counts as if there were no more than this: a few dozen noisy steps learn no more
 _MOMENTUM, _MEMORY, _SMALL_GRADIENT = 0.7, 0.9, 0.03  # Adam's β₁, β₂ and ε
 
 
 def learn_kernel(
-    state: State, kernel: AdditiveKernel, n_steps: int, step_size: float, rng: np.random.Generator
+    state: State, kernel: AdditiveKernel, n_steps: int, step_size: float, size: int, rng: np.random.Generator
 ) -> None:
     """Update the kernel, and the scales of the terms that compete with it, to the mean of the last steps."""
+    if kernel.is_curved and (pair := _interacting_pair(state, kernel)):
+        kernel.couple(pair)
     evidence, split, design = Evidence(state, kernel), len(kernel.unknowns), state.design
-    is_whole = len(design) <= 1.3 * BLOCK_ROWS
+    is_whole = len(design) <= 1.5 * size
     blocks = (
-        cycle([evidence.block(np.arange(len(design)))]) if is_whole else map(evidence.block, _rows(design, kernel, rng))
+        cycle([evidence.block(np.arange(len(design)))])
+        if is_whole
+        else map(evidence.block, _rows(design, kernel, size, rng))
     )
-    n_blocks = 1 if is_whole else min(len(design) / BLOCK_ROWS, MOST_BLOCKS)
+    n_blocks = 1 if is_whole else min(len(design) / size, MOST_BLOCKS)
     path = [np.r_[kernel.unknowns, np.zeros(evidence.size)]]
     mean, square = np.zeros((2, len(path[0])))
     for step in range(1, n_steps + 1):
@@ -44,7 +47,27 @@ def learn_kernel(
         term.scale.multiply(np.exp(log / 2))
 
 
-def _rows(design: Design, kernel: AdditiveKernel, rng: np.random.Generator) -> Iterator[np.ndarray]:
+def _interacting_pair(state: State, kernel: AdditiveKernel) -> tuple[int, int] | None:
+    """The two columns whose product the residuals follow most, if that is beyond chance.
+
+    Among many features, one interaction has so little prior variance that no gradient leads to it.
+    """
+    rows = slice(None, None, 1 + len(state.design) // 4000)
+    root, points = (
+        np.sqrt(state.precision[rows]),
+        kernel.warp.apply(state.design.rows.inputs[state.design.records.index[rows]]),
+    )
+    points, scores = np.tanh(points / 2) - np.tanh(points / 2).mean(axis=0), np.zeros((kernel.warp.size,) * 2)
+    loadings = state.loadings[rows] * state.functions[0].scale.values * root[:, None]
+    for direction in np.linalg.svd(loadings, full_matrices=False)[0].T[:2]:
+        weighted = points * (state.residual[rows] * root * direction)[:, None]
+        scores = np.maximum(scores, (weighted.T @ points) ** 2 / ((weighted**2).T @ points**2 + 1e-30))
+    first, second = np.unravel_index(np.argmax(np.triu(scores, 1)), scores.shape)
+    is_clear = first < second and scores[first, second] > 2 * np.log(scores.size) + 6
+    return (int(first), int(second)) if is_clear else None
+
+
+def _rows(design: Design, kernel: AdditiveKernel, size: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
     """Rows that tell most about each other: in turn whole labels of each dimension, whole groups, and neighbours."""
     partitions = [design.by((mode,)) for mode in design.modes] + ([] if design.groups is None else [design.groups])
     points = kernel.warp.apply(design.rows.inputs)
@@ -55,4 +78,4 @@ def _rows(design: Design, kernel: AdditiveKernel, rng: np.random.Generator) -> I
         order = order[design.records.index] + 1e-9 * rng.random(len(design))
         if partition is not None:
             order += rng.permutation(len(partition))[partition.index]
-        yield np.sort(np.argpartition(order, BLOCK_ROWS)[:BLOCK_ROWS])
+        yield np.sort(np.argpartition(order, size)[:size])

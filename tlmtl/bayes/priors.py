@@ -37,7 +37,7 @@ RECORD_TOP = 0.1  # of η, ζ and β[r, tₙ]
 OWN_LOADING_TOP = 0.1  # of δ
 OWN_SLOPE_TOP = 0.3  # of w, as a share of the noise's standard deviation when the term is added
 SPARSITY = 0.5
-SMALLEST_SCALE = 1e-9
+SMALLEST_SCALE = 1e-14
 
 SHAPE_LIMITS = 1.0, 200.0  # of ν
 NOISE_SHAPE_LIMITS = 0.2, 1000.0
@@ -47,4 +47,5 @@ OTHER_UNITS_SHAPE, OTHER_UNITS_RATE = 0.02, 1e-14
 KERNEL_MEDIANS = 0.4, 0.1, 0.2, 2.0, 0.45, 0.05  # lines, walks; long and short: inverse squared lengths, variances
 KERNEL_SCALE = 2.5
 FEATURE_SCALE = 0.4
+STEP_SCALE = 2.0  # of the normal prior on the log variance of one step of a walk, beside the others
 DRIFT = 0.02  # the variance that all features' walks gain at least, past the range of the training data

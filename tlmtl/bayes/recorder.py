@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from tlmtl.bayes import terms as fitted
+from tlmtl.bayes.between import with_label_trends
 from tlmtl.bayes.design import Columns, Design
 from tlmtl.bayes.features import FeatureMap
 from tlmtl.bayes.posterior import NormalNoise, Posterior
@@ -92,7 +93,8 @@ def posterior_of(draws: list[Draw], state: State, inputs: Inputs, n_chains: int,
     terms.append(fitted.InterceptTerm("level", Table.common(np.array([draw.level for draw in draws]))))
     factors = zip(*(draw.factors for draw in draws), strict=True)
     tables = tuple(_table(design, (mode,), factor, True) for mode, factor in enumerate(factors))
-    return Posterior(features.basis, features.mean, tables, tuple(terms), _noise(draws, state, inputs), 0.0, 1.0)
+    posterior = Posterior(features.basis, features.mean, tables, tuple(terms), _noise(draws, state, inputs), 0.0, 1.0)
+    return with_label_trends(posterior, design, features) if state.functions else posterior
 
 
 _TERMS = {Times.ONE: fitted.InterceptTerm, Times.LOADINGS: fitted.LatentTerm, Times.COMPONENTS: fitted.LoadingTerm}
@@ -118,11 +120,11 @@ def _function_terms(
 
     design, features, constant = state.design, inputs.features, stacked(state.constant)[0]
     if not design.rows.inputs.shape[1]:  # the constant is the basis
-        return [fitted.CPTerm("cp", constant[None], 0 * constant, 0 * constant, 0.0)]
+        return [fitted.CPTerm("cp", constant[None], 0 * constant, 0 * constant, 0.0, np.zeros((1, 0)))]
     coefficients, scales = np.zeros((len(features.mean), *constant.shape)), 0 * constant
     for function in state.functions[:1]:
         scales = np.array([draw.scale for draw in drawn[function]])
-        coefficients = features.coefficients(stacked(function), scales, rng)
+        coefficients = np.tensordot(features.root @ features.axes, stacked(function), 1)
     terms: list[fitted.Term] = []
     if inputs.to_group_means is not None:
         (function, means), effect, rows = state.functions, state.effects[-1], slice(None, None, 1 + len(design) // 2000)
@@ -139,8 +141,9 @@ def _function_terms(
             )
             for own, one in zip(drawn[effect], drawn[means], strict=True)
         )
+    dropped = features.dropped(rng).astype(np.float32)
     usual = float(features.basis.unexplained(design.rows.inputs[:: 1 + len(design.records) // 500]).mean())
-    return [fitted.CPTerm("cp", coefficients.astype(np.float32), constant, scales, usual), *terms]
+    return [fitted.CPTerm("cp", coefficients.astype(np.float32), constant, scales, usual, dropped), *terms]
 
 
 def _noise(draws: list[Draw], state: State, inputs: Inputs) -> NormalNoise:

@@ -1,8 +1,8 @@
 """Groups whose records only repeat one target, such as a day's recordings that all carry that day's score.
 
 The contrasts within such a group are exactly zero, and would say that neither features nor noise exist. But the rows
-of a *run*, one task in one group, are really one observation. So they share the weight of one, and the chain has no
-effects of records and groups. A known run's mean error is added afterwards.
+of a *run*, one task in one group, have one target and n sets of features: they are worth between 1 and n observations.
+So they count as √n, and the chain has no effects of records and groups. A known run's mean error is added afterwards.
 """
 
 from __future__ import annotations
@@ -16,8 +16,6 @@ from tlmtl.bayes.marginal import Partition
 from tlmtl.bayes.posterior import Posterior
 from tlmtl.bayes.tables import GROUP, Table
 from tlmtl.bayes.terms import InterceptTerm
-
-POWER = 1.0
 
 
 def repeats_targets(design: Design) -> bool:
@@ -34,7 +32,7 @@ def repeats_targets(design: Design) -> bool:
 
 def discounted(design: Design) -> Design:
     runs = design.by((GROUP, *design.modes))
-    share = 1 / runs.counts[runs.index] ** POWER
+    share = 1 / np.sqrt(runs.counts[runs.index])
     return Design(replace(design.rows, weight=design.rows.weight * share, groups=None), design.count * share)
 
 

@@ -34,15 +34,17 @@ def initial_state(
     own += _distinct(design, [modes], [(), *own])
     levels, residual = _median_polish(design, own, response)
     units, typical = _units(design, own, residual)
+    # Labels' levels may lie any distance apart, so the other terms are measured against what those leave.
+    unit = max(typical, 1.5 * float(np.median(np.abs(levels[modes]))) if len(modes) > 1 and modes in own else 0.0)
     each = np.full(rank, typical / np.sqrt(rank))
 
     def term(made: type[AnyTerm], name: str, columns: Columns, times: Times, size: np.ndarray, top: float) -> AnyTerm:
-        partition, tops = design.by(columns), np.full(len(size), top)
+        partition, tops = design.by(columns), np.full(len(size), top * (1 if times is Times.COMPONENTS else unit))
         return made(name, columns, partition, times, np.zeros((len(partition), len(size))), Scale(size, tops, tops))
 
     def intercepts(columns: Columns) -> Term:
         size = np.maximum([1.5 * np.median(np.abs(levels[columns]))], 0.3 * typical)
-        one = term(Term, "intercept", columns, Times.ONE, size, priors.SHARED_TOP)
+        one = term(Term, "intercept", columns, Times.ONE, size, priors.SHARED_TOP * max(size[0] / unit, 1))
         one.values, one.scale.multipliers = levels[columns][:, None], multipliers(design, columns, units)
         one.scale.multipliers[-1].values /= np.maximum((one.values / one.scale.at_keys(len(one.values))) ** 2 / 9, 1)
         return one
@@ -65,7 +67,9 @@ def initial_state(
         likelihood,
         level=float(levels[()][0]),
         factors=[_factor(design, mode, rank, units, rng) for mode in modes],
-        constant=term(Term, "constant", (), Times.LOADINGS, np.full(rank, 0.3 / np.sqrt(rank)), priors.SHARED_TOP),
+        constant=term(
+            Term, "constant", (), Times.LOADINGS, np.full(rank, 0.6 * unit / np.sqrt(rank)), priors.SHARED_TOP
+        ),
         functions=functions,
         effects=[term(Term, "effect", one, Times.LOADINGS, 0.3 * each, priors.RECORD_TOP) for one in shared],
         own=[intercepts(columns) for columns in own],

@@ -32,7 +32,7 @@ def held_sweep(state: State, rng: np.random.Generator) -> None:
     """
     draw_response(state, rng)
     state.precision = state.precision * np.where(state.weight < _GROSS_WEIGHT, _GROSS_BOOST, 1)
-    draw_shared(state, rng)
+    draw_shared(state, rng, with_scales=False)
     draw_leading(state, rng)
     draw_labels(state, rng, with_scales=False)
     draw_visits(state, rng)

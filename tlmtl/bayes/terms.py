@@ -57,6 +57,7 @@ class CPTerm(Term):
     constant: np.ndarray  # (D, K)
     prior_scale: np.ndarray  # (D, K) of L, for the part of the kernel that the basis cannot express
     usual_unexplained: float  # that part's variance on training inputs, which the noise already holds
+    dropped: np.ndarray  # (p, s) functions whose squares sum to the prior variance along the axes that the fit dropped
     is_latent = True
 
     def mean(self, batch: Batch) -> np.ndarray:
@@ -64,7 +65,8 @@ class CPTerm(Term):
 
     def variance(self, batch: Batch) -> np.ndarray:
         unexplained = np.maximum(batch.basis.unexplained(batch.inputs) - self.usual_unexplained, 0)
-        return unexplained[batch.record, None, None] * self.prior_scale**2
+        variance = unexplained[batch.record] + (batch.project(self.dropped) ** 2).sum(axis=1)
+        return variance[:, None, None] * self.prior_scale**2
 
 
 @dataclass(frozen=True)

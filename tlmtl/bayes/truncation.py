@@ -12,6 +12,7 @@ from tlmtl.bayes.state import State, Term, Times
 
 # What has faded explains less than this share of the noise variance.
 FADED_COMPONENT, FADED_TERM = 0.02, 0.01
+CHANCE = 1.0  # a spare component fits about so much noise for each label
 SPARES, GROWTH = 2, 0.6
 
 
@@ -61,7 +62,7 @@ def _eliminations(state: State) -> list[tuple[np.ndarray, np.ndarray]]:
     while len(kept := steps[-1][0]) > 1:
         mixing, inverse = steps[-1][1], np.linalg.inv(gram[np.ix_(kept, kept)])
         loss = np.einsum("kj,kl,lj->j", mixing, moments, mixing) / inverse.diagonal()
-        if loss[least := np.argmin(loss)] > FADED_COMPONENT:
+        if loss[least := np.argmin(loss)] > FADED_COMPONENT + CHANCE * sum(state.design.rows.shape) / len(scaled):
             break
         mixing = mixing - np.outer(mixing[:, least], inverse[least] / inverse[least, least])
         steps.append((np.delete(kept, least), np.delete(mixing, least, axis=1)))
@@ -69,13 +70,14 @@ def _eliminations(state: State) -> list[tuple[np.ndarray, np.ndarray]]:
 
 
 def _add_components(state: State, count: int, rng: np.random.Generator) -> None:
-    """They start at random, and at half the size of the noise."""
+    """They start at random in each label's units, and at half the size of the noise."""
     (mean, scale), size = FACTOR_START, np.full(count, 0.5 * np.median(state.precision) ** -0.5)
     for factor in state.factors:
+        unit = np.linalg.norm(factor.rows, axis=1)
+        unit /= np.median(unit)
         rows, factor.mean = factor.deviations, np.r_[factor.mean, np.full(count, mean)]
         rows.append(np.full(count, scale))
-        rows.values[:, -count:] = rng.standard_normal((len(rows.values), count))
-        rows.values[:, -count:] *= rows.scale.at_keys(len(rows.values))[:, -count:]
+        rows.values[:, -count:] = unit[:, None] * (mean + scale * rng.standard_normal((len(unit), count))) - mean
     for term in state.shared:
         term.append(0.3 * size if term in state.effects else size)
     for term in state.own_loadings:

@@ -76,6 +76,7 @@ def _posterior(old: Node, is_own_fit: bool = False) -> Node:
 
 def _terms(old: Node) -> list[Node]:
     cp = {"coefficients": old["shared"], "constant": old["constant"], "prior_scale": old["shared_spread"]}
+    cp["dropped"] = old["shared"][:, 0, :0]
     latents = [_table_term("latent", one) for one in old["latents"]]
     terms = [{"type": "cp", "name": "cp", **cp, "usual_unexplained": old["usual_unexplained"]}, *latents]
 

@@ -9,6 +9,7 @@ import tensorly as tl
 from tlmtl import backend
 from tlmtl.backend import Tensor
 from tlmtl.bayes.conditionals.collapsed import Collapsed
+from tlmtl.bayes.conditionals.term_scales import draw_scale
 from tlmtl.bayes.marginal import Rows, regression_draw
 from tlmtl.bayes.priors import LEVEL
 from tlmtl.bayes.state import Function, State
@@ -19,8 +20,8 @@ TOLERANCE = 0.05  # of conjugate gradients, which start from the last draw
 MOST_LEADING, LEADING_ELEMENTS = 64, 400_000
 
 
-def draw_shared(state: State, rng: np.random.Generator) -> None:
-    """L with η and ζ integrated out, then ζ with η integrated out, then η."""
+def draw_shared(state: State, rng: np.random.Generator, with_scales: bool = True) -> None:
+    """L and its scales with η and ζ integrated out, then ζ with η integrated out, then η."""
     collapsed = Collapsed(state)
     within = collapsed.rows
     for effect in state.effects:
@@ -29,6 +30,8 @@ def draw_shared(state: State, rng: np.random.Generator) -> None:
             within = collapsed.rows
     for function in state.functions:
         draw_function(state, rng, function, collapsed.rows, within)
+        if with_scales:
+            draw_scale(state, rng, function, collapsed.rows)
     collapsed.restore(rng)
 
 

@@ -63,6 +63,7 @@ _TERM = OneOf(
         constant=Floats("draw", "rank"),
         prior_scale=Floats("draw", "rank"),
         usual_unexplained=Number(),
+        dropped=Floats("posterior_basis", "dropped"),
     ),
     latent=Part(LatentTerm, name=_NAME, table=_table("rank")),
     loading=Part(LoadingTerm, name=_NAME, table=_table("rank")),

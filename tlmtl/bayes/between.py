@@ -1,0 +1,68 @@
+"""What a row's features say about the effect of its label, where that label was never seen.
+
+L is mostly learned within labels, and a feature may act differently between them: a move to the city raises a wage by
+less than city wages exceed the others. So the labels' fitted effects are regressed on the rows' features, by ridge
+regression with whole labels held out. It changes no prediction for a known label.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from tlmtl.bayes.design import Design, numbered
+from tlmtl.bayes.features import FeatureMap
+from tlmtl.bayes.posterior import Posterior
+from tlmtl.bayes.tables import MomentTable
+from tlmtl.bayes.terms import InterceptTerm, SlopeTerm
+
+_FOLDS, _FEWEST_LABELS = 5, 10
+_MOST_AXES, _MOST_ROWS = 128, 4000
+_RIDGES = np.logspace(-1, 3.5, 10)  # times the rows of a label
+_OWN_SHARE = 0.3  # the standard deviation of a new label's multiple of the trend
+
+
+def with_label_trends(posterior: Posterior, design: Design, features: FeatureMap) -> Posterior:
+    """Add, for each dimension with enough labels, a slope on the trend and an intercept that only unseen ones get."""
+    rows, terms = design.rows.take(np.arange(0, len(design), 1 + len(design) // _MOST_ROWS)), list(posterior.terms)
+    modes = [mode for mode in design.modes if len(np.unique(rows.codes[:, mode])) >= _FEWEST_LABELS]
+    projections = np.eye(len(features.mean), features.basis.warp.size), features.root @ features.axes[:, -_MOST_AXES:]
+    effects, designs = np.empty((len(modes), len(rows))), [np.empty((len(rows), one.shape[1])) for one in projections]
+    for cells, batch in posterior.batches(rows.inputs, rows.record, rows.codes, None) if modes else ():
+        known = posterior.mean(batch)
+        for effect, mode in zip(effects, modes, strict=True):
+            unseen = batch._replace(keys=np.where(np.arange(batch.keys.shape[1]) == mode, -1, batch.keys))
+            effect[cells] = (known - posterior.mean(unseen)).mean(axis=1)
+        for values, projection in zip(designs, projections, strict=True):
+            values[cells] = batch.project(projection)
+    for effect, mode in zip(effects, modes, strict=True):
+        coefficients, left = np.zeros(len(features.mean)), effect
+        for values, projection in zip(designs, projections, strict=True):
+            slopes = held_out_ridge(values - values.mean(axis=0), left - left.mean(), numbered(rows.codes[:, mode]))
+            coefficients, left = coefficients + projection @ slopes, left - values @ slopes
+        keys, ones = design.keys((mode,)), np.ones((posterior.n_draws, 1))
+        zeros = np.zeros((len(keys), 1, 1), np.float32)
+        if coefficients.any():
+            table = MomentTable((mode,), keys, zeros, ones, _OWN_SHARE * ones, zeros)
+            terms.append(SlopeTerm(f"trend_{mode}", table, coefficients[:, None]))
+        table = MomentTable((mode,), keys, zeros, left.mean() * ones, 0 * ones, zeros)
+        terms.append(InterceptTerm(f"trend_level_{mode}", table))
+    return replace(posterior, terms=tuple(terms))
+
+
+def held_out_ridge(design: np.ndarray, target: np.ndarray, label: np.ndarray) -> np.ndarray:
+    """The slopes at the best ridge, shrunk by how far their gain stands above chance, as James and Stein's are."""
+    ridges = _RIDGES * design.var(axis=0).sum() * len(label) / (label.max() + 1) + 1e-300
+
+    def path(rows: np.ndarray | slice) -> np.ndarray:
+        strength, axes = np.linalg.eigh(design[rows].T @ design[rows])
+        return np.asarray(target[rows] @ design[rows] @ axes / (np.abs(strength) + ridges[:, None]) @ axes.T)
+
+    errors = np.empty((len(ridges), len(label)))
+    for held in (label % _FOLDS == fold for fold in range(_FOLDS)):
+        errors[:, held] = (target[held] - path(~held) @ design[held].T) ** 2
+    best = np.argmin(errors.sum(axis=1))
+    gains = np.bincount(label, target**2 - errors[best])
+    score = gains.mean() / (gains.std() + 1e-300) * np.sqrt(len(gains))
+    return np.asarray(path(slice(None))[best] * (1 - max(score, 1) ** -2))
