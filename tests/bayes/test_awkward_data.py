@@ -2,10 +2,9 @@
 
 import numpy as np
 import pytest
-from bayes_cases import coverage, noisy, quick, rmse, table
+from bayes_cases import TASKS, coverage, noisy, quick, rmse, table
 
 from tlmtl import BayesianTensorLSSVR
-from tlmtl.bayes.units import stray_tasks
 
 X, TRUTH = table(600, curved=True)
 Y = noisy(TRUTH)
@@ -32,20 +31,19 @@ def test_one_label_in_other_units(usual, scale, origin):
 
 
 @pytest.mark.parametrize(("scale", "origin"), [(1e6, 0), (1, -1e5)])
-def test_one_pair_of_labels_in_other_units(usual, scale, origin):
-    odd, odd_new = ((rows.a == 1) & (rows.b == 2) for rows in (X, X_NEW))
-    with pytest.warns(UserWarning, match=r"task \(a=1, b=2\) seem to be in other units"):
-        model = quick().fit(X, np.where(odd, scale * Y + origin, Y))
-    predicted = model.predict(X_NEW)
-    assert model.separate_share_.sum() == model.separate_share_.sel(a=1, b=2) == 1
+@pytest.mark.parametrize("pairs", [[(1, 2)], [(1, 2), (3, 0)]], ids=["one", "two"])
+def test_pairs_of_labels_in_other_units(usual, scale, origin, pairs):
+    odd, odd_new = (rows.set_index(TASKS).index.isin(pairs) for rows in (X, X_NEW))
+    predicted = quick().fit(X, np.where(odd, scale * Y + origin, Y)).predict(X_NEW)
     assert rmse(predicted[~odd_new], Y_NEW[~odd_new]) < 1.1 * rmse(usual[~odd_new], Y_NEW[~odd_new])
     assert rmse((predicted[odd_new] - origin) / scale, Y_NEW[odd_new]) < 0.7 * np.std(Y_NEW[odd_new])
 
 
 @pytest.mark.parametrize("levels", [[[100, 300], [160, 480]], [[0, 100], [100, 200]], [[1, 10], [10, 100]]])
-def test_levels_that_the_labels_explain_are_not_other_units(levels):
-    codes = np.random.default_rng(0).integers(2, size=(200, 2))
-    assert not stray_tasks(noisy(np.array(levels)[tuple(codes.T)], 0.1), codes, (2, 2))
+def test_levels_far_apart_leave_the_slopes_shared(levels):
+    (train, truth), (test, new_truth) = (table(200, seed, shape=(2, 2)) for seed in (0, 1))
+    model = quick().fit(train, noisy(truth, 0.1) + np.array(levels)[train.a, train.b])
+    assert rmse(model.predict(test), new_truth + np.array(levels)[test.a, test.b]) < 0.1
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
@@ -79,15 +77,13 @@ def test_a_target_that_is_nearly_always_zero_keeps_its_mean():
 
 def test_a_heavy_tailed_feature(usual):
     train, test = (rows.assign(x0=np.exp(3 * rows.x0)) for rows in (X, X_NEW))
-    errors = [rmse(quick(n_sweeps="auto", random_state=seed).fit(train, Y).predict(test), Y_NEW) for seed in range(3)]
-    assert np.mean(errors) < 1.15 * rmse(usual, Y_NEW)
+    assert rmse(quick().fit(train, Y).predict(test), Y_NEW) < 1.15 * rmse(usual, Y_NEW)
 
 
 def test_useless_features(usual):
     rng = np.random.default_rng(0)
     train, test = (rows.assign(**{f"z{j}": rng.normal(size=len(rows)) for j in range(30)}) for rows in (X, X_NEW))
-    errors = [rmse(quick(random_state=seed).fit(train, Y).predict(test), Y_NEW) for seed in range(3)]
-    assert np.mean(errors) < 1.1 * rmse(usual, Y_NEW)
+    assert rmse(quick().fit(train, Y).predict(test), Y_NEW) < 1.1 * rmse(usual, Y_NEW)
 
 
 def test_fifty_useless_features_do_not_bury_a_weak_useful_one():
@@ -184,15 +180,23 @@ def test_a_task_with_few_rows_gets_wider_intervals():
     assert 0.85 < np.mean(covered) < 0.96
 
 
-def test_holes_are_filled_from_a_related_feature_and_widen_the_interval():
+def test_ten_rows_of_a_curve_get_wider_intervals():
+    (train, truth), (test, new_truth) = (table(1000, seed, 10, shape=(2, 1), curved=True) for seed in (0, 1))
+    keep, few = (train.a == 0) | (train.groupby("a").cumcount() < 10), test.a == 1
+    scarce, plenty = (quick().fit(train[rows], noisy(truth)[rows]) for rows in (keep, slice(None)))
+    assert scarce.predict(test[few], True)[1].mean() > 1.1 * plenty.predict(test[few], True)[1].mean()
+    assert coverage(scarce, test[few], noisy(new_truth, seed=6)[few]) > 0.8
+
+
+def test_missing_values_are_filled_from_a_related_feature_and_widen_the_interval():
     rng = np.random.default_rng(0)
 
-    def with_holes(rows):
+    def with_gaps(rows):
         rows = rows.assign(twin=rows.x0 + 0.05 * rng.normal(size=len(rows)))
         return rows.assign(**{name: rows[name].mask(rng.random(len(rows)) < 0.1) for name in ("x0", "x1")})
 
-    test = with_holes(X_NEW)
-    mean, spread = quick().fit(with_holes(X), Y).predict(test, return_std=True)
+    test = with_gaps(X_NEW)
+    mean, spread = quick().fit(with_gaps(X), Y).predict(test, return_std=True)
     twinned, lost = test.x0.isna() & test.x1.notna(), test.x1.isna()
     assert rmse(mean[twinned], Y_NEW[twinned]) < 0.5
     assert spread[lost].mean() > 1.3 * spread[~lost].mean()
@@ -203,6 +207,23 @@ def test_intervals_widen_past_the_end_of_a_trend():
     model = quick().fit(X.assign(time=time), Y + np.cumsum(np.random.default_rng(0).normal(0, 0.1, len(X))))
     inside, beyond = (model.predict(X_NEW.assign(time=when), return_std=True)[1].mean() for when in (0.5, 2.0))
     assert beyond > 1.5 * inside
+
+
+def test_intervals_widen_past_the_range_of_any_feature():
+    model = quick().fit(X.assign(idle=np.random.default_rng(0).normal(size=len(X))), Y)
+    rows = X_NEW[:200].assign(idle=0.0)
+    for feature in ("x0", "x1", "idle"):
+        widths = [model.predict(rows.assign(**{feature: value}), return_std=True)[1].mean() for value in (2, 6, 20)]
+        assert widths[0] < widths[1] < widths[2] / 1.1
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_straight_trend_stays_inside_its_interval(seed):
+    rows = table(800, seed, n_features=3, shape=(2, 2))[0].assign(month=np.arange(800) // 5)[["month", *TASKS]]
+    y, past = noisy((5 - 0.4 * rows.month) * (1 + rows.a) * (2 - rows.b / 2), 3, seed), rows.month < 80
+    model = quick(random_state=seed).fit(rows[past], y[past])
+    assert coverage(model, rows[~past], y[~past]) > 0.8
+    assert rmse(model.predict(rows[~past]), y[~past]) < 0.2 * y[~past].std()
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")

@@ -11,7 +11,6 @@ from sklearn.utils.estimator_checks import check_estimator
 
 from tlmtl import BayesianTensorLSSVR
 from tlmtl.bayes import tables
-from tlmtl.bayes.fit import has_settled
 
 X, TRUTH = table(500)
 Y = noisy(TRUTH)
@@ -119,7 +118,8 @@ def test_backends_run_the_same_chain(backend):
 
 
 def test_large_data_warms_up_on_a_part(monkeypatch):
-    monkeypatch.setattr("tlmtl.bayes.fit._PILOT_RECORDS", 200)
+    monkeypatch.setattr("tlmtl.bayes.chain.PILOT_ROWS", 200)
+    monkeypatch.setattr("tlmtl.bayes.chain.PILOT_ROWS_PER_LABEL", 1)
     assert rmse(quick().fit(X, Y).predict(X_NEW), TRUTH_NEW) < 0.13
 
 
@@ -137,18 +137,39 @@ def test_new_labels_are_learned_and_known_ones_do_not_move():
 
 
 def test_a_short_chain_warns_and_names_the_remedy():
-    with pytest.warns(ConvergenceWarning, match="not settled.*n_sweeps=200"):
+    with pytest.warns(ConvergenceWarning, match="not converged.*R-hat.*n_sweeps=200"):
         quick(n_sweeps=9).fit(X, Y)
 
 
-def test_a_trend_in_the_error_is_not_settled():
-    level = noisy(np.ones(60), 0.02)
-    assert has_settled(level, 2.0)
-    assert not has_settled(level + np.linspace(0.5, 0, 60), 2.0)
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("n_chains", [1, 2])
+def test_easy_data_do_not_warn(n_chains):
+    model = BayesianTensorLSSVR(TASKS, n_chains=n_chains, random_state=0).fit(X, Y)
+    assert model.diagnostics_["r_hat"].median() < 1.1
+
+
+@pytest.mark.parametrize("is_discrete", [False, True])
+def test_a_weight_of_two_is_a_repeated_row_even_among_replicates(is_discrete):
+    rows = pd.concat([X[:100], X[:40]], ignore_index=True)
+    y = noisy(np.r_[TRUTH[:100], TRUTH[:40]]).round(0 if is_discrete else 9)
+    weight = 1 + (np.arange(len(y)) % 3 == 0)
+    weighted = quick(n_sweeps=40).fit(rows, y, weight).predict(X_NEW)
+    repeated = quick(n_sweeps=40).fit(rows.loc[rows.index.repeat(weight)], y.repeat(weight)).predict(X_NEW)
+    np.testing.assert_array_equal(weighted, repeated)
+
+
+def test_equal_answers_of_a_discrete_target_count_as_separate_observations():
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"a": rng.integers(2, size=4000), "b": 0})
+    y = (rng.random(4000) < 0.4 + 0.1 * rows.a).astype(float)
+    mean, std = quick().fit(rows, y).predict(rows, return_std=True)
+    np.testing.assert_allclose(mean, y.groupby(rows.a).transform("mean"), atol=0.02)
+    np.testing.assert_allclose(std, 0.5, atol=0.03)
 
 
 @pytest.mark.parametrize(
-    "setting", [{"kernel": "rbf"}, {"max_rank": 0}, {"n_sweeps": "many"}, {"n_landmarks": 0.5}, {"n_draws": 1}]
+    "setting",
+    [{"kernel": "rbf"}, {"max_rank": 0}, {"n_sweeps": "many"}, {"n_landmarks": 0.5}, {"n_draws": 1}, {"n_chains": 0}],
 )
 def test_bad_settings_are_named(setting):
     with pytest.raises(ValueError, match=next(iter(setting))):

@@ -2,10 +2,10 @@
 
 import numpy as np
 from bayes_cases import observations
+from tlmtl.bayes.latent import Features
 
 from tlmtl.bayes.chain import Chain
 from tlmtl.bayes.design import Design
-from tlmtl.bayes.latent import Features
 
 
 def scores_of_the_truth(seed):

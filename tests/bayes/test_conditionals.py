@@ -7,13 +7,13 @@ import pytest
 import scipy.linalg
 import scipy.stats
 from bayes_cases import observations
-
-from tlmtl.bayes.design import Design
 from tlmtl.bayes.factors import Factor, LabelSums, draw_factor
 from tlmtl.bayes.latent import Features, Marginal, draw_shared
 from tlmtl.bayes.noise import Multiplier
 from tlmtl.bayes.offsets import Effect, Offsets
 from tlmtl.bayes.variates import gaussian, rescaling, spread_of
+
+from tlmtl.bayes.design import Design
 from tlmtl.bayes.warp import filled
 
 RANK = 2

@@ -3,10 +3,10 @@
 from types import SimpleNamespace
 
 import numpy as np
+from tlmtl.bayes.missed import missed_features
 
 from tlmtl.bayes.design import Design
 from tlmtl.bayes.evidence import Evidence, StandIn
-from tlmtl.bayes.missed import missed_features
 from tlmtl.core.observations import Observations
 
 INPUTS, NOISE = np.random.default_rng(0).normal(size=(600, 20)), np.random.default_rng(1).normal(size=600)

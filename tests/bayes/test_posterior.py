@@ -8,7 +8,7 @@ import pytest
 from posteriors import INPUTS, N_DRAWS, SHAPE, made_up_posterior
 
 from tlmtl.bayes import tables
-from tlmtl.bayes.newcomers import with_new_labels
+from tlmtl.bayes.fold_in import with_new_labels
 from tlmtl.bayes.posterior import NormalNoise
 from tlmtl.bayes.summary import task_intercepts
 from tlmtl.bayes.tables import Table, fingerprints

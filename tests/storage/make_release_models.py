@@ -75,7 +75,7 @@ def fitted(name, case):
 
 def main():
     FOLDER.mkdir(exist_ok=True)
-    warnings.filterwarnings("ignore", "The sampler has not settled")
+    warnings.filterwarnings("ignore", "The sampler has not converged")
     for name, make_case in CASES.items():
         if (path := FOLDER / f"{name}.nc").exists():
             continue

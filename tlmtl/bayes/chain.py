@@ -28,7 +28,7 @@ ROUNDS = 2, 3  # of adapting the rank, before each update of the kernel
 KERNEL_STEPS = (40, 0.35), (50, 0.2)  # the number and the size of Adam's steps in those updates
 BLOCK_ROWS = 400, 900  # the fewest and the most rows for one of those steps
 PILOT_CENTRES = 128, 256
-PILOT_ROWS = 16_000  # the warm-up of a larger fit runs on about this many
+PILOT_ROWS, PILOT_ROWS_PER_LABEL = 16_000, 50  # the warm-up of a larger fit runs on about this many
 FAINTEST = 0.2  # the signal-to-noise ratio under which an axis of φ is dropped
 FIRST_SLOPES, MOST_SLOPES, SLOPE_ELEMENTS = 8, 40, 1_000_000
 
@@ -161,7 +161,7 @@ class Chain:
     def _pilot_rows(self) -> np.ndarray:
         """Whole records, if there are enough of them, and enough rows for each label's factors."""
         design = self.state.design
-        share = max(PILOT_ROWS, 50 * sum(design.rows.shape), 0.01 * len(design)) / len(design)
+        share = max(PILOT_ROWS, PILOT_ROWS_PER_LABEL * sum(design.rows.shape), 0.01 * len(design)) / len(design)
         if share > 2 / 3:
             return np.arange(len(design))
         unit = design.records.index if share * len(design.records) > 1000 else np.arange(len(design))
