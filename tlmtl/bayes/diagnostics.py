@@ -46,7 +46,7 @@ def _name(term: Term) -> Name:
 
 
 def r_hat(draws: np.ndarray) -> np.ndarray:
-    """For draws (chains, D, …): how much wider all of them are than each half of a chain. It is near 1 once they agree."""
+    """For draws (chains, D, …): how much wider all are than each half of a chain. It is near 1 once they agree."""
     within, pooled, _ = _variances(_split_scores(draws))
     return np.sqrt(pooled / within)
 
@@ -56,11 +56,15 @@ def effective_size(draws: np.ndarray) -> np.ndarray:
     scores = _split_scores(draws)
     (n_chains, length), (within, pooled, centred) = scores.shape[:2], _variances(scores)
     spectrum = np.abs(np.fft.rfft(centred, 2 * length, axis=1)) ** 2
-    covariance = np.fft.irfft(spectrum, axis=1)[:, : length - length % 2].mean(axis=0) / length
+    covariance = np.fft.irfft(spectrum, axis=1)[:, : 2 * max((length - 1) // 2, 1)].mean(axis=0) / length
     correlation = 1 - (within - covariance) / pooled
     correlation[0] = 1
-    pairs = np.minimum.accumulate(np.maximum(correlation[::2] + correlation[1::2], 0))
-    return np.asarray(n_chains * length / np.maximum(2 * pairs.sum(axis=0) - 1, 1 / np.log10(n_chains * length)))
+    even, pairs = correlation[::2], correlation[::2] + correlation[1::2]
+    # The sequence ends at the first pair that is not positive, or else at the last. That one gives only its even lag.
+    end = np.cumprod(pairs[:-1] > 0, axis=0).sum(axis=0, keepdims=True)
+    last = np.take_along_axis(np.where(pairs < 0, np.maximum(even, 0), even), end, axis=0)[0]
+    time = 2 * np.minimum.accumulate(np.maximum(pairs[:-1], 0)).sum(axis=0) + last - 1
+    return np.asarray(n_chains * length / np.maximum(time, 1 / np.log10(n_chains * length)))
 
 
 def _split_scores(draws: np.ndarray) -> np.ndarray:
