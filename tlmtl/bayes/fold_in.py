@@ -114,6 +114,11 @@ def with_new_labels(
         loadings = sum((one.at_cells for one in own_loadings), loading())
         return np.asarray(1 / (own + np.einsum("mdk,mdk->md", latent_variance, loadings**2)))
 
+    intercepts = [effect for effect, term in zip(effects, terms, strict=True) if isinstance(term, InterceptTerm)]
+    for factor in (one for one in factors if len(one.rows)):
+        before = loading()
+        _start_in_small_units(factor, intercepts, noise_factors, (rows.y - origin) / scale, noise.mean(axis=1))
+        residual += np.einsum("mdk,mdk->md", latent, before - loading())
     for sweep in range(_SWEEPS):
         current = precision()
         for effect, design in zip(effects, designs, strict=True):
@@ -134,6 +139,29 @@ def _allow_other_units(unknowns: list[_Unknowns], scores: np.ndarray) -> None:
     for one in unknowns:
         if len(one.rows) and len(one.table.columns) == 1:
             one.multipliers /= np.maximum(one.typical(scores, 0.5) / _CHANCE, 1)
+
+
+def _start_in_small_units(
+    factor: _Unknowns, intercepts: list[_Unknowns], noise_factors: list[_Unknowns], y: np.ndarray, noise: np.ndarray
+) -> None:
+    """Start a label whose y (m,) varies far less than the noise with small rows and noise, and with free intercepts.
+
+    Its tasks must cancel the known labels' intercepts. From the usual start its noise would hold those for good.
+    """
+    rows, index, columns = factor.rows, factor.partition.index, factor.table.columns
+    ratio = np.ones(len(y))
+    ratio[rows] = (y[rows] - factor.typical(y, 0.5)[index, 0]) ** 2 / noise[rows]
+    ratio[rows] = factor.typical(ratio, 0.7)[index, 0]
+    ratio[(ratio == 0) | (ratio > _CHANCE**-2)] = 1
+
+    def by_key(one: _Unknowns) -> np.ndarray:
+        return ratio[one.rows[one.partition.first], None, None]
+
+    factor.set(factor.draws * np.sqrt(by_key(factor)))
+    for one in (one for one in noise_factors if one.table.columns == columns):
+        one.set(one.draws * by_key(one))
+    for one in (one for one in intercepts if set(columns) <= set(one.table.columns)):
+        one.multipliers = np.where(by_key(one)[:, 0] < 1, one.table.prior_scale[:, 0] ** 2 + 1e-30, one.multipliers)
 
 
 def extended_summary(
