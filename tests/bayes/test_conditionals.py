@@ -1,213 +1,237 @@
-"""Each conditional of the sampler against the same thing computed with dense matrices, or by quadrature."""
+"""The normal conditionals, against block Gibbs steps on a dense posterior. No comparison has sampling error."""
 
-from types import SimpleNamespace
+from collections import Counter
 
 import numpy as np
 import pytest
-import scipy.linalg
-import scipy.stats
-from bayes_cases import observations
-from tlmtl.bayes.factors import Factor, LabelSums, draw_factor
-from tlmtl.bayes.latent import Features, Marginal, draw_shared
-from tlmtl.bayes.noise import Multiplier
-from tlmtl.bayes.offsets import Effect, Offsets
-from tlmtl.bayes.variates import gaussian, rescaling, spread_of
+import tensorly as tl
+from tiny_model import (
+    all_terms,
+    assert_moments,
+    exact_moments,
+    loadings,
+    mean,
+    prior_scale,
+    put,
+    regression_posterior,
+    tiny_state,
+)
 
-from tlmtl.bayes.design import Design
-from tlmtl.bayes.warp import filled
+from tlmtl.bayes import priors
+from tlmtl.bayes.conditionals import labels, noise, shared, term_scales
+from tlmtl.bayes.conditionals.collapsed import Collapsed
+from tlmtl.bayes.state import Factor
+from tlmtl.bayes.sweep import held_sweep, sweep
+from tlmtl.core import grid
 
-RANK = 2
-LAYOUTS = {
-    "few tasks, groups": {"n_rows": 60, "n_inputs": 20, "shape": (3, 2), "n_groups": 4},
-    "many tasks": {"n_rows": 40, "n_inputs": 15, "shape": (9, 8)},
-    "common patterns": {"n_rows": 160, "n_inputs": 200, "shape": (2, 1), "n_groups": 5, "weighted": False},
-}
-
-
-def dense_problem(layout):
-    """The sampler's sums, beside y = Z vec(v) + noise written out row by row."""
-    rng = np.random.default_rng(0)
-    design = Design(observations(rng, **LAYOUTS[layout]))
-    factors = [rng.normal(size=(size, RANK)) for size in design.shape]
-    table, tau = design.table(factors), rng.uniform(0.5, 2, design.n_tasks)
-    precision, n = design.weight * tau[design.task], design.n_records
-    loadings = factors[0][design.codes[:, 0]] * factors[1][design.codes[:, 1]]
-    Z = (np.eye(n)[design.record][:, :, None] * loadings[:, None, :]).reshape(len(design.y), -1)
-    of_record, of_group = np.array([0.3, 0.8]), np.array([0.5, 0.2]) * (design.groups is not None)
-    same_group = 0 * np.eye(n) if design.groups is None else design.group_labels[:, None] == design.group_labels
-    priors = np.kron(np.eye(n), np.diag(of_record)), np.kron(same_group, np.diag(of_group))
-    inverse = np.linalg.inv(np.diag(1 / precision) + Z @ sum(priors) @ Z.T)
-    marginal = Marginal(design.curvature(table, tau), of_record, of_group)
-    pull = design.by_record(precision * design.y) @ table
-    return SimpleNamespace(**locals())
+LEVEL = "level"
+GRIDS = pytest.mark.parametrize("nested", [True, False], ids=["nested labels", "full grid"])
 
 
-@pytest.fixture(params=LAYOUTS)
-def problem(request):
-    return dense_problem(request.param)
+@pytest.fixture(autouse=True)
+def exact_solves(monkeypatch):
+    monkeypatch.setattr(shared, "TOLERANCE", 1e-12)
 
 
-def assert_moments(draws, mean, covariance, tolerance):
-    """In the coordinates where the claimed distribution is standard normal."""
-    scores = scipy.linalg.solve_triangular(np.linalg.cholesky(covariance), (draws - mean).T, lower=True)
-    np.testing.assert_allclose(scores.mean(axis=1), 0, atol=tolerance)
-    np.testing.assert_allclose(np.cov(scores), np.eye(len(mean)), atol=1.5 * tolerance)
+class Dense:
+    """The joint normal posterior of some unknowns, given all others. Each is a term, a factor's mean, or the level."""
+
+    def __init__(self, state, unknowns):
+        self.state, self.unknowns = state, unknowns
+        pieces = [self._piece(one) for one in unknowns]
+        self.start = self.get()
+        self._owner = np.repeat(np.arange(len(pieces)), [values.size for values, _ in pieces])
+        scale = np.concatenate([np.broadcast_to(scale, values.shape).ravel() for values, scale in pieces])
+        base, *others = (self._mean_at(point) for point in [0 * self.start, *np.eye(len(scale))])
+        design = (others - base).T
+        self.posterior = regression_posterior(design, state.response - base, np.diag(1 / state.precision), scale)
+
+    def _piece(self, one):
+        if one is LEVEL:
+            return np.array([self.state.level]), priors.LEVEL
+        if isinstance(one, Factor):
+            return one.mean, priors.FACTOR_MEAN
+        return one.coefficients, prior_scale(self.state.design, one.columns, one.scale)
+
+    def get(self):
+        return np.concatenate([self._piece(one)[0].ravel() for one in self.unknowns])
+
+    def _mean_at(self, point):
+        for index, one in enumerate(self.unknowns):
+            values = point[self._owner == index]
+            if one is LEVEL:
+                self.state.level = values[0]
+            elif isinstance(one, Factor):
+                one.mean = values
+            else:
+                put(one, values.reshape(one.coefficients.shape))
+        return mean(self.state)
+
+    def axes(self, *unknowns):
+        """The directions (n, ·) in which some of the unknowns move."""
+        return np.eye(len(self.start))[:, np.isin(self._owner, [self.unknowns.index(one) for one in unknowns])]
+
+    def after(self, *blocks):
+        """The moments after a Gibbs step along each set of directions in turn."""
+        centre, precision = self.posterior[0], np.linalg.inv(self.posterior[1])
+        point, covariance = self.start, 0 * precision
+        for axes in blocks:
+            step = axes @ np.linalg.solve(axes.T @ precision @ axes, axes.T)
+            left = np.eye(len(point)) - step @ precision
+            point, covariance = centre + left @ (point - centre), left @ covariance @ left.T + step
+        return point, covariance
+
+    def drawn_by(self, conditional, from_posterior=False):
+        """The moments after the sampler's conditional, from the same start or from a draw of the posterior."""
+        root = np.linalg.cholesky(self.posterior[1])
+
+        def draw(rng):
+            start = self.posterior[0] + root @ rng.standard_normal(len(root)) if from_posterior else self.start
+            self.state.residual = self.state.response - self._mean_at(start)
+            self.state.loadings = loadings(self.state)
+            conditional(self.state, rng)
+            return self.get()
+
+        return exact_moments(draw)
 
 
-def test_the_layouts_reach_every_path():
-    designs = [dense_problem(layout).design for layout in LAYOUTS]
-    assert [design.few_tasks for design in designs] == [True, False, True]
-    assert [bool(design.common) for design in designs] == [False, False, True]
+@pytest.mark.parametrize("n_effects", [0, 1, 2])
+@pytest.mark.parametrize("which", [0, 1], ids=["L", "Γ"])
+def test_a_function_is_drawn_with_the_effects_integrated_out(which, n_effects):
+    state = tiny_state()
+    function, effects = state.functions[which], state.effects[:n_effects]
+
+    def conditional(state, rng):
+        collapsed = Collapsed(state)
+        within = collapsed.rows
+        for effect in effects:
+            collapsed.integrate_out([effect], effect.columns)
+        shared.draw_function(state, rng, function, collapsed.rows, within)
+
+    dense, size = Dense(state, [function, *effects]), function.weights.size
+    (found_mean, found), (expected_mean, expected) = dense.drawn_by(conditional), dense.posterior
+    assert_moments((found_mean[:size], found[:size, :size]), (expected_mean[:size], expected[:size, :size]))
 
 
-def test_integrating_out_records_and_groups(problem):
-    p = problem
-    values, curvature = p.rng.normal(size=(p.n, RANK)), p.Z.T @ p.inverse @ p.Z
-    np.testing.assert_allclose(p.marginal.pull(p.pull).ravel(), p.Z.T @ p.inverse @ p.design.y, atol=1e-10)
-    np.testing.assert_allclose(p.marginal.product(values).ravel(), curvature @ values.ravel(), atol=1e-10)
-    columns = (values[:, :, None] * np.eye(RANK)).reshape(-1, RANK)
-    np.testing.assert_allclose(p.marginal.between_columns(values), columns.T @ curvature @ columns, atol=1e-9)
+def test_each_function_is_drawn_together_with_the_effects():
+    state = tiny_state()
+    dense = Dense(state, [*state.functions, *state.effects])
+    blocks = (dense.axes(function, *state.effects) for function in state.functions)
+    assert_moments(dense.drawn_by(shared.draw_shared), dense.after(*blocks))
 
 
-def test_means_of_record_and_group_effects(problem):
-    p = problem
-    by_record, by_group = p.marginal.effects(p.pull)
-    found = by_record, p.marginal.at_records(by_group) + 0 * by_record
-    for effect, prior in zip(found, p.priors, strict=True):
-        np.testing.assert_allclose(effect.ravel(), prior @ p.Z.T @ p.inverse @ p.design.y, atol=1e-10)
+def own_terms_within(state, mode):
+    """The own terms of tasks, and of the labels that each lie within one label of this dimension."""
+    within = [[0, 1], [1], [2]][mode] if len(state.factors) == 3 else [mode]
+    return [term for term in state.own if len(term.columns) > 1 or term.columns[0] in within]
 
 
-def test_joint_draw_of_the_shared_factor_and_the_effects():
-    p = dense_problem("few tasks, groups")
-    design, rng, spread = p.design, p.rng, np.array([0.7, 0.2])
-    phi = rng.normal(size=(p.n, 3))
-    features, curvature = Features(phi, np.ones(p.n), design.groups), design.curvature(p.table, p.tau)
-    draws, state = [], (np.zeros((3, RANK)), np.zeros((p.n, RANK)))
-    for _ in range(1200):
-        noise = design.by_record(np.sqrt(p.precision) * rng.normal(size=len(design.y))) @ p.table
-        pull, by_record, by_group = p.marginal.perturbed(rng, p.pull + noise)
-        state = draw_shared(rng, features, p.marginal, pull, spread, state, 0.1)
-        more = p.marginal.effects(pull - curvature @ state[1])
-        draws.append(np.r_[state[0].ravel(), (by_record + more[0])[0], p.marginal.at_records(by_group + more[1])[0]])
-    np.testing.assert_allclose(state[1], phi @ state[0], atol=1e-9)
-
-    prior = scipy.linalg.block_diag(np.diag(np.tile(spread**2, 3)), *p.priors)
-    rows = np.hstack([p.Z @ np.kron(phi, np.eye(RANK)), p.Z, p.Z])
-    gain = prior @ rows.T @ np.linalg.inv(rows @ prior @ rows.T + np.diag(1 / p.precision))
-    watched = np.r_[:8, 6 + p.n * RANK : 8 + p.n * RANK]
-    covariance = (prior - gain @ rows @ prior)[np.ix_(watched, watched)]
-    assert_moments(np.array(draws), (gain @ design.y)[watched], covariance, 0.11)
+@pytest.mark.parametrize(("nested", "mode"), [(True, 0), (True, 1), (True, 2), (False, 1)])
+def test_the_leading_block_is_drawn_together_with_one_dimensions_own_terms(nested, mode):
+    state = tiny_state(nested=nested)
+    state.n_sweeps, state.precision = mode, 30 * state.precision  # so that every direction of L leads
+    leading = [LEVEL, state.constant, state.functions[0]]
+    dense = Dense(state, [*leading, *state.own])
+    expected = dense.after(dense.axes(*leading, *own_terms_within(state, mode)))
+    assert_moments(dense.drawn_by(shared.draw_leading), expected, atol=1e-6)
 
 
-@pytest.mark.parametrize("mode", [0, 1])
-def test_each_labels_regression(problem, mode):
-    p, design = problem, problem.design
-    latent = p.rng.normal(size=(p.n, RANK))
-    grams, pulls = LabelSums(design, latent, p.tau, p.precision * design.y).of(p.factors, mode)
-    z = latent[design.record] * p.factors[1 - mode][design.codes[:, 1 - mode]]
-    for label in range(design.shape[mode]):
-        weight = p.precision * (design.codes[:, mode] == label)
-        np.testing.assert_allclose(grams[label], z.T @ (weight[:, None] * z), atol=1e-10)
-        np.testing.assert_allclose(pulls[label], z.T @ (weight * design.y), atol=1e-10)
-    np.testing.assert_allclose(design.fitted(latent, p.table), p.Z @ latent.ravel(), atol=1e-12)
+def test_a_few_leading_directions_keep_the_posterior(monkeypatch):
+    monkeypatch.setattr(shared, "MOST_LEADING", 3)
+    state = tiny_state()
+    dense = Dense(state, [state.functions[0], LEVEL, state.constant, *state.own])
+    assert_moments(dense.drawn_by(shared.draw_leading, from_posterior=True), dense.posterior, atol=1e-6)
+    size = state.functions[0].weights.size
+    assert np.linalg.matrix_rank(dense.drawn_by(shared.draw_leading)[1][:size, :size], 1e-9) == 3
 
 
-def test_gaussian_draws():
-    precision, pull = np.array([[2.0, 1.2], [1.2, 1.0]]), np.array([1.0, -2.0])
-    draws = gaussian(np.random.default_rng(0), np.tile(precision, (20_000, 1, 1)), np.tile(pull, (20_000, 1)))
-    assert_moments(draws, np.linalg.solve(precision, pull), np.linalg.inv(precision), 0.03)
+@pytest.mark.parametrize(("nested", "mode"), [(True, 0), (True, 1), (True, 2), (False, 0)])
+def test_a_factor_is_drawn_together_with_the_own_terms_within_its_labels(nested, mode, monkeypatch):
+    """The other factors are held, since the mean is linear in only one at a time."""
+    draw_factor = labels.draw_factor
+    monkeypatch.setattr(labels, "draw_factor", lambda *given: given[2] == mode and draw_factor(*given))
+    state = tiny_state(nested=nested)
+    factor, blocks = state.factors[mode], []
+    dense = Dense(state, [factor, factor.deviations, *state.own, *state.own_loadings])
+    for other in state.design.modes:
+        own, rows = dense.axes(*own_terms_within(state, other), *state.own_loadings), dense.axes(factor.deviations)
+        mean_with_rows_held = dense.axes(factor) - rows.reshape(len(rows), -1, state.rank).sum(axis=1)
+        blocks += [np.hstack([own, rows]), mean_with_rows_held] if other == mode else [own]
+    found = dense.drawn_by(lambda state, rng: labels.draw_labels(state, rng, with_scales=False))
+    assert_moments(found, dense.after(*blocks))
 
 
-def mean_by_quadrature(grid, log_density):
-    values = np.array([log_density(point) for point in grid])
-    return np.average(grid, weights=np.exp(values - values.max()))
+def test_visits_are_drawn_one_dimension_at_a_time():
+    state = tiny_state()
+    dense = Dense(state, state.visits)
+    assert_moments(dense.drawn_by(labels.draw_visits), dense.after(*map(dense.axes, state.visits)))
 
 
-def test_a_columns_spread_under_both_moves():
-    """y = v + noise of variance 1, with v ~ N(0, s²) and s ~ half-N(0, 0.8²)."""
-    rng, y = np.random.default_rng(0), np.array([[1.5], [-2.0], [0.3], [2.4]])
-    spread, draws = np.ones(1), []
-    for _ in range(4000):
-        shrink = spread**2 / (1 + spread**2)
-        values = shrink * y + np.sqrt(shrink) * rng.normal(size=y.shape)
-        multiplier, spread = rescaling(rng, values.T @ values, (values * y).sum(axis=0), spread, 0.8)
-        spread = spread_of(rng, values * multiplier, spread, 0.8)
-        draws.append(spread[0])
-    exact = mean_by_quadrature(
-        np.linspace(0.005, 5, 500), lambda s: scipy.stats.norm.logpdf(y, 0, np.hypot(1, s)).sum() - s**2 / 1.28
-    )
-    assert np.mean(draws) == pytest.approx(exact, rel=0.04)
+@GRIDS
+@pytest.mark.parametrize(
+    "step",
+    [
+        *(noise.draw_response, shared.draw_shared, shared.draw_leading, labels.draw_labels, labels.draw_visits),
+        *(term_scales.draw_scales, noise.draw_noise, noise.draw_missing_noise, sweep, held_sweep),
+    ],
+)
+def test_a_step_keeps_the_residual_up_to_date_and_writes_to_no_array(step, nested):
+    state, rng = tiny_state(nested=nested), np.random.default_rng(0)
+    for _ in range(3):
+        kept = [state.missing_noise, state.noise.values, *(factor.mean for factor in state.factors)]
+        kept += [array for term in all_terms(state) for array in (term.coefficients, term.scale.values)]
+        copies = [array.copy() for array in kept]
+        step(state, rng)
+        assert all(map(np.array_equal, kept, copies))
+        residual, found = state.residual, state.loadings
+        state.refresh()
+        np.testing.assert_allclose(found, loadings(state), atol=1e-10)
+        np.testing.assert_allclose(residual, state.residual, atol=1e-9)
+        np.testing.assert_allclose(residual, state.response - mean(state), atol=1e-9)
 
 
-def test_a_factors_rows_mean_and_spread():
-    rng, estimates, weight = np.random.default_rng(0), np.array([2.0, 0.5, 1.0, -0.5]), np.array([4.0, 1.0, 9.0, 2.0])
-    factor, draws = Factor.fresh(rng, 4, 1), []
-    for _ in range(3000):
-        factor = draw_factor(rng, factor, weight[:, None, None], (weight * estimates)[:, None])
-        draws.append([factor.spread[0], factor.mean[0], factor.rows[1, 0]])
-    grid, exact = np.linspace(0.005, 5, 400), []
-    for spread in grid:
-        prior = 1 + spread**2 * np.eye(4)
-        covariance = prior + np.diag(1 / weight)
-        alpha = np.linalg.solve(covariance, estimates)
-        density = scipy.stats.multivariate_normal.pdf(estimates, cov=covariance) * np.exp(-(spread**2) / 2)
-        exact.append([density, spread, alpha.sum(), (prior @ alpha)[1]])
-    exact = np.array(exact)
-    np.testing.assert_allclose(np.mean(draws, axis=0), np.average(exact[:, 1:], 0, exact[:, 0]), atol=0.05)
+def after_a_sweep(nested):
+    state = tiny_state(nested=nested)
+    sweep(state, np.random.default_rng(0))
+    return np.concatenate([state.residual, state.noise.values, *(term.values.ravel() for term in all_terms(state))])
 
 
-def test_an_effects_spread():
-    rng, index = np.random.default_rng(0), np.repeat(np.arange(6), 3)
-    y, precision = np.linspace(-4, 4, 6)[index] + rng.normal(size=18), rng.uniform(0.5, 2, 18)
-    effect, residual, draws = Effect((0,), np.arange(6)[:, None], index, np.zeros(6)), y, []
-    for _ in range(4000):
-        residual = effect.draw(rng, precision, residual)
-        draws.append(effect.spread)
+@pytest.mark.parametrize("backend", ["numpy", "pytorch"], indirect=True)
+@GRIDS
+def test_a_sweep_solves_on_the_active_backend_and_through_the_cp_core(backend, nested, monkeypatch):
+    with tl.backend_context("numpy"):
+        expected = after_a_sweep(nested)
+    state, calls, native = tiny_state(nested=nested), Counter(), type(tl.tensor([0.0]))
 
-    def log_density(spread):
-        covariance = np.diag(1 / precision) + spread**2 * (index[:, None] == index)
-        prior = scipy.stats.cauchy.logpdf(spread, 0, 0.5) - np.log(spread) - 0.004 / spread
-        return scipy.stats.multivariate_normal.logpdf(y, cov=covariance) + prior
+    def watch(owner, name):
+        function = getattr(owner, name)
 
-    assert np.mean(draws) == pytest.approx(mean_by_quadrature(np.linspace(0.005, 12, 600), log_density), rel=0.03)
+        def watched(first, *others, **named):
+            assert isinstance(first[0] if isinstance(first, list) else first, native), name
+            calls[name] += 1
+            return function(first, *others, **named)
 
+        monkeypatch.setattr(owner, name, watched)
 
-def test_all_intercepts_together_at_fixed_spreads(monkeypatch):
-    monkeypatch.setattr("tlmtl.bayes.offsets.positive_walk", lambda rng, value, log_density: 0.6)
-    p = dense_problem("few tasks, groups")
-    design, offsets = p.design, Offsets(p.design, p.design.y)
-    assert offsets.of_tasks is not None
-    assert offsets.of_records
-    residual, draws = design.y - offsets.task_values()[design.task], []
-    for _ in range(3000):
-        residual = offsets.draw(p.rng, p.precision, residual)
-        draws.append(np.r_[offsets.level, np.concatenate([effect.values for effect in offsets.by_task])])
-    indices = [effect.index[design.task] for effect in offsets.by_task] + [e.index for e in offsets.of_records]
-    rows = np.hstack([np.ones((len(design.y), 1)), *(np.eye(index.max() + 1)[index] for index in indices)])
-    prior = np.diag(np.r_[0, np.full(rows.shape[1] - 1, 0.6**-2)])
-    covariance, size = np.linalg.inv(rows.T @ (p.precision[:, None] * rows) + prior), len(draws[0])
-    mean = covariance @ rows.T @ (p.precision * design.y)
-    assert_moments(np.array(draws[20:]), mean[:size], covariance[:size, :size], 0.13)
+    def solve_natively(product, precondition, right, *others):
+        calls["conjugate_gradients"] += 1
+        assert all(isinstance(one, native) for one in (right, product(right), precondition(right)))
+        return conjugate_gradients(product, precondition, right, *others)
 
-
-def test_noise_factors_and_their_shape():
-    rng, counts, squares = np.random.default_rng(0), np.array([6, 20, 3]), np.array([1.0, 60.0, 2.0])
-    multiplier, draws = Multiplier((0,), np.arange(3)[:, None], np.arange(3), np.ones(3)), []
-    for _ in range(5000):
-        multiplier.draw(rng, counts, squares * multiplier.values)
-        draws.append(multiplier.values)
-    shapes, factors = np.geomspace(0.02, 1e4, 150)[:, None, None], np.linspace(0.002, 30, 6000)[:, None]
-    joint = scipy.stats.gamma.pdf(factors, shapes, scale=1 / shapes) * factors ** (counts / 2)
-    joint = joint * np.exp(-factors * squares / 2)
-    weight = joint.sum(axis=1).prod(axis=1) * (shapes**-0.5 * np.exp(-0.3 / shapes)).ravel()
-    exact = np.average((joint * factors).sum(axis=1) / joint.sum(axis=1), 0, weight)
-    np.testing.assert_allclose(np.mean(draws, axis=0), exact, rtol=0.05)
-
-
-def test_holes_get_their_conditional_mean():
-    rng = np.random.default_rng(0)
-    root, values = rng.normal(size=(5, 5)), rng.normal(size=(30, 5))
-    covariance, values[rng.random(values.shape) < 0.4] = root @ root.T + np.eye(5), np.nan
-    for row, found in zip(values, filled(values, np.linalg.inv(covariance)), strict=True):
-        seen = ~np.isnan(row)
-        np.testing.assert_allclose(found, covariance[:, seen] @ np.linalg.solve(covariance[seen][:, seen], row[seen]))
+    np.testing.assert_allclose(after_a_sweep(nested), expected, rtol=1e-6, atol=1e-7)
+    conjugate_gradients = shared.conjugate_gradients
+    monkeypatch.setattr(shared, "conjugate_gradients", solve_natively)
+    for owner, name in [
+        (tl, "solve"),
+        (tl, "eigh"),
+        (tl, "unfold"),
+        (tl.tenalg, "khatri_rao"),
+        (grid, "gathered_table"),
+    ]:
+        watch(owner, name)
+    if backend != "numpy":  # then any call of NumPy's own solvers fails
+        for name in ("solve", "inv", "cholesky", "eigh"):
+            watch(np.linalg, name)
+    sweep(state, np.random.default_rng(0))
+    core = {"gathered_table"} if nested else {"khatri_rao", "unfold"}
+    assert set(calls) == {"solve", "eigh", "conjugate_gradients", *core}
