@@ -1,0 +1,156 @@
+"""The whole sweep, by the joint-distribution test of Geweke (2004), "Getting it right".
+
+Draw the unknowns from the prior. Then draw y given them, and sweep, in turns. If every conditional is right, the
+unknowns and y keep their joint distribution, under which each statistic here has mean 0. Short independent chains take
+the place of one long one, so the standard errors are exact however slowly the sampler mixes.
+"""
+
+import numpy as np
+import pytest
+from scipy.special import erf, gammainc, ndtr, stdtr
+from tiny_model import all_terms, noise_variance, parts, prior_scale, put, tiny_state
+
+from tlmtl.bayes import marginal, priors, sweep
+from tlmtl.bayes.conditionals import labels, noise, shared
+from tlmtl.likelihoods import Normal, normal
+
+# Priors under which every term is about as large as the noise, and other units are common.
+TAME = {
+    "LEVEL": 0.7,
+    "FACTOR_MEAN": 0.7,
+    "MISSING_NOISE": (1.0, 0.8),
+    "SPARSITY": 3.0,
+    "OTHER_UNITS_ODDS": 0.15,
+    "OTHER_UNITS_SHAPE": 3.0,
+    "OTHER_UNITS_RATE": 12.0,
+}
+TOP, FACTOR_SCALE, NOISE_SCALE, SHAPE_LIMITS, DEGREES = 0.1, 0.5, 1.2, (2.0, 20.0), 5.0
+LENGTH, LIMIT = 10, 4.2  # of a chain; and of |z|, which all statistics of a right sampler keep about 99 times in 100
+
+
+@pytest.fixture(autouse=True)
+def tame_priors(monkeypatch):
+    for module in (priors, labels, noise, shared):
+        for name in TAME.keys() & vars(module).keys():
+            monkeypatch.setattr(module, name, TAME[name])
+    monkeypatch.setattr(normal, "DEGREES", DEGREES)
+    monkeypatch.setattr(normal, "GROSS_LOG_ODDS", -np.inf)
+    monkeypatch.setattr(shared, "TOLERANCE", 1e-4)
+    monkeypatch.setattr(shared, "MOST_LEADING", 4)
+
+
+def draw_scale(rng, scale, width):
+    """`width` is that of the half-normal prior of a scale that has no top."""
+    size, odds = len(scale.values), priors.OTHER_UNITS_ODDS
+    if scale.top is None:
+        scale.width = np.full(size, width)
+    else:  # a half-Cauchy is a half-normal whose width is a over a half-normal
+        scale.top, scale.common = TOP * np.linspace(1, 2, size), np.sqrt(rng.chisquare(priors.SPARSITY))
+        scale.width = scale.top * scale.common / np.abs(rng.normal(size=size))
+    scale.values = scale.width * np.abs(rng.normal(size=size))
+    for one in scale.multipliers:
+        one.limits, one.shape, size = SHAPE_LIMITS, np.exp(rng.uniform(*np.log(SHAPE_LIMITS))), one.values.shape
+        other = rng.gamma(priors.OTHER_UNITS_SHAPE, 1 / priors.OTHER_UNITS_RATE, size)
+        one.values = np.where(rng.random(size) < odds / (1 + odds), other, rng.gamma(one.shape, 1 / one.shape, size))
+
+
+def draw_prior(rng, state):
+    state.level = rng.normal(0, priors.LEVEL)
+    for factor in state.factors:
+        factor.mean = rng.normal(0, priors.FACTOR_MEAN, state.rank)
+    for term in all_terms(state):
+        draw_scale(rng, term.scale, FACTOR_SCALE)
+        put(term, prior_scale(state.design, term.columns, term.scale) * rng.normal(size=term.coefficients.shape))
+    draw_scale(rng, state.noise, NOISE_SCALE)
+    state.missing_noise = np.r_[priors.MISSING_NOISE[0] * rng.lognormal(0, priors.MISSING_NOISE[1], 2), 0]
+
+
+def draw_data(rng, state):
+    errors = np.sqrt(noise_variance(state)) * rng.standard_t(DEGREES, len(state.design))
+    state.response = state.level + parts(state).sum(axis=0) + errors
+    state.likelihood = Normal(state.response, state.design.count)
+    state.refresh()
+
+
+def size_rank(scores):
+    """P(|Z| < |score|) for a standard normal Z."""
+    return erf(np.abs(scores) / np.sqrt(2))
+
+
+def scale_ranks(name, scale):
+    yield f"{name}: s", size_rank(scale.values / scale.width)
+    if scale.top is not None:
+        yield f"{name}: width", size_rank(scale.common * scale.top / scale.width)
+        yield f"{name}: a", gammainc(priors.SPARSITY / 2, scale.common**2 / 2)
+    for one in scale.multipliers:
+        other = priors.OTHER_UNITS_ODDS * gammainc(priors.OTHER_UNITS_SHAPE, priors.OTHER_UNITS_RATE * one.values)
+        rank = (gammainc(one.shape, one.shape * one.values) + other) / (1 + priors.OTHER_UNITS_ODDS)
+        yield f"{name}: multipliers {one.columns}", rank
+        yield f"{name}: spread of multipliers {one.columns}", np.abs(2 * rank - 1)
+        yield (
+            f"{name}: ν {one.columns}",
+            np.log(one.shape / SHAPE_LIMITS[0]) / np.log(SHAPE_LIMITS[1] / SHAPE_LIMITS[0]),
+        )
+
+
+def ranks(state):
+    """Named values of mean ½. Most are an unknown's rank in its prior, given those above it in the hierarchy."""
+    yield "level", size_rank(state.level / priors.LEVEL)
+    for mode, factor in enumerate(state.factors):
+        yield f"μ {mode}", size_rank(factor.mean / priors.FACTOR_MEAN)
+        yield f"μ {mode} by deviations", ndtr(factor.mean * factor.deviations.values.mean(axis=0) * 10)
+    for term in all_terms(state):
+        name = f"{term.name} {term.columns}"
+        yield name, size_rank(term.coefficients / prior_scale(state.design, term.columns, term.scale))
+        yield from scale_ranks(name, term.scale)
+    yield from scale_ranks("noise", state.noise)
+    scores = np.log(state.missing_noise[:2] / priors.MISSING_NOISE[0]) / priors.MISSING_NOISE[1]
+    yield from [("h", ndtr(scores)), ("spread of h", size_rank(scores))]
+    added, spread = parts(state), np.sqrt(noise_variance(state))
+    errors = (state.response - state.level - added.sum(axis=0)) / spread
+    yield "errors", 2 * stdtr(DEGREES, np.abs(errors)) - 1
+    for term, part in zip(state.terms, added / spread, strict=True):
+        yield f"errors by {term.name} {term.columns}", ndtr(errors @ part / np.linalg.norm(part))
+
+
+def failures(n_chains, seed=0):
+    """The statistics whose means are beyond chance, with their z."""
+    rng, state, means = np.random.default_rng(seed), tiny_state(), []
+    for _ in range(n_chains):
+        draw_prior(rng, state)
+        chain = []
+        for _ in range(LENGTH):
+            draw_data(rng, state)
+            sweep.sweep(state, rng)
+            names, values = zip(*ranks(state), strict=True)
+            chain.append([np.mean(value) - 0.5 for value in values])
+        means.append(np.mean(chain, axis=0))
+    z = np.mean(means, axis=0) / np.std(means, axis=0, ddof=1) * np.sqrt(n_chains)
+    return {name: round(float(one), 1) for name, one in zip(names, z, strict=True) if not abs(one) < LIMIT}
+
+
+def test_a_sweep_keeps_the_joint_distribution():
+    assert not failures(150)
+
+
+def test_it_fails_if_the_noise_ignores_the_likelihoods_weights(monkeypatch):
+    monkeypatch.setattr(noise, "_scores", lambda state: state.residual**2 / state.noise_variance())
+    assert "errors" in failures(25)
+
+
+def test_it_fails_if_a_factor_is_drawn_with_the_own_terms_left_in_the_noise(monkeypatch):
+    draw_factor = labels.draw_factor
+
+    def broken(state, rng, mode, z, rows, with_scales):
+        draw_factor(state, rng, mode, z, marginal.Weighted(state.precision), with_scales)
+
+    monkeypatch.setattr(labels, "draw_factor", broken)
+    assert any(name.startswith(("factor", "μ")) for name in failures(25))
+
+
+def test_it_fails_if_the_leading_block_has_too_narrow_a_prior(monkeypatch):
+    def broken(rng, design, target, scale):
+        return marginal.regression_draw(rng, design, target, 0.6 * scale)
+
+    monkeypatch.setattr(shared, "regression_draw", broken)
+    assert "level" in failures(25)
