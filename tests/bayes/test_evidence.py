@@ -1,56 +1,143 @@
-"""The kernel's marginal likelihood against a dense Gaussian, and its gradient against differences."""
+"""The kernel's objective against a dense normal density, its gradients against differences, and its feature map."""
 
 import numpy as np
 import pytest
-import scipy.stats
-from sklearn.gaussian_process.kernels import Matern
+from scipy import stats
+from scipy.spatial.distance import cdist
+from tiny_model import N_ROWS, loadings, prior_scale, tiny_state
 
-from tlmtl.bayes.basis import JITTER
-from tlmtl.bayes.evidence import Evidence, StandIn
+from tlmtl.bayes import priors
+from tlmtl.bayes.evidence import NOISE_FLOOR, OWN_START, Evidence
+from tlmtl.bayes.features import FeatureMap
+from tlmtl.bayes.kernel import AdditiveKernel
+from tlmtl.bayes.state import Times
 
-RNG = np.random.default_rng(0)
-X, WEIGHT, GROUP = RNG.normal(size=(60, 2)), RNG.uniform(0.5, 2, 60), np.arange(60) % 7
-OUTPUTS = np.column_stack([np.sin(2 * X[:, 0]), X[:, 0] * X[:, 1]]) + 0.4 * RNG.normal(size=(60, 2))
-EXPLICIT, CENTRES = np.column_stack([X, np.ones(60)]), X[:15]
-LOGS = np.log([0.2, 0.1, 0.3, 0.7, 0.4, 0.5, 0.1, 9.0])  # 3 explicit variances, 2 relevances, 3 for the Matérn
-
-
-def evidence_at(logs, group):
-    evidence = Evidence(StandIn(OUTPUTS, WEIGHT, group, 0.3, 1.0), X, EXPLICIT, CENTRES, np.float64)
-    evidence.gradient(*np.split(np.exp(logs), [3, 5]))  # lets the signal-to-noise ratios settle
-    return evidence, evidence.gradient(*np.split(np.exp(logs), [3, 5]))
+KERNELS = pytest.mark.parametrize("linear", [False, True], ids=["curved", "linear"])
+BLOCKS = pytest.mark.parametrize("rows", [np.arange(N_ROWS), np.array([1, 4, 5, 9, 17, 18, 28])], ids=["all", "some"])
 
 
-def dense_value(logs, group, snr):
-    variances, relevance, (long, short, ratio) = np.split(np.exp(logs), [3, 5])
-    kernel = long * Matern(relevance**-0.5, nu=1.5) + short * Matern((ratio * relevance) ** -0.5, nu=1.5)
-    cross = kernel(X, CENTRES) - kernel(X, CENTRES).mean(axis=0)
-    explicit = EXPLICIT - np.r_[X.mean(axis=0), 0]
-    signal = cross @ np.linalg.solve(kernel(CENTRES) + JITTER * (long + short) * np.eye(15), cross.T)
-    signal += explicit * variances @ explicit.T
-    noise = np.diag(1 / WEIGHT) + (0 if group is None else 0.3 * (group[:, None] == group))
-    total = 0.0
-    for output, ratio in zip(OUTPUTS.T, snr, strict=True):
-        shape = noise + ratio * signal
-        total += scipy.stats.multivariate_normal.logpdf(
-            output, cov=shape * (output @ np.linalg.solve(shape, output)) / 60
-        )
-    return total
+def some_kernel(inputs, linear):
+    kernel = AdditiveKernel(inputs, N_ROWS, linear, True)
+    kernel.unknowns = np.random.default_rng(2).normal(0, 0.5, len(kernel.unknowns))
+    assert linear or len(kernel.ramps.column)
+    return kernel
 
 
-@pytest.mark.parametrize("group", [None, GROUP])
-def test_the_value_changes_as_the_dense_density_does(group):
-    points = LOGS, LOGS + np.cos(np.arange(8))
-    found = [evidence_at(logs, group) for logs in points]
-    dense = [dense_value(logs, group, evidence.snr) for logs, (evidence, _) in zip(points, found, strict=True)]
-    assert found[0][1].value - found[1][1].value == pytest.approx(dense[0] - dense[1], abs=1e-5)
+def dense_kernel(kernel, inputs):
+    """Lines, walks that are centred on the training inputs, and two Matérn-3/2 kernels."""
+    (lines, walks, *inverse_squares), variances = kernel.parameters
+    points, ramps = kernel.warp.apply(inputs), kernel.ramps
+    gram = points * lines @ points.T
+    for column in np.unique(ramps.column):
+        own = ramps.column == column
+        steps = np.clip((points[:, [column]] - ramps.start[own]) / ramps.width[own], 0, 1)
+        steps -= steps.mean(axis=0)
+        gram += walks[column] * 6 / own.sum() * steps @ steps.T  # a centred Brownian motion has mean variance 1/6
+    for inverse_square, variance in zip(inverse_squares, variances, strict=True):
+        distance = np.sqrt(3) * cdist(*[points * np.sqrt(inverse_square)] * 2)
+        gram += variance * (1 + distance) * np.exp(-distance)
+    return gram
 
 
-@pytest.mark.parametrize("group", [None, GROUP])
-def test_the_gradient(group):
-    evidence, found = evidence_at(LOGS, group)
-    differences = [
-        (dense_value(LOGS + step, group, evidence.snr) - dense_value(LOGS - step, group, evidence.snr)) / 2e-5
-        for step in 1e-5 * np.eye(8)
-    ]
-    np.testing.assert_allclose(np.concatenate(found[1:]), differences, atol=2e-3)
+def problem(linear, dtype=np.float64):
+    state = tiny_state()
+    kernel = some_kernel(state.design.rows.inputs, linear)
+    evidence = Evidence(state, kernel, dtype)
+    return state, kernel, evidence, np.random.default_rng(3).uniform(0.3, 2, evidence.size)
+
+
+@KERNELS
+@BLOCKS
+def test_the_value_is_a_dense_normal_density(linear, rows):
+    state, kernel, evidence, multipliers = problem(linear)
+    design, u, record = state.design, loadings(state), state.design.rows.record
+    gram = dense_kernel(kernel, design.rows.inputs)[np.ix_(record, record)]
+    noise = 1 / state.precision + NOISE_FLOOR / np.median(state.precision)
+    unit = OWN_START * prior_scale(design, design.modes, state.noise)[design.tasks.index]
+    intercepts = [term for term in state.own if term.times is Times.ONE]
+
+    def same(term):
+        return np.equal.outer(term.partition.index, term.partition.index)
+
+    covariances = [gram * (u * state.functions[0].scale.values ** 2 @ u.T)]
+    covariances += [gram * (unit @ unit.T) * same(term) for term in intercepts] + [np.diag(noise)]
+    for term in [state.constant, *state.effects, *intercepts, *state.visits]:
+        scale = np.broadcast_to(prior_scale(design, term.columns, term.scale), term.values.shape)[term.partition.index]
+        scale = scale * u if term.times is Times.LOADINGS else scale
+        covariances.append(scale @ scale.T * same(term))
+    covariance = np.tensordot(multipliers, covariances, 1)[np.ix_(rows, rows)]
+    expected = stats.multivariate_normal.logpdf(state.response[rows] - state.level, cov=covariance)
+    constant = np.log(2 * np.pi * noise[rows]).sum() / 2
+    assert evidence.gradient(evidence.block(rows), multipliers)[0] - constant == pytest.approx(expected, abs=1e-4)
+
+
+def differences(function, point, step=1e-5):
+    return np.array([function(point + one) - function(point - one) for one in step * np.eye(len(point))]) / (2 * step)
+
+
+@KERNELS
+@BLOCKS
+def test_the_gradient_matches_differences(linear, rows):
+    _, kernel, evidence, multipliers = problem(linear)
+    block, split = evidence.block(rows), len(kernel.unknowns)
+    _, by_kernel, by_multipliers = evidence.gradient(block, multipliers)
+
+    def value(point):
+        kernel.unknowns = point[:split]
+        return evidence.gradient(block, np.exp(point[split:]))[0]
+
+    expected = differences(value, np.r_[kernel.unknowns, np.log(multipliers)])
+    np.testing.assert_allclose(np.r_[kernel.by_unknowns(by_kernel), by_multipliers], expected, atol=1e-6)
+
+
+def test_single_precision_gives_nearly_the_same_gradient():
+    found = []
+    for dtype in (np.float32, np.float64):
+        _, kernel, evidence, multipliers = problem(False, dtype)
+        _, by_kernel, by_multipliers = evidence.gradient(evidence.block(np.arange(N_ROWS)), multipliers)
+        found.append(np.r_[kernel.by_unknowns(by_kernel), by_multipliers])
+    np.testing.assert_allclose(*found, atol=0.02)
+
+
+def test_the_priors_gradient_matches_differences():
+    def log_prior(unknowns):
+        common = stats.norm.logpdf(unknowns[:6], scale=priors.KERNEL_SCALE)
+        return common.sum() + stats.cauchy.logpdf(unknowns[6:], scale=priors.FEATURE_SCALE).sum()
+
+    kernel = problem(False)[1]
+    np.testing.assert_allclose(kernel.log_prior_gradient(), differences(log_prior, kernel.unknowns), atol=1e-6)
+
+
+@KERNELS
+def test_normalising_only_divides_the_kernel(linear):
+    state, kernel, *_ = problem(linear)
+    before = dense_kernel(kernel, state.design.rows.inputs)
+    np.testing.assert_allclose(kernel.normalise() * dense_kernel(kernel, state.design.rows.inputs), before)
+    assert kernel.normalise() == pytest.approx(1)
+
+
+@KERNELS
+def test_with_all_axes_the_feature_map_gives_the_centred_kernel(linear):
+    rng = np.random.default_rng(0)
+    inputs, weight = rng.normal(size=(25, 3)), rng.uniform(0.5, 2, 25)
+    kernel = some_kernel(inputs, linear)
+    features = FeatureMap.of(kernel.basis(2 * len(inputs), rng), kernel.explicit_variances(), inputs, weight, 0.0)
+    phi, centring = features.matrices(inputs, np.zeros((0, 0)))[0], np.eye(25) - weight / weight.sum()
+    np.testing.assert_allclose(phi @ phi.T, centring @ dense_kernel(kernel, inputs) @ centring.T, atol=1e-4)
+    squares = phi.T * weight @ phi
+    np.testing.assert_allclose(squares, np.diag(squares.diagonal()), atol=1e-8)
+
+
+def test_the_dropped_axes_come_back_with_their_prior():
+    rng = np.random.default_rng(0)
+    inputs = rng.normal(size=(25, 3))
+    kernel = some_kernel(inputs, False)
+    features = FeatureMap.of(kernel.basis(10, rng), kernel.explicit_variances(), inputs, np.ones(25), 1.0)
+    (size, kept), n_draws = features.axes.shape, 4000
+    assert 0 < kept < 10
+    weights = rng.normal(size=(kept, n_draws, 1))
+    coefficients = features.coefficients(weights, np.full((n_draws, 1), 2.0), rng)
+    scores = np.linalg.solve(features.root, coefficients[:, :, 0])
+    np.testing.assert_allclose(features.axes.T @ scores, weights[:, :, 0], atol=1e-8)
+    dropped = np.eye(size) - features.axes @ features.axes.T
+    np.testing.assert_allclose(np.cov(dropped @ scores) / 4, dropped, atol=0.1)
