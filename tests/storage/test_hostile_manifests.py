@@ -64,6 +64,7 @@ def within_bounds(note=""):
 COLLIDING = [index * (2**61 - 1) for index in range(200)]
 POLYNOMIAL = PolynomialFeatures().fit(np.ones((1, 50)))
 TWISTER, PHILOX = np.random.RandomState(0), np.random.Generator(np.random.Philox(0))
+RAGGED = {"dims": ["n"], "data": ["x" * 10_000] + [""] * 10_000}
 HOSTILE = {
     "long range": (node("tuple", items=node("range", bounds=[0, 10**9, 1])), "too large"),
     "longer range": (node("range", bounds=[0, -(10**30), -1]), "too large"),
@@ -107,6 +108,8 @@ HOSTILE = {
     "twister's position": (changed(TWISTER, "state", "state", to={"key": [1] * 624, "pos": 10**8}), "position"),
     "buffer's position": (changed(PHILOX, "state", "buffer_pos", to=-(10**8)), "position"),
     "stuck stream": (changed(np.random.default_rng(0), "state", "state", to={"state": 0, "inc": 0}), "for ever"),
+    "ragged labelled array": (node("data_array", coords={}, **RAGGED), "cannot be of type list"),
+    "ragged coordinate": (node("dataset", data_vars={}, coords={"n": RAGGED}, attrs={}), "cannot be of type list"),
     "kind that is no text": (node(["tuple"]), "name of a kind"),
     "missing part": (node("interval"), "TypeError"),
 }

@@ -5,11 +5,13 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from tlmtl.storage.arguments import ARGUMENT_KINDS
 from tlmtl.storage.codec import Kind
 from tlmtl.storage.labels import LABEL_KINDS
+from tlmtl.storage.limits import typed
 
 
 def _variables(variables: Any) -> dict[Any, dict[str, Any]]:
@@ -29,9 +31,25 @@ def _data_array_parts(array: xr.DataArray) -> dict[str, Any]:
     return own | {"coords": _variables(array.coords)}
 
 
+def _require_arrays(*variables: dict[str, Any]) -> None:
+    """xarray would make a list of texts an array in which each is as wide as the longest."""
+    for variable in variables:
+        typed(variable["data"], np.ndarray | pd.Index, "the data of a labelled array")
+
+
+def _dataset(data_vars: dict[Any, Any], coords: dict[Any, Any], attrs: dict[Any, Any]) -> xr.Dataset:
+    _require_arrays(*data_vars.values(), *coords.values())
+    return xr.Dataset.from_dict({"data_vars": data_vars, "coords": coords, "attrs": attrs})
+
+
+def _data_array(**parts: Any) -> xr.DataArray:
+    _require_arrays(parts, *parts["coords"].values())
+    return xr.DataArray.from_dict(parts)
+
+
 KINDS = (
     *LABEL_KINDS,
     *ARGUMENT_KINDS,
-    Kind("dataset", xr.Dataset, _dataset_parts, lambda **parts: xr.Dataset.from_dict(parts)),
-    Kind("data_array", xr.DataArray, _data_array_parts, lambda **parts: xr.DataArray.from_dict(parts)),
+    Kind("dataset", xr.Dataset, _dataset_parts, _dataset),
+    Kind("data_array", xr.DataArray, _data_array_parts, _data_array),
 )
