@@ -29,7 +29,14 @@ def made_up_posterior():
     by_draw, tasks = (N_DRAWS, RANK), [[0, 0], [2, 1], [1, 0]]
     factors = [table((mode,), np.arange(size)[::-1], RANK) for mode, size in enumerate(SHAPE)]
     terms = (
-        CPTerm("cp", rng.normal(size=(len(mean), *by_draw)), rng.normal(size=by_draw), rng.random(by_draw), 0.01),
+        CPTerm(
+            "cp",
+            rng.normal(size=(len(mean), *by_draw)),
+            rng.normal(size=by_draw),
+            rng.random(by_draw),
+            0.01,
+            rng.normal(0, 0.01, (len(mean), 2)),
+        ),
         LatentTerm("record", table((RECORD,), fingerprints(INPUTS[:10]), RANK)),
         LatentTerm("group", table((GROUP,), [0, 1], RANK)),
         InterceptTerm("level", Table.common(rng.normal(size=N_DRAWS))),

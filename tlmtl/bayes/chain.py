@@ -187,7 +187,7 @@ class Chain:
         state, design, kernel, own = self.state, self.state.design, self.kernel, self._own_coefficients
         basis, inputs = kernel.basis(n_centres, self.rng), design.rows.inputs
         if not state.functions:
-            self.inputs = Inputs(FeatureMap.empty(basis), own, None, kernel.shares())
+            self.inputs = Inputs(FeatureMap.empty(basis), own, None, 0 * kernel.shares())
             return
         function, *between = state.functions
         signal = state.precision * (state.loadings**2 @ function.scale.values**2)
@@ -206,5 +206,6 @@ class Chain:
                 term.use(Features(means @ axes, weight))
                 # A new group's mean is predicted from one record, by regression along each axis.
                 to_group_means = axes * (function.basis.between / (function.basis.squares + 1e-300))[:, None]
-        self.inputs = Inputs(features, own, to_group_means, kernel.shares())
         state.refresh()
+        strength = np.mean(state.precision * state.part(function) ** 2)
+        self.inputs = Inputs(features, own, to_group_means, strength * kernel.shares())

@@ -25,7 +25,7 @@ class Inputs(NamedTuple):
     features: FeatureMap
     own: np.ndarray  # (·, q) ψ's coefficients on the first functions of the basis
     to_group_means: np.ndarray | None  # (r, ·) from φ to what it predicts of φ̄
-    shares: np.ndarray  # (e,) of the kernel's variance, by column
+    signal: np.ndarray  # (e,) the variance that is due to each column, over that of the noise
 
 
 class Drawn(NamedTuple):
@@ -149,8 +149,7 @@ def _function_terms(
 def _noise(draws: list[Draw], state: State, inputs: Inputs) -> NormalNoise:
     """A feature that was never missing in training takes its share of the signal with it."""
     design, missing = state.design, np.mean([draw.missing_noise for draw in draws], axis=0)
-    strength = sum(np.mean(state.precision * state.part(function) ** 2) for function in state.functions)
-    missing = np.where(design.missing.any(axis=0), missing, inputs.shares[: len(missing)] * strength)
+    missing = np.where(design.missing.any(axis=0), missing, inputs.signal[: len(missing)])
     drawn = zip(state.noise.multipliers, zip(*(draw.noise_multipliers for draw in draws), strict=True), strict=True)
     tables = tuple(_table(design, multiplier.columns, its, False) for multiplier, its in drawn)
     return NormalNoise(np.array([draw.noise for draw in draws]), tables, missing)
