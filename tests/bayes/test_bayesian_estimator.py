@@ -72,7 +72,7 @@ def test_large_effects_are_kept_as_moments_and_predict_alike(monkeypatch):
     full = model.fit(x, y).predict(x + 1, return_std=True)
     monkeypatch.setattr(tables, "_MOST_VALUES", 1000)
     xr.testing.assert_allclose(model.fit(x, y).predict(x + 1, return_std=True)[1], full[1])
-    assert {term.name: term for term in model._posterior.terms}["latent_record"].table.values.shape[1] == 1
+    assert {term.name: term for term in model._posterior.terms}["effect_record"].table.values.shape[1] == 1
     assert rmse(model.predict(x), y) < 0.2
 
 

@@ -179,7 +179,7 @@ class Chain:
         units = {one.columns: one.values[:, 0] ** -0.5 for one in state.noise.multipliers}
         local = multipliers(design, finest.columns, units, np.unique(columns, return_inverse=True)[1])
         top, values = priors.OWN_SLOPE_TOP * state.noise.values * decay, np.zeros((len(finest.partition), len(decay)))
-        scale, features = Scale(top, top, top, local), np.arange(len(decay))
+        scale, features = Scale(3 * top, 3 * top, top, local), np.arange(len(decay))
         state.own.append(Term("slopes", finest.columns, finest.partition, Times.OWN_FEATURES, values, scale, features))
 
     def _use_kernel(self, n_centres: int) -> None:

@@ -35,9 +35,22 @@ class Monitor:
         parts: dict[Name, np.ndarray] = {("components", ()): -own + np.zeros(len(rows))}
         for term in [*state.terms, *state.own_loadings]:
             parts[_name(term)] = parts.get(_name(term), 0) + state.part(term, rows)
+        for mode, main in enumerate(_main_effects(state)):
+            if ("intercept", (mode,)) in parts:
+                parts["intercept", (mode,)] += main[state.design.rows.codes[rows, mode]]
+                parts["components", ()] -= main[state.design.rows.codes[rows, mode]]
         for name, part in parts.items():
             self.variances.setdefault(name, []).append(float(part.var()))
         self.variances.setdefault(("noise", ()), []).append(float(variance[rows].mean()))
+
+
+def _main_effects(state: State) -> list[np.ndarray]:
+    """What the components' constants give each label on average. That is an intercept in all but name."""
+    means = np.array([factor.rows.mean(axis=0) for factor in state.factors])
+    return [
+        (factor.rows - means[mode]) @ (np.delete(means, mode, axis=0).prod(axis=0) * state.constant.values[0])
+        for mode, factor in enumerate(state.factors)
+    ]
 
 
 def _name(term: Term) -> Name:

@@ -27,12 +27,12 @@ from those by Cauchy(FEATURE_SCALE): features are treated alike until the data i
 
 LEVEL = 100.0
 FACTOR_MEAN = 1.0
-FACTOR_SCALE = 1.0
+FACTOR_SCALE = 0.5
 NOISE_SCALE = 1.0
 MISSING_NOISE = 0.3, 2.0
 
 # The tops. With few distinct inputs, records' effects could hold all that the features do, so they have a low one.
-SHARED_TOP = 1.0  # of c, L, Γ and β
+SHARED_TOP = 0.4  # of c, L and Γ; that of β is the size of the levels that a median polish finds
 RECORD_TOP = 0.1  # of η, ζ and β[r, tₙ]
 OWN_LOADING_TOP = 0.1  # of δ
 OWN_SLOPE_TOP = 0.3  # of w, as a share of the noise's standard deviation when the term is added
@@ -46,6 +46,6 @@ OTHER_UNITS_SHAPE, OTHER_UNITS_RATE = 0.02, 1e-14
 
 KERNEL_MEDIANS = 0.4, 0.1, 0.2, 2.0, 0.45, 0.05  # lines, walks; long and short: inverse squared lengths, variances
 KERNEL_SCALE = 2.5
-FEATURE_SCALE = 0.4
-STEP_SCALE = 2.0  # of the normal prior on the log variance of one step of a walk, beside the others
+FEATURE_SCALE = 0.3
+STEP_SCALE = 1.5  # of the normal prior on the log variance of one step of a walk, beside the others
 DRIFT = 0.02  # the variance that all features' walks gain at least, past the range of the training data

@@ -16,7 +16,7 @@ from tlmtl.bayes.tables import GROUP, RECORD
 from tlmtl.likelihoods import Likelihood
 
 _SHARED_KEYS = 0.9  # with more keys than this share of the rows, a term could hardly be told from the noise
-FACTOR_START = 0.5, 0.8  # the mean and the scale of a new component's rows
+FACTOR_START = 0.7, 0.5  # the mean and the scale of a new component's rows
 
 Units = dict[Columns, np.ndarray]  # a factor for each label of a dimension, and for each task
 AnyTerm = TypeVar("AnyTerm", bound=Term)
@@ -44,7 +44,7 @@ def initial_state(
 
     def intercepts(columns: Columns) -> Term:
         size = np.maximum([1.5 * np.median(np.abs(levels[columns]))], 0.3 * typical)
-        one = term(Term, "intercept", columns, Times.ONE, size, priors.SHARED_TOP * max(size[0] / unit, 1))
+        one = term(Term, "intercept", columns, Times.ONE, size, max(size[0] / unit, 1))
         one.values, one.scale.multipliers = levels[columns][:, None], multipliers(design, columns, units)
         one.scale.multipliers[-1].values /= np.maximum((one.values / one.scale.at_keys(len(one.values))) ** 2 / 9, 1)
         return one

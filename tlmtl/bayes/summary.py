@@ -24,6 +24,7 @@ from tlmtl.kernels import LinearBasis, Scaling
 _FADED, _MOST_LOST = 1e-3, 0.02  # the shares of the tensor that a summary may always, and may never, give up
 _RIDGE = 1e-4  # keeps components from growing while they cancel each other
 _SWEEPS = 10
+_LARGEST_LABEL = 4.0
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ class Alignment:
     def of(cls, posterior: Posterior, reference: np.ndarray) -> Alignment:
         values = posterior.cp.mean(posterior.batch_of_inputs(reference))
         values = values - values.mean(axis=0) if reference.shape[1] else values[:1]
-        tensor = _MeanTensor([values, *(table.values for table in posterior.factors)])
+        tensor = _MeanTensor([values, *(_evened(table.values, values) for table in posterior.factors)])
         n_draws, rank = posterior.cp.constant.shape
         mixing = [np.eye(n_draws * rank, rank, rank - n_draws * rank) for _ in tensor.modes]  # the last draw
         if tensor.size > 0:
@@ -63,6 +64,12 @@ class Alignment:
             scale = posterior.units_at(codes)[1] / posterior.scale
             draws.append(table.values[np.argsort(table.keys[:, 0])].swapaxes(0, 1) @ mixing * scale[:, None])
         return draws
+
+
+def _evened(factor: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """A factor's draws (Tₙ, D, K), with no label so much larger than the median one that it decides the summary alone."""
+    size = np.sqrt(np.einsum("ldk,dk->l", factor**2, np.mean(values**2, axis=0))) + 1e-300
+    return np.asarray(factor * np.minimum(_LARGEST_LABEL * np.median(size) / size, 1)[:, None, None])
 
 
 class _MeanTensor:

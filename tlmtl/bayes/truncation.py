@@ -33,17 +33,19 @@ def adapt_rank(state: State, most: int, rng: np.random.Generator) -> None:
 
 
 def drop_faded_terms(state: State) -> None:
-    """Drop the faded slopes, own loadings and effects of records."""
+    """Drop the faded slopes, own loadings and effects of records. Even a useless column fits one number a task."""
 
     def activity(term: Term) -> np.ndarray:
         return np.asarray(state.precision @ (state.regressors(term) * term.at_rows()) ** 2 / len(state.design))
 
     for term in [term for term in state.own if term.times is Times.OWN_FEATURES]:
-        if len(kept := np.flatnonzero(activity(term) > FADED_TERM)):
+        if len(kept := np.flatnonzero(activity(term) > FADED_TERM + len(term.partition) / len(state.design))):
             term.keep(kept)
         else:
             state.own.remove(term)
-    for terms in (state.effects, state.own_loadings, state.visits):
+    by_chance = len(state.design.tasks) / len(state.design)
+    state.own_loadings = [term for term in state.own_loadings if activity(term).sum() > FADED_TERM + by_chance]
+    for terms in (state.effects, state.visits):
         terms[:] = [t for t in terms if t.partition is state.design.groups or activity(t).sum() > FADED_TERM]
     state.refresh()
 
