@@ -1,7 +1,5 @@
-"""The Gibbs sampler behind `BayesianTensorLSSVR`, for the model
+"""The Gibbs sampler behind `BayesianTensorLSSVR`, and the posterior that it gives.
 
-    y = u_tᵀ (Lᵀφ(x) + η_record + ζ_group) + intercepts + noise,    u_t = U¹[t₁] ⊙ … ⊙ Uᴺ[t_N].
-
-`fit` runs the whole, and is the place to start reading. Kernels, products with Φ and conjugate gradients run on
-the active backend. Random numbers and the K×K conditionals stay in NumPy, so one seed means one chain everywhere.
+`priors` states the model, `sweep` lists the conditionals, `chain` runs them, and `fit` runs the whole. Every solve of
+a sweep runs on the active backend. Random numbers are drawn in NumPy, so a seed means the same on each.
 """

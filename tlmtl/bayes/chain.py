@@ -81,7 +81,7 @@ class Chain:
     ) -> None:
         self._likelihood, self._with_effects, self.settings, self.rng = likelihood, with_effects, settings, rng
         self.schedule = Schedule.of(settings.n_sweeps, design)
-        self._most = min(settings.max_rank, np.count_nonzero(design.tasks.counts))
+        self._most = min(settings.max_rank, int(np.count_nonzero(design.tasks.counts)))
         first = self._most if len(design.records) == 1 else min(FIRST_RANK, self._most)
         self.state = initial_state(design, likelihood(design), first, settings.separate, with_effects, rng)
         self.kernel = AdditiveKernel(design.rows.inputs, len(design), settings.linear, settings.scale)
@@ -174,7 +174,7 @@ class Chain:
         if not (self.settings.separate and state.functions and state.own):
             return
         finest = max(state.own, key=lambda term: len(term.partition))
-        most = min(most, -(-len(design) // np.count_nonzero(finest.partition.counts)))
+        most = min(most, -(-len(design) // int(np.count_nonzero(finest.partition.counts))))
         self._own_coefficients, columns, decay = self.kernel.own_features(most)
         units = {one.columns: one.values[:, 0] ** -0.5 for one in state.noise.multipliers}
         local = multipliers(design, finest.columns, units, np.unique(columns, return_inverse=True)[1])

@@ -44,7 +44,7 @@ class Design:
         if whole is None:
             self.task_codes, task = number_tasks(rows.codes, rows.shape)
         else:
-            self.task_codes: np.ndarray = whole.task_codes
+            self.task_codes = whole.task_codes
             task = np.searchsorted(task_keys(whole.task_codes, rows.shape), task_keys(rows.codes, rows.shape))
         groups = np.full(len(rows), -1) if rows.groups is None else rows.groups
         self._keys = [*rows.codes.T, fingerprints(rows.inputs)[rows.record], groups]

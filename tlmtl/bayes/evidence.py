@@ -62,7 +62,7 @@ class Evidence:
             if np.ptp(key := partition.index[rows].astype(np.int32)):
                 covariance *= key[:, None] == key
 
-        with_kernel = np.empty((1 + len(self._own), size, size), self._dtype)
+        with_kernel: np.ndarray = np.empty((1 + len(self._own), size, size), self._dtype)
         fill(with_kernel[0], loadings * state.functions[0].scale.values, design.by(()))
         for covariance, partition in zip(with_kernel[1:], self._own, strict=True):
             fill(covariance, OWN_START * unit * root, partition)
@@ -95,7 +95,7 @@ class Evidence:
         covariance.flat[:: len(covariance) + 1] += multipliers[split] + rounding
 
         value, upper = _log_density(covariance, block.response)
-        slope = upper.astype(dtype)
+        slope: np.ndarray = upper.astype(dtype)
         by_multipliers = np.r_[
             np.tensordot(block.with_kernel, slope * gram), upper.trace(), np.tensordot(block.plain, upper)
         ]
@@ -127,7 +127,8 @@ def _log_density(covariance: np.ndarray, response: np.ndarray) -> tuple[float, n
 
 def _matern(points: np.ndarray, variance: float, dtype: type) -> tuple[np.ndarray, np.ndarray]:
     """variance · (1 + d) exp(−d) at the points' distances d, and variance · exp(−d), which its derivatives need."""
-    distance: np.ndarray = tl.to_numpy(negative_squared_distances(*[backend.tensor(points)] * 2, -1.0)).astype(dtype)
+    tensor = backend.tensor(points)
+    distance = tl.to_numpy(negative_squared_distances(tensor, tensor, -1.0)).astype(dtype)
     np.sqrt(np.clip(distance, 0, 400, out=distance), out=distance)  # subnormal numbers are slow
     decay = np.exp(float(np.log(variance)) - distance)
     distance += 1

@@ -58,7 +58,8 @@ class FeatureMap(NamedTuple):
         shape = len(inputs), self.axes.shape[1]
         backend.require_memory(4 * shape[0] * shape[1], f"The features of {shape[0]:,} records", "Lower n_landmarks.")
         dtype, mean = _dtype(len(inputs) * len(self.mean)), backend.tensor(self.mean)
-        matrix, own_matrix = np.empty(shape, dtype), np.empty((len(inputs), own.shape[1]))
+        matrix: np.ndarray = np.empty(shape, dtype)
+        own_matrix = np.empty((len(inputs), own.shape[1]))
         projection = backend.tensor(self.root @ self.axes, dtype)
         for block in row_blocks(len(inputs), 2 * len(self.mean)):
             centred = tl.to_numpy(self.basis.evaluate(inputs[block]) - mean)

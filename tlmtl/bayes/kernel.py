@@ -33,7 +33,7 @@ class Parameters(NamedTuple):
 
 
 class AdditiveKernel:
-    """Its unknowns are logarithms: a common one for each of its parts, and deviations from those by feature and by ramp.
+    """Its unknowns are logarithms: a common one for each part, and deviations from those by feature and by ramp.
 
     A feature has one deviation for all parts, and one more for each.
     """
@@ -52,7 +52,7 @@ class AdditiveKernel:
         self.is_curved = bool(self._used[LONG].any())
         self._medians = np.array(priors.KERNEL_MEDIANS)
         # Among few features the inputs lie closer together, and shorter ranges can be seen.
-        crowding = (min(len(inputs), 500) / 10) ** (2 / max(np.count_nonzero(curved), 1)) / 4
+        crowding = (min(len(inputs), 500) / 10) ** (2 / max(int(curved.sum()), 1)) / 4
         self._medians[SHORT] = max(self._medians[SHORT], crowding * curved.any())
         self.unknowns = np.zeros(6 + 5 * self.warp.size + len(self.ramps.column))
 

@@ -18,11 +18,12 @@ single components fade. λ is the product of a multiplier for each label in the 
 
     multiplier ~ Gamma(ν, ν), or at OTHER_UNITS_ODDS all but log-uniform        log ν ~ uniform
 
-So values have Student's t tails, and a label or task may be in other units. c, L, Γ, η and ζ have no multipliers.
+So values have Student's t tails, and a label or task may be in other units. A task's multiplier of w is one for each
+feature, so that it may use only some. c, L, Γ, η, ζ and β[r, tₙ] have no multipliers.
 
 The kernel's parameters are not drawn, but set in the warm-up. The logarithm of each part's variance, and of each
 Matérn kernel's inverse squared length scale, is N(log KERNEL_MEDIANS, KERNEL_SCALE²). A feature's logarithms deviate
-from those by Cauchy(FEATURE_SCALE): features are treated alike until the data insist, and then may go as far as they like.
+from those by Cauchy(FEATURE_SCALE): features are treated alike until the data insist, and may then go any distance.
 """
 
 LEVEL = 100.0
@@ -31,7 +32,8 @@ FACTOR_SCALE = 0.5
 NOISE_SCALE = 1.0
 MISSING_NOISE = 0.3, 2.0
 
-# The tops. With few distinct inputs, records' effects could hold all that the features do, so they have a low one.
+# The tops, in units of what the labels' levels leave of y.
+# With few distinct inputs, records' effects could hold all that the features do, so they have a low one.
 SHARED_TOP = 0.4  # of c, L and Γ; that of β is the size of the levels that a median polish finds
 RECORD_TOP = 0.1  # of η, ζ and β[r, tₙ]
 OWN_LOADING_TOP = 0.1  # of δ

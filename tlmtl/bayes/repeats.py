@@ -44,9 +44,9 @@ def with_runs(posterior: Posterior, design: Design) -> Posterior:
         errors[cells], noise[cells] = rows.y[cells, None] - posterior.mean(batch), posterior.noise.variance(batch)
     means, zero = runs.sum(errors) / runs.counts[:, None], np.zeros(posterior.n_draws)
     scatter = np.sum((errors - means[runs.index]) ** 2 / noise, axis=0) / (len(rows) - len(runs))
-    shares = Table.of(columns, design.keys(columns), np.outer(scatter + 1e-9, 1 + 1 / runs.counts), zero + 1e-3)
+    shares = Table.of(columns, design.keys(columns), list(np.outer(scatter + 1e-9, 1 + 1 / runs.counts)), zero + 1e-3)
     multipliers = (*posterior.noise.multipliers, replace(shares, prior_mean=shares.prior_mean + 1))
-    intercepts = InterceptTerm("intercept_run", Table.of(columns, design.keys(columns), means.T, zero))
+    intercepts = InterceptTerm("intercept_run", Table.of(columns, design.keys(columns), list(means.T), zero))
     return replace(
         posterior, terms=(*posterior.terms, intercepts), noise=replace(posterior.noise, multipliers=multipliers)
     )

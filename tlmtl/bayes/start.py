@@ -17,6 +17,7 @@ from tlmtl.likelihoods import Likelihood
 
 _SHARED_KEYS = 0.9  # with more keys than this share of the rows, a term could hardly be told from the noise
 FACTOR_START = 0.7, 0.5  # the mean and the scale of a new component's rows
+_BARE_START = 0.3, 0.9  # without features, components can differ in their factors alone
 
 Units = dict[Columns, np.ndarray]  # a factor for each label of a dimension, and for each task
 AnyTerm = TypeVar("AnyTerm", bound=Term)
@@ -30,7 +31,7 @@ def initial_state(
     `separate` allows the tasks' own loadings, and `with_effects` the effects of records and groups.
     """
     response, modes = likelihood.start(), design.modes
-    own = [(mode,) for mode in modes if design.rows.shape[mode] > 1]
+    own: list[Columns] = [(mode,) for mode in modes if design.rows.shape[mode] > 1]
     own += _distinct(design, [modes], [(), *own])
     levels, residual = _median_polish(design, own, response)
     units, typical = _units(design, own, residual)
@@ -165,7 +166,8 @@ def _units(design: Design, own: list[Columns], residual: np.ndarray) -> tuple[Un
 def _factor(design: Design, mode: int, rank: int, units: Units, rng: np.random.Generator) -> Factor:
     """The first component starts as what all labels have in common."""
     partition = design.by((mode,))
-    mean, size = (np.r_[first, np.full(rank - 1, rest)] for first, rest in zip((1.0, 0.2), FACTOR_START, strict=True))
+    others = FACTOR_START if len(design.records) > 1 else _BARE_START
+    mean, size = (np.r_[first, np.full(rank - 1, rest)] for first, rest in zip((1.0, 0.2), others, strict=True))
     unit = units.get((mode,), np.ones(len(partition)))
     rows = unit[:, None] * (mean + size * rng.standard_normal((len(partition), rank)))
     local = multipliers(design, (mode,), {(mode,): np.maximum(unit, 1)}, np.zeros(rank, int))

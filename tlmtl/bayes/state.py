@@ -1,4 +1,4 @@
-"""Every unknown of the model. A conditional replaces arrays and never writes to them, so a draw can be kept as it is."""
+"""Every unknown of the model. A conditional replaces arrays and never writes to them, so a draw is kept as it is."""
 
 from __future__ import annotations
 

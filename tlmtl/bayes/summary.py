@@ -67,7 +67,7 @@ class Alignment:
 
 
 def _evened(factor: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """A factor's draws (Tₙ, D, K), with no label so much larger than the median one that it decides the summary alone."""
+    """A factor's draws (Tₙ, D, K), with no label so far above the median one that it decides the summary alone."""
     size = np.sqrt(np.einsum("ldk,dk->l", factor**2, np.mean(values**2, axis=0))) + 1e-300
     return np.asarray(factor * np.minimum(_LARGEST_LABEL * np.median(size) / size, 1)[:, None, None])
 

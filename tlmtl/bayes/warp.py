@@ -1,4 +1,4 @@
-"""Features as the kernel sees them: standardised, with long tails drawn in and holes filled."""
+"""Features as the kernel sees them: standardised, with a logarithm for a skewed one, and missing values filled."""
 
 from __future__ import annotations
 
@@ -11,14 +11,14 @@ from scipy.stats import rankdata
 from tlmtl.kernels import row_blocks
 
 _SKEWED = 0.1  # the gain in squared correlation with its normal scores, for which a feature gets a logarithm
-_MOST_CORRELATED = 300  # features, beyond which a hole is filled with the mean
+_MOST_CORRELATED = 300  # features, beyond which a missing value is filled with the mean
 
 
 @dataclass(frozen=True)
 class Warp:
-    """d features to e columns: one for each feature, a second for each long-tailed one, and a flag for each with holes.
+    """d features to e columns: one for each, a second for each skewed one, and a flag for each with missing values.
 
-    The second column keeps its tail, in case y follows it.
+    A skewed feature's first column is its logarithm. The second keeps its tail, in case y follows that.
     """
 
     source: np.ndarray  # (c,) the feature behind each column but the flags
@@ -27,7 +27,7 @@ class Warp:
     limit: np.ndarray  # (c,) where the logarithm takes over
     mean: np.ndarray  # (c,) after that
     gain: np.ndarray  # (c,)
-    flagged: np.ndarray  # the features that had holes in training
+    flagged: np.ndarray  # the features that had missing values in training
     precision: np.ndarray  # (d, d) of the first d columns, or (0, 0)
 
     @classmethod
@@ -65,10 +65,10 @@ class Warp:
 
     def apply(self, inputs: np.ndarray) -> np.ndarray:
         """Inputs (n, d), perhaps with NaN, as (n, e)."""
-        values, holes = self._columns(inputs), np.isnan(inputs)
-        if len(self.precision) and holes.any():
+        values, missing = self._columns(inputs), np.isnan(inputs)
+        if len(self.precision) and missing.any():
             values[:, : len(self.precision)] = filled(values[:, : len(self.precision)], self.precision)
-        return np.hstack([np.where(np.isnan(values), 0.0, values), holes[:, self.flagged]])
+        return np.hstack([np.where(np.isnan(values), 0.0, values), missing[:, self.flagged]])
 
     def _columns(self, inputs: np.ndarray) -> np.ndarray:
         values = (inputs[:, self.source] - self.centre) * self.multiplier
@@ -81,16 +81,16 @@ class Warp:
 
 def filled(values: np.ndarray, precision: np.ndarray) -> np.ndarray:
     """Replace each NaN by its mean given the rest of its row, if rows are N(0, precision⁻¹)."""
-    holes = np.isnan(values)
-    values, counts = np.where(holes, 0.0, values), holes.sum(axis=1)
+    missing = np.isnan(values)
+    values, counts = np.where(missing, 0.0, values), missing.sum(axis=1)
     for count in np.unique(counts[counts > 0]):
         alike = np.flatnonzero(counts == count)
         for block in row_blocks(len(alike), count * count):
             rows = alike[block]
-            places = np.nonzero(holes[rows])[1].reshape(-1, count)
-            pull = np.take_along_axis(values[rows] @ precision, places, axis=1)
+            places = np.nonzero(missing[rows])[1].reshape(-1, count)
+            information = np.take_along_axis(values[rows] @ precision, places, axis=1)
             system = precision[places[:, :, None], places[:, None, :]]
-            values[rows[:, None], places] = -np.linalg.solve(system, pull[:, :, None])[:, :, 0]
+            values[rows[:, None], places] = -np.linalg.solve(system, information[:, :, None])[:, :, 0]
     return values
 
 
@@ -118,12 +118,12 @@ def _logarithm(column: np.ndarray) -> tuple[float, float] | None:
 
 
 def _precision(values: np.ndarray) -> np.ndarray:
-    """The inverse of a shrunken covariance of centred rows with holes, which are filled in turn."""
+    """The inverse of a shrunken covariance of centred rows with missing values, which are filled in turn."""
     count, size = values.shape
-    holes = np.isnan(values)
-    complete = np.where(holes, 0.0, values)
-    variance = (complete**2).sum(axis=0) / np.maximum((~holes).sum(axis=0), 1) + 1e-9
-    for step in range(3 if holes.any() else 1):
+    missing = np.isnan(values)
+    complete = np.where(missing, 0.0, values)
+    variance = (complete**2).sum(axis=0) / np.maximum((~missing).sum(axis=0), 1) + 1e-9
+    for step in range(3 if missing.any() else 1):
         covariance = complete.T @ complete / (1.01 * count + 2 * size)
         covariance[np.diag_indices(size)] = np.maximum(variance, (complete**2).mean(axis=0))
         precision = np.linalg.inv(covariance)

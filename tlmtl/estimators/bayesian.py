@@ -30,9 +30,9 @@ from tlmtl.estimators.workers import parallel_map
 class BayesianTensorLSSVR(TensorRegressor):
     """Multitask regression with CP-structured weights, nothing to tune, and predictive intervals.
 
-    A Gibbs sampler fits y = u_tᵀ (Lᵀφ(x) + η_record + ζ_group) + intercepts + noise, where
-    u_t = U¹[t₁] ⊙ … ⊙ Uᴺ[t_N]. It learns the rank, the shrinkage, a length scale for each feature and the noise of
-    each label. A missing feature (NaN) is filled from the others, flagged, and counted as extra noise.
+    A Gibbs sampler fits the CP term, intercepts of labels and tasks, the tasks' own functions, and effects of records
+    and groups. Each has a learned scale, so a term that the data do not need fades. It also learns the rank, the
+    kernel and each label's noise. Features may be missing (NaN), and there may be none at all.
 
     Parameters
     ----------
@@ -44,24 +44,28 @@ class BayesianTensorLSSVR(TensorRegressor):
     max_rank : int
         The most components. The sampler adds them while they pay, and drops those that fade.
     n_landmarks : int or "auto"
-        The most centres for the Matérn kernels. "auto" takes 500 or 1,000, by the size of the data.
+        The most centres, which the two Matérn kernels share. "auto" takes 500 or 1,000, by the size of the data.
     n_sweeps : int or "auto"
-        The length of the chain, with its warm-up. "auto" takes 260 on tiny data, 140 on small,
-        and as few as 50 on millions of rows. The warm-up may add up to 30 that are not counted.
+        The length of each chain. The first half is the warm-up. "auto" takes 80 to 120, by the size of the data, and
+        up to 420 without features.
     n_draws : int
-        The most draws to keep. The model's size and the time to predict grow with it.
+        The most draws to keep, of all chains together. The model's size and the time to predict grow with it.
     scale : bool
-        Standardise each feature and draw in its long tails, and rescale a label whose targets are in other units.
-        With False, features, labels and tasks keep their relative sizes.
+        Standardise each feature, and give a skewed one a logarithm too. With False, they keep their relative sizes.
     separate_fits : bool
-        Where the tasks seem unrelated, try a fit of each one alone, and mix it in if held-out rows favour it.
-        That takes several times as long. It is never tried with a linear kernel.
+        Allow each task terms of its own: slopes on the leading features, and loadings on the components. A linear
+        kernel never has them, so that `coef_` describes the whole model.
     on_unseen : {"warn", "ignore", "raise"}
-        What to do with a label that had no training row. Unless it raises, it gets its dimension's prior.
+        What to do with a label that had no training row. Unless it raises, it gets its dimension's average,
+        and what its features say.
     random_state : int, Generator, RandomState or None
         Seeds the sampler.
     verbose : bool
         Show a progress bar.
+    n_chains : int
+        Chains from different random starts. They share the kernel and the rank that the first one learns.
+    n_jobs : int, optional
+        The number of chains to run at once, through joblib. It does not change the result.
 
     Attributes
     ----------
@@ -70,12 +74,17 @@ class BayesianTensorLSSVR(TensorRegressor):
     summary_r2_ : float
         The share of the posterior mean's variation with x, over typical inputs and all tasks, that the summary has.
     separate_share_ : DataArray
-        The share of each task's predictions that comes from a fit of its own, which the summary leaves out.
+        The share of each task's variation with x that comes from its own terms, which the summary leaves out.
+    terms_ : Dataset
+        Each `term`'s share of the variance on the training rows: its `mean`, and the `lower` and `upper` of 90%.
+    posterior_ : Dataset
+        By `chain` and `draw`: the `noise`, the `fitted` mean of a few training rows, and each term's `share`.
+    diagnostics_ : Dataset
+        The `r_hat` and the effective sample size `ess` of each `quantity` in `posterior_`.
     rank_ : int
         The number of components in the summary.
     history_ : Dataset
-        The `rank` and training `rmse` of each `sweep`'s draw. The RMSE leaves out the effects of records and groups,
-        and is in the units of a typical label.
+        The `rank` and training `rmse` of each `sweep`'s draw, in the first chain. Outliers count less in the RMSE.
     n_iter_ : int
         The number of sweeps.
 
@@ -132,7 +141,8 @@ class BayesianTensorLSSVR(TensorRegressor):
         Parameters
         ----------
         X : DataArray, Dataset, DataFrame or array
-            Features, with the task labels unless y's dimensions give them. They may be NaN.
+            Features, with the task labels unless y's dimensions give them. They may be NaN. With None, y is a
+            DataArray with gaps to complete.
         y : DataArray, Series, DataFrame or array
             Targets. NaN marks a cell that was not observed.
         sample_weight : array-like, optional

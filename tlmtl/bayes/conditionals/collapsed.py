@@ -22,7 +22,7 @@ class Collapsed:
         return len(self._stack)
 
     def integrate_out(self, terms: list[Term], columns: Columns) -> None:
-        """Add those of the terms that go by these columns. The earlier terms' keys must each lie within one of theirs."""
+        """Add the terms that go by these columns. The earlier terms' keys must each lie within one of theirs."""
         terms = [term for term in terms if term.columns == columns]
         if terms and not any(terms[0] in done for done, _, _ in self._stack):
             state, partition = self._state, terms[0].partition
