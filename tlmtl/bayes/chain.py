@@ -56,7 +56,7 @@ class Schedule(NamedTuple):
         if n_sweeps is None:
             n_sweeps = 120 if len(design) < 600 else 96 if len(design) < 6000 else 80
             if len(design.records) == 1:  # these sweeps are cheap, and a high rank takes many to settle
-                n_sweeps = int(np.clip(1_500_000 // len(design), n_sweeps, 420))
+                n_sweeps = int(np.clip(1_700_000 // len(design), n_sweeps, 500))
         edges = np.linspace(0, 0.36 * n_sweeps, sum(ROUNDS) + 1).astype(int)
         settle = int(0.12 * n_sweeps)
         return cls(np.diff(edges).tolist(), settle, n_sweeps - int(edges[-1]) - settle)

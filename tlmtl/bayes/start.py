@@ -61,7 +61,7 @@ def initial_state(
     if separate and has_features and len(modes) > 1 and modes in own:
         own_loadings = [term(Term, "own loadings", modes, Times.COMPONENTS, np.full(rank, 0.3), priors.OWN_LOADING_TOP)]
         own_loadings[0].scale.multipliers = multipliers(design, modes, units, np.zeros(rank, int))
-    noise = Scale(np.array([0.7 * typical]), np.array([priors.NOISE_SCALE]))
+    noise = Scale(np.array([(0.7 if has_features else 0.3) * typical]), np.array([priors.NOISE_SCALE]))
     noise.multipliers = multipliers(design, modes, units, limits=priors.NOISE_SHAPE_LIMITS)
     state = State(
         design,

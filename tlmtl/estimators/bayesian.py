@@ -47,7 +47,7 @@ class BayesianTensorLSSVR(TensorRegressor):
         The most centres, which the two Matérn kernels share. "auto" takes 500 or 1,000, by the size of the data.
     n_sweeps : int or "auto"
         The length of each chain. The first half is the warm-up. "auto" takes 80 to 120, by the size of the data, and
-        up to 420 without features.
+        up to 500 without features.
     n_draws : int
         The most draws to keep, of all chains together. The model's size and the time to predict grow with it.
     scale : bool
