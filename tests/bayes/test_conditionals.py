@@ -20,6 +20,7 @@ from tiny_model import (
 from tlmtl.bayes import priors
 from tlmtl.bayes.conditionals import labels, noise, shared, term_scales
 from tlmtl.bayes.conditionals.collapsed import Collapsed
+from tlmtl.bayes.scales import Scale
 from tlmtl.bayes.state import Factor
 from tlmtl.bayes.sweep import held_sweep, sweep
 from tlmtl.core import grid
@@ -117,7 +118,44 @@ def test_each_function_is_drawn_together_with_the_effects():
     state = tiny_state()
     dense = Dense(state, [*state.functions, *state.effects])
     blocks = (dense.axes(function, *state.effects) for function in state.functions)
-    assert_moments(dense.drawn_by(shared.draw_shared), dense.after(*blocks))
+    found = dense.drawn_by(lambda state, rng: shared.draw_shared(state, rng, with_scales=False))
+    assert_moments(found, dense.after(*blocks))
+
+
+@pytest.mark.parametrize("n_effects", [0, 1, 2])
+@pytest.mark.parametrize("which", [0, 1], ids=["L", "Γ"])
+def test_a_functions_scales_are_drawn_together_with_the_effects(which, n_effects, monkeypatch):
+    """With the standard scores held, the scales and their signs are regression coefficients with a normal prior."""
+    monkeypatch.setattr(shared, "draw_function", lambda *given: None)
+    monkeypatch.setattr(Scale, "draw", lambda *given: None)  # the second draw, which holds the values
+
+    def start():
+        state = tiny_state()
+        state.functions, state.effects = [state.functions[which]], state.effects[:n_effects]
+        state.refresh()
+        return state, state.functions[0]
+
+    def draw(rng):
+        state, function = start()
+        scores = function.weights / function.scale.values
+        shared.draw_shared(state, rng)
+        signed = function.weights[0] / scores[0]
+        np.testing.assert_allclose(function.weights, scores * signed)
+        np.testing.assert_allclose(function.scale.values, np.abs(signed))
+        np.testing.assert_allclose(state.residual, state.response - mean(state), atol=1e-9)
+        return np.concatenate([signed, *(effect.values.ravel() for effect in state.effects)])
+
+    state, function = start()
+    u, scales = loadings(state), [function.scale.width]
+    columns = [u * (function.values / function.scale.values)[function.partition.index]]
+    for effect in state.effects:
+        columns += [u * (effect.partition.index == key)[:, None] for key in range(len(effect.values))]
+        scales.append(np.broadcast_to(prior_scale(state.design, effect.columns, effect.scale), effect.values.shape))
+    for term in [function, *state.effects]:
+        put(term, 0 * term.coefficients)
+    target, scale = state.response - mean(state), np.concatenate(scales, axis=None)
+    expected = regression_posterior(np.hstack(columns), target, np.diag(1 / state.precision), scale)
+    assert_moments(exact_moments(draw), expected)
 
 
 def own_terms_within(state, mode):
