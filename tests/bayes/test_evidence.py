@@ -25,14 +25,15 @@ def some_kernel(inputs, linear):
 
 def dense_kernel(kernel, inputs):
     """Lines, walks that are centred on the training inputs, and two Matérn-3/2 kernels."""
-    (lines, walks, *inverse_squares), variances = kernel.parameters
+    (lines, walks, *inverse_squares), variances, step_factors = kernel.parameters
     points, ramps = kernel.warp.apply(inputs), kernel.ramps
     gram = points * lines @ points.T
     for column in np.unique(ramps.column):
         own = ramps.column == column
         steps = np.clip((points[:, [column]] - ramps.start[own]) / ramps.width[own], 0, 1)
         steps -= steps.mean(axis=0)
-        gram += walks[column] * 6 / own.sum() * steps @ steps.T  # a centred Brownian motion has mean variance 1/6
+        variance = walks[column] * 6 / own.sum()  # a centred Brownian motion has mean variance 1/6
+        gram += steps * (variance * step_factors[own]) @ steps.T
     for inverse_square, variance in zip(inverse_squares, variances, strict=True):
         distance = np.sqrt(3) * cdist(*[points * np.sqrt(inverse_square)] * 2)
         gram += variance * (1 + distance) * np.exp(-distance)
@@ -101,8 +102,12 @@ def test_single_precision_gives_nearly_the_same_gradient():
 
 def test_the_priors_gradient_matches_differences():
     def log_prior(unknowns):
-        common = stats.norm.logpdf(unknowns[:6], scale=priors.KERNEL_SCALE)
-        return common.sum() + stats.cauchy.logpdf(unknowns[6:], scale=priors.FEATURE_SCALE).sum()
+        common, by_feature, steps = np.split(unknowns, [6, -len(kernel.ramps.column)])
+        return (
+            stats.norm.logpdf(common, scale=priors.KERNEL_SCALE).sum()
+            + stats.cauchy.logpdf(by_feature, scale=priors.FEATURE_SCALE).sum()
+            + stats.norm.logpdf(steps, scale=priors.STEP_SCALE).sum()
+        )
 
     kernel = problem(False)[1]
     np.testing.assert_allclose(kernel.log_prior_gradient(), differences(log_prior, kernel.unknowns), atol=1e-6)
@@ -121,7 +126,8 @@ def test_with_all_axes_the_feature_map_gives_the_centred_kernel(linear):
     rng = np.random.default_rng(0)
     inputs, weight = rng.normal(size=(25, 3)), rng.uniform(0.5, 2, 25)
     kernel = some_kernel(inputs, linear)
-    features = FeatureMap.of(kernel.basis(2 * len(inputs), rng), kernel.explicit_variances(), inputs, weight, 0.0)
+    basis = kernel.basis(10 * len(inputs), rng)  # each Matérn kernel gets a tenth at least, so all inputs are centres
+    features = FeatureMap.of(basis, kernel.explicit_variances(), inputs, weight, 0.0)
     phi, centring = features.matrices(inputs, np.zeros((0, 0)))[0], np.eye(25) - weight / weight.sum()
     np.testing.assert_allclose(phi @ phi.T, centring @ dense_kernel(kernel, inputs) @ centring.T, atol=1e-4)
     squares = phi.T * weight @ phi
@@ -133,11 +139,9 @@ def test_the_dropped_axes_come_back_with_their_prior():
     inputs = rng.normal(size=(25, 3))
     kernel = some_kernel(inputs, False)
     features = FeatureMap.of(kernel.basis(10, rng), kernel.explicit_variances(), inputs, np.ones(25), 1.0)
-    (size, kept), n_draws = features.axes.shape, 4000
+    size, kept = features.axes.shape
     assert 0 < kept < 10
-    weights = rng.normal(size=(kept, n_draws, 1))
-    coefficients = features.coefficients(weights, np.full((n_draws, 1), 2.0), rng)
-    scores = np.linalg.solve(features.root, coefficients[:, :, 0])
-    np.testing.assert_allclose(features.axes.T @ scores, weights[:, :, 0], atol=1e-8)
+    scores = np.array([np.linalg.solve(features.root, features.dropped(rng)) for _ in range(125)])
+    np.testing.assert_allclose(features.axes.T @ scores, 0, atol=1e-8)
     dropped = np.eye(size) - features.axes @ features.axes.T
-    np.testing.assert_allclose(np.cov(dropped @ scores) / 4, dropped, atol=0.1)
+    np.testing.assert_allclose(np.mean(scores @ scores.swapaxes(1, 2), axis=0), dropped, atol=0.1)

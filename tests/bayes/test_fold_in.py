@@ -37,7 +37,7 @@ def test_a_new_labels_draws_have_the_dense_posterior(monkeypatch):
         return Table(columns, keys, zero[None], zero if mean is None else each(mean), each(scales[name]))
 
     terms = (
-        CPTerm("cp", each(slopes), each(constant), each([0, 0]), 0.0),
+        CPTerm("cp", each(slopes), each(constant), each([0, 0]), 0.0, np.zeros((2, 0))),
         InterceptTerm("label", table((0,), "label", [0.25])),
         InterceptTerm("task", table((0, 1), "task")),
         SlopeTerm("slopes", table((0, 1), "slopes"), projection),

@@ -34,6 +34,7 @@ def simulated(x, codes, group, rng, size=20_000):
 
     basis = POSTERIOR.basis.evaluate(x[None])[0] - POSTERIOR.basis_mean
     unexplained = max(POSTERIOR.basis.unexplained(x[None])[0] - cp.usual_unexplained, 0)
+    unexplained += np.sum((basis @ cp.dropped) ** 2)
     shared = normal(np.tensordot(basis, cp.coefficients, 1) + cp.constant, unexplained**0.5 * cp.prior_scale)
     loading = effect(POSTERIOR.factors[0]) * effect(POSTERIOR.factors[1])
     m = (loading * (shared + effect(record.table) + effect(by_group.table))).sum(axis=-1)
