@@ -118,6 +118,8 @@ def test_any_array_of_another_shape_or_type_is_refused(kind, path):
         longer = [np.concatenate([values, values], axis) for axis in range(values.ndim)]
         if name.endswith((".reference", ".groups")):  # nothing else runs along their first dimension
             del longer[0]
+        if name.endswith(".dropped"):  # nor along its second
+            del longer[1]
         for wrong in (*longer, values[None], np.zeros_like(values, int if values.dtype.kind == "f" else float)):
             scope = Scope(Variables(variables | {name: xr.DataArray(wrong).variable}), ("model",))
             with pytest.raises(ValueError, match=r"model\.|axes don't match"):
