@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from make_models import OPENED, outcomes, table, write_models
+from sklearn.base import clone
 
-from tlmtl import load
+from tlmtl import BayesianTensorLSSVR, load
 
 ESTIMATORS = {
     "kernel": "TensorLSSVR",
@@ -41,3 +42,14 @@ def test_a_committed_model_opens_and_predicts_as_it_did(version, name, request):
     X, y = X.assign(city="Accra"), y + 3 * X["size"]  # steeper than in any known city
     fallback = model.set_params(on_unseen="ignore").score(X, y)
     assert model.add_tasks(X, y).score(X, y) > fallback + 0.2
+
+
+@pytest.mark.parametrize("name", ["format-1/bayesian", "format-2/bayesian", "format-2/own-fit"])
+def test_later_parameters_have_their_defaults_and_a_refit_is_a_fresh_fit(name, tmp_path):
+    model, (X, y) = load(Path(__file__).parent / f"{name}.nc"), table(range(48))
+    default = BayesianTensorLSSVR()
+    assert (model.n_chains, model.n_jobs) == (default.n_chains, default.n_jobs)
+    expected = outcomes(clone(model).fit(X, y))
+    pd.testing.assert_frame_equal(outcomes(model.fit(X, y)), expected)
+    model.save(tmp_path / "refitted.nc")
+    pd.testing.assert_frame_equal(outcomes(load(tmp_path / "refitted.nc")), expected)
