@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from tlmtl.bayes.basis import AdditiveBasis, Matern, Ramps
 from tlmtl.bayes.posterior import NormalNoise, Posterior
 from tlmtl.bayes.tables import GROUP, RECORD, Table, fingerprints
 from tlmtl.bayes.terms import CPTerm, InterceptTerm, LatentTerm, SlopeTerm
-from tlmtl.bayes.warp import Warp
+from tlmtl.kernels.additive import AdditiveBasis, Matern, Ramps
+from tlmtl.kernels.warp import Warp
 
 SHAPE, N_DRAWS, RANK, N_SLOPES = (3, 2), 5, 2, 3
 INPUTS = np.random.default_rng(0).normal(size=(30, 2))

@@ -27,10 +27,10 @@ from tables import TABLES, splits_of
 from tlmtl import BayesianTensorLSSVR
 from tlmtl.bayes import chain, evidence, fit, start, sweep
 from tlmtl.bayes.conditionals import shared
-from tlmtl.bayes.marginal import Weighted
 from tlmtl.bayes.scales import Scale
 from tlmtl.bayes.state import State, Term, Times
 from tlmtl.bayes.tables import GROUP, RECORD
+from tlmtl.core.marginal import Weighted
 from tlmtl.datasets import make_simulation
 from tlmtl.likelihoods import Normal
 from tlmtl.likelihoods.base import Working

@@ -8,9 +8,9 @@ from tiny_model import N_ROWS, loadings, prior_scale, tiny_state
 
 from tlmtl.bayes import priors
 from tlmtl.bayes.evidence import NOISE_FLOOR, OWN_START, Evidence
-from tlmtl.bayes.features import FeatureMap
 from tlmtl.bayes.kernel import AdditiveKernel
 from tlmtl.bayes.state import Times
+from tlmtl.kernels.principal import PrincipalMap
 
 KERNELS = pytest.mark.parametrize("linear", [False, True], ids=["curved", "linear"])
 BLOCKS = pytest.mark.parametrize("rows", [np.arange(N_ROWS), np.array([1, 4, 5, 9, 17, 18, 28])], ids=["all", "some"])
@@ -127,7 +127,7 @@ def test_with_all_axes_the_feature_map_gives_the_centred_kernel(linear):
     inputs, weight = rng.normal(size=(25, 3)), rng.uniform(0.5, 2, 25)
     kernel = some_kernel(inputs, linear)
     basis = kernel.basis(10 * len(inputs), rng)  # each Matérn kernel gets a tenth at least, so all inputs are centres
-    features = FeatureMap.of(basis, kernel.explicit_variances(), inputs, weight, 0.0)
+    features = PrincipalMap.of(basis, kernel.explicit_variances(), inputs, weight, 0.0)
     phi, centring = features.matrices(inputs, np.zeros((0, 0)))[0], np.eye(25) - weight / weight.sum()
     np.testing.assert_allclose(phi @ phi.T, centring @ dense_kernel(kernel, inputs) @ centring.T, atol=1e-4)
     squares = phi.T * weight @ phi
@@ -138,7 +138,7 @@ def test_the_dropped_axes_come_back_with_their_prior():
     rng = np.random.default_rng(0)
     inputs = rng.normal(size=(25, 3))
     kernel = some_kernel(inputs, False)
-    features = FeatureMap.of(kernel.basis(10, rng), kernel.explicit_variances(), inputs, np.ones(25), 1.0)
+    features = PrincipalMap.of(kernel.basis(10, rng), kernel.explicit_variances(), inputs, np.ones(25), 1.0)
     size, kept = features.axes.shape
     assert 0 < kept < 10
     scores = np.array([np.linalg.solve(features.root, features.dropped(rng)) for _ in range(125)])

@@ -9,12 +9,12 @@ from tiny_model import regression_posterior
 
 from tlmtl import BayesianTensorLSSVR
 from tlmtl.bayes import fold_in, priors
-from tlmtl.bayes.basis import AdditiveBasis, Ramps
 from tlmtl.bayes.posterior import NormalNoise, Posterior
 from tlmtl.bayes.tables import Table
 from tlmtl.bayes.terms import CPTerm, InterceptTerm, LoadingTerm, SlopeTerm
-from tlmtl.bayes.warp import Warp
 from tlmtl.core.observations import Observations
+from tlmtl.kernels.additive import AdditiveBasis, Ramps
+from tlmtl.kernels.warp import Warp
 
 
 def test_a_new_labels_draws_have_the_dense_posterior(monkeypatch):

@@ -10,8 +10,9 @@ import pytest
 from scipy.special import erf, gammainc, ndtr, stdtr
 from tiny_model import all_terms, noise_variance, parts, prior_scale, put, tiny_state
 
-from tlmtl.bayes import marginal, priors, sweep
+from tlmtl.bayes import priors, sweep
 from tlmtl.bayes.conditionals import labels, noise, shared
+from tlmtl.core import marginal
 from tlmtl.likelihoods import Normal, normal
 
 # Priors under which every term is about as large as the noise, and other units are common.

@@ -10,8 +10,8 @@ from tiny_model import N_ROWS, mean, noise_variance, tiny_state
 from tlmtl.bayes import priors
 from tlmtl.bayes.conditionals.noise import draw_missing_noise, draw_noise, draw_response
 from tlmtl.bayes.conditionals.term_scales import draw_scales
-from tlmtl.bayes.marginal import Partition
 from tlmtl.bayes.scales import Multiplier, Scale, draw_multipliers
+from tlmtl.core.marginal import Partition
 from tlmtl.likelihoods import Working
 
 # Positive unknowns are integrated on this grid, which is even in the logarithm.

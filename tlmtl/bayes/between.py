@@ -12,10 +12,10 @@ from dataclasses import replace
 import numpy as np
 
 from tlmtl.bayes.design import Design, numbered
-from tlmtl.bayes.features import FeatureMap
 from tlmtl.bayes.posterior import Posterior
 from tlmtl.bayes.tables import MomentTable
 from tlmtl.bayes.terms import InterceptTerm, SlopeTerm
+from tlmtl.kernels.principal import PrincipalMap
 
 _FOLDS, _FEWEST_LABELS = 5, 10
 _MOST_AXES, _MOST_ROWS = 128, 4000
@@ -23,7 +23,7 @@ _RIDGES = np.logspace(-1, 3.5, 10)  # times the rows of a label
 _OWN_SHARE = 0.3  # the standard deviation of a new label's multiple of the trend
 
 
-def with_label_trends(posterior: Posterior, design: Design, features: FeatureMap) -> Posterior:
+def with_label_trends(posterior: Posterior, design: Design, features: PrincipalMap) -> Posterior:
     """Add, for each dimension with enough labels, a slope on the trend and an intercept that only unseen ones get."""
     rows, terms = design.rows.take(np.arange(0, len(design), 1 + len(design) // _MOST_ROWS)), list(posterior.terms)
     modes = [mode for mode in design.modes if len(np.unique(rows.codes[:, mode])) >= _FEWEST_LABELS]

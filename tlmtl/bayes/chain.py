@@ -12,7 +12,6 @@ import numpy as np
 from tlmtl.bayes import priors
 from tlmtl.bayes.design import Design
 from tlmtl.bayes.diagnostics import Monitor
-from tlmtl.bayes.features import FeatureMap, Features, principal_axes
 from tlmtl.bayes.kernel import AdditiveKernel
 from tlmtl.bayes.learning import learn_kernel
 from tlmtl.bayes.recorder import Draw, Inputs
@@ -21,6 +20,7 @@ from tlmtl.bayes.start import initial_state, move, multipliers
 from tlmtl.bayes.state import Term, Times
 from tlmtl.bayes.sweep import held_sweep, sweep
 from tlmtl.bayes.truncation import adapt_rank, drop_faded_terms
+from tlmtl.kernels.principal import Features, PrincipalMap, principal_axes
 from tlmtl.likelihoods import Likelihood
 
 FIRST_RANK = 8
@@ -187,12 +187,12 @@ class Chain:
         state, design, kernel, own = self.state, self.state.design, self.kernel, self._own_coefficients
         basis, inputs = kernel.basis(n_centres, self.rng), design.rows.inputs
         if not state.functions:
-            self.inputs = Inputs(FeatureMap.empty(basis), own, None, 0 * kernel.shares())
+            self.inputs = Inputs(PrincipalMap.empty(basis), own, None, 0 * kernel.shares())
             return
         function, *between = state.functions
         signal = state.precision * (state.loadings**2 @ function.scale.values**2)
         weight = design.records.sum(np.maximum(signal, 0.1 * state.weight))
-        features = FeatureMap.of(basis, kernel.explicit_variances(), inputs, weight, FAINTEST)
+        features = PrincipalMap.of(basis, kernel.explicit_variances(), inputs, weight, FAINTEST)
         matrix, state.own_features = features.matrices(inputs, own)
         function.use(Features(matrix, weight))
         to_group_means = None

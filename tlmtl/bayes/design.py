@@ -9,9 +9,9 @@ import numpy as np
 import tensorly as tl
 
 from tlmtl import backend
-from tlmtl.bayes.marginal import Partition
 from tlmtl.bayes.tables import GROUP, RECORD, combined, fingerprints
 from tlmtl.core.grid import Grid, grid_of, number_tasks, task_keys
+from tlmtl.core.marginal import Partition
 from tlmtl.core.observations import Observations
 
 Columns = tuple[int, ...]  # parts of a row's key: positions of task dimensions, RECORD and GROUP

@@ -19,9 +19,9 @@ import tensorly as tl
 from tlmtl import backend
 from tlmtl.bayes.design import numbered
 from tlmtl.bayes.kernel import LONG, AdditiveKernel, Parameters
-from tlmtl.bayes.marginal import Partition
 from tlmtl.bayes.state import State, Times
 from tlmtl.core.grid import membership
+from tlmtl.core.marginal import Partition
 from tlmtl.kernels.functions import negative_squared_distances
 
 OWN_START = 0.3  # √a_S, at a multiplier of 1

@@ -10,7 +10,6 @@ import numpy as np
 
 from tlmtl.bayes.design import merge_copies
 from tlmtl.bayes.legacy import LegacyPosterior
-from tlmtl.bayes.marginal import Partition
 from tlmtl.bayes.posterior import Posterior
 from tlmtl.bayes.scales import draw_multipliers
 from tlmtl.bayes.start import quantiles
@@ -19,6 +18,7 @@ from tlmtl.bayes.tables import Table, cell_keys, combined
 from tlmtl.bayes.terms import InterceptTerm, SlopeTerm
 from tlmtl.core.equations import NormalEquations
 from tlmtl.core.function import CPFunction
+from tlmtl.core.marginal import Partition
 from tlmtl.core.observations import Observations
 from tlmtl.lssvm.extension import extend_intercepts, new_labels
 

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from tlmtl.bayes import priors
-from tlmtl.bayes.basis import AdditiveBasis, Matern, Ramps
-from tlmtl.bayes.warp import Warp
 from tlmtl.kernels import choose_landmarks
+from tlmtl.kernels.additive import AdditiveBasis, Matern, Ramps
+from tlmtl.kernels.warp import Warp
 
 LINES, WALKS, LONG, SHORT = range(4)
 _RAMPS, _MOST_RAMPS = 512, 512  # in all, and for one column

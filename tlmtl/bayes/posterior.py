@@ -11,11 +11,11 @@ from typing import Self
 import numpy as np
 
 from tlmtl import backend
-from tlmtl.bayes.basis import AdditiveBasis
 from tlmtl.bayes.tables import Table, cell_keys
 from tlmtl.bayes.terms import Batch, CPTerm, LoadingTerm, TableTerm, Term
 from tlmtl.core.table import gathered_table
 from tlmtl.kernels import row_blocks
+from tlmtl.kernels.additive import AdditiveBasis
 
 
 @dataclass(frozen=True)

@@ -12,17 +12,17 @@ from scipy.special import ndtri, stdtrit
 from tlmtl.bayes import terms as fitted
 from tlmtl.bayes.between import with_label_trends
 from tlmtl.bayes.design import Columns, Design
-from tlmtl.bayes.features import FeatureMap
 from tlmtl.bayes.posterior import NormalNoise, Posterior
 from tlmtl.bayes.state import State, Term, Times
 from tlmtl.bayes.tables import GROUP, RECORD, Table
 from tlmtl.core.unseen import with_average
+from tlmtl.kernels.principal import PrincipalMap
 
 
 class Inputs(NamedTuple):
     """How a chain's features come from the basis."""
 
-    features: FeatureMap
+    features: PrincipalMap
     own: np.ndarray  # (·, q) ψ's coefficients on the first functions of the basis
     to_group_means: np.ndarray | None  # (r, ·) from φ to what it predicts of φ̄
     signal: np.ndarray  # (e,) the variance that is due to each column, over that of the noise

@@ -12,10 +12,10 @@ from dataclasses import replace
 import numpy as np
 
 from tlmtl.bayes.design import Design
-from tlmtl.bayes.marginal import Partition
 from tlmtl.bayes.posterior import Posterior
 from tlmtl.bayes.tables import GROUP, Table
 from tlmtl.bayes.terms import InterceptTerm
+from tlmtl.core.marginal import Partition
 
 
 def repeats_targets(design: Design) -> bool:

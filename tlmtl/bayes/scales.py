@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from tlmtl.bayes import priors
-from tlmtl.bayes.marginal import Partition
+from tlmtl.core.marginal import Partition
 
 
 def draw_multipliers(

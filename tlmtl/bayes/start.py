@@ -9,10 +9,10 @@ import pandas as pd
 
 from tlmtl.bayes import priors
 from tlmtl.bayes.design import Columns, Design, Labels
-from tlmtl.bayes.marginal import Partition
 from tlmtl.bayes.scales import Multiplier, Scale
 from tlmtl.bayes.state import Factor, Function, State, Term, Times
 from tlmtl.bayes.tables import GROUP, RECORD
+from tlmtl.core.marginal import Partition
 from tlmtl.likelihoods import Likelihood
 
 _SHARED_KEYS = 0.9  # with more keys than this share of the rows, a term could hardly be told from the noise

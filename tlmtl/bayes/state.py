@@ -9,9 +9,9 @@ from functools import reduce
 import numpy as np
 
 from tlmtl.bayes.design import Design
-from tlmtl.bayes.features import Features
-from tlmtl.bayes.marginal import Partition
 from tlmtl.bayes.scales import Scale
+from tlmtl.core.marginal import Partition
+from tlmtl.kernels.principal import Features
 from tlmtl.likelihoods import Likelihood
 
 Index = np.ndarray | slice

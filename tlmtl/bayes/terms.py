@@ -15,8 +15,8 @@ import tensorly as tl
 
 from tlmtl import backend
 from tlmtl.backend import Tensor
-from tlmtl.bayes.basis import AdditiveBasis
 from tlmtl.bayes.tables import GROUP, Table
+from tlmtl.kernels.additive import AdditiveBasis
 
 
 class Batch(NamedTuple):

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from tlmtl.bayes.design import Columns
-from tlmtl.bayes.marginal import Marginal, Rows, Weighted
 from tlmtl.bayes.state import State, Term
+from tlmtl.core.marginal import Marginal, Rows, Weighted
 
 
 class Collapsed:

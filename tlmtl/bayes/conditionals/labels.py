@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from tlmtl.bayes.conditionals.collapsed import Collapsed
-from tlmtl.bayes.marginal import Marginal, Rows, Weighted, regression_draw
 from tlmtl.bayes.priors import FACTOR_MEAN
 from tlmtl.bayes.state import State
+from tlmtl.core.marginal import Marginal, Rows, Weighted, regression_draw
 
 
 def draw_labels(state: State, rng: np.random.Generator, with_scales: bool = True) -> None:

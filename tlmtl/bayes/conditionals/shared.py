@@ -10,11 +10,11 @@ from tlmtl import backend
 from tlmtl.backend import Tensor
 from tlmtl.bayes.conditionals.collapsed import Collapsed
 from tlmtl.bayes.conditionals.term_scales import draw_scale
-from tlmtl.bayes.marginal import Rows, regression_draw
 from tlmtl.bayes.priors import LEVEL
 from tlmtl.bayes.state import Function, State
 from tlmtl.core.conjugate import conjugate_gradients, spectrum
 from tlmtl.core.grid import membership
+from tlmtl.core.marginal import Rows, regression_draw
 
 TOLERANCE = 0.05  # of conjugate gradients, which start from the last draw
 MOST_LEADING, LEADING_ELEMENTS = 64, 400_000

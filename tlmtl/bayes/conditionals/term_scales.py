@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from tlmtl.bayes.marginal import Rows, Weighted, regression_draw
 from tlmtl.bayes.state import State, Term
+from tlmtl.core.marginal import Rows, Weighted, regression_draw
 
 
 def draw_scales(state: State, rng: np.random.Generator) -> None:

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from sklearn.preprocessing import PolynomialFeatures
 
-from tlmtl.bayes.basis import AdditiveBasis, Matern, Ramps
-from tlmtl.bayes.warp import Warp
 from tlmtl.kernels import KERNELS, Basis, KernelBasis, LinearBasis, Scaling, TransformerBasis
+from tlmtl.kernels.additive import AdditiveBasis, Matern, Ramps
+from tlmtl.kernels.warp import Warp
 from tlmtl.storage.arguments import TRANSFORMER_KINDS
 from tlmtl.storage.fields import Floats, Integers, Many, Number, OneOf, Part, Scope, Value
 

@@ -3,11 +3,11 @@
 import numpy as np
 
 from tlmtl.bayes.design import Design
-from tlmtl.bayes.features import Features
 from tlmtl.bayes.scales import Scale
 from tlmtl.bayes.start import initial_state, multipliers
 from tlmtl.bayes.state import Function, Term, Times
 from tlmtl.core.observations import Observations
+from tlmtl.kernels.principal import Features
 from tlmtl.likelihoods import Normal
 
 N_ROWS, N_RECORDS, N_GROUPS = 30, 8, 3

@@ -9,15 +9,15 @@ import scipy.linalg
 import tensorly as tl
 
 from tlmtl import backend
-from tlmtl.bayes.basis import AdditiveBasis
-from tlmtl.kernels import row_blocks
+from tlmtl.kernels.additive import AdditiveBasis
+from tlmtl.kernels.bases import row_blocks
 
 _DROPPED = 32
 _SAMPLE = 8000
 _EXACT_ELEMENTS = 100_000  # a larger Φ is held in single precision
 
 
-class FeatureMap(NamedTuple):
+class PrincipalMap(NamedTuple):
     """φ(x) = (basis(x) − mean) @ root @ axes. With all axes, φ(x)ᵀφ(x′) would be the centred kernel."""
 
     basis: AdditiveBasis
@@ -28,7 +28,7 @@ class FeatureMap(NamedTuple):
     @classmethod
     def of(
         cls, basis: AdditiveBasis, variances: np.ndarray, inputs: np.ndarray, weight: np.ndarray, least: float
-    ) -> FeatureMap:
+    ) -> PrincipalMap:
         """Drop the axes whose weighted sum of squares is under `least`: the data say nothing about them.
 
         `variances` are those of the coefficients of the basis's columns and ramps.
@@ -48,7 +48,7 @@ class FeatureMap(NamedTuple):
         return cls(basis, mean, root, principal_axes(values, least))
 
     @classmethod
-    def empty(cls, basis: AdditiveBasis) -> FeatureMap:
+    def empty(cls, basis: AdditiveBasis) -> PrincipalMap:
         """For rows that all have the same input."""
         size = basis.warp.size + len(basis.kernels)
         return cls(basis, np.zeros(size), np.zeros((size, size)), np.zeros((size, 0)))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from tiny_model import assert_moments, exact_moments, regression_posterior
 
-from tlmtl.bayes.marginal import Marginal, Partition, Weighted, regression_draw
+from tlmtl.core.marginal import Marginal, Partition, Weighted, regression_draw
 
 # The number of rows of each key, and of coefficients of each.
 CASES = {

@@ -10,8 +10,9 @@ import tensorly as tl
 
 from tlmtl import backend
 from tlmtl.backend import Tensor
-from tlmtl.bayes.warp import Warp
-from tlmtl.kernels import kernel_matrix, whitening
+from tlmtl.kernels.features import whitening
+from tlmtl.kernels.functions import kernel_matrix
+from tlmtl.kernels.warp import Warp
 
 JITTER = 1e-5
 

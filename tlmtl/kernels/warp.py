@@ -8,7 +8,8 @@ import numpy as np
 from scipy.special import ndtri
 from scipy.stats import rankdata
 
-from tlmtl.kernels import row_blocks
+from tlmtl.kernels.bases import row_blocks
+from tlmtl.kernels.scaling import Scaling
 
 _SKEWED = 0.1  # the gain in squared correlation with its normal scores, for which a feature gets a logarithm
 _MOST_CORRELATED = 300  # features, beyond which a missing value is filled with the mean
@@ -51,10 +52,9 @@ class Warp:
         flagged = np.flatnonzero(missing.any(axis=0) & ~missing.all(axis=0))
         warp = cls(source, centre, multiplier, limit, 0 * scale, 1 + 0 * scale, flagged, np.zeros((0, 0)))
 
-        values = np.ma.masked_invalid(warp._columns(inputs))
-        std, plain = values.std(axis=0).filled(0), binary[source].astype(bool) | (not standardise)
-        gain = np.divide(1, std, out=np.ones(len(std)), where=(std > 0) & ~plain)
-        warp = replace(warp, mean=values.mean(axis=0).filled(0), gain=gain)
+        standard = Scaling.of(warp._columns(inputs))
+        plain = binary[source].astype(bool) | (standard.multiplier == 0) | (not standardise)
+        warp = replace(warp, mean=standard.offset, gain=np.where(plain, 1, standard.multiplier))
         if size > _MOST_CORRELATED:
             return warp
         return replace(warp, precision=_precision(warp._columns(inputs)[:, :size]))
