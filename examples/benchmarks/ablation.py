@@ -123,7 +123,7 @@ ABLATIONS = {
     "slopes": Ablation(
         "The tasks' own slopes w",
         ["diseases", "computers"],
-        partial(skipped, chain.Chain, "_add_slopes"),
+        partial(skipped, chain.Chain, "_start_own_terms"),
         lambda state: all(term.times is not Times.OWN_FEATURES for term in state.terms),
     ),
     "loadings": without_terms("The tasks' own loadings δ", ["weather", "diseases"], "own_loadings"),

@@ -16,10 +16,10 @@ from tlmtl.bayes.kernel import AdditiveKernel
 from tlmtl.bayes.learning import learn_kernel
 from tlmtl.bayes.recorder import Draw, Inputs
 from tlmtl.bayes.scales import Scale
-from tlmtl.bayes.start import initial_state, move, multipliers
+from tlmtl.bayes.start import OWN_LOADING_START, initial_state, move, multipliers
 from tlmtl.bayes.state import Term, Times
 from tlmtl.bayes.sweep import held_sweep, sweep
-from tlmtl.bayes.truncation import adapt_rank, drop_faded_terms
+from tlmtl.bayes.truncation import adapt_rank, drop_faded_terms, unshared_scale
 from tlmtl.kernels.principal import Features, PrincipalMap, principal_axes
 from tlmtl.likelihoods import Likelihood
 
@@ -96,7 +96,7 @@ class Chain:
             move(state, part := design.take(pilot), self._likelihood(part))
         n_centres = self.settings.n_landmarks or (500 if 1000 < len(design.records) < 8000 else 1000)
         for stage, n_slopes in enumerate([FIRST_SLOPES, MOST_SLOPES]):
-            self._add_slopes(min(n_slopes, max(SLOPE_ELEMENTS // len(design), 2)))
+            self._start_own_terms(min(n_slopes, max(SLOPE_ELEMENTS // len(design), 2)))
             self._use_kernel(min(n_centres, PILOT_CENTRES[stage]))
             for index in range(ROUNDS[stage]):
                 n_sweeps = next(rounds)
@@ -167,8 +167,8 @@ class Chain:
         unit = design.records.index if share * len(design.records) > 1000 else np.arange(len(design))
         return np.flatnonzero((self.rng.random(unit.max() + 1) < share)[unit])
 
-    def _add_slopes(self, most: int) -> None:
-        """Give the tasks slopes of their own, on the leading features of the kernel as it stands."""
+    def _start_own_terms(self, most: int) -> None:
+        """Start the tasks' own terms afresh, with slopes on the leading features of the kernel as it stands."""
         state, design = self.state, self.state.design
         state.own = [term for term in state.own if term.times is Times.ONE]
         if not (self.settings.separate and state.functions and state.own):
@@ -177,9 +177,16 @@ class Chain:
         most = min(most, -(-len(design) // int(np.count_nonzero(finest.partition.counts))))
         self._own_coefficients, columns, decay = self.kernel.own_features(most)
         units = {one.columns: one.values[:, 0] ** -0.5 for one in state.noise.multipliers}
+        for term in state.own_loadings:  # they may have faded before there were components to load on
+            term.scale.values = np.maximum(term.scale.values, OWN_LOADING_START)
+            term.scale.width = np.maximum(term.scale.width, OWN_LOADING_START)
+            term.scale.multipliers = multipliers(design, term.columns, units, np.zeros(state.rank, int))
         local = multipliers(design, finest.columns, units, np.unique(columns, return_inverse=True)[1])
         top, values = priors.OWN_SLOPE_TOP * state.noise.values * decay, np.zeros((len(finest.partition), len(decay)))
-        scale, features = Scale(3 * top, 3 * top, top, local), np.arange(len(decay))
+        start = top * np.clip(
+            3 * unshared_scale(state), 1, 3
+        )  # scales move slowly, so they start near where they may end
+        scale, features = Scale(start, start, top, local), np.arange(len(decay))
         state.own.append(Term("slopes", finest.columns, finest.partition, Times.OWN_FEATURES, values, scale, features))
 
     def _use_kernel(self, n_centres: int) -> None:

@@ -17,6 +17,7 @@ from tlmtl.kernels.additive import AdditiveBasis, Matern, Ramps
 from tlmtl.kernels.warp import Warp
 
 LINES, WALKS, LONG, SHORT = range(4)
+_IS_MATERN = np.array([0, 0, 1, 1])
 _RAMPS, _MOST_RAMPS = 512, 512  # in all, and for one column
 _ROWS_PER_RAMP = 4  # with fewer, a walk passes through every point and the noise seems to vanish
 _SAMPLE = 20_000
@@ -35,7 +36,7 @@ class Parameters(NamedTuple):
 class AdditiveKernel:
     """Its unknowns are logarithms: a common one for each part, and deviations from those by feature and by ramp.
 
-    A feature has one deviation for all parts, and one more for each.
+    A feature has one deviation for each part, and one more that the two Matérn kernels share.
     """
 
     def __init__(self, inputs: np.ndarray, n_rows: int, linear: bool, standardise: bool) -> None:
@@ -66,13 +67,13 @@ class AdditiveKernel:
         common, (shared, *own) = self.unknowns[:6], self._deviations
         common = self._medians * np.exp(common)
         counts = np.maximum(self._used.sum(axis=1, keepdims=True), 1)
-        by_column = common[:4, None] * np.exp(shared + np.array(own)) * self._used / counts
+        by_column = common[:4, None] * np.exp(np.outer(_IS_MATERN, shared) + np.array(own)) * self._used / counts
         return Parameters(by_column, common[4:] * self.is_curved, np.exp(self.unknowns[6 + self._deviations.size :]))
 
     def by_unknowns(self, gradient: Parameters) -> np.ndarray:
         """The chain rule."""
         own = gradient.by_column * self._used
-        return np.r_[own.sum(axis=1), gradient.matern, own.sum(axis=0), own.ravel(), gradient.steps]
+        return np.r_[own.sum(axis=1), gradient.matern, _IS_MATERN @ own, own.ravel(), gradient.steps]
 
     def log_prior_gradient(self) -> np.ndarray:
         common, deviations, steps = np.split(self.unknowns, [6, 6 + self._deviations.size])

@@ -17,6 +17,7 @@ from tlmtl.likelihoods import Likelihood
 
 _SHARED_KEYS = 0.9  # with more keys than this share of the rows, a term could hardly be told from the noise
 FACTOR_START = 0.7, 0.5  # the mean and the scale of a new component's rows
+OWN_LOADING_START = 0.3
 _BARE_START = 0.3, 0.9  # without features, components can differ in their factors alone
 
 Units = dict[Columns, np.ndarray]  # a factor for each label of a dimension, and for each task
@@ -59,7 +60,11 @@ def initial_state(
         functions.append(term(Function, "group means", (GROUP,), Times.LOADINGS, 0.3 * each, priors.SHARED_TOP))
     own_loadings = []
     if separate and has_features and len(modes) > 1 and modes in own:
-        own_loadings = [term(Term, "own loadings", modes, Times.COMPONENTS, np.full(rank, 0.3), priors.OWN_LOADING_TOP)]
+        own_loadings = [
+            term(
+                Term, "own loadings", modes, Times.COMPONENTS, np.full(rank, OWN_LOADING_START), priors.OWN_LOADING_TOP
+            )
+        ]
         own_loadings[0].scale.multipliers = multipliers(design, modes, units, np.zeros(rank, int))
     noise = Scale(np.array([(0.7 if has_features else 0.3) * typical]), np.array([priors.NOISE_SCALE]))
     noise.multipliers = multipliers(design, modes, units, limits=priors.NOISE_SHAPE_LIMITS)

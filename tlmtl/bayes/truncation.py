@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from tlmtl.bayes.start import FACTOR_START
+from tlmtl.bayes.start import FACTOR_START, OWN_LOADING_START
 from tlmtl.bayes.state import State, Term, Times
 
 # What has faded explains less than this share of the noise variance.
@@ -50,6 +50,13 @@ def drop_faded_terms(state: State) -> None:
     state.refresh()
 
 
+def unshared_scale(state: State) -> float:
+    """How much the tasks' functions vary beyond the two that they have most in common, over the noise."""
+    scaled, values = state.loadings * np.sqrt(state.precision)[:, None], state.functions[0].values
+    variances = np.sort(np.abs(np.linalg.eigvals(scaled.T @ scaled @ values.T @ values)))
+    return float(np.sqrt(variances[:-2].sum() / len(scaled) / len(values)))
+
+
 def _eliminations(state: State) -> list[tuple[np.ndarray, np.ndarray]]:
     """Backward elimination: the components kept at each step, and the mixing (K, K′) that makes up for the others.
 
@@ -83,4 +90,4 @@ def _add_components(state: State, count: int, rng: np.random.Generator) -> None:
     for term in state.shared:
         term.append(0.3 * size if term in state.effects else size)
     for term in state.own_loadings:
-        term.append(np.full(count, 0.3))
+        term.append(np.full(count, OWN_LOADING_START))

@@ -58,7 +58,7 @@ def draw_function(state: State, rng: np.random.Generator, function: Function, ro
     diagonal = backend.tensor(np.outer(basis.squares - basis.between, strength) + np.outer(basis.between, across) + 1)
     rotation = backend.tensor(axes)
     right = adjoint(rows.whiten(state.residual[:, None]) + rng.standard_normal((m, 1)))
-    right += rng.standard_normal(right.shape) - function.weights / scale
+    right = right + rng.standard_normal(right.shape) - function.weights / scale
     change = conjugate_gradients(
         product, lambda residual: (residual @ rotation / diagonal) @ rotation.T, backend.tensor(right), None, TOLERANCE
     )
