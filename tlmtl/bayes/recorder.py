@@ -41,6 +41,8 @@ class Drawn(NamedTuple):
         values, scale = term.coefficients + offset, term.scale.values
         for multiplier in term.scale.multipliers:
             scale = scale * stdtrit(2 * multiplier.shape, 0.95) / ndtri(0.95)
+        if term.times is Times.OWN_FEATURES:  # a few large slopes may hold nearly all their variance
+            scale = np.maximum(scale, np.sqrt(np.mean(values**2, axis=0)))
         if len(term.columns) != 1 or term.columns[0] < 0 or term.times is Times.OWN_FEATURES:
             return cls(values.astype(np.float32), 0 * scale, scale)
         return cls(values, with_average(values)[-1], np.maximum(scale, values.std(axis=0)))
