@@ -1,0 +1,74 @@
+"""Distributions of y whose likelihood is a product of logistic factors in the linear predictor η."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+
+class Logistic(NamedTuple):
+    """The factor σ(ψ)^successes σ(−ψ)^failures of each row's likelihood, and dψ/dη."""
+
+    successes: np.ndarray
+    failures: np.ndarray
+    log_odds: np.ndarray
+    slope: np.ndarray | float = 1.0
+
+
+@dataclass(frozen=True)
+class Family:
+    """y given η and a dispersion. Any further `parameters` (…, P) are real numbers that broadcast against those.
+
+    This base is the normal distribution, whose dispersion is its variance.
+    """
+
+    parameters: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    link: ClassVar[str] = "identity"
+
+    def sample(self, rng: np.random.Generator, eta: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
+        return rng.normal(eta, np.sqrt(dispersion))
+
+
+class LogisticFamily(Family):
+    is_discrete: ClassVar[bool] = True
+    learns_dispersion: ClassVar[bool] = True
+
+    @classmethod
+    def for_targets(cls, y: np.ndarray, count: np.ndarray) -> LogisticFamily:
+        """With the parameters that a chain starts from."""
+        return cls()
+
+    @property
+    def dispersion_varies(self) -> bool:
+        """Whether labels and tasks may differ in it."""
+        return True
+
+    def log_prior(self) -> float:
+        """Of the parameters, up to a constant."""
+        return 0.0
+
+    def rough_link(self, rng: np.random.Generator, y: np.ndarray, offset: np.ndarray) -> np.ndarray:
+        """A value of η − offset for each row, from its own y."""
+        raise NotImplementedError
+
+    def factors(self, y: np.ndarray, eta: np.ndarray, dispersion: np.ndarray) -> list[Logistic]:
+        raise NotImplementedError
+
+    def log_density(self, y: np.ndarray, eta: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+    def cdf(self, y: np.ndarray, eta: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+    def variance(self, eta: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+    def widened(self, dispersion: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        """The dispersion that also stands for a small variance of η."""
+        return np.asarray(dispersion + variance * (1 + dispersion))
+
+    def smearing(self, y: np.ndarray, eta: np.ndarray, count: np.ndarray) -> float:
+        """What to add to η so that the mean is right even where the shape of the distribution is not."""
+        return 0.0

@@ -1,0 +1,69 @@
+"""The distribution of a new y at each of b cells, given the mean and the variance of its η."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp, ndtri
+
+from tlmtl.likelihoods.family import LogisticFamily
+
+_NODES = np.linspace(-4.5, 4.5, 25)[:, None]
+_WEIGHTS = np.exp(-(_NODES[:, 0] ** 2) / 2) / np.exp(-(_NODES**2) / 2).sum()
+_FOLDED = 1 / 24  # the share of η's variance that joins the dispersion, so that the nodes blend however narrow that is
+_TOLERANCE = 1e-6  # of a quantile's logarithm
+
+
+class NormalPredictive(NamedTuple):
+    mean: np.ndarray
+    std: np.ndarray
+
+    def quantile(self, level: float) -> np.ndarray:
+        return np.asarray(self.mean + ndtri(level) * self.std)
+
+    def log_density(self, y: np.ndarray) -> np.ndarray:
+        return np.asarray(-(((y - self.mean) / self.std) ** 2) / 2 - np.log(np.sqrt(2 * np.pi) * self.std))
+
+
+class MixedPredictive:
+    """A family's distribution, averaged over a normal η by the trapezoid rule."""
+
+    def __init__(self, family: LogisticFamily, mean: np.ndarray, variance: np.ndarray, dispersion: np.ndarray) -> None:
+        self.family, self._mean, self._variance = family, mean, variance
+        self._dispersion = family.widened(dispersion, _FOLDED * variance)
+        shift = _FOLDED * variance / 2 if family.link == "log" else 0
+        self._eta = mean + shift + _NODES * np.sqrt((1 - _FOLDED) * variance)
+
+    @property
+    def mean(self) -> np.ndarray:
+        """Under a log link."""
+        return np.asarray(np.exp(self._mean + self._variance / 2))
+
+    @property
+    def std(self) -> np.ndarray:
+        """Under a log link."""
+        between = self.mean**2 * np.expm1((1 - _FOLDED) * self._variance)
+        return np.asarray(np.sqrt(between + _WEIGHTS @ self.family.variance(self._eta, self._dispersion)))
+
+    def log_density(self, y: np.ndarray) -> np.ndarray:
+        at_nodes = self.family.log_density(y, self._eta, self._dispersion)
+        return np.asarray(logsumexp(at_nodes + np.log(_WEIGHTS)[:, None], axis=0))
+
+    def quantile(self, level: float) -> np.ndarray:
+        """The least y ≥ 0 with this much probability at or below it, by bisection of its logarithm."""
+        is_whole, cells = self.family.is_discrete, np.arange(len(self._mean))
+        upper = np.where(self._cdf(0 * self._mean, cells) >= level, 0, self.mean / (1 - level))  # Markov's bound
+        upper, lower = (np.ceil(upper), 0 * upper) if is_whole else (upper, 1e-30 * upper)
+        while len(cells := np.flatnonzero(upper - lower > np.maximum(_TOLERANCE * upper, is_whole))):
+            middle = np.sqrt(lower[cells] + is_whole) * np.sqrt(upper[cells])
+            middle = np.clip(np.floor(middle), lower[cells] + 1, upper[cells] - 1) if is_whole else middle
+            is_above = self._cdf(middle, cells) >= level
+            upper[cells[is_above]], lower[cells[~is_above]] = middle[is_above], middle[~is_above]
+        return upper
+
+    def _cdf(self, y: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        return np.asarray(_WEIGHTS @ self.family.cdf(y, self._eta[:, cells], self._dispersion[cells]))
+
+
+Predictive = NormalPredictive | MixedPredictive
