@@ -16,12 +16,14 @@ from tlmtl.bayes.kernel import AdditiveKernel
 from tlmtl.bayes.learning import learn_kernel
 from tlmtl.bayes.recorder import Draw, Inputs
 from tlmtl.bayes.scales import Scale
-from tlmtl.bayes.start import OWN_LOADING_START, initial_state, move, multipliers
+from tlmtl.bayes.start import OWN_LOADING_START, initial_state, likelihood_of, move, multipliers
 from tlmtl.bayes.state import Term, Times
 from tlmtl.bayes.sweep import held_sweep, sweep
 from tlmtl.bayes.truncation import adapt_rank, drop_faded_terms, unshared_scale
 from tlmtl.kernels.principal import Features, PrincipalMap, principal_axes
-from tlmtl.likelihoods import Likelihood
+from tlmtl.likelihoods import FAMILIES, Family, PolyaGamma
+
+EXACT = True
 
 FIRST_RANK = 8
 ROUNDS = 2, 3  # of adapting the rank, before each update of the kernel
@@ -42,6 +44,7 @@ class Settings(NamedTuple):
     scale: bool
     separate: bool
     n_chains: int
+    likelihood: str = "normal"
 
 
 class Schedule(NamedTuple):
@@ -67,23 +70,18 @@ class Schedule(NamedTuple):
 
 
 class Chain:
-    """`likelihood` makes one for any design, and `on_sweep` is called after each sweep."""
+    """`on_sweep` is called after each sweep."""
 
     inputs: Inputs
 
-    def __init__(
-        self,
-        design: Design,
-        likelihood: Callable[[Design], Likelihood],
-        settings: Settings,
-        with_effects: bool,
-        rng: np.random.Generator,
-    ) -> None:
-        self._likelihood, self._with_effects, self.settings, self.rng = likelihood, with_effects, settings, rng
+    def __init__(self, design: Design, settings: Settings, with_effects: bool, rng: np.random.Generator) -> None:
+        self._with_effects, self.settings, self.rng = with_effects, settings, rng
+        made = FAMILIES.get(settings.likelihood)
+        likelihood = likelihood_of(design, made.for_targets(design.rows.y, design.count) if made else Family())
         self.schedule = Schedule.of(settings.n_sweeps, design)
         self._most = min(settings.max_rank, int(np.count_nonzero(design.tasks.counts)))
         first = self._most if len(design.records) == 1 else min(FIRST_RANK, self._most)
-        self.state = initial_state(design, likelihood(design), first, settings.separate, with_effects, rng)
+        self.state = initial_state(design, likelihood, first, settings.separate, with_effects, rng)
         self.kernel = AdditiveKernel(design.rows.inputs, len(design), settings.linear, settings.scale)
         self._own_coefficients = np.zeros((0, 0))
         self.history: list[tuple[float, int]] = []  # the training error and the rank after each sweep
@@ -93,7 +91,7 @@ class Chain:
         """Learn the kernel and the rank on few centres and, for large data, on part of the records."""
         state, design, rounds = self.state, self.state.design, iter(self.schedule.rounds)
         if len(pilot := self._pilot_rows()) < len(design):
-            move(state, part := design.take(pilot), self._likelihood(part))
+            move(state, part := design.take(pilot), likelihood_of(part, state.likelihood.family))
         n_centres = self.settings.n_landmarks or (500 if 1000 < len(design.records) < 8000 else 1000)
         for stage, n_slopes in enumerate([FIRST_SLOPES, MOST_SLOPES]):
             self._start_own_terms(min(n_slopes, max(SLOPE_ELEMENTS // len(design), 2)))
@@ -113,18 +111,20 @@ class Chain:
                     self.rng,
                 )
         if state.design is not design:
-            move(state, design, self._likelihood(design))
+            move(state, design, likelihood_of(design, state.likelihood.family))
         self._use_kernel(n_centres)
         self._run(3 * self.schedule.settle // 4, n_held=min(2, self.schedule.settle // 4))
         adapt_rank(state, 0, self.rng)
         drop_faded_terms(state)
+        if isinstance(state.likelihood, PolyaGamma):
+            state.likelihood.is_exact = EXACT
         self._run(self.schedule.settle - 3 * self.schedule.settle // 4)
 
     def restarted(self, rng: np.random.Generator) -> Chain:
         """A chain with this one's kernel, rank and terms, and a new random start. It needs a `burn_in`."""
         known, other = self.state, copy.copy(self)
         state = initial_state(
-            known.design, known.likelihood, known.rank, bool(known.own_loadings), self._with_effects, rng
+            known.design, copy.copy(known.likelihood), known.rank, bool(known.own_loadings), self._with_effects, rng
         )
         for function, settled in zip(state.functions, known.functions, strict=True):
             function.use(settled.basis)
@@ -182,7 +182,7 @@ class Chain:
             term.scale.width = np.maximum(term.scale.width, OWN_LOADING_START)
             term.scale.multipliers = multipliers(design, term.columns, units, np.zeros(state.rank, int))
         local = multipliers(design, finest.columns, units, np.unique(columns, return_inverse=True)[1])
-        top, values = priors.OWN_SLOPE_TOP * state.noise.values * decay, np.zeros((len(finest.partition), len(decay)))
+        top, values = priors.OWN_SLOPE_TOP * state.noise_std * decay, np.zeros((len(finest.partition), len(decay)))
         start = top * np.clip(
             3 * unshared_scale(state), 1, 3
         )  # scales move slowly, so they start near where they may end

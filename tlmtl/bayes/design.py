@@ -17,19 +17,24 @@ from tlmtl.core.observations import Observations
 Columns = tuple[int, ...]  # parts of a row's key: positions of task dimensions, RECORD and GROUP
 
 
-def merge_copies(rows: Observations) -> tuple[Observations, np.ndarray]:
+def merge_copies(rows: Observations, frequencies: bool = False) -> tuple[Observations, np.ndarray]:
     """The rows in an order that their values fix, and the number of observations (m,) that each stands for.
 
     Exact copies become one row with their total weight, so a weight of 2 is a repeated row. It is then one precise
     observation, unless the target is discrete: there, replicates agree by chance, and whole weights are frequencies.
+    With `frequencies` all weights are, after those that are not whole have been scaled to a mean of 1.
     """
     groups = np.zeros(len(rows), int) if rows.groups is None else rows.groups
     cell = combined([fingerprints(rows.inputs)[rows.record], groups, *rows.codes.T])
+    if rows.exposure is not None:
+        cell = combined([cell, fingerprints(rows.exposure[:, None])])
     order = np.lexsort((rows.weight, rows.y, cell, rows.record))
     cell, y = cell[order], rows.y[order]
     first = np.flatnonzero(np.r_[True, (cell[1:] != cell[:-1]) | (y[1:] != y[:-1])])
     weight, count = np.add.reduceat(rows.weight[order], first), np.ones(len(first))
-    if (np.diff(cell[first]) == 0).any() and (weight % 1 == 0).all():
+    if frequencies:
+        count = weight if (weight % 1 == 0).all() else weight / rows.weight.mean()
+    elif (np.diff(cell[first]) == 0).any() and (weight % 1 == 0).all():
         value = numbered(y[first])
         count = np.where(np.bincount(value)[value] > 1, weight, 1)
     return replace(rows.take(order[first]), weight=weight * (count.sum() / weight.sum())), count

@@ -28,9 +28,9 @@ class Monitor:
         self.variances: dict[Name, list[float]] = {}
 
     def follow(self, state: State) -> None:
-        rows, variance = self._rows, state.noise_variance() * state.likelihood.noise_ratio
+        rows, variance = self._rows, state.likelihood.link_variance(state.mean, state.dispersion())
         self.noise.append(float(np.exp(np.log(variance).mean() / 2)))
-        self.means.append((state.response - state.residual)[self._probes])
+        self.means.append(state.mean[self._probes])
         own = sum(state.part(term, rows) for term in state.own_loadings)
         parts: dict[Name, np.ndarray] = {("components", ()): -own + np.zeros(len(rows))}
         for term in [*state.terms, *state.own_loadings]:

@@ -56,6 +56,7 @@ class Evidence:
         state, design, size = self._state, self._state.design, len(rows)
         root, record = self._root[rows, None], design.records.index[rows]
         loadings, unit = state.loadings[rows] * root, state.noise.at_keys(len(design.tasks))[design.tasks.index[rows]]
+        unit *= state.noise_std / state.noise.values
 
         def fill(covariance: np.ndarray, values: np.ndarray, partition: Partition) -> None:
             np.dot(values := values.astype(covariance.dtype), values.T.copy(), out=covariance)

@@ -20,7 +20,6 @@ from tlmtl.bayes.start import robust_scale
 from tlmtl.bayes.summary import Alignment, summarise
 from tlmtl.core.function import CPFunction
 from tlmtl.core.observations import Observations
-from tlmtl.likelihoods import Likelihood, Normal
 
 
 class Fit(NamedTuple):
@@ -35,12 +34,13 @@ class Fitter:
     """Runs the sampler on some rows."""
 
     def __init__(self, rows: Observations, settings: Settings, rng: np.random.Generator) -> None:
-        rows, count = merge_copies(rows)
-        self._origin = float(np.quantile(rows.y, 0.5, method="lower"))
-        self._scale = robust_scale(rows.y - self._origin) or 1e-6
+        is_normal = settings.likelihood == "normal"
+        rows, count = merge_copies(rows, frequencies=not is_normal)
+        self._origin = float(np.quantile(rows.y, 0.5, method="lower")) if is_normal else 0.0
+        self._scale = (robust_scale(rows.y - self._origin) or 1e-6) if is_normal else 1.0
         self._design = design = Design(replace(rows, y=(rows.y - self._origin) / self._scale), count)
-        self._repeats = repeats_targets(design)
-        self.chain = Chain(discounted(design) if self._repeats else design, _normal, settings, not self._repeats, rng)
+        self._repeats = is_normal and repeats_targets(design)
+        self.chain = Chain(discounted(design) if self._repeats else design, settings, not self._repeats, rng)
 
     def run(
         self,
@@ -67,10 +67,6 @@ class Fitter:
                 posterior, design.rows, design.task_codes, design.tasks.counts, settings.linear
             )
         return Fit(posterior, function, alignment, histories[0], list(monitors))
-
-
-def _normal(design: Design) -> Likelihood:
-    return Normal(design.rows.y, design.count)
 
 
 def _sample(chain: Chain, n_draws: int) -> tuple[list[Draw], Monitor, list[tuple[float, int]]]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Self
 
@@ -16,6 +16,8 @@ from tlmtl.bayes.terms import Batch, CPTerm, LoadingTerm, TableTerm, Term
 from tlmtl.core.table import gathered_table
 from tlmtl.kernels import row_blocks
 from tlmtl.kernels.additive import AdditiveBasis
+from tlmtl.likelihoods import Family, LogisticFamily
+from tlmtl.likelihoods.predictive import MixedPredictive, NormalPredictive, Predictive
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,10 @@ class NormalNoise:
 
 @dataclass(frozen=True)
 class Posterior:
-    """D draws of y = origin + scale · (m + noise), where m = u_tᵀ Σ latent terms + Σ other terms."""
+    """D draws of y = origin + scale · (m + noise), where m = u_tᵀ Σ latent terms + Σ other terms.
+
+    In a logistic family m is η, less the log exposure, and the noise's variance is the dispersion.
+    """
 
     basis: AdditiveBasis
     basis_mean: np.ndarray  # (p,)
@@ -48,6 +53,7 @@ class Posterior:
     noise: NormalNoise
     origin: float
     scale: float
+    family: Family = field(default=Family(), kw_only=True)  # with parameters (D, P)
 
     @property
     def n_draws(self) -> int:
@@ -64,17 +70,34 @@ class Posterior:
     def predict(
         self, inputs: np.ndarray, record: np.ndarray, codes: np.ndarray, groups: np.ndarray | None, with_std: bool
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The mean of a new observation at b cells, and if asked its standard deviation, in the units of y."""
-        mean, std = np.empty(len(record)), np.zeros(len(record))
+        """The mean of a new observation at b cells, and if asked its standard deviation, on the link's scale."""
+        mean, variance, noise = self._moments(inputs, record, codes, groups, with_std)
+        origin, scale = self.units_at(codes)
+        return origin + scale * mean, scale * np.sqrt(variance + noise)
+
+    def predictive(
+        self, inputs: np.ndarray, record: np.ndarray, codes: np.ndarray, groups: np.ndarray | None, offset: np.ndarray
+    ) -> Predictive:
+        """The distribution of a new observation at b cells, where m is taken to be normal."""
+        if not isinstance(self.family, LogisticFamily):
+            return NormalPredictive(*self.predict(inputs, record, codes, groups, True))
+        mean, variance, dispersion = self._moments(inputs, record, codes, groups, True)
+        family = replace(self.family, parameters=self.family.parameters.mean(axis=0))
+        return MixedPredictive(family, mean + offset, variance, dispersion)
+
+    def _moments(
+        self, inputs: np.ndarray, record: np.ndarray, codes: np.ndarray, groups: np.ndarray | None, whole: bool
+    ) -> np.ndarray:
+        """The mean of m and, if the `whole` is asked for, its variance and the dispersion: (3, b)."""
+        mean, variance, noise = moments = np.zeros((3, len(record)))
         with backend.threads_for(len(inputs) * len(self.basis_mean)):
             for cells, batch in self.batches(inputs, record, codes, groups):
                 draws = self.mean(batch)
                 mean[cells] = draws.mean(axis=1)
-                if with_std:
-                    within = self.variance(batch) + self.noise.variance(batch)
-                    std[cells] = np.sqrt(within.mean(axis=1) + draws.var(axis=1))
-        origin, scale = self.units_at(codes)
-        return origin + scale * mean, scale * std
+                if whole:
+                    variance[cells] = self.variance(batch).mean(axis=1) + draws.var(axis=1)
+                    noise[cells] = self.noise.variance(batch).mean(axis=1)
+        return moments
 
     def mean(self, batch: Batch) -> np.ndarray:
         """E[m | draw], (b, D)."""

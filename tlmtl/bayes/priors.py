@@ -18,6 +18,9 @@ single components fade. λ is the product of a multiplier for each label in the 
 
     multiplier ~ Gamma(ν, ν), or at OTHER_UNITS_ODDS all but log-uniform        log ν ~ uniform
 
+For counts, amounts and classes m is a log mean or log odds, y is as given, σ² is the dispersion, and the logarithm of
+each of its multipliers is N(0, 1/ν).
+
 So values have Student's t tails, and a label or task may be in other units. A task's multiplier of w is one for each
 feature, so that it may use only some. c, L, Γ, η, ζ and β[r, tₙ] have no multipliers.
 
@@ -43,6 +46,7 @@ SMALLEST_SCALE = 1e-14
 
 SHAPE_LIMITS = 1.0, 200.0  # of ν
 NOISE_SHAPE_LIMITS = 0.2, 1000.0
+DISPERSION_SHAPE_LIMITS = 0.3, 1000.0
 OTHER_UNITS_ODDS = 1e-4
 OTHER_UNITS_SHAPE, OTHER_UNITS_RATE = 0.02, 1e-14
 

@@ -55,6 +55,7 @@ class Draw(NamedTuple):
     noise: float
     noise_multipliers: list[Drawn]
     missing_noise: np.ndarray
+    parameters: np.ndarray  # of the family
 
     @classmethod
     def of(cls, state: State) -> Draw:
@@ -63,12 +64,13 @@ class Draw(NamedTuple):
             for one in state.noise.multipliers
         ]
         return cls(
-            state.level,
+            state.level + state.likelihood.level_shift(state.mean),
             [Drawn.of(factor.deviations, factor.mean) for factor in state.factors],
             [Drawn.of(term) for term in _recorded(state)],
             state.noise.values[0] ** 2 * state.likelihood.noise_ratio,
             multipliers,
             state.missing_noise,
+            state.likelihood.family.parameters,
         )
 
 
@@ -95,7 +97,9 @@ def posterior_of(draws: list[Draw], state: State, inputs: Inputs, n_chains: int,
     terms.append(fitted.InterceptTerm("level", Table.common(np.array([draw.level for draw in draws]))))
     factors = zip(*(draw.factors for draw in draws), strict=True)
     tables = tuple(_table(design, (mode,), factor, True) for mode, factor in enumerate(factors))
-    posterior = Posterior(features.basis, features.mean, tables, tuple(terms), _noise(draws, state, inputs), 0.0, 1.0)
+    noise = _noise(draws, state, inputs)
+    family = replace(state.likelihood.family, parameters=np.array([draw.parameters for draw in draws]))
+    posterior = Posterior(features.basis, features.mean, tables, tuple(terms), noise, 0.0, 1.0, family=family)
     return with_label_trends(posterior, design, features) if state.functions else posterior
 
 

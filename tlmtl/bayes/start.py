@@ -13,7 +13,7 @@ from tlmtl.bayes.scales import Multiplier, Scale
 from tlmtl.bayes.state import Factor, Function, State, Term, Times
 from tlmtl.bayes.tables import GROUP, RECORD
 from tlmtl.core.marginal import Partition
-from tlmtl.likelihoods import Likelihood
+from tlmtl.likelihoods import Family, Likelihood, LogisticFamily, Normal, PolyaGamma
 
 _SHARED_KEYS = 0.9  # with more keys than this share of the rows, a term could hardly be told from the noise
 FACTOR_START = 0.7, 0.5  # the mean and the scale of a new component's rows
@@ -22,6 +22,13 @@ _BARE_START = 0.3, 0.9  # without features, components can differ in their facto
 
 Units = dict[Columns, np.ndarray]  # a factor for each label of a dimension, and for each task
 AnyTerm = TypeVar("AnyTerm", bound=Term)
+
+
+def likelihood_of(design: Design, family: Family) -> Likelihood:
+    rows = design.rows
+    if isinstance(family, LogisticFamily):
+        return PolyaGamma(family, rows.y, design.count, rows.offset, is_exact=False)
+    return Normal(rows.y, design.count)
 
 
 def initial_state(
@@ -67,7 +74,11 @@ def initial_state(
         ]
         own_loadings[0].scale.multipliers = multipliers(design, modes, units, np.zeros(rank, int))
     noise = Scale(np.array([(0.7 if has_features else 0.3) * typical]), np.array([priors.NOISE_SCALE]))
-    noise.multipliers = multipliers(design, modes, units, limits=priors.NOISE_SHAPE_LIMITS)
+    lacking, noise_units = design.missing.any(axis=0), units
+    if isinstance(family := likelihood.family, LogisticFamily):
+        lacking, noise_units = 0 * lacking, {columns: np.ones(len(unit)) for columns, unit in units.items()}
+        noise.values = noise.values if family.learns_dispersion else np.ones(1)
+    noise.multipliers = multipliers(design, modes, noise_units, limits=priors.NOISE_SHAPE_LIMITS)
     state = State(
         design,
         likelihood,
@@ -84,7 +95,7 @@ def initial_state(
             term(Term, "intercept", one, Times.ONE, np.array([0.3 * typical]), priors.RECORD_TOP) for one in visits
         ],
         noise=noise,
-        missing_noise=priors.MISSING_NOISE[0] * design.missing.any(axis=0),
+        missing_noise=priors.MISSING_NOISE[0] * lacking,
     )
     move(state, design, likelihood)
     return state
@@ -101,8 +112,8 @@ def move(state: State, design: Design, likelihood: Likelihood) -> None:
         (len(design.records), max((1 + max(t.features, default=-1) for t in state.own), default=0))
     )
     state.resolution = _resolution(design, state.response)
-    state.weight, state.precision = np.ones(len(design)), design.count / state.noise_variance()
     state.refresh()
+    state.weight, state.precision = np.ones(len(design)), likelihood.information(state.mean, state.dispersion())
 
 
 def multipliers(

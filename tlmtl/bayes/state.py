@@ -12,7 +12,7 @@ from tlmtl.bayes.design import Design
 from tlmtl.bayes.scales import Scale
 from tlmtl.core.marginal import Partition
 from tlmtl.kernels.principal import Features
-from tlmtl.likelihoods import Likelihood
+from tlmtl.likelihoods import Likelihood, Normal
 
 Index = np.ndarray | slice
 ALL = slice(None)
@@ -178,8 +178,19 @@ class State:
         self.update_loadings()
         self.residual = self.response - self.level - sum(map(self.part, self.terms))
 
-    def noise_variance(self) -> np.ndarray:
-        """Of one observation in each row, (m,)."""
+    @property
+    def mean(self) -> np.ndarray:
+        return np.asarray(self.response - self.residual)
+
+    @property
+    def noise_std(self) -> float:
+        """How far a usual observation leaves its mean open."""
+        if isinstance(self.likelihood, Normal):
+            return float(self.noise.values[0])
+        return float(np.sqrt(self.design.count.sum() / self.precision.sum()))
+
+    def dispersion(self) -> np.ndarray:
+        """Of one observation in each row, (m,). For the normal likelihood it is the noise variance."""
         design, rows = self.design, self.design.rows
         variance = self.noise.at_keys(len(design.tasks))[design.tasks.index, 0] ** 2 * design.count / rows.weight
         return np.asarray(variance * (1 + design.missing @ self.missing_noise)[rows.record])

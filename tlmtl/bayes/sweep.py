@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
+from tlmtl.bayes.conditionals.dispersion import draw_dispersion
 from tlmtl.bayes.conditionals.labels import draw_labels, draw_visits
 from tlmtl.bayes.conditionals.noise import draw_missing_noise, draw_noise, draw_response
 from tlmtl.bayes.conditionals.shared import draw_leading, draw_shared
 from tlmtl.bayes.conditionals.term_scales import draw_scales
 from tlmtl.bayes.state import State
+from tlmtl.likelihoods import PolyaGamma
 
 _GROSS_WEIGHT, _GROSS_BOOST = 0.01, 13.0
 
@@ -20,8 +22,11 @@ def sweep(state: State, rng: np.random.Generator) -> None:
     draw_labels(state, rng)
     draw_visits(state, rng)
     draw_scales(state, rng)
-    draw_noise(state, rng)
-    draw_missing_noise(state, rng)
+    if isinstance(state.likelihood, PolyaGamma):
+        draw_dispersion(state, state.likelihood, rng)
+    else:
+        draw_noise(state, rng)
+        draw_missing_noise(state, rng)
     state.n_sweeps += 1
 
 

@@ -20,9 +20,15 @@ class Observations:
     y: np.ndarray  # (m,) float64, finite
     weight: np.ndarray  # (m,) float64, positive
     groups: np.ndarray | None = None  # (m,) codes of the wider units whose rows share noise
+    exposure: np.ndarray | None = None  # (m,) positive: what a row's mean is proportional to
 
     def __len__(self) -> int:
         return len(self.y)
+
+    @property
+    def offset(self) -> np.ndarray:
+        """The logarithm of the exposure, (m,)."""
+        return np.zeros(len(self)) if self.exposure is None else np.log(self.exposure)
 
     @property
     def record_weight(self) -> np.ndarray:
@@ -37,9 +43,9 @@ class Observations:
     def take(self, rows: np.ndarray) -> Observations:
         """Keep some rows, and the inputs that they use. Label codes and `shape` stay as they are."""
         used, record = np.unique(self.record[rows], return_inverse=True)
-        groups = None if self.groups is None else self.groups[rows]
+        groups, exposure = (None if values is None else values[rows] for values in (self.groups, self.exposure))
         return Observations(
-            self.inputs[used], record, self.codes[rows], self.shape, self.y[rows], self.weight[rows], groups
+            self.inputs[used], record, self.codes[rows], self.shape, self.y[rows], self.weight[rows], groups, exposure
         )
 
     def without_empty_labels(self) -> tuple[Observations, list[np.ndarray]]:

@@ -13,7 +13,7 @@ _PRIOR_SCALES = np.array([1.5, 3.0, 1.5])
 _SMALLEST_DISPERSION = 1e-12
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Amounts(LogisticFamily):
     """A hurdle model whose mean is exp η.
 

@@ -6,6 +6,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from tlmtl.likelihoods.family import Family
+
 
 class Working(NamedTuple):
     """Given a likelihood's latent variables, response ~ N(mean, 1 / precision) for each of m rows."""
@@ -17,6 +19,10 @@ class Working(NamedTuple):
 
 class Likelihood(Protocol):
     @property
+    def family(self) -> Family:
+        """The distribution that predictions have, with the parameters of this sweep."""
+
+    @property
     def noise_ratio(self) -> float:
         """The dispersion of a new response, over the one that `draw` is given."""
 
@@ -25,3 +31,12 @@ class Likelihood(Protocol):
 
     def draw(self, rng: np.random.Generator, mean: np.ndarray, dispersion: np.ndarray) -> Working:
         """Draw the latent variables, given each row's mean and dispersion (m,), such as a noise variance."""
+
+    def information(self, mean: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
+        """What each row tells of its mean, as a precision."""
+
+    def link_variance(self, mean: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
+        """The variance of each row's noise, on the scale of the mean."""
+
+    def level_shift(self, mean: np.ndarray) -> float:
+        """What to add to the level so that predictions are right on average, where y has another shape than assumed."""

@@ -17,7 +17,7 @@ class Logistic(NamedTuple):
     slope: np.ndarray | float = 1.0
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Family:
     """y given η and a dispersion. Any further `parameters` (…, P) are real numbers that broadcast against those.
 
@@ -64,6 +64,10 @@ class LogisticFamily(Family):
 
     def variance(self, eta: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
         raise NotImplementedError
+
+    def link_variance(self, eta: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
+        """The noise's variance on the scale of η: that of a log-normal like it (Nakagawa and Schielzeth, 2013)."""
+        return np.log1p(self.variance(eta, dispersion) * np.exp(-2 * eta))
 
     def widened(self, dispersion: np.ndarray, variance: np.ndarray) -> np.ndarray:
         """The dispersion that also stands for a small variance of η."""

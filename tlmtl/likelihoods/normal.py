@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import betaln, expit
 
 from tlmtl.likelihoods.base import Working
+from tlmtl.likelihoods.family import Family
 
 DEGREES = 25.0  # ν
 GROSS_LOG_ODDS, GROSS_SCALE = -35.0, 20.0
@@ -19,10 +20,12 @@ class Normal:
     value, such as zero, σ is small because of them, so the tails thin to measure against the other rows.
     """
 
+    family = Family()
+
     def __init__(self, y: np.ndarray, count: np.ndarray) -> None:
         commonest = np.bincount(np.unique(y, return_inverse=True)[1], count).max()
         ties = count.sum() / (count.sum() - commonest + 1)
-        self.y, self.degrees, self.gross_log_odds = y, DEGREES * ties, GROSS_LOG_ODDS * ties
+        self.y, self.count, self.degrees, self.gross_log_odds = y, count, DEGREES * ties, GROSS_LOG_ODDS * ties
 
     @property
     def noise_ratio(self) -> float:
@@ -37,7 +40,17 @@ class Normal:
         log_odds = self.gross_log_odds + _log_t(squares, 1, GROSS_SCALE) - _log_t(squares, self.degrees, 1)
         is_gross = rng.random(len(mean)) < expit(log_odds)
         rate = (np.where(is_gross, GROSS_SCALE**2, self.degrees) + squares) / 2
-        return Working(self.y, rng.gamma(np.where(is_gross, 1, (self.degrees + 1) / 2)) / rate)
+        weight = rng.gamma(np.where(is_gross, 1, (self.degrees + 1) / 2)) / rate
+        return Working(self.y, weight * self.count / variance, weight)
+
+    def information(self, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        return np.asarray(self.count / variance)
+
+    def link_variance(self, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        return variance * self.noise_ratio
+
+    def level_shift(self, mean: np.ndarray) -> float:
+        return 0.0
 
 
 def _log_t(squares: np.ndarray, degrees: float, scale: float) -> np.ndarray:

@@ -69,6 +69,9 @@ class Ordered(LogisticFamily):
     def sample(self, rng: np.random.Generator, eta: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
         return np.sum(rng.logistic(eta, np.sqrt(dispersion))[..., None] > self.cut_points, axis=-1, dtype=float)
 
+    def link_variance(self, eta: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
+        return dispersion * np.pi**2 / 3
+
     def widened(self, dispersion: np.ndarray, variance: np.ndarray) -> np.ndarray:
         return np.asarray(dispersion + variance * 3 / np.pi**2)
 

@@ -48,9 +48,14 @@ class PolyaGamma:
         return Working(mean + information / precision, precision, np.ones(mean.shape))
 
     def information(self, mean: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
-        """The observed information about each row's η."""
         factors = self.family.factors(self.y, self.offset + mean, dispersion)
         return np.asarray(self.count * sum((a + b) * expit(z) * expit(-z) * slope**2 for a, b, z, slope in factors))
+
+    def link_variance(self, mean: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
+        return self.family.link_variance(self.offset + mean, dispersion)
+
+    def level_shift(self, mean: np.ndarray) -> float:
+        return self.family.smearing(self.y, self.offset + mean, self.count)
 
 
 def polya_gamma(rng: np.random.Generator, shape: np.ndarray, tilt: np.ndarray) -> np.ndarray:

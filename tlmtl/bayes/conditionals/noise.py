@@ -10,9 +10,9 @@ from tlmtl.bayes.state import State
 
 def draw_response(state: State, rng: np.random.Generator) -> None:
     """The working response and precision of each row."""
-    mean, variance = state.response - state.residual, state.noise_variance()
-    state.response, state.weight = state.likelihood.draw(rng, mean, variance)
-    state.residual, state.precision = state.response - mean, state.weight * state.design.count / variance
+    mean = state.mean
+    state.response, state.precision, state.weight = state.likelihood.draw(rng, mean, state.dispersion())
+    state.residual = state.response - mean
 
 
 def draw_noise(state: State, rng: np.random.Generator) -> None:
@@ -44,4 +44,4 @@ def draw_missing_noise(state: State, rng: np.random.Generator) -> None:
 
 def _scores(state: State) -> np.ndarray:
     """Each row's sum of squared standard scores."""
-    return np.asarray(state.weight * state.design.count * state.residual**2 / state.noise_variance())
+    return np.asarray(state.weight * state.design.count * state.residual**2 / state.dispersion())

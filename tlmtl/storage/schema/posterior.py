@@ -1,4 +1,4 @@
-"""A posterior's draws. A new term is an entry of `_TERM`, and a new likelihood one of `_LIKELIHOOD`."""
+"""A posterior's draws. A new term is an entry of `_TERM`, and a new likelihood one of `_FAMILY`."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ from tlmtl.bayes.summary import Alignment
 from tlmtl.bayes.tables import GROUP, RECORD, MomentTable, Table
 from tlmtl.bayes.terms import CPTerm, GroupTrend, InterceptTerm, LatentTerm, LoadingTerm, SlopeTerm
 from tlmtl.bayes.units import LabelUnits, Units
+from tlmtl.likelihoods import Amounts, Family, NegativeBinomial, Ordered
 from tlmtl.storage.fields import Field, Floats, Integers, Many, Number, OneOf, Part, PerMode, Scope, Value
 from tlmtl.storage.schema.bases import ADDITIVE_BASIS, basis_size
 from tlmtl.storage.schema.function import TaskCodes
@@ -91,6 +92,15 @@ _LIKELIHOOD = OneOf(
 )
 
 
+_PARAMETERS = Floats("draw", "family_parameter")
+_FAMILY = OneOf(
+    normal=Part(Family),
+    negative_binomial=Part(NegativeBinomial, parameters=_PARAMETERS),
+    amounts=Part(Amounts, parameters=_PARAMETERS, centre=Number()),
+    ordered=Part(Ordered, parameters=_PARAMETERS),
+)
+
+
 def _check_posterior(posterior: Posterior, scope: Scope) -> None:
     scope.at("basis").agree("posterior_basis", basis_size(posterior.basis, scope))
     scope.require(sum(isinstance(term, CPTerm) for term in posterior.terms) == 1, "must have one CP term")
@@ -146,7 +156,7 @@ _OWN_FIT = Part(OwnFit, task=TaskCodes("mode"), share=Number(), posterior=_OwnPo
 
 
 POSTERIOR = OneOf(
-    posterior=Part(Posterior, **_COMMON, origin=Number(), scale=Number()),
+    posterior=Part(Posterior, **_COMMON, origin=Number(), scale=Number(), family=_FAMILY),
     legacy_posterior=Part(LegacyPosterior, **_LEGACY, own_fits=Many(_OWN_FIT)),
 )
 
