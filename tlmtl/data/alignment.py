@@ -10,6 +10,8 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
+from tlmtl.data.conventions import with_decoded_values
+from tlmtl.data.frames import as_pandas
 from tlmtl.data.labels import Labelling, hashable, listing, lookup
 
 
@@ -94,6 +96,7 @@ class Cellwise:
 
     def align(self, value: Any, what: str) -> np.ndarray:
         """`value` in the order of these axes, with length one along those that it lacks."""
+        value = as_pandas(value)
         array = np.asarray(value)
         dims, indexes = self._axes_of(value, array.ndim, what)
         for axis, dim in enumerate(dims):
@@ -127,6 +130,7 @@ class Cellwise:
 
     def labelling(self, value: Any, what: str) -> Labelling:
         """Align an array of labels."""
+        value = as_pandas(value)
         if isinstance(value, list | tuple):  # NumPy would turn mixed labels into text
             value = pd.Index(value, tupleize_cols=False) if not any(isinstance(v, list) for v in value) else value
         if isinstance(value, pd.Series | pd.Index):
@@ -146,6 +150,14 @@ def indexes_of(array: xr.DataArray | xr.Dataset) -> dict[Hashable, pd.Index]:
     return {dim: hashable(array[dim].to_index()) for dim in array.dims if dim in array.coords}
 
 
+def stacked(targets: xr.Dataset, dim: Hashable) -> xr.DataArray:
+    """The variables along a new dimension, with the attributes that they all share."""
+    first, *others = (variable.attrs for variable in targets.data_vars.values())
+    array = targets.to_dataarray(dim)
+    array.attrs = {key: text for key, text in first.items() if all(np.array_equal(text, o.get(key)) for o in others)}
+    return array
+
+
 def observed_cells(y: np.ndarray, weight: np.ndarray | None, what: str = "y") -> np.ndarray:
     """Where there is a target with a positive weight."""
     observed = ~np.isnan(y)
@@ -161,6 +173,10 @@ def observed_cells(y: np.ndarray, weight: np.ndarray | None, what: str = "y") ->
 def aligned_cells(y_true: Any, y_pred: Any, sample_weight: Any) -> tuple[Cellwise, np.ndarray, list[np.ndarray]]:
     """The axes of `y_true`, the mask of its observed cells, and the three flat arrays of `aligned_values`."""
     require_in_memory(y_true=y_true, y_pred=y_pred, sample_weight=sample_weight)
+    y_true = as_pandas(y_true, like=y_pred)
+    y_true, y_pred = with_decoded_values(y_true), with_decoded_values(as_pandas(y_pred, like=y_true))
+    y_true = _like(y_true, y_pred)
+    y_pred = _like(y_pred, y_true)
     true = as_floats(y_true, "y_true")
     cells = Cellwise.of(y_true if isinstance(y_true, xr.DataArray | pd.Series | pd.DataFrame) else true)
     if isinstance(y_true, xr.DataArray) and isinstance(y_pred, xr.DataArray):
@@ -180,6 +196,18 @@ def aligned_cells(y_true: Any, y_pred: Any, sample_weight: Any) -> tuple[Cellwis
     if bad := np.count_nonzero(~np.isfinite(flat[1])):
         raise ValueError(f"y_pred is NaN or infinite in {bad} observed cell(s). Predict every cell that is scored.")
     return cells, observed, flat
+
+
+def _like(values: Any, other: Any) -> Any:
+    """A Dataset as one array, with its variables along the dimension where the other side has their names."""
+    if not isinstance(values, xr.Dataset):
+        return values
+    names = list(values.data_vars)
+    indexes = indexes_of(other) if isinstance(other, xr.DataArray) else {}
+    dims = [dim for dim, index in indexes.items() if dim not in values.dims and index.isin(names).any()]
+    if not dims and len(names) == 1 and not isinstance(other, xr.Dataset):
+        return values[names[0]]
+    return stacked(values, dims[0] if dims else "variable").transpose(*values.dims, ...)
 
 
 def _same_slice(y_true: xr.DataArray, y_pred: xr.DataArray) -> xr.DataArray:

@@ -41,6 +41,13 @@ def decoded(array: xr.DataArray) -> xr.DataArray:
     )
 
 
+def with_decoded_values(data: Any) -> Any:
+    """A DataArray, or each variable of a Dataset, `decoded`. Anything else is returned as it is."""
+    if isinstance(data, xr.Dataset):
+        return data.assign({name: decoded(array).variable for name, array in data.data_vars.items()})
+    return decoded(data) if isinstance(data, xr.DataArray) else data
+
+
 def _masked_and_scaled(variable: xr.Variable) -> xr.Variable:
     """xarray's decoding, which moves the attributes that it has applied to `encoding`."""
     fills = {key: variable.attrs[key] for key in _FILLS if key in variable.attrs}
@@ -82,10 +89,8 @@ def _is_invalid(values: np.ndarray, variable: xr.Variable, name: Any) -> np.ndar
         invalid |= values > limit if side * packing.get("scale_factor", 1) > 0 else values < limit
     if not (count := np.count_nonzero(invalid)):
         return invalid
-    found = (
-        f"{'An array' if name is None else repr(name)} has {count} value(s) outside the valid range in its attributes"
-    )
-    remedy = "If the range is out of date, remove valid_range, valid_min and valid_max."
+    found = f"{'An array' if name is None else repr(name)} has {count} value(s) outside the valid range that it states"
+    remedy = "If the range is out of date, remove the attribute valid_range, valid_min or valid_max."
     if "dtype" not in encoding and count > max(1, _MOST_INVALID * np.count_nonzero(~np.isnan(values))):
         warn(f"{found}. They are so many that they were kept; set them to NaN if they are invalid. {remedy}")
         return np.zeros_like(invalid)

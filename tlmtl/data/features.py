@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from datetime import timedelta
 from functools import cached_property
 from typing import Any
 
+import cftime
 import numpy as np
 import pandas as pd
 
+from tlmtl.data.frames import without_arrow
 from tlmtl.data.labels import Labelling, factorize, listing, lookup, sort_labels, suggestion, type_hint, union, warn
 
 _MAX_ONE_HOT_BYTES = 4 * 2**30
@@ -20,6 +23,7 @@ _KIND_OF_OBJECTS = {
     **dict.fromkeys(["timedelta", "timedelta64"], "duration"),
     "complex": "complex",
 }
+_DAY = timedelta(days=1)
 
 
 @dataclass(frozen=True)
@@ -47,6 +51,7 @@ class Encoding:
     position: int  # in `Encoder.columns`
     kind: str  # "category" (one-hot), "date" (days since 1970, UTC) or "duration" (days)
     categories: pd.Index | None = None
+    calendar: str | None = None  # of dates, if it is not the usual one
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,23 +69,23 @@ class Encoder:
         encodings = []
         if isinstance(raw.values, pd.DataFrame):
             for position in _not_numeric(raw.values):
-                column = raw.values.iloc[:, position]
-                kind = _kind(column)
+                column = without_arrow(raw.values.iloc[:, position])
+                kind = kind_of(column)
                 if kind == "category":
                     encodings.append(Encoding(position, kind, sort_labels(factorize(column)[1])))
                 elif kind != "number":
-                    encodings.append(Encoding(position, kind))
+                    encodings.append(Encoding(position, kind, calendar=calendar_of(column)))
         return cls(raw.names, raw.named, tuple(encodings), allow_missing)
 
     @classmethod
     def merge(cls, encoders: Sequence[Encoder]) -> Encoder:
         """The encoder that all the encoders' rows together would have given."""
         first = encoders[0]
-        kinds = [[(encoding.position, encoding.kind) for encoding in encoder.encodings] for encoder in encoders]
+        kinds = [[(one.position, one.kind, one.calendar) for one in encoder.encodings] for encoder in encoders]
         for encoder, kind in zip(encoders, kinds, strict=True):
             if not encoder.columns.equals(first.columns):
                 raise ValueError("The partitions have different feature columns. Give them all the same ones.")
-            if differing := sorted({position for position, _ in set(kind) ^ set(kinds[0])}):
+            if differing := sorted({position for position, *_ in set(kind) ^ set(kinds[0])}):
                 names = listing(first.columns[differing])
                 raise ValueError(f"Feature {names} changes type between partitions. Give it one type with astype.")
         encodings = tuple(
@@ -159,10 +164,10 @@ class Encoder:
         numeric = np.delete(np.arange(len(self.columns)), special)
         matrix[:, start[numeric]] = frame.take(numeric, axis=1).to_numpy(np.float64)
         for position in special:
-            column, name = frame.iloc[:, position], listing([self.columns[position]])
+            column, name = without_arrow(frame.iloc[:, position]), listing([self.columns[position]])
             encoding = encodings.get(position, Encoding(position, "number"))
             if encoding.categories is None:
-                matrix[:, start[position]] = _as_numbers(column, encoding.kind, name)
+                matrix[:, start[position]] = _as_numbers(column, encoding, name)
             else:
                 block = matrix[:, start[position] : start[position] + len(encoding.categories)]
                 self._one_hot(column, encoding.categories, name, out=block)
@@ -215,7 +220,11 @@ def _not_numeric(frame: pd.DataFrame) -> list[int]:
     return [position for position, dtype in enumerate(dtypes) if dtype in odd] if odd else []
 
 
-def _kind(column: pd.Series) -> str:
+def kind_of(column: pd.Series) -> str:
+    """What a column holds: "number", "date", "duration" or "category"."""
+    column = without_arrow(column)
+    if _cftime_in(column):
+        return "date"
     if column.dtype == object or isinstance(column.dtype, pd.PeriodDtype):
         kind = _KIND_OF_OBJECTS.get(pd.api.types.infer_dtype(column, skipna=True), "category")
     else:
@@ -225,19 +234,53 @@ def _kind(column: pd.Series) -> str:
     return kind
 
 
-def _as_numbers(column: pd.Series, kind: str, name: str) -> np.ndarray:
+def calendar_of(dates: pd.Series) -> str | None:
+    """The CF calendar of cftime dates, such as "noleap" or "360_day". None stands for the usual one."""
+    calendar = getattr(_cftime_in(dates), "calendar", None)
+    return None if calendar in ("standard", "proleptic_gregorian") else calendar
+
+
+def as_days(dates: pd.Series, calendar: str | None = None) -> np.ndarray:
+    """Days since 1970-01-01 UTC in this calendar, or NaN. A date of another calendar keeps its year, month and day."""
+    dates = without_arrow(dates)
+    if isinstance(dates.dtype, pd.PeriodDtype):
+        dates = dates.dt.to_timestamp()
+    if calendar is None and not _cftime_in(dates):
+        elapsed = pd.to_datetime(dates, utc=True).dt.tz_localize(None) - np.datetime64(0, "s")
+        return np.asarray(elapsed.to_numpy() / np.timedelta64(1, "D"))
+
+    def days(date: Any) -> float:
+        date = date if isinstance(date, cftime.datetime) else pd.to_datetime(date, utc=True)
+        is_mixed = calendar is None and getattr(date, "calendar", None) == "standard"  # Julian until 1582
+        into = calendar or ("standard" if is_mixed else "proleptic_gregorian")
+        fields = (date.year, date.month, date.day, date.hour, date.minute, date.second, date.microsecond)
+        try:
+            return (cftime.datetime(*fields, calendar=into) - cftime.datetime(1970, 1, 1, calendar=into)) / _DAY
+        except ValueError:
+            raise ValueError(f"the {into} calendar has no {date}; see xarray's convert_calendar") from None
+
+    codes, distinct = pd.factorize(dates)
+    return np.array([*map(days, distinct), np.nan])[codes]
+
+
+def _cftime_in(column: pd.Series) -> Any:
+    """The first value that is present, if it is a cftime date."""
+    values = column.to_numpy() if column.dtype == object else ()
+    first = next((value for value in values if pd.isna(value) is not True), None)
+    return first if isinstance(first, cftime.datetime) else None
+
+
+def _as_numbers(column: pd.Series, encoding: Encoding, name: str) -> np.ndarray:
     if column.isna().all():
         return np.full(len(column), np.nan)
-    found = _kind(column)
+    kind, found = encoding.kind, kind_of(column)
     try:
         if found not in (kind, "category"):
             raise TypeError(f"it now holds {found}s")
         if kind == "number":
             return column.to_numpy(np.float64, na_value=np.nan)
-        if isinstance(column.dtype, pd.PeriodDtype):
-            column = column.dt.to_timestamp()
         if kind == "date":
-            column = pd.to_datetime(column, utc=True).dt.tz_localize(None) - np.datetime64(0, "s")
+            return as_days(column, encoding.calendar)
         return pd.to_timedelta(column).to_numpy() / np.timedelta64(1, "D")
     except (TypeError, ValueError) as error:
         raise ValueError(f"Feature {name} held {kind}s in training; convert it to {kind}s ({error}).") from error

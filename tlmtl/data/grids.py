@@ -10,8 +10,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from tlmtl.data.alignment import Cellwise, as_floats, indexes_of
+from tlmtl.data.alignment import Cellwise, as_floats, indexes_of, stacked
+from tlmtl.data.annotations import read_annotations, text_attrs
 from tlmtl.data.features import RawFeatures
+from tlmtl.data.frames import as_pandas, without_arrow
 from tlmtl.data.labels import Labelling, listing, plain_index, suggestion, with_labels
 from tlmtl.data.layout import ONLY_TASK, Axis, Coordinate, Form, Layout, is_key, only_task, require_unique
 
@@ -61,6 +63,8 @@ def read_grid(X: Labelled, y: xr.DataArray, tasks: list[Any], sample_weight: Any
         axes=tuple(_axis(y, dim, found) for dim in task_dims),
         target_dims=tuple(map(str, y.dims)),
         target_name=y.name if isinstance(y.name, str) else None,
+        target_attrs=text_attrs(y),
+        annotations=read_annotations(X, y, task_dims),
     )
     labellings = labellings or {ONLY_TASK: only_task(y.ndim)}
     return Layout(form, cells, features, cells.align(rows, "X"), labellings, groups, as_floats(y, "y"), sample_weight)
@@ -181,7 +185,7 @@ def _axis(y: xr.DataArray, dim: Hashable, tasks: dict[Any, xr.DataArray]) -> Axi
 def as_data_array(y: Any, X: Labelled, tasks: list[Any]) -> xr.DataArray:
     """Name the axes of a target that came without dimension names."""
     if isinstance(y, xr.Dataset):
-        return y.to_dataarray("target" if ONLY_TASK in names_in(y) + names_in(X) else ONLY_TASK)
+        return stacked(y, "target" if ONLY_TASK in names_in(y) + names_in(X) else ONLY_TASK)
     values = as_floats(y, "y")
     feature_dim = guess_feature_dim(X, tasks) if isinstance(X, xr.DataArray) else None
     samples = [dim for dim in X.dims if dim != feature_dim]
@@ -197,9 +201,11 @@ def as_data_array(y: Any, X: Labelled, tasks: list[Any]) -> xr.DataArray:
 
 
 def table_as_dataset(X: Any, y: xr.DataArray) -> Labelled:
-    """A DataFrame or array of feature rows, named to go with a labelled y."""
+    """A data frame or array of feature rows, named to go with a labelled y."""
+    has_index, X = isinstance(X, pd.DataFrame), as_pandas(X)
     if not isinstance(X, pd.DataFrame):
         return xr.DataArray(np.asarray(X), dims=(y.dims[0], "feature"))
     require_unique(X.columns, "The column index of X")
     dim = X.index.name if X.index.name in y.dims else y.dims[0]
-    return xr.Dataset({name: (dim, X[name].array) for name in X.columns}, {dim: (dim, X.index.to_flat_index())})
+    coords = {dim: (dim, X.index.to_flat_index())} if has_index else {}
+    return xr.Dataset({name: (dim, without_arrow(X[name]).array) for name in X.columns}, coords)

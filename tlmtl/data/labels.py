@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime as dt
 import difflib
 import inspect
 import numbers
@@ -10,6 +11,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import cftime
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -68,6 +70,8 @@ def plain_index(labels: Any) -> pd.Index:
     index = hashable(pd.Index(labels, tupleize_cols=False))
     if isinstance(index, pd.CategoricalIndex):
         index = pd.Index(index.categories.array.take(index.codes, allow_fill=True), tupleize_cols=False)
+    if isinstance(index.dtype, pd.ArrowDtype) and str(index.dtype).startswith(("dictionary", "decimal")):
+        index = pd.Index(index.tolist(), dtype=object, tupleize_cols=False)
     if index.dtype.kind in "biuf" and not isinstance(index.dtype, np.dtype):
         index = pd.Index(index.to_numpy())
     if index.dtype == object and index.inferred_type != "mixed-integer-float":  # floats would merge large integers
@@ -96,12 +100,17 @@ def _sort_key(label: Any) -> tuple[str, Any]:
 
 def union(indexes: Sequence[pd.Index]) -> pd.Index:
     """The sorted labels that any of the indexes holds."""
-    return sort_labels(plain_index(indexes[0].append(list(indexes[1:])).unique()))
+    first, *others = indexes
+    new = [index[unknown] for index in others if (unknown := lookup(first, index) < 0).any()]
+    return sort_labels(plain_index(first.append(new).unique()))
 
 
 def lookup(known: pd.Index, labels: pd.Index) -> np.ndarray:
     """The position of each label among the known ones, or -1."""
     kinds = {known.dtype.kind, labels.dtype.kind}
+    if _has_date_objects(known) or _has_date_objects(labels):
+        positions = {_date_key(label): position for position, label in enumerate(known)}
+        return np.array([positions.get(_date_key(label), -1) for label in labels], dtype=np.intp)
     # pandas matches these loosely: a number finds the interval around it, and large integers round to floats.
     loose = any(isinstance(index, pd.MultiIndex | pd.IntervalIndex) for index in (known, labels))
     loose |= len(kinds) == 2 and kinds <= set("biuf")
@@ -109,6 +118,19 @@ def lookup(known: pd.Index, labels: pd.Index) -> np.ndarray:
         positions = {label: position for position, label in enumerate(known.tolist())}
         return np.array([positions.get(label, -1) for label in labels.tolist()], dtype=np.intp)
     return known.get_indexer(labels)
+
+
+def _has_date_objects(index: pd.Index) -> bool:
+    is_native = isinstance(index, pd.DatetimeIndex)
+    return not is_native and len(index) > 0 and isinstance(index[0], dt.date | cftime.datetime)
+
+
+def _date_key(label: Any) -> Any:
+    """A date is one label whatever its class or calendar. Python would find them unequal, or refuse to compare."""
+    if not isinstance(label, dt.date | cftime.datetime) or getattr(label, "tzinfo", None) or label is pd.NaT:
+        return label
+    fields = ("year", "month", "day", "hour", "minute", "second", "microsecond", "nanosecond")
+    return dt.date, *(getattr(label, field, 0) for field in fields)
 
 
 def listing(labels: Iterable[Any], limit: int = 5) -> str:

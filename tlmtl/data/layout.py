@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Hashable
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from tlmtl.data.alignment import Cellwise, observed_cells
+from tlmtl.data.annotations import Annotation
 from tlmtl.data.features import RawFeatures
 from tlmtl.data.labels import Labelling, listing, lookup
 
@@ -59,19 +60,22 @@ class Form:
     axes: tuple[Axis, ...] = ()
     target_dims: tuple[str, ...] = ()
     target_name: str | None = None
+    target_attrs: dict[str, str] = field(default_factory=dict)
+    annotations: tuple[Annotation, ...] = ()
 
     @property
     def is_wide(self) -> bool:
         """Whether y was a table with one task per column."""
         return self.kind != "xarray" and bool(self.axes)
 
-    def joined(self, others: Iterable[Axis]) -> Form:
-        """This form, with the labels of other axes added to those of the same name and coordinates."""
+    def joined(self, form: Form, *others: Axis) -> Form:
+        """This form, with new labels from another and from other axes, where their names and coordinates agree."""
         axes = {axis.name: axis for axis in self.axes}
-        for other in others:
+        for other in (*form.axes, *others):
             if other.name in axes and len(other.coordinates) == len(axes[other.name].coordinates):
                 axes[other.name] = axes[other.name].joined(other)
-        return replace(self, axes=tuple(axes.values()))
+        new = [one for one in form.annotations if not any(own.covers(one) for own in self.annotations)]
+        return replace(self, axes=tuple(axes.values()), annotations=(*self.annotations, *new))
 
 
 @dataclass(frozen=True, eq=False)

@@ -145,7 +145,7 @@ def _lazy_xarray(X: Labelled, predict: Callable[[Any], Any], probe: Callable[[An
     values = xr.map_blocks(partial(_unlabelled, predict), _without_multiindexes(X), template=template)
     values = values.assign_coords(empty.coords.to_dataset().drop_dims(samples, errors="ignore").coords)
     values = values.assign_coords(X.coords.to_dataset().drop_dims([feature_dim], errors="ignore").coords)
-    return values.rename(empty.name)
+    return values.rename(empty.name).assign_attrs(empty.attrs)
 
 
 def _unlabelled(predict: Callable[[Any], Any], X: Labelled) -> xr.DataArray:

@@ -11,7 +11,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from tlmtl.data.labels import with_labels
+from tlmtl.data.annotations import annotate
+from tlmtl.data.labels import lookup, with_labels
+from tlmtl.data.layout import Axis, Form
+from tlmtl.data.series import PredictedSeries
+
+_IN_UNITS_OF_Y = ("lower", "upper", "std")
 
 
 class Cells(NamedTuple):
@@ -30,15 +35,15 @@ class Output:
     dims: tuple[Any, ...]
     shape: tuple[int, ...]
     indexes: dict[Any, pd.Index]  # labels for the dimensions that `coords` leaves out
-    coords: tuple[Any, ...] = ()  # each an argument for `assign_coords`
-    name: str | None = None
+    coords: tuple[Any, ...]  # each an argument for `assign_coords`
+    form: Form  # of the training data
 
     def data_array(self, values: np.ndarray, extra: dict[str, pd.Index], name: str | None) -> xr.DataArray:
         """Label values that have this shape, followed by the `extra` axes."""
         array = xr.DataArray(values, dims=(*self.dims, *extra), name=name)
         for coords in self.coords:
             array = array.assign_coords(coords)
-        return with_labels(array, self.indexes | extra)
+        return annotate(with_labels(array, self.indexes | extra), self.form.annotations)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,18 +73,34 @@ class Query:
 
     def wrap(self, values: np.ndarray, name: str | None = None) -> Any:
         """Put flat (size,) values in the form that X came in. They are named like y unless `name` is given."""
-        output = self.output
-        values, name = np.asarray(values).reshape(output.shape), name or output.name
+        output, attrs = self.output, self.output.form.target_attrs
+        if name is not None:
+            attrs = {"units": attrs["units"]} if name in _IN_UNITS_OF_Y and "units" in attrs else {}
+        values, name = np.asarray(values).reshape(output.shape), name or output.form.target_name
         if output.kind == "array":
             return values
         if output.kind == "xarray":
-            return output.data_array(values, {}, name)
+            return output.data_array(values, {}, name).assign_attrs(attrs)
         index, *columns = (output.indexes[dim] for dim in output.dims)
         if columns:
             return pd.DataFrame(values, index, columns[0], copy=False)
-        return pd.Series(values, index, name=name, copy=False)
+        return PredictedSeries(values, index, name=name, copy=False)
 
     def wrap_columns(self, values: np.ndarray, dim: str, labels: Any, name: str | None = None) -> xr.DataArray:
         """Put (size, K) values in a DataArray whose last dimension is `dim`, whatever form X came in."""
         values = np.asarray(values).reshape(*self.output.shape, len(labels))
         return self.output.data_array(values, {dim: pd.Index(labels)}, name)
+
+
+def with_task_labels(predicted: np.ndarray, axes: tuple[Axis, ...], like: Any) -> Any:
+    """The prediction for an X without an index, labelled along its task axes if the target `like` is."""
+    if not axes or predicted.shape[1:] != tuple(len(axis.labels) for axis in axes):
+        return predicted
+    if isinstance(like, pd.DataFrame) and len(like) == len(predicted) and len(axes) == 1:
+        is_named = axes[0].indexed and (lookup(axes[0].labels, like.columns) >= 0).all()
+        return pd.DataFrame(predicted, like.index, axes[0].labels) if is_named else predicted
+    names = [axis.name for axis in axes]
+    if isinstance(like, xr.DataArray | xr.Dataset) and len(samples := [d for d in like.dims if d not in names]) == 1:
+        indexes = {axis.name: axis.labels for axis in axes if axis.indexed}
+        return with_labels(xr.DataArray(predicted, dims=(*samples, *names)), indexes)
+    return predicted

@@ -12,6 +12,7 @@ import xarray as xr
 
 from tlmtl import backend
 from tlmtl.data.alignment import Cellwise, indexes_of, require_in_memory
+from tlmtl.data.conventions import with_decoded_values
 from tlmtl.data.distinct import distinct_rows
 from tlmtl.data.features import RawFeatures, require_width
 from tlmtl.data.grids import Labelled, guess_feature_dim, names_in, read_features, row_numbers, sample_labelling
@@ -87,7 +88,7 @@ def _read(schema: Schema, X: Any, on_unseen: str, groups: Any, grid: Mapping[str
         indexes = {axis.name: _columns(axis) for axis in axes}
     if isinstance(source, _TableSource):
         indexes = source.indexes | indexes
-    output = Output(kind, cells.dims, cells.shape, indexes, tuple(coords), schema.form.target_name)
+    output = Output(kind, cells.dims, cells.shape, indexes, tuple(coords), schema.form)
     inputs, record = distinct_rows(schema.encoder.encode(source.features))
     record = cells.spread(tuple(source.sizes), record.reshape(tuple(source.sizes.values())))
     return Query(inputs, record, codes, _group_codes(schema, source, cells, groups), output)
@@ -102,7 +103,7 @@ class _TableSource:
     def __init__(self, schema: Schema, X: Any, tasks_optional: bool) -> None:
         form, encoder = schema.form, schema.encoder
         table = Table(X)
-        self.kind = "pandas" if table.named else "array"
+        self.kind = "array" if table.index is None else "pandas"
         dim = None if table.index is None else table.index.name
         dim = dim if isinstance(dim, str) and dim not in schema.dims else "sample"
         self.sizes: dict[Any, int] = {dim: len(table)}
@@ -140,7 +141,7 @@ class _XarraySource:
     kind = "xarray"
 
     def __init__(self, schema: Schema, X: Labelled, grid: Mapping[str, Any] | None) -> None:
-        encoder = schema.encoder
+        encoder, X = schema.encoder, with_decoded_values(X) if schema.has_features else X
         for axis in schema.form.axes:
             if axis.indexed and axis.name in X.dims and axis.name not in X.coords:  # by position, as in training
                 if X.sizes[axis.name] != len(axis.labels):

@@ -12,8 +12,10 @@ import xarray as xr
 
 from tlmtl.core.observations import Observations
 from tlmtl.data.alignment import require_in_memory
+from tlmtl.data.conventions import with_decoded_values
 from tlmtl.data.distinct import distinct_rows
 from tlmtl.data.features import Encoder
+from tlmtl.data.frames import as_pandas
 from tlmtl.data.grids import Labelled, as_data_array, read_grid, table_as_dataset
 from tlmtl.data.labels import listing, lookup, sort_labels, type_hint, union
 from tlmtl.data.layout import Axis, Form, Layout, task_list
@@ -92,7 +94,7 @@ class Schema:
         """This schema with the labels of more training rows added. Labels stay sorted, so codes may shift."""
         layout = self._read(X, y, sample_weight, None)
         labels = tuple(union([known, layout.row_tasks[dim].used()]) for dim, known in self.axes.items())
-        return replace(self, labels=labels, form=self.form.joined([*layout.form.axes, *map(Axis, self.dims, labels)]))
+        return replace(self, labels=labels, form=self.form.joined(layout.form, *map(Axis, self.dims, labels)))
 
     def encode(self, layout: Layout) -> Observations:
         """The training rows of a layout as numbers."""
@@ -120,7 +122,7 @@ class Schema:
         form = self.form
         if groups is None and len(form.group_keys) == 1:
             key = form.group_keys[0]
-            holder = y if X is None else X
+            holder = y if X is None else as_pandas(X)
             is_there = key in (holder.coords if isinstance(holder, Labelled) else getattr(holder, "columns", [key]))
             groups = key if is_there else None
         tasks = list(form.task_keys)
@@ -156,6 +158,9 @@ def in_one_form(X: Any, y: Any, tasks: list[Any]) -> tuple[Any, Any]:
                 "Pass y as an xarray DataArray, or pass a table of the task labels as X."
             )
         X = xr.Dataset()
+    X, y = with_decoded_values(X), with_decoded_values(as_pandas(y, like=X))
+    if isinstance(y, xr.Dataset) and not isinstance(X, Labelled):
+        y = as_data_array(y, xr.Dataset(), tasks).transpose(*y.dims, ...)
     if np.ma.isMaskedArray(y):
         y = np.ma.filled(y.astype(np.float64), np.nan)
     if isinstance(X, Labelled):
@@ -235,7 +240,7 @@ def merge_schemas(schemas: Iterable[Schema | None]) -> Schema:
     for schema in found[1:]:
         if schema.dims != first.dims:
             raise ValueError(f"The partitions have different task dimensions: {first.dims} and {schema.dims}.")
-        form = form.joined(schema.form.axes)
+        form = form.joined(schema.form)
     labels = tuple(union(same) for same in zip(*(schema.labels for schema in found), strict=True))
     groups = [schema.group_labels for schema in found if schema.group_labels is not None]
     encoder = Encoder.merge([schema.encoder for schema in found])

@@ -11,17 +11,20 @@ from sklearn.utils import check_array
 
 from tlmtl.data.alignment import Cellwise, as_floats
 from tlmtl.data.features import RawFeatures
+from tlmtl.data.frames import as_pandas
 from tlmtl.data.labels import Labelling, plain_index, suggestion
 from tlmtl.data.layout import ONLY_TASK, Axis, Form, Layout, is_key, only_task, require_unique
 
 
 class Table:
-    """A DataFrame or a 2-D array, with one way to reach the columns of either."""
+    """A data frame or a 2-D array, with one way to reach the columns of either. Only pandas has an `index`."""
 
     def __init__(self, X: Any) -> None:
-        if isinstance(X, pd.DataFrame):
-            require_unique(X.columns, "The column index of X")
-            self.data, self.columns, self.index = X, X.columns, X.index
+        frame = as_pandas(X)
+        self.named = isinstance(frame, pd.DataFrame)
+        if self.named:
+            require_unique(frame.columns, "The column index of X")
+            self.data, self.columns, self.index = frame, frame.columns, frame.index if frame is X else None
         else:
             if isinstance(X, list | tuple) and np.asarray(X).dtype.kind == "U":  # keep numbers among text as they are
                 X = np.array(X, dtype=object)
@@ -29,7 +32,6 @@ class Table:
             if np.ma.is_masked(X):
                 self.data = np.where(X.mask, np.nan, self.data)
             self.columns, self.index = pd.RangeIndex(self.data.shape[1]), None
-        self.named = self.index is not None
 
     def __len__(self) -> int:
         return len(self.data)
@@ -47,15 +49,18 @@ class Table:
                 raise ValueError(f"{what} position {key} is out of range: X has {len(self.columns)} feature(s).")
             return self.columns.tolist()[key]
         if not self.named:
-            raise ValueError(f"{what} {key!r} is a name, but X is a plain array. Pass a DataFrame, or give positions.")
+            raise ValueError(
+                f"{what} {key!r} is a name, but X is a plain array. Pass a DataFrame, or give positions. "
+                "Inside a wrapper that drops the names, such as BaggingRegressor, only positions work."
+            )
         raise ValueError(f"{what} {key!r} is not a column of X. {suggestion(key, self.columns)}")
 
     def labelling(self, key: Any, ndim: int) -> Labelling:
         """The labels in one column, along the first of `ndim` axes."""
-        if self.index is None:
+        if not self.named:
             values = self.data[:, key]
         else:
-            values = self.data[key] if key in self.columns else self.index.get_level_values(key)
+            values = self.data[key] if key in self.columns else self.data.index.get_level_values(key)
         return Labelling.of(values, (len(self),) + (1,) * (ndim - 1))
 
     def features(self, without: Sequence[Any]) -> RawFeatures:

@@ -14,6 +14,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from tlmtl.core.observations import Observations
 from tlmtl.data import Cells, Query, Schema, aligned_values, read_query, read_training
+from tlmtl.data.frames import as_pandas
+from tlmtl.data.query import with_task_labels
 from tlmtl.estimators.parameters import check_flag, check_option
 from tlmtl.estimators.tags import LabelledInputTags, allows_no_features
 
@@ -50,9 +52,12 @@ class LabelledRegressor(RegressorMixin, BaseEstimator):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """R² over all observed cells of y, aligned with the prediction by label."""
-        if X is None and isinstance(y, xr.DataArray) and not self._fitted_schema.has_features:
+        if X is None and isinstance(y, xr.DataArray | xr.Dataset) and not self._fitted_schema.has_features:
             X = y  # its labels say which cells to predict
-        true, predicted, weight = aligned_values(y, self.predict(X), sample_weight)
+        y, predicted = as_pandas(y, like=X), self.predict(X)
+        if isinstance(predicted, np.ndarray):
+            predicted = with_task_labels(predicted, self._schema.form.axes, like=y)
+        true, predicted, weight = aligned_values(y, predicted, sample_weight)
         return float(r2_score(true, predicted, sample_weight=weight))
 
     @property

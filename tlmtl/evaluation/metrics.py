@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from tlmtl.data.alignment import Cellwise, aligned_cells
+from tlmtl.data.frames import as_pandas
 from tlmtl.data.grids import names_in
 from tlmtl.data.labels import Labelling, labelled, sort_labels, suggestion
 from tlmtl.data.layout import ONLY_TASK
@@ -111,9 +112,10 @@ def labels_by_name(y_true: Any, by: Any) -> dict[str, Any]:
     """`by` as arrays of labels that align with `y_true`."""
     if by is None:
         return {}
+    by = as_pandas(by, like=y_true)
     if isinstance(by, Mapping | pd.DataFrame):
         return {str(name): by[name] for name in by}
-    if isinstance(by, pd.Series | xr.DataArray | np.ndarray):
+    if isinstance(by, pd.Series | pd.Index | xr.DataArray | np.ndarray):
         return {str(getattr(by, "name", None) or ONLY_TASK): by}
     offered = _offered_labels(y_true)
     names = list(by) if isinstance(by, list | tuple) else [by]

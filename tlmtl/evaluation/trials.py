@@ -17,6 +17,7 @@ from sklearn.utils.validation import has_fit_parameter
 
 from tlmtl import backend
 from tlmtl.core.observations import Observations
+from tlmtl.data.frames import as_pandas
 from tlmtl.data.layout import is_key, task_list
 from tlmtl.data.schema import in_one_form, read_layout
 from tlmtl.evaluation.metrics import METRICS, scores
@@ -43,7 +44,7 @@ class LongData:
             X, _ = to_table(X, y, tasks, sample_weight=sample_weight, groups=groups)
             X, tasks = X.reset_index(drop=True), list(layout.tasks) if form.task_keys or form.axes else None
         else:
-            X, _ = subset(X, y, layout.observed)
+            X = as_pandas(subset(X, y, layout.observed)[0])
         return cls(X, tasks, rows, sample_weight is not None, groups is not None)
 
     def features(self, estimator: Any, part: np.ndarray) -> Any:

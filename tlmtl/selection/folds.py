@@ -12,6 +12,7 @@ import xarray as xr
 from sklearn.utils import check_random_state
 
 from tlmtl.data.alignment import Cellwise, indexes_of, match
+from tlmtl.data.frames import take_rows
 from tlmtl.data.grids import Labelled
 from tlmtl.data.labels import listing, sort_labels
 from tlmtl.data.layout import Layout, is_key, task_list
@@ -130,7 +131,7 @@ def subset(X: Any, y: Any, part: Any, *others: Any) -> tuple[Any, ...]:
         picks = {cells.dims[axis]: kept[axis] for axis in shared}
         X, y = X.isel(_positions_in(X, cells, picks)), y.isel(picks)
     else:
-        X = table.data.take(kept[0], axis=0)
+        X = take_rows(X, kept[0]) if table.named and table.index is None else table.data.take(kept[0], axis=0)
         if not isinstance(y, pd.Series | pd.DataFrame):
             y = target[kept[0]]
         else:

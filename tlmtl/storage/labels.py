@@ -10,13 +10,16 @@ from typing import Any
 from uuid import UUID
 from zoneinfo import ZoneInfo
 
+import cftime
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from tlmtl.storage.codec import Kind, UnstorableError
 from tlmtl.storage.limits import LimitError, check_hashes, spelled, typed, within
 
 _MOST_DIGITS = 4300  # Python's own limit for the text of an integer
+_MOST_YEARS = 5_000_000  # beyond that, cftime's count of days overflows
 _ENTRY_BYTES = 32  # of a range that is spelled out
 _NUMBER_TYPE = r"(?i:bool|boolean|u?int(8|16|32|64)|float(32|64)|complex(64|128))"
 _TEXT_TYPE = r"str|string|(large_)?string\[pyarrow\]"
@@ -111,6 +114,23 @@ def _clock(name: str, made: Any) -> Kind:
     )
 
 
+def _calendar_date(made: type) -> Kind:
+    def parts(date: Any) -> dict[str, Any]:
+        fields = [date.year, date.month, date.day, date.hour, date.minute, date.second, date.microsecond]
+        return {"fields": fields, "calendar": date.calendar, "has_year_zero": bool(date.has_year_zero)}
+
+    def build(fields: list[int], calendar: str, has_year_zero: bool) -> Any:
+        within(typed(fields, list, "a date")[0], -_MOST_YEARS, _MOST_YEARS, "a year")
+        options = {"calendar": typed(calendar, str, "a calendar")} if made is cftime.datetime else {}
+        return made(*fields, **options, has_year_zero=has_year_zero)
+
+    return Kind(f"cftime_{made.__name__.lower()}", made, parts, build)
+
+
+def _cftime_index(dates: np.ndarray) -> xr.CFTimeIndex:
+    return xr.CFTimeIndex(_vector(dates, "O", "dates"))
+
+
 def _text(name: str, made: type, parse: Any = None, show: Any = str) -> Kind:
     return Kind(name, made, lambda value: {"text": show(value)}, lambda text: (parse or made)(typed(text, str, name)))
 
@@ -171,6 +191,8 @@ def _multi_index(levels: list[pd.Index], codes: list[np.ndarray], names: list[An
 
 
 _NUMPY_SCALARS = sorted({np.dtype(code).type for code in "?bhilqBHILQefdmMUS"}, key=str)
+_CALENDARS = ("Gregorian", "ProlepticGregorian", "Julian", "NoLeap", "AllLeap", "360Day")
+_CFTIME_DATES = [cftime.datetime, *(getattr(cftime, f"Datetime{calendar}") for calendar in _CALENDARS)]
 
 LABEL_KINDS = (
     _collection("tuple", tuple),
@@ -183,6 +205,7 @@ LABEL_KINDS = (
     _text("date", dt.date, dt.date.fromisoformat),
     _clock("datetime", dt.datetime),
     _clock("time", dt.time),
+    *map(_calendar_date, _CFTIME_DATES),
     Kind.of_attributes("timedelta", dt.timedelta, "days", "seconds", "microseconds"),
     *(Kind("scalar", made, lambda value: {"of": np.array(value)}, _scalar) for made in _NUMPY_SCALARS),
     Kind("missing", type(pd.NA), lambda _: {}, lambda: pd.NA),
@@ -194,6 +217,7 @@ LABEL_KINDS = (
     _index("index", pd.Index, _plain_parts, _plain_index),
     _index("index", pd.TimedeltaIndex, _plain_parts, _plain_index),
     _index("datetime_index", pd.DatetimeIndex, _instant_parts, _datetime_index),
+    _index("cftime_index", xr.CFTimeIndex, lambda index: {"dates": index.to_numpy()}, _cftime_index),
     _index(
         "period_index",
         pd.PeriodIndex,

@@ -38,12 +38,17 @@ def _model(old: Node) -> Node:
         "estimator": old["type"],
         "parameters": old["parameters"],
         "attributes": attributes,
-        "data": old["schema"],
+        "data": _data(old["schema"]),
         "function": function | {"basis": _basis(function["basis"]), "target_scale": function["target_spread"]},
         "posterior": _posterior(old["posterior"]) if "posterior" in old else None,
         "alignment": old.get("alignment"),
         "best_estimator": _model(old["best_estimator_"]) if "best_estimator_" in old else None,
     }
+
+
+def _data(old: Node) -> Node:
+    encoder = old["encoder"] | {"encodings": [one | {"calendar": None} for one in old["encoder"]["encodings"]]}
+    return old | {"encoder": encoder, "form": old["form"] | {"target_attrs": {}, "annotations": []}}
 
 
 def _basis(old: Node) -> Node:

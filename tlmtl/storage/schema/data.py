@@ -8,6 +8,7 @@ from numbers import Integral
 import numpy as np
 import pandas as pd
 
+from tlmtl.data.annotations import Annotation
 from tlmtl.data.features import Encoder, Encoding
 from tlmtl.data.layout import Axis, Coordinate, Form
 from tlmtl.data.schema import Schema
@@ -32,6 +33,11 @@ def _check_axis(axis: Axis, scope: Scope) -> None:
     scope.require(all(len(one.labels) == len(axis.labels) for one in axis.coordinates), "has uneven coordinates")
 
 
+def _check_shape(annotation: Annotation, scope: Scope) -> None:
+    shape = tuple(len(_LABELS.read(labels, scope)) for labels in annotation.axes.values())
+    scope.require(annotation.values.shape == shape, "does not have one value for each label")
+
+
 def _check_data(schema: Schema, scope: Scope) -> None:
     scope.require(len(set(schema.dims)) == len(schema.dims), "has a task dimension twice")
     for mode, labels in enumerate(schema.labels):
@@ -54,6 +60,7 @@ _ENCODER = Part(
             position=Value(Integral),
             kind=Value(str, "category", "date", "duration"),
             categories=Optional(_LABELS),
+            calendar=Optional(_TEXT),
         )
     ),
     allow_missing=_FLAG,
@@ -77,6 +84,10 @@ _FORM = Part(
     axes=Many(_AXIS),
     target_dims=Many(_TEXT),
     target_name=Optional(_TEXT),
+    target_attrs=Value(dict),
+    annotations=Many(
+        Part(Annotation, name=_TEXT, axes=Value(dict), values=Value(np.ndarray), attrs=Value(dict), check=_check_shape)
+    ),
 )
 DATA = Part(
     Schema,
