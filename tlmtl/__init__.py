@@ -7,16 +7,27 @@ from tlmtl.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from tlmtl.estimators.bayesian import BayesianTensorLSSVR
+    from tlmtl.estimators.classifiers import BayesianTensorLSSVC, TensorLSSVC
     from tlmtl.estimators.loading import load
     from tlmtl.estimators.search import TensorLSSVRCV
     from tlmtl.estimators.tensor_lssvr import TensorLSSVR
     from tlmtl.io.reading import read_table
 
-__all__ = ["BayesianTensorLSSVR", "TensorLSSVR", "TensorLSSVRCV", "load", "read_table"]
+__all__ = [
+    "BayesianTensorLSSVC",
+    "BayesianTensorLSSVR",
+    "TensorLSSVC",
+    "TensorLSSVR",
+    "TensorLSSVRCV",
+    "load",
+    "read_table",
+]
 
 # Names are imported on first use, so that `tlmtl --help` does not wait for scikit-learn.
 _HOMES = {
+    "BayesianTensorLSSVC": "tlmtl.estimators.classifiers",
     "BayesianTensorLSSVR": "tlmtl.estimators.bayesian",
+    "TensorLSSVC": "tlmtl.estimators.classifiers",
     "TensorLSSVR": "tlmtl.estimators.tensor_lssvr",
     "TensorLSSVRCV": "tlmtl.estimators.search",
     "load": "tlmtl.estimators.loading",

@@ -45,6 +45,7 @@ class Settings(NamedTuple):
     separate: bool
     n_chains: int
     likelihood: str = "normal"
+    rows_per_observation: int = 1  # one for each class, where classes are a dimension
 
 
 class Schedule(NamedTuple):
@@ -75,13 +76,13 @@ class Chain:
     inputs: Inputs
 
     def __init__(self, design: Design, settings: Settings, with_effects: bool, rng: np.random.Generator) -> None:
-        self._with_effects, self.settings, self.rng = with_effects, settings, rng
+        self._effects, self.settings, self.rng = with_effects / settings.rows_per_observation, settings, rng
         made = FAMILIES.get(settings.likelihood)
         likelihood = likelihood_of(design, made.for_targets(design.rows.y, design.count) if made else Family())
         self.schedule = Schedule.of(settings.n_sweeps, design)
         self._most = min(settings.max_rank, int(np.count_nonzero(design.tasks.counts)))
         first = self._most if len(design.records) == 1 else min(FIRST_RANK, self._most)
-        self.state = initial_state(design, likelihood, first, settings.separate, with_effects, rng)
+        self.state = initial_state(design, likelihood, first, settings.separate, self._effects, rng)
         self.kernel = AdditiveKernel(design.rows.inputs, len(design), settings.linear, settings.scale)
         self._own_coefficients = np.zeros((0, 0))
         self.history: list[tuple[float, int]] = []  # the training error and the rank after each sweep
@@ -124,7 +125,7 @@ class Chain:
         """A chain with this one's kernel, rank and terms, and a new random start. It needs a `burn_in`."""
         known, other = self.state, copy.copy(self)
         state = initial_state(
-            known.design, copy.copy(known.likelihood), known.rank, bool(known.own_loadings), self._with_effects, rng
+            known.design, copy.copy(known.likelihood), known.rank, bool(known.own_loadings), self._effects, rng
         )
         for function, settled in zip(state.functions, known.functions, strict=True):
             function.use(settled.basis)

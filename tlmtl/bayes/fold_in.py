@@ -20,6 +20,7 @@ from tlmtl.core.equations import NormalEquations
 from tlmtl.core.function import CPFunction
 from tlmtl.core.marginal import Partition
 from tlmtl.core.observations import Observations
+from tlmtl.likelihoods import LogisticFamily, PolyaGamma
 from tlmtl.lssvm.extension import extend_intercepts, new_labels
 
 _SWEEPS = 12
@@ -82,7 +83,8 @@ def with_new_labels(
 
     `rows` are coded against the known and new labels together, and `positions` gives the known labels' new codes.
     """
-    rows, is_new = merge_copies(rows)[0], new_labels(positions, rows.shape)
+    family, is_new = posterior.family, new_labels(positions, rows.shape)
+    rows, count = merge_copies(rows, frequencies=isinstance(family, LogisticFamily))
     posterior = posterior.with_tables(lambda table: table.recoded(positions))
     if isinstance(posterior, LegacyPosterior):
         posterior = posterior.with_units_for(rows, positions, by_label)
@@ -93,34 +95,48 @@ def with_new_labels(
         for tables in (posterior.factors, posterior.own_loadings, [t.table for t in terms], posterior.noise.multipliers)
     )
     origin, scale = posterior.units_at(rows.codes)
-    residual = np.repeat(((rows.y - origin) / scale)[:, None], posterior.n_draws, axis=1)
+    mean = np.empty((len(rows), posterior.n_draws))
     latent, latent_variance = np.empty((2, len(rows), *posterior.cp.constant.shape))
     designs, variance = [np.ones((len(rows), 1, term.table.values.shape[2])) for term in terms], np.empty(len(rows))
     for at, batch in posterior.batches(*cells):
-        residual[at] -= posterior.mean(batch)
+        mean[at] = posterior.mean(batch)
         latent[at], latent_variance[at] = posterior.latent(batch), posterior.latent_variance(batch)
-        variance[at] = np.mean(posterior.variance(batch) + posterior.noise.variance(batch), axis=1)
+        variance[at] = np.mean(
+            posterior.variance(batch) + posterior.noise.variance(batch, mean[at].mean(axis=1)), axis=1
+        )
         for term, design in zip(terms, designs, strict=True):
             if isinstance(term, SlopeTerm):
                 design[at, 0] = batch.project(term.projection)
     noise = np.outer(posterior.noise.inflation(rows.inputs)[rows.record] / rows.weight, posterior.noise.level)
-    _allow_other_units([*factors, *effects], residual.mean(axis=1) ** 2 / variance)
+    response = np.broadcast_to(((rows.y - origin) / scale)[:, None], mean.shape)
+    residual = response - mean
 
     def loading(without: _Unknowns | None = None) -> np.ndarray:
         return np.asarray(math.prod(factor.at_cells for factor in factors if factor is not without))
 
-    def precision() -> np.ndarray:  # the effects of records that the fit never saw count as noise
+    def variances() -> tuple[np.ndarray, np.ndarray]:
+        """Of the noise, and of the effects of records that the fit never saw, which count as noise."""
         own = noise * math.prod(factor.at_cells[:, :, 0] for factor in noise_factors)
         loadings = sum((one.at_cells for one in own_loadings), loading())
-        return np.asarray(1 / (own + np.einsum("mdk,mdk->md", latent_variance, loadings**2)))
+        return own, np.einsum("mdk,mdk->md", latent_variance, loadings**2)
 
     intercepts = [effect for effect, term in zip(effects, terms, strict=True) if isinstance(term, InterceptTerm)]
-    for factor in (one for one in factors if len(one.rows)):
-        before = loading()
-        _start_in_small_units(factor, intercepts, noise_factors, (rows.y - origin) / scale, noise.mean(axis=1))
-        residual += np.einsum("mdk,mdk->md", latent, before - loading())
-    for sweep in range(_SWEEPS):
-        current = precision()
+    if is_normal := not isinstance(family, LogisticFamily):
+        _allow_other_units([*factors, *effects], residual.mean(axis=1) ** 2 / variance)
+        for factor in (one for one in factors if len(one.rows)):
+            before = loading()
+            _start_in_small_units(factor, intercepts, noise_factors, response[:, 0], noise.mean(axis=1))
+            residual += np.einsum("mdk,mdk->md", latent, before - loading())
+    for sweep in range(_SWEEPS if is_normal else 3 * _SWEEPS):
+        own_noise, unseen = variances()
+        if isinstance(family, LogisticFamily):
+            offset = rows.offset[:, None] + unseen / 2 * (family.link == "log")
+            likelihood = PolyaGamma(family, rows.y[:, None], count[:, None], offset, is_exact=sweep >= _SWEEPS)
+            mean, dispersion = response - residual, family.widened(own_noise * rows.weight[:, None], unseen)
+            response, current, _ = likelihood.draw(rng, mean, dispersion)
+            residual = response - mean
+        else:
+            current = 1 / (own_noise + unseen)
         for effect, design in zip(effects, designs, strict=True):
             if len(effect.rows) and (sweep or design.shape[2] == 1):
                 effect.regress(rng, np.broadcast_to(design, effect.at_cells.shape), current, residual)
@@ -128,8 +144,8 @@ def with_new_labels(
             factor.regress(rng, latent * loading(factor), current, residual)
         for own in (one for one in own_loadings if len(one.rows)):
             own.regress(rng, latent, current, residual)
-        for factor in (one for one in noise_factors if len(one.rows) and sweep >= 2):
-            factor.rescale_noise(rng, residual**2 * precision())
+        for factor in (one for one in noise_factors if len(one.rows) and sweep >= 2 and is_normal):
+            factor.rescale_noise(rng, residual**2 / sum(variances()))
     drawn = {id(one.table): one.stored(is_new) for one in (*factors, *own_loadings, *effects, *noise_factors)}
     return posterior.with_tables(lambda table: drawn.get(id(table), table))
 

@@ -31,8 +31,8 @@ class NormalNoise:
     def inflation(self, inputs: np.ndarray) -> np.ndarray:
         return 1 + np.isnan(inputs) @ self.missing
 
-    def variance(self, batch: Batch) -> np.ndarray:
-        """(b, D)."""
+    def variance(self, batch: Batch, mean: np.ndarray) -> np.ndarray:
+        """(b, D), at cells with this posterior mean (b,)."""
         variance = np.outer(self.inflation(batch.inputs)[batch.record], self.level)
         for table in self.multipliers:
             variance *= table.mean(batch.keys)[:, :, 0]
@@ -96,7 +96,7 @@ class Posterior:
                 mean[cells] = draws.mean(axis=1)
                 if whole:
                     variance[cells] = self.variance(batch).mean(axis=1) + draws.var(axis=1)
-                    noise[cells] = self.noise.variance(batch).mean(axis=1)
+                    noise[cells] = self.noise.variance(batch, mean[cells]).mean(axis=1)
         return moments
 
     def mean(self, batch: Batch) -> np.ndarray:

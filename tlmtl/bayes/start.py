@@ -32,11 +32,12 @@ def likelihood_of(design: Design, family: Family) -> Likelihood:
 
 
 def initial_state(
-    design: Design, likelihood: Likelihood, rank: int, separate: bool, with_effects: bool, rng: np.random.Generator
+    design: Design, likelihood: Likelihood, rank: int, separate: bool, effects: float, rng: np.random.Generator
 ) -> State:
     """Levels by median polish, units by the same on the sizes of what that leaves, and random factors.
 
-    `separate` allows the tasks' own loadings, and `with_effects` the effects of records and groups.
+    `separate` allows the tasks' own loadings. Records and groups have effects if they are clearly fewer than the
+    share `effects` of the rows.
     """
     response, modes = likelihood.start(), design.modes
     own: list[Columns] = [(mode,) for mode in modes if design.rows.shape[mode] > 1]
@@ -60,8 +61,8 @@ def initial_state(
 
     groups, has_features = [(GROUP,)] * (design.groups is not None), len(design.records) > 1
     records = (RECORD,) if design.groups is None or design.records.lies_within(design.groups) else (RECORD, GROUP)
-    shared = _distinct(design, [*groups, records] * with_effects, [()])[::-1]
-    visits = _distinct(design, [(RECORD,), *((RECORD, mode) for mode in modes)] * with_effects, [(), *own, *shared])
+    shared = _distinct(design, [*groups, records], [()], effects)[::-1]
+    visits = _distinct(design, [(RECORD,), *((RECORD, mode) for mode in modes)], [(), *own, *shared], effects)
     functions = [term(Function, "function", (RECORD,), Times.LOADINGS, each, priors.SHARED_TOP)] * has_features
     if has_features and (GROUP,) in shared and not design.by((GROUP,)).lies_within(design.records):
         functions.append(term(Function, "group means", (GROUP,), Times.LOADINGS, 0.3 * each, priors.SHARED_TOP))
@@ -139,13 +140,13 @@ def robust_scale(deviations: np.ndarray) -> float:
     return float(np.sqrt(np.mean(np.minimum(sizes, np.quantile(sizes[sizes > 0], 0.95)) ** 2))) if sizes.any() else 0.0
 
 
-def _distinct(design: Design, wanted: list[Columns], taken: list[Columns]) -> list[Columns]:
+def _distinct(design: Design, wanted: list[Columns], taken: list[Columns], share: float = 1.0) -> list[Columns]:
     """Those partitions whose keys rows share, and that are not ones taken already under another name."""
     kept: list[Columns] = []
     for columns in wanted:
         one, others = design.by(columns), map(design.by, [*taken, *kept])
         is_new = not any(one.lies_within(other) and other.lies_within(one) for other in others)
-        if is_new and np.count_nonzero(one.counts) < _SHARED_KEYS * design.count.sum():
+        if is_new and np.count_nonzero(one.counts) < share * _SHARED_KEYS * design.count.sum():
             kept.append(columns)
     return kept
 

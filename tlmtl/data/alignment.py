@@ -128,6 +128,14 @@ class Cellwise:
             dims = tuple(index.name for index in value.axes)
         return dims, dict(zip(dims, value.axes, strict=True))
 
+    def describe(self, cell: tuple[Any, ...]) -> str:
+        """A cell by its labels, for a message."""
+        names = ("row", "column")[: len(self.dims)] if self.is_table else self.dims
+        return ", ".join(
+            f"{name} {listing(self.indexes[dim][[position]]) if dim in self.indexes else position}"
+            for name, dim, position in zip(names, self.dims, cell, strict=True)
+        )
+
     def labelling(self, value: Any, what: str) -> Labelling:
         """Align an array of labels."""
         value = as_pandas(value)

@@ -34,6 +34,11 @@ class Labelling:
         """The codes against other labels; -1 where they lack one."""
         return np.append(lookup(known, self.labels), -1)[self.codes]
 
+    def distinct_positions_in(self, known: pd.Index) -> np.ndarray:
+        """The same, with -1 for a missing label alone. Each label that they lack has a lower code of its own."""
+        positions = lookup(known, self.labels)
+        return np.append(np.where(positions < 0, -2 - np.arange(len(positions)), positions), -1)[self.codes]
+
     def used(self) -> pd.Index:
         """The labels that some cell has."""
         counts = np.bincount(self.codes.ravel() + 1, minlength=len(self.labels) + 1)[1:]

@@ -90,6 +90,7 @@ class Layout:
     groups: Labelling | None
     y: np.ndarray
     weight: np.ndarray | None
+    exposure: np.ndarray | None = None
 
     @cached_property
     def observed(self) -> np.ndarray:

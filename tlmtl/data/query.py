@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from tlmtl.data.alignment import Cellwise
 from tlmtl.data.annotations import annotate
 from tlmtl.data.labels import lookup, with_labels
 from tlmtl.data.layout import Axis, Form
@@ -55,21 +56,34 @@ class Query:
     codes: tuple[np.ndarray, ...]
     groups: np.ndarray | None
     output: Output
+    cells: Cellwise
 
     @property
     def size(self) -> int:
         """The number of cells."""
         return math.prod(self.output.shape)
 
-    def blocks(self, size: int) -> Iterator[Cells]:
-        """The cells in flat output order, at most `size` at a time."""
+    def blocks(self, size: int, distinct: bool = False) -> Iterator[Cells]:
+        """The cells in flat output order, at most `size` at a time. With `distinct`, unseen labels' codes differ."""
+        least = np.iinfo(np.intp).min if distinct else -1
         shape = self.output.shape or (1,)
         for start in range(0, self.size, size):
             stop = min(start + size, self.size)
             where = slice(start, stop) if len(shape) == 1 else np.unravel_index(np.arange(start, stop), shape)
             record, *codes = (np.broadcast_to(array, shape)[where] for array in (self.record, *self.codes))
-            groups = None if self.groups is None else np.array(np.broadcast_to(self.groups, shape)[where])
-            yield Cells(np.array(record), np.stack(codes, axis=1), groups)
+            groups = None if self.groups is None else np.maximum(np.broadcast_to(self.groups, shape)[where], least)
+            yield Cells(np.array(record), np.maximum(np.stack(codes, axis=1), least), groups)
+
+    def crossed(self, dim: str, labels: pd.Index) -> Query:
+        """Every cell with each label of one more task dimension. It wraps to a DataArray."""
+        output, codes = self.output, (*(one[..., None] for one in self.codes), np.arange(len(labels)))
+        dims, shape, indexes = (*output.dims, dim), (*output.shape, len(labels)), output.indexes | {dim: labels}
+        output = replace(output, kind="xarray", dims=dims, shape=shape, indexes=indexes)
+        groups, cells = (
+            None if self.groups is None else self.groups[..., None],
+            Cellwise(dict(zip(dims, shape, strict=True)), indexes),
+        )
+        return Query(self.inputs, self.record[..., None], codes, groups, output, cells)
 
     def wrap(self, values: np.ndarray, name: str | None = None) -> Any:
         """Put flat (size,) values in the form that X came in. They are named like y unless `name` is given."""
@@ -85,6 +99,25 @@ class Query:
         if columns:
             return pd.DataFrame(values, index, columns[0], copy=False)
         return PredictedSeries(values, index, name=name, copy=False)
+
+    def wrap_stack(self, values: np.ndarray, dim: str, labels: Any, first: bool = False) -> Any:
+        """Put (K, size) values in the form that X came in, with one more axis: the last, or the `first`."""
+        output = self.output
+        if output.kind == "array":
+            values = values.reshape(len(values), *output.shape)
+            return values if first else np.moveaxis(values, 0, -1)
+        if output.kind == "xarray":
+            while dim in (*output.dims, *(name for coords in output.coords for name in coords)):
+                dim += "_"
+            array = self.wrap_columns(values.T, dim, labels, output.form.target_name)
+            return array.transpose(dim, ...) if first else array
+        index, *columns = (output.indexes[dim] for dim in output.dims)
+        added = pd.Index(labels, name=dim)
+        if first:
+            cells = pd.MultiIndex.from_product([index.to_flat_index(), *columns]) if columns else index
+            return pd.DataFrame(values, added, cells)
+        added = pd.MultiIndex.from_product([columns[0].to_flat_index(), added]) if columns else added
+        return pd.DataFrame(values.T.reshape(len(index), len(added)), index, added)
 
     def wrap_columns(self, values: np.ndarray, dim: str, labels: Any, name: str | None = None) -> xr.DataArray:
         """Put (size, K) values in a DataArray whose last dimension is `dim`, whatever form X came in."""

@@ -91,7 +91,7 @@ def _read(schema: Schema, X: Any, on_unseen: str, groups: Any, grid: Mapping[str
     output = Output(kind, cells.dims, cells.shape, indexes, tuple(coords), schema.form)
     inputs, record = distinct_rows(schema.encoder.encode(source.features))
     record = cells.spread(tuple(source.sizes), record.reshape(tuple(source.sizes.values())))
-    return Query(inputs, record, codes, _group_codes(schema, source, cells, groups), output)
+    return Query(inputs, record, codes, _group_codes(schema, source, cells, groups), output, cells)
 
 
 class _TableSource:
@@ -250,7 +250,7 @@ def _task_codes(dim: str, found: Labelling, known: pd.Index, on_unseen: str) -> 
         if on_unseen == "raise":
             raise ValueError(f"{message} Fit with rows for them, or set on_unseen='warn' to predict the average.")
         warn(f"{message} They get the dimension's average; on_unseen='ignore' silences this.")
-    return positions[found.codes]
+    return found.distinct_positions_in(known)
 
 
 def _group_codes(schema: Schema, source: _Source, cells: Cellwise, groups: Any) -> np.ndarray | None:
@@ -269,4 +269,4 @@ def _group_codes(schema: Schema, source: _Source, cells: Cellwise, groups: Any) 
         found = source.labelling(keys[0], cells)
     else:
         return np.full((1,) * len(cells.dims), -1)
-    return found.positions_in(schema.group_labels)
+    return found.distinct_positions_in(schema.group_labels)

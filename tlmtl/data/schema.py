@@ -88,11 +88,10 @@ class Schema:
 
     def observations(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Observations:
         """Encode more training rows, perhaps none. Groups that are new get codes after the known ones."""
-        return self.encode(self._read(X, y, sample_weight, groups))
+        return self.encode(self.layout(X, y, sample_weight, groups))
 
-    def extended(self, X: Any, y: Any, sample_weight: Any = None) -> Schema:
+    def extended(self, layout: Layout) -> Schema:
         """This schema with the labels of more training rows added. Labels stay sorted, so codes may shift."""
-        layout = self._read(X, y, sample_weight, None)
         labels = tuple(union([known, layout.row_tasks[dim].used()]) for dim, known in self.axes.items())
         return replace(self, labels=labels, form=self.form.joined(layout.form, *map(Axis, self.dims, labels)))
 
@@ -116,9 +115,11 @@ class Schema:
             new = groups < 0
             groups[new] = len(known) + np.unique(layout.row_groups.codes[new], return_inverse=True)[1]
         weight = np.ones(len(row)) if layout.weight is None else layout.at_rows(layout.weight)
-        return Observations(inputs, record[row], codes, self.shape, layout.at_rows(layout.y), weight, groups)
+        exposure = None if layout.exposure is None else layout.at_rows(layout.exposure)
+        return Observations(inputs, record[row], codes, self.shape, layout.at_rows(layout.y), weight, groups, exposure)
 
-    def _read(self, X: Any, y: Any, sample_weight: Any, groups: Any) -> Layout:
+    def layout(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Layout:
+        """Align more training data, which is laid out like the first."""
         form = self.form
         if groups is None and len(form.group_keys) == 1:
             key = form.group_keys[0]

@@ -13,16 +13,18 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from tlmtl.core.observations import Observations
-from tlmtl.data import Cells, Query, Schema, aligned_values, read_query, read_training
+from tlmtl.data import Cells, Query, Schema, aligned_values, read_query
 from tlmtl.data.frames import as_pandas
+from tlmtl.data.layout import Layout
 from tlmtl.data.query import with_task_labels
+from tlmtl.data.schema import learn_schema, read_layout
 from tlmtl.estimators.parameters import check_flag, check_option
 from tlmtl.estimators.tags import LabelledInputTags, allows_no_features
 
 BLOCK_CELLS = 1 << 17
 
 
-class LabelledRegressor(RegressorMixin, BaseEstimator):
+class LabelledEstimator(BaseEstimator):
     """A subclass fits the coded observations from `_read`, sets `_schema` last, and supplies `_predictor`."""
 
     tasks: Any
@@ -33,32 +35,6 @@ class LabelledRegressor(RegressorMixin, BaseEstimator):
     def _predictor(self, inputs: np.ndarray) -> Callable[[Cells], np.ndarray]:
         """Do the work that is per distinct input (n, d), and return what predicts a block of cells from it."""
         raise NotImplementedError
-
-    def predict(self, X: Any) -> Any:
-        """Predict for X, in the form that it came in.
-
-        Parameters
-        ----------
-        X : DataArray, Dataset, DataFrame or array
-            Features, and task labels unless the model was fitted on a grid. Matched by name, in any order.
-            For a model without features, None asks for every task.
-
-        Returns
-        -------
-        DataArray, Series or array
-        """
-        query = self._query(X)
-        return query.wrap(self._evaluate(query))
-
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """R² over all observed cells of y, aligned with the prediction by label."""
-        if X is None and isinstance(y, xr.DataArray | xr.Dataset) and not self._fitted_schema.has_features:
-            X = y  # its labels say which cells to predict
-        y, predicted = as_pandas(y, like=X), self.predict(X)
-        if isinstance(predicted, np.ndarray):
-            predicted = with_task_labels(predicted, self._schema.form.axes, like=y)
-        true, predicted, weight = aligned_values(y, predicted, sample_weight)
-        return float(r2_score(true, predicted, sample_weight=weight))
 
     @property
     def n_features_in_(self) -> int:
@@ -79,24 +55,19 @@ class LabelledRegressor(RegressorMixin, BaseEstimator):
         return self._schema
 
     def _read(self, X: Any, y: Any, sample_weight: Any, groups: Any = None) -> tuple[Schema, Observations]:
+        return self._encoded(read_layout(X, y, self.tasks, sample_weight, groups))
+
+    def _encoded(self, layout: Layout) -> tuple[Schema, Observations]:
         self._check_common()
-        allow_missing = self.__sklearn_tags__().input_tags.allow_nan
-        return read_training(
-            X,
-            y,
-            tasks=self.tasks,
-            sample_weight=sample_weight,
-            groups=groups,
-            allow_missing=allow_missing,
-            allow_no_features=allows_no_features(self),
-        )
+        schema = learn_schema(layout, self.__sklearn_tags__().input_tags.allow_nan, allows_no_features(self))
+        return schema, schema.encode(layout)
 
     def _check_common(self) -> None:
         check_flag("scale", self.scale)
         check_option("on_unseen", self.on_unseen, ("warn", "ignore", "raise"))
 
-    def _query(self, X: Any, groups: Any = None) -> Query:
-        schema = self._fitted_schema
+    def _query(self, X: Any, groups: Any = None, schema: Schema | None = None) -> Query:
+        schema = self._fitted_schema if schema is None else schema
         self._check_common()
         return read_query(schema, X, on_unseen=self.on_unseen, groups=groups)
 
@@ -107,6 +78,17 @@ class LabelledRegressor(RegressorMixin, BaseEstimator):
             values[start : start + BLOCK_CELLS] = predict(cells)
         return values
 
+    def _or_labels(self, X: Any, y: Any) -> Any:
+        """Without X, the labels of y say which cells to predict."""
+        is_bare = X is None and isinstance(y, xr.DataArray | xr.Dataset) and not self._fitted_schema.has_features
+        return y if is_bare else X
+
+    def _aligned(self, y: Any, predicted: Any, sample_weight: Any = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        y = as_pandas(y, like=predicted)
+        if isinstance(predicted, np.ndarray):
+            predicted = with_task_labels(predicted, self._schema.form.axes, like=y)
+        return aligned_values(y, predicted, sample_weight)
+
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_schema")
 
@@ -115,3 +97,26 @@ class LabelledRegressor(RegressorMixin, BaseEstimator):
         tags.target_tags.multi_output = True
         tags.input_tags = LabelledInputTags(categorical=self.tasks is not None)
         return tags
+
+
+class LabelledRegressor(RegressorMixin, LabelledEstimator):
+    def predict(self, X: Any) -> Any:
+        """Predict for X, in the form that it came in.
+
+        Parameters
+        ----------
+        X : DataArray, Dataset, DataFrame or array
+            Features, and task labels unless the model was fitted on a grid. Matched by name, in any order.
+            For a model without features, None asks for every task.
+
+        Returns
+        -------
+        DataArray, Series or array
+        """
+        query = self._query(X)
+        return query.wrap(self._evaluate(query))
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """R² over all observed cells of y, aligned with the prediction by label."""
+        true, predicted, weight = self._aligned(y, self.predict(self._or_labels(X, y)), sample_weight)
+        return float(r2_score(true, predicted, sample_weight=weight))

@@ -1,33 +1,31 @@
-"""The self-tuning model: the paper's CP structure, with learned priors and intervals."""
+"""The self-tuning model: the paper's CP structure, with learned priors and a predictive distribution."""
 
 from __future__ import annotations
 
-from functools import partial
+from collections.abc import Callable, Sequence
 from numbers import Real
 from typing import Any, Self
 
 import numpy as np
-import xarray as xr
-from scipy.special import ndtri
-from sklearn.utils import Tags
-from tqdm.auto import tqdm
 
 from tlmtl import backend
-from tlmtl.bayes.chain import Settings
-from tlmtl.bayes.fit import Fitter
-from tlmtl.bayes.fold_in import extended_summary, with_new_labels
-from tlmtl.bayes.legacy import LegacyPosterior
-from tlmtl.bayes.posterior import Posterior
-from tlmtl.bayes.summary import Alignment, own_shares
-from tlmtl.data import Query, labelled
+from tlmtl.bayes.simulation import Simulation
+from tlmtl.data import Query
+from tlmtl.data.labels import warn
+from tlmtl.data.layout import Layout
+from tlmtl.data.schema import read_layout
+from tlmtl.data.targets import aligned_exposure, named_exposure, require_support, with_exposure, without_column
 from tlmtl.estimators.base import BLOCK_CELLS
-from tlmtl.estimators.convergence import diagnose, posterior_draws, term_shares, warn_unless_converged
+from tlmtl.estimators.bayesian_base import BayesianEstimator
+from tlmtl.estimators.misfit import warn_of_misfit
 from tlmtl.estimators.parameters import check_count, check_flag, check_option, generator, refuse
 from tlmtl.estimators.tensor_base import TensorRegressor
-from tlmtl.estimators.workers import parallel_map
+from tlmtl.likelihoods.predictive import Predictive
+
+_NO_EXPOSURE = -800.0  # a logarithm whose exponential is exactly 0
 
 
-class BayesianTensorLSSVR(TensorRegressor):
+class BayesianTensorLSSVR(BayesianEstimator, TensorRegressor):
     """Multitask regression with CP-structured weights, nothing to tune, and predictive intervals.
 
     A Gibbs sampler fits the CP term, intercepts of labels and tasks, the tasks' own functions, and effects of records
@@ -66,6 +64,9 @@ class BayesianTensorLSSVR(TensorRegressor):
         Chains from different random starts. They share the kernel and the rank that the first one learns.
     n_jobs : int, optional
         The number of chains to run at once, through joblib. It does not change the result.
+    likelihood : {"normal", "count", "positive"}
+        "normal" resists outliers. "count" is negative binomial, and "positive" is for skewed amounts, zeros included.
+        Those two have a log link, so the weights, the intercepts and all inspection are in the logarithm of the mean.
 
     Attributes
     ----------
@@ -85,6 +86,8 @@ class BayesianTensorLSSVR(TensorRegressor):
         The number of components in the summary.
     history_ : Dataset
         The `rank` and training `rmse` of each `sweep`'s draw, in the first chain. Outliers count less in the RMSE.
+    exposure_ : str or bool
+        The name of the exposure in `fit`, or else whether it had one.
     n_iter_ : int
         The number of sweeps.
 
@@ -98,11 +101,7 @@ class BayesianTensorLSSVR(TensorRegressor):
     True
     """
 
-    _posterior: Posterior
-    _alignment: Alignment
-    terms_: xr.Dataset
-    posterior_: xr.Dataset
-    diagnostics_: xr.Dataset
+    exposure_: str | bool = False
 
     def __init__(
         self,
@@ -120,22 +119,26 @@ class BayesianTensorLSSVR(TensorRegressor):
         verbose: bool = False,
         n_chains: int = 1,
         n_jobs: int | None = None,
+        likelihood: str = "normal",
     ) -> None:
-        self.tasks = tasks
-        self.kernel = kernel
-        self.max_rank = max_rank
-        self.n_landmarks = n_landmarks
-        self.n_sweeps = n_sweeps
-        self.n_draws = n_draws
-        self.scale = scale
-        self.separate_fits = separate_fits
-        self.on_unseen = on_unseen
-        self.random_state = random_state
-        self.verbose = verbose
-        self.n_chains = n_chains
-        self.n_jobs = n_jobs
+        super().__init__(
+            tasks,
+            kernel=kernel,
+            max_rank=max_rank,
+            n_landmarks=n_landmarks,
+            n_sweeps=n_sweeps,
+            n_draws=n_draws,
+            scale=scale,
+            separate_fits=separate_fits,
+            on_unseen=on_unseen,
+            random_state=random_state,
+            verbose=verbose,
+            n_chains=n_chains,
+            n_jobs=n_jobs,
+        )
+        self.likelihood = likelihood
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, exposure: Any = None) -> Self:
         """Draw from the posterior.
 
         Parameters
@@ -146,28 +149,29 @@ class BayesianTensorLSSVR(TensorRegressor):
         y : DataArray, Series, DataFrame or array
             Targets. NaN marks a cell that was not observed.
         sample_weight : array-like, optional
-            Relative precisions: a weight of 2 halves a row's noise variance, and 0 drops the row.
+            Relative precisions: a weight of 2 halves a row's noise variance, and 0 drops the row. With the other
+            likelihoods, a weight of 2 counts a row twice.
         groups : array-like or str, optional
             The wider unit whose rows share noise, such as a month, or the column or coordinate that holds it.
             Rows with the same features share noise in any case.
+        exposure : array-like or str, optional
+            What the mean of a count or an amount is proportional to, such as the days open, or the column or
+            coordinate that holds it. A name is looked up again in `predict`, and is not a feature.
         """
-        settings = self._settings()
-        schema, rows = self._read(X, y, sample_weight, groups)
-        fitter = Fitter(rows, settings, generator(self.random_state))
-        total = fitter.chain.schedule.total * settings.n_chains
-        with tqdm(total=total, unit="sweep", disable=not self.verbose) as bar:
-            fit = fitter.run(partial(parallel_map, n_jobs=self.n_jobs), bar.update)
-        draws = posterior_draws(fit.monitors, schema.dims, fit.posterior.origin, fit.posterior.scale)
-        diagnostics = diagnose(draws)
-        warn_unless_converged(diagnostics, draws, len(fit.history))
-        self._posterior, self._alignment = fit.posterior, fit.alignment
-        self.posterior_, self.diagnostics_, self.terms_ = draws, diagnostics, term_shares(draws)
-        rmse, rank = np.array(fit.history).T
-        self._set_fitted(schema, fit.function, "gibbs", rmse=rmse * fit.posterior.scale, rank=rank)
+        check_option("likelihood", self.likelihood, ("normal", "count", "positive"))
+        settings = self._settings(self.likelihood)
+        layout = _layout(
+            lambda X: read_layout(X, y, self.tasks, sample_weight, groups), X, y, exposure, self.likelihood
+        )
+        schema, rows = self._encoded(layout)
+        self._sample(schema, rows, settings)
+        self.exposure_ = exposure if isinstance(exposure, str) else exposure is not None
+        if self.likelihood == "normal":
+            warn_of_misfit(self._posterior, rows)
         return self
 
-    def predict(self, X: Any, return_std: bool = False, groups: Any = None) -> Any:
-        """The posterior mean for X, in the form that it came in.
+    def predict(self, X: Any, return_std: bool = False, groups: Any = None, exposure: Any = None) -> Any:
+        """The mean of y for X, in the form that it came in.
 
         Parameters
         ----------
@@ -177,6 +181,8 @@ class BayesianTensorLSSVR(TensorRegressor):
             Also return the standard deviation of a new observation: the posterior variance and the noise together.
         groups : array-like or str, optional
             As in `fit`. A group that had training rows lends its effect; any other counts as new.
+        exposure : array-like or str, optional
+            As in `fit`, and by default the name that `fit` had. 1 gives the rate per unit.
 
         Returns
         -------
@@ -184,15 +190,20 @@ class BayesianTensorLSSVR(TensorRegressor):
         """
         check_flag("return_std", return_std)
         query = self._query(X, groups)
-        mean, std = self._moments(query, bool(return_std))
-        return (query.wrap(mean), query.wrap(std, "std")) if return_std else query.wrap(mean)
+        offset = self._offset(query, X, exposure)
+        if return_std:
+            mean, std = self._describe(query, offset, 2, lambda predictive, _: [predictive.mean, predictive.std])
+            return query.wrap(mean), query.wrap(std, "std")
+        if self._likelihood == "normal":
+            return query.wrap(self._evaluate(query))
+        return query.wrap(self._describe(query, offset, 1, lambda predictive, _: [predictive.mean])[0])
 
-    def predict_interval(self, X: Any, level: float = 0.9, groups: Any = None) -> tuple[Any, Any]:
-        """Bounds that hold a new observation with probability `level`, if it is normal with `predict`'s moments.
+    def predict_interval(self, X: Any, level: float = 0.9, groups: Any = None, exposure: Any = None) -> tuple[Any, Any]:
+        """The central interval of the predictive distribution. For counts it holds a little more than `level`.
 
         Parameters
         ----------
-        X, groups
+        X, groups, exposure
             As in `predict`.
         level : float
             Between 0 and 1.
@@ -201,14 +212,98 @@ class BayesianTensorLSSVR(TensorRegressor):
         -------
         lower, upper : DataArray, Series or array
         """
-        if not isinstance(level, Real) or not 0 < float(level) < 1:
+        if not _is_probability(level):
             raise refuse("level", level, "a probability between 0 and 1, such as 0.9")
-        query = self._query(X, groups)
-        mean, std = self._moments(query, True)
-        reach = ndtri((1 + float(level)) / 2) * std
-        return query.wrap(mean - reach, "lower"), query.wrap(mean + reach, "upper")
+        query, (lower, upper) = self._quantiles(X, [(1 - float(level)) / 2, (1 + float(level)) / 2], groups, exposure)
+        return query.wrap(lower, "lower"), query.wrap(upper, "upper")
 
-    def add_tasks(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def predict_quantiles(self, X: Any, quantiles: Any, groups: Any = None, exposure: Any = None) -> Any:
+        """Quantiles of the predictive distribution.
+
+        Parameters
+        ----------
+        X, groups, exposure
+            As in `predict`.
+        quantiles : float or list of them
+            Between 0 and 1.
+
+        Returns
+        -------
+        DataArray, DataFrame or array
+            The prediction with a last axis, "quantile".
+        """
+        levels = np.atleast_1d(np.asarray(quantiles, object)).tolist()
+        if not (levels and all(map(_is_probability, levels))):
+            raise refuse("quantiles", quantiles, "probabilities between 0 and 1, such as [0.1, 0.5, 0.9]")
+        query, values = self._quantiles(X, levels := list(map(float, levels)), groups, exposure)
+        return query.wrap_stack(values, "quantile", levels)
+
+    def predict_draws(
+        self,
+        X: Any,
+        n_draws: int = 400,
+        noise: bool = True,
+        random_state: Any = None,
+        groups: Any = None,
+        exposure: Any = None,
+    ) -> Any:
+        """Draws that are joint across the rows, so that their sums give an interval for a total.
+
+        Parameters
+        ----------
+        X, groups, exposure
+            As in `predict`. The rows of an unseen label share each draw of its effects.
+        n_draws : int
+            Beyond the model's own `n_draws`, the stored ones are used again, with new noise and new unseen effects.
+        noise : bool
+            Draw new observations. With False, draw their means.
+        random_state : int, Generator, RandomState or None
+
+        Returns
+        -------
+        DataArray, DataFrame or array
+            The prediction with a first axis, "draw".
+        """
+        check_count("n_draws", n_draws)
+        check_flag("noise", noise)
+        query, step = self._query(X, groups), 64 * BLOCK_CELLS // n_draws + 1
+        remedy = "Ask for fewer draws or rows."
+        backend.require_memory(16 * n_draws * query.size, f"{n_draws:,} draws of {query.size:,} predictions", remedy)
+        offset, values = self._offset(query, X, exposure), np.empty((n_draws, query.size))
+        simulation = Simulation(self._posterior, n_draws, generator(random_state))
+        for start, cells in zip(range(0, query.size, step), query.blocks(step, distinct=True), strict=True):
+            block = slice(start, start + step)
+            values[:, block] = simulation.at(query.inputs, *cells, offset[block], bool(noise))
+        return query.wrap_stack(values, "draw", range(n_draws), first=True)
+
+    def log_density(self, X: Any, y: Any, groups: Any = None, exposure: Any = None) -> Any:
+        """The logarithm of each y's predictive density or, for a count or an amount of zero, of its probability.
+
+        Parameters
+        ----------
+        X, groups, exposure
+            As in `predict`.
+        y : DataArray, Series, DataFrame or array
+            Aligned with the prediction by label.
+
+        Returns
+        -------
+        DataArray, Series or array
+            Like the prediction, and NaN where y is unobserved.
+        """
+        query = self._query(X := self._or_labels(X, y), groups)
+        values, cells, _ = self._aligned(y, query.wrap(np.arange(query.size, dtype=float)))
+        if len(np.unique(cells)) < len(cells):
+            raise ValueError("y has several values for one prediction. Give X every dimension that y has.")
+        target = np.full(query.size, np.nan)
+        target[cells.astype(int)] = values
+        shaped = target.reshape(query.output.shape)
+        require_support(shaped, ~np.isnan(shaped), query.cells, self._likelihood)
+        offset, filled = self._offset(query, X, exposure), np.nan_to_num(target)
+        density = self._describe(query, offset, 1, lambda predictive, block: [predictive.log_density(filled[block])])
+        return query.wrap(np.where(np.isnan(target), np.nan, density[0]), "log_density")
+
+    def add_tasks(self, X: Any, y: Any, sample_weight: Any = None, exposure: Any = None) -> Self:
         """Learn new labels, of any dimensions, from their rows alone. No prediction for known labels moves.
 
         Each draw gains the new labels' factor rows, intercepts and noise, from their posterior given that draw.
@@ -216,77 +311,68 @@ class BayesianTensorLSSVR(TensorRegressor):
 
         Parameters
         ----------
-        X, y, sample_weight
+        X, y, sample_weight, exposure
             As in `fit`. Rows whose labels are all known are left out, with a warning.
         """
-        schema, rows, positions = self._read_new_tasks(X, y, sample_weight)
-        with backend.threads_for(0):
-            rng = generator(self.random_state)
-            posterior = with_new_labels(self._posterior, rows, positions, bool(self.scale), rng)
-            function = extended_summary(self._function, self._alignment, posterior, rows, positions)
-        self._posterior, self._function, self._schema = posterior, function, schema
-        return self
+        known, exposure = self._schema_to_extend(), self._given_or_named(exposure)
+        layout = _layout(lambda X: known.layout(X, y, sample_weight), X, y, exposure, self._likelihood)
+        schema = known.extended(layout)
+        return self._fold_in(schema, schema.encode(layout))
 
     @property
-    def rank_(self) -> int:
-        """The number of components in the summary."""
-        self._fitted_schema  # noqa: B018
-        return self._function.rank
+    def _likelihood(self) -> str:
+        """The one that was fitted, whatever the argument has been set to since."""
+        return self._posterior.family.name
 
-    @property
-    def summary_r2_(self) -> float:
-        """How closely the CP summary reproduces the posterior mean's variation with x. 1 is exactly."""
-        self._fitted_schema  # noqa: B018
-        return self._alignment.fidelity
+    def _given_or_named(self, exposure: Any) -> Any:
+        if exposure is None and self.exposure_ is True:
+            warn("The model was fitted with an exposure, and none is given, so it is taken as 1. Pass `exposure`.")
+        return self.exposure_ if exposure is None and isinstance(self.exposure_, str) else exposure
 
-    @property
-    def separate_share_(self) -> xr.DataArray:
-        """The share of each task's variation with x that its own terms give, DataArray(task…)."""
-        codes = self._all_tasks("separate_share_", 1)
-        blocks = np.array_split(codes, 1 + len(codes) // 2000)
-        shares = np.concatenate([own_shares(self._posterior, self._function, block)[0] for block in blocks])
-        shares = shares.reshape(self._schema.shape)
-        if isinstance(self._posterior, LegacyPosterior):
-            for own in self._posterior.own_fits:
-                shares[tuple(own.task)] = own.share
-        return labelled(shares, self._schema.axes)
+    def _offset(self, query: Query, X: Any, exposure: Any) -> np.ndarray:
+        """The flat logarithm of the exposure."""
+        if (exposure := self._given_or_named(exposure)) is None:
+            return np.zeros(query.size)
+        _require_log_link(self._likelihood)
+        values = aligned_exposure(named_exposure(exposure, X) if isinstance(exposure, str) else exposure, query.cells)
+        return np.log(values, out=np.full(values.shape, _NO_EXPOSURE), where=values > 0).ravel()
 
-    def _aligned_draws(self) -> tuple[np.ndarray, list[np.ndarray]]:
-        """Draws of the summary's `shared` (D, p, K) and `factors` (D, Tₙ, K), which average to those."""
-        shared = self._alignment.shared_draws(self._posterior)[:, : len(self._function.shared)]
-        return shared, self._alignment.factor_draws(self._posterior)
+    def _quantiles(self, X: Any, levels: list[float], groups: Any, exposure: Any) -> tuple[Query, np.ndarray]:
+        query = self._query(X, groups)
+        offset = self._offset(query, X, exposure)
+        return query, self._describe(query, offset, len(levels), lambda one, _: list(map(one.quantile, levels)))
 
-    def _evaluate(self, query: Query) -> np.ndarray:
-        return self._moments(query, False)[0]
+    def _describe(
+        self,
+        query: Query,
+        offset: np.ndarray,
+        width: int,
+        describe: Callable[[Predictive, slice], Sequence[np.ndarray]],
+    ) -> np.ndarray:
+        """`width` numbers from each cell's predictive distribution, (width, size)."""
+        values = np.empty((width, query.size))
+        for start, cells in zip(range(0, query.size, BLOCK_CELLS), query.blocks(BLOCK_CELLS), strict=True):
+            block = slice(start, start + BLOCK_CELLS)
+            values[:, block] = describe(self._posterior.predictive(query.inputs, *cells, offset[block]), block)
+        return values
 
-    def _moments(self, query: Query, with_std: bool) -> np.ndarray:
-        """The flat means and standard deviations, (2, size)."""
-        moments, step = np.empty((2, query.size)), 8 * BLOCK_CELLS
-        for start, cells in zip(range(0, query.size, step), query.blocks(step), strict=True):
-            moments[:, start : start + step] = self._posterior.predict(query.inputs, *cells, with_std)
-        return moments
 
-    def _settings(self) -> Settings:
-        check_option("kernel", self.kernel, ("auto", "linear"))
-        check_flag("separate_fits", self.separate_fits)
-        check_count("max_rank", self.max_rank)
-        check_count("n_chains", self.n_chains)
-        check_count("n_draws", self.n_draws, least=2)
-        n_landmarks, n_sweeps = self._count_or_auto("n_landmarks", 1), self._count_or_auto("n_sweeps", 6)
-        linear, scale = self.kernel == "linear", bool(self.scale)
-        separate = bool(self.separate_fits) and not linear
-        return Settings(linear, self.max_rank, n_landmarks, n_sweeps, self.n_draws, scale, separate, self.n_chains)
+def _layout(read: Callable[[Any], Layout], X: Any, y: Any, exposure: Any, likelihood: str) -> Layout:
+    """Training data that the likelihood can have given. `read` aligns an X."""
+    if isinstance(exposure, str):
+        X, exposure = without_column(X, exposure), named_exposure(exposure, X, y)
+    layout = read(X)
+    require_support(layout.y, layout.observed, layout.cells, likelihood)
+    if exposure is None:
+        return layout
+    _require_log_link(likelihood)
+    return with_exposure(layout, exposure)
 
-    def _count_or_auto(self, name: str, least: int) -> int | None:
-        value = getattr(self, name)
-        if isinstance(value, str):
-            if value != "auto":
-                raise refuse(name, value, "'auto' or a whole number")
-            return None
-        check_count(name, value, least)
-        return int(value)
 
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = tags.input_tags.allow_no_features = True
-        return tags
+def _require_log_link(likelihood: str) -> None:
+    if likelihood == "normal":
+        raise ValueError("An exposure needs likelihood='count' or 'positive'. With 'normal', make it a feature.")
+
+
+def _is_probability(level: Any) -> bool:
+    return isinstance(level, Real) and 0 < float(level) < 1

@@ -69,5 +69,5 @@ def warn_unless_converged(diagnostics: xr.Dataset, draws: xr.Dataset, n_sweeps: 
             f"{size:.0f} effective draws, so predictions and intervals may be off. Fit again with "
             f"n_sweeps={max(4 * n_sweeps, 200)}, and see `diagnostics_`.",
             ConvergenceWarning,
-            stacklevel=3,
+            stacklevel=4,
         )

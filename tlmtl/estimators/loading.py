@@ -7,6 +7,7 @@ from typing import Any
 
 from tlmtl import storage
 from tlmtl.estimators.bayesian import BayesianTensorLSSVR
+from tlmtl.estimators.classifiers import BayesianTensorLSSVC, TensorLSSVC
 from tlmtl.estimators.saving import is_stored_attribute
 from tlmtl.estimators.search import TensorLSSVRCV
 from tlmtl.estimators.tensor_lssvr import TensorLSSVR
@@ -16,6 +17,8 @@ _ESTIMATORS: dict[str, tuple[type, set[str]]] = {
     "TensorLSSVR": (TensorLSSVR, set()),
     "TensorLSSVRCV": (TensorLSSVRCV, {"best_estimator_"}),
     "BayesianTensorLSSVR": (BayesianTensorLSSVR, {"_posterior", "_alignment"}),
+    "TensorLSSVC": (TensorLSSVC, set()),
+    "BayesianTensorLSSVC": (BayesianTensorLSSVC, {"_posterior", "_alignment"}),
 }
 
 
@@ -28,7 +31,7 @@ def load(path: str | os.PathLike[str]) -> Any:
 
     Returns
     -------
-    TensorLSSVR, TensorLSSVRCV or BayesianTensorLSSVR
+    estimator
         The fitted model, which works on whichever backend is active. Its `metadata_` is what `save` was given.
 
     Raises

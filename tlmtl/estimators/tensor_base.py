@@ -17,14 +17,14 @@ from tlmtl.core.function import CPFunction
 from tlmtl.core.observations import Observations
 from tlmtl.data import Cells, Schema, labelled
 from tlmtl.data.labels import lookup, type_hint, warn
-from tlmtl.estimators.base import LabelledRegressor
+from tlmtl.estimators.base import LabelledEstimator, LabelledRegressor
 from tlmtl.estimators.parameters import check_positive
 from tlmtl.estimators.saving import save
 from tlmtl.kernels import KernelBasis, LinearBasis
 from tlmtl.lssvm.extension import count_new, extend, new_labels
 
 
-class TensorRegressor(LabelledRegressor):
+class TensorEstimator(LabelledEstimator):
     """The state is NumPy alone. Labelled attributes are built when asked for, and are the caller's to change."""
 
     _function: CPFunction
@@ -57,7 +57,8 @@ class TensorRegressor(LabelledRegressor):
         X, y, sample_weight
             As in `fit`. Rows whose labels are all known are left out, with a warning.
         """
-        schema, rows, positions = self._read_new_tasks(X, y, sample_weight)
+        schema, rows = self._read_more(X, y, sample_weight)
+        rows, positions = self._with_new_labels(schema, rows)
         solved: Any = getattr(self, "best_estimator_", self)  # a search keeps its C there, and the same state
         check_positive("C", solved.C)
         with backend.threads_for(rows.inputs.size), np.errstate(all="ignore"):
@@ -66,13 +67,20 @@ class TensorRegressor(LabelledRegressor):
             model._function, model._schema = function, schema
         return self
 
-    def _read_new_tasks(self, X: Any, y: Any, sample_weight: Any) -> tuple[Schema, Observations, list[np.ndarray]]:
-        """The schema with the new labels, the rows that have one, and the codes that the known labels now have."""
-        known = self._fitted_schema
-        if not known.has_tasks:
+    def _read_more(self, X: Any, y: Any, sample_weight: Any) -> tuple[Schema, Observations]:
+        """More training rows, and the schema with their labels."""
+        known = self._schema_to_extend()
+        schema = known.extended(layout := known.layout(X, y, sample_weight))
+        return schema, schema.encode(layout)
+
+    def _schema_to_extend(self) -> Schema:
+        if not self._fitted_schema.has_tasks:
             raise ValueError("This model was fitted as one task, so it has no labels to add to. Fit it with `tasks`.")
-        schema = known.extended(X, y, sample_weight)
-        rows = schema.observations(X, y, sample_weight)
+        return self._schema
+
+    def _with_new_labels(self, schema: Schema, rows: Observations) -> tuple[Observations, list[np.ndarray]]:
+        """The rows that have a new label, and the codes that the known labels now have."""
+        known = self._fitted_schema
         if not len(rows):
             raise ValueError("There is nothing to add: no row has an observed target and a weight above zero.")
         positions = [lookup(now, before) for now, before in zip(schema.labels, known.labels, strict=True)]
@@ -93,7 +101,7 @@ class TensorRegressor(LabelledRegressor):
         if not usable.all():
             warn(f"{np.sum(~usable)} row(s) have only known labels and were left out. To learn from them, call fit.")
             rows = rows.take(np.flatnonzero(usable))
-        return schema, rows, positions
+        return rows, positions
 
     def _set_fitted(self, schema: Schema, function: CPFunction, solver: str, **history: Sequence[float]) -> None:
         """Take on a finished fit. Nothing changes before this, so a failed refit leaves the earlier model whole."""
@@ -185,3 +193,7 @@ class TensorRegressor(LabelledRegressor):
         remedy = "Read `factors_` and `shared_factor_`, or predict the tasks that you need."
         backend.require_memory(n_bytes, f"`{attribute}` for all {n_tasks:,} tasks", remedy)
         return np.indices(shape).reshape(len(shape), -1).T
+
+
+class TensorRegressor(TensorEstimator, LabelledRegressor):
+    """A tensor estimator whose function predicts y."""

@@ -17,14 +17,111 @@ from tlmtl.data import Schema, is_lazy
 from tlmtl.data.partitions import lazy_prediction
 from tlmtl.estimators.parameters import check_count, check_kernel, check_option, check_positive, generator, refuse
 from tlmtl.estimators.partitioned import partitioned_problem
-from tlmtl.estimators.tensor_base import TensorRegressor
+from tlmtl.estimators.tensor_base import TensorEstimator, TensorRegressor
 from tlmtl.estimators.workers import call_under
 from tlmtl.lssvm.alternating import Schedule, best_descent
 from tlmtl.lssvm.problem import Problem, Setup
 from tlmtl.lssvm.starts import automatic_starts, regrown_start, uniform_start
 
 
-class TensorLSSVR(TensorRegressor):
+class PaperEstimator(TensorEstimator):
+    """The arguments and the solver that the regressor and the classifier share."""
+
+    def __init__(
+        self,
+        tasks: Any = None,
+        *,
+        rank: int = 3,
+        C: float = 1.0,
+        kernel: Any = "rbf",
+        gamma: float | None = None,
+        n_landmarks: int | str | None = "auto",
+        solver: str = "auto",
+        init: Any = "auto",
+        n_init: int = 4,
+        max_iter: int = 50,
+        tol: float = 1e-5,
+        cg_tol: float | None = None,
+        scale: bool = True,
+        on_unseen: str = "warn",
+        random_state: Any = None,
+        verbose: bool = False,
+    ) -> None:
+        self.tasks = tasks
+        self.rank = rank
+        self.C = C
+        self.kernel = kernel
+        self.gamma = gamma
+        self.n_landmarks = n_landmarks
+        self.solver = solver
+        self.init = init
+        self.n_init = n_init
+        self.max_iter = max_iter
+        self.tol = tol
+        self.cg_tol = cg_tol
+        self.scale = scale
+        self.on_unseen = on_unseen
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def _setup(self) -> Setup:
+        return Setup(self.kernel, self.gamma, self.n_landmarks, self.scale, self.solver, self.cg_tol)
+
+    def _solve(self, schema: Schema, problem: Problem, rng: np.random.Generator) -> Self:
+        automatic = isinstance(self.init, str) and self.init == "auto"
+        schedule = Schedule(float(self.C), self.max_iter, self.tol, rebalance=automatic)
+        with backend.threads_for(problem.n_elements), np.errstate(all="ignore"):
+            race = automatic and problem.plan.costly
+            starts = self._starts(schema, problem, race, rng)
+            with tqdm(total=len(starts) * self.max_iter, unit="sweep", disable=not self.verbose) as bar:
+                descent = best_descent(problem.solver, starts, schedule, race=race, on_sweep=bar.update)
+                bar.total = bar.n  # starts that converge early leave sweeps unused
+            function = problem.function(descent)
+        rmse = [error**0.5 * problem.space.target_spread for error in descent.mean_squared_errors]
+        self._set_fitted(schema, function, problem.plan.solver, objective=descent.objectives, rmse=rmse)
+        return self
+
+    def _starts(self, schema: Schema, problem: Problem, race: bool, rng: np.random.Generator) -> list[Any]:
+        if not isinstance(self.init, str):
+            return [self._given_start(schema)]
+        if self.init == "random":
+            return [uniform_start(schema.shape, self.rank, rng) for _ in range(self.n_init)]
+        n_regrown = 0 if race else self.n_init // 2
+        fresh = automatic_starts(problem.solver, self.rank, self.n_init - n_regrown, rng)
+        return [*fresh, *[partial(regrown_start, rng=rng)] * n_regrown]
+
+    def _given_start(self, schema: Schema) -> Factors:
+        if len(self.init) != len(schema.dims):
+            raise ValueError(f"init has {len(self.init)} matrices, but needs one for each of {list(schema.dims)}.")
+        factors = []
+        for given, (dim, labels) in zip(self.init, schema.axes.items(), strict=True):
+            if isinstance(given, xr.DataArray) and dim in given.indexes:
+                given = given.transpose(dim, ...).reindex({dim: labels})
+            factor = np.array(tl.to_numpy(given) if tl.is_tensor(given) else given, dtype=float)
+            if factor.shape != (len(labels), self.rank) or not np.isfinite(factor).all():
+                raise ValueError(
+                    f"init for {dim!r} must be finite and of shape {(len(labels), self.rank)}: a row for each label "
+                    f"that has training rows, in sorted order, and `rank` columns. It has shape {factor.shape}."
+                )
+            factors.append(backend.tensor(factor))
+        return tuple(factors)
+
+    def _check_parameters(self) -> None:
+        for name in ("rank", "n_init", "max_iter"):
+            check_count(name, getattr(self, name))
+        check_positive("C", self.C)
+        check_positive("tol", self.tol, or_zero=True)
+        if self.cg_tol is not None:
+            check_positive("cg_tol", self.cg_tol, or_zero=True)
+        check_kernel(self.kernel, self.gamma, self.n_landmarks)
+        check_option("solver", self.solver, ("auto", "primal", "cg", "dual"))
+        if not isinstance(self.init, list | tuple) and not (
+            isinstance(self.init, str) and self.init in ("auto", "random")
+        ):
+            raise refuse("init", self.init, "'auto', 'random' or a list with one matrix for each task dimension")
+
+
+class TensorLSSVR(PaperEstimator, TensorRegressor):
     """Multitask least-squares SVM whose weights form one low-rank CP tensor (tLSSVM-MTL, Liu et al.).
 
     A task t = (t₁ … t_N) predicts f_t(x) = u_tᵀ Lᵀ φ(x) + b_t, with u_t = U¹[t₁] ⊙ … ⊙ Uᴺ[t_N]. The fit minimises
@@ -89,43 +186,6 @@ class TensorLSSVR(TensorRegressor):
     True
     """
 
-    def __init__(
-        self,
-        tasks: Any = None,
-        *,
-        rank: int = 3,
-        C: float = 1.0,
-        kernel: Any = "rbf",
-        gamma: float | None = None,
-        n_landmarks: int | str | None = "auto",
-        solver: str = "auto",
-        init: Any = "auto",
-        n_init: int = 4,
-        max_iter: int = 50,
-        tol: float = 1e-5,
-        cg_tol: float | None = None,
-        scale: bool = True,
-        on_unseen: str = "warn",
-        random_state: Any = None,
-        verbose: bool = False,
-    ) -> None:
-        self.tasks = tasks
-        self.rank = rank
-        self.C = C
-        self.kernel = kernel
-        self.gamma = gamma
-        self.n_landmarks = n_landmarks
-        self.solver = solver
-        self.init = init
-        self.n_init = n_init
-        self.max_iter = max_iter
-        self.tol = tol
-        self.cg_tol = cg_tol
-        self.scale = scale
-        self.on_unseen = on_unseen
-        self.random_state = random_state
-        self.verbose = verbose
-
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model.
 
@@ -164,59 +224,3 @@ class TensorLSSVR(TensorRegressor):
         return lazy_prediction(
             X, partial(call_under, backend.name(), model.predict), model.predict, self._fitted_schema
         )
-
-    def _setup(self) -> Setup:
-        return Setup(self.kernel, self.gamma, self.n_landmarks, self.scale, self.solver, self.cg_tol)
-
-    def _solve(self, schema: Schema, problem: Problem, rng: np.random.Generator) -> Self:
-        automatic = isinstance(self.init, str) and self.init == "auto"
-        schedule = Schedule(float(self.C), self.max_iter, self.tol, rebalance=automatic)
-        with backend.threads_for(problem.n_elements), np.errstate(all="ignore"):
-            race = automatic and problem.plan.costly
-            starts = self._starts(schema, problem, race, rng)
-            with tqdm(total=len(starts) * self.max_iter, unit="sweep", disable=not self.verbose) as bar:
-                descent = best_descent(problem.solver, starts, schedule, race=race, on_sweep=bar.update)
-                bar.total = bar.n  # starts that converge early leave sweeps unused
-            function = problem.function(descent)
-        rmse = [error**0.5 * problem.space.target_spread for error in descent.mean_squared_errors]
-        self._set_fitted(schema, function, problem.plan.solver, objective=descent.objectives, rmse=rmse)
-        return self
-
-    def _starts(self, schema: Schema, problem: Problem, race: bool, rng: np.random.Generator) -> list[Any]:
-        if not isinstance(self.init, str):
-            return [self._given_start(schema)]
-        if self.init == "random":
-            return [uniform_start(schema.shape, self.rank, rng) for _ in range(self.n_init)]
-        n_regrown = 0 if race else self.n_init // 2
-        fresh = automatic_starts(problem.solver, self.rank, self.n_init - n_regrown, rng)
-        return [*fresh, *[partial(regrown_start, rng=rng)] * n_regrown]
-
-    def _given_start(self, schema: Schema) -> Factors:
-        if len(self.init) != len(schema.dims):
-            raise ValueError(f"init has {len(self.init)} matrices, but needs one for each of {list(schema.dims)}.")
-        factors = []
-        for given, (dim, labels) in zip(self.init, schema.axes.items(), strict=True):
-            if isinstance(given, xr.DataArray) and dim in given.indexes:
-                given = given.transpose(dim, ...).reindex({dim: labels})
-            factor = np.array(tl.to_numpy(given) if tl.is_tensor(given) else given, dtype=float)
-            if factor.shape != (len(labels), self.rank) or not np.isfinite(factor).all():
-                raise ValueError(
-                    f"init for {dim!r} must be finite and of shape {(len(labels), self.rank)}: a row for each label "
-                    f"that has training rows, in sorted order, and `rank` columns. It has shape {factor.shape}."
-                )
-            factors.append(backend.tensor(factor))
-        return tuple(factors)
-
-    def _check_parameters(self) -> None:
-        for name in ("rank", "n_init", "max_iter"):
-            check_count(name, getattr(self, name))
-        check_positive("C", self.C)
-        check_positive("tol", self.tol, or_zero=True)
-        if self.cg_tol is not None:
-            check_positive("cg_tol", self.cg_tol, or_zero=True)
-        check_kernel(self.kernel, self.gamma, self.n_landmarks)
-        check_option("solver", self.solver, ("auto", "primal", "cg", "dual"))
-        if not isinstance(self.init, list | tuple) and not (
-            isinstance(self.init, str) and self.init in ("auto", "random")
-        ):
-            raise refuse("init", self.init, "'auto', 'random' or a list with one matrix for each task dimension")

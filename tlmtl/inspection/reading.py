@@ -18,9 +18,9 @@ from tlmtl.core.function import CPFunction
 from tlmtl.core.table import table_products
 from tlmtl.data import Schema, labelled, read_grid_query
 from tlmtl.data.labels import listing, lookup, plain_index, suggestion, type_hint
-from tlmtl.estimators.bayesian import BayesianTensorLSSVR
+from tlmtl.estimators.bayesian_base import BayesianEstimator
 from tlmtl.estimators.parameters import refuse
-from tlmtl.estimators.tensor_base import TensorRegressor
+from tlmtl.estimators.tensor_base import TensorEstimator
 from tlmtl.kernels import LinearBasis
 
 NEGLIGIBLE = 1e-8  # of the fit's own size: below this a function is rounding error
@@ -33,7 +33,7 @@ class Reading:
     z(x) is then what a component adds, in the units of y, for a task whose loading is of typical size.
     """
 
-    model: TensorRegressor
+    model: TensorEstimator
     function: CPFunction
     scales: list[np.ndarray]  # N of (K,), the signed sizes that were taken out of the model's own columns
     order: np.ndarray  # (K,) the model's own column for each component
@@ -65,7 +65,7 @@ class Reading:
 
     def draws(self) -> list[np.ndarray] | None:
         """A Bayesian model's draws of the shared factor (D, p, K) and of each Uⁿ (D, Tₙ, K), rewritten alike."""
-        if not isinstance(self.model, BayesianTensorLSSVR):
+        if not isinstance(self.model, BayesianEstimator):
             return None
         shared, factors = self.model._aligned_draws()
         draws = [shared * math.prod(self.scales), *map(divide, factors, self.scales)]
@@ -140,8 +140,8 @@ def _root_mean_square(values: np.ndarray) -> np.ndarray:
     return np.asarray(np.sqrt(np.mean(values**2, axis=0)))
 
 
-def require_tensor_model(model: Any) -> TensorRegressor:
-    if not isinstance(model, TensorRegressor):
+def require_tensor_model(model: Any) -> TensorEstimator:
+    if not isinstance(model, TensorEstimator):
         raise TypeError(
             f"Expected a fitted TensorLSSVR, TensorLSSVRCV or BayesianTensorLSSVR, not {type(model).__name__}. "
             "Of a pipeline, pass the last step; of a scikit-learn search, its best_estimator_."

@@ -24,7 +24,7 @@ class Amounts(LogisticFamily):
     """
 
     centre: float = 0.0
-    link, is_discrete = "log", False
+    name, link, is_discrete = "positive", "log", False
 
     @classmethod
     def for_targets(cls, y: np.ndarray, count: np.ndarray) -> Amounts:

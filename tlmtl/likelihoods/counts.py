@@ -14,7 +14,7 @@ _SMALLEST_DISPERSION = 1e-12
 class NegativeBinomial(LogisticFamily):
     """The mean is μ = exp η and the variance μ + dispersion · μ². The size r is 1 / dispersion."""
 
-    link = "log"
+    name, link = "count", "log"
 
     def rough_link(self, rng: np.random.Generator, y: np.ndarray, offset: np.ndarray) -> np.ndarray:
         """The log of a rate that is drawn given the count, under an exponential prior with the overall rate as mean."""

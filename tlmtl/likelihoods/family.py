@@ -25,7 +25,11 @@ class Family:
     """
 
     parameters: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    name: ClassVar[str] = "normal"
     link: ClassVar[str] = "identity"
+
+    def mean(self, eta: np.ndarray) -> np.ndarray:
+        return np.asarray(np.exp(eta)) if self.link == "log" else eta
 
     def sample(self, rng: np.random.Generator, eta: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
         return rng.normal(eta, np.sqrt(dispersion))

@@ -18,7 +18,7 @@ class Ordered(LogisticFamily):
     make this logistic regression.
     """
 
-    link, learns_dispersion = "logit", False
+    name, link, learns_dispersion = "ordered", "logit", False
 
     @classmethod
     def for_targets(cls, y: np.ndarray, count: np.ndarray) -> Ordered:

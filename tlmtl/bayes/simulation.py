@@ -1,0 +1,99 @@
+"""Joint draws of new observations. Cells that share a label, a record or a group share the draw of its effect."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from itertools import count
+
+import numpy as np
+from scipy.special import ndtri
+
+from tlmtl import backend
+from tlmtl.bayes.legacy import LegacyPosterior
+from tlmtl.bayes.posterior import Posterior
+from tlmtl.bayes.tables import GROUP, RECORD, Table, combined
+from tlmtl.bayes.terms import Batch
+
+
+class Simulation:
+    """R repetitions, each at one of the D stored draws, with what that draw leaves open drawn too."""
+
+    def __init__(self, posterior: Posterior, n_repetitions: int, rng: np.random.Generator) -> None:
+        self._posterior, self._rng, self._size = posterior, rng, n_repetitions
+        self._order = rng.permutation(posterior.n_draws)
+        seeds = rng.integers(1 << 62, size=-(-n_repetitions // posterior.n_draws))
+        self._rounds = [_Completed.of(posterior, int(seed)) for seed in seeds]
+
+    def at(
+        self,
+        inputs: np.ndarray,
+        record: np.ndarray,
+        codes: np.ndarray,
+        groups: np.ndarray | None,
+        offset: np.ndarray,
+        noise: bool,
+    ) -> np.ndarray:
+        """(R, b) values of y or, without `noise`, of its mean. Distinct unseen labels have distinct negative codes."""
+        posterior, family = self._posterior, self._posterior.family
+        values = np.empty((len(self._rounds), posterior.n_draws, len(record)))
+        with backend.threads_for(len(inputs) * len(posterior.basis_mean)):
+            for cells, batch in posterior.batches(inputs, record, codes, groups):
+                dispersion = posterior.noise.variance(batch, posterior.mean(batch).mean(axis=1))
+                for drawn, completed in zip(values, self._rounds, strict=True):
+                    eta = completed.mean(batch) + offset[cells, None]
+                    y = family.sample(self._rng, eta, dispersion) if noise else family.mean(eta)
+                    drawn[:, cells] = y.T[self._order]
+        known = inputs, record, np.maximum(codes, -1), groups
+        origin, scale = posterior.units_at(known[2])
+        if isinstance(posterior, LegacyPosterior):  # its tasks' own fits move the centre
+            origin = origin + posterior.predict(*known, False)[0] - Posterior.predict(posterior, *known, False)[0]
+        return np.asarray(origin + scale * values.reshape(-1, len(record))[: self._size])
+
+
+def keyed_normals(keys: np.ndarray, shape: tuple[int, ...], seed: int) -> np.ndarray:
+    """Standard normals (b, *shape) that are a hash of each row of keys, so that batches agree without keeping any."""
+    hashes, position = np.unique(combined([*keys.T, np.full(len(keys), seed)]), return_inverse=True)
+    words = combined([(hashes[:, None] + np.arange(math.prod(shape))).ravel()])
+    return np.asarray(ndtri(((words >> 12) + 0.5) / 2**52 + 0.5).reshape(-1, *shape)[position])
+
+
+@dataclass(frozen=True)
+class _CompletedTable(Table):
+    """A table whose `mean` is a draw."""
+
+    source: Table
+    seed: int
+
+    def mean(self, keys: np.ndarray) -> np.ndarray:
+        mean, variance = self.source.mean(keys), self.source.variance(keys)
+        if not variance.any():
+            return mean
+        keys, shape = keys.copy(), self.prior_mean.shape
+        keys[:, GROUP] = np.where(keys[:, GROUP] == -1, keys[:, RECORD], keys[:, GROUP])  # no name: a group of its own
+        return np.asarray(mean + np.sqrt(variance) * keyed_normals(keys[:, list(self.columns)], shape, self.seed))
+
+
+@dataclass(frozen=True)
+class _Completed(Posterior):
+    """A posterior whose draws leave nothing open."""
+
+    seed: int
+
+    @classmethod
+    def of(cls, known: Posterior, seed: int) -> _Completed:
+        seeds = count(seed + 1)
+        whole = cls(known.basis, known.basis_mean, known.factors, known.terms, known.noise, 0.0, 1.0, seed)
+        drawn = whole.with_tables(
+            lambda one: _CompletedTable(
+                one.columns, one.keys, one.values, one.prior_mean, one.prior_scale, one, next(seeds)
+            )
+        )
+        return replace(drawn, noise=known.noise)
+
+    def loading(self, keys: np.ndarray, own: bool = True) -> np.ndarray:
+        return np.asarray(math.prod(U.mean(keys) for U in self.factors) + sum(d.mean(keys) for d in self.own_loadings))
+
+    def latent(self, batch: Batch) -> np.ndarray:
+        scores = keyed_normals(batch.keys[:, [RECORD]], self.cp.constant.shape, self.seed)
+        return np.asarray(super().latent(batch) + np.sqrt(self.cp.variance(batch)) * scores)

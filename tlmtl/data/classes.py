@@ -1,0 +1,104 @@
+"""Targets that are classes: to numbers in the container that they came in, and to one more task dimension."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from tlmtl.core.observations import Observations
+from tlmtl.data.alignment import require_in_memory
+from tlmtl.data.frames import as_pandas
+from tlmtl.data.labels import factorize, listing, lookup, plain_index, sort_labels
+from tlmtl.data.schema import Schema
+
+CLASS = "class"
+
+
+class Coded(NamedTuple):
+    y: Any  # like the target, with each label's position in `classes`, and NaN where it is missing
+    classes: pd.Index  # in their own order if they have one, and else sorted
+    is_ordered: bool
+
+
+def coded(y: Any, X: Any = None) -> Coded:
+    """Number the classes of a target in any form."""
+    if y is None:
+        raise ValueError("This estimator requires y to be passed, but the target y is None.")
+    require_in_memory(y=y)
+    y = as_pandas(y, like=X)
+    if isinstance(y, list | tuple) and np.asarray(y).dtype.kind == "U":  # NumPy would turn a NaN into text
+        y = np.array(y, dtype=object)
+    if np.ma.isMaskedArray(y):
+        y = np.where(np.ma.getmaskarray(y), None, y.data)
+    parts = [y[name] for name in y] if isinstance(y, xr.Dataset | pd.DataFrame) else [y]
+    orders = [_order(part) for part in parts]
+    is_ordered = any(order is not None for order in orders)
+    if is_ordered and not all(order is not None and order.equals(orders[0]) for order in orders):
+        raise ValueError("The columns of y have different ordered categories. Give them all one CategoricalDtype.")
+    found = [factorize(np.asarray(part).ravel()) for part in parts]
+    seen = plain_index(found[0][1].append([labels for _, labels in found[1:]]).unique())
+    _require_discrete(seen)
+    classes = orders[0][lookup(seen, orders[0]) >= 0] if orders[0] is not None else sort_labels(seen)
+    values = [np.append(lookup(classes, labels), np.nan)[codes] for codes, labels in found]
+    return Coded(_like(y, values), classes, is_ordered)
+
+
+def _order(values: Any) -> pd.Index | None:
+    dtype = getattr(values, "dtype", None)
+    return plain_index(dtype.categories) if isinstance(dtype, pd.CategoricalDtype) and dtype.ordered else None
+
+
+def _require_discrete(labels: pd.Index) -> None:
+    if labels.dtype.kind == "c":
+        raise ValueError("Complex data not supported: y must hold class labels.")
+    if labels.dtype.kind == "f":
+        if np.isinf(labels).any():
+            raise ValueError("y contains infinity. Replace the infinite values; NaN marks an unobserved cell.")
+        if len(fractions := labels[labels % 1 != 0]):
+            raise ValueError(
+                f"Unknown label type: y is continuous, with values such as {listing(fractions[:3])}. Use a "
+                "regressor, or if they are classes, pass them as text."
+            )
+
+
+def _like(y: Any, values: list[np.ndarray]) -> Any:
+    if isinstance(y, xr.Dataset):
+        return xr.Dataset({name: _like(y[name], [one]) for name, one in zip(y, values, strict=True)})
+    if isinstance(y, pd.DataFrame):
+        return pd.DataFrame(np.column_stack(values), y.index, y.columns)
+    if isinstance(y, xr.DataArray):
+        return xr.DataArray(values[0].reshape(y.shape), y.coords, y.dims, y.name)
+    return (
+        pd.Series(values[0], y.index, name=y.name)
+        if isinstance(y, pd.Series)
+        else values[0].reshape(np.asarray(y).shape)
+    )
+
+
+def recoded(y: np.ndarray, classes: pd.Index, known: pd.Index) -> np.ndarray:
+    """Positions in `classes` as positions in the `known` ones."""
+    positions = lookup(known, classes)[y.astype(int)]
+    if (positions < 0).any():
+        new = listing(classes[np.unique(y[positions < 0]).astype(int)])
+        raise ValueError(f"y has the new class(es) {new}; the model knows {listing(known)}. To learn them, call fit.")
+    return positions.astype(float)
+
+
+def one_against_rest(schema: Schema, rows: Observations, classes: pd.Index) -> tuple[Schema, Observations]:
+    """Each row once for each class, with y = 1 at its own. The class is the last task dimension."""
+    name, size = CLASS, len(classes)
+    while name in (*schema.dims, *schema.form.target_dims, schema.form.feature_dim):
+        name += "_"
+    rows, which = rows.take(np.repeat(np.arange(len(rows)), size)), np.tile(np.arange(size), len(rows))
+    rows = replace(
+        rows, codes=np.column_stack([rows.codes, which]), shape=(*rows.shape, size), y=1.0 * (rows.y == which)
+    )
+    return replace(schema, dims=(*schema.dims, name), labels=(*schema.labels, classes)), rows
+
+
+def without_classes(schema: Schema) -> Schema:
+    return replace(schema, dims=schema.dims[:-1], labels=schema.labels[:-1])

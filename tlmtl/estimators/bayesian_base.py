@@ -1,0 +1,150 @@
+"""What the Bayesian regressor and classifier share: the sampler's arguments, its run, and what it leaves."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+from sklearn.utils import Tags
+from tqdm.auto import tqdm
+
+from tlmtl import backend
+from tlmtl.bayes.chain import Settings
+from tlmtl.bayes.fit import Fitter
+from tlmtl.bayes.fold_in import extended_summary, with_new_labels
+from tlmtl.bayes.legacy import LegacyPosterior
+from tlmtl.bayes.posterior import Posterior
+from tlmtl.bayes.summary import Alignment, own_shares
+from tlmtl.core.observations import Observations
+from tlmtl.data import Query, Schema, labelled
+from tlmtl.estimators.base import BLOCK_CELLS
+from tlmtl.estimators.convergence import diagnose, posterior_draws, term_shares, warn_unless_converged
+from tlmtl.estimators.parameters import check_count, check_flag, check_option, generator, refuse
+from tlmtl.estimators.tensor_base import TensorEstimator
+from tlmtl.estimators.workers import parallel_map
+
+STEP = 8 * BLOCK_CELLS
+
+
+class BayesianEstimator(TensorEstimator):
+    _posterior: Posterior
+    _alignment: Alignment
+    terms_: xr.Dataset
+    posterior_: xr.Dataset
+    diagnostics_: xr.Dataset
+
+    def __init__(
+        self,
+        tasks: Any = None,
+        *,
+        kernel: str = "auto",
+        max_rank: int = 32,
+        n_landmarks: int | str = "auto",
+        n_sweeps: int | str = "auto",
+        n_draws: int = 40,
+        scale: bool = True,
+        separate_fits: bool = True,
+        on_unseen: str = "warn",
+        random_state: Any = None,
+        verbose: bool = False,
+        n_chains: int = 1,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.tasks = tasks
+        self.kernel = kernel
+        self.max_rank = max_rank
+        self.n_landmarks = n_landmarks
+        self.n_sweeps = n_sweeps
+        self.n_draws = n_draws
+        self.scale = scale
+        self.separate_fits = separate_fits
+        self.on_unseen = on_unseen
+        self.random_state = random_state
+        self.verbose = verbose
+        self.n_chains = n_chains
+        self.n_jobs = n_jobs
+
+    def _sample(self, schema: Schema, rows: Observations, settings: Settings) -> None:
+        fitter = Fitter(rows, settings, generator(self.random_state))
+        total = fitter.chain.schedule.total * settings.n_chains
+        with tqdm(total=total, unit="sweep", disable=not self.verbose) as bar:
+            fit = fitter.run(partial(parallel_map, n_jobs=self.n_jobs), bar.update)
+        draws = posterior_draws(fit.monitors, schema.dims, fit.posterior.origin, fit.posterior.scale)
+        diagnostics = diagnose(draws)
+        warn_unless_converged(diagnostics, draws, len(fit.history))
+        self._posterior, self._alignment = fit.posterior, fit.alignment
+        self.posterior_, self.diagnostics_, self.terms_ = draws, diagnostics, term_shares(draws)
+        rmse, rank = np.array(fit.history).T
+        self._set_fitted(schema, fit.function, "gibbs", rmse=rmse * fit.posterior.scale, rank=rank)
+
+    def _fold_in(self, schema: Schema, rows: Observations) -> Self:
+        rows, positions = self._with_new_labels(schema, rows)
+        with backend.threads_for(0):
+            rng = generator(self.random_state)
+            posterior = with_new_labels(self._posterior, rows, positions, bool(self.scale), rng)
+            function = extended_summary(self._function, self._alignment, posterior, rows, positions)
+        self._posterior, self._function, self._schema = posterior, function, schema
+        return self
+
+    @property
+    def rank_(self) -> int:
+        """The number of components in the summary."""
+        self._fitted_schema  # noqa: B018
+        return self._function.rank
+
+    @property
+    def summary_r2_(self) -> float:
+        """How closely the CP summary reproduces the posterior mean's variation with x. 1 is exactly."""
+        self._fitted_schema  # noqa: B018
+        return self._alignment.fidelity
+
+    @property
+    def separate_share_(self) -> xr.DataArray:
+        """The share of each task's variation with x that its own terms give, DataArray(task…)."""
+        codes = self._all_tasks("separate_share_", 1)
+        blocks = np.array_split(codes, 1 + len(codes) // 2000)
+        shares = np.concatenate([own_shares(self._posterior, self._function, block)[0] for block in blocks])
+        shares = shares.reshape(self._schema.shape)
+        if isinstance(self._posterior, LegacyPosterior):
+            for own in self._posterior.own_fits:
+                shares[tuple(own.task)] = own.share
+        return labelled(shares, self._schema.axes)
+
+    def _aligned_draws(self) -> tuple[np.ndarray, list[np.ndarray]]:
+        """Draws of the summary's `shared` (D, p, K) and `factors` (D, Tₙ, K), which average to those."""
+        shared = self._alignment.shared_draws(self._posterior)[:, : len(self._function.shared)]
+        return shared, self._alignment.factor_draws(self._posterior)
+
+    def _evaluate(self, query: Query) -> np.ndarray:
+        """The posterior mean on the scale of the link."""
+        means = [self._posterior.predict(query.inputs, *cells, False)[0] for cells in query.blocks(STEP)]
+        return np.concatenate([np.zeros(0), *means])
+
+    def _settings(self, likelihood: str) -> Settings:
+        check_option("kernel", self.kernel, ("auto", "linear"))
+        check_flag("separate_fits", self.separate_fits)
+        check_count("max_rank", self.max_rank)
+        check_count("n_chains", self.n_chains)
+        check_count("n_draws", self.n_draws, least=2)
+        n_landmarks, n_sweeps = self._count_or_auto("n_landmarks", 1), self._count_or_auto("n_sweeps", 6)
+        linear, scale = self.kernel == "linear", bool(self.scale)
+        separate = bool(self.separate_fits) and not linear
+        return Settings(
+            linear, self.max_rank, n_landmarks, n_sweeps, self.n_draws, scale, separate, self.n_chains, likelihood
+        )
+
+    def _count_or_auto(self, name: str, least: int) -> int | None:
+        value = getattr(self, name)
+        if isinstance(value, str):
+            if value != "auto":
+                raise refuse(name, value, "'auto' or a whole number")
+            return None
+        check_count(name, value, least)
+        return int(value)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.allow_no_features = True
+        return tags
