@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tlmtl.bayes import priors
+from tlmtl.bayes.conditionals.noise import learn_noise_trend
 from tlmtl.bayes.design import Design
 from tlmtl.bayes.diagnostics import Monitor
 from tlmtl.bayes.kernel import AdditiveKernel
@@ -23,12 +24,11 @@ from tlmtl.bayes.truncation import adapt_rank, drop_faded_terms, unshared_scale
 from tlmtl.kernels.principal import Features, PrincipalMap, principal_axes
 from tlmtl.likelihoods import FAMILIES, Family, PolyaGamma
 
-EXACT = True
-
 FIRST_RANK = 8
 ROUNDS = 2, 3  # of adapting the rank, before each update of the kernel
 KERNEL_STEPS = (40, 0.35), (50, 0.2)  # the number and the size of Adam's steps in those updates
 BLOCK_ROWS = 400, 900  # the fewest and the most rows for one of those steps
+LONGER, LARGER = 1.75, 1.5  # chains and blocks of a logistic family, which mixes more slowly and whose rows tell less
 PILOT_CENTRES = 128, 256
 PILOT_ROWS, PILOT_ROWS_PER_LABEL = 16_000, 50  # the warm-up of a larger fit runs on about this many
 FAINTEST = 0.2  # the signal-to-noise ratio under which an axis of φ is dropped
@@ -47,6 +47,10 @@ class Settings(NamedTuple):
     likelihood: str = "normal"
     rows_per_observation: int = 1  # one for each class, where classes are a dimension
 
+    @property
+    def is_normal(self) -> bool:
+        return self.likelihood == "normal"
+
 
 class Schedule(NamedTuple):
     """Numbers of sweeps."""
@@ -56,11 +60,12 @@ class Schedule(NamedTuple):
     sample: int
 
     @classmethod
-    def of(cls, n_sweeps: int | None, design: Design) -> Schedule:
-        if n_sweeps is None:
+    def of(cls, settings: Settings, design: Design) -> Schedule:
+        if (n_sweeps := settings.n_sweeps) is None:
             n_sweeps = 120 if len(design) < 600 else 96 if len(design) < 6000 else 80
             if len(design.records) == 1:  # these sweeps are cheap, and a high rank takes many to settle
                 n_sweeps = int(np.clip(1_700_000 // len(design), n_sweeps, 500))
+            n_sweeps = n_sweeps if settings.is_normal else int(LONGER * n_sweeps)
         edges = np.linspace(0, 0.36 * n_sweeps, sum(ROUNDS) + 1).astype(int)
         settle = int(0.12 * n_sweeps)
         return cls(np.diff(edges).tolist(), settle, n_sweeps - int(edges[-1]) - settle)
@@ -79,7 +84,7 @@ class Chain:
         self._effects, self.settings, self.rng = with_effects / settings.rows_per_observation, settings, rng
         made = FAMILIES.get(settings.likelihood)
         likelihood = likelihood_of(design, made.for_targets(design.rows.y, design.count) if made else Family())
-        self.schedule = Schedule.of(settings.n_sweeps, design)
+        self.schedule = Schedule.of(settings, design)
         self._most = min(settings.max_rank, int(np.count_nonzero(design.tasks.counts)))
         first = self._most if len(design.records) == 1 else min(FIRST_RANK, self._most)
         self.state = initial_state(design, likelihood, first, settings.separate, self._effects, rng)
@@ -100,25 +105,20 @@ class Chain:
             for index in range(ROUNDS[stage]):
                 n_sweeps = next(rounds)
                 self._run(n_sweeps, n_held=int(n_sweeps * (0.3 if stage or index else 0.6)))
+                self._adapt_likelihood(with_trend=stage > 0)
                 adapt_rank(state, self._most, self.rng)
             if stage:
                 drop_faded_terms(state)
             if state.functions:
-                learn_kernel(
-                    state,
-                    self.kernel,
-                    *KERNEL_STEPS[stage],
-                    int(np.clip(stage * len(design) / 12, *BLOCK_ROWS)),
-                    self.rng,
-                )
+                size = np.clip(stage * len(design) / 12, *BLOCK_ROWS) * (1 if self.settings.is_normal else LARGER)
+                learn_kernel(state, self.kernel, *KERNEL_STEPS[stage], int(size), self.rng)
         if state.design is not design:
             move(state, design, likelihood_of(design, state.likelihood.family))
         self._use_kernel(n_centres)
         self._run(3 * self.schedule.settle // 4, n_held=min(2, self.schedule.settle // 4))
+        self._adapt_likelihood(with_trend=True)
         adapt_rank(state, 0, self.rng)
         drop_faded_terms(state)
-        if isinstance(state.likelihood, PolyaGamma):
-            state.likelihood.is_exact = EXACT
         self._run(self.schedule.settle - 3 * self.schedule.settle // 4)
 
     def restarted(self, rng: np.random.Generator) -> Chain:
@@ -135,6 +135,7 @@ class Chain:
             scale = replace(term.scale, multipliers=list(map(copy.copy, term.scale.multipliers)))
             state.own.append(replace(term, values=0 * term.values, scale=scale))
         state.own_features = known.own_features
+        state.noise_trend, state.noise_factor = known.noise_trend, known.noise_factor
         other.state, other.rng, other.history = state, rng, []
         return other
 
@@ -158,6 +159,13 @@ class Chain:
             (held_sweep if index < n_held else sweep)(state, self.rng)
             self.history.append((float(np.sqrt(np.mean(state.weight * state.residual**2))), state.rank))
             self.on_sweep()
+
+    def _adapt_likelihood(self, with_trend: bool) -> None:
+        """Laplace's approximation finds the first state fast, but would leave the scales too small."""
+        if isinstance(self.state.likelihood, PolyaGamma):
+            self.state.likelihood.is_exact = True
+        elif with_trend:
+            learn_noise_trend(self.state)
 
     def _pilot_rows(self) -> np.ndarray:
         """Whole records, if there are enough of them, and enough rows for each label's factors."""

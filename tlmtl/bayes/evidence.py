@@ -23,6 +23,7 @@ from tlmtl.bayes.state import State, Times
 from tlmtl.core.grid import membership
 from tlmtl.core.marginal import Partition
 from tlmtl.kernels.functions import negative_squared_distances
+from tlmtl.likelihoods import Normal
 
 OWN_START = 0.3  # √a_S, at a multiplier of 1
 NOISE_FLOOR = 0.5  # of the median noise variance, added to every row's: or one noiseless task would decide the kernel
@@ -49,7 +50,8 @@ class Evidence:
         self._own = [term.partition for term in intercepts]
         self.terms = [state.constant, *state.effects, *intercepts, *state.visits]
         self.size = 2 + len(self._own) + len(self.terms)
-        self._root = (1 / state.precision + NOISE_FLOOR / np.median(state.precision)) ** -0.5
+        floor = NOISE_FLOOR / np.median(state.precision) if isinstance(state.likelihood, Normal) else 0.0
+        self._root = (1 / state.precision + floor) ** -0.5
         self._ramp_mean = kernel.ramps.evaluate(kernel.points[:: 1 + len(kernel.points) // 2000]).mean(axis=0)
 
     def block(self, rows: np.ndarray) -> Block:

@@ -34,7 +34,7 @@ class Fitter:
     """Runs the sampler on some rows."""
 
     def __init__(self, rows: Observations, settings: Settings, rng: np.random.Generator) -> None:
-        is_normal = settings.likelihood == "normal"
+        is_normal = settings.is_normal
         rows, count = merge_copies(rows, frequencies=not is_normal)
         self._origin = float(np.quantile(rows.y, 0.5, method="lower")) if is_normal else 0.0
         self._scale = (robust_scale(rows.y - self._origin) or 1e-6) if is_normal else 1.0

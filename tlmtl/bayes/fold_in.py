@@ -107,7 +107,8 @@ def with_new_labels(
         for term, design in zip(terms, designs, strict=True):
             if isinstance(term, SlopeTerm):
                 design[at, 0] = batch.project(term.projection)
-    noise = np.outer(posterior.noise.inflation(rows.inputs)[rows.record] / rows.weight, posterior.noise.level)
+    inflation = posterior.noise.inflation(rows.inputs, rows.record, mean.mean(axis=1))
+    noise = np.outer(inflation / rows.weight, posterior.noise.level)
     response = np.broadcast_to(((rows.y - origin) / scale)[:, None], mean.shape)
     residual = response - mean
 

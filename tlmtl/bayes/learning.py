@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import cycle
 
 import numpy as np
 
+from tlmtl.bayes.conditionals.noise import draw_response
 from tlmtl.bayes.design import Design
 from tlmtl.bayes.evidence import Evidence
 from tlmtl.bayes.kernel import LONG, AdditiveKernel
 from tlmtl.bayes.priors import KERNEL_SCALE
 from tlmtl.bayes.state import State
+from tlmtl.likelihoods import PolyaGamma
 
 MOST_BLOCKS = 4  # the prior counts as if there were no more than this: a few dozen noisy steps learn no more
 _MOMENTUM, _MEMORY, _SMALL_GRADIENT = 0.7, 0.9, 0.03  # Adam's β₁, β₂ and ε
@@ -21,6 +24,8 @@ def learn_kernel(
     state: State, kernel: AdditiveKernel, n_steps: int, step_size: float, size: int, rng: np.random.Generator
 ) -> None:
     """Update the kernel, and the scales of the terms that compete with it, to the mean of the last steps."""
+    if isinstance(state.likelihood, PolyaGamma):  # Pólya-Gamma variables would overstate what each row tells
+        draw_response(state, rng, replace(state.likelihood, is_exact=False))
     if kernel.is_curved and (pair := _interacting_pair(state, kernel)):
         kernel.couple(pair)
     evidence, split, design = Evidence(state, kernel), len(kernel.unknowns), state.design

@@ -11,6 +11,7 @@ from typing import Self
 import numpy as np
 
 from tlmtl import backend
+from tlmtl.bayes.noise_trend import NoiseTrend
 from tlmtl.bayes.tables import Table, cell_keys
 from tlmtl.bayes.terms import Batch, CPTerm, LoadingTerm, TableTerm, Term
 from tlmtl.core.table import gathered_table
@@ -22,18 +23,20 @@ from tlmtl.likelihoods.predictive import MixedPredictive, NormalPredictive, Pred
 
 @dataclass(frozen=True)
 class NormalNoise:
-    """A cell's noise variance is the product of a level, its multipliers, and an inflation for missing values."""
+    """A cell's noise variance is the product of a level, its multipliers, a trend, and what gaps add."""
 
     level: np.ndarray  # (D,)
     multipliers: tuple[Table, ...]  # of width 1
     missing: np.ndarray  # (d,) what the lack of each feature adds, as a share
+    trend: NoiseTrend | None = None
 
-    def inflation(self, inputs: np.ndarray) -> np.ndarray:
-        return 1 + np.isnan(inputs) @ self.missing
+    def inflation(self, inputs: np.ndarray, record: np.ndarray, mean: np.ndarray) -> np.ndarray:
+        factor = self.trend.factor(inputs, record, mean) if self.trend else 1.0
+        return np.asarray(factor * (1 + np.isnan(inputs) @ self.missing)[record])
 
     def variance(self, batch: Batch, mean: np.ndarray) -> np.ndarray:
         """(b, D), at cells with this posterior mean (b,)."""
-        variance = np.outer(self.inflation(batch.inputs)[batch.record], self.level)
+        variance = np.outer(self.inflation(batch.inputs, batch.record, mean), self.level)
         for table in self.multipliers:
             variance *= table.mean(batch.keys)[:, :, 0]
         return variance

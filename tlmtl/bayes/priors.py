@@ -4,9 +4,10 @@ For a row with features x, record r, group g and task t = (t₁ … t_N):
 
     m = (U¹[t₁] ⊙ … ⊙ Uᴺ[t_N] + δ_t)ᵀ (c + Lᵀφ(x) + η_r + ζ_g + Γᵀφ̄_g)
         + β₀ + Σₙ βⁿ[tₙ] + β_t + w_tᵀψ(x) + Σₙ β[r, tₙ]
-    y ~ likelihood(m, σ_t² (1 + Σⱼ hⱼ [xⱼ is missing]))
+    y ~ likelihood(m, σ_t² v(x, m) (1 + Σⱼ hⱼ [xⱼ is missing]))
 
 φ is the kernel's feature map, φ̄_g its mean in a group, and ψ a few functions of single leading features.
+v is the trend of the noise.
 
     β₀ ~ N(0, LEVEL²)
     Uⁿ[l, k] ~ N(μⁿ_k, sⁿ_k² / λ)        μⁿ_k ~ N(0, FACTOR_MEAN²)        sⁿ_k ~ half-N(0, FACTOR_SCALE²)
@@ -34,6 +35,7 @@ FACTOR_MEAN = 1.0
 FACTOR_SCALE = 0.5
 NOISE_SCALE = 1.0
 MISSING_NOISE = 0.3, 2.0
+NOISE_SLOPE_SCALE = 0.1  # of the Cauchy prior on the rise of the log noise variance over a variable's range
 
 # The tops, in units of what the labels' levels leave of y.
 # With few distinct inputs, records' effects could hold all that the features do, so they have a low one.

@@ -14,7 +14,7 @@ from tlmtl.bayes.between import with_label_trends
 from tlmtl.bayes.design import Columns, Design
 from tlmtl.bayes.posterior import NormalNoise, Posterior
 from tlmtl.bayes.state import State, Term, Times
-from tlmtl.bayes.tables import GROUP, RECORD, Table
+from tlmtl.bayes.tables import GROUP, RECORD, MomentTable, Table
 from tlmtl.core.unseen import with_average
 from tlmtl.kernels.principal import PrincipalMap
 
@@ -56,6 +56,7 @@ class Draw(NamedTuple):
     noise_multipliers: list[Drawn]
     missing_noise: np.ndarray
     parameters: np.ndarray  # of the family
+    shift: np.ndarray  # (T,) from each task's m to the mean of its y
 
     @classmethod
     def of(cls, state: State) -> Draw:
@@ -64,13 +65,14 @@ class Draw(NamedTuple):
             for one in state.noise.multipliers
         ]
         return cls(
-            state.level + state.likelihood.level_shift(state.mean),
+            state.level,
             [Drawn.of(factor.deviations, factor.mean) for factor in state.factors],
             [Drawn.of(term) for term in _recorded(state)],
             state.noise.values[0] ** 2 * state.likelihood.noise_ratio,
             multipliers,
             state.missing_noise,
             state.likelihood.family.parameters,
+            state.likelihood.mean_shift(state.mean, state.dispersion(), state.design.tasks),
         )
 
 
@@ -95,12 +97,21 @@ def posterior_of(draws: list[Draw], state: State, inputs: Inputs, n_chains: int,
         else:
             terms.append(_TERMS[term.times](name, table))
     terms.append(fitted.InterceptTerm("level", Table.common(np.array([draw.level for draw in draws]))))
+    terms.append(_skew_term(draws, design))
     factors = zip(*(draw.factors for draw in draws), strict=True)
     tables = tuple(_table(design, (mode,), factor, True) for mode, factor in enumerate(factors))
     noise = _noise(draws, state, inputs)
     family = replace(state.likelihood.family, parameters=np.array([draw.parameters for draw in draws]))
     posterior = Posterior(features.basis, features.mean, tables, tuple(terms), noise, 0.0, 1.0, family=family)
     return with_label_trends(posterior, design, features) if state.functions else posterior
+
+
+def _skew_term(draws: list[Draw], design: Design) -> fitted.InterceptTerm:
+    """One shift for all draws: each draw's own would take away the posterior variance of a total."""
+    shift, ones = np.mean([draw.shift for draw in draws], axis=0, dtype=np.float32), np.ones((len(draws), 1))
+    values = shift[:, None, None]
+    table = MomentTable(design.modes, design.task_codes, values, np.median(shift) * ones, 0 * ones, 0 * values)
+    return fitted.InterceptTerm("skew", table)
 
 
 _TERMS = {Times.ONE: fitted.InterceptTerm, Times.LOADINGS: fitted.LatentTerm, Times.COMPONENTS: fitted.LoadingTerm}
@@ -158,4 +169,4 @@ def _noise(draws: list[Draw], state: State, inputs: Inputs) -> NormalNoise:
     missing = np.where(design.missing.any(axis=0), missing, inputs.signal[: len(missing)])
     drawn = zip(state.noise.multipliers, zip(*(draw.noise_multipliers for draw in draws), strict=True), strict=True)
     tables = tuple(_table(design, multiplier.columns, its, False) for multiplier, its in drawn)
-    return NormalNoise(np.array([draw.noise for draw in draws]), tables, missing)
+    return NormalNoise(np.array([draw.noise for draw in draws]), tables, missing, state.noise_trend)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from tlmtl.bayes import priors
 from tlmtl.bayes.design import Columns, Design, Labels
+from tlmtl.bayes.noise_trend import NoiseTrend
 from tlmtl.bayes.scales import Multiplier, Scale
 from tlmtl.bayes.state import Factor, Function, State, Term, Times
 from tlmtl.bayes.tables import GROUP, RECORD
@@ -97,6 +98,7 @@ def initial_state(
         ],
         noise=noise,
         missing_noise=priors.MISSING_NOISE[0] * lacking,
+        noise_trend=NoiseTrend.flat(len(lacking)),
     )
     move(state, design, likelihood)
     return state
@@ -114,6 +116,7 @@ def move(state: State, design: Design, likelihood: Likelihood) -> None:
     )
     state.resolution = _resolution(design, state.response)
     state.refresh()
+    state.use_noise_trend(state.noise_trend)
     state.weight, state.precision = np.ones(len(design)), likelihood.information(state.mean, state.dispersion())
 
 

@@ -9,6 +9,7 @@ from functools import reduce
 import numpy as np
 
 from tlmtl.bayes.design import Design
+from tlmtl.bayes.noise_trend import NoiseTrend
 from tlmtl.bayes.scales import Scale
 from tlmtl.core.marginal import Partition
 from tlmtl.kernels.principal import Features
@@ -128,6 +129,7 @@ class State:
     visits: list[Term]  # β of a label within a record
     noise: Scale  # by task
     missing_noise: np.ndarray  # (d,) what the lack of each feature adds to the noise variance, as a share of it
+    noise_trend: NoiseTrend
     own_features: np.ndarray = field(init=False)  # ψ, (n, q)
     resolution: np.ndarray = field(init=False)  # (T,) the sum of squares that rounding alone gives a task
     # Of each row:
@@ -136,6 +138,7 @@ class State:
     residual: np.ndarray = field(init=False)
     weight: np.ndarray = field(init=False)  # from the likelihood
     precision: np.ndarray = field(init=False)
+    noise_factor: np.ndarray = field(init=False)  # the trend, at the mean as it was when that was set
     n_sweeps: int = 0
 
     @property
@@ -178,6 +181,10 @@ class State:
         self.update_loadings()
         self.residual = self.response - self.level - sum(map(self.part, self.terms))
 
+    def use_noise_trend(self, trend: NoiseTrend) -> None:
+        rows = self.design.rows
+        self.noise_trend, self.noise_factor = trend, trend.factor(rows.inputs, rows.record, self.mean)
+
     @property
     def mean(self) -> np.ndarray:
         return np.asarray(self.response - self.residual)
@@ -193,4 +200,4 @@ class State:
         """Of one observation in each row, (m,). For the normal likelihood it is the noise variance."""
         design, rows = self.design, self.design.rows
         variance = self.noise.at_keys(len(design.tasks))[design.tasks.index, 0] ** 2 * design.count / rows.weight
-        return np.asarray(variance * (1 + design.missing @ self.missing_noise)[rows.record])
+        return np.asarray(variance * self.noise_factor * (1 + design.missing @ self.missing_noise)[rows.record])

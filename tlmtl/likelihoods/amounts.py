@@ -17,10 +17,10 @@ _SMALLEST_DISPERSION = 1e-12
 class Amounts(LogisticFamily):
     """A hurdle model whose mean is exp η.
 
-    y is positive with probability p = σ(γ + κ(η − centre)), and then beta prime with shapes α and β and mean exp(η) / p. The
-    dispersion is about the variance of its logarithm, and a share t of it is in the upper tail: 1 / α = (1 − t) ·
-    dispersion and 1 / (β − 2) = t · dispersion. So it runs from the gamma distribution through one much like the
-    log-normal to the inverse gamma. The parameters are the logit of t and, if the data have zeros, γ and logit κ.
+    y is positive with probability p = σ(γ + κ(η − centre)), and then beta prime with shapes α and β and mean
+    exp(η) / p. The dispersion is about the variance of its logarithm, and a share t of it is in the upper tail:
+    1 / α = (1 − t) · dispersion and 1 / (β − 2) = t · dispersion. So it runs from the gamma distribution through one
+    much like the log-normal to the inverse gamma. The parameters are logit t and, if y has zeros, γ and logit κ.
     """
 
     centre: float = 0.0
@@ -68,11 +68,6 @@ class Amounts(LogisticFamily):
         alpha, beta, _ = np.broadcast_arrays(*self._shapes(dispersion), eta)
         size = np.exp(self._log_scale(eta, alpha, beta)) * rng.gamma(alpha) / rng.gamma(beta)
         return np.asarray(size * (rng.logistic(size=size.shape) < self._hurdle(eta)[0]))
-
-    def smearing(self, y: np.ndarray, eta: np.ndarray, count: np.ndarray) -> float:
-        """Duan's (1983) estimate, among the rows that are not zero."""
-        ratios = (y * np.exp(log_expit(self._hurdle(eta)[0]) - eta))[y > 0]
-        return float(np.log(np.average(ratios, weights=count[y > 0]))) if y.any() else 0.0
 
     @property
     def _has_zeros(self) -> bool:

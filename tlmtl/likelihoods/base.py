@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from tlmtl.core.marginal import Partition
 from tlmtl.likelihoods.family import Family
 
 
@@ -38,5 +39,5 @@ class Likelihood(Protocol):
     def link_variance(self, mean: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
         """The variance of each row's noise, on the scale of the mean."""
 
-    def level_shift(self, mean: np.ndarray) -> float:
-        """What to add to the level so that predictions are right on average, where y has another shape than assumed."""
+    def mean_shift(self, mean: np.ndarray, dispersion: np.ndarray, tasks: Partition) -> np.ndarray:
+        """What to add to each task's mean so that predictions add up, even where y has another shape than assumed."""

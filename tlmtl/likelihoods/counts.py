@@ -7,7 +7,7 @@ from scipy.special import betainc, betaln, expit, log_expit
 
 from tlmtl.likelihoods.family import Logistic, LogisticFamily
 
-LARGEST_ODDS = 20.0  # of a row's successes to its failures, or the reverse
+LARGEST_ODDS = 10.0  # of a row's successes to its failures, or the reverse
 _SMALLEST_DISPERSION = 1e-12
 
 
@@ -25,7 +25,7 @@ class NegativeBinomial(LogisticFamily):
         """y successes and r failures, at log odds η − log r.
 
         Pólya-Gamma draws crawl where one number dwarfs the other, so the larger is capped. The factor keeps its peak
-        at η = log y, and loses at most a twentieth of its curvature there.
+        at η = log y, and loses at most a tenth of its curvature there.
         """
         size = _size(dispersion)
         successes, failures = np.minimum(y, LARGEST_ODDS * (size + 1)), np.minimum(size, LARGEST_ODDS * (y + 1))

@@ -76,7 +76,3 @@ class LogisticFamily(Family):
     def widened(self, dispersion: np.ndarray, variance: np.ndarray) -> np.ndarray:
         """The dispersion that also stands for a small variance of η."""
         return np.asarray(dispersion + variance * (1 + dispersion))
-
-    def smearing(self, y: np.ndarray, eta: np.ndarray, count: np.ndarray) -> float:
-        """What to add to η so that the mean is right even where the shape of the distribution is not."""
-        return 0.0

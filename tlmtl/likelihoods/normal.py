@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import betaln, expit
 
+from tlmtl.core.marginal import Partition
 from tlmtl.likelihoods.base import Working
 from tlmtl.likelihoods.family import Family
 
@@ -37,8 +38,7 @@ class Normal:
     def draw(self, rng: np.random.Generator, mean: np.ndarray, variance: np.ndarray) -> Working:
         """A t with ν degrees and scale c is a normal of precision λ, and λ | e ~ Gamma((ν + 1)/2, (νc² + e²)/2)."""
         squares = (self.y - mean) ** 2 / variance
-        log_odds = self.gross_log_odds + _log_t(squares, 1, GROSS_SCALE) - _log_t(squares, self.degrees, 1)
-        is_gross = rng.random(len(mean)) < expit(log_odds)
+        is_gross = rng.random(len(mean)) < self._gross_probability(squares)
         rate = (np.where(is_gross, GROSS_SCALE**2, self.degrees) + squares) / 2
         weight = rng.gamma(np.where(is_gross, 1, (self.degrees + 1) / 2)) / rate
         return Working(self.y, weight * self.count / variance, weight)
@@ -49,8 +49,16 @@ class Normal:
     def link_variance(self, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
         return variance * self.noise_ratio
 
-    def level_shift(self, mean: np.ndarray) -> float:
-        return 0.0
+    def mean_shift(self, mean: np.ndarray, variance: np.ndarray, tasks: Partition) -> np.ndarray:
+        """A skewed noise has its mean beyond the centre that the t finds, by one multiple of every task's scale."""
+        errors, scale = self.y - mean, np.sqrt(variance)
+        weight = self.count * (1 - self._gross_probability(errors**2 / variance))
+        return np.asarray(weight @ errors / (weight @ scale) * tasks.sum(scale) / np.maximum(tasks.counts, 1))
+
+    def _gross_probability(self, squares: np.ndarray) -> np.ndarray:
+        return np.asarray(
+            expit(self.gross_log_odds + _log_t(squares, 1, GROSS_SCALE) - _log_t(squares, self.degrees, 1))
+        )
 
 
 def _log_t(squares: np.ndarray, degrees: float, scale: float) -> np.ndarray:

@@ -5,8 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, logsumexp
 
+from tlmtl.core.marginal import Partition
 from tlmtl.likelihoods.base import Working
 from tlmtl.likelihoods.family import LogisticFamily
 
@@ -54,12 +55,14 @@ class PolyaGamma:
     def link_variance(self, mean: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
         return self.family.link_variance(self.offset + mean, dispersion)
 
-    def level_shift(self, mean: np.ndarray) -> float:
-        return self.family.smearing(self.y, self.offset + mean, self.count)
+    def mean_shift(self, mean: np.ndarray, dispersion: np.ndarray, tasks: Partition) -> np.ndarray:
+        if self.family.link != "log" or not self.y.any():
+            return np.zeros(len(tasks))
+        return np.full(len(tasks), np.log(self.count @ self.y) - logsumexp(self.offset + mean, b=self.count))
 
 
 def polya_gamma(rng: np.random.Generator, shape: np.ndarray, tilt: np.ndarray) -> np.ndarray:
-    """PG(shape, tilt) is a weighted sum of gamma variables. One more, with the right two moments, stands for the tail."""
+    """PG(shape, tilt) is a weighted sum of gamma variables. One more, with the right two moments, is the tail."""
     shape, tilt = np.broadcast_arrays(shape, np.maximum(np.abs(tilt), 0.01))
     tanh, total = np.tanh(tilt / 2), np.zeros(shape.shape)
     mean, variance = tanh / (2 * tilt), (2 * tanh - tilt * (1 - tanh**2)) / (4 * tilt**3)

@@ -73,6 +73,7 @@ def _posterior(old: Node, is_own_fit: bool = False) -> Node:
             "variance": old["noise"],
             "multipliers": [_table(one) for one in old["noise_factors"]],
             "missing": old["hole_noise"],
+            "trend": None,
         },
         "units": old["units"],
         "own_fits": [one | {"posterior": _posterior(one["posterior"], is_own_fit=True)} for one in own_fits],

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import numpy as np
 
+from tlmtl.bayes.noise_trend import NoiseTrend
 from tlmtl.bayes.priors import MISSING_NOISE
 from tlmtl.bayes.state import State
+from tlmtl.likelihoods import Likelihood
 
 
-def draw_response(state: State, rng: np.random.Generator) -> None:
+def draw_response(state: State, rng: np.random.Generator, likelihood: Likelihood | None = None) -> None:
     """The working response and precision of each row."""
     mean = state.mean
-    state.response, state.precision, state.weight = state.likelihood.draw(rng, mean, state.dispersion())
+    state.response, state.precision, state.weight = (likelihood or state.likelihood).draw(rng, mean, state.dispersion())
     state.residual = state.response - mean
 
 
@@ -40,6 +42,11 @@ def draw_missing_noise(state: State, rng: np.random.Generator) -> None:
         if deviance[1] - deviance[0] < 2 * rng.exponential():
             shares[feature], factor[lacking] = pair[1], factors[1]
     state.missing_noise = shares
+
+
+def learn_noise_trend(state: State) -> None:
+    rows, squares = state.design.rows, _scores(state) / state.design.count * state.noise_factor
+    state.use_noise_trend(NoiseTrend.of(rows.inputs, rows.record, state.mean, squares))
 
 
 def _scores(state: State) -> np.ndarray:

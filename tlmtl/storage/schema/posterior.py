@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from tlmtl.bayes.legacy import LegacyPosterior, OwnFit
+from tlmtl.bayes.noise_trend import NoiseTrend
 from tlmtl.bayes.posterior import NormalNoise, Posterior
 from tlmtl.bayes.summary import Alignment
 from tlmtl.bayes.tables import GROUP, RECORD, MomentTable, Table
 from tlmtl.bayes.terms import CPTerm, GroupTrend, InterceptTerm, LatentTerm, LoadingTerm, SlopeTerm
 from tlmtl.bayes.units import LabelUnits, Units
 from tlmtl.likelihoods import Amounts, Family, NegativeBinomial, Ordered
-from tlmtl.storage.fields import Field, Floats, Integers, Many, Number, OneOf, Part, PerMode, Scope, Value
+from tlmtl.storage.fields import Field, Floats, Integers, Many, Number, OneOf, Optional, Part, PerMode, Scope, Value
 from tlmtl.storage.schema.bases import ADDITIVE_BASIS, basis_size
 from tlmtl.storage.schema.function import TaskCodes
 
@@ -82,12 +83,20 @@ _TERM = OneOf(
     ),
 )
 
+_TREND = Floats("trend_variable", "trend_knot")
+
+
+def _check_trend(trend: NoiseTrend, scope: Scope) -> None:
+    scope.agree("feature", len(trend.knots) - 1)
+
+
 _LIKELIHOOD = OneOf(
     normal=Part(
         NormalNoise,
         variance=Floats("draw").of("level"),
         multipliers=Many(_table("one")),
         missing=Floats("feature"),
+        trend=Optional(Part(NoiseTrend, knots=_TREND, heights=_TREND, check=_check_trend)),
     ),
 )
 
