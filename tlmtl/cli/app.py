@@ -66,6 +66,8 @@ def demo(
     epilog=_examples(
         "fit ratings.csv --tasks consumer,aspect --target rating --out model.nc",
         "fit visits.xlsx --tasks consumer --target overall,food,service --drop comment",
+        "fit sales.csv --tasks store,product --target units --likelihood count --exposure days",
+        "fit answers.csv --tasks person,item --target answer --order no,perhaps,yes",
         "fit air.nc --tasks station,pollutant --target level --estimator cv --kernel linear",
         "fit parts/ --tasks station --target level --scheduler tcp://127.0.0.1:8786 --rank 8",
     )
@@ -79,6 +81,10 @@ def fit(
     drop: o.Drop = None,
     labels: o.Labels = None,
     groups: o.Groups = None,
+    likelihood: o.Likelihood = None,
+    exposure: o.Exposure = None,
+    classes: o.Classes = False,
+    order: o.Order = None,
     estimator: Annotated[
         str | None,
         Option(
@@ -114,16 +120,18 @@ def fit(
     """Fit a model to a table, measure its error, and save it."""
     from tlmtl.cli.estimators import make_estimator, using_backend
     from tlmtl.cli.fitting import fit_file
-    from tlmtl.cli.roles import Choices
+    from tlmtl.cli.roles import Choices, Target
     from tlmtl.io.reading.request import Request
 
     request = Request(sheet, encoding, sep, decimal, dates, header_row, missing or ())
-    choices = Choices.of_flags(target, tasks, features, drop, labels, groups)
+    choices = Choices.of_flags(target, tasks, features, drop, labels, groups, exposure)
+    kind = Target.of_flags(likelihood, classes, order, bool(exposure))
     suits_bayesian = rank is None and c is None and kernel in (None, "auto", "linear")
     name = estimator or ("tensor" if scheduler else "bayesian" if suits_bayesian else "cv")
-    model = make_estimator(name, seed, settings or [], rank=rank, kernel=kernel, C=c)
+    name = "tensor" if name == "cv" and kind.kind == "classes" and not estimator else name
+    model = make_estimator(name, kind.kind, seed, settings or [], rank=rank, kernel=kernel, C=c)
     with using_backend(backend):
-        fit_file(model, data, request, choices, out, holdout=holdout, seed=seed, scheduler=scheduler)
+        fit_file(model, data, request, choices, kind, out, holdout=holdout, seed=seed, scheduler=scheduler)
 
 
 @app.command(
@@ -139,6 +147,9 @@ def predict(
         Option("--out", "-o", help="A .csv, .tsv, .gz, .xlsx, .parquet or .nc file. By default CSV is printed."),
     ] = None,
     level: Annotated[float, Option(metavar="SHARE", help="The coverage of the interval from lower to upper.")] = 0.9,
+    quantiles: Annotated[
+        o.Names, Option(metavar="SHARES", help="Also give these quantiles of the prediction, as in 0.1,0.5,0.9.")
+    ] = None,
     on_unseen: Annotated[
         str | None, Option(metavar="ACTION", help="For a label that training never saw: warn, ignore or raise.")
     ] = None,
@@ -158,7 +169,7 @@ def predict(
 
     request = Request(sheet, encoding, sep, decimal, dates, header_row, missing or ())
     with using_backend(backend):
-        predict_file(model, data, request, out, level=level, on_unseen=on_unseen)
+        predict_file(model, data, request, out, level=level, quantiles=",".join(quantiles or ()), on_unseen=on_unseen)
 
 
 @app.command(
@@ -175,6 +186,10 @@ def compare(
     drop: o.Drop = None,
     labels: o.Labels = None,
     groups: o.Groups = None,
+    likelihood: o.Likelihood = None,
+    exposure: o.Exposure = None,
+    classes: o.Classes = False,
+    order: o.Order = None,
     estimators: Annotated[
         o.Names,
         Option(
@@ -198,14 +213,23 @@ def compare(
     """Cross-validate the tensor models beside their baselines."""
     from tlmtl.cli.comparing import compare_file
     from tlmtl.cli.estimators import using_backend
-    from tlmtl.cli.roles import Choices
+    from tlmtl.cli.roles import Choices, Target
     from tlmtl.io.reading.request import Request
 
     request = Request(sheet, encoding, sep, decimal, dates, header_row, missing or ())
-    choices = Choices.of_flags(target, tasks, features, drop, labels, groups)
+    choices = Choices.of_flags(target, tasks, features, drop, labels, groups, exposure)
+    kind = Target.of_flags(likelihood, classes, order, bool(exposure))
     with using_backend(backend):
         compare_file(
-            data, request, choices, ",".join(estimators or ()), folds=folds, form=form.lower(), jobs=jobs, seed=seed
+            data,
+            request,
+            choices,
+            kind,
+            ",".join(estimators or ()),
+            folds=folds,
+            form=form.lower(),
+            jobs=jobs,
+            seed=seed,
         )
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from sklearn.base import is_classifier
 
 from tlmtl.cli.console import say, table
 from tlmtl.cli.roles import Choices, Roles
@@ -25,6 +26,8 @@ _CONNECT_SECONDS = 10
 @contextmanager
 def connected(address: str, model: Any) -> Iterator[None]:
     if not isinstance(model, TensorLSSVR):
+        if is_classifier(model):
+            raise ValueError("A classifier needs all rows in memory. Leave out --scheduler.")
         raise ValueError(
             f"{type(model).__name__} needs all rows in memory. Pass --estimator tensor, or leave out --scheduler."
         )

@@ -9,26 +9,47 @@ from sklearn.utils import get_tags
 
 from tlmtl.baselines import TaskMean, Tuned
 from tlmtl.cli.console import is_watched, say, show, table
-from tlmtl.cli.estimators import BASELINES, TENSOR_MODELS, estimator_class
-from tlmtl.cli.roles import Choices
+from tlmtl.cli.estimators import BASELINES, CLASSIFIERS, TENSOR_MODELS, estimator_class
+from tlmtl.cli.roles import Choices, Target
 from tlmtl.cli.training import read_training
 from tlmtl.estimators.tags import allows_no_features
 from tlmtl.evaluation import compare
 from tlmtl.io.reading.request import Request, loose
 
 _FORMS = ("table", "json", "csv")
-_HEADINGS = {"rmse": "RMSE", "rmse_std": "±", "r2": "R²", "q2": "Q²", "correlation": "correlation"}
+_HEADINGS = {
+    "deviance": "deviance",
+    "total_ratio": "total ratio",
+    "log_loss": "log loss",
+    "brier": "Brier",
+    "accuracy": "accuracy",
+    "rmse": "RMSE",
+    "rmse_std": "±",
+    "r2": "R²",
+    "q2": "Q²",
+    "correlation": "correlation",
+}
 
 
 def compare_file(
-    path: Path, request: Request, choices: Choices, names: str, *, folds: int, form: str, jobs: int, seed: int
+    path: Path,
+    request: Request,
+    choices: Choices,
+    target: Target,
+    names: str,
+    *,
+    folds: int,
+    form: str,
+    jobs: int,
+    seed: int,
 ) -> None:
     if form not in _FORMS:
         raise ValueError(f"--format must be one of {', '.join(_FORMS)}; got {form!r}.")
-    classes = [estimator_class(name, BASELINES | TENSOR_MODELS) for name in names.split(",") if name.strip()]
+    known = CLASSIFIERS if target.kind == "classes" else BASELINES | TENSOR_MODELS
+    classes = [estimator_class(name, known) for name in names.split(",") if name.strip()]
     allow_missing = bool(classes) and all(get_tags(made()).input_tags.allow_nan for made in classes)
     needs_features = not all(allows_no_features(made()) for made in classes)
-    data = read_training(path, request, choices, allow_missing=allow_missing, needs_features=needs_features)
+    data = read_training(path, request, choices, target, allow_missing=allow_missing, needs_features=needs_features)
     roles = data.roles
     roles.features.sort(key=loose)  # the folds follow the features' order, and the scores must not follow the file's
     # The library's default would put one target of a row in training and another in the test.
@@ -36,19 +57,23 @@ def compare_file(
     say(f"Comparing on {folds} folds. Each method is tuned within each fold, which can take minutes.")
     results = compare(
         *data.split(data.rows),
-        {made.__name__: _prepared(made) for made in classes} or None,
+        {made.__name__: _prepared(made, target.kind) for made in classes} or None,
         tasks=roles.tasks or None,
         cv=KFold(folds, shuffle=True, random_state=seed) if by_row else folds,
         groups=roles.group,
+        likelihood=target.kind,
+        exposure=roles.exposure,
         n_jobs=jobs,
         random_state=seed,
         verbose=is_watched(),
     )
-    show(_formatted(results.sort_values("rmse", kind="stable"), form))
+    show(_formatted(results.sort_values(results.columns[0], kind="stable"), form))
 
 
-def _prepared(made: Any) -> Any:
+def _prepared(made: Any, kind: str) -> Any:
     model = made(on_unseen="ignore")
+    if hasattr(model, "likelihood"):
+        return model.set_params(likelihood=kind)
     return Tuned(model) if made.__name__ in BASELINES.values() and made is not TaskMean else model
 
 
@@ -57,5 +82,6 @@ def _formatted(results: pd.DataFrame, form: str) -> str:
         return results.reset_index().to_json(orient="records", indent=2, double_precision=15)
     if form == "csv":
         return results.to_csv(lineterminator="\n").rstrip("\n")
-    rows = results[[*_HEADINGS, "fit_seconds"]].itertuples(name=None)
-    return table([["estimator", *_HEADINGS.values(), "seconds a fit"], *rows])
+    headings = {name: heading for name, heading in _HEADINGS.items() if name in results}
+    rows = results[[*headings, "fit_seconds"]].itertuples(name=None)
+    return table([["estimator", *headings.values(), "seconds a fit"], *rows])

@@ -7,8 +7,9 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from tlmtl.baselines import LSSVR, TaskMean
+from tlmtl.cli.accuracy import measure
 from tlmtl.cli.console import say, show, table
-from tlmtl.cli.fitting import measure, save
+from tlmtl.cli.fitting import save
 from tlmtl.datasets import make_simulation
 from tlmtl.estimators.tensor_lssvr import TensorLSSVR
 from tlmtl.evaluation import rmse

@@ -14,6 +14,7 @@ from tlmtl.io.extras import require
 from tlmtl.kernels import KERNELS
 
 TENSOR_MODELS = {"bayesian": "BayesianTensorLSSVR", "cv": "TensorLSSVRCV", "tensor": "TensorLSSVR"}
+CLASSIFIERS = {"bayesian": "BayesianTensorLSSVC", "tensor": "TensorLSSVC"}
 BASELINES = {
     "mean": "TaskMean",
     "lssvr": "LSSVR",
@@ -31,17 +32,19 @@ def estimator_class(name: str, among: dict[str, str]) -> Any:
     raise ValueError(f"There is no estimator {name!r}. Choose from {', '.join(among)}.")
 
 
-def make_estimator(name: str, seed: int, settings: Sequence[str], **flags: Any) -> Any:
+def make_estimator(name: str, kind: str, seed: int, settings: Sequence[str], **flags: Any) -> Any:
     if flags["kernel"] not in (None, "auto"):  # refused now, not after the file has been read
         check_option("--kernel", flags["kernel"], ("linear", *KERNELS))
     if flags["C"] is not None:
         check_positive("-C", flags["C"])
-    model = estimator_class(name, TENSOR_MODELS)(random_state=seed, verbose=is_watched())
+    models = CLASSIFIERS if kind == "classes" else TENSOR_MODELS
+    flags["likelihood"] = kind if kind in ("count", "positive") else None
+    model = estimator_class(name, models)(random_state=seed, verbose=is_watched())
     given = {key: value for key, value in flags.items() if value is not None} | dict(map(_parse_setting, settings))
     allowed = [key for key in model.get_params() if key != "tasks"]
     for key in given:
         if key not in allowed:
-            takers = [s for s in TENSOR_MODELS if key in estimator_class(s, TENSOR_MODELS)().get_params()]
+            takers = [s for s in models if key in estimator_class(s, models)().get_params()]
             advice = f"Pass --estimator {' or '.join(takers)}." if takers else f"It has {', '.join(allowed)}."
             raise ValueError(
                 f"{type(model).__name__} has no setting {key!r}. {'Pass --tasks.' if key == 'tasks' else advice}"

@@ -7,22 +7,20 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.base import clone
+from sklearn.base import clone, is_classifier
 from sklearn.utils import get_tags
 
-from tlmtl.baselines import TaskMean
+from tlmtl.cli.accuracy import measure, measure_classes, task_means
 from tlmtl.cli.console import say, show, table
-from tlmtl.cli.roles import Choices
+from tlmtl.cli.roles import Choices, Target
 from tlmtl.cli.training import Training, read_training
 from tlmtl.estimators.tags import allows_no_features
-from tlmtl.evaluation import r2, rmse
 from tlmtl.io.reading.request import Request
 from tlmtl.io.text import plural
 from tlmtl.io.writing import check_output, naming_a_full_disk
-from tlmtl.report.account import LEVEL, METADATA_KEY, accuracy_rows
+from tlmtl.report.account import METADATA_KEY, accuracy_rows
 
 FEWEST_ROWS = 10  # to hold some out
-_MOST_KEPT = 1000  # held-out predictions, for the report's picture
 
 
 def fit_file(
@@ -30,6 +28,7 @@ def fit_file(
     path: Path,
     request: Request,
     choices: Choices,
+    target: Target,
     out: Path,
     *,
     holdout: float,
@@ -47,7 +46,7 @@ def fit_file(
         if path.is_dir():
             say("Reading the whole folder into memory. With --scheduler it is fitted part by part.")
         allow_missing, needs_features = get_tags(model).input_tags.allow_nan, not allows_no_features(model)
-        data = read_training(path, request, choices, allow_missing=allow_missing, needs_features=needs_features)
+        data = read_training(path, request, choices, target, allow_missing=allow_missing, needs_features=needs_features)
         accuracy = _measure_and_fit(model, data, _hold_out(data, holdout, seed))
     source = path.name.encode(errors="replace").decode()
     sizes = {} if scheduler else _sizes(data.rows[data.roles.features].select_dtypes("number"))
@@ -88,12 +87,15 @@ def _measure_and_fit(model: Any, data: Training, parts: tuple[Any, Any] | None) 
         say(f"Fitting {type(model).__name__} without {plural(len(test), 'row')}, to measure its error on them.")
         with warnings.catch_warnings(action="ignore"):  # the fit that is saved gives its own
             trial = _fit(clone(model).set_params(on_unseen="ignore"), data, train)
-            accuracy = measure(trial, _task_means(data, train), *data.split(test))
+            if is_classifier(model):
+                accuracy = measure_classes(trial, data, train, test)
+            else:
+                accuracy = measure(trial, task_means(data, train), *data.split(test))
         accuracy["held_out"] = plural(len(test), "row") + (
             f", whole groups of {data.roles.group}" * bool(data.roles.group)
         )
         show(f"Error on {accuracy['held_out']} held out:\n{table(accuracy_rows(accuracy), indent='  ')}")
-        if accuracy["scores"][0]["rmse"] >= accuracy["scores"][0]["baseline_rmse"] > 0:
+        if accuracy["scores"][0].get("rmse", 0) >= accuracy["scores"][0].get("baseline_rmse", 0) > 0:
             warnings.warn("The model does no better than each task's mean on the held-out rows.", stacklevel=2)
     say(f"Fitting {type(model).__name__} on all {plural(data.n_rows, 'row')}.")
     _fit(model, data, data.rows)
@@ -102,52 +104,9 @@ def _measure_and_fit(model: Any, data: Training, parts: tuple[Any, Any] | None) 
 
 def _fit(model: Any, data: Training, rows: Any) -> Any:
     X, y = data.split(rows)
+    exposure = {"exposure": data.roles.exposure} if data.roles.exposure else {}
     if data.roles.group is None:
-        return model.fit(X, y)
+        return model.fit(X, y, **exposure)
     if "groups" in inspect.signature(model.fit).parameters:
-        return model.fit(X, y, groups=data.roles.group)
+        return model.fit(X, y, groups=data.roles.group, **exposure)
     return model.fit(X.drop(columns=data.roles.group), y)
-
-
-def _task_means(data: Training, rows: Any) -> TaskMean:
-    """Fitted on each task's mean and count, which are small even where the rows are on a cluster."""
-    tasks, targets = data.roles.tasks, data.roles.targets
-    constant = "_" * (1 + max(map(len, tasks + targets)))  # a name that no column has
-    by_task = rows[tasks + targets].assign(**{constant: 1.0}).groupby([*tasks, constant], observed=True)
-    summary = by_task.agg({name: ["mean", "count"] for name in targets})
-    summary = summary if isinstance(summary, pd.DataFrame) else summary.compute()
-    means, counts = (summary.xs(statistic, axis=1, level=1).to_numpy(float) for statistic in ("mean", "count"))
-    labels = summary.index.to_frame(index=False)
-    return TaskMean(tasks or None, on_unseen="ignore").fit(labels, means, counts)
-
-
-def measure(model: Any, baseline: Any, X: pd.DataFrame, y: Any) -> dict[str, Any]:
-    """Scores over all targets and then for each of several, with a sample of the predictions."""
-    true = pd.DataFrame(y).to_numpy(float)
-    names = list(pd.DataFrame(y).columns)
-    constants = {name: 1.0 for name in baseline.feature_names_in_ if name not in X}
-    predicted = np.reshape(np.asarray(model.predict(X)), true.shape)
-    means = np.reshape(np.asarray(baseline.predict(X.assign(**constants))), true.shape)
-    covered = None
-    if hasattr(model, "predict_interval"):
-        lower, upper = (np.reshape(np.asarray(bound), true.shape) for bound in model.predict_interval(X, level=LEVEL))
-        covered = (lower <= true) & (true <= upper)
-
-    def score(name: str, cells: np.ndarray) -> dict[str, Any]:
-        return {
-            "target": name,
-            "rmse": rmse(true[cells], predicted[cells]),
-            "r2": r2(true[cells], predicted[cells]),
-            "baseline_rmse": rmse(true[cells], means[cells]),
-            "coverage": None if covered is None else float(covered[cells].mean()),
-        }
-
-    observed = ~np.isnan(true)
-    parts = [(name, observed & (np.arange(len(names)) == i)) for i, name in enumerate(names) if len(names) > 1]
-    parts.insert(0, ("all targets" if parts else names[0], observed))
-    kept = np.unique(np.linspace(0, observed.sum() - 1, _MOST_KEPT).astype(int))
-    return {
-        "scores": [score(name, cells) for name, cells in parts if cells.any()],
-        "observed": true[observed][kept].tolist(),
-        "predicted": predicted[observed][kept].tolist(),
-    }

@@ -14,6 +14,12 @@ class BackendName(StrEnum):
     jax = "jax"
 
 
+class LikelihoodName(StrEnum):
+    normal = "normal"
+    count_ = "count"  # str has a method of that name
+    positive = "positive"
+
+
 Data = Annotated[Path, Argument(help="Delimited text, xlsx, netCDF, or Parquet (a file or a folder).")]
 Model = Annotated[Path, Argument(help="A model saved by `tlmtl fit`, or by `save` in Python.")]
 
@@ -32,6 +38,14 @@ Labels = Annotated[
 Groups = Annotated[
     Names, Option(metavar="COLUMN", help="The unit whose rows share noise, such as a day. It is held out whole.")
 ]
+Likelihood = Annotated[
+    LikelihoodName | None, Option(help="normal (the default); count; or positive, for skewed amounts and zeros.")
+]
+Exposure = Annotated[
+    Names, Option(metavar="COLUMN", help="What a count or an amount is proportional to, such as the days open.")
+]
+Classes = Annotated[bool, Option("--classes", help="The target holds classes. Predict their probabilities.")]
+Order = Annotated[Names, Option(metavar="CLASSES", help="The target holds these classes, from lowest to highest.")]
 Seed = Annotated[int, Option(min=0, max=2**32 - 1, metavar="N", help="Seeds the splits and the fit.")]
 Backend = Annotated[BackendName | None, Option(help="The array library that computes.")]
 

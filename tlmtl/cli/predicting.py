@@ -8,12 +8,12 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
 import tlmtl
 from tlmtl.cli.console import is_watched, say
+from tlmtl.cli.outputs import Outputs
 from tlmtl.cli.roles import GAP
 from tlmtl.io.reading import naming, read_chunks
 from tlmtl.io.reading.columns import ColumnParser, Kind, as_cell
@@ -27,7 +27,14 @@ _OTHER_UNITS = 10  # how far past the sizes seen in training a column must lie t
 
 
 def predict_file(
-    model_path: Path, path: Path, request: Request, out: Path | None, *, level: float, on_unseen: str | None
+    model_path: Path,
+    path: Path,
+    request: Request,
+    out: Path | None,
+    *,
+    level: float,
+    quantiles: str,
+    on_unseen: str | None,
 ) -> None:
     if not 0 < level < 1:
         raise ValueError(f"--level must lie between 0 and 1, as in 0.9; got {level:g}.")
@@ -36,7 +43,8 @@ def predict_file(
     if out is not None:
         check_output(out, model_path, path)
     model = tlmtl.load(model_path)
-    predictor = Predictor(model.set_params(on_unseen=on_unseen or model.on_unseen), level)
+    model.set_params(on_unseen=on_unseen or model.on_unseen)
+    predictor = Predictor(model, Outputs(model, level, quantiles))
     with naming(path):
         write_table(predictor.annotate(path, request, parsed=keeps_types(out)), out)
     if gaps := predictor.first_gaps:
@@ -52,8 +60,8 @@ def predict_file(
 class Predictor:
     """Finds a model's columns in a file. The model says what each must hold, so a small file is read like a large."""
 
-    def __init__(self, model: Any, level: float) -> None:
-        self.model, self.level, self.n_rows = model, level, 0
+    def __init__(self, model: Any, outputs: Outputs) -> None:
+        self.outputs, self.n_rows = outputs, 0
         self.n_skipped, self.first_gaps = 0, dict[Any, int]()  # rows without a prediction; each column's first
         self.schema = schema = model._fitted_schema
         form, encoder = schema.form, schema.encoder
@@ -63,9 +71,11 @@ class Predictor:
         self.tasks = list(task_keys)
         self.groups = list(form.group_keys) if len(form.group_keys) == 1 else []
         self.features = [name for name in encoder.columns if name != CONSTANT]
+        exposure = getattr(model, "exposure_", None)
+        self.exposures = [exposure] if isinstance(exposure, str) else []
 
         labels = dict(zip(self.tasks, schema.labels, strict=False)) | dict.fromkeys(self.groups, schema.group_labels)
-        self.kinds: dict[Any, Kind] = dict.fromkeys(self.features, "number")
+        self.kinds: dict[Any, Kind] = dict.fromkeys(self.features + self.exposures, "number")
         for encoding in encoder.encodings:
             name = encoder.columns[encoding.position]
             self.kinds[name] = "date" if encoding.kind == "date" else "text"
@@ -147,16 +157,10 @@ class Predictor:
         for name in gaps.columns[gaps.any()]:
             self.first_gaps.setdefault(name, gaps[name].idxmax())
 
-        outputs = ["prediction", "lower", "upper"] if hasattr(self.model, "predict_interval") else ["prediction"]
         suffixes = [f"_{label}" for label in self.schema.form.axes[0].labels] if self.schema.form.is_wide else [""]
-        values = np.full((len(X), len(suffixes), len(outputs)), np.nan)
-        if usable.any():
-            results = [self.model.predict(X[usable])]
-            if len(outputs) > 1:
-                results += self.model.predict_interval(X[usable], level=self.level)
-            values[usable] = np.stack([np.reshape(np.asarray(one), (-1, len(suffixes))) for one in results], axis=2)
-        names = [output + suffix for suffix in suffixes for output in outputs]
-        return pd.DataFrame(values.reshape(len(X), len(names)), X.index, names)
+        results = self.outputs.of(X[usable], len(suffixes))
+        columns = {name + suffix: values[:, i] for i, suffix in enumerate(suffixes) for name, values in results.items()}
+        return pd.DataFrame(columns, X.index[usable]).reindex(X.index)
 
 
 def _text(label: Any) -> str:

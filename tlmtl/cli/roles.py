@@ -10,7 +10,7 @@ import pandas as pd
 
 from tlmtl.io.reading.columns import Kind
 from tlmtl.io.reading.layout import UNNAMED
-from tlmtl.io.reading.request import MAX_CATEGORIES, Request, TableError, find_column, loose, quote
+from tlmtl.io.reading.request import MAX_CATEGORIES, Request, TableError, find_column, loose, quote, tidy
 
 GAP = "(missing)"  # the category of a blank in a text feature
 
@@ -30,15 +30,35 @@ class Choices:
     drop: str = ""
     labels: str = ""
     groups: str = ""
+    exposure: str = ""
 
     @classmethod
     def of_flags(cls, *flags: list[str] | None) -> "Choices":
         return cls(*(",".join(repeats or ()) for repeats in flags))
 
-    def guide(self, request: Request) -> Request:
+    def guide(self, request: Request, classes: bool = False) -> Request:
         """Tell the reader which columns to look for."""
         names = [name for typed in vars(self).values() for name in _split(typed)]
-        return replace(request, names=names, targets=_split(self.target))
+        return replace(request, names=names, targets=[] if classes else _split(self.target))
+
+
+@dataclass(frozen=True)
+class Target:
+    """What the target's values are: "normal", "count", "positive" or "classes", and the order of those, if any."""
+
+    kind: str = "normal"
+    order: tuple[str, ...] = ()
+
+    @classmethod
+    def of_flags(cls, likelihood: str | None, classes: bool, order: list[str] | None, exposure: bool) -> "Target":
+        levels = tuple(tidy(name) for name in _split(",".join(order or ())))
+        if likelihood and (classes or levels):
+            raise ValueError("--likelihood is for numbers, and --classes and --order are for classes. Keep one.")
+        if exposure and likelihood not in ("count", "positive"):
+            raise ValueError("--exposure needs --likelihood count or --likelihood positive.")
+        if len(set(levels)) < len(levels):
+            raise ValueError("--order names a class twice. List each once, from the lowest to the highest.")
+        return cls("classes" if classes or levels else str(likelihood or "normal"), levels)
 
 
 @dataclass
@@ -50,16 +70,17 @@ class Roles:
     labels: list[str]
     insisted: list[str]  # features that the user named
     unused: dict[str, str] = field(default_factory=dict)  # and why
+    exposure: str | None = None
 
     @classmethod
     def assign(cls, choices: Choices, cells: pd.DataFrame) -> "Roles":
         columns = list(cells.columns)
         named = {f"--{flag}": _resolve(typed, columns) for flag, typed in vars(choices).items()}
-        targets, tasks, features, drop, labels, groups = named.values()
+        targets, tasks, features, drop, labels, groups, exposure = named.values()
         if not targets:
             raise TableError("--target names no column.")
-        if len(groups) > 1:
-            raise TableError("--groups takes one column.")
+        if len(groups) > 1 or len(exposure) > 1:
+            raise TableError(f"{'--groups' if len(groups) > 1 else '--exposure'} takes one column.")
         del named["--labels"]
         taken: dict[str, str] = {}
         for flag, names in named.items():
@@ -71,8 +92,9 @@ class Roles:
         if not tasks and len(targets) == 1:
             warnings.warn("No --tasks are named, so all rows are one task.", stacklevel=2)
 
-        others = [name for name in columns if name not in (*targets, *tasks, *groups)]
+        others = [name for name in columns if name not in (*targets, *tasks, *groups, *exposure)]
         roles = cls(targets, tasks, groups[0] if groups else None, others, labels, features + labels)
+        roles.exposure = exposure[0] if exposure else None
         for name in list(others):
             if name in drop:
                 roles.leave_out(name, "named in --drop")
@@ -89,10 +111,15 @@ class Roles:
         """The columns that say which task and group a row belongs to."""
         return [*self.tasks, self.group] if self.group else self.tasks
 
-    def kinds(self) -> dict[str, Kind | None]:
+    @property
+    def exposures(self) -> list[str]:
+        return [self.exposure] if self.exposure else []
+
+    def kinds(self, classes: bool = False) -> dict[str, Kind | None]:
         kinds: dict[str, Kind | None] = dict.fromkeys(self.features)
         kinds.update({name: "label" for name in [*self.keys, *self.labels] if name not in self.unused})
-        kinds.update(dict.fromkeys(self.targets, "number"))
+        kinds.update(dict.fromkeys(self.targets, "text" if classes else "number"))
+        kinds.update(dict.fromkeys(self.exposures, "number"))
         return kinds
 
     def leave_out(self, name: str, reason: str) -> None:

@@ -1,5 +1,6 @@
 """A user's file as training data, and an account of what was read."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -7,7 +8,9 @@ from typing import Any
 import pandas as pd
 
 from tlmtl.cli.console import say, table
-from tlmtl.cli.roles import GAP, Choices, Roles
+from tlmtl.cli.roles import GAP, Choices, Roles, Target
+from tlmtl.data.schema import read_layout
+from tlmtl.data.targets import require_support, with_exposure
 from tlmtl.io.reading import naming, read_cells
 from tlmtl.io.reading.columns import ColumnParser
 from tlmtl.io.reading.request import Request, TableError, listing, quote
@@ -30,7 +33,7 @@ class Training:
     def split(self, rows: Any) -> tuple[Any, Any]:
         """X and y of some of the rows. With several targets, y has a column for each."""
         roles = self.roles
-        X = rows[[*roles.keys, *roles.features]]
+        X = rows[[*roles.keys, *roles.features, *roles.exposures]]
         y = rows[roles.targets] if len(roles.targets) > 1 else rows[roles.targets[0]]
         if isinstance(y, pd.DataFrame):
             y = y.rename_axis(columns="target")
@@ -38,13 +41,13 @@ class Training:
 
 
 def read_training(
-    path: Path, request: Request, choices: Choices, *, allow_missing: bool, needs_features: bool
+    path: Path, request: Request, choices: Choices, target: Target, *, allow_missing: bool, needs_features: bool
 ) -> Training:
-    request = choices.guide(request)
+    request = choices.guide(request, target.kind == "classes")
     with naming(path):
         cells = read_cells(path, request)
         roles = Roles.assign(choices, cells)
-        rows = ColumnParser(request, roles.kinds()).parse(cells)
+        rows = ColumnParser(request, roles.kinds(target.kind == "classes")).parse(cells)
         n_read = len(cells)
         del cells
 
@@ -62,9 +65,11 @@ def read_training(
 
         require(roles.targets, "all", "no value for {}")
         require(roles.keys, "any", "no label in {}")
+        require(roles.exposures, "any", "no exposure in {}")
         for name in roles.targets:
             if rows[name].isna().all():
                 raise TableError(f"The target {quote(name)} has no values.")
+            rows = rows.assign(**{name: _checked_target(rows, name, roles.exposure, target)})
         roles.screen(rows)
         rows = rows.fillna({name: GAP for name in roles.features if rows[name].dtype.kind == "O"})
         if not allow_missing:
@@ -77,6 +82,26 @@ def read_training(
     for reason, numbers in dropped.items():
         say(f"Dropped {plural(len(numbers), 'row')} (the first is row {numbers[0]}): {reason}.")
     return Training(rows.reset_index(drop=True), roles, len(rows), columns, needs_features)
+
+
+def _checked_target(rows: pd.DataFrame, name: str, exposure: str | None, target: Target) -> pd.Series:
+    """Checked here, where the rows still have the file's numbers."""
+    y = rows[name]
+    if target.order:
+        if len(odd := y[y.notna() & ~y.isin(target.order)]):
+            raise TableError(f"{quote(name)} is {quote(odd.iloc[0])} in row {odd.index[0]}. Add that class to --order.")
+        return y.astype(pd.CategoricalDtype(target.order, ordered=True))
+    if target.kind in ("count", "positive"):
+        try:
+            layout = read_layout(rows[[]], y, None)
+            require_support(layout.y, layout.observed, layout.cells, target.kind)
+            if exposure:
+                with_exposure(layout, rows[exposure])
+        except ValueError as error:
+            message = re.sub(r"likelihood='(\w+)'", r"--likelihood \1", str(error)).replace("`exposure`", "--exposure")
+            what, _, fault = message.partition(" ")
+            raise TableError(f"{quote(name if what == 'y' else str(exposure))} {fault}") from None
+    return y
 
 
 def describe_columns(
@@ -95,6 +120,7 @@ def describe_columns(
 
     lines = [role(name, "target") for name in roles.targets]
     lines += [role(name, "task" if name in roles.tasks else "group") for name in roles.keys]
+    lines += [role(name, "exposure") for name in roles.exposures]
     lines += [role(name, "feature") for name in roles.features]
     lines += [[name, f"dropped: {reason}"] for name, reason in roles.unused.items()]
     if not roles.features and needs_features:

@@ -10,7 +10,8 @@ import numpy as np
 
 from tlmtl import backend
 from tlmtl.bayes.simulation import Simulation
-from tlmtl.data import Query
+from tlmtl.core.observations import Observations
+from tlmtl.data import Query, Schema
 from tlmtl.data.labels import warn
 from tlmtl.data.layout import Layout
 from tlmtl.data.schema import read_layout
@@ -19,7 +20,7 @@ from tlmtl.estimators.base import BLOCK_CELLS
 from tlmtl.estimators.bayesian_base import BayesianEstimator
 from tlmtl.estimators.misfit import warn_of_misfit
 from tlmtl.estimators.parameters import check_count, check_flag, check_option, generator, refuse
-from tlmtl.estimators.tensor_base import TensorRegressor
+from tlmtl.estimators.tensor_base import TensorRegressor, encoded_with
 from tlmtl.likelihoods.predictive import Predictive
 
 _NO_EXPOSURE = -800.0  # a logarithm whose exponential is exactly 0
@@ -314,10 +315,16 @@ class BayesianTensorLSSVR(BayesianEstimator, TensorRegressor):
         X, y, sample_weight, exposure
             As in `fit`. Rows whose labels are all known are left out, with a warning.
         """
-        known, exposure = self._schema_to_extend(), self._given_or_named(exposure)
-        layout = _layout(lambda X: known.layout(X, y, sample_weight), X, y, exposure, self._likelihood)
-        schema = known.extended(layout)
-        return self._fold_in(schema, schema.encode(layout))
+        return self._fold_in(*self._read_more(X, y, sample_weight, exposure=exposure))
+
+    def _read_more(
+        self, X: Any, y: Any, sample_weight: Any, groups: Any = None, extend: bool = True, exposure: Any = None
+    ) -> tuple[Schema, Observations]:
+        def read(known: Schema) -> Layout:
+            given = self._given_or_named(exposure)
+            return _layout(lambda X: known.layout(X, y, sample_weight, groups), X, y, given, self._likelihood)
+
+        return encoded_with(self._fitted_schema, read, extend)
 
     @property
     def _likelihood(self) -> str:

@@ -89,6 +89,12 @@ class BayesianEstimator(TensorEstimator):
         return self
 
     @property
+    def link_scale_(self) -> str:
+        """What the weights, the intercepts and all inspection measure: "target", "log mean" or "log odds"."""
+        self._fitted_schema  # noqa: B018
+        return {"log": "log mean", "logit": "log odds"}.get(self._posterior.family.link, "target")
+
+    @property
     def rank_(self) -> int:
         """The number of components in the summary."""
         self._fitted_schema  # noqa: B018

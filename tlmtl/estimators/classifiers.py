@@ -21,7 +21,7 @@ from tlmtl.data.schema import read_layout
 from tlmtl.estimators.base import BLOCK_CELLS
 from tlmtl.estimators.bayesian_base import BayesianEstimator
 from tlmtl.estimators.parameters import generator
-from tlmtl.estimators.tensor_base import TensorEstimator
+from tlmtl.estimators.tensor_base import TensorEstimator, encoded_with
 from tlmtl.estimators.tensor_lssvr import PaperEstimator
 from tlmtl.likelihoods import Ordered
 from tlmtl.lssvm.problem import Problem
@@ -63,15 +63,20 @@ class TensorClassifier(ClassifierMixin, TensorEstimator):
 
     @property
     def _has_class_dim(self) -> bool:
+        self._fitted_schema  # noqa: B018
         return len(self.class_labels_) > 2 and not self.is_ordered_
 
+    @property
+    def _row_schema(self) -> Schema:
+        """That of the user's data, where the class is no dimension."""
+        return without_classes(self._schema) if self._has_class_dim else self._schema
+
     def _class_query(self, X: Any, groups: Any = None) -> Query:
-        schema = self._fitted_schema
-        return self._query(X, groups, without_classes(schema) if self._has_class_dim else schema)
+        return self._query(X, groups, self._row_schema)
 
     def _query(self, X: Any, groups: Any = None, schema: Schema | None = None) -> Query:
         """By default the cells that the function has: one for each class, where those are a dimension."""
-        if schema is not None or not (self._fitted_schema and self._has_class_dim):
+        if schema is not None or not self._has_class_dim:
             return super()._query(X, groups, schema)
         return self._class_query(X, groups).crossed(self._schema.dims[-1], self.class_labels_)
 
@@ -117,11 +122,13 @@ class TensorClassifier(ClassifierMixin, TensorEstimator):
             schema, rows = one_against_rest(schema, rows, classes)
         return schema, rows, classes, is_ordered
 
-    def _read_more(self, X: Any, y: Any, sample_weight: Any) -> tuple[Schema, Observations]:
-        known, target = self._schema_to_extend(), coded(y, X)
-        known = without_classes(known) if self._has_class_dim else known
-        schema = known.extended(layout := known.layout(X, target.y, sample_weight))
-        rows = schema.encode(layout)
+    def _read_more(
+        self, X: Any, y: Any, sample_weight: Any, groups: Any = None, extend: bool = True
+    ) -> tuple[Schema, Observations]:
+        target = coded(y, X)
+        schema, rows = encoded_with(
+            self._row_schema, lambda one: one.layout(X, target.y, sample_weight, groups), extend
+        )
         rows = replace(rows, y=recoded(rows.y, target.classes, self.class_labels_))
         return one_against_rest(schema, rows, self.class_labels_) if self._has_class_dim else (schema, rows)
 
@@ -188,6 +195,12 @@ class TensorLSSVC(PaperEstimator, TensorClassifier):
             return self._wrap_classes(query, values)
         return query.wrap(values, "decision") if query.output.kind == "xarray" else values.reshape(query.output.shape)
 
+    @property
+    def link_scale_(self) -> str:
+        """What the weights, the intercepts and all inspection measure: the "decision function"."""
+        self._fitted_schema  # noqa: B018
+        return "decision function"
+
     def _decisions(self, query: Query) -> np.ndarray:
         width = len(self.class_labels_) if self._has_class_dim else 1
         return self._by_class(query, width, self._predictor(query.inputs))
@@ -196,8 +209,10 @@ class TensorLSSVC(PaperEstimator, TensorClassifier):
         values = self._decisions(query)
         return np.asarray(values.argmax(axis=0) if self._has_class_dim else 1 * (values[0] > 0))
 
-    def _read_more(self, X: Any, y: Any, sample_weight: Any) -> tuple[Schema, Observations]:
-        schema, rows = super()._read_more(X, y, sample_weight)
+    def _read_more(
+        self, X: Any, y: Any, sample_weight: Any, groups: Any = None, extend: bool = True
+    ) -> tuple[Schema, Observations]:
+        schema, rows = super()._read_more(X, y, sample_weight, groups, extend)
         return schema, _signed(rows)
 
 

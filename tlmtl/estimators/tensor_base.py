@@ -17,6 +17,7 @@ from tlmtl.core.function import CPFunction
 from tlmtl.core.observations import Observations
 from tlmtl.data import Cells, Schema, labelled
 from tlmtl.data.labels import lookup, type_hint, warn
+from tlmtl.data.layout import Layout
 from tlmtl.estimators.base import LabelledEstimator, LabelledRegressor
 from tlmtl.estimators.parameters import check_positive
 from tlmtl.estimators.saving import save
@@ -67,16 +68,11 @@ class TensorEstimator(LabelledEstimator):
             model._function, model._schema = function, schema
         return self
 
-    def _read_more(self, X: Any, y: Any, sample_weight: Any) -> tuple[Schema, Observations]:
-        """More training rows, and the schema with their labels."""
-        known = self._schema_to_extend()
-        schema = known.extended(layout := known.layout(X, y, sample_weight))
-        return schema, schema.encode(layout)
-
-    def _schema_to_extend(self) -> Schema:
-        if not self._fitted_schema.has_tasks:
-            raise ValueError("This model was fitted as one task, so it has no labels to add to. Fit it with `tasks`.")
-        return self._schema
+    def _read_more(
+        self, X: Any, y: Any, sample_weight: Any, groups: Any = None, extend: bool = True
+    ) -> tuple[Schema, Observations]:
+        """More training rows as the solver had the first, and the schema: with their new labels, if it may `extend`."""
+        return encoded_with(self._fitted_schema, lambda known: known.layout(X, y, sample_weight, groups), extend)
 
     def _with_new_labels(self, schema: Schema, rows: Observations) -> tuple[Observations, list[np.ndarray]]:
         """The rows that have a new label, and the codes that the known labels now have."""
@@ -116,6 +112,12 @@ class TensorEstimator(LabelledEstimator):
         function = self._function
         components = function.components(inputs)
         return lambda cells: function.predict(components.take(cells.record, axis=0), cells.codes)
+
+    @property
+    def link_scale_(self) -> str:
+        """What the weights, the intercepts and all inspection measure: here the "target" itself."""
+        self._fitted_schema  # noqa: B018
+        return "target"
 
     @property
     def weights_(self) -> CPTensor:
@@ -193,6 +195,14 @@ class TensorEstimator(LabelledEstimator):
         remedy = "Read `factors_` and `shared_factor_`, or predict the tasks that you need."
         backend.require_memory(n_bytes, f"`{attribute}` for all {n_tasks:,} tasks", remedy)
         return np.indices(shape).reshape(len(shape), -1).T
+
+
+def encoded_with(known: Schema, read: Callable[[Schema], Layout], extend: bool) -> tuple[Schema, Observations]:
+    if extend and not known.has_tasks:
+        raise ValueError("This model was fitted as one task, so it has no labels to add to. Fit it with `tasks`.")
+    layout = read(known)
+    schema = known.extended(layout) if extend else known
+    return schema, schema.encode(layout)
 
 
 class TensorRegressor(TensorEstimator, LabelledRegressor):

@@ -5,20 +5,31 @@ from __future__ import annotations
 import warnings
 from collections import Counter
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
-from sklearn.base import clone
+from sklearn.base import clone, is_classifier
+from sklearn.dummy import DummyClassifier
+from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
 from sklearn.exceptions import FitFailedWarning
+from sklearn.impute import SimpleImputer
+from sklearn.linear_model import LogisticRegression, PoissonRegressor
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 from tqdm.auto import tqdm
 
 from tlmtl.baselines import LSSVR, MTLLSSVR, ConvexMLMTL, NonConvexMLMTL, TaskMean, Tuned
+from tlmtl.data.classes import coded
 from tlmtl.data.layout import task_list
+from tlmtl.data.targets import named_exposure, without_column
 from tlmtl.estimators.bayesian import BayesianTensorLSSVR
-from tlmtl.estimators.parameters import generator
+from tlmtl.estimators.classifiers import BayesianTensorLSSVC, TensorLSSVC
+from tlmtl.estimators.parameters import check_option, generator
 from tlmtl.estimators.search import TensorLSSVRCV
 from tlmtl.estimators.tags import allows_no_features
 from tlmtl.estimators.workers import parallel_map
+from tlmtl.evaluation.targets import KINDS
 from tlmtl.evaluation.trials import LongData, Trial, parts_of, summarise
 from tlmtl.selection import observation_folds
 from tlmtl.selection.splitters import TaskSplitter
@@ -36,6 +47,8 @@ def compare(
     n_jobs: int | None = None,
     random_state: Any = None,
     verbose: bool = False,
+    likelihood: str | None = None,
+    exposure: Any = None,
 ) -> pd.DataFrame:
     """Cross-validate estimators on the same splits.
 
@@ -44,7 +57,7 @@ def compare(
     X, y
         Data in any of the four forms. ``compare(estimators, X, y)`` is understood too.
     estimators : estimator, list, or dict by name, optional
-        Ours, or any scikit-learn regressors. Those get numbers, with an indicator for each label, unless they hold
+        Ours, or any of scikit-learn's. Those get numbers, with an indicator for each label, unless they hold
         a `ColumnTransformer` or an encoder. By default: the task means, the baselines tuned inside each training
         split, `TensorLSSVRCV` and `BayesianTensorLSSVR`; without features, the first and the last.
     tasks : str, int or list of them, optional
@@ -61,12 +74,19 @@ def compare(
         Seeds the splits, and the estimators that have no seed.
     verbose : bool
         Show a progress bar.
+    likelihood : {"normal", "count", "positive", "classes"}, optional
+        What y is, which sets the metrics and the default estimators. By default it is what the estimators say.
+        Counts and amounts are compared with Poisson regression and boosting, and classes with their logistic forms.
+    exposure : array-like or str, optional
+        As in `BayesianTensorLSSVR.fit`. An estimator that takes none is fitted on the rates, weighted by it.
 
     Returns
     -------
     DataFrame
         A row for each estimator. `rmse`, `q2`, `r2` and `correlation` are means over the splits, each followed by
         its standard deviation (`rmse_std` …); `fit_seconds` includes any search, and `predict_seconds` follows.
+        Counts and amounts add the mean `deviance`, Poisson or Tweedie with power 1.5, and the `total_ratio` of
+        predicted to observed. Classes have `log_loss`, `brier` and `accuracy` instead.
         An estimator that failed on any split has NaN in them, and the reason in `error`.
 
     Examples
@@ -88,16 +108,28 @@ def compare(
         owners = [cv, *(part for estimator in (named or {}).values() for part in parts_of(estimator))]
         tasks = next((owner.tasks for owner in owners if getattr(owner, "tasks", None) is not None), None)
     seed = int(generator(random_state).integers(2**31))
-    data = LongData.of(X, y, tasks, sample_weight, groups)
+    kind = likelihood or _kind_of(named or {})
+    check_option("likelihood", kind, tuple(KINDS))
+    if exposure is not None and kind not in ("count", "positive"):
+        raise ValueError("An exposure needs likelihood='count' or 'positive'.")
+    if isinstance(exposure, str):
+        X, exposure = without_column(X, exposure), named_exposure(exposure, X, y)
+    classes = coded(y, X) if kind == "classes" else None
+    y = y if classes is None else classes.y
+    data = replace(LongData.of(X, y, tasks, sample_weight, groups, kind, exposure), classes=classes)
     splits = observation_folds(cv, X, y, tasks, sample_weight, groups, seed)
 
     if named is None:
         has_features = data.rows.inputs.size > 0
-        named = {name: model for name, model in _defaults(cv).items() if has_features or allows_no_features(model)}
+        named = {
+            name: model
+            for name, model in _defaults(cv, kind).items()
+            if has_features or allows_no_features(model) or type(model).__module__.startswith("sklearn")
+        }
     models = [_adapted(model, tasks, data, seed) for model in named.values()]
     trials = [Trial(model, data, train, test) for model in models for train, test in splits]
     outcomes = list(tqdm(parallel_map(Trial.run, trials, n_jobs), total=len(trials), unit="fit", disable=not verbose))
-    rows = [summarise(outcomes[start : start + len(splits)]) for start in range(0, len(trials), len(splits))]
+    rows = [summarise(outcomes[start : start + len(splits)], kind) for start in range(0, len(trials), len(splits))]
     table = pd.DataFrame(rows, pd.Index(list(named), name="estimator", tupleize_cols=False))
 
     failures = [f"{name} failed. {error}" for name, error in table["error"].items() if error]
@@ -108,8 +140,32 @@ def compare(
     return table
 
 
-def _defaults(cv: Any) -> dict[str, Any]:
+def _kind_of(named: dict[Any, Any]) -> str:
+    if any(is_classifier(model) for model in named.values() if hasattr(model, "__sklearn_tags__")):
+        return "classes"
+    parts = (part for model in named.values() for part in parts_of(model) if isinstance(part, BayesianTensorLSSVR))
+    return next((part.likelihood for part in parts if part.likelihood != "normal"), "normal")
+
+
+def _defaults(cv: Any, kind: str) -> dict[str, Any]:
     """Every search holds out the same kind of thing as the comparison does."""
+    if kind == "classes":
+        return {
+            "Class shares": DummyClassifier(),
+            "LogisticRegression": make_pipeline(SimpleImputer(), StandardScaler(), LogisticRegression(max_iter=1000)),
+            "HistGradientBoostingClassifier": HistGradientBoostingClassifier(early_stopping=True),
+            "TensorLSSVC": TensorLSSVC(on_unseen="ignore"),
+            "BayesianTensorLSSVC": BayesianTensorLSSVC(on_unseen="ignore"),
+        }
+    if kind != "normal":
+        return {
+            "TaskMean": TaskMean(on_unseen="ignore"),
+            "PoissonRegressor": make_pipeline(
+                SimpleImputer(), StandardScaler(), PoissonRegressor(alpha=0.01, max_iter=1000)
+            ),
+            "HistGradientBoostingRegressor": HistGradientBoostingRegressor(loss="poisson", early_stopping=True),
+            "BayesianTensorLSSVR": BayesianTensorLSSVR(likelihood=kind, on_unseen="ignore"),
+        }
     inner = type(cv)() if isinstance(cv, TaskSplitter) else 5
     baselines = {
         "LSSVR": LSSVR(),

@@ -17,10 +17,12 @@ from sklearn.utils.validation import has_fit_parameter
 
 from tlmtl import backend
 from tlmtl.core.observations import Observations
+from tlmtl.data.classes import Coded
 from tlmtl.data.frames import as_pandas
 from tlmtl.data.layout import is_key, task_list
 from tlmtl.data.schema import in_one_form, read_layout
-from tlmtl.evaluation.metrics import METRICS, scores
+from tlmtl.data.targets import require_support, with_exposure
+from tlmtl.evaluation.targets import KINDS, class_scores, mean_scores
 from tlmtl.selection import subset, to_table
 from tlmtl.selection.splitters import coded_rows
 
@@ -34,18 +36,34 @@ class LongData:
     rows: Observations
     is_weighted: bool
     has_groups: bool  # if not, `rows.groups` are None or the samples of a grid
+    kind: str = "normal"
+    classes: Coded | None = None
 
     @classmethod
-    def of(cls, X: Any, y: Any, tasks: Any, sample_weight: Any, groups: Any) -> LongData:
+    def of(
+        cls, X: Any, y: Any, tasks: Any, sample_weight: Any, groups: Any, kind: str = "normal", exposure: Any = None
+    ) -> LongData:
         X, y = in_one_form(X, y, task_list(tasks))
         layout = read_layout(X, y, tasks, sample_weight, groups)
+        require_support(layout.y, layout.observed, layout.cells, kind)
+        if exposure is not None:
+            layout, n_rows = with_exposure(layout, exposure), layout.observed.sum()
+            if layout.observed.sum() < n_rows:
+                raise ValueError("Some rows have an exposure of zero, so they cannot be scored. Set their y to NaN.")
         rows, form = coded_rows(layout), layout.form
         if form.kind == "xarray" or form.is_wide or is_key(groups):
             X, _ = to_table(X, y, tasks, sample_weight=sample_weight, groups=groups)
             X, tasks = X.reset_index(drop=True), list(layout.tasks) if form.task_keys or form.axes else None
         else:
             X = as_pandas(subset(X, y, layout.observed)[0])
-        return cls(X, tasks, rows, sample_weight is not None, groups is not None)
+        return cls(X, tasks, rows, sample_weight is not None, groups is not None, kind)
+
+    def target(self, part: np.ndarray) -> Any:
+        y = self.rows.y[part]
+        if self.classes is None:
+            return y
+        labels = pd.Categorical.from_codes(y.astype(int), self.classes.classes, ordered=True)
+        return pd.Series(labels) if self.classes.is_ordered else np.asarray(labels)
 
     def features(self, estimator: Any, part: np.ndarray) -> Any:
         """Some rows as they were given, or as numbers with one indicator for each label and category."""
@@ -66,6 +84,10 @@ class LongData:
             name, last = estimator.steps[-1]
             return {f"{name}__{key}": value for key, value in self.fit_arguments(last, part).items()}
         arguments = {"sample_weight": self.rows.weight[part]} if self.is_weighted else {}
+        if (exposure := self.rows.exposure) is not None and takes_exposure(estimator):
+            arguments["exposure"] = exposure[part]
+        elif exposure is not None:
+            arguments["sample_weight"] = (self.rows.weight * exposure)[part]
         # A grid's samples share noise, but are not held out whole unless the user says so.
         wanted = self.has_groups or not hasattr(estimator, "cv")
         if self.rows.groups is not None and wanted and has_fit_parameter(estimator, "groups"):
@@ -73,9 +95,18 @@ class LongData:
         return arguments
 
     def predict_arguments(self, estimator: Any, part: np.ndarray) -> dict[str, np.ndarray]:
-        if self.rows.groups is None or "groups" not in inspect.signature(estimator.predict).parameters:
-            return {}
-        return {"groups": self.rows.groups[part]}
+        method = getattr(estimator, "predict_proba", estimator.predict) if self.classes else estimator.predict
+        arguments = {}
+        if self.rows.groups is not None and "groups" in inspect.signature(method).parameters:
+            arguments["groups"] = self.rows.groups[part]
+        if self.rows.exposure is not None and takes_exposure(estimator):
+            arguments["exposure"] = self.rows.exposure[part]
+        return arguments
+
+
+def takes_exposure(estimator: Any) -> bool:
+    """Any other is fitted on the rates, with the exposures as weights."""
+    return has_fit_parameter(estimator, "exposure") and getattr(estimator, "likelihood", None) != "normal"
 
 
 def parts_of(estimator: Any) -> list[Any]:
@@ -107,21 +138,25 @@ class Trial:
     def _measure(self, model: Any) -> dict[str, Any]:
         data, rows = self.data, self.data.rows
         X_train, X_test = (data.features(model, part) for part in (self.train, self.test))
+        y, true = data.target(self.train), np.asarray(data.target(self.test))
+        units = np.ones(len(rows)) if rows.exposure is None or takes_exposure(model) else rows.exposure
         began = time.perf_counter()
-        model.fit(X_train, rows.y[self.train], **data.fit_arguments(model, self.train))
-        fitted = time.perf_counter()
-        predicted = model.predict(X_test, **data.predict_arguments(model, self.test))
-        times = {"fit_seconds": fitted - began, "predict_seconds": time.perf_counter() - fitted}
-        found = scores(rows.y[self.test], np.asarray(predicted), sample_weight=rows.weight[self.test])
-        return dict(zip(METRICS, found.values.tolist(), strict=True)) | times
+        model.fit(X_train, y if data.classes else y / units[self.train], **data.fit_arguments(model, self.train))
+        fitted, arguments = time.perf_counter(), data.predict_arguments(model, self.test)
+        if data.classes:
+            found = class_scores(model, X_test, true.astype(object), rows.weight[self.test], **arguments)
+        else:
+            predicted = np.ravel(model.predict(X_test, **arguments)) * units[self.test]
+            found = mean_scores(data.kind, true, predicted, rows.weight[self.test])
+        return found | {"fit_seconds": fitted - began, "predict_seconds": time.perf_counter() - fitted}
 
 
-def summarise(outcomes: list[dict[str, Any]]) -> dict[str, Any]:
+def summarise(outcomes: list[dict[str, Any]], kind: str) -> dict[str, Any]:
     """One estimator's row of the table. If any split failed it has no figures, for the rest would not be comparable."""
     error = next((outcome["error"] for outcome in outcomes if "error" in outcome), "")
     times = ["fit_seconds", "predict_seconds"]
-    table = pd.DataFrame([] if error else outcomes, columns=[*METRICS, *times], dtype=float)
+    table = pd.DataFrame([] if error else outcomes, columns=[*KINDS[kind], *times], dtype=float)
     row: dict[str, Any] = {}
-    for metric in METRICS:
+    for metric in KINDS[kind]:
         row |= {metric: table[metric].mean(), f"{metric}_std": table[metric].std()}
     return row | {name: table[name].mean() for name in times} | {"error": error}

@@ -66,7 +66,7 @@ def component_curves(model: Any, feature: Any, X: Any = None, *, n_points: int =
         effect, reach = each.mean(axis=0), half_width(each, level)
         curves = {"effect": effect, "lower": effect - reach, "upper": effect + reach}
     dim = free_name(feature if isinstance(feature, str) else f"feature_{feature}", reading.component_axis)
-    return dataset((name, reading.by_component(curve, {dim: values})) for name, curve in curves.items())
+    return dataset([(name, reading.by_component(curve, {dim: values})) for name, curve in curves.items()], model)
 
 
 def feature_importance(model: Any, X: Any = None) -> xr.Dataset:
@@ -99,7 +99,7 @@ def feature_importance(model: Any, X: Any = None) -> xr.Dataset:
     order = np.argsort(-overall, kind="stable")
     axis = {schema.feature_dim: schema.encoder.columns[order]}
     by_component = reading.by_component(np.sqrt(np.einsum("fkk->fk", covariances))[order], axis)
-    return dataset([("overall", labelled(overall[order], axis)), ("by_component", by_component)])
+    return dataset([("overall", labelled(overall[order], axis)), ("by_component", by_component)], model)
 
 
 def _points(encoder: Encoder, position: int, seen: np.ndarray, n_points: int) -> tuple[np.ndarray, pd.Index]:

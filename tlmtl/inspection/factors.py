@@ -90,7 +90,7 @@ def canonical_factors(model: Any, X: Any = None, *, level: float = 0.9) -> xr.Da
             named |= {f"{prefix}_lower": values - reach, f"{prefix}_upper": values + reach}
         variables += [(name, reading.by_component(array, axis)) for name, array in named.items()]
     variables += [("congruence", labelled(_congruence(gram), pairs)), ("column", reading.by_component(reading.order))]
-    return dataset(variables)
+    return dataset(variables, model)
 
 
 def to_cp_tensor(model: Any) -> CPTensor:

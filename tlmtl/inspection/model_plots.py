@@ -185,7 +185,8 @@ def _loadings(reading: Reading, dim: str) -> tuple[pd.Index, np.ndarray, np.ndar
 
 
 def _target(reading: Reading) -> str:
-    return canvas.text(reading.schema.form.target_name or "y")
+    name, scale = reading.schema.form.target_name or "y", reading.model.link_scale_
+    return canvas.text(name if scale == "target" else f"the {scale} of {name}")
 
 
 def _check_components(components: Sequence[Any], rank: int) -> None:

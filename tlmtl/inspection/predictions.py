@@ -31,7 +31,8 @@ def split_prediction(model: Any, X: Any, *, groups: Any = None) -> xr.Dataset:
     -------
     Dataset
         ``prediction``
-            What `predict` gives.
+            What `predict` gives. For counts, amounts and classes it is on the scale that ``attrs["scale"]`` names,
+            at an exposure of 1.
         ``intercept``
             The task's mean prediction over the training inputs. It is not `intercept_`, the value at φ(x) = 0.
         ``components`` (…, component)
@@ -59,7 +60,7 @@ def split_prediction(model: Any, X: Any, *, groups: Any = None) -> xr.Dataset:
     ((dim, numbers),) = reading.component_axis.items()
     components = query.wrap_columns(parts, free_name(dim, {*total.dims, *total.coords}), numbers)
     names = ("prediction", "intercept", "components", "remainder")
-    return dataset(zip(names, (total, wrap(intercept), components, wrap(remainder)), strict=True))
+    return dataset(zip(names, (total, wrap(intercept), components, wrap(remainder)), strict=True), model)
 
 
 def predict_tasks(model: Any, X: Any, select: Mapping[str, Any] | None = None) -> xr.DataArray:
@@ -77,8 +78,12 @@ def predict_tasks(model: Any, X: Any, select: Mapping[str, Any] | None = None) -
     Returns
     -------
     DataArray (sample, *tasks)
+        For counts, amounts and classes it is on the scale that ``attrs["scale"]`` names, at an exposure of 1.
     """
     query = read_grid_query(require_tensor_model(model)._schema, X, check_selection(select), on_unseen=model.on_unseen)
     remedy = "Choose fewer tasks with `select`, or pass fewer rows."
     backend.require_memory(8 * query.size, f"A grid of {query.size:,} predictions", remedy)
-    return query.wrap(model._evaluate(query))
+    values = query.wrap(model._evaluate(query))
+    if model.link_scale_ == "target":
+        return values
+    return values.drop_attrs(deep=False).assign_attrs(scale=model.link_scale_).rename(model.link_scale_)

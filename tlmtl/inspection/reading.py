@@ -143,7 +143,8 @@ def _root_mean_square(values: np.ndarray) -> np.ndarray:
 def require_tensor_model(model: Any) -> TensorEstimator:
     if not isinstance(model, TensorEstimator):
         raise TypeError(
-            f"Expected a fitted TensorLSSVR, TensorLSSVRCV or BayesianTensorLSSVR, not {type(model).__name__}. "
+            f"Expected a fitted TensorLSSVR, TensorLSSVRCV or BayesianTensorLSSVR, or a classifier of ours, not "
+            f" {type(model).__name__}. "
             "Of a pipeline, pass the last step; of a scikit-learn search, its best_estimator_."
         )
     check_is_fitted(model)
@@ -210,11 +211,11 @@ def free_name(name: str, taken: Collection[Any]) -> str:
     return name
 
 
-def dataset(variables: Iterable[tuple[str, xr.DataArray]]) -> xr.Dataset:
-    """Gather arrays. A name that the user's dimensions have taken gets a trailing underscore."""
+def dataset(variables: Iterable[tuple[str, xr.DataArray]], model: TensorEstimator) -> xr.Dataset:
+    """Gather arrays, and say their scale. A name that the user's dimensions have taken gets a trailing underscore."""
     variables = list(variables)
     taken = {name for _, array in variables for name in (*array.dims, *array.coords)}
     named: dict[str, xr.DataArray] = {}
     for name, array in variables:
         named[free_name(name, {*taken, *named})] = array
-    return xr.Dataset(named)
+    return xr.Dataset(named, attrs={"scale": model.link_scale_})

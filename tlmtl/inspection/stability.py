@@ -63,7 +63,7 @@ def component_stability(
     """
     check_count("n_resamples", n_resamples)
     reading, rng = Reading.of(model), generator(random_state)
-    rows = reading.schema.observations(X, y, sample_weight, groups)
+    rows = reading.model._read_more(X, y, sample_weight, groups, extend=False)[1]
     units, unit = np.unique(rows.record if rows.groups is None else rows.groups, return_inverse=True)
     if len(units) < 4:
         raise ValueError(f"Two halves need at least 4 distinct records or groups, and the data has {len(units)}.")
@@ -90,7 +90,9 @@ def _refit(model: Any, rows: Observations, rng: np.random.Generator) -> Any:
     if isinstance(settings.get("init"), list | tuple):  # a shared start would flatter the agreement
         refit.set_params(init="auto")
     extra = {"groups": rows.groups} if has_fit_parameter(refit, "groups") else {}
-    return refit.fit(np.column_stack([rows.codes, rows.inputs[rows.record]]), rows.y, rows.weight, **extra)
+    extra |= {} if rows.exposure is None else {"exposure": rows.exposure}
+    y = pd.Categorical(rows.y, ordered=True) if getattr(model, "is_ordered_", False) else rows.y
+    return refit.fit(np.column_stack([rows.codes, rows.inputs[rows.record]]), y, rows.weight, **extra)
 
 
 def _profile(fit: Reading, full: Reading, codes: list[np.ndarray]) -> _Profile:

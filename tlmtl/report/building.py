@@ -21,7 +21,7 @@ def build_report(model: Any) -> str:
 
 def _page(model: Any, account: dict[str, Any]) -> str:
     schema = model._fitted_schema
-    targets = schema.labels[-1] if schema.form.is_wide else [schema.form.target_name or "the target"]
+    targets = schema.form.axes[0].labels if schema.form.is_wide else [schema.form.target_name or "the target"]
     title = f"A model of {', '.join(map(str, targets[:4]))}{' and more' * (len(targets) > 4)}"
     tasks = " × ".join(f"{dim} ({plural(len(labels), 'label')})" for dim, labels in schema.axes.items())
     source = f" on {plural(account['n_rows'], 'row')} of {account['source']}" if account else ""
@@ -49,6 +49,9 @@ def _page(model: Any, account: dict[str, Any]) -> str:
 def _accuracy(accuracy: dict[str, Any] | None) -> list[Html]:
     if accuracy is None:
         return [_guide("No held-out error is stored with this model. tlmtl fit measures it, unless --holdout is 0.")]
+    if "accuracy" in accuracy["scores"][0]:
+        guide = f"How often the likeliest class was the true one, on {accuracy['held_out']} held out."
+        return [_guide(guide), table(accuracy_rows(accuracy))]
     ours, baseline = (accuracy["scores"][0][key] for key in ("rmse", "baseline_rmse"))
     verdict = f"{1 - ours / baseline:.0%} below" if ours < 0.995 * baseline else "no clear gain on"
     finding = f"On {accuracy['held_out']} held out, the error is {verdict} that of predicting each task's mean."
@@ -103,8 +106,9 @@ def _similarity(model: Any, dims: list[str]) -> list[Html]:
 
 
 def _features(model: Any) -> list[Html]:
+    units = "the target's units" if model.link_scale_ == "target" else f"the {model.link_scale_}"
     guide = _guide(
-        "A bar shows how much the predictions move, in the target's units, when that feature alone changes. The "
+        f"A bar shows how much the predictions move, in {units}, when that feature alone changes. The "
         "curves show each component along the most important one. They describe the model, not causes."
     )
     overall = next(iter(inspection.feature_importance(model).data_vars.values())).to_series()

@@ -1,0 +1,47 @@
+"""The kinds of target that a comparison knows, each with the metrics that suit it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from sklearn.metrics import mean_tweedie_deviance
+
+from tlmtl.evaluation.metrics import METRICS, scores
+
+KINDS = {
+    "normal": METRICS,
+    "count": ("deviance", "total_ratio", *METRICS),
+    "positive": ("deviance", "total_ratio", *METRICS),
+    "classes": ("log_loss", "brier", "accuracy"),
+}
+_TWEEDIE_POWERS = {"count": 1.0, "positive": 1.5}
+_LEAST_MEAN = 0.01  # as a share of y's: a mean of zero or less would have no deviance
+_LEAST_PROBABILITY = 1e-15
+
+
+def mean_scores(kind: str, y: np.ndarray, predicted: Any, weight: np.ndarray) -> dict[str, float]:
+    predicted = np.ravel(predicted)
+    found = dict(zip(METRICS, scores(y, predicted, sample_weight=weight).values.tolist(), strict=True))
+    if kind not in _TWEEDIE_POWERS:
+        return found
+    level = np.average(y, weights=weight)
+    means = np.where(predicted > 0, predicted, _LEAST_MEAN * level + 1e-300)
+    deviance = mean_tweedie_deviance(y, means, sample_weight=weight, power=_TWEEDIE_POWERS[kind])
+    return found | {"deviance": deviance, "total_ratio": np.average(predicted, weights=weight) / (level or np.nan)}
+
+
+def class_scores(model: Any, X: Any, y: np.ndarray, weight: np.ndarray, **arguments: Any) -> dict[str, float]:
+    """Over the observed cells of y. A class that the model never saw has probability 0."""
+    if not hasattr(model, "predict_proba"):
+        is_right = np.ravel(model.predict(X)) == y
+        return {"log_loss": np.nan, "brier": np.nan, "accuracy": np.average(is_right, weights=weight)}
+    classes = np.asarray(model.classes_, object)
+    proba = np.reshape(np.asarray(model.predict_proba(X, **arguments)), (len(y), len(classes)))
+    own = np.sum(proba * (y[:, None] == classes), axis=1)
+    by_row = {
+        "log_loss": -np.log(np.maximum(own, _LEAST_PROBABILITY)),
+        "brier": (1 - 2 * own + np.sum(proba**2, axis=1)) / 2,
+        "accuracy": classes[proba.argmax(axis=1)] == y,
+    }
+    return {name: float(np.average(values, weights=weight)) for name, values in by_row.items()}
