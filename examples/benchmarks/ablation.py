@@ -91,7 +91,7 @@ def scales(state: State) -> list[Scale]:
 def remove_multipliers(state: State) -> None:
     for scale in scales(state):
         scale.multipliers = []
-    state.precision = state.design.count / state.noise_variance()
+    state.precision = state.design.count / state.dispersion()
 
 
 def draw_leading_alone(state: State, rng: np.random.Generator) -> None:
@@ -100,8 +100,8 @@ def draw_leading_alone(state: State, rng: np.random.Generator) -> None:
 
 @contextmanager
 def normal_tails() -> Iterator[None]:
-    def draw(self: Normal, *args: Any) -> Working:
-        return Working(self.y, np.ones(len(self.y)))
+    def draw(self: Normal, rng: Any, mean: np.ndarray, variance: np.ndarray) -> Working:
+        return Working(self.y, self.count / variance, np.ones(len(self.y)))
 
     with replaced(Normal, "draw", draw), patch.object(Normal, "noise_ratio", 1.0):
         yield

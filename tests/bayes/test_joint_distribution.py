@@ -5,15 +5,17 @@ unknowns and y keep their joint distribution, under which each statistic here ha
 the place of one long one, so the standard errors are exact however slowly the sampler mixes.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.special import erf, gammainc, ndtr, stdtr
-from tiny_model import all_terms, noise_variance, parts, prior_scale, put, tiny_state
+from tiny_model import all_terms, mean, noise_variance, parts, prior_scale, put, tiny_state
 
 from tlmtl.bayes import priors, sweep
-from tlmtl.bayes.conditionals import labels, noise, shared
+from tlmtl.bayes.conditionals import dispersion, labels, noise, shared
 from tlmtl.core import marginal
-from tlmtl.likelihoods import Normal, normal
+from tlmtl.likelihoods import Amounts, NegativeBinomial, Normal, Ordered, PolyaGamma, amounts, counts, normal, ordered
 
 # Priors under which every term is about as large as the noise, and other units are common.
 TAME = {
@@ -94,7 +96,7 @@ def scale_ranks(name, scale):
         )
 
 
-def ranks(state):
+def mean_ranks(state):
     """Named values of mean ½. Most are an unknown's rank in its prior, given those above it in the hierarchy."""
     yield "level", size_rank(state.level / priors.LEVEL)
     for mode, factor in enumerate(state.factors):
@@ -104,6 +106,10 @@ def ranks(state):
         name = f"{term.name} {term.columns}"
         yield name, size_rank(term.coefficients / prior_scale(state.design, term.columns, term.scale))
         yield from scale_ranks(name, term.scale)
+
+
+def ranks(state):
+    yield from mean_ranks(state)
     yield from scale_ranks("noise", state.noise)
     scores = np.log(state.missing_noise[:2] / priors.MISSING_NOISE[0]) / priors.MISSING_NOISE[1]
     yield from [("h", ndtr(scores)), ("spread of h", size_rank(scores))]
@@ -114,16 +120,19 @@ def ranks(state):
         yield f"errors by {term.name} {term.columns}", ndtr(errors @ part / np.linalg.norm(part))
 
 
-def failures(n_chains, seed=0):
+def failures(n_chains, seed=0, model=None):
     """The statistics whose means are beyond chance, with their z."""
     rng, state, means = np.random.default_rng(seed), tiny_state(), []
+    prior, data, statistics = (
+        (model.draw_prior, model.draw_data, model.ranks) if model else (draw_prior, draw_data, ranks)
+    )
     for _ in range(n_chains):
-        draw_prior(rng, state)
+        prior(rng, state)
         chain = []
         for _ in range(LENGTH):
-            draw_data(rng, state)
+            data(rng, state)
             sweep.sweep(state, rng)
-            names, values = zip(*ranks(state), strict=True)
+            names, values = zip(*statistics(state), strict=True)
             chain.append([np.mean(value) - 0.5 for value in values])
         means.append(np.mean(chain, axis=0))
     z = np.mean(means, axis=0) / np.std(means, axis=0, ddof=1) * np.sqrt(n_chains)
@@ -135,7 +144,7 @@ def test_a_sweep_keeps_the_joint_distribution():
 
 
 def test_it_fails_if_the_noise_ignores_the_likelihoods_weights(monkeypatch):
-    monkeypatch.setattr(noise, "_scores", lambda state: state.residual**2 / state.noise_variance())
+    monkeypatch.setattr(noise, "_scores", lambda state: state.residual**2 / state.dispersion())
     assert "errors" in failures(25)
 
 
@@ -155,3 +164,66 @@ def test_it_fails_if_the_leading_block_has_too_narrow_a_prior(monkeypatch):
 
     monkeypatch.setattr(shared, "regression_draw", broken)
     assert "level" in failures(25)
+
+
+class Logistic:
+    """The model with a logistic family, whose parameters have normal priors of these scales."""
+
+    def __init__(self, family, scales):
+        self.family, self.scales = family, np.array(scales)
+
+    def draw_prior(self, rng, state):
+        draw_prior(rng, state)
+        family = replace(self.family, parameters=self.scales * rng.normal(size=len(self.scales)))
+        state.likelihood = PolyaGamma(family, None, state.design.count, np.linspace(-1, 1, len(state.design)))
+        state.missing_noise = np.zeros(3)
+        state.noise.values = np.abs(rng.normal(0, priors.NOISE_SCALE, 1)) if family.learns_dispersion else np.ones(1)
+        for one in state.noise.multipliers:
+            one.shape = np.exp(rng.uniform(*np.log(SHAPE_LIMITS)))
+            one.values = np.exp(rng.normal(0, family.dispersion_varies * one.shape**-0.5, one.values.shape))
+
+    def draw_data(self, rng, state):
+        likelihood = state.likelihood
+        likelihood.y = likelihood.family.sample(rng, likelihood.offset + mean(state), noise_variance(state))
+        state.refresh()
+
+    def ranks(self, state):
+        yield from mean_ranks(state)
+        likelihood, family = state.likelihood, state.likelihood.family
+        for index, score in enumerate(family.parameters / self.scales):
+            yield from [(f"parameter {index}", ndtr(score)), (f"spread of parameter {index}", size_rank(score))]
+        if family.learns_dispersion:
+            yield "dispersion", size_rank(state.noise.values / priors.NOISE_SCALE)
+        for one in state.noise.multipliers * family.dispersion_varies:
+            yield f"dispersion {one.columns}", size_rank(np.log(one.values) * one.shape**0.5)
+            yield f"ν {one.columns}", np.log(one.shape / SHAPE_LIMITS[0]) / np.log(SHAPE_LIMITS[1] / SHAPE_LIMITS[0])
+        # The y that the sweep saw is as likely, given its result, as one drawn from that.
+        moments = likelihood.offset + mean(state), noise_variance(state)
+        other = family.sample(np.random.default_rng(state.n_sweeps), *moments)
+        yield "y", ndtr(family.log_density(likelihood.y, *moments) - family.log_density(other, *moments))
+
+
+LOGISTIC = {
+    "count": Logistic(NegativeBinomial(), []),
+    "positive": Logistic(Amounts(), amounts._PRIOR_SCALES[:1]),
+    "positive with zeros": Logistic(Amounts(), amounts._PRIOR_SCALES),
+    "binary": Logistic(Ordered(), []),
+    "ordered": Logistic(Ordered(), [ordered._GAP_SCALE] * 2),
+}
+
+
+@pytest.fixture
+def tame_dispersion(monkeypatch):
+    monkeypatch.setattr(priors, "DISPERSION_SHAPE_LIMITS", SHAPE_LIMITS)
+    monkeypatch.setattr(priors, "NOISE_SCALE", 0.6)
+    monkeypatch.setattr(counts, "LARGEST_ODDS", 1e9)  # the cap is an approximation, with a test of its own
+
+
+@pytest.mark.parametrize("name", LOGISTIC)
+def test_a_sweep_keeps_the_joint_distribution_of_each_logistic_family(name, tame_dispersion):
+    assert not failures(60, model=LOGISTIC[name])
+
+
+def test_it_fails_if_the_dispersion_is_not_drawn_from_its_conditional(monkeypatch, tame_dispersion):
+    monkeypatch.setattr(dispersion, "slice_draw", lambda rng, log_density, now, narrowest: now + 0.2)
+    assert "dispersion" in failures(20, model=LOGISTIC["count"])

@@ -177,7 +177,10 @@ def test_the_noise_of_missing_values():
 
 
 def test_the_likelihood_is_given_the_mean_and_variance_and_sets_the_response_and_precision():
-    state, working = tiny_state(count=COUNT), Working(np.linspace(-1, 1, N_ROWS), np.linspace(0.1, 2, N_ROWS))
+    state, working = (
+        tiny_state(count=COUNT),
+        Working(np.linspace(-1, 1, N_ROWS), *np.linspace([0.1, 1], [2, 3], N_ROWS).T),
+    )
 
     class Fixed:
         def draw(self, rng, *moments):
@@ -187,4 +190,4 @@ def test_the_likelihood_is_given_the_mean_and_variance_and_sets_the_response_and
     state.likelihood = Fixed()
     draw_response(state, np.random.default_rng(0))
     np.testing.assert_allclose(state.residual, working.response - mean(state))
-    np.testing.assert_allclose(state.precision, working.weight * COUNT / noise_variance(state))
+    np.testing.assert_allclose([state.precision, state.weight], working[1:])

@@ -52,7 +52,7 @@ def test_dates_are_days_in_their_own_calendar(calendar, tmp_path):
 
 def test_a_date_that_the_training_calendar_lacks_is_refused():
     model = paper().fit(pd.DataFrame({"when": dates("noleap")}), np.arange(12.0))
-    with pytest.raises(ValueError, match="'when'.* noleap calendar has no 2001-02-30"):
+    with pytest.raises(ValueError, match=r"'when'.* noleap calendar has no 2001-02-30"):
         model.predict(pd.DataFrame({"when": [cftime.Datetime360Day(2001, 2, 30)]}))
 
 

@@ -94,7 +94,8 @@ def test_weights_and_groups_align_with_y():
 
 @pytest.mark.parametrize("new", [Y[:1].assign_coords(consumer=[15]), Y[0].assign_coords(consumer=15)])
 def test_new_labels_join_the_grid(new):
-    wider = read(None, Y)[0].extended(None, new)
+    known = read(None, Y)[0]
+    wider = known.extended(known.layout(None, new))
     rows = wider.observations(None, new)
     assert (rows.inputs.shape, rows.codes.tolist()) == ((1, 0), [[1, 1], [1, 0]])
     assert list(answer(read_query(wider, None))["consumer"]) == [30, 10, 20, 15]

@@ -200,7 +200,7 @@ def test_extending_adds_labels_in_order():
     with pytest.raises(ValueError, match=r"'consumer' has unseen label.*20"):
         schema.observations(X, y)
     for more in [(X, y.sel(consumer=[20]).T), table()]:
-        wider = schema.extended(*more)
+        wider = schema.extended(schema.layout(*more))
         assert list(wider.labels[0]) == [10, 20, 30]
         np.testing.assert_array_equal(as_rows(wider.observations(X, y)), rows_of(X, y))
         assert list(answer(read_query(wider, X))["consumer"]) == [30, 10, 20]

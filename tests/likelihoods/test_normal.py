@@ -15,6 +15,7 @@ def weights(error, likelihood=None, variance=0.25):
     likelihood = likelihood or Normal(Y, np.ones(SIZE))
     working = likelihood.draw(np.random.default_rng(0), likelihood.y - error * variance**0.5, np.full(SIZE, variance))
     np.testing.assert_array_equal(working.response, likelihood.y)
+    np.testing.assert_allclose(working.precision, working.weight * likelihood.count / variance)
     return working.weight
 
 

@@ -108,7 +108,7 @@ def posterior_of(draws: list[Draw], state: State, inputs: Inputs, n_chains: int,
 
 def _skew_term(draws: list[Draw], design: Design) -> fitted.InterceptTerm:
     """One shift for all draws: each draw's own would take away the posterior variance of a total."""
-    shift, ones = np.mean([draw.shift for draw in draws], axis=0, dtype=np.float32), np.ones((len(draws), 1))
+    shift, ones = np.array([draw.shift for draw in draws], np.float32).mean(axis=0), np.ones((len(draws), 1))
     values = shift[:, None, None]
     table = MomentTable(design.modes, design.task_codes, values, np.median(shift) * ones, 0 * ones, 0 * values)
     return fitted.InterceptTerm("skew", table)

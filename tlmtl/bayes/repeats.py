@@ -41,7 +41,8 @@ def with_runs(posterior: Posterior, design: Design) -> Posterior:
     rows, columns = design.rows, (GROUP, *design.modes)
     runs, (errors, noise) = design.by(columns), np.empty((2, len(rows), posterior.n_draws))
     for cells, batch in posterior.batches(rows.inputs, rows.record, rows.codes, None):
-        errors[cells], noise[cells] = rows.y[cells, None] - posterior.mean(batch), posterior.noise.variance(batch)
+        mean = posterior.mean(batch)
+        errors[cells], noise[cells] = rows.y[cells, None] - mean, posterior.noise.variance(batch, mean.mean(axis=1))
     means, zero = runs.sum(errors) / runs.counts[:, None], np.zeros(posterior.n_draws)
     scatter = np.sum((errors - means[runs.index]) ** 2 / noise, axis=0) / (len(rows) - len(runs))
     shares = Table.of(columns, design.keys(columns), list(np.outer(scatter + 1e-9, 1 + 1 / runs.counts)), zero + 1e-3)

@@ -162,7 +162,9 @@ def stacked(targets: xr.Dataset, dim: Hashable) -> xr.DataArray:
     """The variables along a new dimension, with the attributes that they all share."""
     first, *others = (variable.attrs for variable in targets.data_vars.values())
     array = targets.to_dataarray(dim)
-    array.attrs = {key: text for key, text in first.items() if all(np.array_equal(text, o.get(key)) for o in others)}
+    array.attrs = {
+        key: text for key, text in first.items() if all(np.array_equal(text, o.get(key, [])) for o in others)
+    }
     return array
 
 

@@ -74,8 +74,8 @@ def _values_at(axes: dict[str, pd.Index], parts: list[Annotation]) -> np.ndarray
     for part in parts:
         numbers = np.arange(start, start + part.values.size).reshape(part.values.shape)
         for axis, (dim, labels) in enumerate(axes.items()):
-            padding = [(0, other == axis) for other in range(numbers.ndim)]
-            numbers = np.pad(numbers, np.int64(padding), constant_values=-1).take(lookup(part.axes[dim], labels), axis)
+            padding = [(0, int(other == axis)) for other in range(numbers.ndim)]
+            numbers = np.pad(numbers, padding, constant_values=-1).take(lookup(part.axes[dim], labels), axis)
         where, start = np.where(where < 0, numbers, where), start + part.values.size
     values = np.concatenate([part.values.ravel() for part in parts])
     if (where >= 0).all():

@@ -33,7 +33,7 @@ def coded(y: Any, X: Any = None) -> Coded:
     if isinstance(y, list | tuple) and np.asarray(y).dtype.kind == "U":  # NumPy would turn a NaN into text
         y = np.array(y, dtype=object)
     if np.ma.isMaskedArray(y):
-        y = np.where(np.ma.getmaskarray(y), None, y.data)
+        y = np.array(y.tolist(), dtype=object)
     parts = [y[name] for name in y] if isinstance(y, xr.Dataset | pd.DataFrame) else [y]
     orders = [_order(part) for part in parts]
     is_ordered = any(order is not None for order in orders)

@@ -1,0 +1,187 @@
+"""`likelihood="count"` and `"positive"`, exposure, and the default likelihood on targets that strain it."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import tensorly as tl
+import xarray as xr
+from target_cases import QUICK, TASKS, drawn, planted
+
+import tlmtl
+from tlmtl import BayesianTensorLSSVR, inspection
+
+pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+
+
+def regressor(likelihood="count", tasks=TASKS, **more):
+    return BayesianTensorLSSVR(tasks, likelihood=likelihood, **QUICK | more)
+
+
+def exposed(likelihood, n_rows, seed, **more):
+    X, eta, rng = planted(n_rows, seed, **more)
+    X["days"] = rng.integers(1, 20, n_rows)
+    mean = X["days"].to_numpy() * np.exp(eta)
+    return X, pd.Series(drawn(likelihood, mean, rng)), mean
+
+
+@pytest.fixture(scope="module", params=["count", "positive"])
+def fitted(request):
+    X, y, _ = exposed(request.param, 1500, 0)
+    return regressor(request.param).fit(X, y, exposure="days"), X, y
+
+
+def test_it_finds_the_mean_and_the_totals_add_up(fitted):
+    model, X, y = fitted
+    new, _, mean = exposed(model.likelihood, 2000, 1)
+    assert np.sqrt(np.mean(np.log(model.predict(new) / mean) ** 2)) < 0.15
+    assert model.predict(X).sum() / y.sum() == pytest.approx(1, abs=0.02)
+    assert "days" not in model.feature_names_in_
+
+
+def test_quantiles_are_calibrated_and_inside_the_range(fitted):
+    new, y, _ = exposed(fitted[0].likelihood, 4000, 1)
+    quantiles = fitted[0].predict_quantiles(new, [0.05, 0.5, 0.95])
+    assert (quantiles >= 0).all(axis=None)
+    for level in quantiles:
+        assert (y < quantiles[level]).mean() - 0.025 < level < (y <= quantiles[level]).mean() + 0.025
+    np.testing.assert_allclose(np.transpose(fitted[0].predict_interval(new)), quantiles[[0.05, 0.95]])
+
+
+def test_the_mean_is_proportional_to_the_exposure(fitted):
+    model, X, _ = fitted
+    np.testing.assert_allclose(model.predict(X), X["days"] * model.predict(X.drop(columns="days"), exposure=1))
+    np.testing.assert_allclose(model.predict(X), model.predict(X, exposure=X["days"][::-1]))
+    closed = X[:3].assign(days=0)
+    assert not np.any([model.predict(closed), *model.predict_interval(closed), *model.predict_draws(closed, 2).values])
+    with pytest.raises(ValueError, match="exposure 'days' is not a column"):
+        model.predict(X.drop(columns="days"))
+
+
+def test_a_saved_model_predicts_the_same(fitted, tmp_path):
+    model, X, y = fitted
+    model.save(tmp_path / "model.nc")
+    loaded = tlmtl.load(tmp_path / "model.nc")
+    np.testing.assert_allclose(loaded.log_density(X, y), model.log_density(X, y))
+    np.testing.assert_allclose(*(one.predict_draws(X[:5], 9, random_state=0) for one in (loaded, model)))
+
+
+def test_a_new_label_is_learned_and_no_other_moves(fitted, tmp_path):
+    fitted[0].save(tmp_path / "model.nc")
+    model, X, _ = tlmtl.load(tmp_path / "model.nc"), *fitted[1:]
+    new, y, mean = exposed(model.likelihood, 300, 2, n_shops=1)
+    model.add_tasks(new := new.assign(shop="new"), 3 * y)
+    assert np.mean(np.log(model.predict(new) / (3 * mean))) == pytest.approx(0, abs=0.15)
+    np.testing.assert_allclose(model.predict(X), fitted[0].predict(X), rtol=1e-6)
+
+
+def test_inspection_says_that_it_is_in_the_log_mean(fitted):
+    model, X, y = fitted
+    parts = inspection.split_prediction(model, X)
+    assert parts.attrs["scale"] == inspection.predict_tasks(model, X[:2]).attrs["scale"] == "log mean"
+    np.testing.assert_allclose(parts["prediction"], np.log(model.predict(X, exposure=1)), atol=0.05)
+    assert inspection.component_stability(model, X, y, n_resamples=1, random_state=0)[0, 0] > 0.8
+
+
+@pytest.mark.parametrize("dispersion", [1e-9, 3.0])
+def test_it_serves_from_poisson_to_heavily_clumped_counts(dispersion):
+    X, eta, rng = planted(1500)
+    mean = 5 * np.exp(eta)
+    model = regressor().fit(X, rng.poisson(mean * rng.gamma(1 / dispersion, dispersion, len(X))))
+    assert np.median(model.predict(X, return_std=True)[1] / np.sqrt(mean + dispersion * mean**2)) == pytest.approx(
+        1, abs=0.15
+    )
+
+
+def test_a_grid_with_an_exposure_coordinate():
+    rng = np.random.default_rng(0)
+    area = xr.DataArray(rng.uniform(1, 9, 12), {"site": np.arange(12)})
+    rate = xr.DataArray([1.0, 4, 20], {"species": list("abc")})
+    y = (area * rate).copy(data=rng.poisson(area * rate)).assign_coords(area=area)
+    predicted = regressor(tasks=None).fit(None, y, exposure="area").predict(None, exposure=area[::-1])
+    np.testing.assert_allclose((predicted / area).mean("site"), rate, rtol=0.25)
+
+
+def test_the_backends_agree(backend):
+    X, y, _ = exposed("count", 300, 0)
+    found = regressor().fit(X, y, exposure="days").predict(X)
+    with tl.backend_context("numpy"):
+        assert np.abs(np.log(found / regressor().fit(X, y, exposure="days").predict(X))).mean() < 0.06
+
+
+@pytest.mark.parametrize("likelihood", ["count", "positive"])
+def test_a_task_of_zeros_and_values_in_the_millions(likelihood):
+    X, eta, rng = planted(600)
+    mean = np.exp(eta) * X["shop"].map({"s0": 0, "s1": 3e6}).fillna(5).to_numpy()
+    model = regressor(likelihood, n_sweeps="auto").fit(X, drawn(likelihood, mean, rng))
+    predicted = model.predict(X)
+    assert predicted[mean == 0].mean() < 0.2
+    assert np.abs(np.log(predicted[mean > 0] / mean[mean > 0])).mean() < 0.25
+    assert np.isfinite(model.predict_interval(X)).all()
+
+
+@pytest.mark.parametrize("likelihood", ["count", "positive"])
+def test_a_target_of_zeros_alone(likelihood):
+    X = planted(100)[0]
+    assert regressor(likelihood).fit(X, np.zeros(100)).predict(X).max() < 0.1
+
+
+@pytest.mark.parametrize(
+    ("likelihood", "y", "days", "message"),
+    [
+        ("count", -1, 1, r"negative in 1 row.* -1, at row 'r7'. .*likelihood='normal'"),
+        ("positive", -0.5, 1, r"negative .* at row 'r7'"),
+        ("count", 2.5, 1, r"not a whole number .* 2.5, at row 'r7'. .*likelihood='positive'"),
+        ("count", 3, 0, r"positive at an exposure of zero .* row 'r7'. Correct"),
+        ("count", 3, np.nan, r"exposure is negative or not finite .* row 'r7'"),
+        ("normal", 3, 1, "exposure needs likelihood='count'"),
+        ("poisson", 3, 1, "likelihood must be"),
+    ],
+)
+def test_bad_input_names_the_row_and_the_remedy(likelihood, y, days, message):
+    table = planted(20)[0].assign(days=1.0, y=1.0).rename("r{}".format)
+    table.loc["r7", ["y", "days"]] = y, days
+    with pytest.raises(ValueError, match=message):
+        regressor(likelihood).fit(table.drop(columns="y"), table["y"], exposure="days")
+
+
+def test_rows_without_exposure_or_events_change_nothing():
+    X, y, _ = exposed("count", 200, 0)
+    more = pd.concat([X, X[:20].assign(days=0)], ignore_index=True), np.r_[y, np.zeros(20)]
+    np.testing.assert_allclose(*(regressor().fit(*data, exposure="days").predict(X) for data in [(X, y), more]))
+
+
+def test_an_unnamed_exposure_is_missed_aloud():
+    X, y, _ = exposed("count", 100, 0)
+    model = regressor().fit(X[["x", *TASKS]], y, exposure=X["days"])
+    with pytest.warns(UserWarning, match="fitted with an exposure"):
+        np.testing.assert_allclose(model.predict(X), model.predict(X, exposure=1))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_default_keeps_the_total_of_a_skewed_target_and_names_a_better_likelihood(seed):
+    X, eta, rng = planted(600, seed)
+    y = (rng.random(600) < 0.2) * np.exp(eta + 1.2 * rng.normal(size=600))
+    with pytest.warns(UserWarning, match="likelihood='positive'"):
+        model = regressor("normal").fit(X, y)
+    assert model.predict(X).sum() / y.sum() == pytest.approx(1, abs=0.05)
+
+
+def test_the_default_warns_of_small_counts_but_not_of_large_ones(recwarn):
+    X, eta, rng = planted(400)
+    regressor("normal").fit(X, rng.poisson(200 * np.exp(eta)))
+    assert not [one for one in recwarn if "likelihood" in str(one.message)]
+    with pytest.warns(UserWarning, match="looks like counts.*likelihood='count'"):
+        regressor("normal").fit(X, rng.poisson(np.exp(eta - 1)))
+
+
+@pytest.mark.parametrize("grows_with", ["feature", "level"])
+def test_the_defaults_noise_follows(grows_with):
+    def data(n_rows, seed):
+        X, eta, rng = planted(n_rows, seed)
+        X["z"] = rng.random(n_rows)
+        std = 0.1 + X["z"] if grows_with == "feature" else 0.3 * np.exp(0.7 * eta)
+        return X, pd.Series(4 * eta + std * rng.normal(size=n_rows)), std
+
+    new, y, std = data(5000, 1)
+    covered = y.between(*regressor("normal").fit(*data(800, 0)[:2]).predict_interval(new))
+    assert covered.groupby(pd.qcut(std, 3), observed=True).mean().between(0.83, 0.97).all()
