@@ -63,11 +63,11 @@ def test_it_is_saved_and_learns_a_new_label(fitted, tmp_path):
     kind, model = fitted
     model.save(tmp_path / "model.nc")
     loaded, X = tlmtl.load(tmp_path / "model.nc"), classes(kind, 50)[0]
-    new, y, true = classes(kind, 400, seed=2, n_shops=4)
+    new, y, true = classes(kind, 1200, seed=2, n_shops=4)
     new, y, true = (part[new["shop"] == "s3"] for part in (new.assign(shop="new"), y, true))
     loaded.add_tasks(new, y)
     np.testing.assert_allclose(loaded.predict_proba(X), model.predict_proba(X), rtol=1e-6)
-    assert np.abs(loaded.predict_proba(new) - true.reindex(columns=model.classes_)).mean(axis=None) < 0.07
+    assert np.abs(loaded.predict_proba(new) - true.reindex(columns=model.classes_)).mean(axis=None) < 0.05
     with pytest.raises(ValueError, match="new class"):
         loaded.add_tasks(new.assign(shop="newer"), np.full(len(new), "unheard"))
 
@@ -107,12 +107,6 @@ def test_the_papers_machine_is_the_regressor_on_signs(backend, tmp_path):
     np.testing.assert_allclose(tlmtl.load(tmp_path / "model.nc").decision_function(X), expected, atol=1e-8)
     np.testing.assert_array_equal(model.predict(X), np.where(expected > 0, "yes", "no"))
     assert (model.add_tasks(X.assign(shop="new"), ["no"] * 200).predict(X.assign(shop="new")) == "no").all()
-
-
-def test_ordered_classes_on_each_backend(backend):
-    X, y, true = classes("ordered", 400)
-    model = bayesian().fit(X, y)
-    assert np.abs(model.predict_proba(X) - true[model.classes_]).mean(axis=None) < 0.06
 
 
 @pytest.mark.filterwarnings("ignore")

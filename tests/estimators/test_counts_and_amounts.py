@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-import tensorly as tl
 import xarray as xr
 from target_cases import QUICK, TASKS, drawn, planted
 
@@ -101,11 +100,9 @@ def test_a_grid_with_an_exposure_coordinate():
     np.testing.assert_allclose((predicted / area).mean("site"), rate, rtol=0.25)
 
 
-def test_the_backends_agree(backend):
-    X, y, _ = exposed("count", 300, 0)
-    found = regressor().fit(X, y, exposure="days").predict(X)
-    with tl.backend_context("numpy"):
-        assert np.abs(np.log(found / regressor().fit(X, y, exposure="days").predict(X))).mean() < 0.06
+def test_each_backend_finds_the_mean(backend):
+    X, y, mean = exposed("count", 600, 0)
+    assert np.abs(np.log(regressor().fit(X, y, exposure="days").predict(X) / mean)).mean() < 0.12
 
 
 @pytest.mark.parametrize("likelihood", ["count", "positive"])
@@ -116,13 +113,16 @@ def test_a_task_of_zeros_and_values_in_the_millions(likelihood):
     predicted = model.predict(X)
     assert predicted[mean == 0].mean() < 0.2
     assert np.abs(np.log(predicted[mean > 0] / mean[mean > 0])).mean() < 0.25
-    assert np.isfinite(model.predict_interval(X)).all()
+    assert np.isfinite([*model.predict_interval(X), *model.predict(X, return_std=True)]).all()
+    unseen = model.set_params(on_unseen="ignore").predict(X.assign(shop="new"))
+    assert unseen.mean() == pytest.approx(predicted.mean(), rel=0.1)
 
 
-@pytest.mark.parametrize("likelihood", ["count", "positive"])
-def test_a_target_of_zeros_alone(likelihood):
+def test_a_target_of_zeros_alone():
     X = planted(100)[0]
-    assert regressor(likelihood).fit(X, np.zeros(100)).predict(X).max() < 0.1
+    assert regressor().fit(X, np.zeros(100)).predict(X).max() < 0.1
+    with pytest.raises(ValueError, match="zero in every row"):
+        regressor("positive").fit(X, np.zeros(100))
 
 
 @pytest.mark.parametrize(

@@ -93,7 +93,8 @@ def test_the_added_axis_in_each_form(form):
     quantiles, draws = model.predict_quantiles(X, [0.1, 0.5, 0.7]), model.predict_draws(X, 400, False, 0)
     mean, std = map(np.asarray, model.predict(X, return_std=True))
     np.testing.assert_allclose(np.reshape(np.asarray(quantiles), (30, 2, 3))[..., 1], mean)
-    np.testing.assert_allclose(np.reshape(np.asarray(draws), (400, 30, 2)).mean(axis=0), mean, atol=0.03)
+    values = np.reshape(np.asarray(draws), (400, 30, 2))
+    assert (np.abs(values.mean(axis=0) - mean) < 4 * stats.sem(values)).all()
     np.testing.assert_allclose(model.log_density(X, y), stats.norm.logpdf(y, mean, std))
     if form == "xarray":
         assert (quantiles.dims, draws.dims) == (("day", "kind", "quantile"), ("draw", "day", "kind"))

@@ -10,11 +10,12 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import logsumexp
 
 from tlmtl.bayes.design import Design, numbered
 from tlmtl.bayes.posterior import Posterior
 from tlmtl.bayes.tables import MomentTable
-from tlmtl.bayes.terms import InterceptTerm, SlopeTerm
+from tlmtl.bayes.terms import Batch, InterceptTerm, SlopeTerm
 from tlmtl.kernels.principal import PrincipalMap
 
 _FOLDS, _FEWEST_LABELS = 5, 10
@@ -32,8 +33,7 @@ def with_label_trends(posterior: Posterior, design: Design, features: PrincipalM
     for cells, batch in posterior.batches(rows.inputs, rows.record, rows.codes, None) if modes else ():
         known = posterior.mean(batch)
         for effect, mode in zip(effects, modes, strict=True):
-            unseen = batch._replace(keys=np.where(np.arange(batch.keys.shape[1]) == mode, -1, batch.keys))
-            effect[cells] = (known - posterior.mean(unseen)).mean(axis=1)
+            effect[cells] = (known - posterior.mean(_unseen(batch, mode))).mean(axis=1)
         for values, projection in zip(designs, projections, strict=True):
             values[cells] = batch.project(projection)
     for effect, mode in zip(effects, modes, strict=True):
@@ -49,6 +49,28 @@ def with_label_trends(posterior: Posterior, design: Design, features: PrincipalM
         table = MomentTable((mode,), keys, zeros, left.mean() * ones, 0 * ones, zeros)
         terms.append(InterceptTerm(f"trend_level_{mode}", table))
     return replace(posterior, terms=tuple(terms))
+
+
+def with_balanced_labels(posterior: Posterior, design: Design) -> Posterior:
+    """Under a log link, give an unseen label the known labels' mean of y, in each draw.
+
+    The mean of a log-normal effect has no bound, and a few labels that are all zeros would make it vast.
+    """
+    rows, terms = design.rows.take(np.arange(0, len(design), 1 + len(design) // _MOST_ROWS)), list(posterior.terms)
+    totals = np.full((1 + len(design.modes), posterior.n_draws), -np.inf)
+    for cells, batch in posterior.batches(rows.inputs, rows.record, rows.codes, None):
+        for total, one in zip(totals, [batch, *(_unseen(batch, mode) for mode in design.modes)], strict=True):
+            logs = posterior.mean(one) + posterior.variance(one) / 2 + rows.offset[cells, None]
+            np.logaddexp(total, logsumexp(logs, axis=0), out=total)
+    for mode, total in enumerate(totals[1:]):
+        keys, shift = design.keys((mode,)), (totals[0] - total)[:, None]
+        zeros = np.zeros((len(keys), 1, 1), np.float32)
+        terms.append(InterceptTerm(f"balance_{mode}", MomentTable((mode,), keys, zeros, shift, 0 * shift, zeros)))
+    return replace(posterior, terms=tuple(terms))
+
+
+def _unseen(batch: Batch, mode: int) -> Batch:
+    return batch._replace(keys=np.where(np.arange(batch.keys.shape[1]) == mode, -1, batch.keys))
 
 
 def held_out_ridge(design: np.ndarray, target: np.ndarray, label: np.ndarray) -> np.ndarray:

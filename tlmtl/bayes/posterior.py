@@ -9,6 +9,7 @@ from itertools import pairwise
 from typing import Self
 
 import numpy as np
+from scipy.special import logsumexp
 
 from tlmtl import backend
 from tlmtl.bayes.noise_trend import NoiseTrend
@@ -98,9 +99,19 @@ class Posterior:
                 draws = self.mean(batch)
                 mean[cells] = draws.mean(axis=1)
                 if whole:
-                    variance[cells] = self.variance(batch).mean(axis=1) + draws.var(axis=1)
                     noise[cells] = self.noise.variance(batch, mean[cells]).mean(axis=1)
+                    mean[cells], variance[cells] = self._as_normal(draws, self.variance(batch))
         return moments
+
+    def _as_normal(self, means: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """One normal for a mixture of D. Under a log link it keeps the mean of y, rather than that of m.
+
+        Where y is all zeros, the draws have a long lower tail, which a normal would mirror in its upper one.
+        """
+        if self.family.link != "log":
+            return means.mean(axis=1), variances.mean(axis=1) + means.var(axis=1)
+        variance = variances.mean(axis=1) + np.minimum(means.var(axis=1), np.log(self.n_draws))
+        return logsumexp(means + variances / 2, axis=1) - np.log(self.n_draws) - variance / 2, variance
 
     def mean(self, batch: Batch) -> np.ndarray:
         """E[m | draw], (b, D)."""

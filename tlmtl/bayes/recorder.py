@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from tlmtl.bayes import terms as fitted
-from tlmtl.bayes.between import with_label_trends
+from tlmtl.bayes.between import with_balanced_labels, with_label_trends
 from tlmtl.bayes.design import Columns, Design
 from tlmtl.bayes.posterior import NormalNoise, Posterior
 from tlmtl.bayes.state import State, Term, Times
@@ -103,7 +103,8 @@ def posterior_of(draws: list[Draw], state: State, inputs: Inputs, n_chains: int,
     noise = _noise(draws, state, inputs)
     family = replace(state.likelihood.family, parameters=np.array([draw.parameters for draw in draws]))
     posterior = Posterior(features.basis, features.mean, tables, tuple(terms), noise, 0.0, 1.0, family=family)
-    return with_label_trends(posterior, design, features) if state.functions else posterior
+    posterior = with_label_trends(posterior, design, features) if state.functions else posterior
+    return with_balanced_labels(posterior, design) if family.link == "log" else posterior
 
 
 def _skew_term(draws: list[Draw], design: Design) -> fitted.InterceptTerm:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import xarray as xr
+from sklearn.utils import column_or_1d
 
 from tlmtl.core.observations import Observations
 from tlmtl.data.alignment import require_in_memory
@@ -32,6 +33,8 @@ def coded(y: Any, X: Any = None) -> Coded:
     y = as_pandas(y, like=X)
     if isinstance(y, list | tuple) and np.asarray(y).dtype.kind == "U":  # NumPy would turn a NaN into text
         y = np.array(y, dtype=object)
+    if not isinstance(y, xr.DataArray | xr.Dataset | pd.DataFrame) and np.asarray(y).shape[1:] == (1,):
+        y = column_or_1d(y, warn=True)
     if np.ma.isMaskedArray(y):
         y = np.array(y.tolist(), dtype=object)
     parts = [y[name] for name in y] if isinstance(y, xr.Dataset | pd.DataFrame) else [y]

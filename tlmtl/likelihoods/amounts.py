@@ -28,10 +28,12 @@ class Amounts(LogisticFamily):
 
     @classmethod
     def for_targets(cls, y: np.ndarray, count: np.ndarray) -> Amounts:
+        if not y.any():
+            raise ValueError("y is zero in every row, so nothing tells the size of an amount. Fit rows that have some.")
         if y.all():
             return cls(np.zeros(1))
         odds = logit((count @ (y > 0) + 0.5) / (count.sum() + 1))
-        return cls(np.array([0.0, odds, 0.0]), float(np.log(y[y > 0]).mean() + log_expit(odds)) if y.any() else 0.0)
+        return cls(np.array([0.0, odds, 0.0]), float(np.log(y[y > 0]).mean() + log_expit(odds)))
 
     def log_prior(self) -> float:
         return -float(np.sum((self.parameters / _PRIOR_SCALES[: len(self.parameters)]) ** 2)) / 2
@@ -58,7 +60,9 @@ class Amounts(LogisticFamily):
 
     def cdf(self, y: np.ndarray, eta: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
         (alpha, beta), p = self._shapes(dispersion), expit(self._hurdle(eta)[0])
-        return np.asarray(1 - p + p * betainc(alpha, beta, y / (y + np.exp(self._log_scale(eta, alpha, beta)))))
+        return np.asarray(
+            1 - p + p * betainc(alpha, beta, y / (y + np.exp(self._log_scale(eta, alpha, beta)) + 1e-300))
+        )
 
     def variance(self, eta: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
         (alpha, beta), p = self._shapes(dispersion), expit(self._hurdle(eta)[0])

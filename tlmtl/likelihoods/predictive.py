@@ -11,7 +11,7 @@ from tlmtl.likelihoods.family import LogisticFamily
 
 _NODES = np.linspace(-4.5, 4.5, 25)[:, None]
 _WEIGHTS = np.exp(-(_NODES[:, 0] ** 2) / 2) / np.exp(-(_NODES**2) / 2).sum()
-_FOLDED = 1 / 24  # the share of η's variance that joins the dispersion, so that the nodes blend however narrow that is
+_LEAST_DISPERSION = 1 / 24  # as a share of η's variance, which makes up any lack, so that the nodes blend
 _TOLERANCE = 1e-6  # of a quantile's logarithm
 
 
@@ -30,10 +30,10 @@ class MixedPredictive:
     """A family's distribution, averaged over a normal η by the trapezoid rule."""
 
     def __init__(self, family: LogisticFamily, mean: np.ndarray, variance: np.ndarray, dispersion: np.ndarray) -> None:
-        self.family, self._mean, self._variance = family, mean, variance
-        self._dispersion = family.widened(dispersion, _FOLDED * variance)
-        shift = _FOLDED * variance / 2 if family.link == "log" else 0
-        self._eta = mean + shift + _NODES * np.sqrt((1 - _FOLDED) * variance)
+        moved = np.maximum(_LEAST_DISPERSION * variance - dispersion, 0)
+        self.family, self._dispersion = family, family.widened(dispersion, moved)
+        self._mean, self._variance = mean + moved / 2 * (family.link == "log"), variance - moved
+        self._eta = self._mean + _NODES * np.sqrt(self._variance)
 
     @property
     def mean(self) -> np.ndarray:
@@ -43,7 +43,7 @@ class MixedPredictive:
     @property
     def std(self) -> np.ndarray:
         """Under a log link."""
-        between = self.mean**2 * np.expm1((1 - _FOLDED) * self._variance)
+        between = self.mean**2 * np.expm1(self._variance)
         return np.asarray(np.sqrt(between + _WEIGHTS @ self.family.variance(self._eta, self._dispersion)))
 
     def log_density(self, y: np.ndarray) -> np.ndarray:
