@@ -184,6 +184,8 @@ class Logistic:
 
     def draw_data(self, rng, state):
         likelihood = state.likelihood
+        if self is LOGISTIC["positive"]:  # y in other units has the same likelihood, and cannot overflow
+            likelihood.offset = -mean(state)
         likelihood.y = likelihood.family.sample(rng, likelihood.offset + mean(state), noise_variance(state))
         state.refresh()
 
