@@ -17,11 +17,13 @@ from tlmtl.bayes.kernel import AdditiveKernel
 from tlmtl.bayes.learning import learn_kernel
 from tlmtl.bayes.recorder import Draw, Inputs
 from tlmtl.bayes.scales import Scale
-from tlmtl.bayes.start import OWN_LOADING_START, initial_state, likelihood_of, move, multipliers
+from tlmtl.bayes.series import Timing, add_series_terms
+from tlmtl.bayes.start import OWN_LOADING_START, AnyTerm, initial_state, likelihood_of, move, multipliers
 from tlmtl.bayes.state import Term, Times
 from tlmtl.bayes.sweep import held_sweep, sweep
 from tlmtl.bayes.truncation import adapt_rank, drop_faded_terms, unshared_scale
 from tlmtl.kernels.principal import Features, PrincipalMap, principal_axes
+from tlmtl.kernels.time import TimeBasis
 from tlmtl.likelihoods import FAMILIES, Family, PolyaGamma
 
 FIRST_RANK = 8
@@ -46,6 +48,7 @@ class Settings(NamedTuple):
     n_chains: int
     likelihood: str = "normal"
     rows_per_observation: int = 1  # one for each class, where classes are a dimension
+    timing: Timing | None = None
 
     @property
     def is_normal(self) -> bool:
@@ -88,7 +91,10 @@ class Chain:
         self._most = min(settings.max_rank, int(np.count_nonzero(design.tasks.counts)))
         first = self._most if len(design.records) == 1 else min(FIRST_RANK, self._most)
         self.state = initial_state(design, likelihood, first, settings.separate, self._effects, rng)
-        self.kernel = AdditiveKernel(design.rows.inputs, len(design), settings.linear, settings.scale)
+        time = TimeBasis.of(design.rows.inputs, *settings.timing) if settings.timing else None
+        self.kernel = AdditiveKernel(design.rows.inputs, len(design), settings.linear, settings.scale, time)
+        if time:
+            add_series_terms(self.state, time)
         self._own_coefficients = np.zeros((0, 0))
         self.history: list[tuple[float, int]] = []  # the training error and the rank after each sweep
         self.on_sweep: Callable[[], object] = int
@@ -131,10 +137,12 @@ class Chain:
             function.use(settled.basis)
         state.effects = [term for term in state.effects if term.columns in [one.columns for one in known.effects]]
         state.visits = [term for term in state.visits if term.columns in [one.columns for one in known.visits]]
-        for term in known.own[len(state.own) :]:
-            scale = replace(term.scale, multipliers=list(map(copy.copy, term.scale.multipliers)))
-            state.own.append(replace(term, values=0 * term.values, scale=scale))
-        state.own_features = known.own_features
+        state.own += map(_emptied, known.own[len(state.own) :])
+        state.own_features, state.series, state.walks = (
+            known.own_features,
+            known.series,
+            list(map(_emptied, known.walks)),
+        )
         state.noise_trend, state.noise_factor = known.noise_trend, known.noise_factor
         other.state, other.rng, other.history = state, rng, []
         return other
@@ -179,8 +187,8 @@ class Chain:
     def _start_own_terms(self, most: int) -> None:
         """Start the tasks' own terms afresh, with slopes on the leading features of the kernel as it stands."""
         state, design = self.state, self.state.design
-        state.own = [term for term in state.own if term.times is Times.ONE]
-        if not (self.settings.separate and state.functions and state.own):
+        state.own = [term for term in state.own if term.times is not Times.OWN_FEATURES]
+        if not (self.settings.separate and state.functions and any(term.times is Times.ONE for term in state.own)):
             return
         finest = max(state.own, key=lambda term: len(term.partition))
         most = min(most, -(-len(design) // int(np.count_nonzero(finest.partition.counts))))
@@ -190,6 +198,8 @@ class Chain:
             term.scale.values = np.maximum(term.scale.values, OWN_LOADING_START)
             term.scale.width = np.maximum(term.scale.width, OWN_LOADING_START)
             term.scale.multipliers = multipliers(design, term.columns, units, np.zeros(state.rank, int))
+        if not len(decay):  # time is the only feature
+            return
         local = multipliers(design, finest.columns, units, np.unique(columns, return_inverse=True)[1])
         top, values = priors.OWN_SLOPE_TOP * state.noise_std * decay, np.zeros((len(finest.partition), len(decay)))
         start = top * np.clip(
@@ -225,3 +235,11 @@ class Chain:
         state.refresh()
         strength = np.mean(state.precision * state.part(function) ** 2)
         self.inputs = Inputs(features, own, to_group_means, strength * kernel.shares())
+
+
+def _emptied(term: AnyTerm) -> AnyTerm:
+    """A copy with the same scales, and values of zero."""
+    other = copy.copy(term)
+    other.values = 0 * term.values
+    other.scale = replace(term.scale, multipliers=list(map(copy.copy, term.scale.multipliers)))
+    return other

@@ -78,6 +78,8 @@ class Design:
     def keys(self, columns: Columns) -> np.ndarray:
         """What each key of a partition stands for, (J, columns)."""
         partition = self.by(columns)
+        if not columns:
+            return np.zeros((1, 0), np.int64)
         if len(columns) == 1 and columns[0] >= 0:
             return np.arange(len(partition))[:, None]
         if columns == self.modes:

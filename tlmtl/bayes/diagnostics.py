@@ -11,7 +11,7 @@ from scipy.special import ndtri
 from scipy.stats import rankdata
 
 from tlmtl.bayes.design import Columns
-from tlmtl.bayes.state import State, Term
+from tlmtl.bayes.state import State, Term, Walk
 
 _PROBES, _SAMPLE = 32, 2000
 Name = tuple[str, Columns]  # a kind of term, and what it goes by
@@ -55,6 +55,8 @@ def _main_effects(state: State) -> list[np.ndarray]:
 
 def _name(term: Term) -> Name:
     kind = {"constant": "components", "function": "components", "group means": "effect"}.get(term.name, term.name)
+    if isinstance(term, Walk):
+        return "level", term.columns[1:]
     return kind, () if kind == "components" else term.columns
 
 

@@ -19,7 +19,7 @@ import tensorly as tl
 from tlmtl import backend
 from tlmtl.bayes.design import numbered
 from tlmtl.bayes.kernel import LONG, AdditiveKernel, Parameters
-from tlmtl.bayes.state import State, Times
+from tlmtl.bayes.state import State, Times, Walk
 from tlmtl.core.grid import membership
 from tlmtl.core.marginal import Partition
 from tlmtl.kernels.functions import negative_squared_distances
@@ -47,10 +47,14 @@ class Evidence:
     def __init__(self, state: State, kernel: AdditiveKernel, dtype: type = np.float32) -> None:
         self._state, self._kernel, self._dtype = state, kernel, dtype
         intercepts = [term for term in state.own if term.times is Times.ONE]
-        self._own = [term.partition for term in intercepts]
-        self.terms = [state.constant, *state.effects, *intercepts, *state.visits]
+        self._own = [] if state.series else [term.partition for term in intercepts]
+        of_time = [term for term in state.own if term.times is Times.TIME]
+        self.terms = [state.constant, *state.effects, *intercepts, *state.visits, *of_time, *state.walks]
         self.size = 2 + len(self._own) + len(self.terms)
-        floor = NOISE_FLOOR / np.median(state.precision) if isinstance(state.likelihood, Normal) else 0.0
+        square = state.series.unit[state.design.tasks.index] ** 2 if state.series else 1.0
+        floor = (
+            NOISE_FLOOR * square / np.median(state.precision * square) if isinstance(state.likelihood, Normal) else 0.0
+        )
         self._root = (1 / state.precision + floor) ** -0.5
         self._ramp_mean = kernel.ramps.evaluate(kernel.points[:: 1 + len(kernel.points) // 2000]).mean(axis=0)
 
@@ -71,13 +75,20 @@ class Evidence:
             fill(covariance, OWN_START * unit * root, partition)
         response, plain = state.response[rows] - state.level, np.empty((len(self.terms), size, size))
         for covariance, term in zip(plain, self.terms, strict=True):
-            values = term.scale.at_keys(len(term.partition))[term.partition.index[rows]]
-            values = values * (loadings if term.times is Times.LOADINGS else root)
+            partition = design.tasks if isinstance(term, Walk) else term.partition
+            values = term.scale.at_keys(len(partition))[partition.index[rows]] * state.regressors(term, rows) * root
+            if isinstance(term, Walk):
+                values *= state.timed.unit[partition.index[rows], None] * np.sqrt(term.timescale / 2)
             kept = np.minimum(_LARGEST_VARIANCE / ((values**2).sum(axis=1) + 1e-300), 1) ** 0.5
-            fill(covariance, values * kept[:, None], term.partition)
+            fill(covariance, values * kept[:, None], partition)
+            if isinstance(term, Walk):
+                steps = state.timed.basis.steps(design.rows.inputs[record])
+                covariance *= np.exp(-np.minimum(np.abs(steps[:, None] - steps) / term.timescale, 100))
             response -= (1 - kept) * state.part(term, rows)
         points = self._kernel.warp.apply(design.rows.inputs[np.unique(record)])
         explicit = np.hstack([points, self._kernel.ramps.evaluate(points) - self._ramp_mean])
+        if state.series:
+            explicit = np.hstack([explicit, state.series.features[np.unique(record)]])
         return Block(
             response * root[:, 0], numbered(record), points - points.mean(axis=0), explicit, with_kernel, plain
         )
@@ -85,7 +96,7 @@ class Evidence:
     def gradient(self, block: Block, multipliers: np.ndarray) -> tuple[float, Parameters, np.ndarray]:
         """The log marginal likelihood, and its derivatives by the logarithms of the parameters and the multipliers."""
         kernel, dtype, split = self._kernel, self._dtype, len(block.with_kernel)
-        (by_column, variances, _), n_columns = kernel.parameters, kernel.warp.size
+        (by_column, variances, *_), n_columns = kernel.parameters, kernel.warp.size
         explicit: np.ndarray = (block.explicit * np.sqrt(kernel.explicit_variances())).astype(dtype)
         scaled = [block.points * np.sqrt(3 * one) for one in by_column[LONG:] if kernel.is_curved]
         materns = [_matern(points, variance, dtype) for points, variance in zip(scaled, variances, strict=False)]
@@ -106,11 +117,11 @@ class Evidence:
         slope = add @ (add @ (slope * tasks)).T
         slope = (slope + slope.T) / 2  # by the kernel
         by_explicit = np.einsum("ij,ij->j", slope @ explicit, explicit)
-        found = Parameters(0 * by_column, np.zeros(2), by_explicit[n_columns:])
-        found.by_column[:LONG] = (
-            by_explicit[:n_columns],
-            np.bincount(kernel.ramps.column, by_explicit[n_columns:], n_columns),
+        lines, steps, time = np.split(by_explicit, [n_columns, n_columns + len(kernel.ramps.column)])
+        found = Parameters(
+            0 * by_column, np.zeros(2), steps, np.bincount(kernel.time.part_of, time) if kernel.time else time
         )
+        found.by_column[:LONG] = lines, np.bincount(kernel.ramps.column, steps, n_columns)
         for index, (points, (values, decay)) in enumerate(zip(scaled, materns, strict=True)):
             found.matern[index], decay, points = np.vdot(slope, values), decay * slope, points.astype(dtype)
             found.by_column[LONG + index] = (decay @ points * points).sum(axis=0) - decay.sum(axis=0) @ points**2

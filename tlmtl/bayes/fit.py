@@ -64,7 +64,7 @@ class Fitter:
             posterior = with_runs(posterior, design) if self._repeats else posterior
             posterior = replace(posterior, origin=self._origin, scale=self._scale)
             function, alignment = summarise(
-                posterior, design.rows, design.task_codes, design.tasks.counts, settings.linear
+                posterior, design.rows, design.task_codes, design.tasks.counts, settings.linear and not settings.timing
             )
         return Fit(posterior, function, alignment, histories[0], list(monitors))
 

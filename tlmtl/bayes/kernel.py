@@ -3,6 +3,7 @@
     k(x, x′) = Σⱼ lineⱼ xⱼ x′ⱼ + Σⱼ walkⱼ Brownian(Fⱼ(xⱼ), Fⱼ(x′ⱼ)) + long · Matérn(x, x′) + short · Matérn(x, x′)
 
 Fⱼ is feature j's distribution function. Each Matérn kernel has its own inverse squared length scale for each feature.
+A column that is time has the parts of `TimeBasis` instead, each with a variance.
 """
 
 from __future__ import annotations
@@ -14,6 +15,7 @@ import numpy as np
 from tlmtl.bayes import priors
 from tlmtl.kernels import choose_landmarks
 from tlmtl.kernels.additive import AdditiveBasis, Matern, Ramps
+from tlmtl.kernels.time import TimeBasis
 from tlmtl.kernels.warp import Warp
 
 LINES, WALKS, LONG, SHORT = range(4)
@@ -31,6 +33,7 @@ class Parameters(NamedTuple):
     by_column: np.ndarray  # (4, e) the variances of lines and walks, and the two inverse squared length scales
     matern: np.ndarray  # (2,) variances
     steps: np.ndarray  # (q,) a factor of each ramp's variance, so that a walk may jump in a few places
+    time: np.ndarray  # the variance of each part of the time basis
 
 
 class AdditiveKernel:
@@ -39,8 +42,13 @@ class AdditiveKernel:
     A feature has one deviation for each part, and one more that the two Matérn kernels share.
     """
 
-    def __init__(self, inputs: np.ndarray, n_rows: int, linear: bool, standardise: bool) -> None:
-        inputs = inputs[:: 1 + len(inputs) // _SAMPLE]
+    def __init__(
+        self, inputs: np.ndarray, n_rows: int, linear: bool, standardise: bool, time: TimeBasis | None = None
+    ) -> None:
+        inputs, self.time = inputs[:: 1 + len(inputs) // _SAMPLE], time
+        if time:  # it has functions of its own, and a stationary kernel would bend its forecasts back
+            inputs = np.where(np.arange(inputs.shape[1]) == time.column, 0.0, inputs)
+        self._part_of = time.part_of if time else np.zeros(0, int)
         self.warp = Warp.of(inputs, standardise=standardise, compress=not linear)
         self.points = self.warp.apply(inputs)
         levels = np.array([len(np.unique(column)) for column in self.points.T], int)
@@ -55,7 +63,7 @@ class AdditiveKernel:
         # Among few features the inputs lie closer together, and shorter ranges can be seen.
         crowding = (min(len(inputs), 500) / 10) ** (2 / max(int(curved.sum()), 1)) / 4
         self._medians[SHORT] = max(self._medians[SHORT], crowding * curved.any())
-        self.unknowns = np.zeros(6 + 5 * self.warp.size + len(self.ramps.column))
+        self.unknowns = np.zeros(6 + 5 * self.warp.size + len(self.ramps.column) + len(set(self._part_of)))
 
     @property
     def _deviations(self) -> np.ndarray:
@@ -68,48 +76,59 @@ class AdditiveKernel:
         common = self._medians * np.exp(common)
         counts = np.maximum(self._used.sum(axis=1, keepdims=True), 1)
         by_column = common[:4, None] * np.exp(np.outer(_IS_MATERN, shared) + np.array(own)) * self._used / counts
-        return Parameters(by_column, common[4:] * self.is_curved, np.exp(self.unknowns[6 + self._deviations.size :]))
+        steps, time = np.split(np.exp(self.unknowns[6 + self._deviations.size :]), [len(self.ramps.column)])
+        return Parameters(by_column, common[4:] * self.is_curved, steps, priors.TIME_MEDIAN * time)
 
     def by_unknowns(self, gradient: Parameters) -> np.ndarray:
         """The chain rule."""
         own = gradient.by_column * self._used
-        return np.r_[own.sum(axis=1), gradient.matern, _IS_MATERN @ own, own.ravel(), gradient.steps]
+        return np.r_[own.sum(axis=1), gradient.matern, _IS_MATERN @ own, own.ravel(), gradient.steps, gradient.time]
 
     def log_prior_gradient(self) -> np.ndarray:
-        common, deviations, steps = np.split(self.unknowns, [6, 6 + self._deviations.size])
+        common, deviations, steps, time = np.split(
+            self.unknowns, np.cumsum([6, self._deviations.size, len(self.ramps.column)])
+        )
         by_deviations = -2 * deviations / (priors.FEATURE_SCALE**2 + deviations**2)
-        return np.r_[-common / priors.KERNEL_SCALE**2, by_deviations, -steps / priors.STEP_SCALE**2]
+        return np.r_[
+            -common / priors.KERNEL_SCALE**2,
+            by_deviations,
+            -steps / priors.STEP_SCALE**2,
+            -time / priors.KERNEL_SCALE**2,
+        ]
 
     def normalise(self) -> float:
         """Make the parts' variances sum to 1. Returns their sum before."""
-        total = float(self.parameters.by_column[:LONG].sum() + self.parameters.matern.sum())
-        self.unknowns[[LINES, WALKS, 4, 5]] -= np.log(total)
+        by_column, matern, _, time = self.parameters
+        total = float(by_column[:LONG].sum() + matern.sum() + time.sum())
+        self.unknowns[[LINES, WALKS, 4, 5, *range(-len(time), 0)]] -= np.log(total)
         return total
 
     def couple(self, columns: tuple[int, int]) -> None:
         """Give two columns' interaction a fair prior variance, if it has less."""
-        (by_column, matern, _), own = self.parameters, self._deviations[1:]
+        (by_column, matern, *_), own = self.parameters, self._deviations[1:]
         own[LONG, list(columns)] += np.log(np.maximum(_FAIR / by_column[LONG, list(columns)], 1))
         self.unknowns[4] += np.log(max(_FAIR / matern[0], 1))
 
     def shares(self) -> np.ndarray:
         """The rough share of the kernel's variance that is due to each column, (e,)."""
-        by_column, matern, _ = self.parameters
+        by_column, matern, *_ = self.parameters
         relevance = by_column[LONG:] / (1 + by_column[LONG:].sum(axis=1, keepdims=True))
         shares = by_column[:LONG].sum(axis=0) + matern @ relevance
         return np.asarray(shares / (shares.sum() or 1))
 
     def explicit_variances(self) -> np.ndarray:
-        """Of the coefficient of each column and each ramp."""
-        by_column, _, steps = self.parameters
-        return np.asarray(np.r_[by_column[LINES], by_column[WALKS, self.ramps.column] * self.ramps.share * steps])
+        """Of the coefficient of each column, each ramp and each function of time."""
+        by_column, _, steps, time = self.parameters
+        return np.asarray(
+            np.r_[by_column[LINES], by_column[WALKS, self.ramps.column] * self.ramps.share * steps, time[self._part_of]]
+        )
 
     def basis(self, n_centres: int, rng: np.random.Generator) -> AdditiveBasis:
         """The two Matérn kernels share the centres, which are spread evenly in each one's metric.
 
         With no features at all, the basis is one constant.
         """
-        by_column, variances, _ = self.parameters
+        by_column, variances, *_ = self.parameters
         kernels = [] if self.warp.size else [Matern(np.zeros(0), np.zeros((1, 0)), np.array([1.0, 0.0]), 1.0)]
         need = np.sqrt(variances * np.minimum(by_column[LONG:].sum(axis=1), 1) ** 1.5)  # as Nyström's error grows
         counts = np.maximum(n_centres * np.clip(need / (need.sum() or 1), 0.1, 0.9), 1).astype(int)
@@ -120,7 +139,7 @@ class AdditiveKernel:
         # The data say nothing of what happens past their range, so every feature may drift there.
         walks = by_column[WALKS] + priors.DRIFT * self._used[WALKS] / max(self._used[WALKS].sum(), 1)
         return AdditiveBasis(
-            self.warp, self.ramps, 6 * walks / np.maximum(np.ptp(self.points, axis=0), 1e-12), tuple(kernels)
+            self.warp, self.ramps, 6 * walks / np.maximum(np.ptp(self.points, axis=0), 1e-12), tuple(kernels), self.time
         )
 
     def own_features(self, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

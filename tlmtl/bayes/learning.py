@@ -75,11 +75,15 @@ def _interacting_pair(state: State, kernel: AdditiveKernel) -> tuple[int, int] |
 def _rows(design: Design, kernel: AdditiveKernel, size: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
     """Rows that tell most about each other: in turn whole labels of each dimension, whole groups, and neighbours."""
     partitions = [design.by((mode,)) for mode in design.modes] + ([] if design.groups is None else [design.groups])
+    partitions += [design.tasks] * (kernel.time is not None)
     points = kernel.warp.apply(design.rows.inputs)
     for partition in cycle([*partitions, None]):
         order = rng.random(len(points))
         if partition is None:
             order = (points - points[order.argmin()]) ** 2 @ kernel.parameters.by_column[LONG:].sum(axis=0)
+            if kernel.time:  # a stretch of time in a few labels
+                steps = kernel.time.steps(design.rows.inputs)
+                order, partition = np.abs(steps / kernel.time.span + rng.random()) / 2, design.tasks
         order = order[design.records.index] + 1e-9 * rng.random(len(design))
         if partition is not None:
             order += rng.permutation(len(partition))[partition.index]

@@ -13,6 +13,7 @@ from scipy.special import logsumexp
 
 from tlmtl import backend
 from tlmtl.bayes.noise_trend import NoiseTrend
+from tlmtl.bayes.series_terms import unit_of
 from tlmtl.bayes.tables import Table, cell_keys
 from tlmtl.bayes.terms import Batch, CPTerm, LoadingTerm, TableTerm, Term
 from tlmtl.core.table import gathered_table
@@ -58,6 +59,7 @@ class Posterior:
     origin: float
     scale: float
     family: Family = field(default=Family(), kw_only=True)  # with parameters (D, P)
+    series_units: tuple[Table, ...] = field(default=(), kw_only=True)  # the factors of the unit of the terms of time
 
     @property
     def n_draws(self) -> int:
@@ -149,7 +151,8 @@ class Posterior:
     def batch(self, inputs: np.ndarray, record: np.ndarray, codes: np.ndarray, groups: np.ndarray | None) -> Batch:
         """Cells that have rows `record` (b,) of the inputs (n, d), label codes (b, N), and perhaps groups (b,)."""
         centred = self.basis.evaluate(inputs) - backend.tensor(self.basis_mean)
-        return Batch(self.basis, inputs, centred, record, cell_keys(inputs, record, codes, groups))
+        keys = cell_keys(inputs, record, codes, groups)
+        return Batch(self.basis, inputs, centred, record, keys, unit_of(self.series_units, keys))
 
     def batch_of_inputs(self, inputs: np.ndarray) -> Batch:
         """One cell for each input, with no known label."""
@@ -175,4 +178,5 @@ class Posterior:
             replace(term, table=change(term.table)) if isinstance(term, TableTerm) else term for term in self.terms
         )
         noise = replace(self.noise, multipliers=tuple(map(change, self.noise.multipliers)))
-        return replace(self, factors=tuple(map(change, self.factors)), terms=tuple(terms), noise=noise)
+        factors, units = (tuple(map(change, tables)) for tables in (self.factors, self.series_units))
+        return replace(self, factors=factors, terms=tuple(terms), noise=noise, series_units=units)

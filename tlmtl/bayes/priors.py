@@ -3,11 +3,11 @@
 For a row with features x, record r, group g and task t = (t₁ … t_N):
 
     m = (U¹[t₁] ⊙ … ⊙ Uᴺ[t_N] + δ_t)ᵀ (c + Lᵀφ(x) + η_r + ζ_g + Γᵀφ̄_g)
-        + β₀ + Σₙ βⁿ[tₙ] + β_t + w_tᵀψ(x) + Σₙ β[r, tₙ]
+        + β₀ + Σₙ βⁿ[tₙ] + β_t + w_tᵀψ(x) + Σₙ β[r, tₙ] + s(τ) + Σₙ sⁿ[tₙ](τ) + s_t(τ)
     y ~ likelihood(m, σ_t² v(x, m) (1 + Σⱼ hⱼ [xⱼ is missing]))
 
 φ is the kernel's feature map, φ̄_g its mean in a group, and ψ a few functions of single leading features.
-v is the trend of the noise.
+v is the trend of the noise. The s exist where there is a time τ: see `series.py`.
 
     β₀ ~ N(0, LEVEL²)
     Uⁿ[l, k] ~ N(μⁿ_k, sⁿ_k² / λ)        μⁿ_k ~ N(0, FACTOR_MEAN²)        sⁿ_k ~ half-N(0, FACTOR_SCALE²)
@@ -43,6 +43,8 @@ SHARED_TOP = 0.4  # of c, L and Γ; that of β is the size of the levels that a 
 RECORD_TOP = 0.1  # of η, ζ and β[r, tₙ]
 OWN_LOADING_TOP = 0.1  # of δ
 OWN_SLOPE_TOP = 0.3  # of w, as a share of the noise's standard deviation when the term is added
+SERIES_TOP = 0.3  # of s, as a share of what the series vary by; of the walk, as a share of a step
+TIMESCALE_LIMITS = 0.3, 5.0  # of the walk, which is log-uniform: in steps, and in spans of the training times
 SPARSITY = 0.5
 SMALLEST_SCALE = 1e-14
 
@@ -53,6 +55,7 @@ OTHER_UNITS_ODDS = 1e-4
 OTHER_UNITS_SHAPE, OTHER_UNITS_RATE = 0.02, 1e-14
 
 KERNEL_MEDIANS = 0.4, 0.1, 0.2, 2.0, 0.45, 0.05  # lines, walks; long and short: inverse squared lengths, variances
+TIME_MEDIAN = 0.15  # of the variance of each part of time
 KERNEL_SCALE = 2.5
 FEATURE_SCALE = 0.3
 STEP_SCALE = 1.5  # of the normal prior on the log variance of one step of a walk, beside the others

@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri, stdtrit
 
 from tlmtl.bayes import terms as fitted
 from tlmtl.bayes.between import with_balanced_labels, with_label_trends
-from tlmtl.bayes.design import Columns, Design
+from tlmtl.bayes.design import Design
+from tlmtl.bayes.drawn import Drawn, table_of
 from tlmtl.bayes.posterior import NormalNoise, Posterior
+from tlmtl.bayes.series_record import series_terms, unit_tables
 from tlmtl.bayes.state import State, Term, Times
 from tlmtl.bayes.tables import GROUP, RECORD, MomentTable, Table
-from tlmtl.core.unseen import with_average
 from tlmtl.kernels.principal import PrincipalMap
 
 
@@ -26,26 +25,6 @@ class Inputs(NamedTuple):
     own: np.ndarray  # (·, q) ψ's coefficients on the first functions of the basis
     to_group_means: np.ndarray | None  # (r, ·) from φ to what it predicts of φ̄
     signal: np.ndarray  # (e,) the variance that is due to each column, over that of the noise
-
-
-class Drawn(NamedTuple):
-    """One draw of a term, and the mean and scale that it gives an unseen key."""
-
-    values: np.ndarray
-    mean: np.ndarray
-    scale: np.ndarray
-
-    @classmethod
-    def of(cls, term: Term, offset: np.ndarray | float = 0.0) -> Drawn:
-        """An unseen label gets the known ones' average. The scale is that of a normal with the prior's 90% interval."""
-        values, scale = term.coefficients + offset, term.scale.values
-        for multiplier in term.scale.multipliers:
-            scale = scale * stdtrit(2 * multiplier.shape, 0.95) / ndtri(0.95)
-        if term.times is Times.OWN_FEATURES:  # a few large slopes may hold nearly all their variance
-            scale = np.maximum(scale, np.sqrt(np.mean(values**2, axis=0)))
-        if len(term.columns) != 1 or term.columns[0] < 0 or term.times is Times.OWN_FEATURES:
-            return cls(values.astype(np.float32), 0 * scale, scale)
-        return cls(values, with_average(values)[-1], np.maximum(scale, values.std(axis=0)))
 
 
 class Draw(NamedTuple):
@@ -86,23 +65,36 @@ def posterior_of(draws: list[Draw], state: State, inputs: Inputs, n_chains: int,
     drawn = dict(zip(_recorded(state), zip(*(draw.terms for draw in draws), strict=True), strict=True))
     terms = _function_terms(state, inputs, drawn, rng)
     for term in [*state.effects, *state.own_loadings, *state.own, *state.visits]:
+        if term.times is Times.TIME:
+            continue
         parts = ({RECORD: "record", GROUP: "group"}.get(column, str(column)) for column in term.columns)
         name = "_".join([*term.name.split(), *parts])
         # A large table keeps only its moments, unless they would mix chains' components or lose what the columns share.
         is_whole = term.times is not Times.ONE and (n_chains > 1 or term.times is not Times.LOADINGS)
-        table = _table(design, term.columns, drawn[term], is_whole)
+        table = table_of(design, term.columns, drawn[term], is_whole)
         if term.times is Times.OWN_FEATURES:
             projection = np.pad(inputs.own[:, term.features], ((0, len(features.mean) - len(inputs.own)), (0, 0)))
             terms.append(fitted.SlopeTerm(name, table, projection))
         else:
             terms.append(_TERMS[term.times](name, table))
     terms.append(fitted.InterceptTerm("level", Table.common(np.array([draw.level for draw in draws]))))
+    terms += series_terms(state, drawn)
     terms.append(_skew_term(draws, design))
     factors = zip(*(draw.factors for draw in draws), strict=True)
-    tables = tuple(_table(design, (mode,), factor, True) for mode, factor in enumerate(factors))
+    tables = tuple(table_of(design, (mode,), factor, True) for mode, factor in enumerate(factors))
     noise = _noise(draws, state, inputs)
     family = replace(state.likelihood.family, parameters=np.array([draw.parameters for draw in draws]))
-    posterior = Posterior(features.basis, features.mean, tables, tuple(terms), noise, 0.0, 1.0, family=family)
+    posterior = Posterior(
+        features.basis,
+        features.mean,
+        tables,
+        tuple(terms),
+        noise,
+        0.0,
+        1.0,
+        family=family,
+        series_units=unit_tables(state, len(draws)),
+    )
     posterior = with_label_trends(posterior, design, features) if state.functions else posterior
     return with_balanced_labels(posterior, design) if family.link == "log" else posterior
 
@@ -116,16 +108,6 @@ def _skew_term(draws: list[Draw], design: Design) -> fitted.InterceptTerm:
 
 
 _TERMS = {Times.ONE: fitted.InterceptTerm, Times.LOADINGS: fitted.LatentTerm, Times.COMPONENTS: fitted.LoadingTerm}
-
-
-def _table(design: Design, columns: Columns, draws: Sequence[Drawn], is_whole: bool) -> Table:
-    """Keys without rows are left out, so that they get their prior exactly."""
-    seen = (design.by(columns).counts > 0) | (len(columns) == 1)
-    keys, values = design.keys(columns)[seen], [draw.values[seen] for draw in draws]
-    mean, scale = np.array([draw.mean for draw in draws]), np.array([draw.scale for draw in draws])
-    if is_whole:
-        return Table(columns, keys, np.stack(values, axis=1, dtype=np.float32), mean, scale)
-    return replace(Table.of(columns, keys, values, scale), prior_mean=mean)
 
 
 def _function_terms(
@@ -169,5 +151,5 @@ def _noise(draws: list[Draw], state: State, inputs: Inputs) -> NormalNoise:
     design, missing = state.design, np.mean([draw.missing_noise for draw in draws], axis=0)
     missing = np.where(design.missing.any(axis=0), missing, inputs.signal[: len(missing)])
     drawn = zip(state.noise.multipliers, zip(*(draw.noise_multipliers for draw in draws), strict=True), strict=True)
-    tables = tuple(_table(design, multiplier.columns, its, False) for multiplier, its in drawn)
+    tables = tuple(table_of(design, multiplier.columns, its, False) for multiplier, its in drawn)
     return NormalNoise(np.array([draw.noise for draw in draws]), tables, missing, state.noise_trend)

@@ -12,7 +12,8 @@ from scipy.special import ndtri
 from tlmtl import backend
 from tlmtl.bayes.legacy import LegacyPosterior
 from tlmtl.bayes.posterior import Posterior
-from tlmtl.bayes.tables import GROUP, RECORD, Table, combined
+from tlmtl.bayes.series_terms import WalkTerm, unit_of
+from tlmtl.bayes.tables import GROUP, RECORD, Table, bare_keys, combined
 from tlmtl.bayes.terms import Batch
 
 
@@ -37,11 +38,17 @@ class Simulation:
         """(R, b) values of y or, without `noise`, of its mean. Distinct unseen labels have distinct negative codes."""
         posterior, family = self._posterior, self._posterior.family
         values = np.empty((len(self._rounds), posterior.n_draws, len(record)))
+        walks = np.zeros((len(self._rounds), len(record), posterior.n_draws))
+        for term in (term for term in posterior.terms if isinstance(term, WalkTerm)):
+            assert posterior.basis.time
+            keys, steps = bare_keys(codes), posterior.basis.time.steps(inputs)[record]
+            for one in walks:
+                one += term.deviations(self._rng, keys, steps, unit_of(posterior.series_units, keys))
         with backend.threads_for(len(inputs) * len(posterior.basis_mean)):
             for cells, batch in posterior.batches(inputs, record, codes, groups):
                 dispersion = posterior.noise.variance(batch, posterior.mean(batch).mean(axis=1))
-                for drawn, completed in zip(values, self._rounds, strict=True):
-                    eta = completed.mean(batch) + offset[cells, None]
+                for drawn, walk, completed in zip(values, walks, self._rounds, strict=True):
+                    eta = completed.mean(batch) + walk[cells] + offset[cells, None]
                     y = family.sample(self._rng, eta, dispersion) if noise else family.mean(eta)
                     drawn[:, cells] = y.T[self._order]
         known = inputs, record, np.maximum(codes, -1), groups
@@ -96,4 +103,7 @@ class _Completed(Posterior):
 
     def latent(self, batch: Batch) -> np.ndarray:
         scores = keyed_normals(batch.keys[:, [RECORD]], self.cp.constant.shape, self.seed)
-        return np.asarray(super().latent(batch) + np.sqrt(self.cp.variance(batch)) * scores)
+        along = keyed_normals(np.arange(self.cp.dropped.shape[1])[:, None], self.cp.constant.shape, self.seed)
+        left_open = np.sqrt(self.cp.unexplained(batch))[:, None, None] * scores
+        left_open += np.tensordot(batch.project(self.cp.dropped), along, 1)
+        return np.asarray(super().latent(batch) + left_open * self.cp.prior_scale)

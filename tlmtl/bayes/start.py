@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
@@ -112,8 +113,11 @@ def move(state: State, design: Design, likelihood: Likelihood) -> None:
         if min(term.columns, default=0) < 0:
             term.values = np.zeros((len(term.partition), term.values.shape[1]))
     state.own_features = np.zeros(
-        (len(design.records), max((1 + max(t.features, default=-1) for t in state.own), default=0))
+        (len(design.records), max((1 + max(t.features) for t in state.own if t.times is Times.OWN_FEATURES), default=0))
     )
+    if state.series:
+        state.series = replace(state.series)
+        state.series.use(design)
     state.resolution = _resolution(design, state.response)
     state.refresh()
     state.use_noise_trend(state.noise_trend)

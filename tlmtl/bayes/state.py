@@ -12,7 +12,9 @@ from tlmtl.bayes.design import Design
 from tlmtl.bayes.noise_trend import NoiseTrend
 from tlmtl.bayes.scales import Scale
 from tlmtl.core.marginal import Partition
+from tlmtl.core.walk import Timeline
 from tlmtl.kernels.principal import Features
+from tlmtl.kernels.time import TimeBasis
 from tlmtl.likelihoods import Likelihood, Normal
 
 Index = np.ndarray | slice
@@ -26,6 +28,7 @@ class Times(Enum):
     LOADINGS = "u_t"
     COMPONENTS = "Lᵀφ(x) + η + ζ"
     OWN_FEATURES = "ψ(x)"
+    TIME = "the task's unit, and functions of time"
 
 
 @dataclass(eq=False)
@@ -38,7 +41,7 @@ class Term:
     times: Times
     values: np.ndarray
     scale: Scale
-    features: np.ndarray = field(default_factory=lambda: np.zeros(0, int))  # the columns of ψ that it has
+    features: np.ndarray = field(default_factory=lambda: np.zeros(0, int))  # its columns of ψ, or of the time basis
 
     @property
     def coefficients(self) -> np.ndarray:
@@ -103,6 +106,27 @@ class Function(Term):
         self.weights = np.pad(self.weights, ((0, 0), (0, len(scales))))
 
 
+class Walk(Term):
+    """A mean-reverting walk for each task. Its scale goes by task, and is that of one step, in the task's unit."""
+
+    timescale: float  # in steps
+
+
+@dataclass(eq=False)
+class Series:
+    """What the terms of time share."""
+
+    basis: TimeBasis
+    units: dict[tuple[int, ...], np.ndarray]  # the factors of `unit`, by the columns of their keys
+    unit: np.ndarray  # (T,)
+    features: np.ndarray = field(init=False)  # the basis at the records, (n, c)
+    timeline: Timeline = field(init=False)
+
+    def use(self, design: Design) -> None:
+        self.features = self.basis.evaluate(design.rows.inputs)
+        self.timeline = Timeline(design.tasks, self.basis.steps(design.rows.inputs)[design.rows.record])
+
+
 @dataclass(eq=False)
 class Factor:
     """Uⁿ: a mean row μ (K,), and each label's deviation from it."""
@@ -124,7 +148,7 @@ class State:
     constant: Term  # the row of L for the constant in φ
     functions: list[Function]  # the rest of L; and Γ, if there are groups
     effects: list[Term]  # η and ζ, in that order, where the rows have them
-    own: list[Term]  # β of labels and tasks, and w of tasks
+    own: list[Term]  # β of labels and tasks, w of tasks, and the s
     own_loadings: list[Term]  # δ, where tasks have it
     visits: list[Term]  # β of a label within a record
     noise: Scale  # by task
@@ -140,6 +164,13 @@ class State:
     precision: np.ndarray = field(init=False)
     noise_factor: np.ndarray = field(init=False)  # the trend, at the mean as it was when that was set
     n_sweeps: int = 0
+    series: Series | None = None
+    walks: list[Walk] = field(default_factory=list)  # one, where there is time
+
+    @property
+    def timed(self) -> Series:
+        assert self.series is not None
+        return self.series
 
     @property
     def rank(self) -> int:
@@ -153,7 +184,7 @@ class State:
     @property
     def terms(self) -> list[Term]:
         """Their sum, with the level, is the mean. δ is not among them, since it acts through u_t."""
-        return [*self.shared, *self.own, *self.visits]
+        return [*self.shared, *self.own, *self.visits, *self.walks]
 
     def latent(self, rows: Index = ALL) -> np.ndarray:
         """What u_t multiplies, (m, K)."""
@@ -163,12 +194,21 @@ class State:
         """What a term's values multiply at each row, (m, W)."""
         if term.times is Times.OWN_FEATURES:
             return self.own_features[:, term.features].take(self.design.records.index[rows], axis=0)
+        if term.times is Times.TIME:
+            features = self.timed.features[:, term.features].take(self.design.records.index[rows], axis=0)
+            features *= self.timed.unit[self.design.tasks.index[rows], None]
+            return features
         if term.times is Times.COMPONENTS:
             return self.latent(rows)
         return self.loadings[rows] if term.times is Times.LOADINGS else np.ones((len(self.design), 1))[rows]
 
     def part(self, term: Term, rows: Index = ALL) -> np.ndarray:
         """A term's part of each row's mean, (m,)."""
+        design = self.design
+        if term.times is Times.TIME and len(term.partition) * len(design.records) <= 4 * len(design):
+            table = term.values @ self.timed.features[:, term.features].T  # far less work on a well-filled panel
+            at_rows = table[term.partition.index[rows], design.records.index[rows]]
+            return np.asarray(at_rows * self.timed.unit[design.tasks.index[rows]])
         return np.einsum("iw,iw->i", self.regressors(term, rows), term.at_rows(rows))
 
     def update_loadings(self) -> None:

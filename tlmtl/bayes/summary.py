@@ -141,13 +141,17 @@ def own_shares(posterior: Posterior, function: CPFunction, codes: np.ndarray) ->
 
 def task_intercepts(posterior: Posterior, codes: np.ndarray, reference: np.ndarray) -> np.ndarray:
     """The posterior mean for tasks (T, N), averaged over the reference inputs, in the units of y."""
+    origin, scale = posterior.units_at(codes)
+    if posterior.basis.time:
+        inputs = reference[np.argsort(posterior.basis.time.steps(reference))][10::20]
+        cells = np.tile(np.arange(len(inputs)), len(codes)), codes.repeat(len(inputs), axis=0)
+        return np.asarray(posterior.predict(inputs, *cells, None, False)[0].reshape(len(codes), -1).mean(axis=1))
     batch = posterior.batch_of_inputs(reference)
     average = tl.mean(batch.centred, axis=0)[None] * bool(reference.shape[1])  # every term is affine in the basis
     means = [
         posterior.mean(batch._replace(centred=average, record=np.zeros(len(keys), int), keys=keys)).mean(axis=1)
         for keys in np.array_split(bare_keys(codes), 1 + len(codes) // 2000)
     ]
-    origin, scale = posterior.units_at(codes)
     return origin + scale * np.concatenate(means)
 
 

@@ -9,6 +9,7 @@ from tlmtl.bayes.conditionals.labels import draw_labels, draw_visits
 from tlmtl.bayes.conditionals.noise import draw_missing_noise, draw_noise, draw_response
 from tlmtl.bayes.conditionals.shared import draw_leading, draw_shared
 from tlmtl.bayes.conditionals.term_scales import draw_scales
+from tlmtl.bayes.conditionals.walk import draw_walk
 from tlmtl.bayes.state import State
 from tlmtl.likelihoods import PolyaGamma
 
@@ -22,6 +23,8 @@ def sweep(state: State, rng: np.random.Generator) -> None:
     draw_labels(state, rng)
     draw_visits(state, rng)
     draw_scales(state, rng)
+    for walk in state.walks:
+        draw_walk(state, walk, rng)
     if isinstance(state.likelihood, PolyaGamma):
         draw_dispersion(state, state.likelihood, rng)
     else:
@@ -38,7 +41,7 @@ def held_sweep(state: State, rng: np.random.Generator) -> None:
     draw_response(state, rng)
     state.precision = state.precision * np.where(state.weight < _GROSS_WEIGHT, _GROSS_BOOST, 1)
     draw_shared(state, rng, with_scales=False)
-    draw_leading(state, rng)
+    draw_leading(state, rng, with_scales=False)
     draw_labels(state, rng, with_scales=False)
     draw_visits(state, rng)
     state.n_sweeps += 1

@@ -7,6 +7,7 @@ such as the effect of an unseen label. A *latent* term gives (b, D, K), which u_
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
@@ -27,6 +28,13 @@ class Batch(NamedTuple):
     centred: Tensor  # (n, p), basis(x) − its mean in training
     record: np.ndarray  # (b,) each cell's row of those
     keys: np.ndarray  # (b, N + 2)
+    unit: np.ndarray  # (b,) of each cell's terms of time
+
+    @property
+    def steps(self) -> np.ndarray:
+        """Each cell's time, (b,)."""
+        assert self.basis.time
+        return np.asarray(self.basis.time.steps(self.inputs)[self.record])
 
     def project(self, coefficients: np.ndarray) -> np.ndarray:
         """The centred basis times coefficients (p, …), as (b, …)."""
@@ -63,9 +71,11 @@ class CPTerm(Term):
     def mean(self, batch: Batch) -> np.ndarray:
         return batch.project(self.coefficients) + self.constant
 
+    def unexplained(self, batch: Batch) -> np.ndarray:
+        return np.asarray(np.maximum(batch.basis.unexplained(batch.inputs) - self.usual_unexplained, 0)[batch.record])
+
     def variance(self, batch: Batch) -> np.ndarray:
-        unexplained = np.maximum(batch.basis.unexplained(batch.inputs) - self.usual_unexplained, 0)
-        variance = unexplained[batch.record] + (batch.project(self.dropped) ** 2).sum(axis=1)
+        variance = self.unexplained(batch) + (batch.project(self.dropped) ** 2).sum(axis=1)
         return variance[:, None, None] * self.prior_scale**2
 
 
@@ -111,16 +121,35 @@ class InterceptTerm(TableTerm):
 
 
 @dataclass(frozen=True)
-class SlopeTerm(TableTerm):
+class RegressionTerm(TableTerm):
+    """Some functions of the inputs, with coefficients [key]."""
+
+    def regressors(self, batch: Batch) -> np.ndarray:
+        """(b, W)."""
+        raise NotImplementedError
+
+    def mean(self, batch: Batch) -> np.ndarray:
+        return self._product(batch.keys, self.regressors(batch), self.table.mean)
+
+    def variance(self, batch: Batch) -> np.ndarray:
+        return self._product(batch.keys, self.regressors(batch) ** 2, self.table.variance)
+
+    def _product(
+        self, keys: np.ndarray, regressors: np.ndarray, look_up: Callable[[np.ndarray], np.ndarray]
+    ) -> np.ndarray:
+        if not regressors.any():
+            return np.zeros((len(keys), 1))
+        return np.einsum("bw,bdw->bd", regressors, look_up(keys))
+
+
+@dataclass(frozen=True)
+class SlopeTerm(RegressionTerm):
     """ψ(x)ᵀ w[key], for a table of width q, where ψ is the centred basis times `projection`."""
 
     projection: np.ndarray  # (p, q)
 
-    def mean(self, batch: Batch) -> np.ndarray:
-        return np.einsum("bq,bdq->bd", batch.project(self.projection), self.table.mean(batch.keys))
-
-    def variance(self, batch: Batch) -> np.ndarray:
-        return np.einsum("bq,bdq->bd", batch.project(self.projection) ** 2, self.table.variance(batch.keys))
+    def regressors(self, batch: Batch) -> np.ndarray:
+        return batch.project(self.projection)
 
 
 @dataclass(frozen=True)

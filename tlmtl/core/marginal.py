@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 import scipy.sparse
@@ -140,7 +141,8 @@ class Weighted:
         """R values, for values (m, c)."""
         return values if self._root is None else values * self._root
 
-    whiten_transposed = whiten
+    def whiten_transposed(self, values: np.ndarray) -> np.ndarray:
+        return self.whiten(values)
 
 
 class Marginal:
@@ -149,7 +151,7 @@ class Marginal:
     The keys of the terms that `inner` has integrated out must each lie within one key of `partition`.
     """
 
-    def __init__(self, inner: Weighted | Marginal, partition: Partition, design: np.ndarray, scale: np.ndarray) -> None:
+    def __init__(self, inner: Rows, partition: Partition, design: np.ndarray, scale: np.ndarray) -> None:
         self.inner, self._scale, self._layout = inner, scale, partition.batches
         self._designs = list(self._layout.split(self._layout.pad(inner.whiten(design))))
         for keys, batch in zip(self._layout.keys, self._designs, strict=True):
@@ -183,7 +185,12 @@ class Marginal:
         return self._layout.unpad(padded)
 
 
-Rows = Weighted | Marginal
+class Rows(Protocol):
+    """Rows whose noise, with whatever has been integrated out, R makes white."""
+
+    def whiten(self, values: np.ndarray) -> np.ndarray: ...
+
+    def whiten_transposed(self, values: np.ndarray) -> np.ndarray: ...
 
 
 def regression_draw(rng: np.random.Generator, design: np.ndarray, target: np.ndarray, scale: np.ndarray) -> np.ndarray:

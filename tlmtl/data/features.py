@@ -52,6 +52,7 @@ class Encoding:
     kind: str  # "category" (one-hot), "date" (days since 1970, UTC) or "duration" (days)
     categories: pd.Index | None = None
     calendar: str | None = None  # of dates, if it is not the usual one
+    latest: float | None = None  # of the training dates
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +75,9 @@ class Encoder:
                 if kind == "category":
                     encodings.append(Encoding(position, kind, sort_labels(factorize(column)[1])))
                 elif kind != "number":
-                    encodings.append(Encoding(position, kind, calendar=calendar_of(column)))
+                    calendar = calendar_of(column)
+                    latest = float(np.nanmax(np.r_[-1e18, as_days(column, calendar)])) if kind == "date" else None
+                    encodings.append(Encoding(position, kind, calendar=calendar, latest=latest))
         return cls(raw.names, raw.named, tuple(encodings), allow_missing)
 
     @classmethod
@@ -91,7 +94,7 @@ class Encoder:
         encodings = tuple(
             replace(same[0], categories=union([one.categories for one in same]))
             if same[0].kind == "category"
-            else same[0]
+            else replace(same[0], latest=None)
             for same in zip(*(encoder.encodings for encoder in encoders), strict=True)
         )
         return replace(first, encodings=encodings)
@@ -130,6 +133,14 @@ class Encoder:
             self._check_missing(matrix)
             matrix[np.isnan(matrix)] = np.nan
         return matrix
+
+    def past_their_dates(self, inputs: np.ndarray) -> list[Any]:
+        """The date columns in which some encoded rows are later than all of training."""
+        return [
+            self.columns[one.position]
+            for one in self.encodings
+            if one.latest is not None and (inputs[:, self.source == one.position] > one.latest).any()
+        ]
 
     def _select(self, raw: RawFeatures) -> np.ndarray | pd.DataFrame:
         if not (self.named and raw.named):

@@ -12,6 +12,7 @@ import pandas as pd
 
 from tlmtl.data.alignment import Cellwise, observed_cells
 from tlmtl.data.annotations import Annotation
+from tlmtl.data.clock import Clock
 from tlmtl.data.features import RawFeatures
 from tlmtl.data.labels import Labelling, listing, lookup
 
@@ -91,6 +92,7 @@ class Layout:
     y: np.ndarray
     weight: np.ndarray | None
     exposure: np.ndarray | None = None
+    clock: Clock | None = None
 
     @cached_property
     def observed(self) -> np.ndarray:

@@ -17,7 +17,7 @@ from tlmtl.data.labels import lookup, with_labels
 from tlmtl.data.layout import Axis, Form
 from tlmtl.data.series import PredictedSeries
 
-_IN_UNITS_OF_Y = ("lower", "upper", "std")
+_IN_UNITS_OF_Y = ("mean", "lower", "upper", "std")
 
 
 class Cells(NamedTuple):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from tlmtl.data.layout import Axis, is_key, only_task, require_unique
 from tlmtl.data.query import Output, Query
 from tlmtl.data.schema import Schema
 from tlmtl.data.tables import Table
+from tlmtl.data.times import with_time
 
 
 def read_query(schema: Schema, X: Any, *, on_unseen: str = "warn", groups: Any = None) -> Query:
@@ -40,10 +42,39 @@ def read_grid_query(
     return _read(schema, X, on_unseen, groups, select or {})
 
 
+def read_future(schema: Schema, steps: int) -> Query:
+    """Every task at the times that follow those of training. It wraps to DataArray(time, *dims)."""
+    if not (clock := schema.clock):
+        raise ValueError("The model was fitted without `time`, so it has no future. Fit it with time='<the column>'.")
+    if not schema.needs_only_labels:
+        others = listing(schema.encoder.columns.drop(clock.feature))
+        raise ValueError(
+            f"forecast has no future values of the feature(s) {others}. Call predict with them and the time."
+        )
+    size = steps * math.prod(schema.shape)
+    backend.require_memory(64 * size, f"A grid of {size:,} forecasts", "Call predict with the tasks that you need.")
+    name = clock.name if isinstance(clock.name, str) else "time"
+    times = clock.following(steps).rename(name)
+    X = pd.DataFrame({clock.name: times}, times)
+    query = read_grid_query(schema, X if schema.encoder.named else X.to_numpy(), on_unseen="ignore")
+    kept = len(query.output.dims) if schema.has_tasks else 1
+    dims, shape = (name, *query.output.dims[1:kept]), query.output.shape[:kept]
+    indexes = {name: times} | {dim: schema.axes[dim] for dim in dims[1:]}
+    output = replace(query.output, dims=dims, shape=shape, indexes=indexes)
+    record, *codes = (one.reshape(one.shape[:kept]) for one in (query.record, *query.codes))
+    return Query(
+        query.inputs, record, tuple(codes), None, output, Cellwise(dict(zip(dims, shape, strict=True)), indexes)
+    )
+
+
 def _read(schema: Schema, X: Any, on_unseen: str, groups: Any, grid: Mapping[str, Any] | None) -> Query:
     require_in_memory(X=X, groups=groups)
     if on_unseen not in ("warn", "ignore", "raise"):
         raise ValueError(f"on_unseen must be 'warn', 'ignore' or 'raise', not {on_unseen!r}.")
+    if clock := schema.clock:
+        if X is None:
+            raise ValueError(f"X is None, but the model needs the time {clock.name!r}. Pass it, or call forecast.")
+        X = with_time(clock, X, None, schema.dims, schema.needs_only_labels)
     if X is None:
         if schema.has_features:
             raise ValueError(f"X is None, but the model needs the feature(s) {listing(schema.encoder.columns)}.")
@@ -90,6 +121,8 @@ def _read(schema: Schema, X: Any, on_unseen: str, groups: Any, grid: Mapping[str
         indexes = source.indexes | indexes
     output = Output(kind, cells.dims, cells.shape, indexes, tuple(coords), schema.form)
     inputs, record = distinct_rows(schema.encoder.encode(source.features))
+    if schema.clock and np.isnan(inputs[:, schema.time_column]).any():
+        raise ValueError(f"The time {schema.clock.name!r} is missing in some rows. Fill it in, or drop those rows.")
     record = cells.spread(tuple(source.sizes), record.reshape(tuple(source.sizes.values())))
     return Query(inputs, record, codes, _group_codes(schema, source, cells, groups), output, cells)
 

@@ -12,14 +12,16 @@ import xarray as xr
 
 from tlmtl.core.observations import Observations
 from tlmtl.data.alignment import require_in_memory
+from tlmtl.data.clock import Clock
 from tlmtl.data.conventions import with_decoded_values
 from tlmtl.data.distinct import distinct_rows
 from tlmtl.data.features import Encoder
 from tlmtl.data.frames import as_pandas
 from tlmtl.data.grids import Labelled, as_data_array, read_grid, table_as_dataset
 from tlmtl.data.labels import listing, lookup, sort_labels, type_hint, union
-from tlmtl.data.layout import Axis, Form, Layout, task_list
+from tlmtl.data.layout import Axis, Form, Layout, is_key, task_list
 from tlmtl.data.tables import read_table
+from tlmtl.data.times import read_clock, with_time
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +33,7 @@ class Schema:
     encoder: Encoder
     form: Form
     group_labels: pd.Index | None = None
+    clock: Clock | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -51,6 +54,17 @@ class Schema:
     def has_features(self) -> bool:
         """False if the data held labels alone."""
         return len(self.encoder.columns) > 0
+
+    @property
+    def needs_only_labels(self) -> bool:
+        """Whether there are no features but perhaps the time."""
+        return len(self.encoder.columns) == (self.clock is not None)
+
+    @property
+    def time_column(self) -> int:
+        """The position of the time among the encoded features."""
+        assert self.clock
+        return list(self.feature_sources).index(self.clock.feature)
 
     @property
     def features(self) -> pd.Index:
@@ -129,6 +143,7 @@ class Schema:
         tasks = list(form.task_keys)
         if form.is_wide and np.ndim(y) == 1:
             tasks.append(self.dims[-1])
+        X = with_time(self.clock, X, y, self.dims) if self.clock else X
         layout = read_layout(X, y, tasks, sample_weight, groups)
         if set(layout.tasks) != set(self.dims):
             raise ValueError(
@@ -138,13 +153,18 @@ class Schema:
         return layout
 
 
-def read_layout(X: Any, y: Any, tasks: Any, sample_weight: Any = None, groups: Any = None) -> Layout:
-    """Align training data of any form, without encoding it."""
+def read_layout(X: Any, y: Any, tasks: Any, sample_weight: Any = None, groups: Any = None, time: Any = None) -> Layout:
+    """Align training data of any form, without encoding it. The `time` becomes a feature."""
     require_in_memory(sample_weight=sample_weight, groups=groups)
     keys = task_list(tasks)
     X, y = in_one_form(X, y, keys)
     read = read_grid if isinstance(X, Labelled) else read_table
-    return read(X, y, keys, sample_weight, groups)
+    if time is None:
+        return read(X, y, keys, sample_weight, groups)
+    if not is_key(time) or time in keys or (is_key(groups) and groups == time):
+        raise ValueError(f"time must name one column or coordinate that is not in `tasks` or `groups`; got {time!r}.")
+    clock = read_clock(time, X, y, "xarray" if isinstance(X, Labelled) else "table")
+    return replace(read(with_time(clock, X, y, keys), y, keys, sample_weight, groups), clock=clock)
 
 
 def in_one_form(X: Any, y: Any, tasks: list[Any]) -> tuple[Any, Any]:
@@ -188,7 +208,10 @@ def learn_schema(layout: Layout, allow_missing: bool = False, allow_no_features:
     labels = tuple(sort_labels(found.used()) for found in layout.row_tasks.values())
     encoder = Encoder.learn(layout.used_features[0], allow_missing)
     groups = None if layout.row_groups is None else sort_labels(layout.row_groups.used())
-    return Schema(tuple(layout.tasks), labels, encoder, layout.form, groups)
+    schema = Schema(tuple(layout.tasks), labels, encoder, layout.form, groups, layout.clock)
+    if layout.clock is None:
+        return schema
+    return replace(schema, clock=layout.clock.up_to(encoder.encode(layout.used_features[0])[:, schema.time_column]))
 
 
 def read_training(

@@ -55,7 +55,10 @@ class LabelledEstimator(BaseEstimator):
         return self._schema
 
     def _read(self, X: Any, y: Any, sample_weight: Any, groups: Any = None) -> tuple[Schema, Observations]:
-        return self._encoded(read_layout(X, y, self.tasks, sample_weight, groups))
+        return self._encoded(self._layout(X, y, sample_weight, groups))
+
+    def _layout(self, X: Any, y: Any, sample_weight: Any, groups: Any) -> Layout:
+        return read_layout(X, y, self.tasks, sample_weight, groups, getattr(self, "time", None))
 
     def _encoded(self, layout: Layout) -> tuple[Schema, Observations]:
         self._check_common()
@@ -80,7 +83,7 @@ class LabelledEstimator(BaseEstimator):
 
     def _or_labels(self, X: Any, y: Any) -> Any:
         """Without X, the labels of y say which cells to predict."""
-        is_bare = X is None and isinstance(y, xr.DataArray | xr.Dataset) and not self._fitted_schema.has_features
+        is_bare = X is None and isinstance(y, xr.DataArray | xr.Dataset) and self._fitted_schema.needs_only_labels
         return y if is_bare else X
 
     def _aligned(self, y: Any, predicted: Any, sample_weight: Any = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

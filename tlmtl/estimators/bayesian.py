@@ -7,6 +7,7 @@ from numbers import Real
 from typing import Any, Self
 
 import numpy as np
+import xarray as xr
 
 from tlmtl import backend
 from tlmtl.bayes.simulation import Simulation
@@ -14,7 +15,7 @@ from tlmtl.core.observations import Observations
 from tlmtl.data import Query, Schema
 from tlmtl.data.labels import warn
 from tlmtl.data.layout import Layout
-from tlmtl.data.schema import read_layout
+from tlmtl.data.requests import read_future
 from tlmtl.data.targets import aligned_exposure, named_exposure, require_support, with_exposure, without_column
 from tlmtl.estimators.base import BLOCK_CELLS
 from tlmtl.estimators.bayesian_base import BayesianEstimator
@@ -68,6 +69,12 @@ class BayesianTensorLSSVR(BayesianEstimator, TensorRegressor):
     likelihood : {"normal", "count", "positive"}
         "normal" resists outliers. "count" is negative binomial, and "positive" is for skewed amounts, zeros included.
         Those two have a log link, so the weights, the intercepts and all inspection are in the logarithm of the mean.
+    time : str or int, optional
+        The column, index level or coordinate that is time: dates, periods or numbers. Each task is then a series,
+        with a level, a trend and seasons that it partly shares with the others, and `forecast` continues it.
+    period : number, duration or list of them, optional
+        The lengths of the cycles: in the units of a numeric time, and else in steps or as a duration such as "7D".
+        For dates the default is the day, the week and the year, as far as the times resolve and span them.
 
     Attributes
     ----------
@@ -121,6 +128,8 @@ class BayesianTensorLSSVR(BayesianEstimator, TensorRegressor):
         n_chains: int = 1,
         n_jobs: int | None = None,
         likelihood: str = "normal",
+        time: Any = None,
+        period: Any = None,
     ) -> None:
         super().__init__(
             tasks,
@@ -136,6 +145,8 @@ class BayesianTensorLSSVR(BayesianEstimator, TensorRegressor):
             verbose=verbose,
             n_chains=n_chains,
             n_jobs=n_jobs,
+            time=time,
+            period=period,
         )
         self.likelihood = likelihood
 
@@ -161,9 +172,7 @@ class BayesianTensorLSSVR(BayesianEstimator, TensorRegressor):
         """
         check_option("likelihood", self.likelihood, ("normal", "count", "positive"))
         settings = self._settings(self.likelihood)
-        layout = _layout(
-            lambda X: read_layout(X, y, self.tasks, sample_weight, groups), X, y, exposure, self.likelihood
-        )
+        layout = _layout(lambda X: self._layout(X, y, sample_weight, groups), X, y, exposure, self.likelihood)
         schema, rows = self._encoded(layout)
         self._sample(schema, rows, settings)
         self.exposure_ = exposure if isinstance(exposure, str) else exposure is not None
@@ -267,14 +276,17 @@ class BayesianTensorLSSVR(BayesianEstimator, TensorRegressor):
         """
         check_count("n_draws", n_draws)
         check_flag("noise", noise)
-        query, step = self._query(X, groups), 64 * BLOCK_CELLS // n_draws + 1
+        query = self._query(X, groups)
         remedy = "Ask for fewer draws or rows."
-        backend.require_memory(16 * n_draws * query.size, f"{n_draws:,} draws of {query.size:,} predictions", remedy)
+        backend.require_memory(
+            32 * max(n_draws, self._posterior.n_draws) * query.size,
+            f"{n_draws:,} draws of {query.size:,} predictions",
+            remedy,
+        )
         offset, values = self._offset(query, X, exposure), np.empty((n_draws, query.size))
         simulation = Simulation(self._posterior, n_draws, generator(random_state))
-        for start, cells in zip(range(0, query.size, step), query.blocks(step, distinct=True), strict=True):
-            block = slice(start, start + step)
-            values[:, block] = simulation.at(query.inputs, *cells, offset[block], bool(noise))
+        for cells in query.blocks(query.size or 1, distinct=True):  # a walk's cells must be drawn together
+            values = simulation.at(query.inputs, *cells, offset, bool(noise))
         return query.wrap_stack(values, "draw", range(n_draws), first=True)
 
     def log_density(self, X: Any, y: Any, groups: Any = None, exposure: Any = None) -> Any:
@@ -303,6 +315,33 @@ class BayesianTensorLSSVR(BayesianEstimator, TensorRegressor):
         offset, filled = self._offset(query, X, exposure), np.nan_to_num(target)
         density = self._describe(query, offset, 1, lambda predictive, block: [predictive.log_density(filled[block])])
         return query.wrap(np.where(np.isnan(target), np.nan, density[0]), "log_density")
+
+    def forecast(self, steps: int, level: float = 0.9, exposure: Any = None) -> xr.Dataset:
+        """Continue every task from the last training time.
+
+        Parameters
+        ----------
+        steps : int
+            How many times to go on for, at the usual spacing of the training times.
+        level : float
+            Of the interval, as in `predict_interval`.
+        exposure : number or DataArray, optional
+            Over the times to come, if the model was fitted with one.
+
+        Returns
+        -------
+        Dataset (time, task…)
+            The `mean`, and the `lower` and `upper` bounds.
+        """
+        check_count("steps", steps)
+        if not _is_probability(level):
+            raise refuse("level", level, "a probability between 0 and 1, such as 0.9")
+        query, levels = read_future(self._fitted_schema, steps), [(1 - float(level)) / 2, (1 + float(level)) / 2]
+        offset = self._offset(query, None, exposure)
+        values = self._describe(query, offset, 3, lambda one, _: [one.mean, *map(one.quantile, levels)])
+        return xr.Dataset(
+            {name: query.wrap(one, name) for name, one in zip(("mean", "lower", "upper"), values, strict=True)}
+        )
 
     def add_tasks(self, X: Any, y: Any, sample_weight: Any = None, exposure: Any = None) -> Self:
         """Learn new labels, of any dimensions, from their rows alone. No prediction for known labels moves.

@@ -16,9 +16,11 @@ from tlmtl.bayes.fit import Fitter
 from tlmtl.bayes.fold_in import extended_summary, with_new_labels
 from tlmtl.bayes.legacy import LegacyPosterior
 from tlmtl.bayes.posterior import Posterior
+from tlmtl.bayes.series import Timing
 from tlmtl.bayes.summary import Alignment, own_shares
 from tlmtl.core.observations import Observations
 from tlmtl.data import Query, Schema, labelled
+from tlmtl.data.labels import warn
 from tlmtl.estimators.base import BLOCK_CELLS
 from tlmtl.estimators.convergence import diagnose, posterior_draws, term_shares, warn_unless_converged
 from tlmtl.estimators.parameters import check_count, check_flag, check_option, generator, refuse
@@ -51,6 +53,8 @@ class BayesianEstimator(TensorEstimator):
         verbose: bool = False,
         n_chains: int = 1,
         n_jobs: int | None = None,
+        time: Any = None,
+        period: Any = None,
     ) -> None:
         self.tasks = tasks
         self.kernel = kernel
@@ -65,8 +69,14 @@ class BayesianEstimator(TensorEstimator):
         self.verbose = verbose
         self.n_chains = n_chains
         self.n_jobs = n_jobs
+        self.time = time
+        self.period = period
 
     def _sample(self, schema: Schema, rows: Observations, settings: Settings) -> None:
+        if clock := schema.clock:
+            settings = settings._replace(timing=Timing(schema.time_column, clock.step, clock.periods(self.period)))
+        elif self.period is not None:
+            raise ValueError("period needs `time`, the name of the column or coordinate that it is a cycle of.")
         fitter = Fitter(rows, settings, generator(self.random_state))
         total = fitter.chain.schedule.total * settings.n_chains
         with tqdm(total=total, unit="sweep", disable=not self.verbose) as bar:
@@ -122,6 +132,14 @@ class BayesianEstimator(TensorEstimator):
         """Draws of the summary's `shared` (D, p, K) and `factors` (D, Tₙ, K), which average to those."""
         shared = self._alignment.shared_draws(self._posterior)[:, : len(self._function.shared)]
         return shared, self._alignment.factor_draws(self._posterior)
+
+    def _query(self, X: Any, groups: Any = None, schema: Schema | None = None) -> Query:
+        query = super()._query(X, groups, schema)
+        if not self._schema.clock and (names := self._schema.encoder.past_their_dates(query.inputs)):
+            warn(
+                f"X has dates past those of training, where a trend bends back. To forecast, fit with time={names[0]!r}."
+            )
+        return query
 
     def _evaluate(self, query: Query) -> np.ndarray:
         """The posterior mean on the scale of the link."""

@@ -17,7 +17,6 @@ from tlmtl.core.observations import Observations
 from tlmtl.data import Cells, Query, Schema
 from tlmtl.data.classes import coded, one_against_rest, recoded, without_classes
 from tlmtl.data.labels import listing, lookup, sort_labels
-from tlmtl.data.schema import read_layout
 from tlmtl.estimators.base import BLOCK_CELLS
 from tlmtl.estimators.bayesian_base import BayesianEstimator
 from tlmtl.estimators.parameters import generator
@@ -107,7 +106,7 @@ class TensorClassifier(ClassifierMixin, TensorEstimator):
     ) -> tuple[Schema, Observations, pd.Index, bool]:
         """Rows whose y is 0 or 1, or the position of an ordered class; the classes; and whether they are ordered."""
         target = coded(y, X)
-        layout = read_layout(X, target.y, self.tasks, sample_weight, groups)
+        layout = self._layout(X, target.y, sample_weight, groups)
         schema, rows = self._encoded(layout)
         classes, is_ordered = target.classes[np.unique(rows.y).astype(int)], target.is_ordered and may_order
         if len(classes) < 2:

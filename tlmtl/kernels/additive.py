@@ -12,6 +12,7 @@ from tlmtl import backend
 from tlmtl.backend import Tensor
 from tlmtl.kernels.features import whitening
 from tlmtl.kernels.functions import kernel_matrix
+from tlmtl.kernels.time import TimeBasis
 from tlmtl.kernels.warp import Warp
 
 JITTER = 1e-5
@@ -79,16 +80,18 @@ class Matern:
 
 @dataclass(frozen=True)
 class AdditiveBasis:
-    """The e warped columns, then q ramps, then each kernel at its centres."""
+    """The e warped columns, then q ramps, then any functions of time, then each kernel at its centres."""
 
     warp: Warp
     ramps: Ramps
     walk_variance: np.ndarray  # (e,) that each column's random walk gains over a unit of distance
     kernels: tuple[Matern, ...]
+    time: TimeBasis | None = None
 
     def evaluate(self, inputs: np.ndarray) -> Tensor:
         warped = self.warp.apply(inputs)
-        explicit = backend.tensor(np.hstack([warped, self.ramps.evaluate(warped)]))
+        of_time = [self.time.evaluate(inputs)] if self.time else []
+        explicit = backend.tensor(np.hstack([warped, self.ramps.evaluate(warped), *of_time]))
         return tl.concatenate([explicit, *(kernel.evaluate(warped) for kernel in self.kernels)], axis=1)
 
     def unexplained(self, inputs: np.ndarray) -> np.ndarray:

@@ -47,8 +47,10 @@ def _model(old: Node) -> Node:
 
 
 def _data(old: Node) -> Node:
-    encoder = old["encoder"] | {"encodings": [one | {"calendar": None} for one in old["encoder"]["encodings"]]}
-    return old | {"encoder": encoder, "form": old["form"] | {"target_attrs": {}, "annotations": []}}
+    encoder = old["encoder"] | {
+        "encodings": [one | {"calendar": None, "latest": None} for one in old["encoder"]["encodings"]]
+    }
+    return old | {"clock": None, "encoder": encoder, "form": old["form"] | {"target_attrs": {}, "annotations": []}}
 
 
 def _basis(old: Node) -> Node:
@@ -57,7 +59,7 @@ def _basis(old: Node) -> Node:
     kernels = [
         one | {"inverse_length_scales": one["stretch"], "squared_range_ratio": one["ratio"]} for one in old["kernels"]
     ]
-    return old | {"type": "additive_basis", "kernels": kernels}
+    return old | {"type": "additive_basis", "kernels": kernels, "time": None}
 
 
 def _posterior(old: Node, is_own_fit: bool = False) -> Node:

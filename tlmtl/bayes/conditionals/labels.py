@@ -23,8 +23,8 @@ def draw_labels(state: State, rng: np.random.Generator, with_scales: bool = True
             collapsed.integrate_out(state.own, (inner,))
         z = design.loadings([factor.rows for factor in state.factors], without=mode) * latent
         draw_factor(state, rng, mode, z, collapsed.rows, with_scales)
-        collapsed.restore(rng, depth)
-    collapsed.restore(rng)
+        collapsed.restore(rng, depth, with_scales)
+    collapsed.restore(rng, None, with_scales)
     state.update_loadings()
 
 

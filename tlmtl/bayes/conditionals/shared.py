@@ -31,7 +31,7 @@ def draw_shared(state: State, rng: np.random.Generator, with_scales: bool = True
     for function in state.functions:
         draw_function(state, rng, function, collapsed.rows, within)
         if with_scales:
-            draw_scale(state, rng, function, collapsed.rows)
+            draw_scale(state, rng, [function], collapsed.rows)
     collapsed.restore(rng)
 
 
@@ -67,16 +67,17 @@ def draw_function(state: State, rng: np.random.Generator, function: Function, ro
     state.residual = state.residual - to_rows @ ((function.values - before) / scale).ravel()
 
 
-def draw_leading(state: State, rng: np.random.Generator) -> None:
+def draw_leading(state: State, rng: np.random.Generator, with_scales: bool = True) -> None:
     """The level, the components' constants, and the directions of L that the data say most about, as one block.
 
     The own terms of tasks and of one dimension's labels, each in its turn, are integrated out and then drawn. So
     features get to explain what differs between labels.
     """
     collapsed, design = Collapsed(state), state.design
-    for columns in [design.modes, *((mode,) for mode in design.nested[state.n_sweeps % len(design.modes)])]:
+    for columns in [design.modes, *((mode,) for mode in design.nested[state.n_sweeps % len(design.modes)]), ()]:
         collapsed.integrate_out(state.own, columns)
     _draw_block(state, rng, collapsed.rows)
+    collapsed.restore(rng, collapsed.depth - any(term.columns == () for term in state.own), with_scales)
     collapsed.restore(rng)
 
 

@@ -4,29 +4,37 @@ from __future__ import annotations
 
 import numpy as np
 
-from tlmtl.bayes.state import State, Term
+from tlmtl.bayes.state import State, Term, Times
 from tlmtl.core.marginal import Rows, Weighted, regression_draw
 
 
 def draw_scales(state: State, rng: np.random.Generator) -> None:
-    """The scales of every term but L, whose own are drawn with it."""
+    """The scales of every term but L and those of time, whose own are drawn with them."""
     rows = Weighted(state.precision)
     for term in [*state.terms, *state.own_loadings]:
-        if term not in state.functions:
-            draw_scale(state, rng, term, rows)
+        if term not in [*state.functions, *state.walks] and term.times is not Times.TIME:
+            draw_scale(state, rng, [term], rows)
     state.update_loadings()
 
 
-def draw_scale(state: State, rng: np.random.Generator, term: Term, rows: Rows) -> None:
-    """A term's scales twice: with its standard scores held, and with its values held.
+def draw_scale(state: State, rng: np.random.Generator, terms: list[Term], rows: Rows) -> None:
+    """Some terms' scales twice: with their standard scores held, and with their values held.
 
     In the first, a column's scale is a regression coefficient, which lets a term that the data do not need fade in a
     few sweeps. The second mixes well where the data fix the values (Yu and Meng's interweaving).
     """
-    columns = state.regressors(term) * term.at_rows()
-    target = state.residual + columns @ np.ones(columns.shape[1])
-    prior = term.scale.width / term.scale.values
-    factors = regression_draw(rng, rows.whiten(columns), rows.whiten(target[:, None])[:, 0], prior)
-    term.multiply(factors)
-    state.residual = target - columns @ factors
-    term.scale.draw(rng, term.coefficients**2)
+    columns = [
+        state.part(term)[:, None] if term.times is Times.TIME else state.regressors(term) * term.at_rows()
+        for term in terms
+    ]
+    design, prior = np.hstack(columns), np.concatenate([term.scale.width / term.scale.values for term in terms])
+    target = state.residual + design @ np.ones(len(prior))
+    factors = regression_draw(rng, rows.whiten(design), rows.whiten(target[:, None])[:, 0], prior)
+    state.residual = target - design @ factors
+    for term in terms:
+        own, factors = np.split(factors, [len(term.scale.values)])
+        term.multiply(own)
+        if term.times is Times.TIME:  # its columns have one scale
+            term.scale.draw(rng, np.sum(term.values**2, axis=1)[:, None], np.full(len(term.values), len(term.features)))
+        else:
+            term.scale.draw(rng, term.coefficients**2)

@@ -7,9 +7,10 @@ from sklearn.preprocessing import PolynomialFeatures
 
 from tlmtl.kernels import KERNELS, Basis, KernelBasis, LinearBasis, Scaling, TransformerBasis
 from tlmtl.kernels.additive import AdditiveBasis, Matern, Ramps
+from tlmtl.kernels.time import TimeBasis
 from tlmtl.kernels.warp import Warp
 from tlmtl.storage.arguments import TRANSFORMER_KINDS
-from tlmtl.storage.fields import Floats, Integers, Many, Number, OneOf, Part, Scope, Value
+from tlmtl.storage.fields import Floats, Integers, Many, Number, OneOf, Optional, Part, Scope, Value
 
 
 def basis_size(basis: Basis, scope: Scope) -> int:
@@ -17,7 +18,8 @@ def basis_size(basis: Basis, scope: Scope) -> int:
     if isinstance(basis, KernelBasis):
         return len(basis.centres)
     if isinstance(basis, AdditiveBasis):
-        return basis.warp.size + len(basis.ramps.column) + sum(len(kernel.centres) for kernel in basis.kernels)
+        explicit = basis.warp.size + len(basis.ramps.column) + (len(basis.time.gain) if basis.time else 0)
+        return explicit + sum(len(kernel.centres) for kernel in basis.kernels)
     if isinstance(basis, TransformerBasis):
         scope.agree("feature", basis.transformer.n_features_in_)
         if isinstance(basis.transformer, PolynomialFeatures):  # even one row of its output could be huge
@@ -31,6 +33,11 @@ def _check_warp(warp: Warp, scope: Scope) -> None:
     scope.require(np.array_equal(warp.source[:n_features], np.arange(n_features)), "does not start with each feature")
     scope.require(warp.precision.shape in ((0, 0), (n_features, n_features)), "has a precision of the wrong shape")
     scope.agree("warped", warp.size)
+
+
+def _check_time(time: TimeBasis, scope: Scope) -> None:
+    scope.require_within(np.array([time.column]), "feature")
+    scope.agree("time_function", len(time.part_of))
 
 
 SCALING = Part(Scaling, offset=Floats("feature"), multiplier=Floats("feature"))
@@ -56,12 +63,26 @@ _MATERN = Part(
     squared_range_ratio=Number().of("ratio"),
     own=("centre",),
 )
+_TIME = Part(
+    TimeBasis,
+    column=Value(int),
+    end=Number(),
+    step=Number(),
+    periods=Floats("period"),
+    level_knots=Floats("level_knot"),
+    trend_knots=Floats("trend_knot"),
+    centre=Floats("time_function"),
+    gain=Floats("time_function"),
+    own=("period", "level_knot", "trend_knot"),
+    check=_check_time,
+)
 ADDITIVE_BASIS = Part(
     AdditiveBasis,
     warp=_WARP,
     ramps=Part(Ramps, column=Integers("ramp", within="warped"), start=Floats("ramp"), width=Floats("ramp")),
     walk_variance=Floats("warped"),
     kernels=Many(_MATERN),
+    time=Optional(_TIME),
     own=("warped", "ramp"),
 )
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from tlmtl.data.annotations import Annotation
+from tlmtl.data.clock import Clock
 from tlmtl.data.features import Encoder, Encoding
 from tlmtl.data.layout import Axis, Coordinate, Form
 from tlmtl.data.schema import Schema
@@ -44,6 +45,8 @@ def _check_data(schema: Schema, scope: Scope) -> None:
         scope.require(labels.is_unique, "has a label twice")
         scope.agree(f"label.{mode}", len(labels))
     scope.require(schema.group_labels is None or schema.group_labels.is_unique, "has a group twice")
+    if clock := schema.clock:
+        scope.require(clock.feature in schema.encoder.columns and len(clock.times) > 1, "has a time that is no feature")
     form = schema.form
     scope.require(len(form.task_keys) <= len(schema.dims), "has more task columns than task dimensions")
     most_columns = len(schema.encoder.columns) + len(form.task_keys) + len(form.group_keys)
@@ -61,6 +64,7 @@ _ENCODER = Part(
             kind=Value(str, "category", "date", "duration"),
             categories=Optional(_LABELS),
             calendar=Optional(_TEXT),
+            latest=Optional(Value(float)),
         )
     ),
     allow_missing=_FLAG,
@@ -96,5 +100,6 @@ DATA = Part(
     encoder=_ENCODER,
     form=_FORM,
     group_labels=Optional(_LABELS),
+    clock=Optional(Part(Clock, name=Value(Hashable), feature=Value(Hashable), times=_LABELS)),
     check=_check_data,
 )

@@ -11,6 +11,7 @@ import numpy as np
 from tlmtl.bayes.legacy import LegacyPosterior, OwnFit
 from tlmtl.bayes.noise_trend import NoiseTrend
 from tlmtl.bayes.posterior import NormalNoise, Posterior
+from tlmtl.bayes.series_terms import TimeTerm, WalkTerm
 from tlmtl.bayes.summary import Alignment
 from tlmtl.bayes.tables import GROUP, RECORD, MomentTable, Table
 from tlmtl.bayes.terms import CPTerm, GroupTrend, InterceptTerm, LatentTerm, LoadingTerm, SlopeTerm
@@ -73,6 +74,19 @@ _TERM = OneOf(
     slope=Part(
         SlopeTerm, name=_NAME, table=_table("slope"), projection=Floats("posterior_basis", "slope"), own=("slope",)
     ),
+    time=Part(
+        TimeTerm, name=_NAME, table=_table("slope"), functions=Integers("slope", within="time_function"), own=("slope",)
+    ),
+    walk=Part(
+        WalkTerm,
+        name=_NAME,
+        table=_table("one"),
+        timescale=Floats("draw"),
+        task=Integers("point"),
+        times=Floats("point"),
+        draws=Floats("point", "draw").of("values"),
+        own=("point",),
+    ),
     group_trend=Part(
         GroupTrend,
         name=_NAME,
@@ -83,7 +97,7 @@ _TERM = OneOf(
     ),
 )
 
-_TREND = Floats("trend_variable", "trend_knot")
+_TREND = Floats("noise_variable", "noise_knot")
 
 
 def _check_trend(trend: NoiseTrend, scope: Scope) -> None:
@@ -165,7 +179,9 @@ _OWN_FIT = Part(OwnFit, task=TaskCodes("mode"), share=Number(), posterior=_OwnPo
 
 
 POSTERIOR = OneOf(
-    posterior=Part(Posterior, **_COMMON, origin=Number(), scale=Number(), family=_FAMILY),
+    posterior=Part(
+        Posterior, **_COMMON, origin=Number(), scale=Number(), series_units=Many(_table("one")), family=_FAMILY
+    ),
     legacy_posterior=Part(LegacyPosterior, **_LEGACY, own_fits=Many(_OWN_FIT)),
 )
 

@@ -1,0 +1,85 @@
+"""The terms s(τ): functions of time for all tasks, for each label and for each task, and each task's own walk.
+
+They act in each task's *unit*, the usual size of its steps, so that a large and a small series can share a shape.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from tlmtl.bayes import priors
+from tlmtl.bayes.design import Design
+from tlmtl.bayes.scales import Scale
+from tlmtl.bayes.start import Units, multipliers, quantiles
+from tlmtl.bayes.state import Series, State, Term, Times, Walk
+from tlmtl.bayes.tables import RECORD
+from tlmtl.core.marginal import Partition
+from tlmtl.core.walk import Timeline
+from tlmtl.kernels.time import TimeBasis
+from tlmtl.likelihoods import Normal
+
+_PRIOR_STEPS = 2.0  # how many steps of its own a task's labels count for
+_START = 0.3
+
+
+class Timing(NamedTuple):
+    """The column of the inputs that is time, and the usual step and the periods in its units."""
+
+    column: int
+    step: float
+    periods: tuple[float, ...]
+
+
+def add_series_terms(state: State, basis: TimeBasis) -> None:
+    design, tasks = state.design, state.design.tasks
+    levels = [term.columns for term in state.own if term.times is Times.ONE]
+    timeline = Timeline(tasks, basis.steps(design.rows.inputs)[design.rows.record])
+    if isinstance(state.likelihood, Normal):
+        units = step_units(design, timeline, state.response)
+    else:  # a link gives all tasks one unit
+        units = {(): np.array([0.3])}
+    state.series = Series(basis, units, task_units(design, units))
+    state.series.use(design)
+    deviations = np.abs(state.response - quantiles(tasks, state.response)[tasks.index])
+    size = np.array([_START * max(np.median(quantiles(tasks, deviations, 0.7) / state.series.unit), 1)])
+    ones = {columns: np.ones(len(design.by(columns))) for columns in levels}
+
+    def scale(columns: tuple[int, ...], start: np.ndarray) -> Scale:
+        return Scale(start, 2 * start, priors.SERIES_TOP * start / _START, multipliers(design, columns, ones))
+
+    finest = max([design.modes, *levels], key=lambda columns: len(design.by(columns)))
+    for columns in [(), *levels] if levels else [finest]:
+        partition = design.by(columns)
+        for part in (part for part in basis.parts if part.name != "level" or columns != finest):
+            values = np.zeros((len(partition), len(part.past)))
+            state.own.append(Term(part.name, columns, partition, Times.TIME, values, scale(columns, size), part.past))
+    partition, start = design.by(columns := (RECORD, *design.modes)), np.array([_START])
+    walk = Walk("walk", columns, partition, Times.ONE, np.zeros((len(partition), 1)), scale(design.modes, start))
+    walk.timescale, state.walks = max(basis.span / 3, 1), [walk]
+
+
+def step_units(design: Design, timeline: Timeline, y: np.ndarray) -> Units:
+    """Factors for all, for each label and for each task, whose product is the size of a task's steps."""
+    moves, size = np.isfinite(timeline.gaps), len(design.tasks)
+    steps, task = np.abs(np.diff(y[timeline.order], prepend=0))[moves], Partition(timeline.index[moves], size)
+    if not steps.any():
+        return {(): np.array([1e-3])}
+    most = 3 * quantiles(task, steps, 0.9)[task.index]
+    sizes = task.sum(np.minimum(steps, np.where(most > 0, most, np.inf))) / np.maximum(task.counts, 1)
+    logs, has_steps = np.log(np.maximum(sizes, 1e-12 * sizes.max())), sizes > 0
+    units: Units = {}
+    for columns in [(), *((mode,) for mode in design.modes if len(design.modes) > 1)]:
+        label = design.task_codes[:, columns[0]] if columns else np.zeros(size, int)
+        typical = quantiles(Partition(label[has_steps], len(design.by(columns))), logs[has_steps])
+        units[columns], logs = np.exp(typical), logs - typical[label]
+    return units | {design.modes: np.exp(logs * task.counts / (task.counts + _PRIOR_STEPS))}
+
+
+def task_units(design: Design, units: Units) -> np.ndarray:
+    def at_tasks(columns: tuple[int, ...], values: np.ndarray) -> np.ndarray:
+        return values[design.task_codes[:, columns[0]]] if columns and columns != design.modes else values
+
+    return np.ones(len(design.tasks)) * math.prod(at_tasks(*item) for item in units.items())

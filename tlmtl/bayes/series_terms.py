@@ -1,0 +1,94 @@
+"""The terms s(τ) of a fitted posterior. Each is multiplied by its task's unit."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from tlmtl.bayes.tables import Table, combined
+from tlmtl.bayes.terms import Batch, RegressionTerm, TableTerm
+from tlmtl.core.marginal import Partition
+from tlmtl.core.walk import Timeline, bridge
+
+
+@dataclass(frozen=True)
+class TimeTerm(RegressionTerm):
+    """Some functions of the time basis, with coefficients [key]."""
+
+    functions: np.ndarray  # (W,) their positions
+
+    def regressors(self, batch: Batch) -> np.ndarray:
+        assert batch.basis.time
+        return np.asarray(
+            batch.basis.time.evaluate(batch.inputs)[:, self.functions][batch.record] * batch.unit[:, None]
+        )
+
+
+class _Neighbours(NamedTuple):
+    """Each cell's stored points before and after it, and the steps to them: infinitely many if there is none."""
+
+    left: np.ndarray
+    right: np.ndarray
+    before: np.ndarray
+    after: np.ndarray
+
+
+@dataclass(frozen=True)
+class WalkTerm(TableTerm):
+    """Draws of each task's walk at its training times. Between and beyond those it is a bridge.
+
+    The table holds the scale of each task's steps.
+    """
+
+    timescale: np.ndarray  # (D,)
+    task: np.ndarray  # (P,) positions in the table, sorted
+    times: np.ndarray  # (P,) in steps, sorted within tasks
+    values: np.ndarray  # (P, D)
+
+    def mean(self, batch: Batch) -> np.ndarray:
+        near = self._neighbours(batch.keys, batch.steps)
+        left, right, _ = bridge(near.before[:, None] / self.timescale, near.after[:, None] / self.timescale)
+        return np.asarray(left * self.values[near.left] + right * self.values[near.right])
+
+    def variance(self, batch: Batch) -> np.ndarray:
+        near = self._neighbours(batch.keys, batch.steps)
+        share = bridge(near.before[:, None] / self.timescale, near.after[:, None] / self.timescale)[2]
+        return np.asarray(share * self._steady_std(batch.keys, batch.unit) ** 2)
+
+    def deviations(self, rng: np.random.Generator, keys: np.ndarray, steps: np.ndarray, unit: np.ndarray) -> np.ndarray:
+        """A joint draw (b, D) of what the stored points leave open: each cell given the one before it in its task."""
+        task = np.unique(combined(keys.T[list(self.table.columns)]), return_inverse=True)[1]
+        line = Timeline(Partition(task), steps)
+        near = self._neighbours(keys[line.order], line.times)
+        follows = line.gaps < near.before
+        before = np.minimum(line.gaps, near.before)
+        memory, _, share = bridge(before[:, None] / self.timescale, near.after[:, None] / self.timescale)
+        values = np.sqrt(share) * rng.standard_normal(share.shape)
+        cells = np.arange(len(steps))
+        depth = cells - np.maximum.accumulate(np.where(follows, 0, cells))
+        for later in np.split(np.argsort(depth, kind="stable"), np.cumsum(np.bincount(depth))[:-1])[1:]:
+            values[later] += memory[later] * values[later - 1]
+        return np.asarray(values[line.position] * self._steady_std(keys, unit))
+
+    def _steady_std(self, keys: np.ndarray, unit: np.ndarray) -> np.ndarray:
+        return np.asarray(self.table.mean(keys)[:, :, 0] * unit[:, None] * np.sqrt(self.timescale / 2))
+
+    @cached_property
+    def _points(self) -> np.ndarray:
+        return self.task + 1j * self.times  # complex numbers sort by their real part, and then by the other
+
+    def _neighbours(self, keys: np.ndarray, steps: np.ndarray) -> _Neighbours:
+        task = self.table.find(keys)
+        after = np.searchsorted(self._points, task + 1j * steps, "right")
+        left, right = np.maximum(after - 1, 0), np.minimum(after, len(self.task) - 1)
+        has_left, has_right = (after > 0) & (self.task[left] == task), (after <= right) & (self.task[right] == task)
+        distances = np.where([has_left, has_right], [steps - self.times[left], self.times[right] - steps], np.inf)
+        return _Neighbours(left, right, *distances)
+
+
+def unit_of(units: tuple[Table, ...], keys: np.ndarray) -> np.ndarray:
+    """(b,), the product of each cell's factors."""
+    return np.asarray(np.prod([np.ones(len(keys)), *(table.mean(keys)[:, 0, 0] for table in units)], axis=0))

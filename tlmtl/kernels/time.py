@@ -1,0 +1,111 @@
+"""Functions of time: a line, a wandering level, a damped trend, and seasons that change slowly.
+
+Each *part* is a few functions whose weighted sum, for standard normal weights, is that process at a set of knots. The
+knots crowd towards the last time, which forecasts start from, and go on past it. Those of the future are zero at every
+training row, so their weights keep their prior and widen a forecast with its horizon.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+LEVEL_KNOTS, TREND_KNOTS = 28, 10
+HARMONICS, BROAD, CHANGING = 12, 2, 6  # the most of one cycle; those that are a part of their own; those that change
+DAMPING = 0.3  # the time in which a trend decays by a factor of e, as a share of the span
+_FUTURE_RATIO, _FUTURE_SPANS = 1.5, 20
+
+
+class Part(NamedTuple):
+    name: str
+    past: np.ndarray  # its columns that vary over the training times
+    future: np.ndarray
+
+
+@dataclass(frozen=True)
+class TimeBasis:
+    """Times are counted in steps from the last training time, so those of training are zero or less."""
+
+    column: int  # of the inputs
+    end: float
+    step: float
+    periods: np.ndarray  # in steps
+    level_knots: np.ndarray
+    trend_knots: np.ndarray
+    centre: np.ndarray  # (c,) each function's mean over the training times
+    gain: np.ndarray  # (c,) which gives each part a variance of 1 there
+
+    @classmethod
+    def of(cls, inputs: np.ndarray, column: int, step: float, periods: tuple[float, ...]) -> TimeBasis:
+        times = np.unique(inputs[:, column])
+        end, times = float(times[-1]), (times - times[-1]) / step
+        count = int(np.log(_FUTURE_SPANS * max(-times[0], 10)) / np.log(_FUTURE_RATIO)) + 2
+        future = np.unique(np.round(_FUTURE_RATIO ** np.arange(count)))
+        knots = (np.r_[_crowded(times, size), future] for size in (LEVEL_KNOTS, TREND_KNOTS))
+        raw = cls(column, end, step, np.array(periods) / step, next(knots), next(knots), np.zeros(1), np.ones(1))
+        values = np.hstack([block for _, block in raw._blocks(times[:: 1 + len(times) // 5000])])
+        gain = np.ones(values.shape[1])
+        for part in raw.parts:
+            gain[np.r_[part.past, part.future]] = (values[:, part.past].var(axis=0).sum() + 1e-12) ** -0.5
+        return replace(raw, centre=values.mean(axis=0), gain=gain)
+
+    @property
+    def span(self) -> float:
+        return float(-self.level_knots[0])
+
+    def steps(self, inputs: np.ndarray) -> np.ndarray:
+        return np.asarray((inputs[:, self.column] - self.end) / self.step)
+
+    def evaluate(self, inputs: np.ndarray) -> np.ndarray:
+        """(n, c)."""
+        times, position = np.unique(self.steps(inputs), return_inverse=True)
+        return np.asarray((np.hstack([block for _, block in self._blocks(times)]) - self.centre) * self.gain)[position]
+
+    @cached_property
+    def parts(self) -> list[Part]:
+        parts, start = [], 0
+        for name, block in self._blocks(np.array([-self.span, -self.span / 2.7, 0.0])):
+            columns, is_past = start + np.arange(block.shape[1]), block.any(axis=0)
+            parts.append(Part(name, columns[is_past], columns[~is_past]))
+            start += block.shape[1]
+        return parts
+
+    @cached_property
+    def part_of(self) -> np.ndarray:
+        """The position of each function's part, (c,)."""
+        return np.repeat(np.arange(len(self.parts)), [len(part.past) + len(part.future) for part in self.parts])
+
+    def _blocks(self, times: np.ndarray) -> list[tuple[str, np.ndarray]]:
+        damping, knots = max(DAMPING * self.span, 3), self.trend_knots
+        # The slope is a mean-reverting walk, which takes its steps at the knots, and starts in its steady state.
+        impulses = np.sqrt(np.r_[1, -np.expm1(-2 * np.diff(knots) / damping)])
+        since = np.maximum(times[:, None] - knots, 0)
+        blocks = [
+            ("trend", times[:, None]),
+            ("level", _walk(times, self.level_knots)),
+            ("trend", -np.expm1(-since / damping) * impulses),
+        ]
+        for period in self.periods:
+            harmonics = np.arange(1, min(HARMONICS, int(period / 2 + 0.05)) + 1).repeat(2)
+            angles = 2 * np.pi * harmonics * times[:, None] / period + 1 + np.arange(len(harmonics)) % 2 * np.pi / 2
+            waves = np.cos(angles) / np.sqrt(harmonics)
+            past = [-1, 0] if self.span < 8 * period else [-1, -1 / 3, 0]
+            change = _walk(times, self.span * np.array([*past, 0.5, 4]))[:, :, None] * waves[:, None, : 2 * CHANGING]
+            blocks += [("season", one) for one in np.hsplit(waves, [2 * BROAD]) if one.shape[1]]
+            blocks.append(("season", change.reshape(len(times), change.shape[1] * change.shape[2])))
+        return blocks
+
+
+def _walk(times: np.ndarray, knots: np.ndarray) -> np.ndarray:
+    """Ramps between the knots, each as high as a random walk's step over that distance."""
+    return np.asarray(np.clip((times[:, None] - knots[:-1]) / np.diff(knots), 0, 1) * np.sqrt(np.diff(knots)))
+
+
+def _crowded(times: np.ndarray, size: int) -> np.ndarray:
+    """About `size` of the sorted times: every one at the end, and ever fewer before."""
+    rank = np.arange(min(size + 1, len(times)))
+    back = rank + (len(times) - len(rank)) * (rank / rank[-1]) ** 2.5
+    return np.asarray(times[::-1][np.round(back).astype(int)][::-1])
