@@ -25,6 +25,7 @@ TASKS, ROWS = ["site", "crop"], np.arange(len(INPUTS))
 X = pd.DataFrame(3 * INPUTS + 5, columns=["p", "q"]).assign(site=np.array(list("abc"))[ROWS % 3], crop=ROWS % 2)
 Y = X["p"] * (1 + ROWS % 3) + np.sin(X["q"]) + ROWS % 6
 QUICK = {"rank": 2, "C": 10.0, "n_init": 1, "max_iter": 3, "random_state": 0}
+NO_DETAILS = dict.fromkeys(["categories", "calendar", "latest"])
 
 
 @pytest.fixture
@@ -169,8 +170,8 @@ def labels(stop):
         ("data.labels.0", labels(4), "where 4 is expected"),
         ("data.labels.0", labels(0), "is empty"),
         ("data.encoder.columns", labels(3), "along 'feature'"),
-        ("data.encoder.encodings", [{"position": 2, "kind": "date", "categories": None}], "is not there"),
-        ("data.encoder.encodings", [{"position": 0, "kind": "category", "categories": None}], "misplaced"),
+        ("data.encoder.encodings", [{"position": 2, "kind": "date", **NO_DETAILS}], "is not there"),
+        ("data.encoder.encodings", [{"position": 0, "kind": "category", **NO_DETAILS}], "misplaced"),
         ("data.form.columns", labels(99), "neither features"),
         ("function.intercepts.level", "high", "level cannot be of type str"),
         ("function.basis", {"type": "linear_basis"}, "along 'basis'"),

@@ -12,10 +12,11 @@ from tlmtl.bayes.design import merge_copies
 from tlmtl.bayes.legacy import LegacyPosterior
 from tlmtl.bayes.posterior import Posterior
 from tlmtl.bayes.scales import draw_multipliers
+from tlmtl.bayes.series_fold_in import with_units_of, with_walks_of
 from tlmtl.bayes.start import quantiles
 from tlmtl.bayes.summary import Alignment, task_intercepts
 from tlmtl.bayes.tables import Table, cell_keys, combined
-from tlmtl.bayes.terms import InterceptTerm, SlopeTerm
+from tlmtl.bayes.terms import InterceptTerm, RegressionTerm
 from tlmtl.core.equations import NormalEquations
 from tlmtl.core.function import CPFunction
 from tlmtl.core.marginal import Partition
@@ -88,8 +89,13 @@ def with_new_labels(
     posterior = posterior.with_tables(lambda table: table.recoded(positions))
     if isinstance(posterior, LegacyPosterior):
         posterior = posterior.with_units_for(rows, positions, by_label)
+    if posterior.basis.time and not isinstance(family, LogisticFamily):
+        posterior = with_units_of(posterior, rows)
     cells = rows.inputs, rows.record, rows.codes, rows.groups
-    keys, terms = cell_keys(*cells), [term for term in posterior.terms if isinstance(term, InterceptTerm | SlopeTerm)]
+    keys, terms = (
+        cell_keys(*cells),
+        [term for term in posterior.terms if isinstance(term, InterceptTerm | RegressionTerm)],
+    )
     factors, own_loadings, effects, noise_factors = (
         [_Unknowns(table, keys) for table in tables]
         for tables in (posterior.factors, posterior.own_loadings, [t.table for t in terms], posterior.noise.multipliers)
@@ -105,8 +111,8 @@ def with_new_labels(
             posterior.variance(batch) + posterior.noise.variance(batch, mean[at].mean(axis=1)), axis=1
         )
         for term, design in zip(terms, designs, strict=True):
-            if isinstance(term, SlopeTerm):
-                design[at, 0] = batch.project(term.projection)
+            if isinstance(term, RegressionTerm):
+                design[at, 0] = term.regressors(batch)
     inflation = posterior.noise.inflation(rows.inputs, rows.record, mean.mean(axis=1))
     noise = np.outer(inflation / rows.weight, posterior.noise.level)
     response = np.broadcast_to(((rows.y - origin) / scale)[:, None], mean.shape)
@@ -148,7 +154,8 @@ def with_new_labels(
         for factor in (one for one in noise_factors if len(one.rows) and sweep >= 2 and is_normal):
             factor.rescale_noise(rng, residual**2 / sum(variances()))
     drawn = {id(one.table): one.stored(is_new) for one in (*factors, *own_loadings, *effects, *noise_factors)}
-    return posterior.with_tables(lambda table: drawn.get(id(table), table))
+    posterior = posterior.with_tables(lambda table: drawn.get(id(table), table))
+    return with_walks_of(posterior, rows, residual, current.mean(axis=1), rng) if posterior.basis.time else posterior
 
 
 def _allow_other_units(unknowns: list[_Unknowns], scores: np.ndarray) -> None:

@@ -21,7 +21,7 @@ from tlmtl.core.walk import Timeline
 from tlmtl.kernels.time import TimeBasis
 from tlmtl.likelihoods import Normal
 
-_PRIOR_STEPS = 2.0  # how many steps of its own a task's labels count for
+PRIOR_STEPS = 2.0  # how many steps of its own a task's labels count for
 _START = 0.3
 
 
@@ -61,21 +61,29 @@ def add_series_terms(state: State, basis: TimeBasis) -> None:
     walk.timescale, state.walks = max(basis.span / 3, 1), [walk]
 
 
+def step_sizes(timeline: Timeline, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each series' mean absolute step, with outliers pulled in, and its number of steps."""
+    moves = ~timeline.is_first
+    steps, task = (
+        np.abs(np.diff(y[timeline.order], prepend=0))[moves],
+        Partition(timeline.index[moves], len(timeline.series)),
+    )
+    most = 3 * quantiles(task, steps, 0.9)[task.index]
+    return task.sum(np.minimum(steps, np.where(most > 0, most, np.inf))) / np.maximum(task.counts, 1), task.counts
+
+
 def step_units(design: Design, timeline: Timeline, y: np.ndarray) -> Units:
     """Factors for all, for each label and for each task, whose product is the size of a task's steps."""
-    moves, size = np.isfinite(timeline.gaps), len(design.tasks)
-    steps, task = np.abs(np.diff(y[timeline.order], prepend=0))[moves], Partition(timeline.index[moves], size)
-    if not steps.any():
+    (sizes, counts), size = step_sizes(timeline, y), len(design.tasks)
+    if not sizes.any():
         return {(): np.array([1e-3])}
-    most = 3 * quantiles(task, steps, 0.9)[task.index]
-    sizes = task.sum(np.minimum(steps, np.where(most > 0, most, np.inf))) / np.maximum(task.counts, 1)
     logs, has_steps = np.log(np.maximum(sizes, 1e-12 * sizes.max())), sizes > 0
     units: Units = {}
     for columns in [(), *((mode,) for mode in design.modes if len(design.modes) > 1)]:
         label = design.task_codes[:, columns[0]] if columns else np.zeros(size, int)
         typical = quantiles(Partition(label[has_steps], len(design.by(columns))), logs[has_steps])
         units[columns], logs = np.exp(typical), logs - typical[label]
-    return units | {design.modes: np.exp(logs * task.counts / (task.counts + _PRIOR_STEPS))}
+    return units | {design.modes: np.exp(logs * counts / (counts + PRIOR_STEPS))}
 
 
 def task_units(design: Design, units: Units) -> np.ndarray:

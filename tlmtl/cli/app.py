@@ -68,6 +68,7 @@ def demo(
         "fit visits.xlsx --tasks consumer --target overall,food,service --drop comment",
         "fit sales.csv --tasks store,product --target units --likelihood count --exposure days",
         "fit answers.csv --tasks person,item --target answer --order no,perhaps,yes",
+        "fit trips.csv --tasks region,purpose --target trips --time quarter",
         "fit air.nc --tasks station,pollutant --target level --estimator cv --kernel linear",
         "fit parts/ --tasks station --target level --scheduler tcp://127.0.0.1:8786 --rank 8",
     )
@@ -85,6 +86,7 @@ def fit(
     exposure: o.Exposure = None,
     classes: o.Classes = False,
     order: o.Order = None,
+    time: o.Time = None,
     estimator: Annotated[
         str | None,
         Option(
@@ -124,12 +126,14 @@ def fit(
     from tlmtl.io.reading.request import Request
 
     request = Request(sheet, encoding, sep, decimal, dates, header_row, missing or ())
-    choices = Choices.of_flags(target, tasks, features, drop, labels, groups, exposure)
+    choices = Choices.of_flags(target, tasks, features, drop, labels, groups, exposure, time)
     kind = Target.of_flags(likelihood, classes, order, bool(exposure))
     suits_bayesian = rank is None and c is None and kernel in (None, "auto", "linear")
     name = estimator or ("tensor" if scheduler else "bayesian" if suits_bayesian else "cv")
     name = "tensor" if name == "cv" and kind.kind == "classes" and not estimator else name
     model = make_estimator(name, kind.kind, seed, settings or [], rank=rank, kernel=kernel, C=c)
+    if time and "time" not in model.get_params():
+        raise ValueError(f"{type(model).__name__} has no terms of time. Pass --estimator bayesian, or drop --time.")
     with using_backend(backend):
         fit_file(model, data, request, choices, kind, out, holdout=holdout, seed=seed, scheduler=scheduler)
 
@@ -142,11 +146,8 @@ def fit(
 def predict(
     model: o.Model,
     data: o.Data,
-    out: Annotated[
-        Path | None,
-        Option("--out", "-o", help="A .csv, .tsv, .gz, .xlsx, .parquet or .nc file. By default CSV is printed."),
-    ] = None,
-    level: Annotated[float, Option(metavar="SHARE", help="The coverage of the interval from lower to upper.")] = 0.9,
+    out: o.Table = None,
+    level: o.Level = 0.9,
     quantiles: Annotated[
         o.Names, Option(metavar="SHARES", help="Also give these quantiles of the prediction, as in 0.1,0.5,0.9.")
     ] = None,
@@ -172,6 +173,22 @@ def predict(
         predict_file(model, data, request, out, level=level, quantiles=",".join(quantiles or ()), on_unseen=on_unseen)
 
 
+@app.command(epilog=_examples("forecast model.nc --steps 12", "forecast model.nc --steps 8 --out next.xlsx"))
+def forecast(
+    model: o.Model,
+    steps: Annotated[int, Option(min=1, metavar="N", help="How many times to go on for.")],
+    out: o.Table = None,
+    level: o.Level = 0.9,
+    backend: o.Backend = None,
+) -> None:
+    """Continue every task of a model that was fitted with --time."""
+    from tlmtl.cli.estimators import using_backend
+    from tlmtl.cli.forecasting import forecast_file
+
+    with using_backend(backend):
+        forecast_file(model, steps, None if str(out) == "-" else out, level)
+
+
 @app.command(
     epilog=_examples(
         "compare ratings.csv --tasks consumer,aspect --target rating",
@@ -190,11 +207,12 @@ def compare(
     exposure: o.Exposure = None,
     classes: o.Classes = False,
     order: o.Order = None,
+    time: o.Time = None,
     estimators: Annotated[
         o.Names,
         Option(
             metavar="NAMES",
-            help="Some of mean, lssvr, mtl, convex, nonconvex, tensor, cv and bayesian. By default all but tensor.",
+            help="Some of mean, naive, lssvr, mtl, convex, nonconvex, tensor, cv and bayesian. By default all but tensor.",
         ),
     ] = None,
     folds: Annotated[int, Option(min=2, metavar="N", help="The number of cross-validation folds.")] = 5,
@@ -217,7 +235,7 @@ def compare(
     from tlmtl.io.reading.request import Request
 
     request = Request(sheet, encoding, sep, decimal, dates, header_row, missing or ())
-    choices = Choices.of_flags(target, tasks, features, drop, labels, groups, exposure)
+    choices = Choices.of_flags(target, tasks, features, drop, labels, groups, exposure, time)
     kind = Target.of_flags(likelihood, classes, order, bool(exposure))
     with using_backend(backend):
         compare_file(

@@ -18,6 +18,7 @@ from tlmtl.io.reading.request import Request, loose
 
 _FORMS = ("table", "json", "csv")
 _HEADINGS = {
+    "mase": "MASE",
     "deviance": "deviance",
     "total_ratio": "total ratio",
     "log_loss": "log loss",
@@ -53,16 +54,17 @@ def compare_file(
     roles = data.roles
     roles.features.sort(key=loose)  # the folds follow the features' order, and the scores must not follow the file's
     # The library's default would put one target of a row in training and another in the test.
-    by_row = len(roles.targets) > 1 and roles.group is None
+    by_row = len(roles.targets) > 1 and roles.group is None and roles.time is None
     say(f"Comparing on {folds} folds. Each method is tuned within each fold, which can take minutes.")
     results = compare(
         *data.split(data.rows),
-        {made.__name__: _prepared(made, target.kind) for made in classes} or None,
+        {made.__name__: _prepared(made, target.kind, roles.time) for made in classes} or None,
         tasks=roles.tasks or None,
         cv=KFold(folds, shuffle=True, random_state=seed) if by_row else folds,
         groups=roles.group,
         likelihood=target.kind,
         exposure=roles.exposure,
+        time=roles.time,
         n_jobs=jobs,
         random_state=seed,
         verbose=is_watched(),
@@ -70,10 +72,10 @@ def compare_file(
     show(_formatted(results.sort_values(results.columns[0], kind="stable"), form))
 
 
-def _prepared(made: Any, kind: str) -> Any:
+def _prepared(made: Any, kind: str, time: str | None) -> Any:
     model = made(on_unseen="ignore")
-    if hasattr(model, "likelihood"):
-        return model.set_params(likelihood=kind)
+    if hasattr(model, "time"):
+        return model.set_params(time=time, **{"likelihood": kind} if hasattr(model, "likelihood") else {})
     return Tuned(model) if made.__name__ in BASELINES.values() and made is not TaskMean else model
 
 

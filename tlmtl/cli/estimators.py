@@ -17,6 +17,7 @@ TENSOR_MODELS = {"bayesian": "BayesianTensorLSSVR", "cv": "TensorLSSVRCV", "tens
 CLASSIFIERS = {"bayesian": "BayesianTensorLSSVC", "tensor": "TensorLSSVC"}
 BASELINES = {
     "mean": "TaskMean",
+    "naive": "SeasonalNaive",
     "lssvr": "LSSVR",
     "mtl": "MTLLSSVR",
     "convex": "ConvexMLMTL",

@@ -10,6 +10,7 @@ import pandas as pd
 from sklearn.base import clone, is_classifier
 from sklearn.utils import get_tags
 
+from tlmtl.baselines import SeasonalNaive
 from tlmtl.cli.accuracy import measure, measure_classes, task_means
 from tlmtl.cli.console import say, show, table
 from tlmtl.cli.roles import Choices, Target
@@ -18,8 +19,9 @@ from tlmtl.estimators.tags import allows_no_features
 from tlmtl.io.reading.request import Request
 from tlmtl.io.text import plural
 from tlmtl.io.writing import check_output, naming_a_full_disk
-from tlmtl.report.account import METADATA_KEY, accuracy_rows
+from tlmtl.report.account import HORIZON, METADATA_KEY, accuracy_rows, baseline_in_words, can_forecast
 
+_KEPT_TASKS = 8
 FEWEST_ROWS = 10  # to hold some out
 
 
@@ -50,7 +52,8 @@ def fit_file(
         accuracy = _measure_and_fit(model, data, _hold_out(data, holdout, seed))
     source = path.name.encode(errors="replace").decode()
     sizes = {} if scheduler else _sizes(data.rows[data.roles.features].select_dtypes("number"))
-    save(model, out, source=source, n_rows=data.n_rows, columns=data.columns, accuracy=accuracy, sizes=sizes)
+    account = {"source": source, "n_rows": data.n_rows, "columns": data.columns, "accuracy": accuracy, "sizes": sizes}
+    save(model, out, **account, **{"history": _history(model, data)} if can_forecast(model) else {})
 
 
 def save(model: Any, out: Path, **account: Any) -> None:
@@ -58,6 +61,16 @@ def save(model: Any, out: Path, **account: Any) -> None:
     with naming_a_full_disk(out):
         model.save(out, metadata={METADATA_KEY: account})
     say(f"Saved the model as {out}.")
+
+
+def _history(model: Any, data: Training) -> dict[str, list[Any]]:
+    """The last rows of the largest tasks, for the report's picture."""
+    rows, tasks, time = data.rows, data.roles.tasks, str(data.roles.time)
+    if tasks:
+        sizes = model.forecast(HORIZON)["mean"].to_series().groupby(tasks).mean()
+        rows = rows.merge(sizes.nlargest(_KEPT_TASKS).index.to_frame(index=False))
+    rows = rows[rows[time].rank(method="dense", ascending=False) <= 5 * HORIZON][[*tasks, time, *data.roles.targets]]
+    return dict(rows.astype({time: str} if rows[time].dtype.kind == "M" else {}).to_dict("list"))
 
 
 def _sizes(numbers: pd.DataFrame) -> dict[Any, list[float]]:
@@ -68,6 +81,10 @@ def _sizes(numbers: pd.DataFrame) -> dict[Any, list[float]]:
 
 def _hold_out(data: Training, share: float, seed: int) -> tuple[pd.DataFrame, pd.DataFrame] | None:
     """Training and test rows. A row's targets stay together, and so do a group's rows."""
+    if time := data.roles.time:
+        times, rank = np.unique(data.rows[time], return_inverse=True)
+        is_test = rank >= len(times) - max(1, int(share * len(times)))
+        return (data.rows[~is_test], data.rows[is_test]) if share and len(np.unique(rank[~is_test])) > 1 else None
     group = data.roles.group
     unit = pd.factorize(data.rows[group], sort=True)[0] if group else np.arange(data.n_rows)
     n_units = unit.max() + 1
@@ -79,6 +96,8 @@ def _hold_out(data: Training, share: float, seed: int) -> tuple[pd.DataFrame, pd
 
 def _measure_and_fit(model: Any, data: Training, parts: tuple[Any, Any] | None) -> dict[str, Any] | None:
     model.set_params(tasks=data.roles.tasks or None)
+    if time := data.roles.time:
+        model.set_params(time=time)
     accuracy = None
     if parts is None:
         say("No rows are held out, so the error is not measured.")
@@ -89,14 +108,21 @@ def _measure_and_fit(model: Any, data: Training, parts: tuple[Any, Any] | None) 
             trial = _fit(clone(model).set_params(on_unseen="ignore"), data, train)
             if is_classifier(model):
                 accuracy = measure_classes(trial, data, train, test)
+            elif time:
+                naive = SeasonalNaive(model.tasks, time=time, period=model.period, on_unseen="ignore")
+                accuracy = measure(trial, naive.fit(*data.split(train)), *data.split(test))
+                accuracy["baseline"] = "seasonal naive"
             else:
                 accuracy = measure(trial, task_means(data, train), *data.split(test))
-        accuracy["held_out"] = plural(len(test), "row") + (
-            f", whole groups of {data.roles.group}" * bool(data.roles.group)
-        )
+        accuracy["held_out"] = plural(len(test), "row")
+        if time:
+            accuracy["held_out"] += f" of the last {plural(test[time].nunique(), 'time')}"
+        elif data.roles.group:
+            accuracy["held_out"] += f", whole groups of {data.roles.group}"
         show(f"Error on {accuracy['held_out']} held out:\n{table(accuracy_rows(accuracy), indent='  ')}")
         if accuracy["scores"][0].get("rmse", 0) >= accuracy["scores"][0].get("baseline_rmse", 0) > 0:
-            warnings.warn("The model does no better than each task's mean on the held-out rows.", stacklevel=2)
+            plainest = baseline_in_words(accuracy).removeprefix("predicting ")
+            warnings.warn(f"The model does no better than {plainest} on the held-out rows.", stacklevel=2)
     say(f"Fitting {type(model).__name__} on all {plural(data.n_rows, 'row')}.")
     _fit(model, data, data.rows)
     return accuracy

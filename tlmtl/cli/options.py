@@ -23,6 +23,12 @@ class LikelihoodName(StrEnum):
 Data = Annotated[Path, Argument(help="Delimited text, xlsx, netCDF, or Parquet (a file or a folder).")]
 Model = Annotated[Path, Argument(help="A model saved by `tlmtl fit`, or by `save` in Python.")]
 
+Table = Annotated[
+    Path | None,
+    Option("--out", "-o", help="A .csv, .tsv, .gz, .xlsx, .parquet or .nc file. By default CSV is printed."),
+]
+Level = Annotated[float, Option(metavar="SHARE", help="The coverage of the interval from lower to upper.")]
+
 Names = list[str] | None  # a repeated flag adds to the earlier one
 Target = Annotated[
     list[str], Option(metavar="COLUMNS", help="The column to predict. Several become one more task dimension.")
@@ -43,6 +49,9 @@ Likelihood = Annotated[
 ]
 Exposure = Annotated[
     Names, Option(metavar="COLUMN", help="What a count or an amount is proportional to, such as the days open.")
+]
+Time = Annotated[
+    Names, Option(metavar="COLUMN", help="The dates or numbers that are time. The last times are then held out.")
 ]
 Classes = Annotated[bool, Option("--classes", help="The target holds classes. Predict their probabilities.")]
 Order = Annotated[Names, Option(metavar="CLASSES", help="The target holds these classes, from lowest to highest.")]

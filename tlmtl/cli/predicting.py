@@ -67,6 +67,7 @@ class Predictor:
         form, encoder = schema.form, schema.encoder
         if not encoder.named:
             raise ValueError("The model was fitted on features without names, so no column can be matched to them.")
+        self.time = {schema.clock.feature: schema.clock.name} if schema.clock else {}
         task_keys = form.task_keys if form.kind == "table" else schema.dims if schema.has_tasks else ()
         self.tasks = list(task_keys)
         self.groups = list(form.group_keys) if len(form.group_keys) == 1 else []
@@ -81,6 +82,8 @@ class Predictor:
             self.kinds[name] = "date" if encoding.kind == "date" else "text"
             if encoding.categories is not None:
                 labels[name] = encoding.categories
+        if schema.clock and schema.clock.kind == "date":
+            self.kinds[schema.clock.feature] = "label"  # ISO text if it holds dates, and else perhaps quarters
         sizes = model.metadata_.get(METADATA_KEY, {}).get("sizes", {})
         self.sizes = {name: sizes[name] for name, kind in self.kinds.items() if kind == "number" and name in sizes}
         # A model fitted in Python may have labels of any type. A file has their text.
@@ -91,12 +94,14 @@ class Predictor:
     def annotate(self, path: Path, request: Request, *, parsed: bool) -> Iterator[pd.DataFrame]:
         """Yield the file's cells, as typed or with the features `parsed`, and the predictions after them."""
         known = {str(name): texts for name, texts in self.labels.items()}
-        chunks = read_chunks(path, replace(request, names=list(map(str, self.kinds)), known_labels=known))
+        chunks = read_chunks(
+            path, replace(request, names=[str(self.time.get(name, name)) for name in self.kinds], known_labels=known)
+        )
         chunks = chain.from_iterable(map(self._for_every_task, chunks))
         first = next(chunks)
         present = set(map(loose, first.columns))
         needed = [name for name in self.kinds if name not in self.groups or loose(str(name)) in present]
-        columns = {name: find_column(str(name), list(first.columns)) for name in needed}
+        columns = {name: find_column(str(self.time.get(name, name)), list(first.columns)) for name in needed}
         known = {columns[name]: texts for name, texts in self.labels.items() if name in columns}
         parser = ColumnParser(replace(request, known_labels=known), {columns[n]: self.kinds[n] for n in columns})
 
@@ -158,7 +163,7 @@ class Predictor:
             self.first_gaps.setdefault(name, gaps[name].idxmax())
 
         suffixes = [f"_{label}" for label in self.schema.form.axes[0].labels] if self.schema.form.is_wide else [""]
-        results = self.outputs.of(X[usable], len(suffixes))
+        results = self.outputs.of(X[usable].rename(columns=self.time), len(suffixes))
         columns = {name + suffix: values[:, i] for i, suffix in enumerate(suffixes) for name, values in results.items()}
         return pd.DataFrame(columns, X.index[usable]).reindex(X.index)
 

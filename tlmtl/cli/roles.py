@@ -31,6 +31,7 @@ class Choices:
     labels: str = ""
     groups: str = ""
     exposure: str = ""
+    time: str = ""
 
     @classmethod
     def of_flags(cls, *flags: list[str] | None) -> "Choices":
@@ -71,16 +72,19 @@ class Roles:
     insisted: list[str]  # features that the user named
     unused: dict[str, str] = field(default_factory=dict)  # and why
     exposure: str | None = None
+    time: str | None = None  # one of the features
 
     @classmethod
     def assign(cls, choices: Choices, cells: pd.DataFrame) -> "Roles":
         columns = list(cells.columns)
         named = {f"--{flag}": _resolve(typed, columns) for flag, typed in vars(choices).items()}
-        targets, tasks, features, drop, labels, groups, exposure = named.values()
+        targets, tasks, features, drop, labels, groups, exposure, time = named.values()
         if not targets:
             raise TableError("--target names no column.")
-        if len(groups) > 1 or len(exposure) > 1:
-            raise TableError(f"{'--groups' if len(groups) > 1 else '--exposure'} takes one column.")
+        for flag in ("--groups", "--exposure", "--time"):
+            if len(named[flag]) > 1:
+                raise TableError(f"{flag} takes one column.")
+        named["--features"] = [name for name in features if name not in time]
         del named["--labels"]
         taken: dict[str, str] = {}
         for flag, names in named.items():
@@ -93,12 +97,13 @@ class Roles:
             warnings.warn("No --tasks are named, so all rows are one task.", stacklevel=2)
 
         others = [name for name in columns if name not in (*targets, *tasks, *groups, *exposure)]
-        roles = cls(targets, tasks, groups[0] if groups else None, others, labels, features + labels)
+        roles = cls(targets, tasks, groups[0] if groups else None, others, labels, features + labels + time)
         roles.exposure = exposure[0] if exposure else None
+        roles.time = time[0] if time else None
         for name in list(others):
             if name in drop:
                 roles.leave_out(name, "named in --drop")
-            elif features and name not in features:
+            elif features and name not in features + time:
                 roles.leave_out(name, "not in --features")
             elif name in cells.attrs.get("dims", ()) and name not in roles.insisted:
                 roles.leave_out(name, "a dimension of the grid")

@@ -11,6 +11,7 @@ from tlmtl.cli.console import say, table
 from tlmtl.cli.roles import GAP, Choices, Roles, Target
 from tlmtl.data.schema import read_layout
 from tlmtl.data.targets import require_support, with_exposure
+from tlmtl.data.times import as_times
 from tlmtl.io.reading import naming, read_cells
 from tlmtl.io.reading.columns import ColumnParser
 from tlmtl.io.reading.request import Request, TableError, listing, quote
@@ -65,6 +66,8 @@ def read_training(
 
         require(roles.targets, "all", "no value for {}")
         require(roles.keys, "any", "no label in {}")
+        if roles.time:
+            rows = rows.assign(**{roles.time: _checked_time(rows[roles.time], roles.time)})
         require(roles.exposures, "any", "no exposure in {}")
         for name in roles.targets:
             if rows[name].isna().all():
@@ -82,6 +85,22 @@ def read_training(
     for reason, numbers in dropped.items():
         say(f"Dropped {plural(len(numbers), 'row')} (the first is row {numbers[0]}): {reason}.")
     return Training(rows.reset_index(drop=True), roles, len(rows), columns, needs_features)
+
+
+def _checked_time(times: pd.Series, name: str) -> pd.Series:
+    if times.hasnans:
+        raise TableError(
+            f"The time {quote(name)} is missing in row {times.isna().idxmax()}. Fill it in, or drop the row."
+        )
+    if times.dtype.kind in "iufM":
+        return times
+    try:
+        return as_times(times, name)
+    except ValueError:
+        raise TableError(
+            f"The time {quote(name)} holds text that is not dates, such as {quote(times.iloc[0])}. Write it as "
+            "2024-03-31, 2024-03 or 2024 Q1, or as numbers."
+        ) from None
 
 
 def _checked_target(rows: pd.DataFrame, name: str, exposure: str | None, target: Target) -> pd.Series:
@@ -121,7 +140,7 @@ def describe_columns(
     lines = [role(name, "target") for name in roles.targets]
     lines += [role(name, "task" if name in roles.tasks else "group") for name in roles.keys]
     lines += [role(name, "exposure") for name in roles.exposures]
-    lines += [role(name, "feature") for name in roles.features]
+    lines += [role(name, "time" if name == roles.time else "feature") for name in roles.features]
     lines += [[name, f"dropped: {reason}"] for name, reason in roles.unused.items()]
     if not roles.features and needs_features:
         lines.append([CONSTANT, "the only feature, so each task gets one value; the bayesian estimator needs none"])

@@ -29,7 +29,7 @@ class Clock:
         """Keep the times whose numbers the training rows have."""
         if np.isnan(used).any():
             raise ValueError(f"The time {self.name!r} is missing in some rows. Fill it in, or drop those rows.")
-        clock = Clock(self.name, self.feature, self.times[np.isin(self._numbers, used)])
+        clock = Clock(self.name, self.feature, self.times[np.isin(self.numbers, used)])
         if len(np.unique(used)) < 2:
             raise ValueError(
                 f"The time {self.name!r} has only one distinct value, {listing(clock.times)}, so there is no series. "
@@ -47,7 +47,7 @@ class Clock:
         return kind_of(pd.Series(self.times))
 
     @cached_property
-    def _numbers(self) -> np.ndarray:
+    def numbers(self) -> np.ndarray:
         """As the encoder has them: dates and durations in days."""
         values = self.local(pd.Series(self.times))
         if self.kind == "date":
@@ -81,8 +81,8 @@ class Clock:
 
     @cached_property
     def _gap(self) -> float:
-        gaps = np.diff(np.unique(self._numbers))
-        return float(_usual(gaps) if self.kind == "number" else np.round(_usual(gaps) * 864e5) / 864e5 or _usual(gaps))
+        gap = float(_usual(np.diff(np.unique(self.numbers))))
+        return gap if self.kind == "number" else round(gap * 864e5) / 864e5 or gap  # days carry rounding errors
 
     @property
     def step(self) -> float:
@@ -92,10 +92,26 @@ class Clock:
     def periods(self, period: Any = None) -> tuple[float, ...]:
         """In the units of `step`. By default the cycles of the calendar that the times resolve and have run through."""
         if period is None:
-            span = np.ptp(self._numbers) + self.step
+            span = np.ptp(self.numbers) + self.step
             cycles = (_DAY, _WEEK, self._year) if self.kind == "date" else ()
             return tuple(one for one in cycles if 1.99 * self.step <= one <= 1.01 * span)
         return tuple(map(self._period, period if pd.api.types.is_list_like(period) else [period]))
+
+    def season(self, period: Any = None) -> int:
+        """The steps in the shortest cycle, or 1 if there is none."""
+        return round(min(self.periods(period), default=self.step) / self.step)
+
+    def count(self, numbers: np.ndarray, origin: float) -> np.ndarray:
+        """The whole steps from an origin to some times, all as the encoder has them."""
+        if self._skips_weekends:
+            return np.asarray(np.busday_count(np.datetime64(int(origin), "D"), numbers.astype("M8[D]")))
+        return np.asarray(np.round((numbers - origin) / self.step), int)
+
+    def for_plots(self, numbers: np.ndarray) -> np.ndarray:
+        """Dates again, or years in a calendar that Matplotlib does not know."""
+        if self.kind != "date":
+            return numbers
+        return (numbers * 864e5).astype("M8[ms]") if self._year == _YEAR else 1970 + numbers / self._year
 
     def _period(self, period: Any) -> float:
         length = np.nan
@@ -115,8 +131,7 @@ class Clock:
         if isinstance(self.times, pd.PeriodIndex):
             return pd.PeriodIndex([last + int(one) for one in _usual(np.diff(self.times.asi8)) * ahead])
         if self.kind == "number":
-            gap = _usual(np.diff(self.times))
-            return pd.Index(last + gap * ahead)
+            return pd.Index(last + _usual(np.diff(self.times)) * ahead)
         if self._months:
             return pd.Index([self._months_later(last, self._months * int(one)) for one in ahead])
         gap = timedelta(milliseconds=round(self._gap * 864e5))

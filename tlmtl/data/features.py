@@ -39,6 +39,11 @@ class RawFeatures:
         """Rows without any feature."""
         return cls(np.empty((n_rows, 0)), pd.Index([], dtype=object), named=True)
 
+    def only(self, name: Any) -> RawFeatures:
+        """Keep one column."""
+        position = [self.names.get_loc(name)]
+        return replace(self, values=self.values.take(position, axis=1), names=self.names[position])
+
     def take(self, rows: np.ndarray) -> RawFeatures:
         """Keep some rows."""
         return replace(self, values=self.values.take(rows, axis=0))

@@ -15,10 +15,12 @@ from tlmtl.data.frames import as_pandas, without_arrow
 from tlmtl.data.grids import Labelled, guess_feature_dim, names_in
 from tlmtl.data.labels import listing, plain_index, sort_labels, suggestion
 
+_QUARTERS = {rf"^(\d{{4}})[ -]?Q{quarter + 1}$": rf"\1-{3 * quarter + 1:02}" for quarter in range(4)}
+
 
 def read_clock(name: Any, X: Any, y: Any, kind: str) -> Clock:
     """With all of X's times. In xarray, a variable cannot have the name of its own dimension."""
-    values = _checked(_find(name, X, y), name)
+    values = as_times(_find(name, X, y), name)
     feature = f"{name} (time)" if kind == "xarray" else name
     return Clock(name, feature, sort_labels(plain_index(values.dropna().unique())))
 
@@ -26,7 +28,7 @@ def read_clock(name: Any, X: Any, y: Any, kind: str) -> Clock:
 def with_time(clock: Clock, X: Any, y: Any = None, tasks: Any = (), only_time: bool = False) -> Any:
     """X with the time among its features, on the wall clock of the training times' zone."""
     found = _find(clock.name, X, y)
-    values = clock.local(_checked(found, clock.name))
+    values = clock.local(as_times(found, clock.name))
     if isinstance(found, xr.DataArray):
         X = _as_dataset(xr.Dataset() if X is None else X, y, [*tasks, clock.name], only_time)
         X = X.drop_vars(clock.name) if clock.name in X.data_vars else X
@@ -58,8 +60,8 @@ def _find(name: Any, X: Any, y: Any) -> pd.Series | xr.DataArray:
     raise ValueError(f"The time {name!r} is not a column or coordinate of X. {suggestion(name, options)}")
 
 
-def _checked(found: pd.Series | xr.DataArray, name: Any) -> pd.Series:
-    """Flat, with text that spells dates as those dates."""
+def as_times(found: pd.Series | xr.DataArray, name: Any) -> pd.Series:
+    """Flat, with text that spells ISO dates or quarters as those dates."""
     if isinstance(found, xr.DataArray):
         found = pd.Series(found.to_index() if found.ndim == 1 else found.to_numpy().ravel())
     values = without_arrow(found)
@@ -69,7 +71,7 @@ def _checked(found: pd.Series | xr.DataArray, name: Any) -> pd.Series:
         is_plain_date = kind == "date" and pd.api.types.infer_dtype(values) in ("date", "datetime")
         return pd.to_datetime(values) if is_plain_date else values
     with warnings.catch_warnings(action="ignore"):
-        dates = pd.to_datetime(values.astype(object), "coerce", format="ISO8601")
+        dates = pd.to_datetime(values.astype("string").replace(_QUARTERS, regex=True), "coerce", format="ISO8601")
     if (is_odd := dates.isna() & values.notna()).any():
         raise ValueError(
             f"The time {name!r} holds text that is not a date such as 2024-03-31: {listing(values[is_odd][:1])}. "

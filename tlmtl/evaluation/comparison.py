@@ -6,6 +6,7 @@ import warnings
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
+from numbers import Integral
 from typing import Any
 
 import pandas as pd
@@ -19,10 +20,13 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from tqdm.auto import tqdm
 
-from tlmtl.baselines import LSSVR, MTLLSSVR, ConvexMLMTL, NonConvexMLMTL, TaskMean, Tuned
+from tlmtl.baselines import LSSVR, MTLLSSVR, ConvexMLMTL, NonConvexMLMTL, SeasonalNaive, TaskMean, Tuned
 from tlmtl.data.classes import coded
+from tlmtl.data.grids import Labelled
 from tlmtl.data.layout import task_list
+from tlmtl.data.schema import in_one_form, read_layout
 from tlmtl.data.targets import named_exposure, without_column
+from tlmtl.data.times import with_time
 from tlmtl.estimators.bayesian import BayesianTensorLSSVR
 from tlmtl.estimators.classifiers import BayesianTensorLSSVC, TensorLSSVC
 from tlmtl.estimators.parameters import check_option, generator
@@ -31,7 +35,7 @@ from tlmtl.estimators.tags import allows_no_features
 from tlmtl.estimators.workers import parallel_map
 from tlmtl.evaluation.targets import KINDS
 from tlmtl.evaluation.trials import LongData, Trial, parts_of, summarise
-from tlmtl.selection import observation_folds
+from tlmtl.selection import RollingOrigin, observation_folds
 from tlmtl.selection.splitters import TaskSplitter
 
 
@@ -49,6 +53,7 @@ def compare(
     verbose: bool = False,
     likelihood: str | None = None,
     exposure: Any = None,
+    time: Any = None,
 ) -> pd.DataFrame:
     """Cross-validate estimators on the same splits.
 
@@ -79,6 +84,9 @@ def compare(
         Counts and amounts are compared with Poisson regression and boosting, and classes with their logistic forms.
     exposure : array-like or str, optional
         As in `BayesianTensorLSSVR.fit`. An estimator that takes none is fitted on the rates, weighted by it.
+    time : str or int, optional
+        The column or coordinate that is time; by default that of `cv` or of an estimator. A number as `cv` then
+        means so many splits of `RollingOrigin`, and the default estimators include `SeasonalNaive`.
 
     Returns
     -------
@@ -87,6 +95,7 @@ def compare(
         its standard deviation (`rmse_std` …); `fit_seconds` includes any search, and `predict_seconds` follows.
         Counts and amounts add the mean `deviance`, Poisson or Tweedie with power 1.5, and the `total_ratio` of
         predicted to observed. Classes have `log_loss`, `brier` and `accuracy` instead.
+        With a time, `mase` comes first: the absolute error over that of the seasonal naive forecast in training.
         An estimator that failed on any split has NaN in them, and the reason in `error`.
 
     Examples
@@ -104,9 +113,8 @@ def compare(
     elif _holds_estimators(X):
         raise TypeError("compare needs both X and y. Call compare(X, y, estimators).")
     named = None if estimators is None else _by_name(estimators)
-    if tasks is None:
-        owners = [cv, *(part for estimator in (named or {}).values() for part in parts_of(estimator))]
-        tasks = next((owner.tasks for owner in owners if getattr(owner, "tasks", None) is not None), None)
+    owners = [cv, *(part for estimator in (named or {}).values() for part in parts_of(estimator))]
+    tasks, time = _first("tasks", owners, tasks), _first("time", owners, time)
     seed = int(generator(random_state).integers(2**31))
     kind = likelihood or _kind_of(named or {})
     check_option("likelihood", kind, tuple(KINDS))
@@ -116,20 +124,26 @@ def compare(
         X, exposure = without_column(X, exposure), named_exposure(exposure, X, y)
     classes = coded(y, X) if kind == "classes" else None
     y = y if classes is None else classes.y
+    if time is not None:
+        timed = read_layout(X, y, tasks, sample_weight, groups, time)
+        cv = RollingOrigin(time, n_splits=int(cv)) if isinstance(cv, Integral) else cv
+        X, y = in_one_form(X, y, task_list(tasks))
+        X = with_time(timed.clock, X, y, task_list(tasks)) if timed.clock and isinstance(X, Labelled) else X
     data = replace(LongData.of(X, y, tasks, sample_weight, groups, kind, exposure), classes=classes)
+    data = data if time is None else data.timed(timed, _first("period", owners))
     splits = observation_folds(cv, X, y, tasks, sample_weight, groups, seed)
 
     if named is None:
         has_features = data.rows.inputs.size > 0
         named = {
             name: model
-            for name, model in _defaults(cv, kind).items()
+            for name, model in _defaults(cv, kind, time is not None).items()
             if has_features or allows_no_features(model) or type(model).__module__.startswith("sklearn")
         }
-    models = [_adapted(model, tasks, data, seed) for model in named.values()]
+    models = [_adapted(model, tasks, data, seed, estimators is None) for model in named.values()]
     trials = [Trial(model, data, train, test) for model in models for train, test in splits]
     outcomes = list(tqdm(parallel_map(Trial.run, trials, n_jobs), total=len(trials), unit="fit", disable=not verbose))
-    rows = [summarise(outcomes[start : start + len(splits)], kind) for start in range(0, len(trials), len(splits))]
+    rows = [summarise(outcomes[start : start + len(splits)], data) for start in range(0, len(trials), len(splits))]
     table = pd.DataFrame(rows, pd.Index(list(named), name="estimator", tupleize_cols=False))
 
     failures = [f"{name} failed. {error}" for name, error in table["error"].items() if error]
@@ -140,6 +154,10 @@ def compare(
     return table
 
 
+def _first(name: str, owners: list[Any], given: Any = None) -> Any:
+    return next((one for one in [given, *(getattr(owner, name, None) for owner in owners)] if one is not None), None)
+
+
 def _kind_of(named: dict[Any, Any]) -> str:
     if any(is_classifier(model) for model in named.values() if hasattr(model, "__sklearn_tags__")):
         return "classes"
@@ -147,7 +165,7 @@ def _kind_of(named: dict[Any, Any]) -> str:
     return next((part.likelihood for part in parts if part.likelihood != "normal"), "normal")
 
 
-def _defaults(cv: Any, kind: str) -> dict[str, Any]:
+def _defaults(cv: Any, kind: str, has_time: bool) -> dict[str, Any]:
     """Every search holds out the same kind of thing as the comparison does."""
     if kind == "classes":
         return {
@@ -156,6 +174,12 @@ def _defaults(cv: Any, kind: str) -> dict[str, Any]:
             "HistGradientBoostingClassifier": HistGradientBoostingClassifier(early_stopping=True),
             "TensorLSSVC": TensorLSSVC(on_unseen="ignore"),
             "BayesianTensorLSSVC": BayesianTensorLSSVC(on_unseen="ignore"),
+        }
+    if has_time:
+        return {
+            "TaskMean": TaskMean(on_unseen="ignore"),
+            "SeasonalNaive": SeasonalNaive(on_unseen="ignore"),
+            "BayesianTensorLSSVR": BayesianTensorLSSVR(likelihood=kind, on_unseen="ignore"),
         }
     if kind != "normal":
         return {
@@ -184,7 +208,7 @@ def _defaults(cv: Any, kind: str) -> dict[str, Any]:
     }
 
 
-def _adapted(estimator: Any, tasks: Any, data: LongData, seed: int) -> Any:
+def _adapted(estimator: Any, tasks: Any, data: LongData, seed: int, is_default: bool) -> Any:
     """A copy that is seeded, and that looks for the tasks where the long data has them."""
     estimator = clone(estimator)
     for part in parts_of(estimator):
@@ -193,6 +217,8 @@ def _adapted(estimator: Any, tasks: Any, data: LongData, seed: int) -> Any:
             part.set_params(random_state=seed)
         if "tasks" in settings and (part.tasks is None or task_list(part.tasks) == task_list(tasks)):
             part.set_params(tasks=data.tasks)
+        if settings.get("time", 0) is None and (is_default or isinstance(part, SeasonalNaive)):
+            part.set_params(time=data.time)
     return estimator
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from sklearn.metrics import mean_tweedie_deviance
 
 from tlmtl.evaluation.metrics import METRICS, scores
@@ -29,6 +30,15 @@ def mean_scores(kind: str, y: np.ndarray, predicted: Any, weight: np.ndarray) ->
     means = np.where(predicted > 0, predicted, _LEAST_MEAN * level + 1e-300)
     deviance = mean_tweedie_deviance(y, means, sample_weight=weight, power=_TWEEDIE_POWERS[kind])
     return found | {"deviance": deviance, "total_ratio": np.average(predicted, weights=weight) / (level or np.nan)}
+
+
+def scaled_error(train: pd.DataFrame, test: pd.DataFrame, predicted: np.ndarray, season: int) -> float:
+    """MASE (Hyndman and Koehler, 2006): the mean over tasks of the absolute error, over that of the seasonal naive
+    forecast in training. A task that has no such error is left out. The tables have a `task`, a `step` and a `y`."""
+    known = train.groupby(["task", "step"], as_index=False)["y"].mean()
+    pairs = known.merge(known.assign(step=known["step"] + season), on=["task", "step"])
+    scales = (pairs["y_x"] - pairs["y_y"]).abs().groupby(pairs["task"]).mean()
+    return float(((test["y"] - predicted).abs().groupby(test["task"]).mean() / scales[scales > 0]).mean())
 
 
 def class_scores(model: Any, X: Any, y: np.ndarray, weight: np.ndarray, **arguments: Any) -> dict[str, float]:

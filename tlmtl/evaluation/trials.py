@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,12 +19,13 @@ from tlmtl import backend
 from tlmtl.core.observations import Observations
 from tlmtl.data.classes import Coded
 from tlmtl.data.frames import as_pandas
-from tlmtl.data.layout import is_key, task_list
+from tlmtl.data.layout import Layout, is_key, task_list
 from tlmtl.data.schema import in_one_form, read_layout
 from tlmtl.data.targets import require_support, with_exposure
-from tlmtl.evaluation.targets import KINDS, class_scores, mean_scores
+from tlmtl.evaluation.targets import KINDS, class_scores, mean_scores, scaled_error
 from tlmtl.selection import subset, to_table
-from tlmtl.selection.splitters import coded_rows
+from tlmtl.selection.rolling import row_times
+from tlmtl.selection.splitters import coded_rows, task_numbers
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,9 @@ class LongData:
     has_groups: bool  # if not, `rows.groups` are None or the samples of a grid
     kind: str = "normal"
     classes: Coded | None = None
+    time: Any = None  # its column in X
+    steps: np.ndarray | None = None  # (m,) each row's time
+    season: int = 1
 
     @classmethod
     def of(
@@ -57,6 +61,17 @@ class LongData:
         else:
             X = as_pandas(subset(X, y, layout.observed)[0])
         return cls(X, tasks, rows, sample_weight is not None, groups is not None, kind)
+
+    def timed(self, layout: Layout, period: Any) -> LongData:
+        """With the time of a layout of the same rows, as a column of X."""
+        assert layout.clock
+        times, X = row_times(layout), self.X
+        clock = layout.clock.up_to(times)
+        if isinstance(X, pd.DataFrame):
+            features, row = layout.used_features
+            X = X.assign(**{str(clock.name): pd.DataFrame(features.only(clock.feature).values).iloc[row, 0].array})
+            X = X.drop(columns=clock.feature, errors="ignore") if clock.feature != clock.name else X
+        return replace(self, X=X, time=clock.name, steps=clock.count(times, times.max()), season=clock.season(period))
 
     def target(self, part: np.ndarray) -> Any:
         y = self.rows.y[part]
@@ -148,15 +163,19 @@ class Trial:
         else:
             predicted = np.ravel(model.predict(X_test, **arguments)) * units[self.test]
             found = mean_scores(data.kind, true, predicted, rows.weight[self.test])
+            if data.steps is not None:
+                history = pd.DataFrame({"task": task_numbers(rows.codes), "step": data.steps, "y": rows.y})
+                found["mase"] = scaled_error(history.iloc[self.train], history.iloc[self.test], predicted, data.season)
         return found | {"fit_seconds": fitted - began, "predict_seconds": time.perf_counter() - fitted}
 
 
-def summarise(outcomes: list[dict[str, Any]], kind: str) -> dict[str, Any]:
+def summarise(outcomes: list[dict[str, Any]], data: LongData) -> dict[str, Any]:
     """One estimator's row of the table. If any split failed it has no figures, for the rest would not be comparable."""
     error = next((outcome["error"] for outcome in outcomes if "error" in outcome), "")
+    metrics = ("mase",) * (data.steps is not None and not data.classes) + KINDS[data.kind]
     times = ["fit_seconds", "predict_seconds"]
-    table = pd.DataFrame([] if error else outcomes, columns=[*KINDS[kind], *times], dtype=float)
+    table = pd.DataFrame([] if error else outcomes, columns=[*metrics, *times], dtype=float)
     row: dict[str, Any] = {}
-    for metric in KINDS[kind]:
+    for metric in metrics:
         row |= {metric: table[metric].mean(), f"{metric}_std": table[metric].std()}
     return row | {name: table[name].mean() for name in times} | {"error": error}

@@ -3,6 +3,7 @@
 from tlmtl.inspection.effects import component_curves, feature_importance
 from tlmtl.inspection.factors import canonical_factors, to_cp_tensor, to_tlviz
 from tlmtl.inspection.fit_plots import plot_convergence, plot_errors, plot_predictions, plot_search
+from tlmtl.inspection.forecast_plot import plot_forecast
 from tlmtl.inspection.model_plots import plot_curves, plot_factors, plot_importance, plot_similarity
 from tlmtl.inspection.predictions import predict_tasks, split_prediction
 from tlmtl.inspection.similarity import label_similarity, task_similarity
@@ -18,6 +19,7 @@ __all__ = [
     "plot_curves",
     "plot_errors",
     "plot_factors",
+    "plot_forecast",
     "plot_importance",
     "plot_predictions",
     "plot_search",

@@ -4,10 +4,11 @@ import warnings
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from tlmtl import inspection
 from tlmtl.io.text import plural
-from tlmtl.report.account import CONSTANT, METADATA_KEY, accuracy_rows
+from tlmtl.report.account import CONSTANT, HORIZON, METADATA_KEY, accuracy_rows, baseline_in_words, can_forecast
 from tlmtl.report.page import Html, document, picture, table, tag
 
 _MOST_ROWS = 500  # of a table
@@ -29,12 +30,14 @@ def _page(model: Any, account: dict[str, Any]) -> str:
 
     dims = [dim for dim, labels in schema.axes.items() if len(labels) > 1]
     sections = {"Accuracy": _accuracy(account.get("accuracy"))}
+    if can_forecast(model):
+        sections["Forecast"] = _forecast(model, account.get("history"))
     if list(schema.encoder.columns) == [CONSTANT]:
         sections["Factors"] = [_guide("The table had no features, so there are no factors or similarities to read.")]
     else:
         sections["Factors"] = _factors(model, dims)
         sections["Similarity"] = _similarity(model, dims)
-        if schema.has_features:
+        if not schema.needs_only_labels:
             sections["Important features"] = _features(model)
     if account.get("columns"):
         columns = table([["column", "role"], *account["columns"]], numbers=False)
@@ -54,7 +57,7 @@ def _accuracy(accuracy: dict[str, Any] | None) -> list[Html]:
         return [_guide(guide), table(accuracy_rows(accuracy))]
     ours, baseline = (accuracy["scores"][0][key] for key in ("rmse", "baseline_rmse"))
     verdict = f"{1 - ours / baseline:.0%} below" if ours < 0.995 * baseline else "no clear gain on"
-    finding = f"On {accuracy['held_out']} held out, the error is {verdict} that of predicting each task's mean."
+    finding = f"On {accuracy['held_out']} held out, the error is {verdict} that of {baseline_in_words(accuracy)}."
     guide = _guide(
         "RMSE is the typical size of an error, in the target's units, so lower is better. R² is 1 for perfect "
         "predictions and 0 for the overall mean. In the picture, the nearer to the dashed line, the better."
@@ -66,6 +69,18 @@ def _accuracy(accuracy: dict[str, Any] | None) -> list[Html]:
         text.remove()
     panels = _panels(table(accuracy_rows(accuracy)), picture(ax, "Predicted against observed values"))
     return [tag("p", finding, class_="finding"), guide, panels]
+
+
+def _forecast(model: Any, history: dict[str, list[Any]] | None) -> list[Html]:
+    schema, data = model._fitted_schema, list[Any]()
+    if history:
+        rows = pd.DataFrame(history)
+        X = rows[[*schema.form.task_keys, schema.clock.name]]
+        y = rows.drop(columns=X.columns)
+        data = [X, y.rename_axis(columns="target") if schema.form.is_wide else y.iloc[:, 0]]
+    ax = inspection.plot_forecast(model, min(HORIZON, max(len(schema.clock.times) // 3, 1)), *data)
+    guide = "The largest tasks: their past, and after the dotted line the forecast, in a band that should hold 90%."
+    return [_guide(guide), _panels(picture(ax, "History and forecast"))]
 
 
 def _factors(model: Any, dims: list[str]) -> list[Html]:

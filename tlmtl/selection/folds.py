@@ -18,6 +18,7 @@ from tlmtl.data.labels import listing, sort_labels
 from tlmtl.data.layout import Layout, is_key, task_list
 from tlmtl.data.schema import in_one_form, read_layout
 from tlmtl.data.tables import Table, read_target
+from tlmtl.selection.rolling import RollingOrigin
 from tlmtl.selection.splitters import (
     NEVER_TESTED,
     CombinationKFold,
@@ -46,6 +47,9 @@ def observation_folds(
         layout = read_layout(X, y, tasks if cv.tasks is None else cv.tasks, sample_weight, groups)
         tested_in = cv.row_folds(layout, random_state)
         return [(np.flatnonzero(tested_in != k), np.flatnonzero(tested_in == k)) for k in range(cv.n_splits)]
+    if isinstance(cv, RollingOrigin):
+        layout = read_layout(X, y, tasks, sample_weight, groups, cv.time)
+        return [(np.flatnonzero(train), np.flatnonzero(test)) for train, test in cv.row_splits(layout)]
     if isinstance(cv, str) or not (hasattr(cv, "split") or isinstance(cv, Iterable)):
         raise ValueError(f"cv must be a number of folds, a splitter, or (train, test) pairs, not {cv!r}.")
     layout = read_layout(X, y, tasks, sample_weight, groups)

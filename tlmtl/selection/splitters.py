@@ -7,11 +7,13 @@ from collections.abc import Callable, Iterator
 from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from sklearn.model_selection import BaseCrossValidator
 from sklearn.utils import check_random_state
 
 from tlmtl.core.observations import Observations
+from tlmtl.data.classes import coded
 from tlmtl.data.grids import Labelled, guess_feature_dim
 from tlmtl.data.labels import warn
 from tlmtl.data.layout import Layout, task_list
@@ -91,11 +93,19 @@ class TaskSplitter(BaseCrossValidator):
         return folds
 
     def _read(self, X: Any, y: Any, groups: Any) -> Layout:
-        if y is None and isinstance(X, Labelled):
-            feature_dim = guess_feature_dim(X, task_list(self.tasks)) if isinstance(X, xr.DataArray) else None
-            sizes = {dim: size for dim, size in X.sizes.items() if dim != feature_dim}
-            y = xr.DataArray(np.zeros(tuple(sizes.values())), dims=tuple(sizes))
-        return read_layout(X, np.zeros(len(X)) if y is None else y, self.tasks, groups=groups)
+        return read_layout(X, with_some_target(X, y, self.tasks), self.tasks, groups=groups)
+
+
+def with_some_target(X: Any, y: Any, tasks: Any) -> Any:
+    """y as numbers, or zeros if there is none: a splitter needs only to know which cells are observed."""
+    if y is None and isinstance(X, Labelled):
+        feature_dim = guess_feature_dim(X, task_list(tasks)) if isinstance(X, xr.DataArray) else None
+        sizes = {dim: size for dim, size in X.sizes.items() if dim != feature_dim}
+        return xr.DataArray(np.zeros(tuple(sizes.values())), dims=tuple(sizes))
+    if y is None:
+        return np.zeros(len(X))
+    is_text = not isinstance(y, xr.Dataset) and pd.api.types.infer_dtype(np.ravel(np.asarray(y))) == "string"
+    return coded(y, X).y if is_text else y
 
 
 class TaskKFold(TaskSplitter):

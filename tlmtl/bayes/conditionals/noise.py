@@ -15,6 +15,9 @@ def draw_response(state: State, rng: np.random.Generator, likelihood: Likelihood
     mean = state.mean
     state.response, state.precision, state.weight = (likelihood or state.likelihood).draw(rng, mean, state.dispersion())
     state.residual = state.response - mean
+    # The noise's trend weights no row within its task: where the fit is still poor, it would then stay poor.
+    tasks, factor = state.design.tasks, state.noise_factor
+    state.precision = state.precision * factor / (tasks.sum(factor) / np.maximum(tasks.counts, 1))[tasks.index]
 
 
 def draw_noise(state: State, rng: np.random.Generator) -> None:
