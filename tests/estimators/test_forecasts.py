@@ -18,7 +18,7 @@ MONTH = xr.DataArray(np.arange(72), [MONTHS])
 SHOP, ITEM = xr.DataArray([1.0, 2, 3, 5], {"shop": list("abcd")}), xr.DataArray([1.0, -0.5, 2], {"item": [1, 2, 3]})
 TRUTH = (SHOP * (10 + 0.1 * MONTH + ITEM * np.sin(2 * np.pi * MONTH / 12))).transpose("month", *TASKS).rename("sales")
 Y = TRUTH + 0.3 * SHOP * TRUTH.copy(data=np.random.default_rng(0).normal(size=TRUTH.shape))
-TABLE = Y.to_series().reset_index()
+TABLE = Y.to_series().rename("sales").reset_index()
 PAST = TABLE[TABLE["month"] < MONTHS[60]]
 
 

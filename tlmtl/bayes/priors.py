@@ -43,7 +43,9 @@ SHARED_TOP = 0.4  # of c, L and Γ; that of β is the size of the levels that a 
 RECORD_TOP = 0.1  # of η, ζ and β[r, tₙ]
 OWN_LOADING_TOP = 0.1  # of δ
 OWN_SLOPE_TOP = 0.3  # of w, as a share of the noise's standard deviation when the term is added
-SERIES_TOP = 0.3  # of s, as a share of what the series vary by; of the walk, as a share of a step
+# Of the half-normal prior on each part of s, over what the series vary by; and on the walk, over a step. It is not
+# sparse: a trend too faint to be sure of still widens a far forecast.
+SERIES_SCALE = 1.0
 TIMESCALE_LIMITS = 0.3, 5.0  # of the walk, which is log-uniform: in steps, and in spans of the training times
 SPARSITY = 0.5
 SMALLEST_SCALE = 1e-14

@@ -22,6 +22,7 @@ from tlmtl.kernels.time import TimeBasis
 from tlmtl.likelihoods import Normal
 
 PRIOR_STEPS = 2.0  # how many steps of its own a task's labels count for
+_RECENT, _PRIOR_RECENT = 0.25, 6.0  # the share of the span that is recent, and the steps that its prior counts for
 _START = 0.3
 
 
@@ -39,16 +40,21 @@ def add_series_terms(state: State, basis: TimeBasis) -> None:
     timeline = Timeline(tasks, basis.steps(design.rows.inputs)[design.rows.record])
     if isinstance(state.likelihood, Normal):
         units = step_units(design, timeline, state.response)
+        volatility = recent_volatility(timeline, state.response)
     else:  # a link gives all tasks one unit
-        units = {(): np.array([0.3])}
-    state.series = Series(basis, units, task_units(design, units))
+        units, volatility = {(): np.array([0.3])}, np.ones(len(tasks))
+    state.series = Series(basis, units, task_units(design, units), volatility)
     state.series.use(design)
-    deviations = np.abs(state.response - quantiles(tasks, state.response)[tasks.index])
-    size = np.array([_START * max(np.median(quantiles(tasks, deviations, 0.7) / state.series.unit), 1)])
+    unit = state.series.unit[tasks.index]
+    deviations = np.abs(state.response - quantiles(tasks, state.response)[tasks.index]) / unit
+    variation = max(np.sqrt(np.mean(np.minimum(deviations, np.quantile(deviations, 0.99)) ** 2)), 1)
+    size = np.array([_START * variation])
+    if isinstance(state.likelihood, Normal):  # or a season's one sharp peak would start as an outlier, and stay one
+        state.noise.multiply(max(np.median(size * unit / np.sqrt(state.dispersion())), 1))
     ones = {columns: np.ones(len(design.by(columns))) for columns in levels}
 
     def scale(columns: tuple[int, ...], start: np.ndarray) -> Scale:
-        return Scale(start, 2 * start, priors.SERIES_TOP * start / _START, multipliers(design, columns, ones))
+        return Scale(start, priors.SERIES_SCALE * start / _START, None, multipliers(design, columns, ones))
 
     finest = max([design.modes, *levels], key=lambda columns: len(design.by(columns)))
     for columns in [(), *levels] if levels else [finest]:
@@ -61,9 +67,18 @@ def add_series_terms(state: State, basis: TimeBasis) -> None:
     walk.timescale, state.walks = max(basis.span / 3, 1), [walk]
 
 
-def step_sizes(timeline: Timeline, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def recent_volatility(timeline: Timeline, y: np.ndarray) -> np.ndarray:
+    """How much larger each series' steps have lately been than usual. A series that grows takes ever larger ones."""
+    (usual, _), (recent, counts) = step_sizes(timeline, y), step_sizes(timeline, y, timeline.times.min() * _RECENT)
+    counts = counts * (usual > 0)
+    logs = np.log(np.clip(recent / np.where(usual > 0, usual, 1), 0.1, 10))
+    common = counts @ logs / (counts.sum() + _PRIOR_RECENT)
+    return np.asarray(np.exp(common + (logs - common) * counts / (counts + _PRIOR_RECENT)))
+
+
+def step_sizes(timeline: Timeline, y: np.ndarray, since: float = -np.inf) -> tuple[np.ndarray, np.ndarray]:
     """Each series' mean absolute step, with outliers pulled in, and its number of steps."""
-    moves = ~timeline.is_first
+    moves = ~timeline.is_first & (timeline.times > since)
     steps, task = (
         np.abs(np.diff(y[timeline.order], prepend=0))[moves],
         Partition(timeline.index[moves], len(timeline.series)),

@@ -32,6 +32,9 @@ def series_terms(state: State, drawn: Mapping[Term, Sequence[Drawn]]) -> list[Ta
             own = [np.mean([np.square(draw.own_scale) for draw in drawn[term]], axis=0) for term in terms]
             variance = np.stack([np.broadcast_to(one, (len(keys), 1)) for one in own], axis=2, dtype=np.float32)
             variance, scale = variance.repeat(widths, axis=2), scales.repeat(widths, axis=1)
+            key = state.design.by(columns).index[state.design.tasks.first]
+            growth = np.bincount(key, state.timed.volatility, len(keys)) / np.maximum(np.bincount(key, None, len(keys)), 1)
+            variance *= growth[:, None, None] ** 2
             table = MomentTable(columns, keys, 0 * variance, 0 * scale, scale, variance)
             found.append(TimeTerm(f"future_{name}", table, np.concatenate(futures)))
     return found
@@ -41,6 +44,7 @@ def _walk_term(state: State, walk: Walk, draws: Sequence[Drawn]) -> WalkTerm:
     design, line = state.design, state.timed.timeline
     distinct, usual = line.gaps > 0, np.array([draw.scale for draw in draws])
     scales = np.stack([np.zeros((len(design.tasks), 1)) + draw.own_scale for draw in draws], axis=1, dtype=np.float32)
+    scales *= state.timed.volatility[:, None, None]
     points = walk.partition.index[line.order[distinct]]
     return WalkTerm(
         "walk",

@@ -119,6 +119,7 @@ class Series:
     basis: TimeBasis
     units: dict[tuple[int, ...], np.ndarray]  # the factors of `unit`, by the columns of their keys
     unit: np.ndarray  # (T,)
+    volatility: np.ndarray  # (T,) what the steps to come are expected to be, over the usual ones
     features: np.ndarray = field(init=False)  # the basis at the records, (n, c)
     timeline: Timeline = field(init=False)
 

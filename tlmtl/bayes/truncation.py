@@ -12,7 +12,7 @@ from tlmtl.bayes.state import State, Term, Times
 
 # What has faded explains less than this share of the noise variance.
 FADED_COMPONENT, FADED_TERM = 0.02, 0.01
-FADED_SERIES = 0.1  # in all rows together: a trend that is faint today still widens a far forecast
+FADED_SERIES = 0.002
 CHANCE = 1.0  # a spare component fits about so much noise for each label
 SPARES, GROWTH = 2, 0.6
 
@@ -44,7 +44,7 @@ def drop_faded_terms(state: State) -> None:
             term.keep(kept)
         else:
             state.own.remove(term)
-    faded = [t for t in state.own if t.times is Times.TIME and state.precision @ state.part(t) ** 2 < FADED_SERIES]
+    faded = [t for t in state.own if t.times is Times.TIME and np.mean(state.precision * state.part(t) ** 2) < FADED_SERIES]
     state.own = [term for term in state.own if term not in faded]
     by_chance = len(state.design.tasks) / len(state.design)
     state.own_loadings = [term for term in state.own_loadings if activity(term).sum() > FADED_TERM + by_chance]

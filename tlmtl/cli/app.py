@@ -212,7 +212,8 @@ def compare(
         o.Names,
         Option(
             metavar="NAMES",
-            help="Some of mean, naive, lssvr, mtl, convex, nonconvex, tensor, cv and bayesian. By default all but tensor.",
+            help="Some of mean, naive, lssvr, mtl, convex, nonconvex, tensor, cv and bayesian. By default "
+            "those that suit the target.",
         ),
     ] = None,
     folds: Annotated[int, Option(min=2, metavar="N", help="The number of cross-validation folds.")] = 5,

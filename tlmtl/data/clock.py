@@ -144,8 +144,12 @@ class Clock:
     def _months_later(self, date: Any, months: int) -> Any:
         year, month = divmod(12 * date.year + date.month - 1 + months, 12)
         first = date.replace(year=year, month=month + 1, day=1)
-        at_ends = all(one.day == one.daysinmonth for one in self._dates)
-        return first.replace(day=min(31 if at_ends else max(one.day for one in self._dates), first.daysinmonth))
+        at_ends = all(one.day == _days_in_month(one) for one in self._dates)
+        return first.replace(day=min(31 if at_ends else max(one.day for one in self._dates), _days_in_month(first)))
+
+
+def _days_in_month(date: Any) -> int:
+    return int(date.days_in_month if isinstance(date, pd.Timestamp) else date.daysinmonth)
 
 
 def _usual(gaps: np.ndarray) -> Any:

@@ -137,7 +137,7 @@ class BayesianEstimator(TensorEstimator):
         query = super()._query(X, groups, schema)
         if not self._schema.clock and (names := self._schema.encoder.past_their_dates(query.inputs)):
             warn(
-                f"X has dates past those of training, where a trend bends back. To forecast, fit with time={names[0]!r}."
+                f"X has dates past the training ones, where a trend bends. To forecast, fit with time={names[0]!r}."
             )
         return query
 

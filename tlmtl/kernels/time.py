@@ -92,8 +92,10 @@ class TimeBasis:
             harmonics = np.arange(1, min(HARMONICS, int(period / 2 + 0.05)) + 1).repeat(2)
             angles = 2 * np.pi * harmonics * times[:, None] / period + 1 + np.arange(len(harmonics)) % 2 * np.pi / 2
             waves = np.cos(angles) / np.sqrt(harmonics)
-            past = [-1, 0] if self.span < 8 * period else [-1, -1 / 3, 0]
-            change = _walk(times, self.span * np.array([*past, 0.5, 4]))[:, :, None] * waves[:, None, : 2 * CHANGING]
+            # A season may grow with its series, and go on growing. It also wanders, as far as its cycles can show.
+            growth = np.minimum(times, 0) - damping * np.expm1(-np.maximum(times, 0) / damping)
+            wander = _walk(times, self.span * np.array([-1 / 3, 0, 0.5, 4])[int(self.span < 8 * period) :])
+            change = np.c_[growth / np.sqrt(self.span), wander][:, :, None] * waves[:, None, : 2 * CHANGING]
             blocks += [("season", one) for one in np.hsplit(waves, [2 * BROAD]) if one.shape[1]]
             blocks.append(("season", change.reshape(len(times), change.shape[1] * change.shape[2])))
         return blocks

@@ -11,7 +11,7 @@ from tlmtl.likelihoods import Normal
 
 
 def filtered(state: State, walk: Walk, factors: np.ndarray = np.ones(3)) -> Filtered:  # noqa: B008
-    """The rows with the walk integrated out, perhaps at multiples of its scale, its timescale and the noise's scale."""
+    """The rows with the walk integrated out, perhaps at multiples of its scale, its timescale and the noise."""
     series = state.timed
     scale = walk.scale.at_keys(len(series.unit))[:, 0] * series.unit * factors[0]
     return Filtered(series.timeline, state.precision / factors[2] ** 2, scale, walk.timescale * factors[1])
@@ -24,7 +24,7 @@ def set_walk(state: State, walk: Walk, rows: Filtered, rng: np.random.Generator)
 
 
 def draw_walk(state: State, walk: Walk, rng: np.random.Generator) -> None:
-    """Its scales given its steps. Then, with it integrated out, Metropolis steps of the three numbers that it trades."""
+    """Its scales given its steps. Then, with it integrated out, Metropolis steps of scale, timescale and noise."""
     series, values = state.timed, walk.at_rows()[:, 0]
     squares, counts = series.timeline.squared_scores(values, walk.timescale)
     walk.scale.draw(rng, (squares / series.unit**2)[:, None], counts)
