@@ -156,7 +156,7 @@ ABLATIONS = {
     "ties": Ablation(
         "The noise floor for tied targets",
         ["restaurant", "fries"],
-        partial(replaced, start, "_resolution", lambda design, response: np.zeros(len(design.tasks))),
+        partial(replaced, start, "resolution", lambda state: np.zeros(len(state.design.tasks))),
         lambda state: not state.resolution.any(),
     ),
     "kernel-floor": Ablation(

@@ -21,7 +21,7 @@ from tlmtl.bayes.series import Timing, add_series_terms
 from tlmtl.bayes.start import OWN_LOADING_START, AnyTerm, initial_state, likelihood_of, move, multipliers
 from tlmtl.bayes.state import Term, Times
 from tlmtl.bayes.sweep import held_sweep, sweep
-from tlmtl.bayes.truncation import adapt_rank, drop_faded_terms, unshared_scale
+from tlmtl.bayes.truncation import adapt_rank, drop_faded_series, drop_faded_terms, unshared_scale
 from tlmtl.kernels.principal import Features, PrincipalMap, principal_axes
 from tlmtl.kernels.time import TimeBasis
 from tlmtl.likelihoods import FAMILIES, Family, PolyaGamma
@@ -125,6 +125,8 @@ class Chain:
         self._adapt_likelihood(with_trend=True)
         adapt_rank(state, 0, self.rng)
         drop_faded_terms(state)
+        if state.series:
+            drop_faded_series(state)
         self._run(self.schedule.settle - 3 * self.schedule.settle // 4)
 
     def restarted(self, rng: np.random.Generator) -> Chain:

@@ -105,7 +105,7 @@ class Evidence:
         tasks = np.tensordot(multipliers[:split].astype(dtype), block.with_kernel, 1)
         covariance = np.tensordot(multipliers[split + 1 :], block.plain, 1)
         covariance += tasks * gram
-        rounding = 1e-12 * covariance.diagonal() + 100 * np.finfo(dtype).eps * tasks.diagonal() * gram.diagonal()
+        rounding = 1e-12 * covariance.diagonal() + len(gram) * np.finfo(dtype).eps * tasks.diagonal() * gram.diagonal()
         covariance.flat[:: len(covariance) + 1] += multipliers[split] + rounding
 
         value, upper = _log_density(covariance, block.response)

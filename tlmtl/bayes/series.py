@@ -13,7 +13,7 @@ import numpy as np
 from tlmtl.bayes import priors
 from tlmtl.bayes.design import Design
 from tlmtl.bayes.scales import Scale
-from tlmtl.bayes.start import Units, multipliers, quantiles
+from tlmtl.bayes.start import Units, multipliers, quantiles, resolution
 from tlmtl.bayes.state import Series, State, Term, Times, Walk
 from tlmtl.bayes.tables import RECORD
 from tlmtl.core.marginal import Partition
@@ -21,7 +21,7 @@ from tlmtl.core.walk import Timeline
 from tlmtl.kernels.time import TimeBasis
 from tlmtl.likelihoods import Normal
 
-PRIOR_STEPS = 2.0  # how many steps of its own a task's labels count for
+_STEP_VARIANCE = 1.0  # about that of the logarithm of one step's size
 _RECENT, _PRIOR_RECENT = 0.25, 6.0  # the share of the span that is recent, and the steps that its prior counts for
 _START = 0.3
 
@@ -45,6 +45,7 @@ def add_series_terms(state: State, basis: TimeBasis) -> None:
         units, volatility = {(): np.array([0.3])}, np.ones(len(tasks))
     state.series = Series(basis, units, task_units(design, units), volatility)
     state.series.use(design)
+    state.resolution = resolution(state)
     unit = state.series.unit[tasks.index]
     deviations = np.abs(state.response - quantiles(tasks, state.response)[tasks.index]) / unit
     variation = max(np.sqrt(np.mean(np.minimum(deviations, np.quantile(deviations, 0.99)) ** 2)), 1)
@@ -64,7 +65,7 @@ def add_series_terms(state: State, basis: TimeBasis) -> None:
             state.own.append(Term(part.name, columns, partition, Times.TIME, values, scale(columns, size), part.past))
     partition, start = design.by(columns := (RECORD, *design.modes)), np.array([_START])
     walk = Walk("walk", columns, partition, Times.ONE, np.zeros((len(partition), 1)), scale(design.modes, start))
-    walk.timescale, state.walks = max(basis.span / 3, 1), [walk]
+    walk.timescale, state.walks = max(basis.span / 3, priors.TIMESCALE_LIMITS[0]), [walk]
 
 
 def recent_volatility(timeline: Timeline, y: np.ndarray) -> np.ndarray:
@@ -98,7 +99,14 @@ def step_units(design: Design, timeline: Timeline, y: np.ndarray) -> Units:
         label = design.task_codes[:, columns[0]] if columns else np.zeros(size, int)
         typical = quantiles(Partition(label[has_steps], len(design.by(columns))), logs[has_steps])
         units[columns], logs = np.exp(typical), logs - typical[label]
-    return units | {design.modes: np.exp(logs * counts / (counts + PRIOR_STEPS))}
+    between = 2 * np.median(logs[has_steps] ** 2) - np.median(_STEP_VARIANCE / counts[has_steps])
+    return units | {design.modes: shrunk(logs, counts, max(between, 0.01))}
+
+
+def shrunk(logs: np.ndarray, counts: np.ndarray, between: float) -> np.ndarray:
+    """Factors from logarithms of means over so many steps, under a prior of this variance with heavy tails."""
+    variance = counts * (between + logs**2 / 4)
+    return np.asarray(np.exp(logs * variance / (variance + _STEP_VARIANCE)))
 
 
 def task_units(design: Design, units: Units) -> np.ndarray:

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from tlmtl.bayes.posterior import Posterior
-from tlmtl.bayes.series import PRIOR_STEPS, step_sizes
+from tlmtl.bayes.series import shrunk, step_sizes
 from tlmtl.bayes.series_terms import WalkTerm, unit_of
 from tlmtl.bayes.tables import bare_keys
 from tlmtl.core.marginal import Partition
@@ -21,7 +21,7 @@ def with_units_of(posterior: Posterior, rows: Observations) -> Posterior:
         return posterior
     sizes, counts = step_sizes(timeline, rows.y / posterior.scale)
     ratios = np.maximum(sizes / unit_of(posterior.series_units, bare_keys(codes)), 1e-12)
-    factors = ratios ** (counts / (counts + PRIOR_STEPS))
+    factors = shrunk(np.log(ratios), counts, 0.2)
     return replace(posterior, series_units=(*others, by_task.extended(codes, factors[:, None, None])))
 
 

@@ -118,7 +118,7 @@ def move(state: State, design: Design, likelihood: Likelihood) -> None:
     if state.series:
         state.series = replace(state.series)
         state.series.use(design)
-    state.resolution = _resolution(design, state.response)
+    state.resolution = resolution(state)
     state.refresh()
     state.use_noise_trend(state.noise_trend)
     state.weight, state.precision = np.ones(len(design)), likelihood.information(state.mean, state.dispersion())
@@ -199,9 +199,14 @@ def _factor(design: Design, mode: int, rank: int, units: Units, rng: np.random.G
     return Factor(mean, Term("factor", (mode,), partition, Times.COMPONENTS, rows - mean, scale))
 
 
-def _resolution(design: Design, response: np.ndarray) -> np.ndarray:
-    """A value that many rows share was rounded, to about its distance from the nearest other one."""
-    values, value = np.unique(response, return_inverse=True)
+def resolution(state: State) -> np.ndarray:
+    """A value that many rows share was rounded, to about its distance from the nearest other one.
+
+    A series was not rounded by more than its steps.
+    """
+    design = state.design
+    values, value = np.unique(state.response, return_inverse=True)
     gaps = np.r_[np.inf, np.diff(values), np.inf if len(values) > 1 else 0]
     gap = np.where(np.bincount(value, design.count) > 2, np.minimum(gaps[1:], gaps[:-1]), 0)
-    return design.tasks.sum(design.count * (gap[value] ** 2 / 12 + 1e-20))
+    gap = np.minimum(gap[value], 2 * state.series.unit[design.tasks.index]) if state.series else gap[value]
+    return design.tasks.sum(design.count * (gap**2 / 12 + 1e-20))

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from tlmtl.bayes.conditionals.walk import filtered
 from tlmtl.bayes.start import FACTOR_START, OWN_LOADING_START
 from tlmtl.bayes.state import State, Term, Times
 
@@ -44,12 +45,20 @@ def drop_faded_terms(state: State) -> None:
             term.keep(kept)
         else:
             state.own.remove(term)
-    faded = [t for t in state.own if t.times is Times.TIME and np.mean(state.precision * state.part(t) ** 2) < FADED_SERIES]
-    state.own = [term for term in state.own if term not in faded]
     by_chance = len(state.design.tasks) / len(state.design)
     state.own_loadings = [term for term in state.own_loadings if activity(term).sum() > FADED_TERM + by_chance]
     for terms in (state.effects, state.visits):
         terms[:] = [t for t in terms if t.partition is state.design.groups or activity(t).sum() > FADED_TERM]
+    state.refresh()
+
+
+def drop_faded_series(state: State) -> None:
+    """Drop the terms of time that explain, beside the walk, no more than chance would, and next to nothing of a row."""
+    rows = filtered(state, state.walks[0])
+    for term in [term for term in state.own if term.times is Times.TIME]:
+        explained = np.sum(rows.whiten(state.part(term)[:, None]) ** 2)
+        if explained < min(FADED_SERIES * len(state.design), 3 * np.sqrt(term.values.size)):
+            state.own.remove(term)
     state.refresh()
 
 

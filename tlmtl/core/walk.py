@@ -7,11 +7,14 @@ standardised innovations, with no loop over times.
 
 from __future__ import annotations
 
+from itertools import pairwise
+
 import numpy as np
 from scipy.linalg import lapack
 
 from tlmtl.core.marginal import Partition
 
+_BLOCK_ELEMENTS = 40_000
 _WIDEST_RANGE = 1e11  # of the variances within one series. Beyond it their differences would have no digits left
 
 
@@ -24,6 +27,12 @@ class Timeline:
         self.is_first = np.r_[True, np.diff(self.index) != 0]
         self.gaps = np.where(self.is_first, np.inf, np.diff(self.times, prepend=0))
         self.position = np.argsort(self.order)
+
+    def blocks(self, width: int) -> list[slice]:
+        """Runs of whole series, few enough that so many columns of them stay in the cache."""
+        firsts = np.flatnonzero(self.is_first)
+        starts = firsts[np.unique(firsts * width // _BLOCK_ELEMENTS, return_index=True)[1]]
+        return [slice(*ends) for ends in pairwise([*starts, len(self.order)])]
 
     def transitions(self, timescale: float) -> tuple[np.ndarray, np.ndarray]:
         """ρ_i, and the variance of what is new at each row, in a walk that gains variance 1 over a short step."""
@@ -51,9 +60,13 @@ class Filtered:
 
     def whiten(self, values: np.ndarray) -> np.ndarray:
         """R values, for values (m, c). Each innovation stands at its own row."""
-        values = values.take(self._timeline.order, axis=0)
-        values[1:] -= self._memory[1:, None] * values[:-1]
-        return (_solved(self._band, values, "N") / self._root).take(self._timeline.position, axis=0)
+        whitened = np.empty(values.shape)
+        for block in self._timeline.blocks(values.shape[1]):
+            rows = self._timeline.order[block]
+            part = values.take(rows, axis=0)
+            part[1:] -= self._memory[block][1:, None] * part[:-1]
+            whitened[rows] = _solved(self._band[:, block], part, "N") / self._root[block]
+        return whitened
 
     def whiten_transposed(self, values: np.ndarray) -> np.ndarray:
         values = _solved(self._band, values.take(self._timeline.order, axis=0) / self._root, "T")

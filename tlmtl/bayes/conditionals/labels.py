@@ -6,24 +6,24 @@ import numpy as np
 
 from tlmtl.bayes.conditionals.collapsed import Collapsed
 from tlmtl.bayes.priors import FACTOR_MEAN
-from tlmtl.bayes.state import State
+from tlmtl.bayes.state import State, Times
 from tlmtl.core.marginal import Marginal, Rows, Weighted, regression_draw
 
 
 def draw_labels(state: State, rng: np.random.Generator, with_scales: bool = True) -> None:
-    """Each Uⁿ, with the own terms that lie within its labels integrated out, and then those terms.
+    """Each Uⁿ, with the tasks' own terms and its labels' intercepts integrated out, and then those terms.
 
     The tasks' own terms lie within every dimension's labels, so they are drawn last.
     """
     design, collapsed, latent = state.design, Collapsed(state), state.latent()
     collapsed.integrate_out([*state.own, *state.own_loadings], design.modes)
-    depth = collapsed.depth
+    depth, intercepts = collapsed.depth, [term for term in state.own if term.times is Times.ONE]
     for mode in design.modes:
         for inner in design.nested[mode]:
-            collapsed.integrate_out(state.own, (inner,))
+            collapsed.integrate_out(intercepts, (inner,))
         z = design.loadings([factor.rows for factor in state.factors], without=mode) * latent
         draw_factor(state, rng, mode, z, collapsed.rows, with_scales)
-        collapsed.restore(rng, depth, with_scales)
+        collapsed.restore(rng, depth)
     collapsed.restore(rng, None, with_scales)
     state.update_loadings()
 

@@ -77,8 +77,7 @@ def draw_leading(state: State, rng: np.random.Generator, with_scales: bool = Tru
     for columns in [design.modes, *((mode,) for mode in design.nested[state.n_sweeps % len(design.modes)]), ()]:
         collapsed.integrate_out(state.own, columns)
     _draw_block(state, rng, collapsed.rows)
-    collapsed.restore(rng, collapsed.depth - any(term.columns == () for term in state.own), with_scales)
-    collapsed.restore(rng)
+    collapsed.restore(rng, None, with_scales)
 
 
 def _draw_block(state: State, rng: np.random.Generator, rows: Rows) -> None:
