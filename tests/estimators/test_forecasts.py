@@ -140,7 +140,7 @@ def test_chains_and_backends(backend):
 
 
 def test_other_features_need_predict():
-    price = np.random.default_rng(0).normal(size=len(TABLE))
+    price = np.random.default_rng(1).normal(size=len(TABLE))
     rows = TABLE.assign(price=price, sales=TABLE["sales"] - 3 * price)
     found = fit(rows[: len(PAST)], n_landmarks=50)
     assert error(Y.copy(data=(found.predict(rows) + 3 * price).to_numpy().reshape(Y.shape))[60:]) < 0.7

@@ -45,7 +45,11 @@ class Evidence:
     """Its `size` multipliers are a, the a_S, a₀, and those of `terms`. The kernel is computed in `dtype`."""
 
     def __init__(self, state: State, kernel: AdditiveKernel, dtype: type = np.float32) -> None:
-        self._state, self._kernel, self._dtype = state, kernel, dtype
+        self._state, self._kernel, self._dtype = (
+            state,
+            kernel,
+            np.float64 if state.series else dtype,
+        )  # trends dwarf the noise
         intercepts = [term for term in state.own if term.times is Times.ONE]
         self._own = [] if state.series else [term.partition for term in intercepts]
         of_time = [term for term in state.own if term.times is Times.TIME]
@@ -105,7 +109,7 @@ class Evidence:
         tasks = np.tensordot(multipliers[:split].astype(dtype), block.with_kernel, 1)
         covariance = np.tensordot(multipliers[split + 1 :], block.plain, 1)
         covariance += tasks * gram
-        rounding = 1e-12 * covariance.diagonal() + len(gram) * np.finfo(dtype).eps * tasks.diagonal() * gram.diagonal()
+        rounding = 1e-12 * covariance.diagonal() + 100 * np.finfo(dtype).eps * tasks.diagonal() * gram.diagonal()
         covariance.flat[:: len(covariance) + 1] += multipliers[split] + rounding
 
         value, upper = _log_density(covariance, block.response)

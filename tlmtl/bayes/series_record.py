@@ -33,7 +33,9 @@ def series_terms(state: State, drawn: Mapping[Term, Sequence[Drawn]]) -> list[Ta
             variance = np.stack([np.broadcast_to(one, (len(keys), 1)) for one in own], axis=2, dtype=np.float32)
             variance, scale = variance.repeat(widths, axis=2), scales.repeat(widths, axis=1)
             key = state.design.by(columns).index[state.design.tasks.first]
-            growth = np.bincount(key, state.timed.volatility, len(keys)) / np.maximum(np.bincount(key, None, len(keys)), 1)
+            growth = np.bincount(key, state.timed.volatility, len(keys)) / np.maximum(
+                np.bincount(key, None, len(keys)), 1
+            )
             variance *= growth[:, None, None] ** 2
             table = MomentTable(columns, keys, 0 * variance, 0 * scale, scale, variance)
             found.append(TimeTerm(f"future_{name}", table, np.concatenate(futures)))

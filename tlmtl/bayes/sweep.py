@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import math
+from itertools import count
+
 import numpy as np
 
 from tlmtl.bayes.conditionals.dispersion import draw_dispersion
@@ -14,12 +17,14 @@ from tlmtl.bayes.state import State
 from tlmtl.likelihoods import PolyaGamma
 
 _GROSS_WEIGHT, _GROSS_BOOST = 0.01, 13.0
+_ROWS_PER_INTERVAL, _LONGEST_INTERVAL = 50_000, 7
 
 
 def sweep(state: State, rng: np.random.Generator) -> None:
     draw_response(state, rng)
     draw_shared(state, rng)
-    draw_leading(state, rng)
+    if not state.series or state.n_sweeps % _leading_interval(state) == 0:
+        draw_leading(state, rng)
     draw_labels(state, rng)
     draw_visits(state, rng)
     draw_scales(state, rng)
@@ -31,6 +36,12 @@ def sweep(state: State, rng: np.random.Generator) -> None:
         draw_noise(state, rng)
         draw_missing_noise(state, rng)
     state.n_sweeps += 1
+
+
+def _leading_interval(state: State) -> int:
+    """On a large panel that step is most of the work, and draws little that is in doubt. Each dimension has turns."""
+    interval = min(1 + len(state.design) // _ROWS_PER_INTERVAL, _LONGEST_INTERVAL)
+    return next(one for one in count(interval) if math.gcd(one, len(state.design.modes)) == 1)
 
 
 def held_sweep(state: State, rng: np.random.Generator) -> None:

@@ -136,9 +136,7 @@ class BayesianEstimator(TensorEstimator):
     def _query(self, X: Any, groups: Any = None, schema: Schema | None = None) -> Query:
         query = super()._query(X, groups, schema)
         if not self._schema.clock and (names := self._schema.encoder.past_their_dates(query.inputs)):
-            warn(
-                f"X has dates past the training ones, where a trend bends. To forecast, fit with time={names[0]!r}."
-            )
+            warn(f"X has dates past the training ones, where a trend bends. To forecast, fit with time={names[0]!r}.")
         return query
 
     def _evaluate(self, query: Query) -> np.ndarray:
