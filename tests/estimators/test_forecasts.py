@@ -105,6 +105,11 @@ def test_a_constant_series_forecasts_its_constant():
     np.testing.assert_allclose(fit(rows).forecast(9)["mean"].sel(shop="b", item=2), 7, atol=0.02)
 
 
+def test_series_without_noise_are_continued():
+    forecast = model(None, n_sweeps="auto").fit(None, TRUTH[:60]).forecast(12)
+    assert error(forecast["mean"]) < 0.1
+
+
 def test_the_sum_of_a_random_walks_future_has_an_honest_interval():
     y = xr.DataArray(
         np.random.default_rng(0).normal(size=(50, 200)).cumsum(axis=0), {"day": range(50), "id": range(200)}
@@ -131,7 +136,8 @@ def test_it_is_saved_and_takes_a_new_series(fitted, tmp_path):
     new = PAST[(PAST["shop"] == "c") & (PAST["month"] > MONTHS[40])].assign(shop="bb")
     forecast = loaded.add_tasks(new.drop(columns="sales"), new["sales"]).forecast(12)
     xr.testing.assert_allclose(forecast.drop_sel(shop="bb"), fitted.forecast(12))
-    assert error(forecast["mean"].sel(shop=["bb"]).assign_coords(shop=["c"])) < 1
+    naive = Y[60:].copy(data=Y[48:60]).sel(shop=["c"])
+    assert error(forecast["mean"].sel(shop=["bb"]).assign_coords(shop=["c"])) < 0.5 * error(naive)
 
 
 def test_chains_and_backends(backend):

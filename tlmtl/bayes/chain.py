@@ -66,6 +66,8 @@ class Schedule(NamedTuple):
     def of(cls, settings: Settings, design: Design) -> Schedule:
         if (n_sweeps := settings.n_sweeps) is None:
             n_sweeps = 120 if len(design) < 600 else 96 if len(design) < 6000 else 80
+            if settings.timing and len(design) > 100_000:  # these are dear, and a large panel leaves little in doubt
+                n_sweeps = 48
             if len(design.records) == 1:  # these sweeps are cheap, and a high rank takes many to settle
                 n_sweeps = int(np.clip(1_700_000 // len(design), n_sweeps, 500))
             n_sweeps = n_sweeps if settings.is_normal else int(LONGER * n_sweeps)

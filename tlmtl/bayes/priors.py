@@ -46,6 +46,7 @@ OWN_SLOPE_TOP = 0.3  # of w, as a share of the noise's standard deviation when t
 # Of the half-normal prior on each part of s, over what the series vary by; and on the walk, over a step. It is not
 # sparse: a trend too faint to be sure of still widens a far forecast.
 SERIES_SCALE = 1.0
+LEAST_SERIES_NOISE = 0.01  # over a step. With less, the terms that compete for a series would lose their digits
 TIMESCALE_LIMITS = 2.0, 5.0  # of the walk, log-uniform: in steps, below which it is noise; and in spans of the times
 SPARSITY = 0.5
 SMALLEST_SCALE = 1e-14

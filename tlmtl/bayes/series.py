@@ -23,6 +23,7 @@ from tlmtl.likelihoods import Normal
 
 _STEP_VARIANCE = 1.0  # about that of the logarithm of one step's size
 _RECENT, _PRIOR_RECENT = 0.25, 6.0  # the share of the span that is recent, and the steps that its prior counts for
+CONSTANT_UNIT = 1e-3  # of a series that never moves, over what its labels would give it
 _START = 0.3
 
 
@@ -93,12 +94,13 @@ def step_units(design: Design, timeline: Timeline, y: np.ndarray) -> Units:
     (sizes, counts), size = step_sizes(timeline, y), len(design.tasks)
     if not sizes.any():
         return {(): np.array([1e-3])}
-    logs, has_steps = np.log(np.maximum(sizes, 1e-12 * sizes.max())), sizes > 0
+    logs, has_steps = np.log(np.where(sizes > 0, sizes, 1)), sizes > 0
     units: Units = {}
     for columns in [(), *((mode,) for mode in design.modes if len(design.modes) > 1)]:
         label = design.task_codes[:, columns[0]] if columns else np.zeros(size, int)
         typical = quantiles(Partition(label[has_steps], len(design.by(columns))), logs[has_steps])
         units[columns], logs = np.exp(typical), logs - typical[label]
+    logs = np.where(has_steps, logs, np.log(CONSTANT_UNIT))
     between = 2 * np.median(logs[has_steps] ** 2) - np.median(_STEP_VARIANCE / counts[has_steps])
     return units | {design.modes: shrunk(logs, counts, max(between, 0.01))}
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from tlmtl.bayes.posterior import Posterior
-from tlmtl.bayes.series import shrunk, step_sizes
+from tlmtl.bayes.series import CONSTANT_UNIT, shrunk, step_sizes
 from tlmtl.bayes.series_terms import WalkTerm, unit_of
 from tlmtl.bayes.tables import bare_keys
 from tlmtl.core.marginal import Partition
@@ -20,7 +20,7 @@ def with_units_of(posterior: Posterior, rows: Observations) -> Posterior:
     if not by_task.columns:
         return posterior
     sizes, counts = step_sizes(timeline, rows.y / posterior.scale)
-    ratios = np.maximum(sizes / unit_of(posterior.series_units, bare_keys(codes)), 1e-12)
+    ratios = np.where(sizes > 0, sizes / unit_of(posterior.series_units, bare_keys(codes)), CONSTANT_UNIT)
     factors = shrunk(np.log(ratios), counts, 0.2)
     return replace(posterior, series_units=(*others, by_task.extended(codes, factors[:, None, None])))
 

@@ -202,11 +202,14 @@ def _factor(design: Design, mode: int, rank: int, units: Units, rng: np.random.G
 def resolution(state: State) -> np.ndarray:
     """A value that many rows share was rounded, to about its distance from the nearest other one.
 
-    A series was not rounded by more than its steps.
+    A series was not rounded by more than its steps, nor is it ever quite exact.
     """
     design = state.design
     values, value = np.unique(state.response, return_inverse=True)
     gaps = np.r_[np.inf, np.diff(values), np.inf if len(values) > 1 else 0]
     gap = np.where(np.bincount(value, design.count) > 2, np.minimum(gaps[1:], gaps[:-1]), 0)
-    gap = np.minimum(gap[value], 2 * state.series.unit[design.tasks.index]) if state.series else gap[value]
+    gap = gap[value]
+    if state.series:
+        unit = state.series.unit[design.tasks.index]
+        gap = np.clip(gap, 12**0.5 * priors.LEAST_SERIES_NOISE * unit, 2 * unit)
     return design.tasks.sum(design.count * (gap**2 / 12 + 1e-20))

@@ -33,11 +33,11 @@ def draw_walk(state: State, walk: Walk, rng: np.random.Generator) -> None:
     widths = np.array([walk.scale.width[0], np.inf, priors.NOISE_SCALE])
     shortest, longest = priors.TIMESCALE_LIMITS[0], priors.TIMESCALE_LIMITS[1] * max(series.basis.span, 1)
 
+    floor = state.precision @ (priors.LEAST_SERIES_NOISE * series.unit[state.design.tasks.index]) ** 2
+
     def log_posterior(logs: np.ndarray) -> tuple[float, Filtered]:
-        rows, prior = (
-            filtered(state, walk, np.exp(logs)),
-            logs[0] + logs[2] - np.sum((now * np.exp(logs) / widths) ** 2) / 2,
-        )
+        rows, factors = filtered(state, walk, np.exp(logs)), np.exp(logs)
+        prior = logs[0] + logs[2] - (np.sum((now * factors / widths) ** 2) + floor / factors[2] ** 2) / 2
         return rows.log_density(state.residual) + prior, rows
 
     logs, narrowest = np.zeros(3), min(5 / np.sqrt(len(values)), 1)
