@@ -25,8 +25,8 @@ from tlmtl.core.marginal import Partition
 from tlmtl.kernels.functions import negative_squared_distances
 from tlmtl.likelihoods import Normal
 
-OWN_START = 0.3  # √a_S, at a multiplier of 1
-NOISE_FLOOR = 0.5  # of the median noise variance, added to every row's: or one noiseless task would decide the kernel
+OWN_START = 0.1  # √a_S, at a multiplier of 1
+NOISE_FLOOR = 0.5  # of the median noise variance, in each task's units: or a noiseless task would decide the kernel
 _LARGEST_VARIANCE = 1e8  # over the noise's. A Cholesky factor would lose its digits, so any excess is taken as drawn
 
 
@@ -55,7 +55,7 @@ class Evidence:
         of_time = [term for term in state.own if term.times is Times.TIME]
         self.terms = [state.constant, *state.effects, *intercepts, *state.visits, *of_time, *state.walks]
         self.size = 2 + len(self._own) + len(self.terms)
-        square = state.series.unit[state.design.tasks.index] ** 2 if state.series else 1.0
+        square = (state.series.unit if state.series else state.task_units)[state.design.tasks.index] ** 2
         floor = (
             NOISE_FLOOR * square / np.median(state.precision * square) if isinstance(state.likelihood, Normal) else 0.0
         )

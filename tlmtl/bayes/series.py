@@ -5,7 +5,6 @@ They act in each task's *unit*, the usual size of its steps, so that a large and
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +12,7 @@ import numpy as np
 from tlmtl.bayes import priors
 from tlmtl.bayes.design import Design
 from tlmtl.bayes.scales import Scale
-from tlmtl.bayes.start import Units, multipliers, quantiles, resolution
+from tlmtl.bayes.start import Units, multipliers, quantiles, resolution, task_units
 from tlmtl.bayes.state import Series, State, Term, Times, Walk
 from tlmtl.bayes.tables import RECORD
 from tlmtl.core.marginal import Partition
@@ -109,10 +108,3 @@ def shrunk(logs: np.ndarray, counts: np.ndarray, between: float) -> np.ndarray:
     """Factors from logarithms of means over so many steps, under a prior of this variance with heavy tails."""
     variance = counts * (between + logs**2 / 4)
     return np.asarray(np.exp(logs * variance / (variance + _STEP_VARIANCE)))
-
-
-def task_units(design: Design, units: Units) -> np.ndarray:
-    def at_tasks(columns: tuple[int, ...], values: np.ndarray) -> np.ndarray:
-        return values[design.task_codes[:, columns[0]]] if columns and columns != design.modes else values
-
-    return np.ones(len(design.tasks)) * math.prod(at_tasks(*item) for item in units.items())

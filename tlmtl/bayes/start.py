@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from typing import TypeVar
 
@@ -99,6 +100,7 @@ def initial_state(
         ],
         noise=noise,
         missing_noise=priors.MISSING_NOISE[0] * lacking,
+        task_units=task_units(design, units),
         noise_trend=NoiseTrend.flat(len(lacking)),
     )
     move(state, design, likelihood)
@@ -139,6 +141,13 @@ def multipliers(
             blocks = block * (outer == columns)
             found.append(Multiplier(outer, parts, blocks, np.outer(unit**-2, np.ones(blocks.max() + 1)), limits))
     return found
+
+
+def task_units(design: Design, units: Units) -> np.ndarray:
+    def at_tasks(columns: tuple[int, ...], values: np.ndarray) -> np.ndarray:
+        return values[design.task_codes[:, columns[0]]] if columns and columns != design.modes else values
+
+    return np.ones(len(design.tasks)) * math.prod(at_tasks(*item) for item in units.items())
 
 
 def robust_scale(deviations: np.ndarray) -> float:
