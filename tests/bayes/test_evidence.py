@@ -25,7 +25,7 @@ def some_kernel(inputs, linear):
 
 def dense_kernel(kernel, inputs):
     """Lines, walks that are centred on the training inputs, and two Matérn-3/2 kernels."""
-    (lines, walks, *inverse_squares), variances, step_factors = kernel.parameters
+    (lines, walks, *inverse_squares), variances, step_factors, _ = kernel.parameters
     points, ramps = kernel.warp.apply(inputs), kernel.ramps
     gram = points * lines @ points.T
     for column in np.unique(ramps.column):

@@ -21,7 +21,7 @@ class Drawn(NamedTuple):
     values: np.ndarray
     mean: np.ndarray
     scale: np.ndarray
-    own_scale: np.ndarray | None = None  # (J, 1) of each known key, for a term of time
+    own_scale: np.ndarray = np.zeros(0)  # (J, 1) of each known key, for a term of time
     timescale: float = 0.0  # of a walk
 
     @classmethod

@@ -25,7 +25,7 @@ from tlmtl.core.marginal import Partition
 from tlmtl.kernels.functions import negative_squared_distances
 from tlmtl.likelihoods import Normal
 
-OWN_START = 0.1  # √a_S, at a multiplier of 1
+OWN_START = 0.3  # √a_S, at a multiplier of 1
 NOISE_FLOOR = 0.5  # of the median noise variance, in each task's units: or a noiseless task would decide the kernel
 _LARGEST_VARIANCE = 1e8  # over the noise's. A Cholesky factor would lose its digits, so any excess is taken as drawn
 

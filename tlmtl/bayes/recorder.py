@@ -16,6 +16,7 @@ from tlmtl.bayes.series_record import series_terms, unit_tables
 from tlmtl.bayes.state import State, Term, Times
 from tlmtl.bayes.tables import GROUP, RECORD, MomentTable, Table
 from tlmtl.kernels.principal import PrincipalMap
+from tlmtl.likelihoods import LogisticFamily
 
 
 class Inputs(NamedTuple):
@@ -83,7 +84,8 @@ def posterior_of(draws: list[Draw], state: State, inputs: Inputs, n_chains: int,
     factors = zip(*(draw.factors for draw in draws), strict=True)
     tables = tuple(table_of(design, (mode,), factor, True) for mode, factor in enumerate(factors))
     noise = _noise(draws, state, inputs)
-    family = replace(state.likelihood.family, parameters=np.array([draw.parameters for draw in draws]))
+    if isinstance(family := state.likelihood.family, LogisticFamily):
+        family = replace(family, parameters=np.array([draw.parameters for draw in draws]))
     posterior = Posterior(
         features.basis,
         features.mean,

@@ -6,6 +6,7 @@ The shrinkage priors decide what the model needs. What has faded would only cost
 from __future__ import annotations
 
 import numpy as np
+from scipy.special import chdtri
 
 from tlmtl.bayes.conditionals.walk import filtered
 from tlmtl.bayes.start import FACTOR_START, OWN_LOADING_START
@@ -41,7 +42,8 @@ def drop_faded_terms(state: State) -> None:
         return np.asarray(state.precision @ (state.regressors(term) * term.at_rows()) ** 2 / len(state.design))
 
     for term in [term for term in state.own if term.times is Times.OWN_FEATURES]:
-        if len(kept := np.flatnonzero(activity(term) > FADED_TERM + len(term.partition) / len(state.design))):
+        chance = chdtri(len(term.partition), 0.01) / len(state.design)
+        if len(kept := np.flatnonzero(activity(term) > FADED_TERM + chance)):
             term.keep(kept)
         else:
             state.own.remove(term)

@@ -117,7 +117,7 @@ _LIKELIHOOD = OneOf(
 
 _PARAMETERS = Floats("draw", "family_parameter")
 _FAMILY = OneOf(
-    normal=Part(Family, parameters=_PARAMETERS),
+    normal=Part(Family),
     negative_binomial=Part(NegativeBinomial, parameters=_PARAMETERS),
     amounts=Part(Amounts, parameters=_PARAMETERS, centre=Number()),
     ordered=Part(Ordered, parameters=_PARAMETERS),
