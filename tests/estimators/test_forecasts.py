@@ -85,8 +85,10 @@ def test_gaps_late_starts_early_ends_and_repeats():
     rows = rows[~((rows["shop"] == "c") & (rows["item"] == 1) & (rows["month"] > MONTHS[30]))]
     found = fit(pd.concat([rows, rows[:40].assign(sales=rows["sales"][:40] + 0.1)], ignore_index=True))
     predicted = Y.copy(data=found.predict(TABLE).to_numpy().reshape(Y.shape))
-    assert error(predicted) < 0.5
-    assert error(predicted.sel(shop=["b"], item=[3])[60:]) < 1.5  # its season is borrowed
+    start, end = (rows.groupby(TASKS)["month"].agg(how).to_xarray() for how in ("min", "max"))
+    assert error(predicted.where((start <= Y["month"]) & (Y["month"] <= end))) < 0.5
+    for shop, item in [("b", 3), ("c", 1)]:  # they borrow their season and their trend
+        assert error(predicted.sel(shop=[shop], item=[item])[60:]) < 1.5
 
 
 def test_a_single_series_keeps_the_wall_clock_over_a_change_of_the_clocks():

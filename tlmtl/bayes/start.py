@@ -19,6 +19,7 @@ from tlmtl.core.marginal import Partition
 from tlmtl.likelihoods import Family, Likelihood, LogisticFamily, Normal, PolyaGamma
 
 _SHARED_KEYS = 0.9  # with more keys than this share of the rows, a term could hardly be told from the noise
+_OTHER_UNITS = 30.0  # times the usual size
 FACTOR_START = 0.7, 0.5  # the mean and the scale of a new component's rows
 OWN_LOADING_START = 0.3
 _BARE_START = 0.3, 0.9  # without features, components can differ in their factors alone
@@ -185,7 +186,13 @@ def _median_polish(design: Design, own: list[Columns], values: np.ndarray) -> tu
 def _units(design: Design, own: list[Columns], residual: np.ndarray) -> tuple[Units, float]:
     """A factor for each label and task, as far as its residuals' size is beyond chance, and the typical size."""
     units, sizes = {}, np.abs(residual)
-    for columns in sorted(own, key=lambda columns: len(design.by(columns))):
+
+    def turn(columns: Columns) -> tuple[bool, float, int]:
+        """A dimension with a label in other units goes first, or its rows would set the others' quantiles."""
+        found = quantiles(design.by(columns), sizes, 0.7)
+        return len(columns) > 1, -max(found.max() / (np.median(found) or np.inf), _OTHER_UNITS), len(found)
+
+    for columns in sorted(own, key=turn):
         partition = design.by(columns)
         found = quantiles(partition, sizes, 0.7)
         usable = (found > 0) & (partition.counts > 4)
