@@ -4,10 +4,12 @@ import numpy as np
 
 from tlmtl.bayes.design import Design
 from tlmtl.bayes.scales import Scale
+from tlmtl.bayes.series import add_series_terms
 from tlmtl.bayes.start import initial_state, multipliers
 from tlmtl.bayes.state import Function, Term, Times
 from tlmtl.core.observations import Observations
 from tlmtl.kernels.principal import Features
+from tlmtl.kernels.time import TimeBasis
 from tlmtl.likelihoods import Normal
 
 N_ROWS, N_RECORDS, N_GROUPS = 30, 8, 3
@@ -56,8 +58,24 @@ def tiny_state(seed=0, rank=2, **layout):
     return state
 
 
+def add_time(state):
+    """The third feature is the time. Of each kind of key, one term of two or more functions is kept."""
+    basis = TimeBasis.of(state.design.rows.inputs, 2, 0.5, (2.0,))
+    add_series_terms(state, basis)
+    state.own = [
+        term for term in state.own if term.times is not Times.TIME or term.features[0] == basis.parts[3].past[0]
+    ]
+    state.series.unit = np.linspace(0.7, 1.4, len(state.design.tasks))
+    state.resolution = 0 * state.resolution
+    return state
+
+
 def all_terms(state):
-    return [*state.terms, *state.own_loadings, *(factor.deviations for factor in state.factors)]
+    return [
+        *(term for term in state.terms if term not in state.walks),
+        *state.own_loadings,
+        *(factor.deviations for factor in state.factors),
+    ]
 
 
 def put(term, coefficients):
@@ -99,6 +117,9 @@ def parts(state):
         values = (term.basis.matrix @ term.weights if isinstance(term, Function) else term.values)[term.partition.index]
         if term.times is Times.OWN_FEATURES:
             values = values * state.own_features[state.design.rows.record][:, term.features]
+        if term.times is Times.TIME:
+            of_time = state.series.basis.evaluate(state.design.rows.inputs[state.design.rows.record])
+            values = values * of_time[:, term.features] * state.series.unit[state.design.tasks.index, None]
         found.append((values * u if term.times is Times.LOADINGS else values).sum(axis=1))
     return np.array(found)
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 from scipy.spatial.distance import cdist
-from tiny_model import N_ROWS, loadings, prior_scale, tiny_state
+from tiny_model import N_ROWS, add_time, loadings, prior_scale, tiny_state
 
 from tlmtl.bayes import priors
 from tlmtl.bayes.evidence import NOISE_FLOOR, OWN_START, Evidence
@@ -89,6 +89,22 @@ def test_the_gradient_matches_differences(linear, rows):
 
     expected = differences(value, np.r_[kernel.unknowns, np.log(multipliers)])
     np.testing.assert_allclose(np.r_[kernel.by_unknowns(by_kernel), by_multipliers], expected, atol=1e-6)
+
+
+def test_the_gradient_matches_differences_with_time():
+    state = add_time(tiny_state())
+    kernel = AdditiveKernel(state.design.rows.inputs, N_ROWS, False, True, state.series.basis)
+    evidence, split = Evidence(state, kernel), len(kernel.unknowns)
+    block = evidence.block(np.arange(N_ROWS))
+    _, by_kernel, by_multipliers = evidence.gradient(block, np.ones(evidence.size))
+    found = np.r_[kernel.by_unknowns(by_kernel), by_multipliers]
+
+    def value(point):
+        kernel.unknowns = point[:split]
+        return evidence.gradient(block, np.exp(point[split:]))[0]
+
+    np.testing.assert_allclose(found, differences(value, 0 * found), atol=1e-6)
+    assert by_kernel.time.all()
 
 
 def test_single_precision_gives_nearly_the_same_gradient():

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy.special import erf, gammainc, ndtr, stdtr
-from tiny_model import all_terms, mean, noise_variance, parts, prior_scale, put, tiny_state
+from tiny_model import add_time, all_terms, mean, noise_variance, parts, prior_scale, put, tiny_state
 
 from tlmtl.bayes import priors, sweep
 from tlmtl.bayes.conditionals import dispersion, labels, noise, shared
@@ -123,6 +123,7 @@ def ranks(state):
 def failures(n_chains, seed=0, model=None):
     """The statistics whose means are beyond chance, with their z."""
     rng, state, means = np.random.default_rng(seed), tiny_state(), []
+    state = add_time(state) if isinstance(model, Timed) else state
     prior, data, statistics = (
         (model.draw_prior, model.draw_data, model.ranks) if model else (draw_prior, draw_data, ranks)
     )
@@ -203,6 +204,42 @@ class Logistic:
         moments = likelihood.offset + mean(state), noise_variance(state)
         other = family.sample(np.random.default_rng(state.n_sweeps), *moments)
         yield "y", ndtr(family.log_density(likelihood.y, *moments) - family.log_density(other, *moments))
+
+
+class Timed:
+    """The normal model with terms of time, and a walk."""
+
+    draw_data = staticmethod(draw_data)
+
+    def draw_prior(self, rng, state):
+        draw_prior(rng, state)
+        (walk,) = state.walks
+        draw_scale(rng, walk.scale, FACTOR_SCALE)
+        walk.timescale = np.exp(rng.uniform(*self._limits(state)))
+        walk.values = self._root(state) @ rng.normal(size=walk.values.shape)
+
+    def ranks(self, state):
+        (walk,), (least, most) = state.walks, self._limits(state)
+        yield from ranks(state)
+        yield from scale_ranks("walk", walk.scale)
+        yield "timescale", (np.log(walk.timescale) - least) / (most - least)
+        yield "walk", size_rank(np.linalg.solve(self._root(state), walk.values))
+
+    def _limits(self, state):
+        return np.log(np.array(priors.TIMESCALE_LIMITS) * [1, state.series.basis.span])
+
+    def _root(self, state):
+        (walk,), design = state.walks, state.design
+        task, record = (partition.index[walk.partition.first] for partition in (design.tasks, design.records))
+        steps = state.series.basis.steps(design.rows.inputs)[record]
+        scale = (prior_scale(design, design.modes, walk.scale)[:, 0] * state.series.unit)[task]
+        correlation = np.exp(-np.abs(steps[:, None] - steps) / walk.timescale) * (task[:, None] == task)
+        return np.linalg.cholesky(correlation * scale**2 * walk.timescale / 2)
+
+
+def test_a_sweep_keeps_the_joint_distribution_with_time(monkeypatch):
+    monkeypatch.setattr(priors, "LEAST_SERIES_NOISE", 0.0)
+    assert not failures(80, model=Timed())
 
 
 LOGISTIC = {
