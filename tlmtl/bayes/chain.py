@@ -204,13 +204,14 @@ class Chain:
             term.scale.multipliers = multipliers(design, term.columns, units, np.zeros(state.rank, int))
         if not len(decay):  # time is the only feature
             return
-        local = multipliers(design, finest.columns, units, np.unique(columns, return_inverse=True)[1])
-        top, values = priors.OWN_SLOPE_TOP * state.noise_std * decay, np.zeros((len(finest.partition), len(decay)))
-        start = top * np.clip(
-            3 * unshared_scale(state), 1, 3
-        )  # scales move slowly, so they start near where they may end
-        scale, features = Scale(start, start, top, local), np.arange(len(decay))
-        state.own.append(Term("slopes", finest.columns, finest.partition, Times.OWN_FEATURES, values, scale, features))
+        blocks, top = np.unique(columns, return_inverse=True)[1], priors.OWN_SLOPE_TOP * state.noise_std * decay
+        start = top * np.clip(3 * unshared_scale(state), 1, 3)  # scales move slowly, so they start near their end
+        for level in [term for term in state.own if term.times is Times.ONE]:
+            kept = slice(None if level.columns == finest.columns else FIRST_SLOPES)
+            scale = Scale(start[kept], start[kept], top[kept], multipliers(design, level.columns, units, blocks[kept]))
+            features = np.arange(len(decay))[kept]
+            values = np.zeros((len(level.partition), len(features)))
+            state.own.append(Term("slopes", level.columns, level.partition, Times.OWN_FEATURES, values, scale, features))
 
     def _use_kernel(self, n_centres: int) -> None:
         """Give the chain φ, φ̄ and ψ for the kernel as it stands."""

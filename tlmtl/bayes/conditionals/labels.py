@@ -11,16 +11,16 @@ from tlmtl.core.marginal import Marginal, Rows, Weighted, regression_draw
 
 
 def draw_labels(state: State, rng: np.random.Generator, with_scales: bool = True) -> None:
-    """Each Uⁿ, with the tasks' own terms and its labels' intercepts integrated out, and then those terms.
+    """Each Uⁿ, with the tasks' own terms and its labels' β and w integrated out, and then those terms.
 
     The tasks' own terms lie within every dimension's labels, so they are drawn last.
     """
     design, collapsed, latent = state.design, Collapsed(state), state.latent()
     collapsed.integrate_out([*state.own, *state.own_loadings], design.modes)
-    depth, intercepts = collapsed.depth, [term for term in state.own if term.times is Times.ONE]
+    depth, of_labels = collapsed.depth, [term for term in state.own if term.times is not Times.TIME]
     for mode in design.modes:
         for inner in design.nested[mode]:
-            collapsed.integrate_out(intercepts, (inner,))
+            collapsed.integrate_out(of_labels, (inner,))
         z = design.loadings([factor.rows for factor in state.factors], without=mode) * latent
         draw_factor(state, rng, mode, z, collapsed.rows, with_scales)
         collapsed.restore(rng, depth)
