@@ -189,7 +189,7 @@ class Chain:
         return np.flatnonzero((self.rng.random(unit.max() + 1) < share)[unit])
 
     def _start_own_terms(self, most: int) -> None:
-        """Start the tasks' own terms afresh, with slopes on the leading features of the kernel as it stands."""
+        """Start the own terms afresh, with slopes on the leading features of the kernel as it stands."""
         state, design = self.state, self.state.design
         state.own = [term for term in state.own if term.times is not Times.OWN_FEATURES]
         if not (self.settings.separate and state.functions and any(term.times is Times.ONE for term in state.own)):
@@ -211,7 +211,9 @@ class Chain:
             scale = Scale(start[kept], start[kept], top[kept], multipliers(design, level.columns, units, blocks[kept]))
             features = np.arange(len(decay))[kept]
             values = np.zeros((len(level.partition), len(features)))
-            state.own.append(Term("slopes", level.columns, level.partition, Times.OWN_FEATURES, values, scale, features))
+            state.own.append(
+                Term("slopes", level.columns, level.partition, Times.OWN_FEATURES, values, scale, features)
+            )
 
     def _use_kernel(self, n_centres: int) -> None:
         """Give the chain φ, φ̄ and ψ for the kernel as it stands."""

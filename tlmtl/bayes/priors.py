@@ -3,7 +3,7 @@
 For a row with features x, record r, group g and task t = (t₁ … t_N):
 
     m = (U¹[t₁] ⊙ … ⊙ Uᴺ[t_N] + δ_t)ᵀ (c + Lᵀφ(x) + η_r + ζ_g + Γᵀφ̄_g)
-        + β₀ + Σₙ βⁿ[tₙ] + β_t + w_tᵀψ(x) + Σₙ β[r, tₙ] + s(τ) + Σₙ sⁿ[tₙ](τ) + s_t(τ)
+        + β₀ + Σₙ (βⁿ[tₙ] + wⁿ[tₙ]ᵀψ(x)) + β_t + w_tᵀψ(x) + Σₙ β[r, tₙ] + s(τ) + Σₙ sⁿ[tₙ](τ) + s_t(τ)
     y ~ likelihood(m, σ_t² v(x, m) (1 + Σⱼ hⱼ [xⱼ is missing]))
 
 φ is the kernel's feature map, φ̄_g its mean in a group, and ψ a few functions of single leading features.

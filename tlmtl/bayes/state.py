@@ -149,7 +149,7 @@ class State:
     constant: Term  # the row of L for the constant in φ
     functions: list[Function]  # the rest of L; and Γ, if there are groups
     effects: list[Term]  # η and ζ, in that order, where the rows have them
-    own: list[Term]  # β of labels and tasks, w of tasks, and the s
+    own: list[Term]  # β, w and s of labels and tasks
     own_loadings: list[Term]  # δ, where tasks have it
     visits: list[Term]  # β of a label within a record
     noise: Scale  # by task
