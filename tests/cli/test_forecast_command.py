@@ -50,3 +50,24 @@ def test_mistakes(cli, trips):
     assert "missing in row 4" in cli(FIT, status=1).err
     trips.assign(quarter="week " + trips.index.astype(str)).to_csv("trips.csv", index=False)
     assert "not dates" in cli(FIT, status=1).err
+
+
+@pytest.mark.parametrize("name", ["zoned.csv", "zoned.parquet"])
+def test_a_zoned_time_keeps_its_wall_clock(cli, name):
+    months = pd.date_range("2020-01-01", periods=14, freq="MS", tz="Europe/Paris")
+    table = pd.DataFrame({"month": months, "y": np.arange(14.0)})
+    (table.to_csv if name.endswith("csv") else table.to_parquet)(name, index=False)
+    cli(f"fit {name} --target y --time month --holdout 0")
+    assert cli("forecast model.nc --steps 1").out.splitlines()[1].startswith("2021-03-01,")
+    np.testing.assert_allclose(
+        pd.read_csv(io.StringIO(cli(f"predict model.nc {name}").out))["prediction"], table["y"], atol=0.1
+    )
+
+
+def test_only_series_that_exist_are_forecast(cli, trips):
+    trips.assign(state=trips["region"] + "!", quarter=2000 + trips.index // 2).to_csv("trips.csv", index=False)
+    cli(f"{FIT} --tasks state --holdout 0")
+    assert [line.split(",")[:3] for line in cli("forecast model.nc --steps 1").out.splitlines()[1:]] == [
+        ["2030", "$n$", "$n$!"],
+        ["2030", "007", "007!"],
+    ]

@@ -52,6 +52,18 @@ def test_it_continues_the_trend_and_the_season(fitted):
     np.testing.assert_allclose(fitted.predict(new), forecast["mean"].to_numpy().ravel())
 
 
+def test_a_forecasts_labels_ask_a_model_of_a_table_for_those_cells(fitted):
+    mean = fitted.forecast(3)["mean"]
+    xr.testing.assert_allclose(fitted.predict(mean).transpose(*mean.dims), mean)
+
+
+def test_periods_as_a_coordinate_and_a_combination_without_history():
+    y = Y[:30].assign_coords(month=MONTHS[:30].to_period("M")).where((SHOP < 5) | (ITEM > 0))
+    forecast = model(None, n_sweeps=8).fit(None, y).forecast(2)
+    assert list(forecast.indexes["month"]) == list(MONTHS[30:32].to_period("M"))
+    assert list(forecast["has_history"].to_series().loc[lambda seen: ~seen].index) == [("d", 2)]
+
+
 def test_row_order_changes_nothing(fitted):
     xr.testing.assert_allclose(fit(PAST.sample(frac=1, random_state=0)).forecast(3), fitted.forecast(3))
 
@@ -72,9 +84,9 @@ def test_every_form(form):
         "index": lambda: X.set_index("month"),
         "text": lambda: X.assign(month=X["month"].astype(str)),
         "periods": lambda: X.assign(month=X["month"].dt.to_period("M")),
-        "array": lambda: np.indices(Y[:60].shape).reshape(3, -1).T,
+        "array": lambda: np.indices(Y[:60].shape).reshape(3, -1).T[:, [1, 0, 2]],
     }.get(form, lambda: X)()
-    made = model([1, 2], 0, period=12) if form == "array" else made
+    made = model([0, 2], 1, period=12) if form == "array" else made
     mean = made.fit(X, y if form == "wide" else y.to_numpy()).forecast(12)["mean"]
     assert error(TRUTH[60:].copy(data=mean)) < 0.5
 
@@ -99,6 +111,7 @@ def test_a_single_series_keeps_the_wall_clock_over_a_change_of_the_clocks():
     assert list(forecast.indexes["at"]) == list(hours[-72:])
     assert np.abs(forecast - y[-72:]).max() < 0.6
     np.testing.assert_allclose(found.predict(pd.DataFrame({"at": hours[-72:].tz_convert("UTC")})), forecast)
+    np.testing.assert_allclose(found.predict(pd.DataFrame({"at": hours[-72:].astype(str)})), forecast)
 
 
 def test_a_constant_series_forecasts_its_constant():

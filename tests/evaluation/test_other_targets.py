@@ -1,6 +1,7 @@
 """`compare` on counts and on classes."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.special import expit
 from sklearn import metrics
@@ -49,3 +50,13 @@ def test_the_default_rivals_all_run(likelihood):
     )
     assert not table["error"].any()
     assert table.iloc[-1, 0] < table.iloc[0, 0]
+
+
+def test_ordered_classes_keep_their_order():
+    X, eta, _ = planted(600)
+    y = pd.cut(pd.Series(eta), [-9, -0.3, 0.6, 9], labels=["low", "middle", "high"])
+    model = BayesianTensorLSSVC(TASKS, **QUICK)
+    found = compare(X, y, model, cv=[(TEST, TRAIN)])["log_loss"].item()
+    assert found == pytest.approx(
+        metrics.log_loss(y[TRAIN], model.fit(X.loc[TEST], y[TEST]).predict_proba(X.loc[TRAIN]))
+    )

@@ -194,7 +194,10 @@ def _units(design: Design, own: list[Columns], residual: np.ndarray) -> tuple[Un
 
     for columns in sorted(own, key=turn):
         partition = design.by(columns)
-        found = quantiles(partition, sizes, 0.7)
+        found, median = (quantiles(partition, sizes, level) for level in (0.7, 0.5))
+        found = np.where(
+            (found > _OTHER_UNITS * median) & (median > 0), 1.5 * median, found
+        )  # some of its tasks' units
         usable = (found > 0) & (partition.counts > 4)
         logs = np.log(np.where(usable, found, 1))
         logs = (logs - np.median(logs[usable]) if usable.any() else logs) * usable

@@ -16,6 +16,8 @@ _MOST_KEPT = 1000  # held-out predictions, for the report's picture
 def task_means(data: Training, rows: Any) -> TaskMean:
     """Fitted on each task's mean and count, which are small even where the rows are on a cluster."""
     tasks, targets = data.roles.tasks, data.roles.targets
+    if exposure := data.roles.exposure:
+        rows = rows.assign(**{name: rows[name] / rows[exposure] for name in targets})
     constant = "_" * (1 + max(map(len, tasks + targets)))  # a name that no column has
     by_task = rows[tasks + targets].assign(**{constant: 1.0}).groupby([*tasks, constant], observed=True)
     summary = by_task.agg({name: ["mean", "count"] for name in targets})
@@ -25,14 +27,14 @@ def task_means(data: Training, rows: Any) -> TaskMean:
     return TaskMean(tasks or None, on_unseen="ignore").fit(labels, means, counts)
 
 
-def measure(model: Any, baseline: Any, X: pd.DataFrame, y: Any) -> dict[str, Any]:
-    """Scores over all targets and then for each of several, with a sample of the predictions."""
+def measure(model: Any, baseline: Any, X: pd.DataFrame, y: Any, exposure: str | None = None) -> dict[str, Any]:
+    """Scores over all targets and for each of several, with some predictions. Any `exposure` scales the baseline."""
     true = pd.DataFrame(y).to_numpy(float)
     names = list(pd.DataFrame(y).columns)
     constants = {name: 1.0 for name in baseline.feature_names_in_ if name not in X}
     predicted = np.reshape(np.asarray(model.predict(X)), true.shape)
     means = np.reshape(np.asarray(baseline.predict(X.assign(**constants))), true.shape)
-    covered = None
+    means, covered = means * X[[exposure]].to_numpy() if exposure else means, None
     if hasattr(model, "predict_interval"):
         lower, upper = (np.reshape(np.asarray(bound), true.shape) for bound in model.predict_interval(X, level=LEVEL))
         covered = (lower <= true) & (true <= upper)

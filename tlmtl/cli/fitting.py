@@ -110,10 +110,12 @@ def _measure_and_fit(model: Any, data: Training, parts: tuple[Any, Any] | None) 
                 accuracy = measure_classes(trial, data, train, test)
             elif time:
                 naive = SeasonalNaive(model.tasks, time=time, period=model.period, on_unseen="ignore")
-                accuracy = measure(trial, naive.fit(*data.split(train)), *data.split(test))
+                (X, y), exposure = data.split(train), data.roles.exposure
+                naive.fit(X, y.div(X[exposure], axis=0) if exposure else y)
+                accuracy = measure(trial, naive, *data.split(test), exposure)
                 accuracy["baseline"] = "seasonal naive"
             else:
-                accuracy = measure(trial, task_means(data, train), *data.split(test))
+                accuracy = measure(trial, task_means(data, train), *data.split(test), data.roles.exposure)
         accuracy["held_out"] = plural(len(test), "row")
         if time:
             accuracy["held_out"] += f" of the last {plural(test[time].nunique(), 'time')}"

@@ -1,4 +1,4 @@
-"""`tlmtl forecast`: every task at the times to come."""
+"""`tlmtl forecast`: every task that has a history, at the times to come."""
 
 from pathlib import Path
 
@@ -18,9 +18,13 @@ def forecast_file(model_path: Path, steps: int, out: Path | None, level: float) 
     if not (schema := model._fitted_schema).clock:
         raise ValueError("The model was fitted without --time, so it has no future. Fit it with --time COLUMN.")
     if not can_forecast(model):
-        raise ValueError("This model needs more than the time to predict. Pass its future rows to tlmtl predict.")
+        if hasattr(model, "forecast"):
+            cause = "an exposure" if model.exposure_ else "other features than the time"
+            raise ValueError(f"This model needs {cause}. Pass a table of the future rows to tlmtl predict.")
+        raise ValueError("A classifier has no forecast command. Pass a table of the future rows to tlmtl predict.")
     table = model.forecast(steps, level).to_dataframe().rename(columns={"mean": "prediction"})
-    table = table.iloc[:, -3:].reset_index(allow_duplicates=True)
+    table = table[table["has_history"]] if "has_history" in table else table
+    table = table[["prediction", "lower", "upper"]].reset_index(allow_duplicates=True)
     table.attrs = {"labels": list(schema.dims) if schema.has_tasks else []}
     write_table(iter([table]), out)
     if out is not None:

@@ -15,6 +15,7 @@ import tlmtl
 from tlmtl.cli.console import is_watched, say
 from tlmtl.cli.outputs import Outputs
 from tlmtl.cli.roles import GAP
+from tlmtl.data.times import on_wall_clock
 from tlmtl.io.reading import naming, read_chunks
 from tlmtl.io.reading.columns import ColumnParser, Kind, as_cell
 from tlmtl.io.reading.request import CELLS_PER_CHUNK, MISSING_WORDS, Request, find_column, listing, loose, quote, tidy
@@ -107,10 +108,11 @@ class Predictor:
 
         with tqdm(unit=" rows", disable=not is_watched(), delay=1, leave=False) as progress:
             for cells in chain([first], chunks):
-                table = parser.parse(cells)
+                times = {columns[name]: on_wall_clock(cells[columns[name]]) for name in self.time}
+                table = parser.parse(cells.assign(**times))
                 results = self._predict(table[list(columns.values())].set_axis(list(columns), axis=1))
                 if parsed:
-                    cells = cells.assign(**{name: table[name] for name in table if name not in known})
+                    cells = cells.assign(**{name: table[name] for name in table if name not in [*known, *times]})
                 output = pd.concat([cells, _renamed(results, cells.columns)], axis=1)
                 output.attrs = {"labels": list(known), "dims": cells.attrs.get("dims")}
                 self.n_rows += len(cells)

@@ -11,7 +11,7 @@ from tlmtl.cli.console import say, table
 from tlmtl.cli.roles import GAP, Choices, Roles, Target
 from tlmtl.data.schema import read_layout
 from tlmtl.data.targets import require_support, with_exposure
-from tlmtl.data.times import as_times
+from tlmtl.data.times import as_times, on_wall_clock
 from tlmtl.io.reading import naming, read_cells
 from tlmtl.io.reading.columns import ColumnParser
 from tlmtl.io.reading.request import Request, TableError, listing, quote
@@ -48,6 +48,8 @@ def read_training(
     with naming(path):
         cells = read_cells(path, request)
         roles = Roles.assign(choices, cells)
+        if roles.time:
+            cells[roles.time] = on_wall_clock(cells[roles.time])
         rows = ColumnParser(request, roles.kinds(target.kind == "classes")).parse(cells)
         n_read = len(cells)
         del cells

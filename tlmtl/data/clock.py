@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.tseries.frequencies import to_offset
 
 from tlmtl.data.features import as_days, calendar_of, kind_of
 from tlmtl.data.labels import listing
@@ -71,13 +72,26 @@ class Clock:
             return 0
         days = [date.day for date in self._dates]
         gaps = np.diff([12 * date.year + date.month for date in self._dates])
-        return _usual(gaps).item() if gaps.all() and (np.ptp(days) <= 1 or min(days) >= 28) else 0
+        return _usual(gaps).item() if gaps.all() and np.ptp(days) <= 5 else 0
+
+    @cached_property
+    def _uneven_frequency(self) -> str | None:
+        """Business months, quarters or years, or half months: pandas' name, if all the dates fall on one."""
+        times = self.times[-200:]
+        if not isinstance(times, pd.DatetimeIndex) or self._gap < 13:
+            return None
+        if self._months:
+            is_plain = np.ptp(times.day) == 0 or times.is_month_end.all()
+            names = [] if is_plain else [f"{self._months}BME", f"{self._months}BMS"]
+        else:
+            names = ["SMS", "SME"] if self._gap < 18 else []
+        return next((name for name in names if all(map(to_offset(name).is_on_offset, times))), None)
 
     @cached_property
     def _skips_weekends(self) -> bool:
         if not isinstance(self.times, pd.DatetimeIndex) or len(self.times) < 10:
             return False
-        return bool(self._gap == 1 and self.times.dayofweek.max() < 5)
+        return bool(self._gap == 1 and self.times.day_of_week.max() < 5)
 
     @cached_property
     def _gap(self) -> float:
@@ -87,6 +101,8 @@ class Clock:
     @property
     def step(self) -> float:
         """The mean distance between consecutive times, where none is missing."""
+        if self._uneven_frequency and not self._months:
+            return self._year / 24
         return self._months * self._year / 12 or (7 / 5 if self._skips_weekends else self._gap)
 
     def periods(self, period: Any = None) -> tuple[float, ...]:
@@ -131,7 +147,10 @@ class Clock:
         if isinstance(self.times, pd.PeriodIndex):
             return pd.PeriodIndex([last + int(one) for one in _usual(np.diff(self.times.asi8)) * ahead])
         if self.kind == "number":
-            return pd.Index(last + _usual(np.diff(self.times)) * ahead)
+            values = last + _usual(np.diff(self.times)) * ahead
+            return pd.Index(values.astype(np.int64) if (self.times % 1 == 0).all() else values)
+        if frequency := self._uneven_frequency:
+            return pd.date_range(last, periods=count + 1, freq=frequency, unit=last.unit)[1:]
         if self._months:
             return pd.Index([self._months_later(last, self._months * int(one)) for one in ahead])
         gap = timedelta(milliseconds=round(self._gap * 864e5))

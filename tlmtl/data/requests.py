@@ -22,7 +22,7 @@ from tlmtl.data.layout import Axis, is_key, only_task, require_unique
 from tlmtl.data.query import Output, Query
 from tlmtl.data.schema import Schema
 from tlmtl.data.tables import Table
-from tlmtl.data.times import with_time
+from tlmtl.data.times import variable_name, with_time
 
 
 def read_query(schema: Schema, X: Any, *, on_unseen: str = "warn", groups: Any = None) -> Query:
@@ -55,8 +55,8 @@ def read_future(schema: Schema, steps: int) -> Query:
     backend.require_memory(64 * size, f"A grid of {size:,} forecasts", "Call predict with the tasks that you need.")
     name = clock.name if isinstance(clock.name, str) else "time"
     times = clock.following(steps).rename(name)
-    X = pd.DataFrame({clock.name: times}, times)
-    query = read_grid_query(schema, X if schema.encoder.named else X.to_numpy(), on_unseen="ignore")
+    X = with_time(clock, pd.DataFrame({clock.name: times}, times))[[clock.feature]]
+    query = _read(schema, X if schema.encoder.named else X.to_numpy(), "ignore", None, {}, is_users=False)
     kept = len(query.output.dims) if schema.has_tasks else 1
     dims, shape = (name, *query.output.dims[1:kept]), query.output.shape[:kept]
     indexes = {name: times} | {dim: schema.axes[dim] for dim in dims[1:]}
@@ -67,14 +67,16 @@ def read_future(schema: Schema, steps: int) -> Query:
     )
 
 
-def _read(schema: Schema, X: Any, on_unseen: str, groups: Any, grid: Mapping[str, Any] | None) -> Query:
+def _read(
+    schema: Schema, X: Any, on_unseen: str, groups: Any, grid: Mapping[str, Any] | None, is_users: bool = True
+) -> Query:
     require_in_memory(X=X, groups=groups)
     if on_unseen not in ("warn", "ignore", "raise"):
         raise ValueError(f"on_unseen must be 'warn', 'ignore' or 'raise', not {on_unseen!r}.")
     if clock := schema.clock:
         if X is None:
             raise ValueError(f"X is None, but the model needs the time {clock.name!r}. Pass it, or call forecast.")
-        X = with_time(clock, X, None, schema.dims, schema.needs_only_labels)
+        X = with_time(clock, X, None, schema.dims, schema.needs_only_labels) if is_users else X
     if X is None:
         if schema.has_features:
             raise ValueError(f"X is None, but the model needs the feature(s) {listing(schema.encoder.columns)}.")
@@ -191,7 +193,10 @@ class _XarraySource:
             self.features = RawFeatures.none(rows.size)
         elif isinstance(X, xr.Dataset):
             names = pd.Index(list(X.data_vars))
-            self.features, rows = read_features(X, None, list(names[encoder.locate(names)] if encoder.named else names))
+            own = {variable_name(schema.clock.name): schema.clock.feature} if schema.clock else {}
+            known = names.map(lambda name: own.get(name, name))
+            self.features, rows = read_features(X, None, list(names[encoder.locate(known)] if encoder.named else names))
+            self.features = replace(self.features, names=encoder.columns) if encoder.named else self.features
         else:
             self.features, rows = read_features(X, self._feature_dim(schema, X), ())
         self.X, self.sizes, self.indexes, self.coords = X, dict(rows.sizes), indexes_of(rows), (rows.coords,)

@@ -15,14 +15,27 @@ from tlmtl.data.frames import as_pandas, without_arrow
 from tlmtl.data.grids import Labelled, guess_feature_dim, names_in
 from tlmtl.data.labels import listing, plain_index, sort_labels, suggestion
 
+_OFFSET = r"(?i)(\d:\d\d(?:\.\d+)?(?: ?[ap]m)?) ?(?:z|utc|gmt|[-+]\d\d(?::?\d\d)?)\s*$"
 _QUARTERS = {rf"^(\d{{4}})[ -]?Q{quarter + 1}$": rf"\1-{3 * quarter + 1:02}" for quarter in range(4)}
 
 
 def read_clock(name: Any, X: Any, y: Any, kind: str) -> Clock:
-    """With all of X's times. In xarray, a variable cannot have the name of its own dimension."""
+    """With all of X's times."""
     values = as_times(_find(name, X, y), name)
-    feature = f"{name} (time)" if kind == "xarray" else name
+    feature = variable_name(name) if kind == "xarray" else name
     return Clock(name, feature, sort_labels(plain_index(values.dropna().unique())))
+
+
+def variable_name(name: Any) -> str:
+    """In xarray, a variable cannot have the name of its own dimension."""
+    return f"{name} (time)"
+
+
+def on_wall_clock(values: pd.Series) -> pd.Series:
+    """Dates, or text that spells them, without their zone or offset."""
+    if getattr(values.dtype, "tz", None) is not None:
+        return values.dt.tz_localize(None)
+    return values if values.dtype.kind in "biufmM" else values.replace(_OFFSET, r"\1", regex=True)
 
 
 def with_time(clock: Clock, X: Any, y: Any = None, tasks: Any = (), only_time: bool = False) -> Any:
@@ -32,10 +45,9 @@ def with_time(clock: Clock, X: Any, y: Any = None, tasks: Any = (), only_time: b
     if isinstance(found, xr.DataArray):
         X = _as_dataset(xr.Dataset() if X is None else X, y, [*tasks, clock.name], only_time)
         X = X.drop_vars(clock.name) if clock.name in X.data_vars else X
+        values = values.dt.to_timestamp() if isinstance(values.dtype, pd.PeriodDtype) else values
         time = xr.DataArray(values.to_numpy().reshape(found.shape), found.coords, found.dims)
-        if clock.feature not in time.coords:
-            return X.assign({clock.feature: time})
-        raise ValueError(f"The model was fitted on a table, so pass a table with the column {clock.name!r}.")
+        return X.assign({variable_name(clock.name): time})
     if not isinstance(frame := as_pandas(X), pd.DataFrame):
         return X
     frame = frame.copy(deep=False)
@@ -71,7 +83,9 @@ def as_times(found: pd.Series | xr.DataArray, name: Any) -> pd.Series:
         is_plain_date = kind == "date" and pd.api.types.infer_dtype(values) in ("date", "datetime")
         return pd.to_datetime(values) if is_plain_date else values
     with warnings.catch_warnings(action="ignore"):
-        dates = pd.to_datetime(values.astype("string").replace(_QUARTERS, regex=True), "coerce", format="ISO8601")
+        dates = pd.to_datetime(
+            on_wall_clock(values.astype("string")).replace(_QUARTERS, regex=True), "coerce", format="ISO8601"
+        )
     if (is_odd := dates.isna() & values.notna()).any():
         raise ValueError(
             f"The time {name!r} holds text that is not a date such as 2024-03-31: {listing(values[is_odd][:1])}. "

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from tlmtl import backend
+from tlmtl.bayes.series_terms import WalkTerm
 from tlmtl.bayes.simulation import Simulation
 from tlmtl.core.observations import Observations
 from tlmtl.data import Query, Schema
@@ -331,17 +332,28 @@ class BayesianTensorLSSVR(BayesianEstimator, TensorRegressor):
         Returns
         -------
         Dataset (time, task…)
-            The `mean`, and the `lower` and `upper` bounds.
+            The `mean`, and the `lower` and `upper` bounds. If some combinations of labels had no rows, they are
+            forecast too, and the coordinate `has_history` is False for them.
         """
         check_count("steps", steps)
         if not _is_probability(level):
             raise refuse("level", level, "a probability between 0 and 1, such as 0.9")
         query, levels = read_future(self._fitted_schema, steps), [(1 - float(level)) / 2, (1 + float(level)) / 2]
+        if exposure is None and isinstance(self.exposure_, str):
+            raise ValueError(f"forecast has no future values of the exposure {self.exposure_!r}. Pass `exposure`.")
+        if taken := {"mean", "lower", "upper", "has_history"} & set(query.output.dims):
+            raise ValueError(
+                f"A forecast needs the name {taken.pop()!r} for itself. Rename that column, and fit again."
+            )
         offset = self._offset(query, None, exposure)
         values = self._describe(query, offset, 3, lambda one, _: [one.mean, *map(one.quantile, levels)])
-        return xr.Dataset(
+        forecast = xr.Dataset(
             {name: query.wrap(one, name) for name, one in zip(("mean", "lower", "upper"), values, strict=True)}
         )
+        walk = next(term for term in self._posterior.terms if isinstance(term, WalkTerm))
+        seen = np.zeros(self._schema.shape, bool)
+        seen[*walk.table.keys.T] = True
+        return forecast if seen.all() else forecast.assign_coords(has_history=(self._schema.dims, seen))
 
     def add_tasks(self, X: Any, y: Any, sample_weight: Any = None, exposure: Any = None) -> Self:
         """Learn new labels, of any dimensions, from their rows alone. No prediction for known labels moves.

@@ -78,7 +78,7 @@ class LongData:
         if self.classes is None:
             return y
         labels = pd.Categorical.from_codes(y.astype(int), self.classes.classes, ordered=True)
-        return pd.Series(labels) if self.classes.is_ordered else np.asarray(labels)
+        return labels if self.classes.is_ordered else np.asarray(labels)
 
     def features(self, estimator: Any, part: np.ndarray) -> Any:
         """Some rows as they were given, or as numbers with one indicator for each label and category."""

@@ -51,6 +51,8 @@ def plot_forecast(
     forecast = model.forecast(steps, level, exposure).to_dataarray("_bound")
     values = forecast.to_numpy().reshape(3, steps, *schema.shape)
     codes = np.stack(np.meshgrid(*chosen, indexing="ij"), axis=-1).reshape(-1, len(chosen))
+    if not select and "has_history" in forecast.coords:
+        codes = codes[forecast["has_history"].to_numpy()[*codes.T]]
     if select and len(codes) > MOST_SERIES:
         raise ValueError(f"select names {len(codes)} tasks, and a picture holds {MOST_SERIES}. Name fewer labels.")
     if len(codes) > MOST_SERIES:
@@ -58,7 +60,7 @@ def plot_forecast(
 
     clock = schema.clock
     assert clock
-    rows = None if y is None else reading.model._read_more(X, y, None, extend=False)[1]
+    rows = None if y is None else schema.observations(X, y)
     future = read_future(schema, steps).inputs[:, schema.time_column]
     past = clock.numbers[-max(_HISTORY * steps, 24) :]
     ax = canvas.axes(ax, 7.5, 4.0)
