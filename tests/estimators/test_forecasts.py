@@ -95,7 +95,8 @@ def test_gaps_late_starts_early_ends_and_repeats():
     rows = PAST[np.random.default_rng(0).random(len(PAST)) < 0.7]
     rows = rows[~((rows["shop"] == "b") & (rows["item"] == 3) & (rows["month"] < MONTHS[53]))]
     rows = rows[~((rows["shop"] == "c") & (rows["item"] == 1) & (rows["month"] > MONTHS[30]))]
-    found = fit(pd.concat([rows, rows[:40].assign(sales=rows["sales"][:40] + 0.1)], ignore_index=True))
+    again = (2 * TRUTH - Y).to_series().rename("sales").reset_index().loc[rows.index[:40]]  # with other noise
+    found = fit(pd.concat([rows, again], ignore_index=True))
     predicted = Y.copy(data=found.predict(TABLE).to_numpy().reshape(Y.shape))
     start, end = (rows.groupby(TASKS)["month"].agg(how).to_xarray() for how in ("min", "max"))
     assert error(predicted.where((start <= Y["month"]) & (Y["month"] <= end))) < 0.5

@@ -113,17 +113,19 @@ def with_new_labels(
         for term, design in zip(terms, designs, strict=True):
             if isinstance(term, RegressionTerm):
                 design[at, 0] = term.regressors(batch)
-    inflation = posterior.noise.inflation(rows.inputs, rows.record, mean.mean(axis=1))
-    noise = np.outer(inflation / rows.weight, posterior.noise.level)
     response = np.broadcast_to(((rows.y - origin) / scale)[:, None], mean.shape)
     residual = response - mean
 
     def loading(without: _Unknowns | None = None) -> np.ndarray:
         return np.asarray(math.prod(factor.at_cells for factor in factors if factor is not without))
 
+    def noise() -> np.ndarray:
+        inflation = posterior.noise.inflation(rows.inputs, rows.record, np.mean(response - residual, axis=1))
+        return np.outer(inflation / rows.weight, posterior.noise.level)
+
     def variances() -> tuple[np.ndarray, np.ndarray]:
         """Of the noise, and of the effects of records that the fit never saw, which count as noise."""
-        own = noise * math.prod(factor.at_cells[:, :, 0] for factor in noise_factors)
+        own = noise() * math.prod(factor.at_cells[:, :, 0] for factor in noise_factors)
         loadings = sum((one.at_cells for one in own_loadings), loading())
         return own, np.einsum("mdk,mdk->md", latent_variance, loadings**2)
 
@@ -132,7 +134,7 @@ def with_new_labels(
         _allow_other_units([*factors, *effects], residual.mean(axis=1) ** 2 / variance)
         for factor in (one for one in factors if len(one.rows)):
             before = loading()
-            _start_in_small_units(factor, intercepts, noise_factors, response[:, 0], noise.mean(axis=1))
+            _start_in_small_units(factor, intercepts, noise_factors, response[:, 0], noise().mean(axis=1))
             residual += np.einsum("mdk,mdk->md", latent, before - loading())
     for sweep in range(_SWEEPS if is_normal else 3 * _SWEEPS):
         own_noise, unseen = variances()

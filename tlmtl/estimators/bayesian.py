@@ -352,7 +352,7 @@ class BayesianTensorLSSVR(BayesianEstimator, TensorRegressor):
         )
         walk = next(term for term in self._posterior.terms if isinstance(term, WalkTerm))
         seen = np.zeros(self._schema.shape, bool)
-        seen[*walk.table.keys.T] = True
+        seen[*walk.table.keys[np.unique(walk.task)].T] = True
         return forecast if seen.all() else forecast.assign_coords(has_history=(self._schema.dims, seen))
 
     def add_tasks(self, X: Any, y: Any, sample_weight: Any = None, exposure: Any = None) -> Self:
