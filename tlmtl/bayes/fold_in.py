@@ -40,6 +40,7 @@ class _Unknowns:
         self.at_cells = table.mean(keys)  # (m, D, W)
         self.draws = self.at_cells[self.rows[first]]
         self.multipliers = np.ones(self.draws.shape[:2])
+        self.is_free = np.zeros((len(self.keys), 1), bool)  # keys whose prior stays as wide as it starts
 
     def set(self, draws: np.ndarray) -> None:
         self.draws, self.at_cells[self.rows] = draws, draws[self.partition.index]
@@ -60,7 +61,8 @@ class _Unknowns:
         self.set(mean + scale * scores)
         residual[rows] = target - np.einsum("mdw,mdw->md", z, scores[index])
         half_counts = np.full((len(scores), 1), scores.shape[2] / 2)
-        self.multipliers = draw_multipliers(rng, np.array([_SHAPE]), half_counts, (scores**2).sum(axis=2) / 2)[1]
+        drawn = draw_multipliers(rng, np.array([_SHAPE]), half_counts, (scores**2).sum(axis=2) / 2)[1]
+        self.multipliers = np.where(self.is_free, self.multipliers, drawn)
 
     def rescale_noise(self, rng: np.random.Generator, squares: np.ndarray) -> None:
         """Draw them as factors of the noise variance, from each cell's squared standard score (m, D)."""
@@ -184,10 +186,14 @@ def _start_in_small_units(
         return ratio[one.rows[one.partition.first], None, None]
 
     factor.set(factor.draws * np.sqrt(by_key(factor)))
+    factor.is_free, table = by_key(factor)[:, 0] < 1, factor.table  # a narrow prior around the mean row excludes zero
+    reach = 1 + np.max((table.prior_mean / (table.prior_scale + 1e-30)) ** 2, axis=1)
+    factor.multipliers = np.where(factor.is_free, 1 / reach, factor.multipliers)
     for one in (one for one in noise_factors if one.table.columns == columns):
         one.set(one.draws * by_key(one))
     for one in (one for one in intercepts if set(columns) <= set(one.table.columns)):
-        one.multipliers = np.where(by_key(one)[:, 0] < 1, one.table.prior_scale[:, 0] ** 2 + 1e-30, one.multipliers)
+        one.is_free = by_key(one)[:, 0] < 1
+        one.multipliers = np.where(one.is_free, one.table.prior_scale[:, 0] ** 2 + 1e-30, one.multipliers)
 
 
 def extended_summary(
