@@ -121,8 +121,8 @@ ABLATIONS = {
         options={"max_rank": 1},
     ),
     "slopes": Ablation(
-        "The tasks' own slopes w",
-        ["diseases", "computers"],
+        "The own slopes w",
+        ["diseases", "mortality"],
         partial(skipped, chain.Chain, "_start_own_terms"),
         lambda state: all(term.times is not Times.OWN_FEATURES for term in state.terms),
     ),
@@ -152,6 +152,9 @@ ABLATIONS = {
     "kernel": Ablation("Learning the kernel", ["computers", "wafer"], partial(skipped, chain, "learn_kernel")),
     "tails": Ablation(
         "Heavy tails of the likelihood", ["outliers"], normal_tails, lambda state: bool(np.all(state.weight == 1))
+    ),
+    "noise-trend": Ablation(
+        "The trend of the noise", ["pigs", "diseases"], partial(skipped, chain, "learn_noise_trend")
     ),
     "ties": Ablation(
         "The noise floor for tied targets",

@@ -2,6 +2,7 @@
 
 import argparse
 import time
+import warnings
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -39,7 +40,9 @@ def groups_of(split: Split) -> np.ndarray | None:
 def score_bayesian(split: Split, with_groups: bool = False, random_state: int = 0, **options: Any) -> Score:
     start = time.process_time()
     model = BayesianTensorLSSVR(split.tasks, on_unseen="ignore", random_state=random_state, **options)
-    model.fit(split.X, split.y, groups=groups_of(split) if with_groups else None)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "y looks like")  # these tables measure the defaults
+        model.fit(split.X, split.y, groups=groups_of(split) if with_groups else None)
     lower, upper = model.predict_interval(split.X_test, LEVEL)
     seconds = time.process_time() - start
     return Score(rmse((lower + upper) / 2, split.y_test), seconds, split.y_test.between(lower, upper).mean())
