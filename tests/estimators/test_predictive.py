@@ -70,7 +70,8 @@ def test_the_density_matches_y_by_label_and_keeps_its_gaps(model):
 def test_a_new_labels_total_lies_in_its_interval(model):
     X, eta, rng = planted(6000, seed=3, n_shops=1)
     shop = np.arange(6000) // 20
-    eta = eta - np.random.default_rng(99).normal(0, 0.5) + rng.normal(0, 0.5, 300)[shop]
+    known = np.random.default_rng(99).normal(0, 0.5, 30)
+    eta = eta - known[0] + rng.normal(known.mean(), known.std(ddof=1), 300)[shop]
     totals = np.bincount(shop, drawn(model.likelihood, 4 * np.exp(eta), rng))
     draws = model.predict_draws(X.assign(shop=shop), 200, random_state=0).T.groupby(shop).sum()
     lower, upper = np.quantile(draws, [0.05, 0.95], axis=1)
