@@ -33,6 +33,7 @@ BLOCK_ROWS = 400, 900  # the fewest and the most rows for one of those steps
 LONGER, LARGER = 1.75, 1.5  # chains and blocks of a logistic family, which mixes more slowly and whose rows tell less
 PILOT_CENTRES = 128, 256
 PILOT_ROWS, PILOT_ROWS_PER_LABEL = 16_000, 50  # the warm-up of a larger fit runs on about this many
+LARGE_PANEL = 100_000  # rows
 FAINTEST = 0.2  # the signal-to-noise ratio under which an axis of φ is dropped
 FIRST_SLOPES, MOST_SLOPES, SLOPE_ELEMENTS = 8, 40, 1_000_000
 
@@ -66,7 +67,9 @@ class Schedule(NamedTuple):
     def of(cls, settings: Settings, design: Design) -> Schedule:
         if (n_sweeps := settings.n_sweeps) is None:
             n_sweeps = 120 if len(design) < 600 else 96 if len(design) < 6000 else 80
-            if settings.timing and len(design) > 100_000:  # these are dear, and a large panel leaves little in doubt
+            if (
+                settings.timing and len(design) > LARGE_PANEL
+            ):  # these are dear, and a large panel leaves little in doubt
                 n_sweeps = 48
             if len(design.records) == 1:  # these sweeps are cheap, and a high rank takes many to settle
                 n_sweeps = int(np.clip(1_700_000 // len(design), n_sweeps, 500))
@@ -127,7 +130,7 @@ class Chain:
         self._adapt_likelihood(with_trend=True)
         adapt_rank(state, 0, self.rng)
         drop_faded_terms(state)
-        if state.series:
+        if state.series and len(design) > LARGE_PANEL:
             drop_faded_series(state)
         self._run(self.schedule.settle - 3 * self.schedule.settle // 4)
 

@@ -14,7 +14,6 @@ from tlmtl.bayes.state import State, Term, Times
 
 # What has faded explains less than this share of the noise variance.
 FADED_COMPONENT, FADED_TERM = 0.02, 0.01
-FADED_SERIES = 0.002
 CHANCE = 1.0  # a spare component fits about so much noise for each label
 SPARES, GROWTH = 2, 0.6
 
@@ -55,11 +54,14 @@ def drop_faded_terms(state: State) -> None:
 
 
 def drop_faded_series(state: State) -> None:
-    """Drop the terms of time that explain, beside the walk, no more than chance would, and next to nothing of a row."""
+    """Drop the terms of time that explain, beside the walk, no more than chance would.
+
+    It is for large panels alone. In a small one it would save little, and a term may be faint in one draw by luck.
+    """
     rows = filtered(state, state.walks[0])
     for term in [term for term in state.own if term.times is Times.TIME]:
         explained = np.sum(rows.whiten(state.part(term)[:, None]) ** 2)
-        if explained < min(FADED_SERIES * len(state.design), 3 * np.sqrt(term.values.size)):
+        if explained < 3 * np.sqrt(term.values.size):
             state.own.remove(term)
     state.refresh()
 
