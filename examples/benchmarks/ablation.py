@@ -94,7 +94,7 @@ def remove_multipliers(state: State) -> None:
     state.precision = state.design.count / state.dispersion()
 
 
-def draw_leading_alone(state: State, rng: np.random.Generator) -> None:
+def draw_leading_alone(state: State, rng: np.random.Generator, with_scales: bool = True) -> None:
     shared._draw_block(state, rng, Weighted(state.precision))
 
 
