@@ -33,8 +33,9 @@ def rodents() -> Case:
     """Plot × species: the yearly catch of the 14 commonest species."""
     catches = from_r("ratdat", "complete_old")
     catches = catches[catches["species_id"].isin(catches["species_id"].value_counts().index[:14])]
-    counts = pd.crosstab(catches["plot_id"], [catches["species_id"], catches["year"]]).stack([0, 1]).fillna(0)
-    table = counts.rename("n").reset_index()
+    caught = catches.value_counts(["plot_id", "species_id", "year"]).sort_index().rename("n").reset_index()
+    table = caught[["plot_id"]].drop_duplicates().merge(caught[["species_id", "year"]].drop_duplicates(), "cross")
+    table = table.merge(caught, "left").fillna({"n": 0})
     return one_target(table, ["year"], ["plot_id", "species_id"], table["n"])
 
 

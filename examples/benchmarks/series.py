@@ -66,7 +66,7 @@ def short() -> None:
 
 
 def scaling() -> None:
-    print_header("Times", "Series", "CPU s", "Peak MB of arrays")
+    print_header("Times", "Series", "CPU s, while traced", "Peak MB of arrays")
     for sizes in [(100, 10, 5), (1000, 10, 5), (100, 25, 20)]:
         past = planted(*sizes)[:-HORIZON]
         tracemalloc.start()
