@@ -71,3 +71,8 @@ def test_only_series_that_exist_are_forecast(cli, trips):
         ["2030", "$n$", "$n$!"],
         ["2030", "007", "007!"],
     ]
+
+
+def test_a_spreadsheets_day_numbers_are_pointed_out(cli, trips):
+    trips.assign(quarter=40_179 + 91 * (trips.index // 2)).to_csv("trips.csv", index=False)
+    assert "day numbers" in cli("compare trips.csv --tasks region --target trips --time quarter --estimators naive").err

@@ -141,6 +141,8 @@ class Roles:
                 _warn(name, f"numbers or dates ({quote(example)}), yet is read as text. Respell it, or use --labels")
             if n_distinct == 0 and not is_sample:
                 self.leave_out(name, "it is empty")
+            elif name == self.time and _are_day_numbers(values):
+                _warn(name, "a spreadsheet's day numbers, so it gets no seasons. Format it as dates there")
             elif name in self.insisted:
                 pass
             elif n_distinct == 1 and len(values) == len(table) and not is_sample:
@@ -152,7 +154,7 @@ class Roles:
                 _warn(name, "a row identifier, as it counts the rows. Unless it is a time, name it in --drop")
             elif not is_text and _ID_SUFFIX.search(name):
                 _warn(name, "an identifier, yet is read as a number. Consider --labels, --tasks or --drop")
-            elif values.dtype.kind == "f" and "date" in name.lower() and values.between(20_000, 60_000).all():
+            elif "date" in name.lower() and _are_day_numbers(values):
                 _warn(name, "a spreadsheet's day numbers, and is read as numbers. Format it as dates there")
             if is_text and n_distinct > MAX_CATEGORIES and name in self.features:
                 raise TableError(
@@ -196,6 +198,10 @@ def _counts_rows(values: pd.Series) -> bool:
     if len(values) < _FEW_ROWS or not _are_whole(values) or not values.is_unique:
         return False
     return values.is_monotonic_increasing or values.max() - values.min() < 2 * len(values)
+
+
+def _are_day_numbers(values: pd.Series) -> bool:
+    return values.dtype.kind == "f" and bool(values.between(20_000, 60_000).all())
 
 
 def _are_whole(values: Any) -> bool:
