@@ -67,9 +67,7 @@ class Schedule(NamedTuple):
     def of(cls, settings: Settings, design: Design) -> Schedule:
         if (n_sweeps := settings.n_sweeps) is None:
             n_sweeps = 120 if len(design) < 600 else 96 if len(design) < 6000 else 80
-            if (
-                settings.timing and len(design) > LARGE_PANEL
-            ):  # these are dear, and a large panel leaves little in doubt
+            if settings.timing and len(design) > LARGE_PANEL:  # these are dear, and little is in doubt
                 n_sweeps = 48
             if len(design.records) == 1:  # these sweeps are cheap, and a high rank takes many to settle
                 n_sweeps = int(np.clip(1_700_000 // len(design), n_sweeps, 500))
@@ -145,11 +143,8 @@ class Chain:
         state.effects = [term for term in state.effects if term.columns in [one.columns for one in known.effects]]
         state.visits = [term for term in state.visits if term.columns in [one.columns for one in known.visits]]
         state.own += map(_emptied, known.own[len(state.own) :])
-        state.own_features, state.series, state.walks = (
-            known.own_features,
-            known.series,
-            list(map(_emptied, known.walks)),
-        )
+        state.walks = list(map(_emptied, known.walks))
+        state.own_features, state.series = known.own_features, known.series
         state.noise_trend, state.noise_factor = known.noise_trend, known.noise_factor
         other.state, other.rng, other.history = state, rng, []
         return other

@@ -45,11 +45,8 @@ class Evidence:
     """Its `size` multipliers are a, the a_S, a₀, and those of `terms`. The kernel is computed in `dtype`."""
 
     def __init__(self, state: State, kernel: AdditiveKernel, dtype: type = np.float32) -> None:
-        self._state, self._kernel, self._dtype = (
-            state,
-            kernel,
-            np.float64 if state.series else dtype,
-        )  # trends dwarf the noise
+        self._state, self._kernel = state, kernel
+        self._dtype = np.float64 if state.series else dtype  # trends dwarf the noise
         intercepts = [term for term in state.own if term.times is Times.ONE]
         self._own = [] if state.series else [term.partition for term in intercepts]
         of_time = [term for term in state.own if term.times is Times.TIME]

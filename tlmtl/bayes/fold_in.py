@@ -94,10 +94,8 @@ def with_new_labels(
     if posterior.basis.time and not isinstance(family, LogisticFamily):
         posterior = with_units_of(posterior, rows)
     cells = rows.inputs, rows.record, rows.codes, rows.groups
-    keys, terms = (
-        cell_keys(*cells),
-        [term for term in posterior.terms if isinstance(term, InterceptTerm | RegressionTerm)],
-    )
+    keys = cell_keys(*cells)
+    terms = [term for term in posterior.terms if isinstance(term, InterceptTerm | RegressionTerm)]
     factors, own_loadings, effects, noise_factors = (
         [_Unknowns(table, keys) for table in tables]
         for tables in (posterior.factors, posterior.own_loadings, [t.table for t in terms], posterior.noise.multipliers)

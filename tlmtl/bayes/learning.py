@@ -79,11 +79,11 @@ def _rows(design: Design, kernel: AdditiveKernel, size: int, rng: np.random.Gene
     points = kernel.warp.apply(design.rows.inputs)
     for partition in cycle([*partitions, None]):
         order = rng.random(len(points))
-        if partition is None:
+        if partition is None and kernel.time:  # a stretch of time in a few labels
+            steps = kernel.time.steps(design.rows.inputs)
+            order, partition = np.abs(steps / kernel.time.span + rng.random()) / 2, design.tasks
+        elif partition is None:
             order = (points - points[order.argmin()]) ** 2 @ kernel.parameters.by_column[LONG:].sum(axis=0)
-            if kernel.time:  # a stretch of time in a few labels
-                steps = kernel.time.steps(design.rows.inputs)
-                order, partition = np.abs(steps / kernel.time.span + rng.random()) / 2, design.tasks
         order = order[design.records.index] + 1e-9 * rng.random(len(design))
         if partition is not None:
             order += rng.permutation(len(partition))[partition.index]

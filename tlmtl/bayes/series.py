@@ -80,10 +80,8 @@ def recent_volatility(timeline: Timeline, y: np.ndarray) -> np.ndarray:
 def step_sizes(timeline: Timeline, y: np.ndarray, since: float = -np.inf) -> tuple[np.ndarray, np.ndarray]:
     """Each series' mean absolute step, with outliers pulled in, and its number of steps."""
     moves = ~timeline.is_first & (timeline.times > since)
-    steps, task = (
-        np.abs(np.diff(y[timeline.order], prepend=0))[moves],
-        Partition(timeline.index[moves], len(timeline.series)),
-    )
+    steps = np.abs(np.diff(y[timeline.order], prepend=0))[moves]
+    task = Partition(timeline.index[moves], len(timeline.series))
     most = 3 * quantiles(task, steps, 0.9)[task.index]
     return task.sum(np.minimum(steps, np.where(most > 0, most, np.inf))) / np.maximum(task.counts, 1), task.counts
 

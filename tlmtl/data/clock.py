@@ -26,10 +26,13 @@ class Clock:
     feature: Any  # its name among the features
     times: pd.Index  # the distinct ones of the training rows, sorted, in the user's type
 
+    def require_complete(self, numbers: np.ndarray) -> None:
+        if np.isnan(numbers).any():
+            raise ValueError(f"The time {self.name!r} is missing in some rows. Fill it in, or drop those rows.")
+
     def up_to(self, used: np.ndarray) -> Clock:
         """Keep the times whose numbers the training rows have."""
-        if np.isnan(used).any():
-            raise ValueError(f"The time {self.name!r} is missing in some rows. Fill it in, or drop those rows.")
+        self.require_complete(used)
         clock = Clock(self.name, self.feature, self.times[np.isin(self.numbers, used)])
         if len(np.unique(used)) < 2:
             raise ValueError(

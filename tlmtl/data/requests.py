@@ -123,8 +123,8 @@ def _read(
         indexes = source.indexes | indexes
     output = Output(kind, cells.dims, cells.shape, indexes, tuple(coords), schema.form)
     inputs, record = distinct_rows(schema.encoder.encode(source.features))
-    if schema.clock and np.isnan(inputs[:, schema.time_column]).any():
-        raise ValueError(f"The time {schema.clock.name!r} is missing in some rows. Fill it in, or drop those rows.")
+    if clock:
+        clock.require_complete(inputs[:, schema.time_column])
     record = cells.spread(tuple(source.sizes), record.reshape(tuple(source.sizes.values())))
     return Query(inputs, record, codes, _group_codes(schema, source, cells, groups), output, cells)
 
