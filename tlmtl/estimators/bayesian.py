@@ -48,7 +48,7 @@ class BayesianTensorLSSVR(BayesianEstimator, TensorRegressor):
         The most centres, which the two Matérn kernels share. "auto" takes 500 or 1,000, by the size of the data.
     n_sweeps : int or "auto"
         The length of each chain. The first half is the warm-up. "auto" takes 80 to 120, by the size of the data, and
-        up to 500 without features.
+        up to 500 without features. Series of over 100,000 rows take 48, and other likelihoods 1.75 times as many.
     n_draws : int
         The most draws to keep, of all chains together. The model's size and the time to predict grow with it.
     scale : bool
