@@ -11,7 +11,8 @@ import tlmtl
 
 ROOT = Path(tlmtl.__file__).parent
 ORDER = [
-    *("version", "backend", "kernels", "core", "lssvm", "likelihoods", "bayes", "data", "selection", "storage"),
+    *("version", "text", "markup", "backend", "kernels", "core", "lssvm", "likelihoods", "bayes", "data"),
+    *("selection", "storage"),
     *("estimators", "baselines", "evaluation", "inspection", "datasets", "io", "report", "cli", "__main__"),
 ]
 

@@ -11,11 +11,12 @@ import numpy as np
 
 from tlmtl.bayes import priors
 from tlmtl.bayes.conditionals.noise import learn_noise_trend
+from tlmtl.bayes.control import InterceptScores
 from tlmtl.bayes.design import Design
 from tlmtl.bayes.diagnostics import Monitor
 from tlmtl.bayes.kernel import AdditiveKernel
 from tlmtl.bayes.learning import learn_kernel
-from tlmtl.bayes.recorder import Draw, Inputs
+from tlmtl.bayes.recorder import Draw, Inputs, shifted
 from tlmtl.bayes.scales import Scale
 from tlmtl.bayes.series import Timing, add_series_terms
 from tlmtl.bayes.start import OWN_LOADING_START, AnyTerm, initial_state, likelihood_of, move, multipliers
@@ -156,11 +157,15 @@ class Chain:
         """Evenly thinned draws, and what was monitored at every sweep."""
         n_sweeps, draws, monitor = self.schedule.sample, [], Monitor(self.state)
         kept = set((np.arange(1, n_draws + 1) * n_sweeps - 1) // n_draws)
+        scores = InterceptScores(self.state)
         for index in range(n_sweeps):
             self._run(1)
             monitor.follow(self.state)
             if index in kept:
                 draws.append(Draw.of(self.state))
+                scores.add(self.state)
+        if self.settings.is_normal:  # the other likelihoods' working responses are out of date by the end of a sweep
+            draws = shifted(draws, self.state, scores)
         return draws, monitor
 
     def _run(self, n_sweeps: int, n_held: int = 0) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from tlmtl.bayes import terms as fitted
 from tlmtl.bayes.between import with_balanced_labels, with_label_trends
+from tlmtl.bayes.control import InterceptScores
 from tlmtl.bayes.design import Design
 from tlmtl.bayes.drawn import Drawn, table_of
 from tlmtl.bayes.posterior import NormalNoise, Posterior
@@ -54,6 +55,24 @@ class Draw(NamedTuple):
             state.likelihood.family.parameters,
             state.likelihood.mean_shift(state.mean, state.dispersion(), state.design.tasks),
         )
+
+
+def shifted(draws: list[Draw], state: State, scores: InterceptScores) -> list[Draw]:
+    """The draws, less the Monte Carlo error of their intercepts."""
+    level, *shifts = scores.shifts()
+    by_term = dict(zip(scores.terms, shifts, strict=True))
+
+    def moved(term: Term, drawn: Drawn) -> Drawn:
+        if (shift := by_term.get(term)) is None:
+            return drawn
+        return drawn._replace(
+            values=drawn.values + shift[:, None], mean=drawn.mean + shift.mean() * (len(term.columns) == 1)
+        )
+
+    return [
+        draw._replace(level=draw.level + level.item(), terms=list(map(moved, _recorded(state), draw.terms)))
+        for draw in draws
+    ]
 
 
 def _recorded(state: State) -> list[Term]:

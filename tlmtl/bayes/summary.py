@@ -38,6 +38,7 @@ class Alignment:
     shared: np.ndarray
     factors: tuple[np.ndarray, ...]
     fidelity: float  # the share of that mean's variance over inputs and tasks that the summary reproduces
+    inputs: np.ndarray | None = None  # the summary's `reference`, if that has its missing values filled
 
     @classmethod
     def of(cls, posterior: Posterior, reference: np.ndarray) -> Alignment:
@@ -121,22 +122,16 @@ class _MeanTensor:
         return [shared / self._n_draws, *others]
 
 
-def own_shares(posterior: Posterior, function: CPFunction, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The share (T,) of each task's variation with x that its own terms give.
-
-    Also the variances (2, T) of what the summary misses of that variation, and of all of it.
-    """
-    batch, keys = posterior.batch_of_inputs(function.reference), bare_keys(codes)
-    values = posterior.cp.mean(batch).reshape(len(function.reference), -1) / posterior.n_draws
+def own_shares(posterior: Posterior, reference: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """The share (T,) of each task's variation with x that its own terms give."""
+    batch, keys = posterior.batch_of_inputs(reference), bare_keys(codes)
+    values = posterior.cp.mean(batch).reshape(len(reference), -1) / posterior.n_draws
     shared = posterior.loading(keys, own=False).reshape(len(keys), -1) @ values.T
     own = sum((table.mean(keys).reshape(len(keys), -1) @ values.T for table in posterior.own_loadings), 0 * shared)
     for term in posterior.terms:
         if isinstance(term, SlopeTerm):
             own += term.table.mean(keys).mean(axis=1) @ batch.project(term.projection).T
-    errors = shared + own - function.table(codes) @ function.components(function.reference).T / posterior.scale
-    return own.var(axis=1) / (own.var(axis=1) + shared.var(axis=1) + 1e-300), np.array([errors, shared + own]).var(
-        axis=2
-    )
+    return np.asarray(own.var(axis=1) / (own.var(axis=1) + shared.var(axis=1) + 1e-300))
 
 
 def task_intercepts(posterior: Posterior, codes: np.ndarray, reference: np.ndarray) -> np.ndarray:
@@ -174,13 +169,11 @@ def summarise(
     )
     if not reference.shape[1]:  # the components are constants, and are not taken for intercepts
         return function, alignment
-    if posterior.own_loadings or any(isinstance(term, SlopeTerm) for term in posterior.terms):
-        missed, whole = own_shares(posterior, function, codes[:: 1 + len(codes) // 2000])[1].sum(axis=1)
-        alignment = replace(alignment, fidelity=float(1 - missed / whole))
     if linear:  # the features themselves are the basis, so that the weights read in the user's units
         warp, size = posterior.basis.warp, reference.shape[1]
         scaling = Scaling(warp.centre, warp.multiplier * warp.gain)
         scaling = replace(scaling, offset=warp.centre + warp.mean * warp.gain * scaling.spread)
+        alignment = replace(alignment, inputs=reference if np.isnan(reference).any() else None)
         reference = np.where(np.isnan(reference), scaling.invert(warp.apply(reference)[:, :size]), reference)
         shared = function.shared[:size]
         function = replace(function, scaling=scaling, basis=LinearBasis(), shared=shared, reference=reference)

@@ -7,7 +7,9 @@ import pandas as pd
 
 from tlmtl.baselines import TaskMean
 from tlmtl.cli.training import Training
+from tlmtl.estimators.bayesian_base import BayesianEstimator
 from tlmtl.evaluation import r2, rmse
+from tlmtl.inspection.calibration import calibration
 from tlmtl.report.account import LEVEL
 
 _MOST_KEPT = 1000  # held-out predictions, for the report's picture
@@ -56,7 +58,7 @@ def measure(model: Any, baseline: Any, X: pd.DataFrame, y: Any, exposure: str | 
         "scores": [score(name, cells) for name, cells in parts if cells.any()],
         "observed": true[observed][kept].tolist(),
         "predicted": predicted[observed][kept].tolist(),
-    }
+    } | _calibration(model, X, y)
 
 
 def measure_classes(model: Any, data: Training, train: pd.DataFrame, test: pd.DataFrame) -> dict[str, Any]:
@@ -76,4 +78,8 @@ def measure_classes(model: Any, data: Training, train: pd.DataFrame, test: pd.Da
             guess = np.where(pd.isna(guess), known[name].mode()[0], np.asarray(guess))
             shares = [float(np.mean((one == true)[observed])) for one in (predicted[:, index], guess)]
             scores.append({"target": name, "accuracy": shares[0], "baseline_accuracy": shares[1]})
-    return {"scores": scores}
+    return {"scores": scores} | _calibration(model, *data.split(test))
+
+
+def _calibration(model: Any, X: pd.DataFrame, y: Any) -> dict[str, Any]:
+    return {"calibration": calibration(model, X, y)._asdict()} if isinstance(model, BayesianEstimator) else {}

@@ -252,11 +252,19 @@ def compare(
         )
 
 
+@app.command(epilog=_examples("summary model.nc"))
+def summary(model: o.Model) -> None:
+    """Say on one screen what a model has found, and how far to trust it."""
+    from tlmtl.cli.reporting import show_summary
+
+    show_summary(model)
+
+
 @app.command(epilog=_examples("report model.nc --out report.html"))
 def report(
     model: o.Model, out: Annotated[Path, Option("--out", "-o", help="The page to write.")] = Path("report.html")
 ) -> None:
-    """Write one web page on a model's accuracy and factors."""
+    """Write one web page on what a model has found, with pictures."""
     from tlmtl.cli.reporting import write_report
 
     write_report(model, out)

@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 from sklearn.base import is_classifier
 
-from tlmtl.cli.console import say, table
+from tlmtl.cli.console import say
 from tlmtl.cli.roles import Choices, Roles
 from tlmtl.cli.training import Training, describe_columns
 from tlmtl.estimators.tensor_lssvr import TensorLSSVR
@@ -17,7 +17,7 @@ from tlmtl.io.extras import require
 from tlmtl.io.reading import naming, read_chunks
 from tlmtl.io.reading.request import Request, TableError, quote, tidy
 from tlmtl.io.reading.typed import is_parquet, parquet_files
-from tlmtl.io.text import plural
+from tlmtl.text import plural, table
 
 _MOST_HELD_OUT = 200_000  # rows, since they are scored here
 _CONNECT_SECONDS = 10

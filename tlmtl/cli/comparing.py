@@ -8,13 +8,14 @@ from sklearn.model_selection import KFold
 from sklearn.utils import get_tags
 
 from tlmtl.baselines import TaskMean, Tuned
-from tlmtl.cli.console import is_watched, say, show, table
+from tlmtl.cli.console import is_watched, say, show
 from tlmtl.cli.estimators import BASELINES, CLASSIFIERS, TENSOR_MODELS, estimator_class
 from tlmtl.cli.roles import Choices, Target
 from tlmtl.cli.training import read_training
 from tlmtl.estimators.tags import allows_no_features
 from tlmtl.evaluation import compare
 from tlmtl.io.reading.request import Request, loose
+from tlmtl.text import table
 
 _FORMS = ("table", "json", "csv")
 _HEADINGS = {

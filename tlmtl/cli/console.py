@@ -3,43 +3,28 @@
 import logging
 import re
 import sys
-import unicodedata
 import warnings
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from tlmtl.io.text import cell_text
+from tlmtl.text import printable
 
-_CONTROL = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 _MOST_ALIKE = 10  # a long file can give one kind of warning for every chunk
 
 
 def say(message: str) -> None:
-    print(_printable(message), file=sys.stderr, flush=True)
+    print(printable(message), file=sys.stderr, flush=True)
 
 
 def show(result: str) -> None:
-    print(_printable(result), flush=True)
+    print(printable(result), flush=True)
 
 
 def is_watched() -> bool:
     """Whether to draw progress bars."""
     return sys.stderr.isatty()
-
-
-def table(rows: Sequence[Sequence[Any]], indent: str = "") -> str:
-    """Aligned columns. Those that hold floats are aligned to the right."""
-    texts = [[_printable(cell_text(cell)).replace("\n", " ") for cell in row] for row in rows]
-    widths = [max(map(_width, column)) for column in zip(*texts, strict=True)]
-    numeric = [any(isinstance(cell, float) for cell in column) for column in zip(*rows, strict=True)]
-
-    def pad(text: str, width: int, right: bool) -> str:
-        space = " " * (width - _width(text))
-        return space + text if right else text + space
-
-    return "\n".join((indent + "  ".join(map(pad, row, widths, numeric))).rstrip() for row in texts)
 
 
 @contextmanager
@@ -67,12 +52,3 @@ def relaying_messages() -> Iterator[None]:
     finally:
         logger.removeHandler(handler)
         logger.setLevel(level)
-
-
-def _printable(text: str) -> str:
-    """A label must not steer the terminal."""
-    return _CONTROL.sub(lambda match: ascii(match[0])[1:-1], text)
-
-
-def _width(text: str) -> int:
-    return sum(1 + (unicodedata.east_asian_width(character) in "WF") for character in text)

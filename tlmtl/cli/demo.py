@@ -8,14 +8,14 @@ from scipy.optimize import linear_sum_assignment
 
 from tlmtl.baselines import LSSVR, TaskMean
 from tlmtl.cli.accuracy import measure
-from tlmtl.cli.console import say, show, table
+from tlmtl.cli.console import say, show
 from tlmtl.cli.fitting import save
 from tlmtl.datasets import make_simulation
 from tlmtl.estimators.tensor_lssvr import TensorLSSVR
 from tlmtl.evaluation import rmse
 from tlmtl.inspection import canonical_factors
-from tlmtl.io.text import plural
 from tlmtl.io.writing import check_output
+from tlmtl.text import plural, table
 
 
 def run_demo(seed: int, out: Path | None) -> None:

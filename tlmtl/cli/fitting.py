@@ -12,14 +12,14 @@ from sklearn.utils import get_tags
 
 from tlmtl.baselines import SeasonalNaive
 from tlmtl.cli.accuracy import measure, measure_classes, task_means
-from tlmtl.cli.console import say, show, table
+from tlmtl.cli.console import say, show
 from tlmtl.cli.roles import Choices, Target
 from tlmtl.cli.training import Training, read_training
 from tlmtl.estimators.tags import allows_no_features
 from tlmtl.io.reading.request import Request
-from tlmtl.io.text import plural
 from tlmtl.io.writing import check_output, naming_a_full_disk
 from tlmtl.report.account import HORIZON, METADATA_KEY, accuracy_rows, baseline_in_words, can_forecast
+from tlmtl.text import plural, table
 
 _KEPT_TASKS = 8
 FEWEST_ROWS = 10  # to hold some out

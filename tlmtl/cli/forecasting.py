@@ -4,9 +4,9 @@ from pathlib import Path
 
 import tlmtl
 from tlmtl.cli.console import say
-from tlmtl.io.text import plural
 from tlmtl.io.writing import check_output, write_table
 from tlmtl.report.account import can_forecast
+from tlmtl.text import plural
 
 
 def forecast_file(model_path: Path, steps: int, out: Path | None, level: float) -> None:

@@ -19,9 +19,9 @@ from tlmtl.data.times import on_wall_clock
 from tlmtl.io.reading import naming, read_chunks
 from tlmtl.io.reading.columns import ColumnParser, Kind, as_cell
 from tlmtl.io.reading.request import CELLS_PER_CHUNK, MISSING_WORDS, Request, find_column, listing, loose, quote, tidy
-from tlmtl.io.text import plural
 from tlmtl.io.writing import check_output, keeps_types, write_table
 from tlmtl.report.account import CONSTANT, METADATA_KEY
+from tlmtl.text import plural
 
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d( \d\d:\d\d:\d\d(\.\d+)?)?")
 _OTHER_UNITS = 10  # how far past the sizes seen in training a column must lie to be pointed out

@@ -1,13 +1,24 @@
-"""`tlmtl report`: the library's page, from a model file to an HTML file."""
+"""`tlmtl summary` and `tlmtl report`: what the library says of a model file, on the screen or as a page."""
 
+import textwrap
 from pathlib import Path
 
 import tlmtl
-from tlmtl.cli.console import say
+from tlmtl.cli.console import say, show
+from tlmtl.estimators.summary import WIDTH
+from tlmtl.inspection.reading import require_tensor_model
 from tlmtl.io.extras import require
 from tlmtl.io.writing import check_output, naming_a_full_disk
+from tlmtl.report.account import account_of, accuracy_in_words
 from tlmtl.report.building import build_report
 from tlmtl.storage.atomic import replacing
+
+
+def show_summary(model_path: Path) -> None:
+    model = tlmtl.load(model_path)
+    show(require_tensor_model(model).summary())
+    if accuracy := account_of(model).get("accuracy"):
+        show(textwrap.fill(" ".join(accuracy_in_words(accuracy)), WIDTH))
 
 
 def write_report(model_path: Path, out: Path) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from tlmtl.cli.console import say, table
+from tlmtl.cli.console import say
 from tlmtl.cli.roles import GAP, Choices, Roles, Target
 from tlmtl.data.schema import read_layout
 from tlmtl.data.targets import require_support, with_exposure
@@ -15,8 +15,8 @@ from tlmtl.data.times import as_times, on_wall_clock
 from tlmtl.io.reading import naming, read_cells
 from tlmtl.io.reading.columns import ColumnParser
 from tlmtl.io.reading.request import Request, TableError, listing, quote
-from tlmtl.io.text import plural
 from tlmtl.report.account import CONSTANT
+from tlmtl.text import plural, table
 
 _MOST_LISTED = 40  # columns; beyond that, those of one role share a line
 

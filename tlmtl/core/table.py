@@ -9,6 +9,7 @@ import functools
 import math
 import operator
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 import tensorly as tl
@@ -49,6 +50,12 @@ def all_codes(shape: Sequence[int]) -> np.ndarray:
 def table_products(left: Iterable[Tensor], right: Iterable[Tensor]) -> Tensor:
     """Σ_t u_t v_tᵀ = ⊙ₙ UⁿᵀVⁿ over the full grid, (K, K′), without building either table. It is 1 for no factors."""
     return math.prod(one.T @ other for one, other in zip(left, right, strict=True))
+
+
+def second_moment(factors: Iterable[np.ndarray]) -> Any:
+    """The mean of u_t u_tᵀ over all combinations of the factors' rows, (K, K), without building them."""
+    factors = list(factors)
+    return table_products(factors, (factor / len(factor) for factor in factors))
 
 
 def congruence(left: Iterable[np.ndarray], right: Iterable[np.ndarray]) -> np.ndarray:

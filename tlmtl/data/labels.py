@@ -155,11 +155,11 @@ def type_hint(unseen: pd.Index, known: pd.Index) -> str:
 
 
 def suggestion(name: Any, options: Iterable[Any]) -> str:
-    """A sentence that offers the nearest name, or else lists the names."""
+    """A sentence that offers the nearest names, or else lists the first."""
     options = list(options)
     by_text = {str(option).lower(): option for option in options}
-    if nearest := difflib.get_close_matches(str(name).lower(), by_text, n=1):
-        return f"Did you mean {listing([by_text[nearest[0]]])}?"
+    if nearest := difflib.get_close_matches(str(name).lower(), by_text):
+        return f"Did you mean {' or '.join(listing([by_text[text]]) for text in nearest)}?"
     return f"Choose from {listing(options, 10)}." if options else "There are none."
 
 

@@ -82,7 +82,7 @@ class BayesianTensorLSSVR(BayesianEstimator, TensorRegressor):
     weights_, factors_, shared_factor_, coef_, intercept_
         One CP summary of the posterior mean, without the faded components. `predict` uses the draws instead.
     summary_r2_ : float
-        The share of the posterior mean's variation with x, over typical inputs and all tasks, that the summary has.
+        The share of the predictions' variation with x, over typical inputs and all tasks, that the summary has.
     separate_share_ : DataArray
         The share of each task's variation with x that comes from its own terms, which the summary leaves out.
     terms_ : Dataset
@@ -97,8 +97,8 @@ class BayesianTensorLSSVR(BayesianEstimator, TensorRegressor):
         The `rank` and training `rmse` of each `sweep`'s draw, in the first chain. Outliers count less in the RMSE.
     exposure_ : str or bool
         The name of the exposure in `fit`, or else whether it had one.
-    n_iter_ : int
-        The number of sweeps.
+    n_iter_, n_samples_fit_ : int
+        The number of sweeps, and of observations.
 
     Examples
     --------

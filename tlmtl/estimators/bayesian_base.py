@@ -24,6 +24,7 @@ from tlmtl.data.labels import warn
 from tlmtl.estimators.base import BLOCK_CELLS
 from tlmtl.estimators.convergence import diagnose, posterior_draws, term_shares, warn_unless_converged
 from tlmtl.estimators.parameters import check_count, check_flag, check_option, generator, refuse
+from tlmtl.estimators.response import Response
 from tlmtl.estimators.tensor_base import TensorEstimator
 from tlmtl.estimators.workers import parallel_map
 
@@ -88,6 +89,7 @@ class BayesianEstimator(TensorEstimator):
         self.posterior_, self.diagnostics_, self.terms_ = draws, diagnostics, term_shares(draws)
         rmse, rank = np.array(fit.history).T
         self._set_fitted(schema, fit.function, "gibbs", rmse=rmse * fit.posterior.scale, rank=rank)
+        self.n_samples_fit_ = len(rows) // settings.rows_per_observation
 
     def _fold_in(self, schema: Schema, rows: Observations) -> Self:
         rows, positions = self._with_new_labels(schema, rows)
@@ -112,16 +114,25 @@ class BayesianEstimator(TensorEstimator):
 
     @property
     def summary_r2_(self) -> float:
-        """How closely the CP summary reproduces the posterior mean's variation with x. 1 is exactly."""
+        """How closely the CP summary reproduces the predictions' variation with x. 1 is exactly."""
         self._fitted_schema  # noqa: B018
-        return self._alignment.fidelity
+        if isinstance(self._posterior, LegacyPosterior):
+            return self._alignment.fidelity
+        return self._components_share(self._response())
+
+    def _components_share(self, response: Response) -> float:
+        return response.components_share() if self._schema.has_features else self._alignment.fidelity
+
+    def _response(self) -> Response:
+        inputs = self._function.reference if self._alignment.inputs is None else self._alignment.inputs
+        return Response(self._fitted_schema, self._function, self._posterior, inputs)
 
     @property
     def separate_share_(self) -> xr.DataArray:
         """The share of each task's variation with x that its own terms give, DataArray(task…)."""
         codes = self._all_tasks("separate_share_", 1)
         blocks = np.array_split(codes, 1 + len(codes) // 2000)
-        shares = np.concatenate([own_shares(self._posterior, self._function, block)[0] for block in blocks])
+        shares = np.concatenate([own_shares(self._posterior, self._function.reference, block) for block in blocks])
         shares = shares.reshape(self._schema.shape)
         if isinstance(self._posterior, LegacyPosterior):
             for own in self._posterior.own_fits:

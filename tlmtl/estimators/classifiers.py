@@ -67,7 +67,6 @@ class TensorClassifier(ClassifierMixin, TensorEstimator):
 
     @property
     def _row_schema(self) -> Schema:
-        """That of the user's data, where the class is no dimension."""
         return without_classes(self._schema) if self._has_class_dim else self._schema
 
     def _class_query(self, X: Any, groups: Any = None) -> Query:
@@ -174,6 +173,7 @@ class TensorLSSVC(PaperEstimator, TensorClassifier):
         schema, rows, classes, _ = self._read_classes(X, y, sample_weight, None, may_order=False)
         self._solve(schema, Problem.of(_signed(rows), self._setup(), self.rank, landmark_rng), start_rng)
         self.class_labels_, self.is_ordered_ = classes, False
+        self.n_samples_fit_ //= len(classes) if self._has_class_dim else 1
         return self
 
     def decision_function(self, X: Any) -> Any:

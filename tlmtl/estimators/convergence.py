@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 from sklearn.exceptions import ConvergenceWarning
 
-from tlmtl.bayes.diagnostics import Monitor, Name, effective_size, r_hat
-from tlmtl.bayes.tables import GROUP, RECORD
+from tlmtl.bayes.diagnostics import Monitor, effective_size, r_hat
+from tlmtl.bayes.surface import keyed_name
 
 LARGEST_R_HAT, FEWEST_EFFECTIVE = 1.2, 10
 
@@ -27,14 +27,8 @@ def posterior_draws(monitors: list[Monitor], dims: Sequence[str], origin: float,
             "share": (("chain", "draw", "term"), variances / variances.sum(axis=2, keepdims=True)),
         },
         {dim: np.arange(size) for dim, size in zip(("chain", "draw", "probe"), fitted.shape, strict=True)}
-        | {"term": [_label(name, dims) for name in names]},
+        | {"term": [keyed_name(*name, dims) for name in names]},
     )
-
-
-def _label(name: Name, dims: Sequence[str]) -> str:
-    kind, columns = name
-    words = [{RECORD: "record", GROUP: "group"}.get(column) or str(dims[column]) for column in columns]
-    return f"{kind}: {' × '.join(words)}" if words else kind
 
 
 def term_shares(draws: xr.Dataset) -> xr.Dataset:
@@ -46,24 +40,37 @@ def term_shares(draws: xr.Dataset) -> xr.Dataset:
     return xr.Dataset({name: ("term", values) for name, values in columns}, {"term": draws["term"]})
 
 
-def diagnose(draws: xr.Dataset) -> xr.Dataset:
-    """R-hat and the effective sample size of the noise, of each probe's fitted mean, and of each term's share."""
+def monitored(draws: xr.Dataset) -> xr.DataArray:
+    """The noise, each probe's fitted mean and each term's share, as (chain, draw, quantity)."""
     values = np.concatenate([np.atleast_3d(draws[name]) for name in ("noise", "fitted", "share")], axis=2)
     names = [
         "noise",
         *(f"fitted {probe}" for probe in draws["probe"].values),
         *(f"share of {term}" for term in draws["term"].values),
     ]
-    return xr.Dataset(
-        {"r_hat": ("quantity", r_hat(values)), "ess": ("quantity", effective_size(values))}, {"quantity": names}
-    )
+    return xr.DataArray(values, {"quantity": names}, ("chain", "draw", "quantity"))
+
+
+def diagnose(draws: xr.Dataset) -> xr.Dataset:
+    """R-hat and the effective sample size of each monitored quantity."""
+    values = monitored(draws)
+    found = {"r_hat": r_hat(values.to_numpy()), "ess": effective_size(values.to_numpy())}
+    return xr.Dataset({name: ("quantity", one) for name, one in found.items()}, {"quantity": values["quantity"]})
+
+
+def convergence(diagnostics: xr.Dataset, draws: xr.Dataset) -> tuple[float, float, bool]:
+    """The fitted means' median R-hat and effective sample size, and whether those will do.
+
+    The noise and the shares are no guide: they move slowly, as terms trade what they explain.
+    """
+    fitted = diagnostics.isel(quantity=slice(1, 1 + draws.sizes["probe"])).median()
+    r, size = float(fitted["r_hat"]), float(fitted["ess"])
+    return r, size, r <= LARGEST_R_HAT and size >= FEWEST_EFFECTIVE
 
 
 def warn_unless_converged(diagnostics: xr.Dataset, draws: xr.Dataset, n_sweeps: int) -> None:
-    """Judge by the fitted means. The noise and the shares move slowly as terms trade what they explain."""
-    fitted = diagnostics.isel(quantity=slice(1, 1 + draws.sizes["probe"])).median()
-    r, size = float(fitted["r_hat"]), float(fitted["ess"])
-    if not (r <= LARGEST_R_HAT and size >= FEWEST_EFFECTIVE):
+    r, size, has_converged = convergence(diagnostics, draws)
+    if not has_converged:
         warnings.warn(
             f"The sampler has not converged in {n_sweeps} sweeps: the fitted means have a median R-hat of {r:.2f} and "
             f"{size:.0f} effective draws, so predictions and intervals may be off. Fit again with "

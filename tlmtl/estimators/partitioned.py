@@ -47,7 +47,9 @@ def partitioned_problem(
     plan = choose_plan(setup.solver, sizes)
     sums = _sums(rows, summer, sizes)
     solver = primal_solver(plan, summer.tasks, sums, setup)
-    return schema, Problem(summer.space, plan, solver, summer.whitening, len(summer.tasks) * summer.size**2)
+    return schema, Problem(
+        summer.space, plan, solver, summer.whitening, len(summer.tasks) * summer.size**2, survey.n_rows
+    )
 
 
 def _summer(survey: Survey, setup: Setup, rng: np.random.Generator) -> Summer:

@@ -144,6 +144,7 @@ class TensorLSSVRCV(TensorRegressor):
         self.best_params_, self.best_estimator_, self.cv_results_ = chosen, model, results
         history = {str(name): column.values.tolist() for name, column in model.history_.items()}
         self._set_fitted(schema, model._function, model.solver_, **history)
+        self.n_samples_fit_ = len(rows)
         return self
 
     def _search(self, validator: Validator) -> tuple[Race, Candidate]:

@@ -20,7 +20,9 @@ from tlmtl.data.labels import lookup, type_hint, warn
 from tlmtl.data.layout import Layout
 from tlmtl.estimators.base import LabelledEstimator, LabelledRegressor
 from tlmtl.estimators.parameters import check_positive
+from tlmtl.estimators.response import Response
 from tlmtl.estimators.saving import save
+from tlmtl.estimators.summary import summary_of
 from tlmtl.kernels import KernelBasis, LinearBasis
 from tlmtl.lssvm.extension import count_new, extend, new_labels
 
@@ -31,6 +33,7 @@ class TensorEstimator(LabelledEstimator):
     _function: CPFunction
     history_: xr.Dataset
     n_iter_: int
+    n_samples_fit_: int
     solver_: str
 
     def save(self, path: str | os.PathLike[str], metadata: Mapping[str, Any] | None = None) -> None:
@@ -46,6 +49,13 @@ class TensorEstimator(LabelledEstimator):
             Plain values to keep with the model. The loaded model has them as `metadata_`, and saves them again.
         """
         save(self, path, metadata)
+
+    def summary(self) -> str:
+        """One screen on the fit: the data's size, the terms, the rank, the leading features, the noise and convergence.
+
+        It ends with what was found, in plain sentences. Print it, or let a notebook show it as tables.
+        """
+        return summary_of(self)
 
     def add_tasks(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Learn new labels, of any dimensions, from their rows alone. No prediction for known labels moves.
@@ -107,6 +117,22 @@ class TensorEstimator(LabelledEstimator):
         self.solver_ = solver
         self._function, self._schema = function, schema
         self.__dict__.pop("metadata_", None)  # it described the fit that was loaded
+
+    def _response(self) -> Response:
+        return Response(self._fitted_schema, self._function, None, self._function.reference)
+
+    def _components_share(self, response: Response) -> float:
+        return 1.0
+
+    @property
+    def _row_schema(self) -> Schema:
+        """That of the user's data, where a class is no dimension."""
+        return self._schema
+
+    @property
+    def _class_mode(self) -> int | None:
+        """The position of the dimension whose labels are the classes, if there is one."""
+        return None if self._row_schema is self._schema else len(self._schema.dims) - 1
 
     def _predictor(self, inputs: np.ndarray) -> Callable[[Cells], np.ndarray]:
         function = self._function

@@ -79,6 +79,7 @@ class PaperEstimator(TensorEstimator):
             function = problem.function(descent)
         rmse = [error**0.5 * problem.space.target_spread for error in descent.mean_squared_errors]
         self._set_fitted(schema, function, problem.plan.solver, objective=descent.objectives, rmse=rmse)
+        self.n_samples_fit_ = problem.n_rows
         return self
 
     def _starts(self, schema: Schema, problem: Problem, race: bool, rng: np.random.Generator) -> list[Any]:

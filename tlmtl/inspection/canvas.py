@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from tlmtl.text import label_text
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
@@ -19,7 +21,6 @@ DIVERGING, SEQUENTIAL = "RdBu_r", "viridis"
 GREY, PALE = "#666666", "#DDDDDD"
 AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}
 MOST_NAMED = 30  # the labels that a new figure makes room for
-_LONGEST = 36  # characters of a label
 _TICK_POINTS = 8.5
 
 
@@ -46,21 +47,11 @@ def height_for(n_rows: int) -> float:
 
 def margin_for(labels: Sequence[Any] | pd.Index) -> float:
     """The inches that long labels add to a new figure."""
-    return 0.07 * max(8, *(len(text(label)) for label in labels[:: len(labels) // 200 + 1])) - 0.56
+    return 0.07 * max(8, *(len(label_text(label)) for label in labels[:: len(labels) // 200 + 1])) - 0.56
 
 
 def size_in_points(ax: Axes) -> np.ndarray:
     return np.asarray(ax.get_window_extent().size) * 72 / ax.figure.dpi
-
-
-def text(label: Any) -> str:
-    """A label as one short line."""
-    if isinstance(label, tuple):
-        return " / ".join(map(text, label))
-    if isinstance(label, np.datetime64 | pd.Timestamp):
-        label = str(pd.Timestamp(label)).removesuffix(" 00:00:00")
-    line = " ".join(str(label).splitlines())
-    return line if len(line) <= _LONGEST else f"{line[: _LONGEST - 13]}…{line[-12:]}"
 
 
 def titles(ax: Axes, x: str | None = None, y: str | None = None) -> None:
@@ -75,7 +66,7 @@ def name_ticks(ax: Axes, side: str, labels: Sequence[Any] | pd.Index, title: str
     room = max(int(points / (1.15 * _TICK_POINTS)), 2)
     count = len(labels) if len(labels) <= room else max(int(0.7 * room), 2)
     positions = np.linspace(0, len(labels) - 1, count).round().astype(int)
-    names = [text(labels[position]) for position in positions]
+    names = [label_text(labels[position]) for position in positions]
     widest = max(map(len, names))
     turned = side == "x" and 0.62 * _TICK_POINTS * (widest + 1) * count > 0.85 * points
     axis = ax.xaxis if side == "x" else ax.yaxis
@@ -120,6 +111,26 @@ def dot_plot(
     ax.set_ylim(len(values) - 1 + margin, -margin)
     ax.grid(axis="y", color=PALE, linewidth=0.5)
     name_ticks(ax, "y", labels, title)
+
+
+def dodge(index: int, count: int) -> float:
+    """How far one of several series sits from its category's place."""
+    return 0.5 * ((index + 0.5) / count - 0.5)
+
+
+def check_series(count: int, noun: str) -> None:
+    if count > len(COLOURS):
+        raise ValueError(f"That is {count:,} {noun}, and a picture holds {len(COLOURS)}. Name fewer with `select`.")
+
+
+def legend(ax: Axes, marks: Sequence[Any], labels: Sequence[Any] | pd.Index, title: str | None = None) -> None:
+    """Above the axes, in as many columns as fit."""
+    names = [f" {label_text(label)}" for label in labels]  # Matplotlib drops a name that starts with an underscore
+    n_columns = max(int(size_in_points(ax)[0] / (40 + 0.55 * _TICK_POINTS * max(map(len, names)))), 1)
+    place: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": n_columns, "frameon": False}
+    box = ax.legend(marks, names, title=title, fontsize=_TICK_POINTS, title_fontsize=_TICK_POINTS, **place)
+    for text in (*box.get_texts(), box.get_title()):
+        text.set(**AS_TYPED)
 
 
 def style(index: int) -> dict[str, Any]:

@@ -1,36 +1,101 @@
-"""What each component does with the features."""
+"""What the features do: to the predictions, and to each component."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterator
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from tlmtl.core.exchanges import at_most, component_covariances
 from tlmtl.core.function import CPFunction
+from tlmtl.core.surface import Surface, averages
+from tlmtl.core.uncertainty import Sizes
 from tlmtl.data import labelled
 from tlmtl.data.features import Encoder
 from tlmtl.data.labels import suggestion
 from tlmtl.estimators.parameters import check_count
-from tlmtl.inspection.reading import Reading, at_most, check_level, dataset, free_name, half_width, second_moment
+from tlmtl.inspection.reading import Reading, check_level, check_selection, dataset, free_name, half_width
 
 CURVE_ROWS = 128  # that a curve averages over
-EXCHANGES = 1024  # of one feature between two rows, for its importance
+
+
+class Sweep(NamedTuple):
+    """Some rows, with one feature set to each of P values in turn."""
+
+    name: str
+    values: pd.Index  # as the user would write them
+    inputs: np.ndarray  # (P, rows, d)
+
+    @classmethod
+    def of(cls, reading: Reading, feature: Any, inputs: np.ndarray, n_points: int) -> Sweep:
+        check_count("n_points", n_points, least=2)
+        reading.require_features()
+        encoder = reading.schema.encoder
+        if feature not in encoder.columns.tolist():
+            raise ValueError(f"{feature!r} is not a feature of the model. {suggestion(feature, encoder.columns)}")
+        position = encoder.columns.tolist().index(feature)
+        block = encoder.source == position
+        points, values = _points(encoder, position, inputs[:, block], n_points)
+        swept = np.repeat(at_most(CURVE_ROWS, inputs)[None], len(points), axis=0)
+        swept[:, :, block] = points[:, None]
+        return cls(feature if isinstance(feature, str) else f"feature_{feature}", values, swept)
+
+    def surface(self, reading: Reading) -> Surface:
+        """One row for each value."""
+        return reading.response.surface(np.concatenate(self.inputs), averages(*self.inputs.shape[:2]))
+
+    def of_components(self, function: CPFunction) -> np.ndarray:
+        """The mean of z at each value, (P, K)."""
+        return np.array([function.components(rows).mean(axis=0) for rows in self.inputs])
+
+
+def feature_curves(
+    model: Any,
+    feature: Any,
+    X: Any = None,
+    *,
+    select: Mapping[str, Any] | None = None,
+    n_points: int = 40,
+    level: float = 0.9,
+) -> xr.Dataset:
+    """The prediction along one feature, averaged over the others: its partial dependence, for chosen labels or tasks.
+
+    Parameters
+    ----------
+    model, feature, X, n_points, level
+        As in `component_curves`.
+    select : mapping, optional
+        The labels to give curves for, as in ``{"site": ["Morris", "Duluth"]}``. Dimensions that it leaves out are
+        averaged over, as in `label_effects`.
+
+    Returns
+    -------
+    Dataset (the feature, the selected dimensions…)
+        ``mean``, on the scale that ``attrs["scale"]`` names. A Bayesian model adds ``lower`` and ``upper``.
+    """
+    check_level(level)
+    reading = Reading.of(model)
+    sweep, chosen = Sweep.of(reading, feature, reading.varied_rows(X), n_points), reading.positions(select)
+    modes = reading.with_classes(sorted(map(reading.mode, check_selection(select))))
+    axes = reading.axes(modes, chosen)
+    axes = {free_name(sweep.name, axes): sweep.values} | axes
+    found, shape = reading.response.means(sweep.surface(reading), modes, chosen), tuple(map(len, axes.values()))
+    return dataset([(name, labelled(one.reshape(shape), axes)) for name, one in found.described(level).items()], model)
 
 
 def component_curves(model: Any, feature: Any, X: Any = None, *, n_points: int = 40, level: float = 0.9) -> xr.Dataset:
     """Each component along one feature, averaged over the others: its partial dependence.
 
     The unit is that of y, for a task whose loading is of typical (root mean square) size. A task with a negative
-    loading has the mirror image.
+    loading has the mirror image. It warns if the components hold little of what the features do.
 
     Parameters
     ----------
-    model : TensorLSSVR, TensorLSSVRCV or BayesianTensorLSSVR
+    model : a fitted tensor model
     feature : str or int
         A column of X, by its name or, in a plain array, its position.
     X : DataArray, Dataset, DataFrame or array, optional
@@ -47,29 +112,22 @@ def component_curves(model: Any, feature: Any, X: Any = None, *, n_points: int =
         ``effect`` (the feature, component), along the feature's own values: numbers, categories or dates.
         A Bayesian model adds ``lower`` and ``upper``, which bound each point with the loadings held.
     """
-    check_count("n_points", n_points, least=2)
     check_level(level)
     reading = Reading.of(model)
-    reading.require_features()
-    encoder, inputs = reading.schema.encoder, reading.inputs(X)
-    if feature not in encoder.columns.tolist():
-        raise ValueError(f"{feature!r} is not a feature of the model. {suggestion(feature, encoder.columns)}")
-    position = encoder.columns.tolist().index(feature)
-    block = encoder.source == position
-    points, values = _points(encoder, position, inputs[:, block], n_points)
-    rows = at_most(CURVE_ROWS, inputs)
+    sweep = Sweep.of(reading, feature, reading.inputs(X), n_points)
     if (draws := reading.draws()) is None:
-        curves = {"effect": _partial_dependence(reading.function, rows, block, points)}
+        curves = {"effect": sweep.of_components(reading.function)}
     else:
-        each = _partial_dependence(_side_by_side(reading.function, draws[0]), rows, block, points)
-        each = each.reshape(len(points), len(draws[0]), -1).swapaxes(0, 1)
+        each = sweep.of_components(_side_by_side(reading.function, draws[0]))
+        each = each.reshape(len(sweep.values), len(draws[0]), -1).swapaxes(0, 1)
         effect, reach = each.mean(axis=0), half_width(each, level)
         curves = {"effect": effect, "lower": effect - reach, "upper": effect + reach}
-    dim = free_name(feature if isinstance(feature, str) else f"feature_{feature}", reading.component_axis)
-    return dataset([(name, reading.by_component(curve, {dim: values})) for name, curve in curves.items()], model)
+    axis = {free_name(sweep.name, reading.component_axis): sweep.values}
+    found = dataset([(name, reading.by_component(curve, axis)) for name, curve in curves.items()], model)
+    return found.assign_attrs(reading.share_of_components())
 
 
-def feature_importance(model: Any, X: Any = None) -> xr.Dataset:
+def feature_importance(model: Any, X: Any = None, *, level: float = 0.9) -> xr.Dataset:
     """How much the predictions vary with each feature, in the units of y.
 
     It is √(½ E[(f(x) − f(x′))²]) over rows and tasks, where x′ is x with that one feature taken from another row:
@@ -78,28 +136,32 @@ def feature_importance(model: Any, X: Any = None) -> xr.Dataset:
 
     Parameters
     ----------
-    model : TensorLSSVR, TensorLSSVRCV or BayesianTensorLSSVR
+    model : a fitted tensor model
     X : DataArray, Dataset, DataFrame or array, optional
         Rows to measure on. By default the model's own sample, which may miss a very rare value.
+    level : float
+        The probability in a Bayesian model's interval.
 
     Returns
     -------
     Dataset
-        ``overall`` (feature) and ``by_component`` (feature, component), with the most important feature first.
+        ``overall`` (feature), from every term of the model, with the most important feature first. A Bayesian model
+        adds ``lower`` and ``upper``. ``by_component`` (feature, component) is what each component alone does.
     """
+    check_level(level)
     reading = Reading.of(model)
     reading.require_features()
-    schema, function = reading.schema, reading.function
-    moment = second_moment(function.factors)
-    changes = _linear_changes if reading.is_linear else _exchange_changes
-    covariances = np.array(
-        [change.T @ change / len(change) * moment for change in changes(function, reading.inputs(X), schema.encoder)]
-    )
-    overall = np.sqrt(covariances.sum(axis=(1, 2)).clip(0))
-    order = np.argsort(-overall, kind="stable")
-    axis = {schema.feature_dim: schema.encoder.columns[order]}
-    by_component = reading.by_component(np.sqrt(np.einsum("fkk->fk", covariances))[order], axis)
-    return dataset([("overall", labelled(overall[order], axis)), ("by_component", by_component)], model)
+    response = reading.response
+    covariances = component_covariances(reading.function, reading.inputs(X), response.blocks)
+    importance = response.importance(reading.varied_rows(X)) if reading.has_draws else Sizes.of_covariances(covariances)
+    order = np.argsort(-importance.value, kind="stable")
+    axis = {reading.schema.feature_dim: reading.schema.encoder.columns[order]}
+    found = [("overall", labelled(importance.value[order], axis))]
+    found.append(("by_component", reading.by_component(np.sqrt(np.einsum("fkk->fk", covariances))[order], axis)))
+    if reading.has_draws:
+        bounds = zip(("lower", "upper"), importance.bounds(level), strict=True)
+        found += [(name, labelled(bound[order], axis)) for name, bound in bounds]
+    return dataset(found, model).assign_attrs(reading.share_of_components(warns=False))
 
 
 def _points(encoder: Encoder, position: int, seen: np.ndarray, n_points: int) -> tuple[np.ndarray, pd.Index]:
@@ -124,42 +186,3 @@ def _side_by_side(function: CPFunction, shared: np.ndarray) -> CPFunction:
     """Draws (D, p, K) as the D·K components of one z, so that the basis is evaluated once for all."""
     wide = replace(function, shared=np.hstack(list(shared)), centre=np.zeros(len(shared) * function.rank))
     return replace(wide, centre=wide.components(function.reference).mean(axis=0))
-
-
-def _partial_dependence(function: CPFunction, rows: np.ndarray, block: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """The mean of z over the rows, with the columns in `block` set to each point in turn, (n_points, K)."""
-    rows, means = rows.copy(), np.empty((len(points), function.rank))
-    for index, point in enumerate(points):
-        rows[:, block] = point
-        means[index] = function.components(rows).mean(axis=0)
-    return means
-
-
-def _blocks(encoder: Encoder) -> Iterator[np.ndarray]:
-    """The encoded features of each column of X."""
-    return (np.flatnonzero(encoder.source == position) for position in range(len(encoder.columns)))
-
-
-def _linear_changes(function: CPFunction, inputs: np.ndarray, encoder: Encoder) -> Iterator[np.ndarray]:
-    """For each feature, its centred part of z: what all exchanges between rows come to when z is linear."""
-    scaled = function.scaling.apply(inputs)
-    scaled -= scaled.mean(axis=0)
-    return (scaled[:, block] @ function.shared[block] for block in _blocks(encoder))
-
-
-def _exchange_changes(function: CPFunction, inputs: np.ndarray, encoder: Encoder) -> Iterator[np.ndarray]:
-    """For each feature, (z(x′) − z(x))/√2 over pairs of rows. Every row gives and takes equally often."""
-    rows = at_most(EXCHANGES, inputs)
-    shifts = np.arange(min(math.ceil(EXCHANGES / len(rows)), len(rows)))
-    if len(shifts) < len(rows):  # short of all pairs, leave out that of a row with itself
-        shifts += 1
-    taker = np.tile(np.arange(len(rows)), len(shifts))
-    giver = (taker + np.repeat(shifts, len(rows))) % len(rows)
-    before = function.components(rows)[taker]
-    for block in _blocks(encoder):
-        given = rows[np.ix_(giver, block)]
-        differs = (given != rows[np.ix_(taker, block)]).any(axis=1)
-        after, change = rows[taker[differs]], np.zeros_like(before)
-        after[:, block] = given[differs]
-        change[differs] = function.components(after) - before[differs]
-        yield change / np.sqrt(2)

@@ -32,7 +32,8 @@ def canonical_factors(model: Any, X: Any = None, *, level: float = 0.9) -> xr.Da
 
     The tensor is that of `weights_`. In each column of a task factor the positive entries hold more of the sum of
     squares than the negative ones; the shared factor takes the sign that is left. It warns of components that
-    cancel each other, and of a fit that has collapsed to its intercepts.
+    cancel each other, and of a fit that has collapsed to its intercepts. ``attrs["components_share"]`` is how much of
+    the fitted variation the components hold, and it warns if that is under a half.
 
     Parameters
     ----------
@@ -90,17 +91,20 @@ def canonical_factors(model: Any, X: Any = None, *, level: float = 0.9) -> xr.Da
             named |= {f"{prefix}_lower": values - reach, f"{prefix}_upper": values + reach}
         variables += [(name, reading.by_component(array, axis)) for name, array in named.items()]
     variables += [("congruence", labelled(_congruence(gram), pairs)), ("column", reading.by_component(reading.order))]
-    return dataset(variables, model)
+    return dataset(variables, model).assign_attrs(reading.share_of_components())
 
 
 def to_cp_tensor(model: Any) -> CPTensor:
     """The canonical factors as a TensorLy CPTensor on the active backend: the shared factor, then the tasks'."""
-    return _normalised(Reading.of(model))
+    reading = Reading.of(model)
+    reading.share_of_components()
+    return _normalised(reading)
 
 
 def to_tlviz(model: Any) -> tuple[np.ndarray, list[pd.DataFrame]]:
     """The canonical factors as TLViz takes them: the weights, and a labelled DataFrame for each mode of `coef_`."""
     reading = Reading.of(model)
+    reading.share_of_components()
     weights, factors = _as_numpy(_normalised(reading))
     axes = model._basis_axis() | reading.schema.axes
     indexes = [labels.to_flat_index().rename(dim) for dim, labels in axes.items()]

@@ -16,6 +16,7 @@ from tlmtl.evaluation.metrics import labels_by_name
 from tlmtl.inspection import canvas
 from tlmtl.inspection.reading import require_tensor_model
 from tlmtl.selection.splitters import task_numbers
+from tlmtl.text import label_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -111,7 +112,7 @@ def plot_predictions(y_true: Any, y_pred: Any, *, ax: Axes | None = None) -> Axe
     ax.set(xlim=limits, ylim=limits)
     ax.text(0.03, 0.97, f"RMSE {rmse(true, pred):.3g}", transform=ax.transAxes, va="top", size=9)
     name = getattr(y_true, "name", None)
-    name = f" {canvas.text(name)}" if isinstance(name, str) else ""
+    name = f" {label_text(name)}" if isinstance(name, str) else ""
     canvas.titles(ax, f"observed{name}", f"predicted{name}")
     return ax
 

@@ -11,6 +11,7 @@ import pandas as pd
 from tlmtl.data.requests import read_future
 from tlmtl.inspection import canvas
 from tlmtl.inspection.reading import Reading
+from tlmtl.text import label_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -63,7 +64,7 @@ def plot_forecast(
     rows = None if y is None else schema.observations(X, y)
     future = read_future(schema, steps).inputs[:, schema.time_column]
     past = clock.numbers[-max(_HISTORY * steps, 24) :]
-    ax = canvas.axes(ax, 7.5, 4.0)
+    ax, lines = canvas.axes(ax, 7.5, 4.0), []
     for index, task in enumerate(codes):
         colour, (mean, lower, upper) = canvas.COLOURS[index], values[:, :, *task]
         if rows is None:
@@ -72,16 +73,14 @@ def plot_forecast(
         else:
             own = (rows.codes == task).all(axis=1)
             history = pd.Series(rows.y[own], rows.inputs[rows.record[own], 0]).groupby(level=0).mean().loc[past[0] :]
-        name = canvas.text(tuple(labels[code] for labels, code in zip(schema.labels, task, strict=True)))
         ahead = clock.for_plots(np.sort(future))
         ax.plot(clock.for_plots(history.index.to_numpy()), history.to_numpy(), color=colour, linewidth=1)
         ax.fill_between(ahead, lower, upper, color=colour, alpha=0.18, linewidth=0)
-        ax.plot(ahead, mean, color=colour, linestyle="--", marker=canvas.MARKERS[index], markersize=3, label=f" {name}")
+        lines += ax.plot(ahead, mean, color=colour, linestyle="--", marker=canvas.MARKERS[index], markersize=3)
     ax.axvline(clock.for_plots(past[-1:])[0], color=canvas.GREY, linewidth=0.8, linestyle=":")
-    target = canvas.text(schema.form.target_name or "y")
-    canvas.titles(ax, canvas.text(clock.name), f"{target}{' (fitted)' * (rows is None)}, with {level:.0%} interval")
+    target = label_text(schema.form.target_name or "y")
+    canvas.titles(ax, label_text(clock.name), f"{target}{' (fitted)' * (rows is None)}, with {level:.0%} interval")
     if schema.has_tasks:
-        legend = ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, fontsize=8.5, frameon=False)
-        for text in legend.get_texts():
-            text.set(**canvas.AS_TYPED)
+        names = [tuple(labels[code] for labels, code in zip(schema.labels, task, strict=True)) for task in codes]
+        canvas.legend(ax, lines, names)
     return ax

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,15 +10,20 @@ import numpy as np
 import xarray as xr
 
 from tlmtl import backend
-from tlmtl.data import read_grid_query
+from tlmtl.bayes.surface import cell_parts, keyed_name, posterior_surface
+from tlmtl.core.surface import averages
+from tlmtl.core.unseen import with_average
+from tlmtl.data import Cells, read_grid_query
 from tlmtl.estimators.base import BLOCK_CELLS
 from tlmtl.inspection.reading import Reading, check_selection, dataset, free_name, require_tensor_model
 
+_MOST_TERMS = 40
+
 
 def split_prediction(model: Any, X: Any, *, groups: Any = None) -> xr.Dataset:
-    """Each prediction as its task's intercept plus one part for each component.
+    """Each prediction as a sum of the model's terms, and of the components one by one.
 
-    ``prediction = intercept + components.sum("component") + remainder``, up to rounding.
+    ``prediction = terms.sum("term") = intercept + components.sum("component") + remainder``, up to rounding.
 
     Parameters
     ----------
@@ -38,29 +44,58 @@ def split_prediction(model: Any, X: Any, *, groups: Any = None) -> xr.Dataset:
         ``components`` (…, component)
             How far each component moves the prediction from there.
         ``remainder``
-            What the Bayesian model adds to its CP summary: the effects of a record or group that it has seen, a
-            task's own fit, and the part of the posterior mean that the summary misses. Zero for the other models.
+            The sum of the terms beyond those two. Zero unless the model is Bayesian.
+        ``terms`` (…, term)
+            Everything by name: the intercept's parts, such as "intercept: site"; "components"; and those of the
+            remainder, such as "slopes: site" and "effect: record". "other" is what the components miss of the CP term.
     """
     reading = Reading.of(model)
     function, query = model._function, model._query(X, groups)
-    n_bytes = 8 * query.size * (function.rank + 4)
+    n_bytes = 8 * query.size * (function.rank + _MOST_TERMS)
     backend.require_memory(n_bytes, f"Splitting {query.size:,} predictions", "Pass fewer rows at a time.")
-    prediction, values = model._evaluate(query), function.components(reading.complete(query.inputs))
+    prediction, values = model._evaluate(query), function.components(reading.response.complete(query.inputs))
     intercept, parts, remainder = np.empty(query.size), np.empty((query.size, function.rank)), np.empty(query.size)
+    terms: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(query.size))
     for start, cells in zip(range(0, query.size, BLOCK_CELLS), query.blocks(BLOCK_CELLS), strict=True):
         block, own = slice(start, start + BLOCK_CELLS), values[cells.record]
         intercept[block] = function.intercepts.at(cells.codes)
         parts[block] = (own * function.table(cells.codes))[:, reading.order]
         remainder[block] = prediction[block] - function.predict(own, cells.codes)
+        named = _intercept_terms(reading, cells.codes) | {"components": parts[block].sum(axis=1)}
+        if reading.has_draws:
+            beyond = _remaining_terms(reading, query.inputs, cells)
+            named |= beyond | {"other": remainder[block] - sum(beyond.values())}
+        for name, part in named.items():
+            terms[name][block] = part
 
     def wrap(flat: np.ndarray) -> xr.DataArray:
         return query.output.data_array(flat.reshape(query.output.shape), {}, None)
 
     total = wrap(prediction)
-    ((dim, numbers),) = reading.component_axis.items()
-    components = query.wrap_columns(parts, free_name(dim, {*total.dims, *total.coords}), numbers)
-    names = ("prediction", "intercept", "components", "remainder")
-    return dataset(zip(names, (total, wrap(intercept), components, wrap(remainder)), strict=True), model)
+    taken, ((dim, numbers),) = {*total.dims, *total.coords}, reading.component_axis.items()
+    found = {"prediction": total, "intercept": wrap(intercept)}
+    found |= {"components": query.wrap_columns(parts, free_name(dim, taken), numbers), "remainder": wrap(remainder)}
+    found["terms"] = query.wrap_columns(np.transpose([*terms.values()]), free_name("term", taken), list(terms))
+    return dataset(found.items(), model).assign_attrs(reading.share_of_components(warns=False))
+
+
+def _intercept_terms(reading: Reading, codes: np.ndarray) -> dict[str, np.ndarray]:
+    intercepts, dims = reading.function.intercepts, reading.schema.dims
+    terms, modes = {"intercept": np.full(len(codes), intercepts.level)}, tuple(range(len(dims)))
+    for mode, effect in enumerate(intercepts.effects):
+        terms[keyed_name("intercept", [mode], dims)] = with_average(effect)[codes[:, mode]]
+    of_tasks, rest = keyed_name("intercept", modes, dims), intercepts.at(codes) - sum(terms.values())
+    return terms | {of_tasks: terms.get(of_tasks, 0) + rest}
+
+
+def _remaining_terms(reading: Reading, inputs: np.ndarray, cells: Cells) -> dict[str, np.ndarray]:
+    """Each less its task's mean over the training inputs, which the intercept holds."""
+    response, dims = reading.response, reading.schema.dims
+    assert response.posterior
+    terms = cell_parts(response.posterior, inputs, *cells, dims)
+    usual = posterior_surface(response.posterior, response.inputs, averages(1, len(response.inputs)), dims, False)
+    tasks, task = np.unique(cells.codes, axis=0, return_inverse=True)
+    return {name: part - usual.only(name).mean(tasks)[0, task] for name, part in terms.items()}
 
 
 def predict_tasks(model: Any, X: Any, select: Mapping[str, Any] | None = None) -> xr.DataArray:

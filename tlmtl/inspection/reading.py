@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -14,15 +15,21 @@ import xarray as xr
 from scipy.special import ndtri
 from sklearn.utils.validation import check_is_fitted
 
+from tlmtl.core.exchanges import at_most
 from tlmtl.core.function import CPFunction
-from tlmtl.core.table import table_products
+from tlmtl.core.surface import Surface
+from tlmtl.core.table import second_moment
 from tlmtl.data import Schema, labelled, read_grid_query
-from tlmtl.data.labels import listing, lookup, plain_index, suggestion, type_hint
+from tlmtl.data.labels import listing, lookup, plain_index, suggestion, type_hint, warn
 from tlmtl.estimators.bayesian_base import BayesianEstimator
+from tlmtl.estimators.findings import LITTLE
 from tlmtl.estimators.parameters import refuse
+from tlmtl.estimators.response import Response
 from tlmtl.estimators.tensor_base import TensorEstimator
 from tlmtl.kernels import LinearBasis
+from tlmtl.text import label_text
 
+_MOST_AVERAGED = 20_000  # rows
 NEGLIGIBLE = 1e-8  # of the fit's own size: below this a function is rounding error
 
 
@@ -71,18 +78,57 @@ class Reading:
         draws = [shared * math.prod(self.scales), *map(divide, factors, self.scales)]
         return [values[..., self.order] for values in draws]
 
-    def complete(self, inputs: np.ndarray) -> np.ndarray:
-        """Inputs that z can take. Plain weights cannot bridge a missing feature, so it gets its mean."""
-        return np.where(np.isnan(inputs), self.function.reference.mean(axis=0), inputs) if self.is_linear else inputs
+    @cached_property
+    def response(self) -> Response:
+        return self.model._response()
 
-    def inputs(self, X: Any) -> np.ndarray:
+    @property
+    def has_draws(self) -> bool:
+        return self.response.posterior is not None
+
+    def rows(self, X: Any) -> np.ndarray:
         """The feature rows to measure on, (n, d): those of X, or else the model's sample of its training rows."""
         if X is None or not self.schema.has_features:
-            return self.function.reference
+            return self.response.inputs
         query = read_grid_query(self.schema, X, on_unseen="ignore")
-        if query.record.size < 2:
+        return query.inputs[query.record.ravel()]
+
+    def varied_rows(self, X: Any) -> np.ndarray:
+        if len(rows := self.rows(X)) < 2:
             raise ValueError("X needs at least 2 rows to show how predictions vary. Pass more, or leave X out.")
-        return self.complete(query.inputs)[query.record.ravel()]
+        return rows
+
+    def inputs(self, X: Any) -> np.ndarray:
+        """Those rows as z can take them."""
+        return self.function.reference if X is None else self.response.complete(self.varied_rows(X))
+
+    def average(self, X: Any) -> Surface:
+        if not len(rows := self.rows(X)):
+            raise ValueError("X has no rows to average over. Pass some, or leave X out.")
+        return self.response.average(at_most(_MOST_AVERAGED, rows))
+
+    def share_of_components(self, warns: bool = True) -> dict[str, float]:
+        """How much of the fitted variation the components hold, as an attribute."""
+        share = self.model._components_share(self.response)
+        if warns and share < LITTLE:
+            warn(
+                f"The components hold only {share:.0%} of the fitted variation; the rest is in other terms. "
+                "Read feature_importance, feature_curves, label_similarity and label_effects, which use every term."
+            )
+        return {"components_share": share}
+
+    def with_classes(self, modes: Sequence[int]) -> list[int]:
+        """These dimensions and that of the classes, if there is one: an average over classes would mean nothing."""
+        return list(dict.fromkeys(mode for mode in (*modes, self.model._class_mode) if mode is not None))
+
+    def axes(self, modes: Iterable[int], chosen: Sequence[np.ndarray]) -> dict[str, pd.Index]:
+        return {self.schema.dims[mode]: self.schema.labels[mode][chosen[mode]] for mode in modes}
+
+    @property
+    def target(self) -> str:
+        """What the model's function is in, for an axis."""
+        name, scale = label_text(self.schema.form.target_name or "y"), self.model.link_scale_
+        return name if scale == "target" else f"the {scale} of {name}"
 
     def covariance(self, X: Any) -> np.ndarray:
         """Cov z(x), (K, K). The row and column of a flat component are zero."""
@@ -144,11 +190,25 @@ def require_tensor_model(model: Any) -> TensorEstimator:
     if not isinstance(model, TensorEstimator):
         raise TypeError(
             f"Expected a fitted TensorLSSVR, TensorLSSVRCV or BayesianTensorLSSVR, or a classifier of ours, not "
-            f" {type(model).__name__}. "
+            f"{type(model).__name__}. "
             "Of a pipeline, pass the last step; of a scikit-learn search, its best_estimator_."
         )
     check_is_fitted(model)
     return model
+
+
+def require_draws(model: Any) -> Any:
+    if not isinstance(require_tensor_model(model), BayesianEstimator):
+        raise TypeError(f"A {type(model).__name__} has no draws. Fit a BayesianTensorLSSVR or BayesianTensorLSSVC.")
+    if not hasattr(model, "posterior_"):
+        raise ValueError("This model was saved by a release that kept no record of its chains. Fit it again.")
+    return model
+
+
+def check_components(components: Sequence[Any], rank: int) -> None:
+    for k in components or [None]:
+        if not isinstance(k, int | np.integer) or not 0 <= k < rank:
+            raise refuse("A component", k, f"a whole number from 0 to {rank - 1}")
 
 
 def check_selection(select: Any) -> Mapping[str, Any]:
@@ -186,23 +246,12 @@ def size_and_direction(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return size, scaled - (size[:, None] - 1) * unit
 
 
-def second_moment(factors: Iterable[np.ndarray]) -> Any:
-    """The mean of u_t u_tᵀ over all combinations of the factors' rows, (K, K), without building them."""
-    factors = list(factors)
-    return table_products(factors, (factor / len(factor) for factor in factors))
-
-
 def shares_of(gram: np.ndarray) -> np.ndarray:
     return np.diag(gram) / (np.trace(gram) or 1.0)
 
 
 def divide(above: np.ndarray, below: np.ndarray, otherwise: float = 0.0) -> np.ndarray:
     return np.divide(above, below, out=np.full(np.broadcast(above, below).shape, otherwise), where=below != 0)
-
-
-def at_most(count: int, rows: np.ndarray) -> np.ndarray:
-    """Some of the rows in a shuffled order, the same on every call."""
-    return rows[np.random.default_rng(0).permutation(len(rows))[:count]]
 
 
 def free_name(name: str, taken: Collection[Any]) -> str:

@@ -10,18 +10,26 @@ import numpy as np
 import xarray as xr
 
 from tlmtl import backend
-from tlmtl.core.table import full_table
+from tlmtl.core.exchanges import at_most
+from tlmtl.core.table import full_table, second_moment
+from tlmtl.core.task_samples import crossed
 from tlmtl.data import labelled
-from tlmtl.inspection.reading import NEGLIGIBLE, Reading, divide, free_name, second_moment
+from tlmtl.inspection.reading import NEGLIGIBLE, Reading, check_level, divide, free_name
 
+_ROWS, _ROWS_OF_DRAWS = 1000, 100
+_VALUES, _FEWEST = 12_000_000, 4  # the most predictions to compare, and the fewest combinations of other labels
+_ROUNDING = 1e-12
 _REMEDY = "Compare the labels of one dimension, or choose fewer with `select`."
 
 
-def label_similarity(model: Any, dim: str, X: Any = None, *, select: Mapping[str, Any] | None = None) -> xr.DataArray:
+def label_similarity(
+    model: Any, dim: str, X: Any = None, *, select: Mapping[str, Any] | None = None, level: float | None = None
+) -> xr.DataArray:
     """The correlation between the functions of each two labels of a task dimension.
 
     Two labels are compared on the same feature rows and under the same labels of the other dimensions. Intercepts
-    are left out, so 1 means that they respond to the features alike, whatever their level and strength.
+    are left out, so 1 means that they respond to the features alike, whatever their level and strength. Every
+    term that the features act through counts. Without features, it is the components that are compared.
 
     Parameters
     ----------
@@ -32,6 +40,8 @@ def label_similarity(model: Any, dim: str, X: Any = None, *, select: Mapping[str
         Rows to compare on. By default the model's own sample of its training rows.
     select : mapping, optional
         Keep only these labels, by dimension: of `dim`, to compare; of another, to compare under.
+    level : float, optional
+        For a Bayesian model, add the coordinates ``lower`` and ``upper``, which bound this probability.
 
     Returns
     -------
@@ -39,10 +49,12 @@ def label_similarity(model: Any, dim: str, X: Any = None, *, select: Mapping[str
         From −1 to 1; NaN for a label whose function is flat.
     """
     reading = Reading.of(model)
-    return _similarity(reading, [reading.mode(dim)], X, select)
+    return _similarity(reading, [reading.mode(dim)], X, select, level)
 
 
-def task_similarity(model: Any, X: Any = None, *, select: Mapping[str, Any] | None = None) -> xr.DataArray:
+def task_similarity(
+    model: Any, X: Any = None, *, select: Mapping[str, Any] | None = None, level: float | None = None
+) -> xr.DataArray:
     """The correlation between each two tasks' predictions over the same feature rows.
 
     Parameters are those of `label_similarity`.
@@ -53,14 +65,53 @@ def task_similarity(model: Any, X: Any = None, *, select: Mapping[str, Any] | No
         From −1 to 1; NaN for a task whose function is flat.
     """
     reading = Reading.of(model)
-    return _similarity(reading, range(len(reading.schema.dims)), X, select)
+    return _similarity(reading, range(len(reading.schema.dims)), X, select, level)
 
 
 def directions(reading: Reading, modes: Sequence[int], chosen: list[np.ndarray], X: Any) -> np.ndarray:
-    """A unit vector for each combination of labels of `modes`, (T, K), whose dot products are the similarities.
+    """A unit vector for each combination of labels of `modes`, whose dot products are the similarities. NaN if flat."""
+    if not (reading.has_draws and reading.schema.has_features):
+        return _of_components(reading, modes, chosen, X)
+    rows = at_most(_ROWS, reading.varied_rows(X))
+    tasks, surface = _compared_tasks(modes, chosen, len(rows), _VALUES), reading.response.surface(rows)
+    return _unit_functions(surface.mean(tasks.reshape(-1, len(chosen))), len(tasks))
+
+
+def _compared_tasks(modes: Sequence[int], chosen: list[np.ndarray], n_rows: int, n_values: int) -> np.ndarray:
+    """(compared, others, N): each combination of labels of `modes`, under the same ones of the other dimensions."""
+    count, others = math.prod(len(chosen[mode]) for mode in modes), sorted({*range(len(chosen))} - {*modes})
+    under = crossed([([mode], chosen[mode][:, None]) for mode in others], max(n_values // (count * n_rows), _FEWEST))
+    backend.require_memory(32 * count * len(under) * n_rows, f"Comparing {count:,} tasks", _REMEDY)
+    parts = [*(([mode], chosen[mode][:, None]) for mode in modes), (others, under)]
+    return crossed(parts, count * len(under)).reshape(count, len(under), -1)
+
+
+def _unit_functions(values: np.ndarray, count: int) -> np.ndarray:
+    """Predictions (rows, compared × others), as a centred unit vector for each of the compared."""
+    points = (values - values.mean(axis=0)).T.reshape(count, -1)
+    length = np.linalg.norm(points, axis=1, keepdims=True)
+    size = np.linalg.norm(values.T.reshape(count, -1), axis=1, keepdims=True)
+    return divide(points, length * (length > _ROUNDING * size), np.nan)
+
+
+def _bounds(reading: Reading, modes: Sequence[int], chosen: list[np.ndarray], X: Any, level: float) -> np.ndarray:
+    """(2, compared, compared), from each draw's similarities."""
+    check_level(level)
+    if not (reading.has_draws and reading.schema.has_features):
+        raise ValueError("Only a Bayesian model with features has intervals for similarity. Leave `level` out.")
+    rows, n_draws = at_most(_ROWS_OF_DRAWS, reading.varied_rows(X)), reading.model._posterior.n_draws
+    tasks = _compared_tasks(modes, chosen, n_draws * len(rows), _VALUES)
+    backend.require_memory(16 * n_draws * len(tasks) ** 2, f"Intervals for {len(tasks):,} tasks or labels", _REMEDY)
+    draws = reading.response.surface(rows).draws(tasks.reshape(-1, len(chosen)))
+    each = [(unit := _unit_functions(values, len(tasks))) @ unit.T for values in draws]
+    return np.quantile(each, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull")
+
+
+def _of_components(reading: Reading, modes: Sequence[int], chosen: list[np.ndarray], X: Any) -> np.ndarray:
+    """The directions where the components are all there is, (compared, K).
 
     The covariance of two functions is aᵀ (Cov z ⊙ E[v vᵀ]) b, where a and b are the products of the compared
-    labels' loadings, and v those of the other dimensions. A flat function gets NaN.
+    labels' loadings, and v those of the other dimensions.
     """
     factors = [factor[rows] for factor, rows in zip(reading.function.factors, chosen, strict=True)]
     count, rank = math.prod(len(chosen[mode]) for mode in modes), reading.function.rank
@@ -73,14 +124,23 @@ def directions(reading: Reading, modes: Sequence[int], chosen: list[np.ndarray],
     return divide(points, length * (length > NEGLIGIBLE * np.sqrt(np.trace(metric))), np.nan)
 
 
-def _similarity(reading: Reading, modes: Sequence[int], X: Any, select: Mapping[str, Any] | None) -> xr.DataArray:
-    schema, chosen = reading.schema, reading.positions(select)
+def _similarity(
+    reading: Reading, modes: Sequence[int], X: Any, select: Mapping[str, Any] | None, level: float | None
+) -> xr.DataArray:
+    chosen = reading.positions(select)
     shape = [len(chosen[mode]) for mode in modes]
     count = math.prod(shape)
     backend.require_memory(8 * count**2, f"The similarity of {count:,} tasks or labels", _REMEDY)
     unit = directions(reading, modes, chosen, X)
-    matrix = unit @ unit.T
-    axes = {schema.dims[mode]: schema.labels[mode][chosen[mode]] for mode in modes}
+    matrix, axes = unit @ unit.T, reading.axes(modes, chosen)
     for dim, labels in list(axes.items()):
         axes[free_name(f"other_{dim}", axes)] = labels
-    return labelled(matrix.clip(-1, 1, out=matrix).reshape(shape * 2), axes, "similarity")
+    similarity = labelled(matrix.clip(-1, 1, out=matrix).reshape(shape * 2), axes, "similarity")
+    if level is None:
+        return similarity
+    # Each draw is noisier than their mean, and so less like any other. The interval is stretched to hold the mean's.
+    lower, upper = _bounds(reading, modes, chosen, X, level).clip(-1, 1)
+    bounds = {"lower": np.minimum(lower, matrix), "upper": np.maximum(upper, matrix)}
+    return similarity.assign_coords(
+        {free_name(name, axes): (similarity.dims, bound.reshape(shape * 2)) for name, bound in bounds.items()}
+    )

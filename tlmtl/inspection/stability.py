@@ -77,7 +77,7 @@ def component_stability(
         agreement = np.pad(_congruence(one, two), (0, 1))  # no match is −1, which finds the padding
         scores[resample] = agreement[_match(whole, one), _match(whole, two)].clip(0, 1)
     axis = {free_name("resample", reading.component_axis): pd.RangeIndex(n_resamples)}
-    return reading.by_component(scores, axis).rename("stability")
+    return reading.by_component(scores, axis).rename("stability").assign_attrs(reading.share_of_components())
 
 
 def _refit(model: Any, rows: Observations, rng: np.random.Generator) -> Any:

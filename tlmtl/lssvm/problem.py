@@ -119,6 +119,7 @@ class Problem:
     solver: BlockSolver
     projection: np.ndarray | None  # turns the solver's shared factor into coefficients of the basis
     n_elements: int  # of the largest matrix, for `backend.threads_for`
+    n_rows: int
 
     @classmethod
     def of(cls, rows: Observations, setup: Setup, rank: int, rng: np.random.Generator) -> Problem:
@@ -145,7 +146,7 @@ class Problem:
                 features, cells = feature_map(basis, rows.inputs), Cells.of_rows(rows, tasks, task)
                 solver = primal_solver(plan, tasks, _sums(plan, features, cells, tasks), setup)
                 projection = features.projection
-        return cls(space, plan, solver, projection, n_elements)
+        return cls(space, plan, solver, projection, n_elements, len(rows))
 
     def function(self, descent: Descent) -> CPFunction:
         """The model at the descent's current state. b_t = ȳ_t − u_tᵀ z̄_t, from the last L-step."""

@@ -6,6 +6,34 @@ METADATA_KEY = "fit_command"  # of the account, in a model file
 LEVEL = 0.9  # of the intervals whose coverage it gives
 HORIZON = 12  # the most steps that the report forecasts
 CONSTANT = "(constant)"  # the feature of a table that has no other
+_CLEAR_GAIN = 0.995
+
+
+def account_of(model: Any) -> dict[str, Any]:
+    """Empty for a model that was fitted in Python."""
+    return dict(getattr(model, "metadata_", {}).get(METADATA_KEY, {}))
+
+
+def has_gain(accuracy: dict[str, Any]) -> bool:
+    """Whether the held-out rows were predicted clearly better than by the plainest guess."""
+    score = accuracy["scores"][0]
+    if "accuracy" in score:
+        return bool(1 - score["accuracy"] < _CLEAR_GAIN * (1 - score["baseline_accuracy"]))
+    return bool(score["rmse"] < _CLEAR_GAIN * score["baseline_rmse"])
+
+
+def accuracy_in_words(accuracy: dict[str, Any]) -> list[str]:
+    score, rows = accuracy["scores"][0], f"On {accuracy['held_out']} held out"
+    if "accuracy" in score:
+        ours, theirs = f"{score['accuracy']:.0%}", f"{score['baseline_accuracy']:.0%}"
+        return [
+            f"{rows}, the likeliest class of {score['target']} was right for {ours}, and the task's commonest for {theirs}."
+        ]
+    verdict = f"{1 - score['rmse'] / score['baseline_rmse']:.0%} below" if has_gain(accuracy) else "no clear gain on"
+    coverage = (
+        [] if score["coverage"] is None else [f"The {LEVEL:.0%} intervals held {score['coverage']:.0%} of the values."]
+    )
+    return [f"{rows}, the error is {verdict} that of {baseline_in_words(accuracy)}.", *coverage]
 
 
 def accuracy_rows(accuracy: dict[str, Any]) -> list[list[Any]]:

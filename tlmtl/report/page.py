@@ -1,35 +1,18 @@
-"""The parts of a self-contained web page. Whatever is not already `Html` is escaped."""
+"""The parts of a self-contained web page."""
 
 import base64
-import html
 import io
 import re
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from tlmtl.io.text import cell_text
+import pandas as pd
 
+from tlmtl.markup import Html, html_table, tag
+
+_MOST_ROWS = 500  # of a table
 # Were a label ever to escape its escaping, it still could not run or fetch anything.
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
-
-
-class Html(str):
-    """Text that is markup."""
-
-
-def tag(name: str, /, *children: Any, **attributes: str) -> Html:
-    opening = "".join(f' {key.rstrip("_")}="{html.escape(value)}"' for key, value in attributes.items())
-    if name in ("img", "meta"):
-        return Html(f"<{name}{opening}>")
-    content = "".join(child if isinstance(child, Html) else html.escape(cell_text(child)) for child in children)
-    return Html(f"<{name}{opening}>{content}</{name}>")
-
-
-def table(rows: Sequence[Sequence[Any]], *, numbers: bool = True) -> Html:
-    """The first row is the header."""
-    lines = [tag("tr", *(tag("td" if i else "th", cell) for cell in row)) for i, row in enumerate(rows)]
-    return tag("div", tag("table", *lines, class_="numbers" if numbers else ""), class_="scroll", tabindex="0")
 
 
 def picture(ax: Any, description: str) -> Html:
@@ -43,6 +26,26 @@ def picture(ax: Any, description: str) -> Html:
     source = f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}"
     legible = f"min-width: {0.65 * ax.figure.get_figwidth():.1f}in"  # on a narrower screen it scrolls
     return tag("figure", tag("img", src=source, alt=description, style=legible))
+
+
+def guide(text: str) -> Html:
+    return tag("p", text, class_="guide")
+
+
+def left_out(text: str) -> Html:
+    """Why a picture is missing."""
+    return tag("p", text, class_="left-out")
+
+
+def panels(*parts: Html) -> Html:
+    return tag("div", *(tag("div", part) for part in parts), class_="panels")
+
+
+def folded(table: pd.DataFrame) -> Html:
+    """A picture's numbers, shown on request."""
+    caption = "The numbers" + f" (the first {_MOST_ROWS} of {len(table):,})" * (len(table) > _MOST_ROWS)
+    rows = [[table.index.name, *table.columns], *table[:_MOST_ROWS].itertuples(name=None)]
+    return tag("details", tag("summary", caption), html_table(rows))
 
 
 def document(title: str, *body: Html) -> str:

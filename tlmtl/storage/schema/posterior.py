@@ -195,5 +195,6 @@ ALIGNMENT = Part(
     shared=Floats("draw", "rank", "component"),
     factors=PerMode(Floats("draw", "rank", "component")),
     fidelity=Number(),
+    inputs=Optional(Floats("sample", "feature")),
     check=_check_alignment,
 )

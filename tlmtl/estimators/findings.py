@@ -1,0 +1,132 @@
+"""What a fit has found, and how far to trust it, in plain sentences. The summary and the report both say them."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from tlmtl.core.uncertainty import Length, Means, Sizes
+from tlmtl.estimators.convergence import convergence
+from tlmtl.estimators.response import Response
+from tlmtl.text import cell_text, joined, label_text
+
+LEVEL = 0.9  # of the intervals
+SURE = 0.999  # of the interval that must leave out zero for an effect to be claimed, since many are tried
+CLEAR_SHARE = 0.05  # of the variance, which a term's lower bound must pass
+LITTLE = 0.5  # of the fitted variation: components that hold less are not to be read
+_MOST_NAMED = 3
+
+
+class Findings:
+    """A model without draws cannot tell an effect from noise, so nothing of it counts as clear, or as unclear."""
+
+    def __init__(self, model: Any) -> None:
+        self.model, self.schema = model, model._fitted_schema
+        self.response: Response = model._response()
+        self.has_draws = self.response.posterior is not None
+        self.class_mode = model._class_mode
+
+    @property
+    def target(self) -> str:
+        name = self.schema.form.target_name
+        return label_text(name) if name else "the target"
+
+    @property
+    def units(self) -> str:
+        return self.target if self.model.link_scale_ == "target" else f"the {self.model.link_scale_} of {self.target}"
+
+    @cached_property
+    def importance(self) -> Sizes:
+        return self.response.importance(self.response.inputs)
+
+    @cached_property
+    def clear_features(self) -> list[int]:
+        """The columns of X that matter, the most important first."""
+        if not self.schema.has_features:
+            return []
+        importance = self.importance
+        is_clear = importance.bounds(SURE)[0] > 0 if self.has_draws else importance.value > 0
+        return [column for column in np.argsort(-importance.value, kind="stable").tolist() if is_clear[column]]
+
+    @cached_property
+    def label_means(self) -> dict[int, Means]:
+        """For each task dimension with several labels. Where classes are a dimension, for each class."""
+        modes = [mode for mode, size in enumerate(self.schema.shape) if size > 1 and mode != self.class_mode]
+        average, labels = self.response.average(self.response.inputs), list(map(np.arange, self.schema.shape))
+        classes = [] if self.class_mode is None else [self.class_mode]
+        return {mode: self.response.means(average, [mode, *classes], labels) for mode in modes}
+
+    @cached_property
+    def clear_modes(self) -> list[int]:
+        """The task dimensions whose labels differ."""
+
+        def differ(mode: int, means: Means) -> bool:
+            draws = means.draws.reshape(len(means.draws), self.schema.shape[mode], -1)
+            return Length.of(draws - draws.mean(axis=1, keepdims=True)).bounds(SURE)[0] > 0
+
+        return [mode for mode, means in self.label_means.items() if not self.has_draws or differ(mode, means)]
+
+    @cached_property
+    def clear_terms(self) -> list[str]:
+        """The terms that surely hold some of the variance, the largest first. The classes' levels are no finding."""
+        if not hasattr(self.model, "terms_"):
+            return []
+        terms = self.model.terms_.to_pandas().sort_values("mean", ascending=False)
+        names = terms.index[terms["lower"] > CLEAR_SHARE]
+        plain = ["noise"] + ([] if self.class_mode is None else [f"intercept: {self.schema.dims[self.class_mode]}"])
+        return [name for name in names if name not in plain]
+
+    @property
+    def has_structure(self) -> bool:
+        return bool(self.clear_features or self.clear_modes or self.clear_terms)
+
+    @cached_property
+    def components_share(self) -> float:
+        return float(self.model._components_share(self.response))
+
+    def found(self) -> list[str]:
+        if self.has_draws and not self.has_structure:
+            return ["No structure was found: no feature or label has an effect that stands out from the noise."]
+        return [*self._explained(), *map(self._of_labels, self.label_means), *self._of_features()]
+
+    def trust(self) -> list[str]:
+        if not self.has_draws:
+            return ["This model gives no intervals, so it cannot tell an effect from noise. The Bayesian models can."]
+        if not hasattr(self.model, "diagnostics_"):
+            return ["The sampler's convergence was not measured. Fit again to see it."]
+        if convergence(self.model.diagnostics_, self.model.posterior_)[2]:
+            return ["The sampler has converged."]
+        return ["The sampler has not converged, so all of this may be off. Fit again with a larger n_sweeps."]
+
+    def _explained(self) -> list[str]:
+        if not hasattr(self.model, "terms_"):
+            return []
+        noise = self.model.terms_.sel(term="noise")
+        shares = (f"{1 - float(noise[name]):.0%}" for name in ("mean", "upper", "lower"))
+        return ["The model explains {} ({} to {}) of the variance in {}.".format(*shares, self.units)]
+
+    def _of_labels(self, mode: int) -> str:
+        dim, labels = label_text(self.schema.dims[mode]), self.schema.labels[mode]
+        if mode not in self.clear_modes:
+            return f"On average, the labels of {dim} do not clearly differ."
+        if self.class_mode is not None:
+            return f"The labels of {dim} differ in how likely each class is."
+        means = self.label_means[mode]
+        values = means.draws.mean(axis=0)[0]
+        high, low = (f"{label_text(labels[at])} ({cell_text(values[at])})" for at in (values.argmax(), values.argmin()))
+        chance = means.chance_of_highest(len(values))[values.argmax()] if self.has_draws else None
+        sure = (
+            "" if chance is None else f", with {min(chance, 0.99):.0%} probability" + " or more" * bool(chance > 0.99)
+        )
+        return f"By {dim}, {high} is highest{sure}, and {low} lowest."
+
+    def _of_features(self) -> list[str]:
+        if not self.schema.has_features:
+            return []
+        names = [label_text(self.schema.encoder.columns[column]) for column in self.clear_features]
+        if not names:
+            return ["No feature has a clear effect."]
+        named = joined(names[:_MOST_NAMED])
+        return [f"The feature{' that matters most is' if len(names) == 1 else 's that matter most are'} {named}."]

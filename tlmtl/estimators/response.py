@@ -1,0 +1,137 @@
+"""The function that a fitted model predicts with, measured: what moves it, and how sure the draws are of that."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse
+
+from tlmtl import backend
+from tlmtl.bayes.posterior import Posterior
+from tlmtl.bayes.surface import are_known_records, posterior_surface
+from tlmtl.core.exchanges import at_most, component_covariances, exchanges
+from tlmtl.core.function import CPFunction
+from tlmtl.core.grid import number_tasks
+from tlmtl.core.surface import Mix, Surface, averages, function_surface, selection
+from tlmtl.core.task_samples import WeightedTasks, averaged_tasks
+from tlmtl.core.uncertainty import Length, Means, Sizes
+from tlmtl.data import Schema
+from tlmtl.data.distinct import distinct_rows
+from tlmtl.kernels import LinearBasis, row_blocks
+
+_TASKS, _TASKS_OF_DRAWS = 384, 48  # that an importance averages over, and its interval
+_EXCHANGES, _FEWEST_EXCHANGES, _ALL_EXCHANGES = 3000, 500, 40_000  # of one feature, and of all together
+_DRAWN = 200  # of those, for the interval
+_AVERAGED = 1_000_000  # the most predictions behind some means
+
+
+@dataclass(frozen=True)
+class Response:
+    """Every term of a Bayesian model, or else the CP function, which is then the whole model."""
+
+    schema: Schema
+    function: CPFunction
+    posterior: Posterior | None
+    inputs: np.ndarray  # (n, d) typical ones, with their missing values
+
+    @property
+    def blocks(self) -> list[np.ndarray]:
+        """The encoded features of each column of X."""
+        encoder = self.schema.encoder
+        return [np.flatnonzero(encoder.source == position) for position in range(len(encoder.columns))]
+
+    @cached_property
+    def features_name_records(self) -> bool:
+        """Whether most changes of a feature lead to another training record, as when the only feature is a year.
+
+        The records' effects are then effects of the features. Otherwise a new row has none, and they are left out.
+        """
+        if self.posterior is None:
+            return False
+        changed = [one.after for one in exchanges(at_most(100, self.inputs), self.blocks, 100)]
+        known = are_known_records(self.posterior, np.concatenate([self.inputs[:0], *changed]))
+        return bool(2 * known.sum() > len(known))
+
+    def surface(self, inputs: np.ndarray, mix: Mix | None = None) -> Surface:
+        distinct, record = distinct_rows(np.ascontiguousarray(inputs))
+        mix = selection(record, len(distinct)) if mix is None else mix @ selection(record, len(distinct))
+        if self.posterior is None:
+            return function_surface(self.function, distinct, mix)
+        with backend.threads_for(len(distinct) * len(self.posterior.basis_mean)):
+            return posterior_surface(self.posterior, distinct, mix, self.schema.dims, self.features_name_records)
+
+    def complete(self, inputs: np.ndarray) -> np.ndarray:
+        """Inputs that the CP function can take. Plain weights cannot bridge a missing feature, so it gets its mean."""
+        if not isinstance(self.function.basis, LinearBasis):
+            return inputs
+        return np.where(np.isnan(inputs), self.function.reference.mean(axis=0), inputs)
+
+    @cached_property
+    def _variances(self) -> tuple[WeightedTasks, np.ndarray, np.ndarray]:
+        """Tasks, the variance of each over the inputs, and that of what the CP function misses of it."""
+        tasks = WeightedTasks.of_grid(self.schema.shape, self.function.intercepts.codes)
+        surface, components = self.surface(self.inputs), self.function.components(self.function.reference)
+        whole, missed = np.empty((2, len(tasks.codes)))
+        for block in row_blocks(len(whole), len(components) // 4):
+            values = surface.mean(tasks.codes[block])
+            whole[block] = values.var(axis=0)
+            missed[block] = (values - components @ self.function.table(tasks.codes[block]).T).var(axis=0)
+        return tasks, whole, missed
+
+    def components_share(self) -> float:
+        """How much of the predictions' variation with the features, over all tasks, the CP function reproduces."""
+        tasks, whole, missed = self._variances
+        return float(max(1 - (tasks.weight @ missed) / (tasks.weight @ whole), 0)) if whole.any() else 1.0
+
+    def importance(self, inputs: np.ndarray) -> Sizes:
+        """For each feature, √(½ E[(f(x) − f(x′))²]) over rows and all tasks, where x′ has it from another row."""
+        if self.posterior is None:
+            return Sizes.of_covariances(component_covariances(self.function, inputs, self.blocks))
+        tasks, few = (self._variances[0].thinned(self._variances[1], most) for most in (_TASKS, _TASKS_OF_DRAWS))
+        count = int(np.clip(_ALL_EXCHANGES // len(self.blocks), _FEWEST_EXCHANGES, _EXCHANGES))
+        rows, values, lengths = at_most(count, inputs), [], []
+        before = self.surface(rows)
+        means, draws = before.mean(tasks.codes), before.draws(few.codes)
+        for taker, after, n in exchanges(rows, self.blocks, count):
+            if not len(taker):
+                values.append(0.0)
+                lengths.append(Length.of(np.zeros((len(draws), 1))))
+                continue
+            changes, some = (
+                self.surface(after).mean(tasks.codes) - means[taker],
+                slice(None, None, 1 + len(taker) // _DRAWN),
+            )
+            values.append(np.sqrt(np.sum(changes**2 @ tasks.weight) / (2 * n)))
+            changes = self.surface(after[some]).draws(few.codes) - draws[:, taker[some]]
+            lengths.append(Length.of(changes * np.sqrt(few.weight)))
+        return Sizes(np.array(values), lengths)
+
+    def average(self, inputs: np.ndarray) -> Surface:
+        """One row: the mean over the inputs."""
+        return self.surface(inputs, averages(1, len(inputs)))
+
+    def means(self, surface: Surface, modes: Sequence[int], chosen: Sequence[np.ndarray]) -> Means:
+        """For each combination of the chosen labels of `modes`, the mean over those chosen of the other dimensions."""
+        tasks, weights = self._averages(modes, chosen, surface.n_rows)
+        return _where_defined(Means.of(surface, tasks, weights), weights)
+
+    def difference(
+        self, surface: Surface, modes: Sequence[int], first: Sequence[np.ndarray], second: Sequence[np.ndarray]
+    ) -> Means:
+        """Those means for one choice of labels, less those for another. A task may count in both."""
+        (ours, plus), (theirs, minus) = (self._averages(modes, chosen, surface.n_rows) for chosen in (first, second))
+        tasks, position = number_tasks(np.concatenate([ours, theirs]), self.schema.shape)
+        weights = scipy.sparse.hstack([plus, -minus], "csr") @ selection(position, len(tasks))
+        return _where_defined(Means.of(surface, tasks, weights), plus, minus)
+
+    def _averages(self, modes: Sequence[int], chosen: Sequence[np.ndarray], n_rows: int) -> tuple[np.ndarray, Mix]:
+        return averaged_tasks(self.function.intercepts.codes, modes, chosen, _AVERAGED // n_rows)
+
+
+def _where_defined(means: Means, *weights: Mix) -> Means:
+    """An average over no task is NaN."""
+    is_defined = np.all([np.diff(one.indptr) > 0 for one in weights], axis=0)
+    return means._replace(draws=np.where(is_defined, means.draws, np.nan))

@@ -1,0 +1,50 @@
+"""Whether a model's intervals and probabilities mean what they say."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tlmtl.data.classes import coded
+from tlmtl.data.labels import lookup
+from tlmtl.estimators.bayesian import BayesianTensorLSSVR
+from tlmtl.estimators.classifiers import BayesianTensorLSSVC
+from tlmtl.inspection.reading import require_tensor_model
+
+LEVELS = np.array([0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.95])
+_MOST_BINS, _FEWEST_IN_BIN = 10, 20
+
+
+class Calibration(NamedTuple):
+    """How often something happened, beside the probability that the model gave it."""
+
+    stated: list[float]
+    observed: list[float]
+    count: list[int]  # of the cases behind each point
+    of_classes: bool
+
+
+def calibration(model: Any, X: Any, y: Any, exposure: Any = None) -> Calibration:
+    if isinstance(require_tensor_model(model), BayesianTensorLSSVC):
+        return _of_classes(model, X, y)
+    if not isinstance(model, BayesianTensorLSSVR):
+        raise TypeError(f"A {type(model).__name__} gives no intervals or probabilities. Fit a Bayesian model.")
+    tails = [*((1 - LEVELS) / 2), *((1 + LEVELS) / 2)]
+    query, quantiles = model._quantiles(model._or_labels(X, y), tails, None, exposure)
+    true, cells, _ = model._aligned(y, query.wrap(np.arange(query.size, dtype=float)))
+    lower, upper = np.split(quantiles[:, cells.astype(int)], 2)
+    held = ((lower <= true) & (true <= upper)).mean(axis=1)
+    return Calibration(LEVELS.tolist(), held.tolist(), [len(true)] * len(LEVELS), False)
+
+
+def _of_classes(model: BayesianTensorLSSVC, X: Any, y: Any) -> Calibration:
+    """Every class of every row is a case, but of two classes only the second."""
+    query, target = model._class_query(model._or_labels(X, y)), coded(y, X)
+    true, cells, _ = model._aligned(target.y, query.wrap(np.arange(query.size, dtype=float)))
+    classes = np.arange(len(model.class_labels_))[int(len(model.class_labels_) == 2) :]
+    stated = model._probabilities(query)[classes][:, cells.astype(int)].ravel()
+    happened = (lookup(model.class_labels_, target.classes)[true.astype(int)] == classes[:, None]).ravel()
+    bins = np.array_split(np.argsort(stated), np.clip(len(stated) // _FEWEST_IN_BIN, 1, _MOST_BINS))
+    means = ([float(values[cases].mean()) for cases in bins] for values in (stated, happened))
+    return Calibration(next(means), next(means), list(map(len, bins)), True)

@@ -1,0 +1,64 @@
+"""Pictures that check a Bayesian fit. Each draws on `ax`, or on a new figure, and returns the axes."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy.stats import binom
+
+from tlmtl.data.labels import suggestion
+from tlmtl.estimators.convergence import monitored
+from tlmtl.inspection import canvas
+from tlmtl.inspection.calibration import Calibration, calibration
+from tlmtl.inspection.reading import require_draws
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def plot_traces(model: Any, quantity: str | None = None, *, ax: Axes | None = None) -> Axes:
+    """Each chain's draws of a `quantity` of `diagnostics_`, such as "noise". They should overlap, and have no trend.
+
+    By default it is the fitted mean whose R-hat is the median, by which convergence is judged.
+    """
+    diagnostics, draws = require_draws(model).diagnostics_.to_pandas(), monitored(model.posterior_)
+    if quantity is None:
+        fitted = diagnostics[1 : 1 + model.posterior_.sizes["probe"]].sort_values("r_hat")
+        quantity = fitted.index[len(fitted) // 2]
+    if quantity not in diagnostics.index:
+        raise ValueError(f"{quantity!r} is not a quantity of diagnostics_. {suggestion(quantity, diagnostics.index)}")
+    ax = canvas.axes(ax, 5.4, 2.8)
+    for index, chain in enumerate(draws.sel(quantity=quantity).to_numpy()):
+        ax.plot(chain, color=canvas.style(index)["color"], linewidth=0.9)
+    r_hat, size = diagnostics.loc[quantity]
+    ax.locator_params(axis="x", integer=True, min_n_ticks=1)
+    name = quantity.replace("fitted ", "fitted mean at probe ", quantity.startswith("fitted "))
+    canvas.titles(ax, f"sweep after the warm-up (R-hat {r_hat:.2f}, {size:.0f} effective draws)", name)
+    return ax
+
+
+def plot_calibration(model: Any, X: Any, y: Any, *, exposure: Any = None, ax: Axes | None = None) -> Axes:
+    """How many held-out values a Bayesian model's intervals hold, against how many they should.
+
+    For a classifier, how often a class occurred, against the probability that it was given. The grey band is where
+    chance alone would put 90% of the points. Intervals of small counts hold more than they state, as they end on
+    whole numbers.
+    """
+    return draw_calibration(calibration(model, X, y, exposure), ax)
+
+
+def draw_calibration(found: Calibration, ax: Axes | None = None) -> Axes:
+    ax, grid, count = canvas.axes(ax, 4.2, 4.2), np.linspace(0, 1, 101), min(found.count)
+    lower, upper = binom.interval(0.9, count, grid)
+    ax.fill_between(grid, lower / count, upper / count, color=canvas.PALE, alpha=0.6, linewidth=0)
+    ax.plot([0, 1], [0, 1], color=canvas.GREY, linewidth=0.8, linestyle="--")
+    ax.plot(found.stated, found.observed, "o-", color=canvas.COLOURS[0], markersize=5, clip_on=False)
+    ax.set(xlim=(0, 1), ylim=(0, 1))
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_formatter("{x:.0%}")
+    if found.of_classes:
+        canvas.titles(ax, "probability given to a class", "how often it occurred")
+    else:
+        canvas.titles(ax, "level of the interval", "values that it held")
+    return ax

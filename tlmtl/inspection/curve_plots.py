@@ -1,0 +1,141 @@
+"""Pictures of what happens along one feature. Each draws on `ax`, or on a new figure, and returns the axes."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from tlmtl.estimators.findings import LEVEL
+from tlmtl.inspection import canvas
+from tlmtl.inspection.effects import Sweep, component_curves, feature_curves, feature_importance
+from tlmtl.inspection.reading import Reading, check_components, check_selection
+from tlmtl.text import label_text
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.lines import Line2D
+
+_MOST_CHOSEN, _SCOUTED_POINTS = 6, 6
+
+
+def plot_feature(
+    model: Any,
+    feature: Any = None,
+    X: Any = None,
+    *,
+    select: Mapping[str, Any] | None = None,
+    level: float = 0.9,
+    ax: Axes | None = None,
+) -> Axes:
+    """The `feature_curves` of up to seven labels or tasks, with a Bayesian model's bands.
+
+    By default the feature is the most important, and the labels are six that span the dimension whose curves differ
+    most in shape. ``select={}`` draws the average of all tasks.
+    """
+    reading = Reading.of(model)
+    feature = _leading_feature(reading, X) if feature is None else feature
+    select = _telling_labels(reading, feature, X) if select is None else select
+    modes = reading.with_classes([*map(reading.mode, check_selection(select))])
+    canvas.check_series(math.prod(len(reading.positions(select)[mode]) for mode in modes), "curves")
+    curves = list(feature_curves(model, feature, X, select=select, level=level).data_vars.values())
+    points, *axes = (curves[0][dim].to_index() for dim in curves[0].dims)
+    values = np.reshape(curves, (len(curves), len(points), -1))
+    ax, lines = _draw_curves(reading, feature, points, values, range(values.shape[2]), ax)
+    canvas.titles(ax, y=reading.target + f", with {level:.0%} interval" * reading.has_draws)
+    if axes:
+        canvas.legend(ax, lines, list(itertools.product(*axes)), label_text(curves[0].dims[1:]))
+    return ax
+
+
+def plot_curves(
+    model: Any, feature: Any = None, X: Any = None, *, components: Sequence[int] | None = None, ax: Axes | None = None
+) -> Axes:
+    """The `component_curves` along one feature, by default the most important.
+
+    Unless `components` names them, up to four are drawn: those that vary most along it. A Bayesian model's
+    have 90% credible bands.
+    """
+    reading = Reading.of(model)
+    feature = _leading_feature(reading, X) if feature is None else feature
+    curves = list(component_curves(model, feature, X, level=LEVEL).data_vars.values())
+    points, values = curves[0][curves[0].dims[0]].to_index(), np.array(curves)
+    if components is None:
+        spread = values[0].std(axis=0)
+        components = sorted(k for k in np.argsort(-spread, kind="stable")[:4] if spread[k] >= 0.01 * spread.max())
+    components = np.atleast_1d(components).tolist()
+    check_components(components, values.shape[2])
+
+    styles = components if max(components) < len(canvas.COLOURS) else range(len(components))
+    ax, lines = _draw_curves(reading, feature, points, values[:, :, components], styles, ax)
+    ax.axhline(0, color=canvas.PALE, linewidth=0.8, zorder=0)
+    canvas.titles(ax, y=f"effect on {reading.target}")
+    for line, k in zip(lines, components, strict=True):
+        line.set_label(str(k))
+    ax.legend(title="component", ncols=min(len(components), 4), fontsize=8.5, title_fontsize=8.5, edgecolor="none")
+    return ax
+
+
+def _leading_feature(reading: Reading, X: Any) -> Any:
+    return feature_importance(reading.model, X)[reading.schema.feature_dim].to_index().tolist()[0]
+
+
+def _telling_labels(reading: Reading, feature: Any, X: Any) -> dict[str, Any]:
+    """Evenly spaced along the first principal component of the centred curves, in the dimension where that is widest."""
+    schema, chosen = reading.schema, reading.positions(None)
+    if reading.model._class_mode is not None:
+        return {}
+    surface = Sweep.of(reading, feature, reading.varied_rows(X), _SCOUTED_POINTS).surface(reading)
+    scores = {}
+    for mode in (mode for mode, size in enumerate(schema.shape) if size > 1):
+        curves = np.nan_to_num(reading.response.means(surface, [mode], chosen).draws.mean(axis=0))
+        curves -= curves.mean(axis=0)
+        _, sizes, directions = np.linalg.svd(curves - curves.mean(axis=1, keepdims=True), full_matrices=False)
+        scores[mode] = sizes[0] * directions[0]
+    if not scores:
+        return {}
+    mode = max(scores, key=lambda mode: scores[mode].std())
+    places = np.linspace(0, schema.shape[mode] - 1, _MOST_CHOSEN).round().astype(int)
+    return {schema.dims[mode]: schema.labels[mode][np.unique(np.argsort(scores[mode])[places])]}
+
+
+def _draw_curves(
+    reading: Reading, feature: Any, points: pd.Index, values: np.ndarray, styles: Sequence[int], ax: Axes | None
+) -> tuple[Axes, list[Line2D]]:
+    """Values (1 or 3, points, curves): the means, and perhaps the bands."""
+    encoder, title = reading.schema.encoder, label_text(points.name)
+    is_categorical = any(
+        encoder.columns[one.position] == feature for one in encoder.encodings if one.kind == "category"
+    )
+    if isinstance(points, pd.TimedeltaIndex) and not is_categorical:
+        points, title = points / pd.Timedelta(days=1), f"{title} (days)"
+    ax, lines = canvas.axes(ax, 6.0, 3.8 + (canvas.margin_for(points) if is_categorical else 0)), []
+    size = 5 if len(points) <= canvas.MOST_NAMED else 2
+    for index, (mean, *band) in enumerate(values.transpose(2, 0, 1)):
+        style, x = canvas.style(styles[index]), points.to_numpy()
+        if is_categorical:
+            x = np.arange(len(points)) + canvas.dodge(index, len(styles)) * (0.4 if len(points) == 2 else 1)
+            style["linestyle"] = style["linestyle"] if len(points) == 2 else "none"
+        elif len(points) > 12:
+            style["marker"] = "none"
+        lines += ax.plot(x, mean, markersize=size, **style)
+        if band and is_categorical:
+            ax.vlines(x, band[0], band[1], style["color"], alpha=0.35, linewidth=size / 2)
+        elif band:
+            ax.fill_between(x, band[0], band[1], color=style["color"], alpha=0.15, linewidth=0)
+    canvas.titles(ax, title)
+    if is_categorical:
+        canvas.name_ticks(ax, "x", points, title)
+    elif isinstance(points, pd.DatetimeIndex):
+        from matplotlib.dates import ConciseDateFormatter
+
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
+    elif len(points) <= 3:
+        ax.set_xticks(points)
+    else:
+        ax.locator_params(axis="x", nbins=6)
+    return ax, lines

@@ -1,0 +1,111 @@
+"""Pictures of how large the effects are. Each draws on `ax`, or on a new figure, and returns the axes."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from tlmtl.estimators.findings import LEVEL
+from tlmtl.estimators.parameters import check_count
+from tlmtl.inspection import canvas
+from tlmtl.inspection.effects import feature_importance
+from tlmtl.inspection.labels import label_effects
+from tlmtl.inspection.reading import Reading, require_draws
+from tlmtl.text import label_text
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_LEAST_SHARE = 0.005  # of a term that gets a bar
+
+
+def plot_label_effects(
+    model: Any,
+    dim: str | None = None,
+    X: Any = None,
+    *,
+    select: Mapping[str, Any] | None = None,
+    level: float = 0.9,
+    ax: Axes | None = None,
+) -> Axes:
+    """The `label_effects` of a dimension, by default the first, from the highest down, with their intervals.
+
+    Of more than 30 labels, those at the two ends are drawn. Unordered classes have a mark each.
+    """
+    reading = Reading.of(model)
+    effects = label_effects(model, reading.schema.dims[0] if dim is None else dim, X, select=select, level=level)
+    return draw_label_effects(effects, reading.target, level, ax)
+
+
+def draw_label_effects(effects: xr.Dataset, target: str, level: float, ax: Axes | None = None) -> Axes:
+    mean, *bounds = list(effects.data_vars.values())[:3]
+    labels, *classes = (mean[dim].to_index() for dim in mean.dims)
+    values = np.reshape([mean, *bounds], (1 + len(bounds), len(labels), -1))
+    canvas.check_series(values.shape[2], "classes")
+    order = np.argsort(-values[0, :, 0], kind="stable")
+    values, names = values[:, order], list(labels[order])
+    if len(names) > canvas.MOST_NAMED:
+        end = (canvas.MOST_NAMED - 1) // 2
+        names = [*names[:end], f"⋮ {len(names) - 2 * end:,} more", *names[-end:]]
+        values = np.hstack([values[:, :end], np.full_like(values[:, :1], np.nan), values[:, -end:]])
+
+    ax = canvas.axes(ax, 5.0 + canvas.margin_for(names), canvas.height_for(len(names)) + 0.6 * len(classes))
+    for index, (middle, *ends) in enumerate(values.transpose(2, 0, 1)):
+        style = canvas.style(index) | {"linestyle": "none"}
+        rows = np.arange(len(names)) + canvas.dodge(index, values.shape[2])
+        if ends:
+            ax.hlines(rows, ends[0], ends[1], style["color"], alpha=0.35, linewidth=2.5)
+        ax.plot(middle, rows, markersize=5, markeredgewidth=0, **style)
+    ax.set_ylim(len(names) - 0.4, -0.6)
+    ax.grid(axis="y", color=canvas.PALE, linewidth=0.5)
+    ax.locator_params(axis="x", nbins=6)
+    canvas.name_ticks(ax, "y", names, label_text(mean.dims[0]))
+    canvas.titles(ax, x=f"mean of {target}" + f", with {level:.0%} interval" * bool(bounds))
+    if classes:
+        canvas.legend(ax, ax.lines[-len(classes[0]) :], classes[0])
+    return ax
+
+
+def plot_terms(model: Any, *, ax: Axes | None = None) -> Axes:
+    """Bars of a Bayesian model's `terms_`: each term's share of the variance, with its 90% interval.
+
+    Terms with under 0.5% are left out.
+    """
+    terms = require_draws(model).terms_.to_pandas().sort_values("mean", ascending=False)
+    shown = terms[(terms["mean"] >= _LEAST_SHARE) | (terms.index == "noise")]
+    ax = _bars(shown, "term", len(terms), ax)
+    ax.patches[shown.index.get_loc("noise") - len(shown)].set_facecolor("#AAAAAA")
+    ax.xaxis.set_major_formatter("{x:.0%}")
+    canvas.titles(ax, x=f"share of the variance, with {LEVEL:.0%} interval")
+    return ax
+
+
+def plot_importance(model: Any, X: Any = None, *, top: int = 15, ax: Axes | None = None) -> Axes:
+    """Bars of the `top` features' overall `feature_importance`, with a Bayesian model's 90% intervals."""
+    check_count("top", top)
+    overall, _, *bounds = feature_importance(model, X, level=LEVEL).data_vars.values()
+    table = pd.DataFrame(np.transpose([overall, *bounds]), overall[overall.dims[0]].to_index())
+    return draw_importance(table, Reading.of(model).target, top, ax)
+
+
+def draw_importance(table: pd.DataFrame, target: str, top: int = 15, ax: Axes | None = None) -> Axes:
+    ax = _bars(table[:top], "feature", len(table), ax)
+    canvas.titles(ax, x=f"importance, in units of {target}")
+    return ax
+
+
+def _bars(table: pd.DataFrame, title: str, total: int, ax: Axes | None) -> Axes:
+    """A bar for each row of the first column, and a line between any next two."""
+    ax = canvas.axes(ax, 5.0 + canvas.margin_for(table.index), canvas.height_for(len(table)))
+    rows, (values, *bounds) = np.arange(len(table)), table.to_numpy().T
+    ax.barh(rows, values, height=0.7, color=canvas.COLOURS[5 if bounds else 0])
+    if bounds:
+        ax.hlines(rows, bounds[0], bounds[1], "black", linewidth=1)
+    ax.set(ylim=(len(table) - 0.4, -0.6), xlim=(0, None))
+    title += f" (top {len(table)} of {total:,})" * (len(table) < total)
+    canvas.name_ticks(ax, "y", table.index, title)
+    return ax

@@ -1,0 +1,67 @@
+"""The report's sections on the predictions: the forecast, the held-out error, and the sampler behind them."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tlmtl import inspection
+from tlmtl.inspection.calibration import Calibration
+from tlmtl.inspection.check_plots import draw_calibration
+from tlmtl.markup import Html, html_table
+from tlmtl.report.account import HORIZON, accuracy_rows
+from tlmtl.report.page import guide, left_out, panels, picture
+
+_FEWEST_CALIBRATED = 20  # held-out values
+
+
+def forecast(model: Any, history: dict[str, list[Any]] | None) -> list[Html]:
+    schema, data = model._fitted_schema, list[Any]()
+    if history:
+        rows = pd.DataFrame(history)
+        X = rows[[*schema.form.task_keys, schema.clock.name]]
+        y = rows.drop(columns=X.columns)
+        data = [X, y.rename_axis(columns="target") if schema.form.is_wide else y.iloc[:, 0]]
+    ax = inspection.plot_forecast(model, min(HORIZON, max(len(schema.clock.times) // 3, 1)), *data)
+    text = "The largest tasks: their past, and after the dotted line the forecast, in a band that should hold 90%."
+    return [guide(text), panels(picture(ax, "History and forecast"))]
+
+
+def accuracy(held_out: dict[str, Any] | None) -> list[Html]:
+    if held_out is None:
+        return [left_out("No held-out error is stored with this model. tlmtl fit measures it, unless --holdout is 0.")]
+    if "accuracy" in held_out["scores"][0]:
+        text, pictures = f"How often the likeliest class was the true one, on {held_out['held_out']} held out.", []
+    else:
+        text = (
+            f"Measured on {held_out['held_out']} held out. RMSE is the typical size of an error, in the target's "
+            "units, so lower is better. R² is 1 for perfect predictions and 0 for the overall mean."
+        )
+        ax = inspection.plot_predictions(np.array(held_out["observed"]), np.array(held_out["predicted"]))
+        for note in list(ax.texts):  # the RMSE of this sample would contradict that of all held-out rows
+            note.remove()
+        pictures = [picture(ax, "Predicted against observed values")]
+    parts = [guide(text), html_table(accuracy_rows(held_out))]
+    if "calibration" not in held_out:
+        return [*parts, panels(*pictures)]
+    calibration = Calibration(**held_out["calibration"])
+    if min(calibration.count) < _FEWEST_CALIBRATED:
+        return [*parts, panels(*pictures), left_out("Too few rows were held out to check the stated probabilities.")]
+    text = (
+        "The nearer to the dashed line, the better. In the picture of calibration, chance alone keeps most points in "
+        "the grey band."
+    )
+    if not calibration.of_classes:
+        text += " Below it, the intervals are too narrow; above it, too wide, as those of small counts must be."
+    return [*parts, guide(text), panels(*pictures, picture(draw_calibration(calibration), "Calibration"))]
+
+
+def convergence(model: Any) -> list[Html]:
+    text = (
+        "The sampler's draws of a typical fitted mean and of the noise, with a colour for each chain. They should "
+        "overlap and have no trend. R-hat is near 1 when they do. The noise often moves more slowly, which does the "
+        "predictions little harm."
+    )
+    traces = {"a fitted mean": None, "the noise": "noise"}
+    pictures = (picture(inspection.plot_traces(model, one), f"Traces of {name}") for name, one in traces.items())
+    return [guide(text), panels(*pictures)]

@@ -1,0 +1,143 @@
+"""The report's sections on what the model has learned. A picture that the fit cannot support gives way to the reason."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+
+from tlmtl import inspection
+from tlmtl.estimators.findings import LEVEL, LITTLE, Findings
+from tlmtl.inspection import canvas
+from tlmtl.inspection.effect_plots import draw_importance, draw_label_effects
+from tlmtl.inspection.labels import effects_of
+from tlmtl.inspection.reading import Reading
+from tlmtl.markup import Html, tag
+from tlmtl.report.page import folded, guide, left_out, panels, picture
+
+_MOST_CURVES = 2  # features that get one
+_SECOND_COMPONENT = 0.02  # the least share that makes a biplot more than a line
+
+
+def labels(findings: Findings) -> list[Html]:
+    reading, shown, notes = Reading.of(findings.model), [], []
+    for mode, means in findings.label_means.items():
+        dim, modes = findings.schema.dims[mode], reading.with_classes([mode])
+        if mode not in findings.clear_modes:
+            notes.append(left_out(f"The labels of {dim} are not ranked: their order could be chance."))
+            continue
+        effects = effects_of(reading, means, modes, reading.positions(None), LEVEL)
+        if len(modes) > 1:
+            table = next(iter(effects.data_vars.values())).to_pandas()
+        else:
+            table = effects.to_pandas().pipe(lambda table: table.sort_values(table.columns[0], ascending=False))
+            if findings.has_draws:
+                table["chance of highest"] = table.pop(table.columns[-1]).map("{:.0%}".format)
+        drawn = _too_many_classes(findings) or picture(
+            draw_label_effects(effects, reading.target, LEVEL), f"The mean of each label of {dim}"
+        )
+        shown.append(tag("div", tag("h3", dim), drawn, folded(table)))
+    text = (
+        "Each label's mean prediction, over the same features and the same labels of the other dimensions, so a label "
+        "gains nothing from where it happened to be observed."
+    )
+    return [*([guide(text), panels(*shown)] if shown else []), *notes]
+
+
+def terms(findings: Findings) -> list[Html]:
+    text = (
+        "Where the variance lies. Intercepts are the levels of labels and tasks. The components are patterns that all "
+        "tasks share. Slopes and own loadings are what one label or task does alone. A record is one set of feature "
+        "values, and its effect is what its rows have in common. Terms that can explain the same thing trade their "
+        "shares, and so have wide intervals."
+    )
+    return [guide(text), panels(picture(inspection.plot_terms(findings.model), "The terms' shares of the variance"))]
+
+
+def features(findings: Findings) -> list[Html]:
+    if findings.has_draws and not findings.clear_features:
+        return [left_out("No feature's effect stands out from the noise, so they are not ranked and have no curves.")]
+    model, sizes, names = findings.model, findings.importance, findings.schema.encoder.columns
+    table = pd.DataFrame({"importance": sizes.value}, names.rename("feature"))
+    if findings.has_draws:
+        table["lower"], table["upper"] = sizes.bounds(LEVEL)
+    table = table.sort_values("importance", ascending=False, kind="stable")
+    bars = picture(draw_importance(table, Reading.of(model).target), "The features by importance")
+    curves = [
+        _too_many_classes(findings) or picture(inspection.plot_feature(model, name), f"The predictions along {name}")
+        for name in names[findings.clear_features[:_MOST_CURVES]].tolist()
+    ]
+    text = (
+        f"A bar shows how much the predictions of {findings.units} move when that feature alone changes. The curves "
+        "follow the leading features, for labels that respond differently. They describe the model, not causes."
+    )
+    return [guide(text), panels(tag("div", bars, folded(table)), *dict.fromkeys(curves))]
+
+
+def similarity(findings: Findings) -> list[Html]:
+    if reason := _nothing_to_compare(findings):
+        return [left_out(f"{reason}, so no similarities are shown.")]
+    text = (
+        "Two labels are near 1 (red) if their predictions rise and fall together as the features change, near −1 "
+        "(blue) if they move in opposite ways, and near 0 if they are unrelated. Their levels play no part."
+        if findings.schema.has_features
+        else "Two labels are near 1 (red) if the components move their predictions alike over the other dimensions' "
+        "labels, near −1 (blue) if in opposite ways, and near 0 if they are unrelated."
+    )
+    maps = [
+        tag("div", tag("h3", dim), picture(inspection.plot_similarity(findings.model, dim), f"Similarity within {dim}"))
+        for dim in _varied_dims(findings)
+    ]
+    return [guide(text), panels(*maps)]
+
+
+def factors(findings: Findings) -> list[Html]:
+    if reason := _nothing_to_compare(findings):
+        return [left_out(f"{reason}, so no factors are shown.")]
+    if (share := findings.components_share) < LITTLE:
+        reason = f"The components hold only {share:.0%} of the fitted variation, so their factors would mislead."
+        return [left_out(f"{reason} The sections above use every term.")]
+    model, dims, shown = findings.model, _varied_dims(findings), []
+    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as cautions:
+        shares, _, _, *arrays = inspection.canonical_factors(model).data_vars.values()
+    for dim in dims:
+        loadings = next(one for one in arrays if one.dims[0] == dim and str(one.name).startswith(dim)).to_pandas()
+        drawn = picture(inspection.plot_factors(model, dim), f"Loadings of {dim}")
+        shown.append(tag("div", tag("h3", dim), drawn, folded(loadings.map("{:z.2f}".format))))
+    text = (
+        "Each task's prediction mixes a few components that all tasks share. A loading says how strongly a label "
+        "follows a component: the same colour means the same direction, and white means hardly at all. Components "
+        "are in order of their share, and small ones may change from one fit to the next."
+    )
+    text += f" Together they hold {share:.0%} of the fitted variation." * findings.has_draws
+    notes = [tag("p", str(caution.message), class_="caution") for caution in cautions or ()]
+    return [guide(text), *notes, panels(*shown), *_biplot(findings, shares.to_numpy())]
+
+
+def _biplot(findings: Findings, shares: np.ndarray) -> list[Html]:
+    if len(_varied_dims(findings)) < 2:
+        return [left_out("There is no biplot: it needs two task dimensions.")]
+    if np.sum(shares >= _SECOND_COMPONENT) < 2:
+        return [left_out("There is no biplot: it needs two components that matter.")]
+    text = (
+        "The two leading components. A dot that lies far in a triangle's direction marks a task where they are strong."
+    )
+    return [tag("h3", "Biplot"), guide(text), panels(picture(inspection.plot_biplot(findings.model), "Biplot"))]
+
+
+def _varied_dims(findings: Findings) -> list[str]:
+    return [dim for dim, labels in findings.schema.axes.items() if len(labels) > 1]
+
+
+def _nothing_to_compare(findings: Findings) -> str | None:
+    if not _varied_dims(findings):
+        return "There is only one task"
+    if findings.has_draws and findings.schema.has_features and not findings.clear_features:
+        return "No feature has a clear effect"
+    if findings.has_draws and not findings.schema.has_features and "components" not in findings.clear_terms:
+        return "The components do not stand out from the noise"
+    return None
+
+
+def _too_many_classes(findings: Findings) -> Html | None:
+    is_crowded = findings.class_mode is not None and findings.schema.shape[-1] > len(canvas.COLOURS)
+    return left_out(f"A picture holds {len(canvas.COLOURS)} classes, and there are more.") if is_crowded else None
