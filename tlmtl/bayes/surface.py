@@ -1,4 +1,4 @@
-"""The posterior's mean function as a `Surface`: every term, as a product of what goes by input and what goes by task."""
+"""The posterior's mean function as a `Surface`: each term is what goes by input times what goes by task."""
 
 from __future__ import annotations
 

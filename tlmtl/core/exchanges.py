@@ -16,11 +16,11 @@ EXCHANGES = 1024
 
 
 class Exchange(NamedTuple):
-    """Of `count` exchanges, those that changed their row."""
+    """Of `n_pairs` exchanges, those that changed their row."""
 
     taker: np.ndarray  # (e,) the rows as they were
     after: np.ndarray  # (e, d)
-    count: int
+    n_pairs: int
 
 
 def exchanges(rows: np.ndarray, blocks: Sequence[np.ndarray], count: int = EXCHANGES) -> Iterator[Exchange]:

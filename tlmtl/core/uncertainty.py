@@ -72,7 +72,7 @@ class Length(NamedTuple):
 
     @classmethod
     def of(cls, draws: np.ndarray) -> Length:
-        """Each half of the draws (D, …) is projected onto the other's mean, which has no Monte Carlo error of theirs."""
+        """Each half of the draws (D, …) is projected onto the other's mean, whose Monte Carlo error is not theirs."""
         draws = draws.reshape(len(draws), -1)
         draws = draws / (np.linalg.norm(draws.mean(axis=0)) or 1.0)
         halves = np.array_split(draws, 2)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from functools import partial
 from typing import Any, Self
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import xarray as xr
@@ -29,6 +30,8 @@ from tlmtl.estimators.tensor_base import TensorEstimator
 from tlmtl.estimators.workers import parallel_map
 
 STEP = 8 * BLOCK_CELLS
+
+_RESPONSES: WeakKeyDictionary[Any, Response] = WeakKeyDictionary()  # each keeps what it measured, outside any pickle
 
 
 class BayesianEstimator(TensorEstimator):
@@ -124,8 +127,11 @@ class BayesianEstimator(TensorEstimator):
         return response.components_share() if self._schema.has_features else self._alignment.fidelity
 
     def _response(self) -> Response:
-        inputs = self._function.reference if self._alignment.inputs is None else self._alignment.inputs
-        return Response(self._fitted_schema, self._function, self._posterior, inputs)
+        kept = _RESPONSES.get(self)
+        if not (kept and kept.function is self._function and kept.posterior is self._posterior):
+            inputs = self._function.reference if self._alignment.inputs is None else self._alignment.inputs
+            kept = _RESPONSES[self] = Response(self._fitted_schema, self._function, self._posterior, inputs)
+        return kept
 
     @property
     def separate_share_(self) -> xr.DataArray:

@@ -16,6 +16,7 @@ LEVEL = 0.9  # of the intervals
 SURE = 0.999  # of the interval that must leave out zero for an effect to be claimed, since many are tried
 CLEAR_SHARE = 0.05  # of the variance, which a term's lower bound must pass
 LITTLE = 0.5  # of the fitted variation: components that hold less are not to be read
+_TRIFLE = 0.05  # of the largest importance
 _MOST_NAMED = 3
 
 
@@ -47,7 +48,8 @@ class Findings:
         if not self.schema.has_features:
             return []
         importance = self.importance
-        is_clear = importance.bounds(SURE)[0] > 0 if self.has_draws else importance.value > 0
+        lower = importance.bounds(SURE)[0] if self.has_draws else importance.value
+        is_clear = (lower > 0) & (importance.value > _TRIFLE * importance.value.max())
         return [column for column in np.argsort(-importance.value, kind="stable").tolist() if is_clear[column]]
 
     @cached_property
@@ -82,14 +84,14 @@ class Findings:
     def has_structure(self) -> bool:
         return bool(self.clear_features or self.clear_modes or self.clear_terms)
 
-    @cached_property
+    @property
     def components_share(self) -> float:
         return float(self.model._components_share(self.response))
 
     def found(self) -> list[str]:
         if self.has_draws and not self.has_structure:
             return ["No structure was found: no feature or label has an effect that stands out from the noise."]
-        return [*self._explained(), *map(self._of_labels, self.label_means), *self._of_features()]
+        return [*self._explained(), *map(self._of_labels, self.clear_modes), *self._alike(), *self._of_features()]
 
     def trust(self) -> list[str]:
         if not self.has_draws:
@@ -109,8 +111,6 @@ class Findings:
 
     def _of_labels(self, mode: int) -> str:
         dim, labels = label_text(self.schema.dims[mode]), self.schema.labels[mode]
-        if mode not in self.clear_modes:
-            return f"On average, the labels of {dim} do not clearly differ."
         if self.class_mode is not None:
             return f"The labels of {dim} differ in how likely each class is."
         means = self.label_means[mode]
@@ -121,6 +121,11 @@ class Findings:
             "" if chance is None else f", with {min(chance, 0.99):.0%} probability" + " or more" * bool(chance > 0.99)
         )
         return f"By {dim}, {high} is highest{sure}, and {low} lowest."
+
+    def _alike(self) -> list[str]:
+        dims = [label_text(self.schema.dims[mode]) for mode in self.label_means if mode not in self.clear_modes]
+        given = ", at the same features" * bool(self.clear_features)
+        return [f"The labels of {joined(dims)} do not clearly differ on average{given}."] if dims else []
 
     def _of_features(self) -> list[str]:
         if not self.schema.has_features:

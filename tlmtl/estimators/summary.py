@@ -71,7 +71,8 @@ def _facts(findings: Findings) -> Rows:
         noise, (r_hat, size, _) = model.posterior_["noise"], convergence(model.diagnostics_, model.posterior_)
         lower, upper = np.quantile(noise, [(1 - LEVEL) / 2, (1 + LEVEL) / 2])
         chains = f"{plural(noise.sizes['chain'], 'chain')} of {plural(model.n_iter_, 'sweep')}"
-        facts.append(["Noise", f"s.d. {cell_text(float(noise.mean()))} ({_range(lower, upper)}) in {findings.units}"])
+        interval = "fixed" if np.isclose(lower, upper, atol=0) else _range(lower, upper)
+        facts.append(["Noise", f"s.d. {cell_text(float(noise.mean()))} ({interval}) in {findings.units}"])
         return [*facts, ["Convergence", f"R-hat {r_hat:.2f} and {size:.0f} effective draws, from {chains}"]]
     stopped = model.n_iter_ == getattr(getattr(model, "best_estimator_", model), "max_iter", None)
     facts.append(["Noise", f"training RMSE {cell_text(float(model.history_['rmse'][-1]))}"])

@@ -73,7 +73,7 @@ def plot_biplot(
 
 def _name_points(ax: Axes, sets: Sequence[tuple[np.ndarray, Any, str]]) -> None:
     """Each name takes the first corner of its point where it is inside the axes and covers no other name."""
-    ax.figure.draw_without_rendering()
+    ax.figure.figure.draw_without_rendering()
     frame, taken = ax.get_window_extent(), list[Any]()
     for points, labels, colour in sets:
         for row in np.argsort(-np.linalg.norm(points, axis=1), kind="stable")[:_MOST_NAMED]:

@@ -21,7 +21,7 @@ class Calibration(NamedTuple):
 
     stated: list[float]
     observed: list[float]
-    count: list[int]  # of the cases behind each point
+    n_cases: list[int]  # behind each point
     of_classes: bool
 
 

@@ -49,7 +49,7 @@ def plot_calibration(model: Any, X: Any, y: Any, *, exposure: Any = None, ax: Ax
 
 
 def draw_calibration(found: Calibration, ax: Axes | None = None) -> Axes:
-    ax, grid, count = canvas.axes(ax, 4.2, 4.2), np.linspace(0, 1, 101), min(found.count)
+    ax, grid, count = canvas.axes(ax, 4.2, 4.2), np.linspace(0, 1, 101), min(found.n_cases)
     lower, upper = binom.interval(0.9, count, grid)
     ax.fill_between(grid, lower / count, upper / count, color=canvas.PALE, alpha=0.6, linewidth=0)
     ax.plot([0, 1], [0, 1], color=canvas.GREY, linewidth=0.8, linestyle="--")

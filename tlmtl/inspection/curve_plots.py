@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from tlmtl.core.exchanges import at_most
+from tlmtl.core.surface import Surface
 from tlmtl.estimators.findings import LEVEL
 from tlmtl.inspection import canvas
 from tlmtl.inspection.effects import Sweep, component_curves, feature_curves, feature_importance
@@ -20,7 +22,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.lines import Line2D
 
-_MOST_CHOSEN, _SCOUTED_POINTS = 6, 6
+_MOST_CHOSEN, _SCOUTED_POINTS, _SCOUTED_TASKS = 6, 12, 20_000
+_LEAST_KEPT = 0.25  # of the curves' variance, by labels' averages
 
 
 def plot_feature(
@@ -85,22 +88,34 @@ def _leading_feature(reading: Reading, X: Any) -> Any:
 
 
 def _telling_labels(reading: Reading, feature: Any, X: Any) -> dict[str, Any]:
-    """Evenly spaced along the first principal component of the centred curves, in the dimension where that is widest."""
-    schema, chosen = reading.schema, reading.positions(None)
-    if reading.model._class_mode is not None:
+    """Some labels that span the shapes of the curves, from the dimension that tells most about those.
+
+    Where averaging over the other dimensions would cancel the shapes, they are held at the most responsive task.
+    """
+    schema = reading.schema
+    modes = [mode for mode, size in enumerate(schema.shape) if size > 1]
+    if reading.model._class_mode is not None or not modes:
         return {}
     surface = Sweep.of(reading, feature, reading.varied_rows(X), _SCOUTED_POINTS).surface(reading)
-    scores = {}
-    for mode in (mode for mode, size in enumerate(schema.shape) if size > 1):
-        curves = np.nan_to_num(reading.response.means(surface, [mode], chosen).draws.mean(axis=0))
-        curves -= curves.mean(axis=0)
-        _, sizes, directions = np.linalg.svd(curves - curves.mean(axis=1, keepdims=True), full_matrices=False)
-        scores[mode] = sizes[0] * directions[0]
-    if not scores:
-        return {}
-    mode = max(scores, key=lambda mode: scores[mode].std())
-    places = np.linspace(0, schema.shape[mode] - 1, _MOST_CHOSEN).round().astype(int)
-    return {schema.dims[mode]: schema.labels[mode][np.unique(np.argsort(scores[mode])[places])]}
+    tasks = at_most(_SCOUTED_TASKS, reading.function.intercepts.codes)
+    shapes = _shapes(surface, tasks)
+    kept = {mode: np.square(shapes.groupby(tasks[:, mode]).transform("mean")).mean(axis=None) for mode in modes}
+    mode, held = max(modes, key=kept.__getitem__), {}
+    if kept[mode] < _LEAST_KEPT * np.square(shapes).mean(axis=None):
+        tasks = np.tile(tasks[shapes.std(axis=1).argmax()], (schema.shape[mode], 1))
+        held = {schema.dims[other]: schema.labels[other][tasks[:1, other]] for other in modes}
+        tasks[:, mode] = np.arange(len(tasks))
+        shapes = _shapes(surface, tasks)
+    by_label = shapes.groupby(tasks[:, mode]).mean()
+    order = by_label.index[np.argsort(np.linalg.svd(by_label - by_label.mean(), full_matrices=False)[0][:, 0])]
+    places = np.linspace(0, len(order) - 1, _MOST_CHOSEN).round().astype(int)
+    return held | {schema.dims[mode]: schema.labels[mode][np.unique(order[places])]}
+
+
+def _shapes(surface: Surface, tasks: np.ndarray) -> pd.DataFrame:
+    """A row for each task: its curve, less its level."""
+    curves = surface.mean(tasks)
+    return pd.DataFrame((curves - curves.mean(axis=0)).T)
 
 
 def _draw_curves(

@@ -55,16 +55,16 @@ def draw_label_effects(effects: xr.Dataset, target: str, level: float, ax: Axes 
 
     ax = canvas.axes(ax, 5.0 + canvas.margin_for(names), canvas.height_for(len(names)) + 0.6 * len(classes))
     for index, (middle, *ends) in enumerate(values.transpose(2, 0, 1)):
-        style = canvas.style(index) | {"linestyle": "none"}
+        style = canvas.style(index)
         rows = np.arange(len(names)) + canvas.dodge(index, values.shape[2])
         if ends:
             ax.hlines(rows, ends[0], ends[1], style["color"], alpha=0.35, linewidth=2.5)
-        ax.plot(middle, rows, markersize=5, markeredgewidth=0, **style)
+        ax.plot(middle, rows, style["marker"], color=style["color"], markersize=5, markeredgewidth=0)
     ax.set_ylim(len(names) - 0.4, -0.6)
     ax.grid(axis="y", color=canvas.PALE, linewidth=0.5)
     ax.locator_params(axis="x", nbins=6)
     canvas.name_ticks(ax, "y", names, label_text(mean.dims[0]))
-    canvas.titles(ax, x=f"mean of {target}" + f", with {level:.0%} interval" * bool(bounds))
+    canvas.titles(ax, x=f"{target}: average" + f" and {level:.0%} interval" * bool(bounds))
     if classes:
         canvas.legend(ax, ax.lines[-len(classes[0]) :], classes[0])
     return ax
@@ -102,7 +102,7 @@ def _bars(table: pd.DataFrame, title: str, total: int, ax: Axes | None) -> Axes:
     """A bar for each row of the first column, and a line between any next two."""
     ax = canvas.axes(ax, 5.0 + canvas.margin_for(table.index), canvas.height_for(len(table)))
     rows, (values, *bounds) = np.arange(len(table)), table.to_numpy().T
-    ax.barh(rows, values, height=0.7, color=canvas.COLOURS[5 if bounds else 0])
+    ax.barh(rows, values, height=0.7 * min(len(table) / 4, 1), color=canvas.COLOURS[5 if bounds else 0])
     if bounds:
         ax.hlines(rows, bounds[0], bounds[1], "black", linewidth=1)
     ax.set(ylim=(len(table) - 0.4, -0.6), xlim=(0, None))

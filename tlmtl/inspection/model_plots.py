@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from sklearn.utils.extmath import randomized_svd
 
 from tlmtl.estimators.findings import LEVEL
 from tlmtl.inspection import canvas
@@ -93,8 +94,9 @@ def plot_similarity(
 
     side = 1.0 + canvas.height_for(len(order)) + canvas.margin_for(labels)
     ax = canvas.axes(ax, side + 1.0, side)
-    key = "similarity (grey: a flat function)" if np.isnan(unit[order]).any() else "similarity"
-    canvas.heat_map(ax, unit[order] @ unit[order].T, key, 1.0)
+    drawn = unit[order]
+    key = "similarity (grey: a flat function)" if np.isnan(drawn).any() else "similarity"
+    canvas.heat_map(ax, drawn @ drawn.T, key, 1.0)
     for axis in "xy":
         canvas.name_ticks(ax, axis, labels, title, total=len(unit))
     return ax
@@ -118,9 +120,9 @@ def _around_the_circle(unit: np.ndarray) -> np.ndarray:
     known = ~np.isnan(unit[:, 0])
     if not known.any():
         return np.arange(len(unit))
-    points = np.pad(unit[known], ((0, 0), (0, 1)))
-    plane = points @ np.linalg.eigh(points.T @ points)[1][:, -2:]
-    angle = np.arctan2(plane[:, 0], plane[:, 1])
+    left, sizes, _ = randomized_svd(unit[known], 2, n_iter=2, random_state=0)
+    plane = np.pad(left * sizes, ((0, 0), (0, 1)))  # the vectors may span only a line
+    angle = np.arctan2(plane[:, 1], plane[:, 0])
     order = np.argsort(angle, kind="stable")
     gaps = np.diff(angle[order], prepend=angle.max() - 2 * np.pi)
     return np.concatenate([np.flatnonzero(known)[np.roll(order, -gaps.argmax())], np.flatnonzero(~known)])

@@ -6,7 +6,7 @@ METADATA_KEY = "fit_command"  # of the account, in a model file
 LEVEL = 0.9  # of the intervals whose coverage it gives
 HORIZON = 12  # the most steps that the report forecasts
 CONSTANT = "(constant)"  # the feature of a table that has no other
-_CLEAR_GAIN = 0.995
+_CLEAR_GAIN, _CLEAR_R2 = 0.995, 0.02
 
 
 def account_of(model: Any) -> dict[str, Any]:
@@ -19,21 +19,27 @@ def has_gain(accuracy: dict[str, Any]) -> bool:
     score = accuracy["scores"][0]
     if "accuracy" in score:
         return bool(1 - score["accuracy"] < _CLEAR_GAIN * (1 - score["baseline_accuracy"]))
-    return bool(score["rmse"] < _CLEAR_GAIN * score["baseline_rmse"])
+    return bool(score["rmse"] < _CLEAR_GAIN * score["baseline_rmse"]) and not explains_nothing(accuracy)
+
+
+def explains_nothing(accuracy: dict[str, Any]) -> bool:
+    """On pure noise the tasks' means are easily beaten, by the overall mean."""
+    return bool(accuracy["scores"][0].get("r2", 1) <= _CLEAR_R2)
 
 
 def accuracy_in_words(accuracy: dict[str, Any]) -> list[str]:
     score, rows = accuracy["scores"][0], f"On {accuracy['held_out']} held out"
     if "accuracy" in score:
         ours, theirs = f"{score['accuracy']:.0%}", f"{score['baseline_accuracy']:.0%}"
-        return [
-            f"{rows}, the likeliest class of {score['target']} was right for {ours}, and the task's commonest for {theirs}."
-        ]
-    verdict = f"{1 - score['rmse'] / score['baseline_rmse']:.0%} below" if has_gain(accuracy) else "no clear gain on"
+        likeliest = f"the likeliest class of {score['target']} was right for {ours}"
+        return [f"{rows}, {likeliest}, and the task's commonest for {theirs}."]
+    verdict = f"{1 - score['rmse'] / score['baseline_rmse']:.0%} below" if has_gain(accuracy) else "not clearly below"
     coverage = (
         [] if score["coverage"] is None else [f"The {LEVEL:.0%} intervals held {score['coverage']:.0%} of the values."]
     )
-    return [f"{rows}, the error is {verdict} that of {baseline_in_words(accuracy)}.", *coverage]
+    is_flat = explains_nothing(accuracy) and score["rmse"] < score["baseline_rmse"]
+    plainest = "predicting the overall mean" if is_flat else baseline_in_words(accuracy)
+    return [f"{rows}, the error is {verdict} that of {plainest}.", *coverage]
 
 
 def accuracy_rows(accuracy: dict[str, Any]) -> list[list[Any]]:

@@ -45,7 +45,7 @@ def accuracy(held_out: dict[str, Any] | None) -> list[Html]:
     if "calibration" not in held_out:
         return [*parts, panels(*pictures)]
     calibration = Calibration(**held_out["calibration"])
-    if min(calibration.count) < _FEWEST_CALIBRATED:
+    if min(calibration.n_cases) < _FEWEST_CALIBRATED:
         return [*parts, panels(*pictures), left_out("Too few rows were held out to check the stated probabilities.")]
     text = (
         "The nearer to the dashed line, the better. In the picture of calibration, chance alone keeps most points in "

@@ -1,4 +1,4 @@
-"""The report's sections on what the model has learned. A picture that the fit cannot support gives way to the reason."""
+"""The report's sections on what the model has learned. Where the fit cannot support a picture, they say why."""
 
 import warnings
 
@@ -12,9 +12,10 @@ from tlmtl.inspection.effect_plots import draw_importance, draw_label_effects
 from tlmtl.inspection.labels import effects_of
 from tlmtl.inspection.reading import Reading
 from tlmtl.markup import Html, tag
-from tlmtl.report.page import folded, guide, left_out, panels, picture
+from tlmtl.report.page import discard, folded, guide, left_out, panels, picture
 
 _MOST_CURVES = 2  # features that get one
+_ALIKE = 0.95  # a map of such similarities is one colour
 _SECOND_COMPONENT = 0.02  # the least share that makes a biplot more than a line
 
 
@@ -83,11 +84,16 @@ def similarity(findings: Findings) -> list[Html]:
         else "Two labels are near 1 (red) if the components move their predictions alike over the other dimensions' "
         "labels, near −1 (blue) if in opposite ways, and near 0 if they are unrelated."
     )
-    maps = [
-        tag("div", tag("h3", dim), picture(inspection.plot_similarity(findings.model, dim), f"Similarity within {dim}"))
-        for dim in _varied_dims(findings)
-    ]
-    return [guide(text), panels(*maps)]
+    maps, notes = [], []
+    for dim in _varied_dims(findings):
+        ax = inspection.plot_similarity(findings.model, dim)
+        values = np.asarray(ax.images[0].get_array())
+        if len(values) == len(findings.schema.axes[dim]) and values.min() > _ALIKE:
+            discard(ax)
+            notes.append(left_out(f"All labels of {dim} respond alike: every similarity is above {_ALIKE}."))
+        else:
+            maps.append(tag("div", tag("h3", dim), picture(ax, f"Similarity within {dim}")))
+    return [guide(text), panels(*maps), *notes]
 
 
 def factors(findings: Findings) -> list[Html]:
@@ -98,7 +104,7 @@ def factors(findings: Findings) -> list[Html]:
         return [left_out(f"{reason} The sections above use every term.")]
     model, dims, shown = findings.model, _varied_dims(findings), []
     with warnings.catch_warnings(record=True, action="always", category=UserWarning) as cautions:
-        shares, _, _, *arrays = inspection.canonical_factors(model).data_vars.values()
+        shares, *arrays = inspection.canonical_factors(model).data_vars.values()
     for dim in dims:
         loadings = next(one for one in arrays if one.dims[0] == dim and str(one.name).startswith(dim)).to_pandas()
         drawn = picture(inspection.plot_factors(model, dim), f"Loadings of {dim}")

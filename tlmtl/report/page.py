@@ -17,15 +17,21 @@ _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 def picture(ax: Any, description: str) -> Html:
     """An SVG whose text the browser draws, so that a label in any script has its glyphs."""
-    from matplotlib import pyplot, rc_context
+    from matplotlib import rc_context
 
     with rc_context({"svg.fonttype": "none", "svg.hashsalt": "tlmtl"}):
         ax.figure.savefig(content := io.BytesIO(), format="svg", metadata={"Date": None})
-    pyplot.close(ax.figure)
+    discard(ax)
     svg = re.sub(rb"[\x00-\x08\x0b-\x1f]", b" ", content.getvalue())  # XML cannot hold a control character
     source = f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}"
-    legible = f"min-width: {0.65 * ax.figure.get_figwidth():.1f}in"  # on a narrower screen it scrolls
+    legible = f"min-width: {0.55 * ax.figure.get_figwidth():.1f}in"  # on a narrower screen it scrolls
     return tag("figure", tag("img", src=source, alt=description, style=legible))
+
+
+def discard(ax: Any) -> None:
+    from matplotlib import pyplot
+
+    pyplot.close(ax.figure)
 
 
 def guide(text: str) -> Html:
