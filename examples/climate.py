@@ -26,21 +26,11 @@ print(f"RMSE over the last two years: {rmse(y[future], predicted):.3f}; each tas
 print("\nDo the sites follow the same rules?")
 print(inspection.label_similarity(model, "site").to_pandas().round(2))
 
-print(f"\nThe largest of {model.rank_} components:")
-factors = inspection.canonical_factors(model)
-stability = inspection.component_stability(model, X[past], y[past], n_resamples=2, random_state=0)
-importance = inspection.feature_importance(model)
-summary = factors[["share"]].assign(
-    stability=stability.mean("resample"),
-    variable=abs(factors.variable_factor).idxmax("variable"),
-    feature=importance.by_component.idxmax("feature"),
-)
-print(summary.to_pandas().head(5).round(2))
+print(f"\n{model.summary()}")
 
 figure, panels = plt.subplots(2, 2, figsize=(9.6, 7.4), width_ratios=[1.15, 1], layout="constrained")
-leading = importance.feature.values[0]
 inspection.plot_similarity(model, "variable", ax=panels[0, 0]).set_title("Variables that respond alike")
-inspection.plot_factors(model, "variable", component=0, ax=panels[0, 1]).set_title("The largest component, 90% bands")
-inspection.plot_curves(model, leading, components=[0, 1], ax=panels[1, 0]).set_title("Along the leading feature")
+inspection.plot_terms(model, ax=panels[0, 1]).set_title("Where the variance lies")
+inspection.plot_feature(model, ax=panels[1, 0])
 inspection.plot_errors(y[future], predicted, "variable", ax=panels[1, 1]).set_title("Error over the last two years")
 figure.savefig(folder / "climate.png", dpi=100)

@@ -8,6 +8,8 @@ import subprocess
 from pathlib import Path
 from xml.etree import ElementTree
 
+import numpy as np
+import pandas as pd
 import pytest
 
 import tlmtl
@@ -32,11 +34,22 @@ PROBE = """<iframe src="report.html" width="1200"></iframe><iframe src="report.h
   }))</script>"""
 
 
+SECTIONS = {
+    "tensor": ["Labels", "Features", "Similarity", "Factors", "Accuracy", "Columns"],
+    "bayesian": ["Labels", "Terms", "Features", "Similarity", "Factors", "Accuracy", "Convergence", "Columns"],
+}
+
+
+@pytest.fixture(params=SECTIONS)
+def estimator(request):
+    return request.param
+
+
 @pytest.fixture
-def page(cli, fit, tables):
+def page(cli, fit, tables, estimator):
     train = tables[0].replace({"NA": SCRIPT, "007": "東京 $5_a$", "12": "a\x1bb"}).rename(columns={"x0": IMAGE})
     train.to_csv("train.csv", index=False)
-    fit()
+    fit() if estimator == "tensor" else cli("fit train.csv --tasks shop,country --target y --holdout 0.25")
     cli("report model.nc")
     return Path("report.html").read_text(encoding="utf-8")
 
@@ -49,7 +62,7 @@ def test_the_page_is_self_contained_and_shows_the_stored_error(page):
     assert {SCRIPT, "東京 $5_a$"} <= {text for picture in pictures for text in picture.itertext()}
 
 
-def test_the_page_in_a_browser(page, tmp_path):
+def test_the_page_in_a_browser(page, estimator, tmp_path):
     chromium = shutil.which("chromium") or pytest.skip("chromium is not installed")
     Path("probe.html").write_text(PROBE)
     flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-sync"
@@ -59,8 +72,9 @@ def test_the_page_in_a_browser(page, tmp_path):
     dom = subprocess.run(command, capture_output=True, encoding="utf-8", check=True, timeout=300).stdout
     wide, narrow = json.loads(html.unescape(re.search(r"<pre>(.*?)</pre>", dom, re.DOTALL)[1]))
     for view in (wide, narrow):
-        assert view["headings"] == ["Accuracy", "Factors", "Similarity", "Important features", "Columns"]
-        assert view["drawn"] == [True] * 7
+        assert view["headings"] == SECTIONS[estimator]
+        assert view["drawn"] == [True] * page.count("<img")
+        assert len(view["drawn"]) >= 7
         assert (view["scripts"], view["overflow"]) == (0, 0)
         assert SCRIPT in view["text"]
         assert IMAGE in view["text"]
@@ -70,3 +84,22 @@ def test_a_model_from_python_has_a_report_too(cli, tables):
     tlmtl.TensorLSSVR(rank=1).fit(tables[0][["x0", "x1"]].to_numpy(), tables[0]["y"].to_numpy()).save("model.nc")
     cli("report model.nc --out plain.html")
     assert "No held-out error is stored" in Path("plain.html").read_text(encoding="utf-8")
+
+
+def test_the_summary_command_adds_the_held_out_error(cli, fit):
+    fit()
+    out = cli("summary model.nc").out
+    assert out.startswith(tlmtl.load("model.nc").summary())
+    assert re.search(r"On 18 rows held out, the error is \d+% below", out)
+
+
+@pytest.mark.parametrize("flags", ["", "--estimator tensor"])
+def test_noise_is_not_reported_as_a_gain_over_the_tasks_means(cli, flags):
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame(rng.normal(size=(400, 3)), columns=["u", "v", "y"])
+    rows.assign(shop=rng.integers(12, size=400), item=rng.integers(6, size=400)).to_csv("noise.csv", index=False)
+    cli(f"fit noise.csv --tasks shop,item --target y {flags}")
+    cli("report model.nc")
+    page = Path("report.html").read_text(encoding="utf-8")
+    assert "the error is not clearly below" in page
+    assert not re.search("is highest|matters? most|Loadings of|each label of|Similarity within", page)

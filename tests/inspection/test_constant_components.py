@@ -52,4 +52,4 @@ def test_the_file_holds_a_model_without_features(model, tmp_path):
 
 def test_the_report_shows_factors_and_no_features(model):
     pytest.importorskip("matplotlib").use("svg")
-    assert re.findall("<h2>(.*?)</h2>", build_report(model)) == ["Accuracy", "Factors", "Similarity"]
+    assert re.findall("<h2>(.*?)</h2>", build_report(model)) == ["Labels", "Similarity", "Factors", "Accuracy"]

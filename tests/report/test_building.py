@@ -10,7 +10,7 @@ def test_a_model_that_was_never_saved_has_a_page(capsys):
     pytest.importorskip("matplotlib").use("svg")
     data = ragged()
     page = build_report(TensorLSSVR(data.tasks, rank=1, C=10, random_state=0).fit(data.table(), data.y))
-    assert all(f"<h2>{name}</h2>" in page for name in ("Accuracy", "Factors", "Similarity", "Important features"))
+    assert all(f"<h2>{name}</h2>" in page for name in ("Accuracy", "Factors", "Similarity", "Features"))
     assert capsys.readouterr() == ("", "")
 
 

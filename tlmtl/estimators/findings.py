@@ -106,8 +106,9 @@ class Findings:
         if not hasattr(self.model, "terms_"):
             return []
         noise = self.model.terms_.sel(term="noise")
-        shares = (f"{1 - float(noise[name]):.0%}" for name in ("mean", "upper", "lower"))
-        return ["The model explains {} ({} to {}) of the variance in {}.".format(*shares, self.units)]
+        shares = (1 - float(noise[name]) for name in ("mean", "upper", "lower"))
+        share = "over 99%" if noise["upper"] < 0.01 else "{:.0%} ({:.0%} to {:.0%})".format(*shares)
+        return [f"The model explains {share} of the variance in {self.units}."]
 
     def _of_labels(self, mode: int) -> str:
         dim, labels = label_text(self.schema.dims[mode]), self.schema.labels[mode]

@@ -7,7 +7,7 @@ from tlmtl.estimators.findings import Findings
 from tlmtl.inspection.reading import require_tensor_model
 from tlmtl.markup import Html, html_table, tag
 from tlmtl.report import checks, effects
-from tlmtl.report.account import CONSTANT, account_of, accuracy_in_words, can_forecast, explains_nothing, has_gain
+from tlmtl.report.account import CONSTANT, account_of, accuracy_in_words, explains_nothing, has_gain
 from tlmtl.report.page import document, guide, left_out
 from tlmtl.text import plural
 
@@ -43,7 +43,7 @@ def _opening(findings: Findings, accuracy: dict[str, Any] | None) -> list[Html]:
 
 def _sections(findings: Findings, account: dict[str, Any]) -> dict[str, list[Html]]:
     model, accuracy = findings.model, account.get("accuracy")
-    sections = {"Forecast": checks.forecast(model, account.get("history"))} if can_forecast(model) else {}
+    sections = {"Forecast": checks.forecast(model, account.get("history"))} if findings.schema.clock else {}
     if not findings.has_draws and accuracy and explains_nothing(accuracy):
         sections["Labels"] = [left_out("The labels are not ranked: they did not help on the held-out rows.")]
     elif findings.label_means:

@@ -9,13 +9,17 @@ from tlmtl import inspection
 from tlmtl.inspection.calibration import Calibration
 from tlmtl.inspection.check_plots import draw_calibration
 from tlmtl.markup import Html, html_table
-from tlmtl.report.account import HORIZON, accuracy_rows
+from tlmtl.report.account import HORIZON, accuracy_rows, can_forecast
 from tlmtl.report.page import guide, left_out, panels, picture
 
 _FEWEST_CALIBRATED = 20  # held-out values
 
 
 def forecast(model: Any, history: dict[str, list[Any]] | None) -> list[Html]:
+    if not can_forecast(model):
+        return [
+            left_out("A forecast needs the future of the other features or the exposure. Pass such rows to predict.")
+        ]
     schema, data = model._fitted_schema, list[Any]()
     if history:
         rows = pd.DataFrame(history)
