@@ -11,8 +11,8 @@ import re
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
-from typing import Any, TypeAlias, TypeVar, cast
+from contextlib import ExitStack, contextmanager, nullcontext
+from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 
 import numpy as np
 import psutil
@@ -23,6 +23,7 @@ from threadpoolctl import ThreadpoolController
 
 Tensor: TypeAlias = Any
 Function = TypeVar("Function", bound=Callable[..., Any])
+Result = TypeVar("Result")
 
 SUPPORTED = ("numpy", "pytorch", "jax")
 
@@ -33,6 +34,38 @@ def name() -> str:
     if active not in SUPPORTED:
         raise ValueError(f"TensorLy's {active!r} backend is not supported. Call set_backend with one of {SUPPORTED}.")
     return cast(str, active)
+
+
+class Placement(NamedTuple):
+    """Where a thread computes. TensorLy's backend and torch's default device both belong to the thread."""
+
+    backend: str = "numpy"
+    device: str | None = None
+
+    @classmethod
+    def current(cls) -> Placement:
+        if name() != "pytorch":
+            return cls(name())
+        import torch
+
+        return cls("pytorch", str(torch.get_default_device()))
+
+    @contextmanager
+    def in_this_thread(self) -> Iterator[None]:
+        """Leaving `tl.backend_context` would publish the thread's backend to all others, even if `local_threadsafe`."""
+        with ExitStack() as stack:
+            if (previous := tl.get_backend()) != self.backend:
+                tl.set_backend(self.backend, local_threadsafe=True)
+                stack.callback(tl.set_backend, previous, local_threadsafe=True)
+            if self != Placement.current():
+                import torch
+
+                stack.enter_context(torch.device(self.device))
+            yield
+
+    def call(self, function: Callable[..., Result], *arguments: Any) -> Result:
+        with self.in_this_thread():
+            return function(*arguments)
 
 
 def tensor(array: Any, dtype: type = np.float64) -> Tensor:
@@ -210,31 +243,38 @@ def require_memory(n_bytes: float, what: str, remedy: str) -> None:
         )
 
 
-class _OneThread:
-    """Limits some BLAS pools. Limits are process-wide, so the first thread in sets one and the last out lifts it."""
+class _OneThread(threading.local):
+    """Limits some BLAS pools while this thread is inside.
+
+    A limit may hold for one thread or for the process, and threadpoolctl lets only the thread that set it lift it. So
+    each thread restores what it changed, and leaves alone a pool that another has already limited.
+    """
+
+    _lock = threading.Lock()
 
     def __init__(self, of_scipy: bool) -> None:
-        self._of_scipy = of_scipy
-        self._lock = threading.Lock()
-        self._users = 0
-
-    @functools.cached_property
-    def _pools(self) -> ThreadpoolController:
-        pools = ThreadpoolController().select(user_api="blas")
-        paths = [pool["filepath"] for pool in pools.info()]
-        return pools.select(filepath=[path for path in paths if bool(_SCIPY_BLAS.search(path)) == self._of_scipy])
+        self._of_scipy, self._depth = of_scipy, 0
 
     def __enter__(self) -> None:
-        with self._lock:
-            if not self._users:
-                self._limit = self._pools.limit(limits=1)
-            self._users += 1
+        if not self._depth:
+            with self._lock:
+                pools = _blas_pools(self._of_scipy)
+                threaded = [pool.filepath for pool in pools.lib_controllers if pool.num_threads != 1]
+                self._limit = pools.select(filepath=threaded).limit(limits=1)
+        self._depth += 1
 
     def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if not self._users:
+        self._depth -= 1
+        if not self._depth:
+            with self._lock:
                 self._limit.restore_original_limits()
+
+
+@functools.cache
+def _blas_pools(of_scipy: bool) -> ThreadpoolController:
+    pools = ThreadpoolController().select(user_api="blas")
+    paths = [pool["filepath"] for pool in pools.info()]
+    return pools.select(filepath=[path for path in paths if bool(_SCIPY_BLAS.search(path)) == of_scipy])
 
 
 _SCIPY_BLAS = re.compile(r"scipy(\.libs|/\.dylibs)")  # where SciPy's wheels keep their own copy

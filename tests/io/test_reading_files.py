@@ -201,7 +201,7 @@ def test_other_columns_settle_the_decimal_mark(read):
         (CLEAN.encode() + b"caf\xe9,1,,\n", "Row 5 is not valid utf-8.*--encoding"),
         (gzip.compress(CLEAN.encode())[:-12], "cut off"),
         (b"PK\x03\x04 and no more", "workbook is damaged"),
-        (b"\xd0\xcf\x11\xe0", "xls"),
+        (b"\xd0\xcf\x11\xe0", "workbook is damaged"),
         (bytes(range(256)), "not a table"),
         pytest.param(",".join(["a"] * 20_001), "limit is 20,000", id="too wide"),
     ],

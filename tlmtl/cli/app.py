@@ -65,6 +65,7 @@ def demo(
 @app.command(
     epilog=_examples(
         "fit ratings.csv --tasks consumer,aspect --target rating --out model.nc",
+        "fit ratings.csv --join restaurants.csv --tasks consumer --target rating",
         "fit visits.xlsx --tasks consumer --target overall,food,service --drop comment",
         "fit sales.csv --tasks store,product --target units --likelihood count --exposure days",
         "fit answers.csv --tasks person,item --target answer --order no,perhaps,yes",
@@ -111,6 +112,7 @@ def fit(
     scheduler: Annotated[
         str | None, Option(metavar="ADDRESS", help="Fit Parquet data on this Dask cluster, or out of core: local.")
     ] = None,
+    join: o.Join = None,
     sheet: o.Sheet = None,
     encoding: o.Encoding = None,
     sep: o.Sep = None,
@@ -118,6 +120,9 @@ def fit(
     dates: o.Dates = None,
     header_row: o.HeaderRow = None,
     missing: o.Missing = None,
+    blanks: o.Blanks = None,
+    totals: o.Totals = None,
+    detection_limit: o.DetectionLimit = None,
 ) -> None:
     """Fit a model to a table, measure its error, and save it."""
     from tlmtl.cli.estimators import make_estimator, using_backend
@@ -125,7 +130,9 @@ def fit(
     from tlmtl.cli.roles import Choices, Target
     from tlmtl.io.reading.request import Request
 
-    request = Request(sheet, encoding, sep, decimal, dates, header_row, missing or ())
+    request = Request(
+        sheet, encoding, sep, decimal, dates, header_row, missing or (), blanks, totals, detection_limit, join or ()
+    )
     choices = Choices.of_flags(target, tasks, features, drop, labels, groups, exposure, time)
     kind = Target.of_flags(likelihood, classes, order, bool(exposure))
     suits_bayesian = rank is None and c is None and kernel in (None, "auto", "linear")
@@ -155,6 +162,7 @@ def predict(
         str | None, Option(metavar="ACTION", help="For a label that training never saw: warn, ignore or raise.")
     ] = None,
     backend: o.Backend = None,
+    join: o.Join = None,
     sheet: o.Sheet = None,
     encoding: o.Encoding = None,
     sep: o.Sep = None,
@@ -162,13 +170,18 @@ def predict(
     dates: o.Dates = None,
     header_row: o.HeaderRow = None,
     missing: o.Missing = None,
+    blanks: o.Blanks = None,
+    totals: o.Totals = None,
+    detection_limit: o.DetectionLimit = None,
 ) -> None:
     """Add a model's predictions to the rows of a table."""
     from tlmtl.cli.estimators import using_backend
     from tlmtl.cli.predicting import predict_file
     from tlmtl.io.reading.request import Request
 
-    request = Request(sheet, encoding, sep, decimal, dates, header_row, missing or ())
+    request = Request(
+        sheet, encoding, sep, decimal, dates, header_row, missing or (), blanks, totals, detection_limit, join or ()
+    )
     with using_backend(backend):
         predict_file(model, data, request, out, level=level, quantiles=",".join(quantiles or ()), on_unseen=on_unseen)
 
@@ -221,6 +234,7 @@ def compare(
     jobs: Annotated[int, Option(min=1, metavar="N", help="The number of fits to run at once.")] = 1,
     seed: o.Seed = 0,
     backend: o.Backend = None,
+    join: o.Join = None,
     sheet: o.Sheet = None,
     encoding: o.Encoding = None,
     sep: o.Sep = None,
@@ -228,6 +242,9 @@ def compare(
     dates: o.Dates = None,
     header_row: o.HeaderRow = None,
     missing: o.Missing = None,
+    blanks: o.Blanks = None,
+    totals: o.Totals = None,
+    detection_limit: o.DetectionLimit = None,
 ) -> None:
     """Cross-validate the tensor models beside their baselines."""
     from tlmtl.cli.comparing import compare_file
@@ -235,7 +252,9 @@ def compare(
     from tlmtl.cli.roles import Choices, Target
     from tlmtl.io.reading.request import Request
 
-    request = Request(sheet, encoding, sep, decimal, dates, header_row, missing or ())
+    request = Request(
+        sheet, encoding, sep, decimal, dates, header_row, missing or (), blanks, totals, detection_limit, join or ()
+    )
     choices = Choices.of_flags(target, tasks, features, drop, labels, groups, exposure, time)
     kind = Target.of_flags(likelihood, classes, order, bool(exposure))
     with using_backend(backend):

@@ -3,9 +3,11 @@
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from sklearn.base import is_classifier
 
@@ -16,11 +18,12 @@ from tlmtl.estimators.tensor_lssvr import TensorLSSVR
 from tlmtl.io.extras import require
 from tlmtl.io.reading import naming, read_chunks
 from tlmtl.io.reading.request import Request, TableError, quote, tidy
-from tlmtl.io.reading.typed import is_parquet, parquet_files
+from tlmtl.io.reading.typed import is_parquet, parquet_dataset
 from tlmtl.text import plural, table
 
 _MOST_HELD_OUT = 200_000  # rows, since they are scored here
 _CONNECT_SECONDS = 10
+_PIECE_BYTES = 2**28
 
 
 @contextmanager
@@ -58,11 +61,11 @@ def read_partitions(path: Path, request: Request, choices: Choices) -> Training:
     with naming(path):
         if request != Request():
             raise TableError(
-                "With --scheduler, columns keep their Parquet types. Leave out the flags for reading files."
+                "With --scheduler, columns keep their Parquet types. Leave out --join and the flags for reading files."
             )
         if not path.is_dir() and not is_parquet(path):
             raise TableError("--scheduler needs a Parquet file, or a folder of them.")
-        sample = next(filter(len, read_chunks(path, request)), None)
+        sample = next(filter(len, read_chunks(path, Request(totals="keep"))), None)
         if sample is None:
             raise TableError("The table has no rows.")
         roles = Roles.assign(choices, sample)
@@ -74,9 +77,9 @@ def read_partitions(path: Path, request: Request, choices: Choices) -> Training:
                     f"The target {quote(name)} holds text. With --scheduler, it must be stored as numbers."
                 )
 
-    files = [str(file.resolve()) for file in (parquet_files(path) if path.is_dir() else [path])]
-    rows = dd.read_parquet(files, index=False, parquet_file_extension=None).rename(columns=tidy)
-    rows = rows[[*roles.keys, *roles.features, *roles.targets]]
+    dataset, used = parquet_dataset(path), [*roles.keys, *roles.features, *roles.targets]
+    read = partial(_read_piece, dataset.schema, [name for name in dataset.schema.names if tidy(name) in used])
+    rows = dd.from_map(read, list(_pieces(dataset)), enforce_metadata=False)[used]
     rows = rows.astype({name: "string" for name in roles.labels if name in rows.columns})
     kept = rows.dropna(subset=roles.targets, how="all").dropna(subset=[*roles.keys, *roles.features])
     n_read, n_kept = map(int, dask.compute(rows.shape[0], kept.shape[0]))
@@ -87,6 +90,17 @@ def read_partitions(path: Path, request: Request, choices: Choices) -> Training:
     if n_kept < n_read:
         say(f"Dropped {plural(n_read - n_kept, 'row')}: a gap in a target, a label or a feature.")
     return Training(kept, roles, n_kept, columns)
+
+
+def _pieces(dataset: Any) -> Iterator[Any]:
+    """Each file, or runs of its row groups if it is large."""
+    for file in dataset.get_fragments():
+        ends = np.cumsum([group.total_byte_size for group in file.row_groups]) // _PIECE_BYTES
+        yield from (file.subset(row_group_ids=np.flatnonzero(ends == end).tolist()) for end in np.unique(ends))
+
+
+def _read_piece(schema: Any, names: list[str], piece: Any) -> pd.DataFrame:
+    return piece.to_table(schema=schema, columns=names).to_pandas(ignore_metadata=True).rename(columns=tidy)
 
 
 def hold_out(data: Training, share: float, seed: int) -> tuple[Any, pd.DataFrame] | None:

@@ -16,6 +16,7 @@ from tlmtl.cli.console import say, show
 from tlmtl.cli.roles import Choices, Target
 from tlmtl.cli.training import Training, read_training
 from tlmtl.estimators.tags import allows_no_features
+from tlmtl.io.reading.joins import file_and_key
 from tlmtl.io.reading.request import Request
 from tlmtl.io.writing import check_output, naming_a_full_disk
 from tlmtl.report.account import HORIZON, METADATA_KEY, accuracy_rows, baseline_in_words, can_forecast
@@ -37,7 +38,7 @@ def fit_file(
     seed: int,
     scheduler: str | None,
 ) -> None:
-    check_output(out, path)
+    check_output(out, path, *(file_and_key(typed)[0] for typed in request.join))
     if scheduler is not None:
         from tlmtl.cli import cluster
 
@@ -53,6 +54,8 @@ def fit_file(
     source = path.name.encode(errors="replace").decode()
     sizes = {} if scheduler else _sizes(data.rows[data.roles.features].select_dtypes("number"))
     account = {"source": source, "n_rows": data.n_rows, "columns": data.columns, "accuracy": accuracy, "sizes": sizes}
+    if request.join:
+        account["joined"] = [file_and_key(typed)[0].name.encode(errors="replace").decode() for typed in request.join]
     save(model, out, **account, **{"history": _history(model, data)} if can_forecast(model) else {})
 
 

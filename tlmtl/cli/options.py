@@ -20,7 +20,9 @@ class LikelihoodName(StrEnum):
     positive = "positive"
 
 
-Data = Annotated[Path, Argument(help="Delimited text, xlsx, netCDF, or Parquet (a file or a folder).")]
+Data = Annotated[
+    Path, Argument(help="Delimited text, a workbook, JSON lines, netCDF, or Parquet (a file or a folder).")
+]
 Model = Annotated[Path, Argument(help="A model saved by `tlmtl fit`, or by `save` in Python.")]
 
 Table = Annotated[
@@ -64,4 +66,19 @@ Sep = Annotated[str | None, Option(metavar="CHARACTER", help="The separator of a
 Decimal = Annotated[str | None, Option(metavar="MARK", help="The decimal mark, a point or a comma.")]
 Dates = Annotated[str | None, Option(metavar="ORDER", help="day-first, month-first or year-first.")]
 HeaderRow = Annotated[int | None, Option(min=1, metavar="N", help="The row that holds the column names.")]
-Missing = Annotated[list[str] | None, Option(metavar="WORD", help="Another word for a missing value. Repeatable.")]
+Missing = Annotated[
+    list[str] | None, Option(metavar="WORD", help="Another word or number for a missing value. Repeatable.")
+]
+Blanks = Annotated[
+    str | None, Option(metavar="MEANING", help="A blank label is the one above, or missing: above, missing.")
+]
+Totals = Annotated[
+    str | None, Option(metavar="ACTION", help="drop or keep rows named as totals, whether or not they add up.")
+]
+DetectionLimit = Annotated[str | None, Option(metavar="VALUE", help="Read <0.01 as half, limit or zero.")]
+Join = Annotated[
+    list[str] | None,
+    Option(
+        metavar="FILE", help="Add this file's columns, by the shared column, or FILE:COLUMN=ITS_COLUMN. Repeatable."
+    ),
+]

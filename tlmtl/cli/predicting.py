@@ -17,10 +17,22 @@ from tlmtl.cli.outputs import Outputs
 from tlmtl.cli.roles import GAP
 from tlmtl.data.times import on_wall_clock
 from tlmtl.io.reading import naming, read_chunks
-from tlmtl.io.reading.columns import ColumnParser, Kind, as_cell
-from tlmtl.io.reading.request import CELLS_PER_CHUNK, MISSING_WORDS, Request, find_column, listing, loose, quote, tidy
+from tlmtl.io.reading.cells import as_cell
+from tlmtl.io.reading.columns import Kind
+from tlmtl.io.reading.joins import Joins, file_and_key
+from tlmtl.io.reading.request import (
+    CELLS_PER_CHUNK,
+    MISSING_WORDS,
+    Request,
+    TableError,
+    find_column,
+    listing,
+    loose,
+    quote,
+    tidy,
+)
 from tlmtl.io.writing import check_output, keeps_types, write_table
-from tlmtl.report.account import CONSTANT, METADATA_KEY
+from tlmtl.report.account import CONSTANT, account_of
 from tlmtl.text import plural
 
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d( \d\d:\d\d:\d\d(\.\d+)?)?")
@@ -42,7 +54,7 @@ def predict_file(
     if out is not None and str(out) == "-":
         out = None
     if out is not None:
-        check_output(out, model_path, path)
+        check_output(out, model_path, path, *(file_and_key(typed)[0] for typed in request.join))
     model = tlmtl.load(model_path)
     model.set_params(on_unseen=on_unseen or model.on_unseen)
     predictor = Predictor(model, Outputs(model, level, quantiles))
@@ -84,8 +96,8 @@ class Predictor:
             if encoding.categories is not None:
                 labels[name] = encoding.categories
         if schema.clock and schema.clock.kind == "date":
-            self.kinds[schema.clock.feature] = "label"  # ISO text if it holds dates, and else perhaps quarters
-        sizes = model.metadata_.get(METADATA_KEY, {}).get("sizes", {})
+            self.kinds[schema.clock.feature] = "time"  # ISO text if it holds dates, and else perhaps quarters
+        sizes, self.joined = account_of(model).get("sizes", {}), account_of(model).get("joined", [])
         self.sizes = {name: sizes[name] for name, kind in self.kinds.items() if kind == "number" and name in sizes}
         # A model fitted in Python may have labels of any type. A file has their text.
         self.labels = {name: {_text(label): label for label in known} for name, known in labels.items()}
@@ -95,29 +107,44 @@ class Predictor:
     def annotate(self, path: Path, request: Request, *, parsed: bool) -> Iterator[pd.DataFrame]:
         """Yield the file's cells, as typed or with the features `parsed`, and the predictions after them."""
         known = {str(name): texts for name, texts in self.labels.items()}
-        chunks = read_chunks(
-            path, replace(request, names=[str(self.time.get(name, name)) for name in self.kinds], known_labels=known)
+        names, keys = (
+            [str(self.time.get(name, name)) for name in self.kinds],
+            [*self.tasks, *self.groups, *self.time.values()],
         )
-        chunks = chain.from_iterable(map(self._for_every_task, chunks))
+        request = replace(request, names=names, texts=list(known), keys=list(map(str, keys)), known_labels=known)
+        joins = Joins(request)
+        chunks = map(joins.attach, chain.from_iterable(map(self._for_every_task, read_chunks(path, request))))
         first = next(chunks)
         present = set(map(loose, first.columns))
         needed = [name for name in self.kinds if name not in self.groups or loose(str(name)) in present]
-        columns = {name: find_column(str(self.time.get(name, name)), list(first.columns)) for name in needed}
+        columns = {name: self._column(name, list(first.columns), len(request.join)) for name in needed}
         known = {columns[name]: texts for name, texts in self.labels.items() if name in columns}
-        parser = ColumnParser(replace(request, known_labels=known), {columns[n]: self.kinds[n] for n in columns})
+        kinds, request = {columns[name]: self.kinds[name] for name in columns}, replace(request, known_labels=known)
 
         with tqdm(unit=" rows", disable=not is_watched(), delay=1, leave=False) as progress:
             for cells in chain([first], chunks):
                 times = {columns[name]: on_wall_clock(cells[columns[name]]) for name in self.time}
-                table = parser.parse(cells.assign(**times))
+                table = joins.parse(cells.assign(**times), kinds, request)
                 results = self._predict(table[list(columns.values())].set_axis(list(columns), axis=1))
                 if parsed:
                     cells = cells.assign(**{name: table[name] for name in table if name not in [*known, *times]})
+                cells = cells.drop(columns=[name for file in joins.files for name in file.cells])
                 output = pd.concat([cells, _renamed(results, cells.columns)], axis=1)
                 output.attrs = {"labels": list(known), "dims": cells.attrs.get("dims")}
                 self.n_rows += len(cells)
                 progress.update(len(cells))
                 yield output
+
+    def _column(self, name: Any, columns: list[str], n_joined: int) -> str:
+        try:
+            return find_column(str(self.time.get(name, name)), columns)
+        except TableError as error:
+            if n_joined < len(self.joined):
+                flags = " ".join(f"--join {file}" for file in self.joined)
+                raise TableError(
+                    f"There is no column {quote(name)}. The model was fitted with {flags}; pass that here too."
+                ) from error
+            raise
 
     def _for_every_task(self, cells: pd.DataFrame) -> Iterator[pd.DataFrame]:
         """A grid that lacks a task dimension is predicted for all its labels, as in Python."""

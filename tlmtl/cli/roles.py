@@ -3,20 +3,27 @@
 import re
 import warnings
 from dataclasses import dataclass, field, replace
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from tlmtl.io.reading.cells import distinct_texts
 from tlmtl.io.reading.columns import Kind
 from tlmtl.io.reading.layout import UNNAMED
-from tlmtl.io.reading.request import MAX_CATEGORIES, Request, TableError, find_column, loose, quote, tidy
+from tlmtl.io.reading.request import MAX_CATEGORIES, MISSING_WORDS, Request, TableError, find_column, loose, quote, tidy
+from tlmtl.io.reading.totals import TOTAL_WORD
 
 GAP = "(missing)"  # the category of a blank in a text feature
 
 _IDENTIFIER_WORD = re.compile(r"(?i:(^|[\W_])(id|no|nr|num|number|index|idx|row|key|uuid|instant|unnamed: \d+)\.?$|#$)")
+_ROW_NAMES = re.compile(
+    r"(?i)row[ ._]?(names?|ids?|num(ber)?s?|no|labels?)|\.\.\.1|obs|_n_?|s\.?no|level_0|__index_level_0__"
+)
 _ID_SUFFIX = re.compile(r"(?i:(^|[\W_])id$)|[a-z](ID|Id)$")
 _FRACTION_OR_YEAR = re.compile(r"\d[.,]\d|[ /](19|20)\d\d\b")
+_LONGEST_RUN = 40  # columns
 _FEW_ROWS = 10  # below this, distinct values are no sign of anything
 
 
@@ -39,8 +46,10 @@ class Choices:
 
     def guide(self, request: Request, classes: bool = False) -> Request:
         """Tell the reader which columns to look for."""
-        names = [name for typed in vars(self).values() for name in _split(typed)]
-        return replace(request, names=names, targets=[] if classes else _split(self.target))
+        names = [name for typed in vars(self).values() for name in _candidates(typed)]
+        texts = _candidates(",".join([self.tasks, self.groups, self.labels, self.target * classes]))
+        keys = _candidates(",".join([self.tasks, self.groups, self.time]))
+        return replace(request, names=names, targets=[] if classes else _split(self.target), texts=texts, keys=keys)
 
 
 @dataclass(frozen=True)
@@ -73,6 +82,7 @@ class Roles:
     unused: dict[str, str] = field(default_factory=dict)  # and why
     exposure: str | None = None
     time: str | None = None  # one of the features
+    order: list[str] = field(default_factory=list)  # of all columns in the file
 
     @classmethod
     def assign(cls, choices: Choices, cells: pd.DataFrame) -> "Roles":
@@ -99,7 +109,7 @@ class Roles:
         others = [name for name in columns if name not in (*targets, *tasks, *groups, *exposure)]
         roles = cls(targets, tasks, groups[0] if groups else None, others, labels, features + labels + time)
         roles.exposure = exposure[0] if exposure else None
-        roles.time = time[0] if time else None
+        roles.time, roles.order = time[0] if time else None, columns
         for name in list(others):
             if name in drop:
                 roles.leave_out(name, "named in --drop")
@@ -131,6 +141,14 @@ class Roles:
         self.features.remove(name)
         self.unused[name] = reason
 
+    def screen_joined(self, cells: pd.DataFrame, keys: list[str]) -> None:
+        """Leave out what identifies the rows of a joined file: once joined, its names and addresses repeat."""
+        for name in [name for name in self.features if name not in self.insisted]:
+            if name in keys and _ID_SUFFIX.search(name):
+                self.leave_out(name, "the key of --join")
+            elif name in cells and _names_rows(cells[name]):
+                self.leave_out(name, "it identifies the rows of a joined file")
+
     def screen(self, table: pd.DataFrame, *, is_sample: bool = False) -> None:
         """Leave out the features that cannot help, unless the user insists on them."""
         for name in list(self.features):
@@ -147,6 +165,9 @@ class Roles:
                 pass
             elif n_distinct == 1 and len(values) == len(table) and not is_sample:
                 self.leave_out(name, "it never varies")
+            elif _totals_targets(name, table, self.targets, self.order):
+                self.leave_out(name, "it is a total of the targets")
+                _warn(name, "the sum or the mean of targets, so it is left out. To keep it, name it in --features")
             elif _is_identifier(name, values, n_distinct, is_text):
                 self.leave_out(name, "it looks like a row identifier")
                 _warn(name, "a row identifier, so it is left out. To keep it, name it in --features")
@@ -167,13 +188,23 @@ def _split(typed: str) -> list[str]:
     return [name.strip() for name in typed.split(",") if name.strip()]
 
 
+def _candidates(typed: str) -> list[str]:
+    """What may be names, before the file is seen: the ends of a range too."""
+    return list(dict.fromkeys(part for name in _split(typed) for part in [name, *name.split(":")] if part))
+
+
 def _resolve(typed: str, columns: list[str]) -> list[str]:
-    """Commas separate names, except within a name that the file has."""
+    """Commas separate names, and ``Jan:Jun`` is a range of columns, except within a name that the file has."""
     pieces, known, names = _split(typed), set(map(loose, columns)), []
     while pieces:
         runs = (n for n in range(min(len(pieces), 4), 1, -1) if loose(",".join(pieces[:n])) in known)
         length = next(runs, 1)
-        names.append(find_column(",".join(pieces[:length]), columns))
+        name = ",".join(pieces[:length])
+        if loose(name) not in known and len(ends := name.split(":")) == 2 and known & set(map(loose, ends)):
+            first, last = sorted(columns.index(find_column(end.strip(), columns)) for end in ends)
+            names += columns[first : last + 1]
+        else:
+            names.append(find_column(name, columns))
         pieces = pieces[length:]
     return names
 
@@ -183,8 +214,31 @@ def _is_identifier(name: str, values: pd.Series, n_distinct: int, is_text: bool)
         return False
     if is_text:
         return n_distinct > 0.9 * len(values)
-    has_the_name = _IDENTIFIER_WORD.search(name) or _ID_SUFFIX.search(name)
+    has_the_name = _IDENTIFIER_WORD.search(name) or _ID_SUFFIX.search(name) or _ROW_NAMES.fullmatch(name)
+    has_the_name = has_the_name or (name == "X" and values.is_monotonic_increasing and values.iloc[0] == 1)  # from R
     return bool(has_the_name) and n_distinct == len(values) and _are_whole(values)
+
+
+def _names_rows(cells: pd.Series) -> bool:
+    """Whether a column, as yet unparsed, is text that is mostly distinct."""
+    texts = [text for text in distinct_texts(cells) if tidy(text) not in MISSING_WORDS]
+    words = [text for text in texts if sum(map(str.isalpha, text)) > 3]
+    return len(words) >= _FEW_ROWS and 2 * len(words) > len(texts) and len(texts) > 0.8 * cells.isin(texts).sum()
+
+
+def _totals_targets(name: str, table: pd.DataFrame, targets: list[str], order: list[str]) -> bool:
+    """Whether a feature is the sum or the mean of the targets or, if it is so named, of a run of columns with one."""
+    numeric = [other for other in order if other != name and other in table and table[other].dtype.kind == "f"]
+    if table[name].dtype.kind != "f" or not set(targets) <= set(numeric):
+        return False
+    rows, runs = table[table[name].notna()][:200], [targets]
+    if TOTAL_WORD.search(name) and len(numeric) <= _LONGEST_RUN:
+        runs += [numeric[start:stop] for start, stop in combinations(range(len(numeric) + 1), 2)]
+    for run in (run for run in runs if len(run) > 1 and not set(run).isdisjoint(targets)):
+        for found in (rows[run].sum(axis=1), rows[run].mean(axis=1)):
+            if len(rows) > 2 and (found - rows[name]).abs().max() < 0.02 * rows[name].std():
+                return True
+    return False
 
 
 def _misspelt_value(values: pd.Series) -> str | None:

@@ -13,7 +13,7 @@ from tlmtl.data.schema import read_layout
 from tlmtl.data.targets import require_support, with_exposure
 from tlmtl.data.times import as_times, on_wall_clock
 from tlmtl.io.reading import naming, read_cells
-from tlmtl.io.reading.columns import ColumnParser
+from tlmtl.io.reading.joins import Joins
 from tlmtl.io.reading.request import Request, TableError, listing, quote
 from tlmtl.report.account import CONSTANT
 from tlmtl.text import plural, table
@@ -46,11 +46,15 @@ def read_training(
 ) -> Training:
     request = choices.guide(request, target.kind == "classes")
     with naming(path):
-        cells = read_cells(path, request)
+        joins = Joins(request)
+        cells = joins.attach(read_cells(path, request))
+        joins.require_matches()
         roles = Roles.assign(choices, cells)
         if roles.time:
             cells[roles.time] = on_wall_clock(cells[roles.time])
-        rows = ColumnParser(request, roles.kinds(target.kind == "classes")).parse(cells)
+        for file in joins.files:
+            roles.screen_joined(file.cells, list(file.pairs))
+        rows = joins.parse(cells, roles.kinds(target.kind == "classes"), request)
         n_read = len(cells)
         del cells
 

@@ -10,6 +10,8 @@ import tensorly as tl
 import xarray as xr
 from tensorly.cp_tensor import CPTensor
 
+from tlmtl.backend import Placement
+
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
@@ -89,7 +91,7 @@ def make_simulation(
     intercept = rng.standard_normal(shape)
     inputs = rng.standard_normal((n_train + n_test, *shape, n_features))
     # The truth is NumPy whatever the caller's backend, so that one seed gives one data set.
-    with tl.backend_context("numpy", local_threadsafe=True):
+    with Placement("numpy").in_this_thread():
         weights = CPTensor((np.ones(rank), factors))
         coefficients = tl.cp_to_tensor(weights)
     signal = np.einsum("s...f,f...->s...", inputs, coefficients) + intercept

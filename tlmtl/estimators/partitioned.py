@@ -17,7 +17,6 @@ from tlmtl.core.sums import Sums
 from tlmtl.data import Schema, merge_schemas, read_schema
 from tlmtl.data.distinct import distinct_rows
 from tlmtl.data.partitions import partitions, without_made_up_labels
-from tlmtl.estimators.workers import call_under
 from tlmtl.kernels import FeatureMap, KernelBasis, whitening
 from tlmtl.lssvm.partitioned import PartitionSums, Summer, Survey, merge_moments
 from tlmtl.lssvm.plan import LARGEST_FACTORISED_KERNEL, Sizes, choose_plan
@@ -99,7 +98,9 @@ def _map(function: Callable[..., Any], pieces: list[Any], *arguments: Any) -> li
     import dask
 
     # As one opaque node, the function and its arrays travel once to each worker and not once for each piece.
-    job = dask.delayed(partial(_apply, backend.name(), function, arguments), name=None, pure=False, traverse=False)
+    job = dask.delayed(
+        partial(_apply, backend.Placement.current(), function, arguments), name=None, pure=False, traverse=False
+    )
     return [dask.delayed(_run)(job, piece) for piece in pieces]
 
 
@@ -107,8 +108,8 @@ def _run(job: Callable[[Any], Any], piece: Any) -> Any:
     return None if piece is None else job(piece)
 
 
-def _apply(backend_name: str, function: Callable[..., Any], arguments: tuple[Any, ...], piece: Any) -> Any:
-    return call_under(backend_name, lambda piece: function(piece, *arguments), piece)
+def _apply(place: backend.Placement, function: Callable[..., Any], arguments: tuple[Any, ...], piece: Any) -> Any:
+    return place.call(function, piece, *arguments)
 
 
 def _reduce(results: list[Any], merge: Callable[[list[Any]], Any], fan_in: int = _FAN_IN) -> Any:
@@ -123,7 +124,7 @@ def _reduce(results: list[Any], merge: Callable[[list[Any]], Any], fan_in: int =
 
 def _merge_present(merge: Callable[[list[Any]], Any], *parts: Any) -> Any:
     present = [part for part in parts if part is not None]
-    return call_under("numpy", merge, present) if present else None
+    return backend.Placement().call(merge, present) if present else None
 
 
 def _schema_of(piece: tuple[Any, Any, Any], tasks: Any) -> Schema | None:

@@ -18,7 +18,7 @@ from tlmtl.data.partitions import lazy_prediction
 from tlmtl.estimators.parameters import check_count, check_kernel, check_option, check_positive, generator, refuse
 from tlmtl.estimators.partitioned import partitioned_problem
 from tlmtl.estimators.tensor_base import TensorEstimator, TensorRegressor
-from tlmtl.estimators.workers import call_under
+from tlmtl.estimators.units import warn_of_other_units
 from tlmtl.lssvm.alternating import Schedule, best_descent
 from tlmtl.lssvm.problem import Problem, Setup
 from tlmtl.lssvm.starts import automatic_starts, regrown_start, uniform_start
@@ -208,6 +208,7 @@ class TensorLSSVR(PaperEstimator, TensorRegressor):
             )
         else:
             schema, rows = self._read(X, y, sample_weight)
+            warn_of_other_units(schema, rows)
             problem = Problem.of(rows, self._setup(), self.rank, landmark_rng)
         return self._solve(schema, problem, start_rng)
 
@@ -223,5 +224,5 @@ class TensorLSSVR(PaperEstimator, TensorRegressor):
             return super().predict(X)
         model = copy(self)  # a later refit must not change a prediction that is still to be computed
         return lazy_prediction(
-            X, partial(call_under, backend.name(), model.predict), model.predict, self._fitted_schema
+            X, partial(backend.Placement.current().call, model.predict), model.predict, self._fitted_schema
         )

@@ -6,10 +6,9 @@ from collections.abc import Callable, Iterable, Iterator
 from numbers import Integral
 from typing import Any, TypeVar
 
-import tensorly as tl
 from sklearn.utils.parallel import Parallel, delayed
 
-from tlmtl import backend
+from tlmtl.backend import Placement
 from tlmtl.estimators.parameters import refuse
 
 Result = TypeVar("Result")
@@ -18,21 +17,9 @@ Result = TypeVar("Result")
 def parallel_map(function: Callable[[Any], Result], items: Iterable[Any], n_jobs: int | None) -> Iterator[Result]:
     """Yield `function(item)` for each item, in order, from joblib's active backend: threads, processes or Dask.
 
-    Workers take on the caller's TensorLy backend, warning filters and scikit-learn settings.
+    Workers take on the caller's TensorLy backend, torch device, warning filters and scikit-learn settings.
     """
     if n_jobs is not None and (isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral) or n_jobs == 0):
         raise refuse("n_jobs", n_jobs, "None, a number of workers, or -1 for one on each core")
-    calls = [delayed(call_under)(backend.name(), function, item) for item in items]
+    calls = [delayed(Placement.current().call)(function, item) for item in items]
     return iter(Parallel(n_jobs, return_as="generator")(calls))
-
-
-def call_under(name: str, function: Callable[[Any], Result], item: Any) -> Result:
-    previous = tl.get_backend()
-    if previous == name:
-        return function(item)
-    # Leaving `tl.backend_context` would publish this thread's backend to all others, even with `local_threadsafe`.
-    tl.set_backend(name, local_threadsafe=True)
-    try:
-        return function(item)
-    finally:
-        tl.set_backend(previous, local_threadsafe=True)

@@ -1,17 +1,23 @@
 """Read tables as people save them: a file becomes chunks of cells, and cells become typed columns."""
 
 import os
+import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
 
+from tlmtl.io.reading import records
 from tlmtl.io.reading.columns import ColumnParser, Kind
 from tlmtl.io.reading.delimited import read_delimited
+from tlmtl.io.reading.repairs import repaired
 from tlmtl.io.reading.request import Request, TableError, find_column
 from tlmtl.io.reading.typed import is_parquet, read_netcdf, read_parquet
 from tlmtl.io.reading.workbook import read_workbook
+
+_START = 4096  # bytes
 
 
 def read_table(
@@ -26,8 +32,11 @@ def read_table(
     dates: str | None = None,
     header_row: int | None = None,
     missing: Sequence[str] = (),
+    blanks: str | None = None,
+    totals: str | None = None,
+    detection_limit: str | None = None,
 ) -> pd.DataFrame:
-    """Read delimited text (gzipped or not), xlsx, Parquet or netCDF, whatever the file's extension.
+    """Read delimited text, JSON lines, a workbook, Parquet or netCDF, whatever the file's extension.
 
     What a file does not settle is not guessed in silence: the error names the row, and the command-line flag
     that settles it. Each flag is the parameter of the same name.
@@ -51,7 +60,13 @@ def read_table(
     header_row : int, optional
         The row with the column names, counting from 1.
     missing : list of str
-        More words that stand for a missing value.
+        More words or numbers that stand for a missing value.
+    blanks : {"above", "missing"}, optional
+        What a blank among the `labels` stands for, where the layout does not show it.
+    totals : {"drop", "keep"}, optional
+        What to do with rows named as totals. By default they are left out if their numbers add up.
+    detection_limit : {"half", "limit", "zero"}, optional
+        What a value such as ``<0.01`` is read as.
 
     Returns
     -------
@@ -60,7 +75,8 @@ def read_table(
     """
     labels, missing = _as_list(labels), _as_list(missing)
     wanted = None if columns is None else _as_list(columns)
-    request = Request(sheet, encoding, sep, decimal, dates, header_row, missing, names=[*(wanted or ()), *labels])
+    request = Request(sheet, encoding, sep, decimal, dates, header_row, missing, blanks, totals, detection_limit)
+    request = replace(request, names=[*(wanted or ()), *labels], texts=labels, keys=labels)
     with naming(path):
         cells = read_cells(Path(path), request)
         names = list(cells.columns)
@@ -70,31 +86,37 @@ def read_table(
 
 
 def read_cells(path: Path, request: Request) -> pd.DataFrame:
-    chunks = list(read_chunks(path, request))
+    chunks = list(_raw_chunks(path, request, whole=True))
     if not sum(map(len, chunks)):
         raise TableError("The table has a header but no rows.")
-    return pd.concat(chunks)
+    return next(repaired([pd.concat(chunks) if len(chunks) > 1 else chunks[0]], request))
 
 
 def read_chunks(path: Path, request: Request) -> Iterator[pd.DataFrame]:
-    """Yield the file's cells as they stand, indexed by row number. The first bytes tell the format."""
+    """Yield the file's cells as they are spelt, indexed by row number. A total is seen only within its chunk."""
+    return repaired(_raw_chunks(path, request, whole=False), request)
+
+
+def _raw_chunks(path: Path, request: Request, *, whole: bool) -> Iterator[pd.DataFrame]:
+    """The first bytes tell the format."""
     path = path.expanduser()
     start = b""
     if not path.is_dir():
         if path.exists() and not path.is_file():
             raise TableError("This is a pipe or a device, which cannot be read twice. Save the data as a file.")
         with path.open("rb") as stream:
-            start = stream.read(8)
-    if start.startswith(b"\xd0\xcf\x11\xe0"):
-        raise TableError("This is an old .xls workbook, or one with a password. Save it as plain xlsx or CSV.")
-    if start.startswith(b"PK\x03\x04"):
+            start = stream.read(_START)
+    gzipped = start.startswith(b"\x1f\x8b")
+    if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         form, chunks = "workbook", read_workbook(path, request)
     elif path.is_dir() or is_parquet(path):
         form, chunks = "Parquet file", read_parquet(path)
     elif start.startswith((b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")):
         form, chunks = "netCDF file", read_netcdf(path, request, "scipy" if start[:1] == b"C" else "h5netcdf")
+    elif records.START.match(_unzipped(start) if gzipped else start):
+        form, chunks = "file", records.read_records(path, gzipped=gzipped)
     else:
-        form, chunks = "file", read_delimited(path, request, gzipped=start.startswith(b"\x1f\x8b"))
+        form, chunks = "file", read_delimited(path, request, gzipped=gzipped, whole=whole)
     try:
         yield from chunks
     except (TableError, ImportError, MemoryError):
@@ -105,13 +127,22 @@ def read_chunks(path: Path, request: Request) -> Iterator[pd.DataFrame]:
         raise TableError(f"The {form} is damaged or cut off ({str(error)[:150] or type(error).__name__}).") from error
 
 
+def _unzipped(start: bytes) -> bytes:
+    try:
+        return zlib.decompressobj(wbits=31).decompress(start, _START)
+    except zlib.error:  # the reader of text will say so
+        return b""
+
+
 @contextmanager
 def naming(path: str | os.PathLike[str]) -> Iterator[None]:
     """Put the file's name before the complaints about its content."""
     try:
         yield
     except TableError as error:
-        raise TableError(f"{os.fspath(path)}: {error}") from error.__cause__
+        if error.names_its_file:
+            raise
+        raise TableError(f"{os.fspath(path)}: {error}", names_its_file=True) from error.__cause__
 
 
 def _as_list(names: Sequence[str]) -> list[str]:

@@ -1,26 +1,31 @@
 """Rows of delimited text, gzipped or not."""
 
+import codecs
 import csv
 import gzip
 import re
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
 from itertools import chain, islice
 from pathlib import Path
 from typing import IO, Any
 
 import pandas as pd
 
+from tlmtl.io.reading.clean import read_clean
 from tlmtl.io.reading.encoding import detect_encoding
-from tlmtl.io.reading.layout import HEAD_ROWS, Row, tabulate
+from tlmtl.io.reading.header import Row
+from tlmtl.io.reading.layout import HEAD_ROWS, tabulate
 from tlmtl.io.reading.request import MAX_LINE_LENGTH, Request, TableError, check_width
 
 _SEPARATORS = "\t;|,"  # on a tie the comma loses: it may be a decimal mark
 _UNDECODED = re.compile("[\udc80-\udcff]")
 
 
-def read_delimited(path: Path, request: Request, *, gzipped: bool) -> Iterator[pd.DataFrame]:
+def read_delimited(path: Path, request: Request, *, gzipped: bool, whole: bool) -> Iterator[pd.DataFrame]:
+    """If the `whole` file is wanted at once, a clean one comes as one chunk, with its numbers parsed."""
     open_file: Any = gzip.open if gzipped else open
     with open_file(path, "rb") as stream:
         encoding = request.encoding or detect_encoding(stream, request.expected_words())
@@ -37,7 +42,9 @@ def read_delimited(path: Path, request: Request, *, gzipped: bool) -> Iterator[p
         head[:above] = ["\n"] * above  # a title need not be valid CSV
         sep = sep or max(_SEPARATORS, key=lambda candidate: _fit_of_separator(candidate, head, request))
         padded = sep == " " or any(f'{sep} "' in line for line in head)
-        for chunk in tabulate(_rows(chain(head, lines), sep, padded), request, is_text=True):
+        is_plain = whole and not padded and sep.isascii() and codecs.lookup(encoding).name == "utf-8"
+        shortcut = partial(read_clean, partial(open_file, path, "rb"), sep, request) if is_plain else None
+        for chunk in tabulate(_rows(chain(head, lines), sep, padded), request, is_text=True, shortcut=shortcut):
             chunk.attrs["sep"] = sep
             yield chunk
 

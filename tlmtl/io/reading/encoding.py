@@ -30,12 +30,12 @@ def detect_encoding(stream: IO[bytes], expected_words: Collection[str]) -> str:
     if max(even, odd) > len(start) / 5 and min(even, odd) < len(start) / 20:
         return "utf-16-be" if even > odd else "utf-16-le"
     if len(re.findall(rb"[\x01-\x08\x0e-\x1a]", start)) > len(start) / 50:
-        raise TableError("This is not a table: tlmtl reads delimited text, xlsx, Parquet and netCDF.")
+        raise TableError("This is not a table: tlmtl reads delimited text, JSON lines, workbooks, Parquet and netCDF.")
 
     stream.seek(0)
     cells: dict[bytes, None] = {}
     while not cells and (block := stream.read(_BLOCK) + stream.readline(_BLOCK)):
-        if _decode(block, "utf-8") is None:
+        if not block.isascii() and _decode(block, "utf-8") is None:
             cells = dict.fromkeys(cell for cell in re.split(rb'[,;"\t\r\n]', block) if not cell.isascii())
     # Two bytes of a code page can be valid UTF-8 by chance, but not in half of the cells.
     in_utf8 = sum(_decode(cell, "utf-8") is not None for cell in cells)

@@ -6,6 +6,8 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
+from tlmtl.text import joined
+
 MAX_COLUMNS = 20_000
 MAX_CATEGORIES = 10_000
 MAX_LINE_LENGTH = 10_000_000
@@ -13,6 +15,13 @@ MAX_WORKBOOK_BYTES = 2**30
 CELLS_PER_CHUNK = 500_000
 
 DATE_ORDERS = ("day-first", "month-first", "year-first")
+LIMIT_SHARES = {"half": 0.5, "limit": 1.0, "zero": 0.0}  # of a detection limit, for a value below it
+_CHOICES: dict[str, Collection[str]] = {
+    "dates": DATE_ORDERS,
+    "blanks": ("above", "missing"),
+    "totals": ("drop", "keep"),
+    "detection_limit": LIMIT_SHARES,
+}
 MISSING_WORDS = frozenset(
     ["", "?", "-", "--", "–", "—", ".", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null"]
 )
@@ -23,6 +32,10 @@ _INVISIBLE = str.maketrans("\xa0\u202f", "  ", "\0\u200b\ufeff")
 
 class TableError(ValueError):
     """A file cannot be read as asked. The message is for the user."""
+
+    def __init__(self, message: str, names_its_file: bool = False) -> None:
+        super().__init__(message)
+        self.names_its_file = names_its_file
 
 
 @dataclass(frozen=True)
@@ -36,15 +49,22 @@ class Request:
     dates: str | None = None
     header_row: int | None = None
     missing: Sequence[str] = ()
+    blanks: str | None = None
+    totals: str | None = None
+    detection_limit: str | None = None
+    join: Sequence[str] = ()
     names: Sequence[str] = ()  # columns that should be there
-    targets: Sequence[str] = ()  # in a netCDF file, the variables whose cells are the rows
+    targets: Sequence[str] = ()  # numeric ones. In a netCDF file, their cells are the rows
+    texts: Sequence[str] = ()  # columns whose numbers are labels
+    keys: Sequence[str] = ()  # columns that place a row, so that a blank may stand for the label above
     known_labels: Mapping[str, Collection[str]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
             raise TableError(f"--decimal must be '.' or ','; got {self.decimal!r}.")
-        if self.dates not in (None, *DATE_ORDERS):
-            raise TableError(f"--dates must be one of {', '.join(DATE_ORDERS)}; got {self.dates!r}.")
+        for name, words in _CHOICES.items():
+            if (given := getattr(self, name)) not in (None, *words):
+                raise TableError(f"--{name.replace('_', '-')} must be one of {', '.join(words)}; got {given!r}.")
         if self.sep in ("tab", r"\t"):
             object.__setattr__(self, "sep", "\t")
         if self.sep is not None and (len(self.sep) != 1 or self.sep in '"\r\n'):
@@ -92,6 +112,18 @@ def find_column(name: str, columns: Sequence[str]) -> str:
     if len(columns) == 1:
         raise TableError(f"There is no column {quote(name)}, only {quote(columns[0])}. To split that, pass --sep.")
     raise TableError(f"There is no column {quote(name)}. The columns are {listing(columns, 12)}.")
+
+
+def among(names: Iterable[str], columns: Iterable[str]) -> list[str]:
+    """The columns that some of these names mean, in the file's order."""
+    keys = set(map(loose, names))
+    return [column for column in columns if loose(column) in keys]
+
+
+def rows_in_words(numbers: Sequence[object], limit: int = 5) -> str:
+    """As in "rows 3, 7 and 12"."""
+    named = [*map(str, numbers[:limit]), *[f"{len(numbers) - limit:,} more"] * (len(numbers) > limit)]
+    return f"row{'s' * (len(numbers) > 1)} {joined(named)}"
 
 
 def quote(value: object) -> str:

@@ -1,9 +1,11 @@
 """Parquet and netCDF, whose columns carry their types."""
 
 import math
+import re
 from collections.abc import Hashable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
+from urllib.parse import unquote
 
 import numpy as np
 import pandas as pd
@@ -15,18 +17,15 @@ from tlmtl.io.reading.request import CELLS_PER_CHUNK, Request, TableError, check
 if TYPE_CHECKING:
     import xarray as xr
 
+_INTEGER = re.compile(r"0|-?[1-9]\d{0,14}|__HIVE_DEFAULT_PARTITION__")
+
 
 def read_parquet(path: Path) -> Iterator[pd.DataFrame]:
     """One file, or a folder of them."""
     require("Reading Parquet", "parquet")
     import pyarrow as pa
-    import pyarrow.dataset
 
-    if path.is_dir():
-        files = [str(file) for file in parquet_files(path)]
-        dataset = pyarrow.dataset.dataset(files, partitioning="hive", partition_base_dir=str(path))
-    else:
-        dataset = pyarrow.dataset.dataset(path)
+    dataset = parquet_dataset(path)
     check_names(dataset.schema.names)
     size = max(1, CELLS_PER_CHUNK // len(dataset.schema))
     batches = dataset.to_batches(batch_size=size, batch_readahead=1, fragment_readahead=1)
@@ -36,6 +35,27 @@ def read_parquet(path: Path) -> Iterator[pd.DataFrame]:
     yield from _numbered(frame.reset_index(drop=frame.index.names == [None]) for frame in frames)
 
 
+def parquet_dataset(path: Path) -> Any:
+    """A folder has the columns of all its files, and one for each ``name=value`` in its subfolders' names."""
+    import pyarrow as pa
+    import pyarrow.dataset
+
+    if not path.is_dir():
+        return pyarrow.dataset.dataset(path.resolve())
+    files = parquet_files(path := path.resolve())
+    schemas = [fragment.physical_schema for fragment in pyarrow.dataset.dataset(list(map(str, files))).get_fragments()]
+    try:
+        schema = pa.unify_schemas(schemas, promote_options="permissive")
+    except pa.ArrowException as error:
+        raise TableError(f"The folder's files differ in a column's type ({error}). Write them alike.") from None
+    pairs = [part.split("=", 1) for file in files for part in file.relative_to(path).parent.parts if "=" in part]
+    has_text = {name for name, value in pairs if not _INTEGER.fullmatch(value)}  # pyarrow would make 007 a 7
+    keys = {unquote(name): pa.string() if name in has_text else pa.int64() for name, _ in pairs}
+    keys = pa.schema({name: kind for name, kind in keys.items() if name not in schema.names})
+    options = {"partitioning": pyarrow.dataset.partitioning(keys, flavor="hive"), "partition_base_dir": str(path)}
+    return pyarrow.dataset.dataset(list(map(str, files)), pa.unify_schemas([schema, keys]), **options)
+
+
 def is_parquet(path: Path) -> bool:
     with path.open("rb") as stream:
         start = stream.read(5)
@@ -43,8 +63,13 @@ def is_parquet(path: Path) -> bool:
 
 
 def parquet_files(folder: Path) -> list[Path]:
-    """The folder's Parquet files under any extension, less the markers that Spark and Dask leave."""
-    files = [file for file in sorted(folder.rglob("[!._]*")) if file.is_file()]
+    """The folder's Parquet files under any extension, less what Spark and Dask leave under names with _ or . first."""
+
+    def is_hidden(name: str) -> bool:
+        return name.startswith(".") or (name.startswith("_") and "=" not in name)
+
+    files = [file for file in sorted(folder.rglob("*")) if not any(map(is_hidden, file.relative_to(folder).parts))]
+    files = list(filter(Path.is_file, files))
     files = [file for file in files if file.suffix == ".parquet" or is_parquet(file)]
     if not files:
         raise TableError("This is a folder without Parquet files. Name a file.")

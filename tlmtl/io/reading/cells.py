@@ -1,0 +1,101 @@
+"""A column as its distinct cells, so that each is looked at once."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from tlmtl.io.reading.request import TableError, quote, rows_in_words, tidy
+from tlmtl.io.reading.spellings import Readings
+
+UNCOMPUTED = "=(a formula with no stored value)"
+
+
+@dataclass
+class Column:
+    name: str
+    rows: pd.Index
+    codes: np.ndarray
+    cells: np.ndarray
+    present: np.ndarray  # which distinct cells are not a word for "missing"
+    readings: Readings = field(default_factory=dict)
+    marks: np.ndarray | None = None  # of the present cells, as `without_marks` gives them
+
+    @classmethod
+    def of(cls, series: pd.Series, absent: Collection[str]) -> Self:
+        name = str(series.name)
+        try:
+            if isinstance(series.dtype, pd.CategoricalDtype) and not series.hasnans:
+                used = (
+                    series.cat.remove_unused_categories() if series.nunique() < len(series.cat.categories) else series
+                )
+                codes, distinct = used.cat.codes.to_numpy(), used.cat.categories
+            else:
+                codes, distinct = pd.factorize(series, use_na_sentinel=False)
+        except TypeError:
+            raise TableError(f"Column {quote(name)} holds lists or records. Split it, or name it in --drop.") from None
+        cells = np.array([tidy(c) if isinstance(c, str) else as_cell(c) for c in distinct.to_numpy()], dtype=object)
+        present = np.array([isinstance(cell, float) or cell.lower() not in absent for cell in cells], dtype=bool)
+        column = cls(name, series.index, codes, cells, present)
+        if (is_uncomputed := cells[present] == UNCOMPUTED).any():
+            raise TableError(
+                f"Column {quote(name)} has formulas with no stored values, in {column.rows_of(is_uncomputed)}. Open the "
+                "workbook in a spreadsheet program and save it, so that they are computed."
+            )
+        return column
+
+    def counts(self) -> np.ndarray:
+        return np.bincount(self.codes, minlength=len(self.cells))[self.present]
+
+    def failures(self) -> dict[str, int]:
+        counts = self.counts()
+        return {convention: int(counts[pd.isna(values)].sum()) for convention, values in self.readings.items()}
+
+    def best(self) -> list[str]:
+        failures = self.failures()
+        return [convention for convention, count in failures.items() if count == min(failures.values())]
+
+    def share_read(self) -> float:
+        return 1 - min(self.failures().values()) / max(1, self.counts().sum())
+
+    def disputed(self, conventions: list[str]) -> np.ndarray:
+        """The cells that two of these conventions read differently."""
+        values = np.array([self.readings[convention] for convention in conventions])
+        return np.fmin.reduce(values) < np.fmax.reduce(values)
+
+    def locate(self, marked: np.ndarray) -> tuple[str, Any]:
+        """The place and the content of the first marked cell."""
+        row = self._positions(marked)[0]
+        return f"Row {self.rows[row]}, column {quote(self.name)}", self.cells[self.codes[row]]
+
+    def rows_of(self, marked: np.ndarray) -> str:
+        return rows_in_words(self.rows[self._positions(marked)])
+
+    def _positions(self, marked: np.ndarray) -> np.ndarray:
+        return np.flatnonzero(np.isin(self.codes, np.flatnonzero(self.present)[marked]))
+
+
+def as_cell(value: Any) -> str | float:
+    """A typed value as a workbook's cell would be given."""
+    if isinstance(value, bytes):
+        return tidy(value.decode(errors="replace"))
+    if pd.isna(value):
+        return ""
+    if isinstance(value, float | np.floating):
+        return str(int(value)) if float(value).is_integer() and abs(float(value)) < 1e15 else float(str(value))
+    if isinstance(value, np.datetime64 | pd.Timestamp):
+        return str(pd.Timestamp(value)).removesuffix(" 00:00:00")
+    return str(value)
+
+
+def distinct_texts(column: pd.Series) -> list[str]:
+    """As they stand. A column of numbers, dates or lists has none."""
+    if column.dtype.kind in "biufmM":
+        return []
+    try:
+        distinct = column.cat.categories if isinstance(column.dtype, pd.CategoricalDtype) else column.unique()
+    except TypeError:
+        return []
+    return [cell for cell in distinct.tolist() if isinstance(cell, str)]

@@ -1,0 +1,127 @@
+"""A clean text file at the speed of pandas' own parser.
+
+That parser is lenient where we would stop or warn. So its result counts only if the file's bytes bear it out: one row to
+a line, a full set of cells in each, and numbers that could be read in no other way. Any other file is read row by row.
+"""
+
+import re
+from collections.abc import Callable
+from typing import IO, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from tlmtl.io.reading.header import Row
+from tlmtl.io.reading.layout import UNNAMED, check_names
+from tlmtl.io.reading.request import MISSING_WORDS, Request, among
+from tlmtl.io.reading.spellings import COMPACT_DATE
+
+_BLOCK = 2**17  # bytes that stay in the processor's cache
+_GAPS = sorted({spell(word) for word in MISSING_WORDS for spell in (str.lower, str.upper)} | {"NaN"})
+_WHOLE = re.compile(r"-?(0|[1-9]\d{0,14})")
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+_SURE_POINT = re.compile(r"[-+]?(0?\.\d+|\d+\.(\d\d?|\d{4,})|\d{4,}\.\d+)([eE][-+]?\d+)?")  # unlike 1.234
+_ISO = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d)?)?")
+# Before 3.1 the default may be off in the last digit, and `predict` must find the very numbers that `fit` saw.
+_IS_EXACT = tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)
+_PRECISION: dict[str, Any] = {} if _IS_EXACT else {"float_precision": "round_trip"}
+
+
+class _Census(NamedTuple):
+    n_lines: int
+    n_separators: int
+    has_leading_zeros: bool
+
+    @classmethod
+    def of(cls, stream: IO[bytes], sep: str, seeks_zeros: bool) -> "_Census":
+        n_lines, n_separators, has_zeros = 0, 0, False
+        while block := stream.read(_BLOCK) + stream.readline():
+            values = np.frombuffer(b"".join([b"\n", block, b"" if block.endswith(b"\n") else b"\n"]), np.uint8)
+            ends, separators = values == ord("\n"), values == ord(sep)
+            n_lines += np.count_nonzero(ends) - 1 + (b"\0" in block)  # a NUL would cut a cell short, so spoil the count
+            n_separators += np.count_nonzero(separators)
+            if seeks_zeros and not has_zeros:
+                starts = (ends | separators | (values == ord('"')))[:-2]
+                has_zeros = bool((starts & (values[1:-1] == ord("0")) & (values[2:] - ord("0") < 10)).any())
+        return cls(int(n_lines), int(n_separators), has_zeros)
+
+
+def read_clean(
+    open_file: Callable[[], IO[bytes]], sep: str, request: Request, header: list[str], head: list[Row]
+) -> pd.DataFrame | None:
+    """Columns of plain numbers come as floats, those of ISO dates as dates, and all others as categories of text."""
+    if not head or any(len(cells) != len(header) for _, cells in head):
+        return None
+    names, first = [name or f"{UNNAMED}{i + 1}" for i, name in enumerate(header)], head[0][0]
+    check_names(names)
+    texts = among(request.texts, names)
+    samples = zip(names, zip(*(cells for _, cells in head), strict=True), strict=True)
+    kinds = {name: _kind({*cells} - {*_GAPS}) for name, cells in samples if name not in texts}
+
+    with open_file() as stream:
+        start = sum(len(stream.readline()) for _ in range(first - 1))
+        census = _Census.of(stream, sep, "whole" in kinds.values())
+        numeric = ("fraction",) if census.has_leading_zeros else ("fraction", "whole")
+        numbers = [name for name in kinds if kinds[name] in numeric]
+        types = {name: float if name in numbers else str for name in names}
+        stream.seek(start)
+        try:
+            gaps = {"na_values": dict.fromkeys(numbers, _GAPS), "keep_default_na": False, "skip_blank_lines": False}
+            cells = pd.read_csv(stream, sep=sep, header=None, names=names, dtype=types, **gaps, **_PRECISION)
+        except ValueError:
+            return None
+    for name in (name for name in names if name not in numbers):  # read as "category", 007 would become 7
+        dates = _as_dates(cells[name]) if kinds.get(name) == "date" else None
+        cells[name] = pd.Categorical.from_codes(*pd.factorize(cells[name]), validate=False) if dates is None else dates
+    if not isinstance(cells.index, pd.RangeIndex) or len(cells) != census.n_lines:
+        return None
+    cells.index, cells.attrs["has_point"] = cells.index + first, "fraction" in kinds.values()
+    maybe_empty = cells[_blanks(cells[names[0]])]
+    if len(empty := maybe_empty.index[np.all([_blanks(column) for _, column in maybe_empty.items()], axis=0)]):
+        cells = cells.drop(empty)
+    if not _has_every_cell(cells, census.n_separators, sep):
+        return None
+    if not all(_are_plain(cells[name].to_numpy(), kinds[name]) for name in numbers):
+        return None
+    return cells.drop(columns=[name for name in names if name.startswith(UNNAMED) and _blanks(cells[name]).all()])
+
+
+def _kind(cells: set[str]) -> str:
+    if cells and all(map(_ISO.fullmatch, cells)):
+        return "date"
+    if cells and all(map(_WHOLE.fullmatch, cells)):
+        return "text" if all(map(COMPACT_DATE.fullmatch, cells)) else "whole"
+    return "fraction" if all(map(_NUMBER.fullmatch, cells)) and any(map(_SURE_POINT.fullmatch, cells)) else "text"
+
+
+def _has_every_cell(cells: pd.DataFrame, n_separators: int, sep: str) -> bool:
+    quoted = 0
+    for _, column in cells.select_dtypes("category").items():
+        if column.hasnans:
+            return False
+        if sep in "".join(labels := column.cat.categories.tolist()):
+            quoted += np.array([label.count(sep) for label in labels])[column.cat.codes].sum()
+    return bool(n_separators - quoted == cells.size - len(cells))
+
+
+def _are_plain(values: np.ndarray, kind: str) -> bool:
+    """A column that began with whole numbers may go on to long codes, or to 1.234, which may be one too."""
+    if kind == "fraction":
+        return not np.isinf(values).any()
+    fractions = np.abs(values[np.abs(values - np.rint(values)) > 0])
+    may_be_thousands = (
+        len(fractions) and ((fractions >= 1) & (fractions < 1000) & (fractions.round(3) == fractions)).all()
+    )
+    return not (may_be_thousands or (np.abs(values) >= 1e15).any())
+
+
+def _as_dates(texts: pd.Series) -> pd.Series | None:
+    """None unless every cell is as long as the first: a zone, or a year alone, needs a closer look."""
+    try:
+        return pd.to_datetime(texts, format="ISO8601") if texts.str.len().isin([0, len(texts[0])]).all() else None
+    except ValueError:
+        return None
+
+
+def _blanks(column: pd.Series) -> np.ndarray:
+    return np.asarray(column.isna() if column.dtype.kind in "fM" else column.isna() | column.isin(["", " "]))

@@ -1,0 +1,77 @@
+"""What a table laid out for the eye needs before it is data. Every format passes through here."""
+
+import warnings
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+import pandas as pd
+
+from tlmtl.io.reading.cells import distinct_texts
+from tlmtl.io.reading.request import Request, TableError, among, quote, rows_in_words
+from tlmtl.io.reading.totals import without_totals
+
+_DITTO = frozenset(['"', "''", "〃", "″", "”", "“", "„", ",,", '-"-', "-''-", "ditto", "do."])
+_LEAST_BLANK, _DOUBTFUL_BLANK = 0.2, 0.4  # shares of a column's cells
+
+
+def repaired(chunks: Iterable[pd.DataFrame], request: Request) -> Iterator[pd.DataFrame]:
+    """Leave out totals, and write out the cells that stand for the one above."""
+    last, outlined = None, None
+    for cells in chunks:
+        cells = without_totals(cells, request)
+        if outlined is None:
+            outlined = _outlined(cells, request)
+        for name in cells:
+            cells = _filled_down(cells, name, name in outlined, None if last is None else last[name])
+        last = cells.iloc[-1] if len(cells) else last
+        yield cells
+
+
+def _marked(column: pd.Series, words: Iterable[str]) -> np.ndarray:
+    found = [text for text in distinct_texts(column) if len(text) < 9 and text.strip().lower() in words]
+    return column.isin(found).to_numpy() if found else np.zeros(len(column), bool)
+
+
+def _blanks(column: pd.Series) -> np.ndarray:
+    return np.asarray(column.isna().to_numpy() | _marked(column, [""]))
+
+
+def _outlined(cells: pd.DataFrame, request: Request) -> list[str]:
+    """The key columns whose blanks stand for the label above: each label is written once, at the top of its block."""
+    keys = among(request.keys, cells.columns)
+    if request.blanks:
+        return keys if request.blanks == "above" else []
+    found, block = [], np.zeros(len(cells), int)
+    if not any(_blanks(cells[name]).any() for name in keys):
+        return []
+    for name in keys:
+        is_blank, codes = _blanks(cells[name]), pd.factorize(cells[name])[0]
+        starts = np.diff(block, prepend=-1) > 0
+        is_retyped = (codes[1:] == codes[:-1]) & ~is_blank[1:] & ~starts[1:]
+        if is_blank.mean() >= _LEAST_BLANK and not is_blank[0] and not is_retyped.any():
+            written = pd.DataFrame({"block": block, "label": codes})[~is_blank]
+            if len(written) > 1 and not written.duplicated().any() and not is_blank[starts].any():
+                found.append(name)
+                codes = pd.Series(codes).mask(is_blank).ffill().to_numpy()
+            elif is_blank.mean() >= _DOUBTFUL_BLANK:
+                raise TableError(
+                    f"Column {quote(name)} is blank in {rows_in_words(cells.index[is_blank])}. Pass --blanks above if a "
+                    "blank stands for the label above it, or --blanks missing if the label is unknown."
+                )
+        block = np.cumsum(starts | (np.diff(codes, prepend=codes[:1]) != 0))
+    return found
+
+
+def _filled_down(cells: pd.DataFrame, name: str, fills_blanks: bool, above: object) -> pd.DataFrame:
+    """`above` is the column's cell before these rows, if there is one."""
+    column = cells[name]
+    dittos, blanks = _marked(column, _DITTO), _blanks(column) if fills_blanks else np.zeros(len(column), bool)
+    if not (is_open := dittos | blanks).any() or (above is None and dittos[0]):
+        return cells
+    source = np.maximum.accumulate(np.where(is_open, 0, np.arange(1, len(column) + 1)))
+    values = np.array([above, *column], dtype=object)[source]
+    what = "ditto marks" if dittos.any() else "blanks"
+    remedy = " (--blanks missing changes that)" * bool(blanks.any())
+    rows = rows_in_words(cells.index[is_open])
+    warnings.warn(f"In column {quote(name)}, the {what} in {rows} are filled from above{remedy}.", stacklevel=2)
+    return cells.assign(**{name: pd.Series(values, cells.index, dtype=object)})
