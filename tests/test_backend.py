@@ -1,9 +1,15 @@
+from concurrent.futures import ThreadPoolExecutor
+
+import joblib
 import numpy as np
+import pytest
 import scipy.sparse
 import tensorly as tl
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from tlmtl import backend as ops
+from tlmtl.datasets import make_simulation
+from tlmtl.estimators.workers import parallel_map
 
 
 def test_solves_and_sparse_products_match_numpy(backend):
@@ -33,3 +39,32 @@ def test_thread_limits_are_lifted_whatever_the_order_of_exits():
         second.__exit__(None, None, None)
         assert counts() == before
         assert sum(during) < sum(before) or not before
+
+
+def test_limits_are_lifted_when_threads_overlap_and_the_first_leaves_first():
+    def counts():
+        return [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
+
+    with threadpool_limits(2), ThreadPoolExecutor(1) as other:
+        before, first, second = counts(), ops.threads_for(1), ops.threads_for(1)
+        first.__enter__(), other.submit(second.__enter__).result()
+        first.__exit__(None, None, None), other.submit(second.__exit__, None, None, None).result()
+        assert counts() == before
+
+
+def test_one_threads_backend_stays_in_that_thread():
+    pytest.importorskip("torch")
+
+    def in_a_new_thread(function):
+        with ThreadPoolExecutor(1) as pool:
+            return pool.submit(function).result()
+
+    before = in_a_new_thread(tl.get_backend)
+    in_a_new_thread(lambda: (tl.set_backend("pytorch", local_threadsafe=True), make_simulation(shape=(2, 2))))
+    assert in_a_new_thread(tl.get_backend) == before
+
+
+def test_workers_keep_the_torch_device():
+    torch = pytest.importorskip("torch")
+    with ops.Placement("pytorch").in_this_thread(), torch.device("meta"), joblib.parallel_config(backend="threading"):
+        assert set(parallel_map(lambda _: ops.tensor(np.ones(1)).device.type, [0, 1], 2)) == {"meta"}

@@ -95,3 +95,40 @@ def test_unordered_classes_are_kept_apart():
 def test_a_mistake_is_named(ask, message):
     with pytest.raises((ValueError, TypeError), match=message):
         ask(trials.two_years()[0])
+
+
+@pytest.mark.parametrize("outer", [0, [0, 1]], ids=["one label", "two regions"])
+def test_dimensions_inside_a_third_are_still_crossed(outer):
+    _, X, y = trials.unbalanced()
+    regions = np.atleast_1d(outer)
+    X = pd.concat([(X + "x" * region).assign(region=region) for region in regions], ignore_index=True)
+    model = BayesianTensorLSSVR([*TASKS, "region"], random_state=0).fit(X, np.tile(y, len(regions)))
+    np.testing.assert_allclose(
+        inspection.label_effects(model, "variety")["mean"].sel(variety=VARIETIES), 40 + MERIT, atol=1.5
+    )
+
+
+@pytest.mark.parametrize("made", [BayesianTensorLSSVR, TensorLSSVR])
+def test_nested_labels_are_compared_in_their_own_regions(made):
+    rng, store = np.random.default_rng(0), np.arange(180) % 6
+    X = pd.DataFrame({"region": store // 3, "store": store, "x": rng.normal(size=180)})
+    model = made(["region", "store"], random_state=0).fit(X, X["x"] * (2 - 4 * X["region"]) + rng.normal(0, 0.2, 180))
+    np.testing.assert_allclose(inspection.label_similarity(model, "store")[0], [1, 1, 1, -1, -1, -1], atol=0.1)
+    assert inspection.label_similarity(model, "region")[0, 1] < -0.9
+
+
+@pytest.mark.parametrize("made", [BayesianTensorLSSVR, TensorLSSVR])
+def test_levels_are_those_of_all_rows_and_not_of_a_sample(made):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.normal(size=(1500, 2)), columns=["x", "z"]).assign(a=np.arange(1500) % 2)
+    model = made("a", kernel="linear", random_state=0).fit(X, X["x"] + 10 * X["z"] + rng.normal(0, 0.1, 1500))
+    expected = inspection.predict_tasks(model, X).mean("sample")
+    np.testing.assert_allclose(inspection.label_effects(model, "a")["mean"], expected, atol=0.005)
+    curve = inspection.feature_curves(model, "x", X, n_points=2)["mean"]
+    expected = [inspection.predict_tasks(model, X.assign(x=value)).mean() for value in curve["x"].values]
+    np.testing.assert_allclose(curve, expected, atol=0.005)
+
+
+def test_a_class_is_named_on_both_sides_or_neither():
+    with pytest.raises(ValueError, match="on both sides"):
+        inspection.contrast(trials.with_weather("classes")[0], {"site": "Bay", "class": "low"}, {"site": "Fen"})

@@ -72,3 +72,33 @@ def test_the_report_shows_what_the_fit_supports_and_says_why_not_the_rest(fit, s
     assert all(any(name in picture for picture in pictures(page)) for name in [*shown, "terms", "Traces"])
     assert reason is None or re.search(reason, page)
     assert "<b>" not in page
+
+
+def test_log_odds_name_their_class():
+    assert "the log odds of the target = low" in trials.with_weather("binary")[0].summary()
+
+
+def test_labels_in_other_units_are_not_ranked_against_each_other():
+    _, X, y = trials.with_weather()
+    model = trials.BayesianTensorLSSVR(trials.TASKS, random_state=0).fit(X, y * (1 + 999 * (X["site"] == "Fen")))
+    for text in (model.summary(), build_report(model)):
+        assert "labels of site are in very different units" in " ".join(text.split())
+        assert "is highest" not in text
+
+
+def test_the_summary_says_what_add_tasks_has_outdated():
+    _, X, y = trials.unbalanced()
+    is_new = X["site"] == "Fen"
+    model = trials.BayesianTensorLSSVR(trials.TASKS, n_sweeps=20, random_state=0).fit(X[~is_new], y[~is_new])
+    assert f"leave out the {is_new.sum()} observations" in " ".join(
+        model.add_tasks(X[is_new], y[is_new]).summary().split()
+    )
+    assert "add_tasks" not in model.fit(X, y).summary()
+
+
+def test_rare_classes_of_noise_are_not_memorised():
+    X, _, rng = trials.weathered(seed=2)
+    y = rng.choice(list("lmh"), len(X), p=[0.9, 0.06, 0.04])
+    model = trials.BayesianTensorLSSVC(trials.TASKS, random_state=0).fit(X, y)
+    assert "No structure was found" in model.summary()
+    assert model.predict_proba(X).std(axis=0).max() < 0.05

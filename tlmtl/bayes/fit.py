@@ -15,7 +15,7 @@ from tlmtl.bayes.design import Design, merge_copies
 from tlmtl.bayes.diagnostics import Monitor
 from tlmtl.bayes.posterior import Posterior
 from tlmtl.bayes.recorder import Draw, posterior_of
-from tlmtl.bayes.repeats import discounted, repeats_targets, with_runs
+from tlmtl.bayes.repeats import discounted, repeats_targets, tempered, with_runs
 from tlmtl.bayes.start import robust_scale
 from tlmtl.bayes.summary import Alignment, summarise
 from tlmtl.core.function import CPFunction
@@ -40,6 +40,7 @@ class Fitter:
         self._scale = (robust_scale(rows.y - self._origin) or 1e-6) if is_normal else 1.0
         self._design = design = Design(replace(rows, y=(rows.y - self._origin) / self._scale), count)
         self._repeats = is_normal and repeats_targets(design)
+        design = tempered(design) if settings.rows_per_observation > 1 else design
         self.chain = Chain(discounted(design) if self._repeats else design, settings, not self._repeats, rng)
 
     def run(

@@ -1,6 +1,6 @@
-"""Groups whose records only repeat one target, such as a day's recordings that all carry that day's score.
+"""Rows that repeat one target: an observation's row for each class, or a day's recordings that all carry its score.
 
-The contrasts within such a group are exactly zero, and would say that neither features nor noise exist. But the rows
+The contrasts within such a day are exactly zero, and would say that neither features nor noise exist. But the rows
 of a *run*, one task in one group, have one target and n sets of features: they are worth between 1 and n observations.
 So they count as √n, and the chain has no effects of records and groups. A known run's mean error is added afterwards.
 """
@@ -10,6 +10,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import entr
 
 from tlmtl.bayes.design import Design
 from tlmtl.bayes.posterior import Posterior
@@ -34,6 +35,18 @@ def discounted(design: Design) -> Design:
     runs = design.by((GROUP, *design.modes))
     share = 1 / np.sqrt(runs.counts[runs.index])
     return Design(replace(design.rows, weight=design.rows.weight * share, groups=None), design.count * share)
+
+
+def tempered(design: Design) -> Design:
+    """The rows of one class against the rest, weighted so that each observation counts once.
+
+    An observation's rows repeat each other, since exactly one is true. Counted in full, they would reward any term that
+    can single it out. The weight makes their summed entropy that of the classes: a composite likelihood's adjustment.
+    """
+    totals = np.bincount(design.rows.codes[:, -1], design.count * design.rows.y)
+    shares = totals / totals.sum()
+    weight = entr(shares).sum() / (entr(shares) + entr(1 - shares)).sum()
+    return Design(replace(design.rows, weight=design.rows.weight * weight), design.count * weight)
 
 
 def with_runs(posterior: Posterior, design: Design) -> Posterior:

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import tensorly as tl
 
+from tlmtl import backend
 from tlmtl.bayes.posterior import Posterior
 from tlmtl.bayes.tables import bare_keys
 from tlmtl.bayes.terms import SlopeTerm
@@ -19,8 +20,9 @@ from tlmtl.core.function import CPFunction
 from tlmtl.core.intercepts import Intercepts
 from tlmtl.core.least_squares import compress
 from tlmtl.core.observations import Observations
-from tlmtl.kernels import LinearBasis, Scaling
+from tlmtl.kernels import LinearBasis, Scaling, row_blocks
 
+_MOST_AVERAGED = 20_000  # inputs
 _FADED, _MOST_LOST = 1e-3, 0.02  # the shares of the tensor that a summary may always, and may never, give up
 _RIDGE = 1e-4  # keeps components from growing while they cancel each other
 _SWEEPS = 10
@@ -39,6 +41,7 @@ class Alignment:
     factors: tuple[np.ndarray, ...]
     fidelity: float  # the share of that mean's variance over inputs and tasks that the summary reproduces
     inputs: np.ndarray | None = None  # the summary's `reference`, if that has its missing values filled
+    sampling_error: np.ndarray | None = None  # (p,) the basis' mean over that sample, less its mean over the rows
 
     @classmethod
     def of(cls, posterior: Posterior, reference: np.ndarray) -> Alignment:
@@ -150,12 +153,22 @@ def task_intercepts(posterior: Posterior, codes: np.ndarray, reference: np.ndarr
     return origin + scale * np.concatenate(means)
 
 
+def _sampling_error(posterior: Posterior, rows: Observations, sample: np.ndarray) -> np.ndarray:
+    def mean(inputs: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        blocks = row_blocks(len(inputs), len(posterior.basis_mean))
+        sums = (weight[block] @ backend.to_numpy(posterior.basis.evaluate(inputs[block])) for block in blocks)
+        return np.asarray(sum(sums) / weight.sum())
+
+    inputs, weight = rows.inputs[:_MOST_AVERAGED], rows.record_weight[:_MOST_AVERAGED]  # they are in a random order
+    return np.asarray(mean(sample, np.ones(len(sample))) - mean(inputs, weight))
+
+
 def summarise(
     posterior: Posterior, rows: Observations, codes: np.ndarray, counts: np.ndarray, linear: bool
 ) -> tuple[CPFunction, Alignment]:
     """The summary for training rows whose tasks (T, N) have these numbers of rows."""
     reference = rows.typical_inputs()
-    alignment = Alignment.of(posterior, reference)
+    alignment = replace(Alignment.of(posterior, reference), sampling_error=_sampling_error(posterior, rows, reference))
     codes, counts = codes[counts > 0], counts[counts > 0].astype(float)
     function = CPFunction(
         scaling=Scaling.identity(reference.shape[1]),

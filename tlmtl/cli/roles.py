@@ -215,8 +215,8 @@ def _is_identifier(name: str, values: pd.Series, n_distinct: int, is_text: bool)
     if is_text:
         return n_distinct > 0.9 * len(values)
     has_the_name = _IDENTIFIER_WORD.search(name) or _ID_SUFFIX.search(name) or _ROW_NAMES.fullmatch(name)
-    has_the_name = has_the_name or (name == "X" and values.is_monotonic_increasing and values.iloc[0] == 1)  # from R
-    return bool(has_the_name) and n_distinct == len(values) and _are_whole(values)
+    is_from_r = name == "X" and values.is_monotonic_increasing and values.iloc[0] == 1
+    return bool(has_the_name or is_from_r) and n_distinct == len(values) and _are_whole(values)
 
 
 def _names_rows(cells: pd.Series) -> bool:

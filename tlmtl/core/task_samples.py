@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import scipy.sparse
 
 from tlmtl import backend
 from tlmtl.core.grid import task_keys
-from tlmtl.core.table import all_codes
 
+Part = tuple[Sequence[int], np.ndarray]  # some dimensions, and combinations of their labels
 _MOST_UNSEEN, _FEWEST_OTHERS = 4096, 32
 
 
@@ -22,9 +24,10 @@ class WeightedTasks(NamedTuple):
 
     @classmethod
     def of_grid(cls, shape: tuple[int, ...], seen: np.ndarray) -> WeightedTasks:
-        """Every task that had rows (T, N), since any of them may stand out, and a sample of the other combinations."""
-        n_tasks = math.prod(shape)
-        others = combinations(shape, _MOST_UNSEEN + min(len(seen), _MOST_UNSEEN))
+        """Every task that had rows (T, N), since any of them may stand out, and a sample of the other possible ones."""
+        parts = possible_tasks(seen, list(map(np.arange, shape)))
+        n_tasks = math.prod(len(rows) for _, rows in parts)
+        others = crossed(parts, _MOST_UNSEEN + min(len(seen), _MOST_UNSEEN))
         keys = task_keys(np.concatenate([seen, others]), shape)
         others = others[~np.isin(keys[len(seen) :], keys[: len(seen)])]
         weight = np.r_[np.ones(len(seen)), np.full(len(others), (n_tasks - len(seen)) / max(len(others), 1))]
@@ -49,22 +52,45 @@ def combinations(sizes: Sequence[int], most: int) -> np.ndarray:
     return np.column_stack([rng.permutation(np.resize(rng.permutation(size), most)) for size in sizes])
 
 
-def crossed(parts: Sequence[tuple[Sequence[int], np.ndarray]], most: int) -> np.ndarray:
+def crossed(parts: Sequence[Part], most: int) -> np.ndarray:
     """The `combinations` of the rows of some tables, each given with the dimensions of its columns, in their order."""
     positions = combinations([len(rows) for _, rows in parts], most)
     columns = [rows[position] for (_, rows), position in zip(parts, positions.T, strict=True)]
     return np.hstack([positions[:, :0], *columns])[:, np.argsort([mode for modes, _ in parts for mode in modes])]
 
 
-def nested_sets(seen: np.ndarray) -> list[list[int]]:
-    """The dimensions in sets, so that one whose labels each had rows with one label of another is in that one's set."""
-    sets = [[mode] for mode in range(seen.shape[1])]
+def nestings(seen: np.ndarray) -> list[tuple[int, int]]:
+    """The (inner, outer) dimensions where each inner label had rows with just one of several outer labels."""
     counts = [len(np.unique(column)) for column in seen.T]
-    for inner, outer in all_codes([len(sets)] * 2):
-        if len(np.unique(seen[:, inner] * (seen[:, outer].max() + 1) + seen[:, outer])) == counts[inner]:
-            joined = sorted({mode for one in sets if inner in one or outer in one for mode in one})
-            sets = [*(one for one in sets if one[0] not in joined), joined]
-    return sets
+    return [
+        (inner, outer)
+        for inner, outer in itertools.permutations(range(len(counts)), 2)
+        if counts[outer] > 1
+        and len(np.unique(seen[:, inner] * (seen[:, outer].max() + 1) + seen[:, outer])) == counts[inner]
+    ]
+
+
+def possible_tasks(seen: np.ndarray, chosen: Sequence[np.ndarray]) -> list[Part]:
+    """Sets of dimensions that are crossed with each other, and the combinations of chosen labels that each can have.
+
+    Within a set, a label goes only with its own outer label. Two dimensions inside a third are crossed within it.
+    """
+    tables = [pd.DataFrame({mode: np.unique(labels)}) for mode, labels in enumerate(chosen)]
+    for pair in map(list, nestings(seen)):
+        merged, *rest = [pd.DataFrame(np.unique(seen[:, pair], axis=0), columns=pair)]
+        for table in tables:
+            if table.columns.isin(pair).any():
+                merged = merged.merge(table)
+            else:
+                rest.append(table)
+        tables = [*rest, merged.sort_index(axis=1)]
+    return [(table.columns.tolist(), table.to_numpy(int)) for table in tables]
+
+
+def split_parts(parts: list[Part], modes: Sequence[int]) -> tuple[list[Part], list[Part]]:
+    """Those that have one of these dimensions, and the others."""
+    has_one = [not set(nest).isdisjoint(modes) for nest, _ in parts]
+    return [*itertools.compress(parts, has_one)], [part for part, has in zip(parts, has_one, strict=True) if not has]
 
 
 def averaged_tasks(
@@ -72,24 +98,23 @@ def averaged_tasks(
 ) -> tuple[np.ndarray, scipy.sparse.csr_array]:
     """Tasks (T, N), and the weights (S, T) that average them for each combination of the chosen labels of `modes`.
 
-    Of nested dimensions, only the combinations that were `seen` count. Where there would be over `most` tasks, all
+    Of nested dimensions, only the `possible_tasks` count. Where there would be over `most` tasks, all
     averages share a sample of the other dimensions' combinations.
     """
-    parts: list[tuple[Sequence[int], np.ndarray]] = []
-    others: list[tuple[Sequence[int], np.ndarray]] = []
-    for nest in nested_sets(seen):
-        rows = np.unique(seen[:, nest], axis=0) if len(nest) > 1 else np.unique(chosen[nest[0]])[:, None]
-        is_chosen = [np.isin(column, chosen[mode]) for mode, column in zip(nest, rows.T, strict=True)]
-        (others if set(nest).isdisjoint(modes) else parts).append((nest, rows[np.all(is_chosen, axis=0)]))
+    parts, others = split_parts(possible_tasks(seen, chosen), modes)
     count = math.prod(len(rows) for _, rows in parts)
     sample = crossed(others, max(most // max(count, 1), _FEWEST_OTHERS))
     backend.require_memory(32 * len(chosen) * count * len(sample), f"Averaging {count:,} tasks", "Choose fewer labels.")
     tasks = crossed([*parts, (sorted(mode for nest, _ in others for mode in nest), sample)], count * len(sample))
+    return tasks, averaging(tasks, modes, chosen)
 
+
+def averaging(tasks: np.ndarray, modes: Sequence[int], chosen: Sequence[np.ndarray]) -> scipy.sparse.csr_array:
+    """The weights (S, T) of the mean of the tasks that have each combination of the chosen labels of `modes`."""
     key, wanted, n_keys = np.zeros(len(tasks), int), np.zeros(1, int), 1
     for mode in modes:
         codes, position = np.unique(chosen[mode], return_inverse=True)
         key = key * len(codes) + np.searchsorted(codes, tasks[:, mode])
         wanted, n_keys = (wanted[:, None] * len(codes) + position).ravel(), n_keys * len(codes)
     weights = 1 / np.bincount(key, minlength=n_keys)[key]
-    return tasks, scipy.sparse.csr_array((weights, (key, np.arange(len(key)))), (n_keys, len(key)))[wanted]
+    return scipy.sparse.csr_array((weights, (key, np.arange(len(key)))), (n_keys, len(key)))[wanted]

@@ -101,6 +101,7 @@ class BayesianEstimator(TensorEstimator):
             posterior = with_new_labels(self._posterior, rows, positions, bool(self.scale), rng)
             function = extended_summary(self._function, self._alignment, posterior, rows, positions)
         self._posterior, self._function, self._schema = posterior, function, schema
+        self._count_added(rows)
         return self
 
     @property
@@ -130,7 +131,9 @@ class BayesianEstimator(TensorEstimator):
         kept = _RESPONSES.get(self)
         if not (kept and kept.function is self._function and kept.posterior is self._posterior):
             inputs = self._function.reference if self._alignment.inputs is None else self._alignment.inputs
-            kept = _RESPONSES[self] = Response(self._fitted_schema, self._function, self._posterior, inputs)
+            kept = _RESPONSES[self] = Response(
+                self._fitted_schema, self._function, self._posterior, inputs, self._alignment.sampling_error
+            )
         return kept
 
     @property

@@ -6,18 +6,29 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from tlmtl.core.exchanges import at_most
 from tlmtl.core.uncertainty import Length, Means, Sizes
 from tlmtl.estimators.convergence import convergence
 from tlmtl.estimators.response import Response
-from tlmtl.text import cell_text, joined, label_text
+from tlmtl.estimators.units import OTHER_UNITS
+from tlmtl.text import joined, label_text, plural
 
 LEVEL = 0.9  # of the intervals
 SURE = 0.999  # of the interval that must leave out zero for an effect to be claimed, since many are tried
 CLEAR_SHARE = 0.05  # of the variance, which a term's lower bound must pass
 LITTLE = 0.5  # of the fitted variation: components that hold less are not to be read
 _TRIFLE = 0.05  # of the largest importance
-_MOST_NAMED = 3
+_MOST_NAMED, _MOST_TASKS = 3, 5000
+
+
+def units_of(model: Any, unnamed: str) -> str:
+    """What the model's function measures, as in "the log odds of decision = reject"."""
+    name, classes = label_text(model._fitted_schema.form.target_name or unnamed), getattr(model, "class_labels_", [])
+    if len(classes) and model._class_mode is None:
+        name = f"{name} = {label_text(classes[1])}" if len(classes) == 2 else f"a higher class of {name}"
+    return name if model.link_scale_ == "target" else f"the {model.link_scale_} of {name}"
 
 
 class Findings:
@@ -36,7 +47,7 @@ class Findings:
 
     @property
     def units(self) -> str:
-        return self.target if self.model.link_scale_ == "target" else f"the {self.model.link_scale_} of {self.target}"
+        return units_of(self.model, "the target")
 
     @cached_property
     def importance(self) -> Sizes:
@@ -56,7 +67,7 @@ class Findings:
     def label_means(self) -> dict[int, Means]:
         """For each task dimension with several labels. Where classes are a dimension, for each class."""
         modes = [mode for mode, size in enumerate(self.schema.shape) if size > 1 and mode != self.class_mode]
-        average, labels = self.response.average(self.response.inputs), list(map(np.arange, self.schema.shape))
+        average, labels = self.response.training_average(), list(map(np.arange, self.schema.shape))
         classes = [] if self.class_mode is None else [self.class_mode]
         return {mode: self.response.means(average, [mode, *classes], labels) for mode in modes}
 
@@ -80,6 +91,18 @@ class Findings:
         plain = ["noise"] + ([] if self.class_mode is None else [f"intercept: {self.schema.dims[self.class_mode]}"])
         return [name for name in names if name not in plain]
 
+    @cached_property
+    def mixed_units(self) -> int | None:
+        """A dimension whose labels' noise falls into groups of very different size, if there is one."""
+        if (posterior := self.response.posterior) is None or self.model.link_scale_ != "target":
+            return None
+        tasks = at_most(_MOST_TASKS, self.response.function.intercepts.codes)
+        batch = posterior.batch(self.response.inputs[:1], np.zeros(len(tasks), int), tasks, None)
+        variance = posterior.noise.variance(batch, np.zeros(len(tasks))).mean(axis=1)
+        sizes = pd.Series(np.log(np.sqrt(variance) * posterior.units_at(tasks)[1]))
+        gaps = [np.diff(np.sort(sizes.groupby(labels).mean())).max(initial=0) for labels in tasks.T]
+        return int(np.argmax(gaps)) if max(gaps) > np.log(OTHER_UNITS) else None
+
     @property
     def has_structure(self) -> bool:
         return bool(self.clear_features or self.clear_modes or self.clear_terms)
@@ -91,9 +114,20 @@ class Findings:
     def found(self) -> list[str]:
         if self.has_draws and not self.has_structure:
             return ["No structure was found: no feature or label has an effect that stands out from the noise."]
+        if (mode := self.mixed_units) is not None:
+            dim = label_text(self.schema.dims[mode])
+            return [
+                f"The labels of {dim} are in very different units, so shares, importances and averages follow the "
+                f"largest. Bring them to like units, or read one label of {dim} at a time with `select`."
+            ]
         return [*self._explained(), *map(self._of_labels, self.clear_modes), *self._alike(), *self._of_features()]
 
     def trust(self) -> list[str]:
+        added = getattr(self.model, "n_samples_added_", 0)
+        stale = f"The count, the noise and the shares leave out the {plural(added, 'observation')} of add_tasks."
+        return [*self._of_the_sampler(), *[stale] * bool(added)]
+
+    def _of_the_sampler(self) -> list[str]:
         if not self.has_draws:
             return ["This model gives no intervals, so it cannot tell an effect from noise. The Bayesian models can."]
         if not hasattr(self.model, "diagnostics_"):
@@ -106,6 +140,8 @@ class Findings:
         if not hasattr(self.model, "terms_"):
             return []
         noise = self.model.terms_.sel(term="noise")
+        if self.class_mode is not None:  # most of it may be how common each class is
+            return []
         shares = (1 - float(noise[name]) for name in ("mean", "upper", "lower"))
         share = "over 99%" if noise["upper"] < 0.01 else "{:.0%} ({:.0%} to {:.0%})".format(*shares)
         return [f"The model explains {share} of the variance in {self.units}."]
@@ -116,7 +152,10 @@ class Findings:
             return f"The labels of {dim} differ in how likely each class is."
         means = self.label_means[mode]
         values = means.draws.mean(axis=0)[0]
-        high, low = (f"{label_text(labels[at])} ({cell_text(values[at])})" for at in (values.argmax(), values.argmin()))
+        digits = max(2 - int(np.floor(np.log10(np.ptp(values) or 1.0))), 0)  # enough to tell them apart
+        high, low = (
+            f"{label_text(labels[at])} ({values[at]:z,.{digits}f})" for at in (values.argmax(), values.argmin())
+        )
         chance = means.chance_of_highest(len(values))[values.argmax()] if self.has_draws else None
         sure = (
             "" if chance is None else f", with {min(chance, 0.99):.0%} probability" + " or more" * bool(chance > 0.99)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -36,6 +36,7 @@ class Response:
     function: CPFunction
     posterior: Posterior | None
     inputs: np.ndarray  # (n, d) typical ones, with their missing values
+    sampling_error: np.ndarray | None = None  # of the posterior's basis, averaged over those
 
     @property
     def blocks(self) -> list[np.ndarray]:
@@ -112,6 +113,16 @@ class Response:
     def average(self, inputs: np.ndarray) -> Surface:
         """One row: the mean over the inputs."""
         return self.surface(inputs, averages(1, len(inputs)))
+
+    def training_average(self) -> Surface:
+        """The mean over all training inputs, of which the model keeps a sample. It knows the basis' mean over them."""
+        if self.posterior is None and self.schema.has_features:
+            centre = self.function.centre + self.function.components(self.inputs).mean(axis=0)
+            return replace(self, function=replace(self.function, centre=centre)).average(self.inputs)
+        if self.posterior is None or self.sampling_error is None:
+            return self.average(self.inputs)
+        basis_mean = self.posterior.basis_mean + self.sampling_error
+        return replace(self, posterior=replace(self.posterior, basis_mean=basis_mean)).average(self.inputs)
 
     def means(self, surface: Surface, modes: Sequence[int], chosen: Sequence[np.ndarray]) -> Means:
         """For each combination of the chosen labels of `modes`, the mean over those chosen of the other dimensions."""

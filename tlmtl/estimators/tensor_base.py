@@ -76,7 +76,12 @@ class TensorEstimator(LabelledEstimator):
             function = extend(self._function, rows, positions, float(solved.C))
         for model in (self, solved):
             model._function, model._schema = function, schema
+        self._count_added(rows)
         return self
+
+    def _count_added(self, rows: Observations) -> None:
+        copies = 1 if self._class_mode is None else self._schema.shape[-1]
+        self.n_samples_added_: int = getattr(self, "n_samples_added_", 0) + len(rows) // copies
 
     def _read_more(
         self, X: Any, y: Any, sample_weight: Any, groups: Any = None, extend: bool = True
@@ -116,6 +121,7 @@ class TensorEstimator(LabelledEstimator):
         self.history_ = xr.Dataset(columns, {"sweep": np.arange(1, self.n_iter_ + 1)})
         self.solver_ = solver
         self._function, self._schema = function, schema
+        self.__dict__.pop("n_samples_added_", None)
         self.__dict__.pop("metadata_", None)  # it described the fit that was loaded
 
     def _response(self) -> Response:

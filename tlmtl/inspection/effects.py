@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import scipy.sparse
 import xarray as xr
 
 from tlmtl.core.exchanges import at_most, component_covariances
@@ -18,9 +19,17 @@ from tlmtl.data import labelled
 from tlmtl.data.features import Encoder
 from tlmtl.data.labels import suggestion
 from tlmtl.estimators.parameters import check_count
-from tlmtl.inspection.reading import Reading, check_level, check_selection, dataset, free_name, half_width
+from tlmtl.inspection.reading import (
+    MOST_AVERAGED,
+    Reading,
+    check_level,
+    check_selection,
+    dataset,
+    free_name,
+    half_width,
+)
 
-CURVE_ROWS = 128  # that a curve averages over
+CURVE_ROWS = 128  # that give a curve its shape
 
 
 class Sweep(NamedTuple):
@@ -29,6 +38,7 @@ class Sweep(NamedTuple):
     name: str
     values: pd.Index  # as the user would write them
     inputs: np.ndarray  # (P, rows, d)
+    anchor: np.ndarray  # (n, d) all the rows at the middle value, whose mean sets the level that the few would miss
 
     @classmethod
     def of(cls, reading: Reading, feature: Any, inputs: np.ndarray, n_points: int) -> Sweep:
@@ -42,11 +52,16 @@ class Sweep(NamedTuple):
         points, values = _points(encoder, position, inputs[:, block], n_points)
         swept = np.repeat(at_most(CURVE_ROWS, inputs)[None], len(points), axis=0)
         swept[:, :, block] = points[:, None]
-        return cls(feature if isinstance(feature, str) else f"feature_{feature}", values, swept)
+        anchor = at_most(MOST_AVERAGED, inputs)
+        anchor[:, block] = points[len(points) // 2]
+        return cls(feature if isinstance(feature, str) else f"feature_{feature}", values, swept, anchor)
 
     def surface(self, reading: Reading) -> Surface:
         """One row for each value."""
-        return reading.response.surface(np.concatenate(self.inputs), averages(*self.inputs.shape[:2]))
+        curve, everywhere = averages(*self.inputs.shape[:2]), np.zeros(len(self.values), int)
+        level = averages(1, len(self.anchor))[everywhere]
+        mix = scipy.sparse.hstack([curve - curve[everywhere + len(self.values) // 2], level], "csr")
+        return reading.response.surface(np.concatenate([*self.inputs, self.anchor]), mix)
 
     def of_components(self, function: CPFunction) -> np.ndarray:
         """The mean of z at each value, (P, K)."""

@@ -29,7 +29,7 @@ def label_effects(
     dim : str
         The task dimension.
     X : DataArray, Dataset, DataFrame or array, optional
-        Rows to average over. By default the model's own sample of its training rows.
+        Rows to average over. By default its training rows.
     select : mapping, optional
         Keep only these labels, by dimension: of `dim`, to compare; of another, to average over.
     level : float
@@ -83,8 +83,10 @@ def contrast(
     for name, side in {"first": first, "second": second}.items():
         if not isinstance(side, Mapping):
             raise TypeError(f"{name} must map task dimensions to labels, as in {{'store': 'A'}}; got {side!r}.")
-    named = [*first, *second]
-    modes = [mode for mode in reading.with_classes([]) if reading.schema.dims[mode] not in named]
+    for dim in (reading.schema.dims[mode] for mode in reading.with_classes([])):
+        if (dim in first) != (dim in second):
+            raise ValueError(f"Name {dim!r} on both sides or on neither: an average over classes means nothing.")
+    modes = [mode for mode in reading.with_classes([]) if reading.schema.dims[mode] not in first]
     sides = [reading.positions(side) for side in (first, second)]
     difference = reading.response.difference(reading.average(X), modes, *sides)
     if np.isnan(difference.draws).any():

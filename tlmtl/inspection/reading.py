@@ -22,14 +22,13 @@ from tlmtl.core.table import second_moment
 from tlmtl.data import Schema, labelled, read_grid_query
 from tlmtl.data.labels import listing, lookup, plain_index, suggestion, type_hint, warn
 from tlmtl.estimators.bayesian_base import BayesianEstimator
-from tlmtl.estimators.findings import LITTLE
+from tlmtl.estimators.findings import LITTLE, units_of
 from tlmtl.estimators.parameters import refuse
 from tlmtl.estimators.response import Response
 from tlmtl.estimators.tensor_base import TensorEstimator
 from tlmtl.kernels import LinearBasis
-from tlmtl.text import label_text
 
-_MOST_AVERAGED = 20_000  # rows
+MOST_AVERAGED = 20_000  # rows
 NEGLIGIBLE = 1e-8  # of the fit's own size: below this a function is rounding error
 
 
@@ -103,9 +102,11 @@ class Reading:
         return self.function.reference if X is None else self.response.complete(self.varied_rows(X))
 
     def average(self, X: Any) -> Surface:
+        if X is None:
+            return self.response.training_average()
         if not len(rows := self.rows(X)):
             raise ValueError("X has no rows to average over. Pass some, or leave X out.")
-        return self.response.average(at_most(_MOST_AVERAGED, rows))
+        return self.response.average(at_most(MOST_AVERAGED, rows))
 
     def share_of_components(self, warns: bool = True) -> dict[str, float]:
         """How much of the fitted variation the components hold, as an attribute."""
@@ -127,8 +128,7 @@ class Reading:
     @property
     def target(self) -> str:
         """What the model's function is in, for an axis."""
-        name, scale = label_text(self.schema.form.target_name or "y"), self.model.link_scale_
-        return name if scale == "target" else f"the {scale} of {name}"
+        return units_of(self.model, "y")
 
     def covariance(self, X: Any) -> np.ndarray:
         """Cov z(x), (K, K). The row and column of a flat component are zero."""

@@ -11,8 +11,9 @@ import xarray as xr
 
 from tlmtl import backend
 from tlmtl.core.exchanges import at_most
+from tlmtl.core.surface import Mix
 from tlmtl.core.table import full_table, second_moment
-from tlmtl.core.task_samples import crossed
+from tlmtl.core.task_samples import Part, averaging, crossed, nestings, possible_tasks, split_parts
 from tlmtl.data import labelled
 from tlmtl.inspection.reading import NEGLIGIBLE, Reading, check_level, divide, free_name
 
@@ -70,27 +71,40 @@ def task_similarity(
 
 def directions(reading: Reading, modes: Sequence[int], chosen: list[np.ndarray], X: Any) -> np.ndarray:
     """A unit vector for each combination of labels of `modes`, whose dot products are the similarities. NaN if flat."""
-    if not (reading.has_draws and reading.schema.has_features):
+    is_nested = len(modes) < len(chosen) and nestings(reading.function.intercepts.codes)
+    if not (reading.schema.has_features and (reading.has_draws or is_nested)):
         return _of_components(reading, modes, chosen, X)
     rows = at_most(_ROWS, reading.varied_rows(X))
-    tasks, surface = _compared_tasks(modes, chosen, len(rows), _VALUES), reading.response.surface(rows)
-    return _unit_functions(surface.mean(tasks.reshape(-1, len(chosen))), len(tasks))
+    tasks, weights = _compared_tasks(reading, modes, chosen, len(rows))
+    return _unit_functions(reading.response.surface(rows).mean(tasks), weights)
 
 
-def _compared_tasks(modes: Sequence[int], chosen: list[np.ndarray], n_rows: int, n_values: int) -> np.ndarray:
-    """(compared, others, N): each combination of labels of `modes`, under the same ones of the other dimensions."""
-    count, others = math.prod(len(chosen[mode]) for mode in modes), sorted({*range(len(chosen))} - {*modes})
-    under = crossed([([mode], chosen[mode][:, None]) for mode in others], max(n_values // (count * n_rows), _FEWEST))
+def _compared_tasks(
+    reading: Reading, modes: Sequence[int], chosen: list[np.ndarray], n_rows: int
+) -> tuple[np.ndarray, Mix]:
+    """Tasks (own × others, N), and the weights (compared, own) that give each combination of labels of `modes`.
+
+    All are under the same labels of the other dimensions. But a nested label has its own: a store its region, and a
+    region the mean of its stores.
+    """
+    parts: list[Part] = [([mode], np.unique(labels)[:, None]) for mode, labels in enumerate(chosen)]
+    if len(modes) < len(chosen):
+        parts = possible_tasks(reading.function.intercepts.codes, chosen)
+    parts, others = split_parts(parts, modes)
+    count = math.prod(len(rows) for _, rows in parts)
+    under = crossed(others, max(_VALUES // max(count * n_rows, 1), _FEWEST))
+    if not count * len(under):
+        raise ValueError("These labels name no task: their dimensions are nested, and they never occur together.")
     backend.require_memory(32 * count * len(under) * n_rows, f"Comparing {count:,} tasks", _REMEDY)
-    parts = [*(([mode], chosen[mode][:, None]) for mode in modes), (others, under)]
-    return crossed(parts, count * len(under)).reshape(count, len(under), -1)
+    tasks = crossed([*parts, (sorted(mode for nest, _ in others for mode in nest), under)], count * len(under))
+    return tasks, averaging(tasks[:: len(under)], modes, chosen)
 
 
-def _unit_functions(values: np.ndarray, count: int) -> np.ndarray:
-    """Predictions (rows, compared × others), as a centred unit vector for each of the compared."""
-    points = (values - values.mean(axis=0)).T.reshape(count, -1)
+def _unit_functions(values: np.ndarray, weights: Mix) -> np.ndarray:
+    """Predictions (rows, own × others), as a centred unit vector for each of the compared."""
+    size = np.sqrt(weights @ np.einsum("rt,rt->t", values, values).reshape(weights.shape[1], -1).sum(axis=1))[:, None]
+    points = weights @ (values - values.mean(axis=0)).T.reshape(weights.shape[1], -1)
     length = np.linalg.norm(points, axis=1, keepdims=True)
-    size = np.linalg.norm(values.T.reshape(count, -1), axis=1, keepdims=True)
     return divide(points, length * (length > _ROUNDING * size), np.nan)
 
 
@@ -100,10 +114,11 @@ def _bounds(reading: Reading, modes: Sequence[int], chosen: list[np.ndarray], X:
     if not (reading.has_draws and reading.schema.has_features):
         raise ValueError("Only a Bayesian model with features has intervals for similarity. Leave `level` out.")
     rows, n_draws = at_most(_ROWS_OF_DRAWS, reading.varied_rows(X)), reading.model._posterior.n_draws
-    tasks = _compared_tasks(modes, chosen, n_draws * len(rows), _VALUES)
-    backend.require_memory(16 * n_draws * len(tasks) ** 2, f"Intervals for {len(tasks):,} tasks or labels", _REMEDY)
-    draws = reading.response.surface(rows).draws(tasks.reshape(-1, len(chosen)))
-    each = [(unit := _unit_functions(values, len(tasks))) @ unit.T for values in draws]
+    tasks, weights = _compared_tasks(reading, modes, chosen, n_draws * len(rows))
+    count = weights.shape[0]
+    backend.require_memory(16 * n_draws * count**2, f"Intervals for {count:,} tasks or labels", _REMEDY)
+    draws = reading.response.surface(rows).draws(tasks)
+    each = [(unit := _unit_functions(values, weights)) @ unit.T for values in draws]
     return np.quantile(each, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull")
 
 

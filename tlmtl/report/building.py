@@ -44,7 +44,9 @@ def _opening(findings: Findings, accuracy: dict[str, Any] | None) -> list[Html]:
 def _sections(findings: Findings, account: dict[str, Any]) -> dict[str, list[Html]]:
     model, accuracy = findings.model, account.get("accuracy")
     sections = {"Forecast": checks.forecast(model, account.get("history"))} if findings.schema.clock else {}
-    if not findings.has_draws and accuracy and explains_nothing(accuracy):
+    if findings.mixed_units is not None:
+        sections["Labels"] = [left_out("The labels are not ranked: their averages would mix units.")]
+    elif not findings.has_draws and accuracy and explains_nothing(accuracy):
         sections["Labels"] = [left_out("The labels are not ranked: they did not help on the held-out rows.")]
     elif findings.label_means:
         sections["Labels"] = effects.labels(findings)

@@ -75,7 +75,9 @@ def features(findings: Findings) -> list[Html]:
 
 
 def similarity(findings: Findings) -> list[Html]:
-    if reason := _nothing_to_compare(findings):
+    if reason := _nothing_to_compare(findings) or "The tasks are in different units" * (
+        findings.mixed_units is not None
+    ):
         return [left_out(f"{reason}, so no similarities are shown.")]
     text = (
         "Two labels are near 1 (red) if their predictions rise and fall together as the features change, near −1 "

@@ -41,7 +41,7 @@ def _model(old: Node) -> Node:
         "data": _data(old["schema"]),
         "function": function | {"basis": _basis(function["basis"]), "target_scale": function["target_spread"]},
         "posterior": _posterior(old["posterior"]) if "posterior" in old else None,
-        "alignment": old["alignment"] | {"inputs": None} if "alignment" in old else None,
+        "alignment": old["alignment"] | {"inputs": None, "sampling_error": None} if "alignment" in old else None,
         "best_estimator": _model(old["best_estimator_"]) if "best_estimator_" in old else None,
     }
 

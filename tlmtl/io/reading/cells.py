@@ -41,8 +41,8 @@ class Column:
         column = cls(name, series.index, codes, cells, present)
         if (is_uncomputed := cells[present] == UNCOMPUTED).any():
             raise TableError(
-                f"Column {quote(name)} has formulas with no stored values, in {column.rows_of(is_uncomputed)}. Open the "
-                "workbook in a spreadsheet program and save it, so that they are computed."
+                f"Column {quote(name)} has formulas with no stored values, in {column.rows_of(is_uncomputed)}. Open "
+                "the workbook in a spreadsheet program and save it, to compute them."
             )
         return column
 

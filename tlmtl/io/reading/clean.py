@@ -1,6 +1,6 @@
 """A clean text file at the speed of pandas' own parser.
 
-That parser is lenient where we would stop or warn. So its result counts only if the file's bytes bear it out: one row to
+That parser is lenient where we would stop or warn. So its result counts only if the bytes bear it out: one row to
 a line, a full set of cells in each, and numbers that could be read in no other way. Any other file is read row by row.
 """
 
@@ -38,12 +38,12 @@ class _Census(NamedTuple):
         while block := stream.read(_BLOCK) + stream.readline():
             values = np.frombuffer(b"".join([b"\n", block, b"" if block.endswith(b"\n") else b"\n"]), np.uint8)
             ends, separators = values == ord("\n"), values == ord(sep)
-            n_lines += np.count_nonzero(ends) - 1 + (b"\0" in block)  # a NUL would cut a cell short, so spoil the count
-            n_separators += np.count_nonzero(separators)
+            n_lines += int(np.count_nonzero(ends)) - 1 + (b"\0" in block)  # a NUL cuts a cell, so spoil the count
+            n_separators += int(np.count_nonzero(separators))
             if seeks_zeros and not has_zeros:
                 starts = (ends | separators | (values == ord('"')))[:-2]
                 has_zeros = bool((starts & (values[1:-1] == ord("0")) & (values[2:] - ord("0") < 10)).any())
-        return cls(int(n_lines), int(n_separators), has_zeros)
+        return cls(n_lines, n_separators, has_zeros)
 
 
 def read_clean(
@@ -75,13 +75,14 @@ def read_clean(
         cells[name] = pd.Categorical.from_codes(*pd.factorize(cells[name]), validate=False) if dates is None else dates
     if not isinstance(cells.index, pd.RangeIndex) or len(cells) != census.n_lines:
         return None
-    cells.index, cells.attrs["has_point"] = cells.index + first, "fraction" in kinds.values()
+    cells.index += first
+    cells.attrs["has_point"] = has_point = "fraction" in kinds.values()
     maybe_empty = cells[_blanks(cells[names[0]])]
     if len(empty := maybe_empty.index[np.all([_blanks(column) for _, column in maybe_empty.items()], axis=0)]):
         cells = cells.drop(empty)
     if not _has_every_cell(cells, census.n_separators, sep):
         return None
-    if not all(_are_plain(cells[name].to_numpy(), kinds[name]) for name in numbers):
+    if not all(_are_plain(cells[name].to_numpy(), has_point) for name in numbers):
         return None
     return cells.drop(columns=[name for name in names if name.startswith(UNNAMED) and _blanks(cells[name]).all()])
 
@@ -104,15 +105,12 @@ def _has_every_cell(cells: pd.DataFrame, n_separators: int, sep: str) -> bool:
     return bool(n_separators - quoted == cells.size - len(cells))
 
 
-def _are_plain(values: np.ndarray, kind: str) -> bool:
-    """A column that began with whole numbers may go on to long codes, or to 1.234, which may be one too."""
-    if kind == "fraction":
-        return not np.isinf(values).any()
-    fractions = np.abs(values[np.abs(values - np.rint(values)) > 0])
-    may_be_thousands = (
-        len(fractions) and ((fractions >= 1) & (fractions < 1000) & (fractions.round(3) == fractions)).all()
-    )
-    return not (may_be_thousands or (np.abs(values) >= 1e15).any())
+def _are_plain(values: np.ndarray, has_point: bool) -> bool:
+    """A column may go on to long codes. Or to 1.234, which is in doubt unless the file has shown a point."""
+    if max(np.fmax.reduce(values), -np.fmin.reduce(values)) >= 1e15:
+        return False
+    sizes = np.zeros(0) if has_point else np.abs(values[np.abs(values - np.rint(values)) > 0])
+    return not (len(sizes) and ((sizes >= 1) & (sizes < 1000) & (sizes.round(3) == sizes)).all())
 
 
 def _as_dates(texts: pd.Series) -> pd.Series | None:

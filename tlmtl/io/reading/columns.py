@@ -1,7 +1,6 @@
 """Turn cells into columns of numbers, dates or text, asking wherever two readings are possible."""
 
 import logging
-import re
 import warnings
 from collections import defaultdict
 from collections.abc import Collection, Mapping
@@ -87,17 +86,10 @@ class ColumnParser:
         if is_compact and kind in (None, "label"):  # as a label, 20240131 may as well be a serial number
             kind = "date" if kind is None else "text"
         if kind in (None, "number"):
-            bare, column.marks = without_marks(values)
-            has_plain = any(
-                not mark and re.search(r"\d", str(cell)) for cell, mark in zip(bare, column.marks, strict=True)
-            )
-            column.readings = number_readings(
-                bare if kind or has_plain else values
-            )  # "<10" and ">10" alone are classes
-            kind = kind or ("number" if column.share_read() >= 0.5 else None)
+            kind = _read_numbers(column, values, kind)
         if kind not in ("number", "text"):
             column.readings = date_readings(values, self.request.dates)
-            if kind in ("date", "date label", "time") or (kind is None and column.share_read() >= 0.2):
+            if kind in ("date", "date label", "time"):
                 _add_serial_dates(column)
             if kind in ("label", "time"):
                 kind = "date label" if values and column.share_read() == 1 else "text"
@@ -138,7 +130,7 @@ class ColumnParser:
         if share is None or (share and is_undetected.any()):
             place, cell = column.locate(is_undetected if is_undetected.any() else is_limit)
             remedy = (
-                "Write the limit, as in <0.01, or pass --detection-limit zero. If it means not measured, pass --missing."
+                "Write it as in <0.01, or pass --detection-limit zero. If it means not measured, pass --missing."
                 if is_undetected.any()
                 else "To keep such rows, pass --detection-limit half, limit or zero: what a value below it is read as."
             )
@@ -194,6 +186,21 @@ def _spread(labels: list[Any], column: Column) -> pd.Series:
     """From the distinct cells to the rows."""
     distinct = pd.Series(np.array(labels, dtype=object))
     return pd.Series(distinct.array.take(column.codes), column.rows, dtype=distinct.dtype, copy=False)
+
+
+def _read_numbers(column: Column, values: list[Any], kind: Kind | None) -> Kind | None:
+    """Give the column its readings as numbers, and say what kind that makes it, if any."""
+    bare, column.marks = without_marks(values)
+    column.readings = number_readings(bare)
+    is_read = np.any([~np.isnan(read) for read in column.readings.values()], axis=0)
+    if kind or not values:
+        return "number"
+    if not (is_read & ~np.isin(column.marks, ["<", ">"])).any():  # "<10" and ">10" alone are categories
+        return None
+    are_days = not is_read.all() and (is_read == ~np.isnat(serial_dates(values))).all()
+    if are_days and not np.isnat(list(date_readings(values, None).values())).all():
+        return "date"
+    return "number" if column.share_read() >= 0.5 else None
 
 
 def _add_serial_dates(column: Column) -> None:

@@ -70,7 +70,7 @@ def warn_of_lookalikes(column: Column, series: pd.Series, labels: list[str], kno
 def warn_of_sentinels(name: str, values: np.ndarray, rows: pd.Index) -> None:
     for code in sentinels(values):
         warnings.warn(
-            f"Column {quote(name)} has {code:.12g} in {rows_in_words(rows[values == code])}, far from its other values. "
-            f"It is read as a number; if it stands for no value, pass --missing {code:.12g}.",
+            f"Column {quote(name)} has {code:.12g} in {rows_in_words(rows[values == code])}, far from its other "
+            f"values. It is read as a number; if it stands for no value, pass --missing {code:.12g}.",
             stacklevel=2,
         )

@@ -26,6 +26,8 @@ def find_header(head: list[Row], request: Request) -> tuple[list[str], int]:
     def may_join(upper: int) -> bool:
         return last - first + 1 < _MOST_ROWS and 0 <= upper < len(head) - 2 and head[upper][0] + 1 == head[upper + 1][0]
 
+    if 0 < first <= _MOST_ROWS and _is_first_data(texts[first], texts[:first]):
+        first = last = 0
     while may_join(last) and _continues(texts[last], texts[last + 1], texts[last + 2 :]):
         last += 1
     while not request.header_row and may_join(first - 1) and _completes(texts[first - 1], texts[first : last + 1]):
@@ -56,6 +58,13 @@ def _likeliest_row(head: list[Row], request: Request) -> int:
 
     named = [i for i, (_, cells) in enumerate(head) if request.count_names(cells) > 1]
     return max(named or candidates, key=merit)
+
+
+def _is_first_data(row: list[str], above: list[list[str]]) -> bool:
+    """Each row of a tall header may have fewer words than the data, though together they name every column."""
+    is_named = all(any(names) for text, *names in zip(row, *above, strict=False) if text)
+    has_numbers = [any(_is_number(text) and not _YEAR.fullmatch(text) for text in one if text) for one in [*above, row]]
+    return is_named and has_numbers[-1] and not any(has_numbers[:-1])
 
 
 def _continues(upper: list[str], lower: list[str], below: list[list[str]]) -> bool:
@@ -92,7 +101,8 @@ def _names(rows: list[list[str]], request: Request) -> list[str]:
     lowest, used = [column[-1] for column in columns], [name for name, one in zip(top, columns, strict=True) if one[0]]
     if all(used) and len(set(used)) == len(used) and request.count_names(top) >= request.count_names(lowest):
         return top
-    spanning, counts = accumulate(top, lambda left, name: name or left), Counter(lowest)
+    spanning: list[str] = list(accumulate(top, lambda left, name: name or left))
+    counts = Counter(lowest)
     return [
         f"{span} {name}" if name and counts[name] > 1 else name for span, name in zip(spanning, lowest, strict=True)
     ]

@@ -44,7 +44,7 @@ class Joined:
                 first = keys[repeats].iloc[0]
                 rows = rows_in_words(keys.index[(keys == first).all(axis=1)])
                 raise TableError(
-                    f"The key {listing(first)} repeats, in {rows}. Keep one row for each key, or name more columns as the key."
+                    f"The key {listing(first)} repeats, in {rows}. Keep one row for each, or widen the key."
                 )
         self.keys = pd.MultiIndex.from_frame(keys)
         known = {ours: set(keys[theirs]) for ours, theirs in self.pairs.items()}

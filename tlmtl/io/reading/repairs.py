@@ -55,8 +55,8 @@ def _outlined(cells: pd.DataFrame, request: Request) -> list[str]:
                 codes = pd.Series(codes).mask(is_blank).ffill().to_numpy()
             elif is_blank.mean() >= _DOUBTFUL_BLANK:
                 raise TableError(
-                    f"Column {quote(name)} is blank in {rows_in_words(cells.index[is_blank])}. Pass --blanks above if a "
-                    "blank stands for the label above it, or --blanks missing if the label is unknown."
+                    f"Column {quote(name)} is blank in {rows_in_words(cells.index[is_blank])}. Pass --blanks above "
+                    "if a blank stands for the label above it, or --blanks missing if the label is unknown."
                 )
         block = np.cumsum(starts | (np.diff(codes, prepend=codes[:1]) != 0))
     return found

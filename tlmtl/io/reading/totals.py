@@ -13,7 +13,7 @@ from tlmtl.io.reading.cells import as_cell, distinct_texts
 from tlmtl.io.reading.request import Request, among, quote, rows_in_words, tidy
 from tlmtl.io.reading.spellings import number_readings
 
-_SUMS = "(sub-?|grand ?)?tota(ls?|le|ux|al)|sum|(zwischen|gesamt)?summe|(ins)?gesamt|(gesamt|teil)?ergebnis|suma|итого|всего"
+_SUMS = "(sub-?|grand ?)?tota(ls?|le|ux|al)|suma?|(zwischen|gesamt)?summe|(ins)?gesamt|(gesamt)?ergebnis|итого|всего"
 _MEANS = "average|avg|mean"
 TOTAL_WORD = re.compile(rf"(?i)(?<![^\W_])({_SUMS}|{_MEANS}|all|overall)(?![^\W_])|[合総总小][計计]")
 _MEAN_WORD = re.compile(rf"(?i)\b({_MEANS})\b")
@@ -34,28 +34,28 @@ def without_totals(cells: pd.DataFrame, request: Request) -> pd.DataFrame:
             note = "%s in column %s is kept as a label: its values are no sums (--totals drop changes that)."
             logging.getLogger("tlmtl").info(note, quote(cells[name].iloc[rows[0]]), quote(name))
     if is_total.any():
-        rows, verb = rows_in_words(cells.index[is_total]), "is" if is_total.sum() == 1 else "are"
+        named, verb = rows_in_words(cells.index[is_total]), "is" if is_total.sum() == 1 else "are"
         what = "a total" if is_total.sum() == 1 else "totals"
         warnings.warn(
-            f"{rows.capitalize()} {verb} left out as {what} of other rows (--totals keep changes that).", stacklevel=2
+            f"{named.capitalize()} {verb} left out as {what} of other rows (--totals keep changes that).", stacklevel=2
         )
     return cells[~is_total]
 
 
 def _suspects(cells: pd.DataFrame, request: Request) -> dict[tuple[str, str], np.ndarray]:
-    """Positions, by column and word. A last row that lacks the label of the first column is one, with no word."""
-    found, known = defaultdict(list), request.expected_words()
+    """Positions, by column and word. A last row that lacks its first label is one, with no word."""
+    found, known, worded = defaultdict(list), request.expected_words(), []
     for name, column in cells.items():
         texts = distinct_texts(column)
+        worded += [str(name)] * any(map(tidy, texts))
         for text in texts if TOTAL_WORD.search("\n".join(texts)) else ():
             if len(text) < 80 and (match := TOTAL_WORD.search(text)) and tidy(text) not in known:
                 found[
                     str(name), match[0].lower() if match[0] == tidy(text).rstrip(":") else f"{match[0].lower()}…"
                 ].append(text)
     suspects = {key: np.flatnonzero(cells[key[0]].isin(texts)) for key, texts in found.items()}
-    first = cells.iloc[:, 0]
-    if not suspects and as_cell(first.iloc[-1]) == "" and any(map(tidy, distinct_texts(first))):
-        suspects[str(first.name), ""] = np.array([len(cells) - 1])
+    if not suspects and worded and not any(tidy(str(cell)) for cell in cells[worded[0]].iloc[-1:].dropna()):
+        suspects[worded[0], ""] = np.array([len(cells) - 1])
     return suspects
 
 

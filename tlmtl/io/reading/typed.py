@@ -2,6 +2,7 @@
 
 import math
 import re
+import warnings
 from collections.abc import Hashable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,7 +13,7 @@ import pandas as pd
 
 from tlmtl.io.extras import require
 from tlmtl.io.reading.layout import check_names
-from tlmtl.io.reading.request import CELLS_PER_CHUNK, Request, TableError, check_width, find_column, loose, tidy
+from tlmtl.io.reading.request import CELLS_PER_CHUNK, Request, TableError, check_width, find_column, loose, quote, tidy
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -80,7 +81,7 @@ def read_netcdf(path: Path, request: Request, engine: str) -> Iterator[pd.DataFr
     """One row for each cell of the grid. A feature dimension is spread over columns."""
     import xarray as xr
 
-    with xr.open_dataset(path, engine=engine, decode_timedelta=False) as dataset:
+    with xr.open_dataset(path, engine=engine, decode_times=False, decode_timedelta=False) as dataset:
         if str(dataset.attrs.get("library")) == "tlmtl":
             raise TableError("This is a saved model, not data. The model comes first: tlmtl predict MODEL DATA.")
         dims = _row_dimensions(dataset, request)
@@ -98,11 +99,47 @@ def read_netcdf(path: Path, request: Request, engine: str) -> Iterator[pd.DataFr
             part = {dims[0]: slice(start, start + step)}
             shape = {**sizes, dims[0]: min(step, sizes[dims[0]] - start)}
             variables = {name: variable.isel(part, missing_dims="ignore") for name, variable in columns.items()}
-            frame = pd.DataFrame({name: v.set_dims(shape).values.ravel() for name, v in variables.items()})
+            frame = pd.DataFrame(
+                {name: _physical(name, v).set_dims(shape).values.ravel() for name, v in variables.items()}
+            )
             frame.attrs = {"dims": [tidy(str(d)) for d in dims], "task_dims": [tidy(str(d)) for d in task_dims]}
             return frame
 
         yield from _numbered(map(flatten, range(0, max(1, sizes[dims[0]]), step)))
+
+
+def _physical(name: str, variable: "xr.Variable") -> "xr.Variable":
+    """By the CF conventions. Times come after the fills, which are no dates."""
+    import xarray as xr
+
+    from tlmtl.data.conventions import decoded
+
+    array = xr.DataArray(variable, name=name)
+    array.encoding = variable.encoding
+    variable = decoded(array).variable
+    unit, _, origin = str(variable.attrs.get("units", "")).partition(" since ")
+    if not origin or variable.dtype.kind not in "iuf":
+        return variable
+    try:
+        if months := {"month": 1, "year": 12}.get(unit.lower().removesuffix("s")):  # xarray knows no length for them
+            return variable.copy(data=_months_since(pd.Timestamp(origin), months * variable.to_numpy()))
+        with warnings.catch_warnings(action="ignore"):  # of dates that only cftime can hold
+            return xr.decode_cf(xr.Dataset({"time_": variable}), decode_timedelta=False)["time_"].variable.load()
+    except (ValueError, OverflowError):
+        warnings.warn(
+            f"{quote(name)} is read as numbers: no dates follow from {quote(variable.attrs['units'])}.", stacklevel=2
+        )
+        return variable
+
+
+def _months_since(origin: pd.Timestamp, months: np.ndarray) -> np.ndarray:
+    """Calendar months, and a fraction of one as that share of 30 days."""
+    distinct, position = np.unique(months, return_inverse=True)
+    dates = [
+        origin + pd.DateOffset(months=int(one // 1)) + pd.Timedelta(days=30 * (one % 1)) if np.isfinite(one) else pd.NaT
+        for one in distinct
+    ]
+    return np.asarray(pd.to_datetime(dates, utc=True).tz_localize(None).to_numpy()[position].reshape(months.shape))
 
 
 def _is_target(name: Hashable, request: Request) -> bool:

@@ -1,6 +1,7 @@
 """Rows of a workbook. calamine reads ods, xls and xlsb. xlsx goes to openpyxl, which sees how a number is shown."""
 
 import datetime
+import io
 import logging
 import re
 import warnings
@@ -24,6 +25,7 @@ _MERGED_DOWN = re.compile(rb'mergeCell ref="([A-Z]{1,3})(\d+):\1(\d+)"')
 _UNCOMPUTED = re.compile(
     rb'<c r="([A-Z]{1,3})(\d+)"(?![^>]*t="str")[^>]*><f(?:[^>]*/>|[^>]*>[^<]*</f>)(?:<v ?/>|<v></v>)?</c>'
 )
+_UNTYPED = re.compile(rb"<table:table-cell(?![^>]*value-type)(?=[^>]*>\s*<text:p)")
 
 Merges = dict[int, dict[int, int]]  # by first row and then column, the last row
 
@@ -65,9 +67,8 @@ def _calamine_sheets(stream: IO[bytes]) -> Iterator[list[_Sheet]]:
         grid = sheet.to_python(skip_empty_area=False)
         return _unmerged(((i, _trimmed(list(map(_content, row)))) for i, row in enumerate(grid, 1)), merges)
 
-    stream.seek(0)
     try:
-        with calamine.CalamineWorkbook.from_filelike(stream) as book:
+        with calamine.CalamineWorkbook.from_filelike(_with_typed_cells(stream)) as book:
             visible = {one.name: one.visible == calamine.SheetVisibleEnum.Visible for one in book.sheets_metadata}
             yield [_Sheet(title, shown, *[partial(rows, title)] * 2) for title, shown in visible.items()]
     except calamine.PasswordError:
@@ -76,6 +77,20 @@ def _calamine_sheets(stream: IO[bytes]) -> Iterator[list[_Sheet]]:
         if type(error).__name__ == "PanicException":  # Rust's, which is no Exception
             raise ValueError(error) from None
         raise
+
+
+def _with_typed_cells(stream: IO[bytes]) -> IO[bytes]:
+    """An ods cell need not state its type. A spreadsheet then shows its text, but calamine would see a blank."""
+    if zipfile.is_zipfile(stream):
+        with zipfile.ZipFile(stream) as archive:
+            content = archive.read("content.xml") if "content.xml" in archive.namelist() else b""
+            if _UNTYPED.search(content):
+                content = _UNTYPED.sub(rb'\g<0> office:value-type="string"', content)
+                with zipfile.ZipFile(stream := io.BytesIO(), "w") as mended:
+                    for name in archive.namelist():
+                        mended.writestr(name, content if name == "content.xml" else archive.read(name))
+    stream.seek(0)
+    return stream
 
 
 @contextmanager

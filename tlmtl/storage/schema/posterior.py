@@ -196,5 +196,6 @@ ALIGNMENT = Part(
     factors=PerMode(Floats("draw", "rank", "component")),
     fidelity=Number(),
     inputs=Optional(Floats("sample", "feature")),
+    sampling_error=Optional(Floats("posterior_basis")),
     check=_check_alignment,
 )
