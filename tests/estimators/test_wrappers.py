@@ -80,7 +80,7 @@ def test_inspections_find_the_planted_slope(model):
 
 def test_a_prediction_is_still_a_series():
     predicted = clone(PAPER).fit(X, Y.rename("y")).predict(X)
-    plain = pd.Series(predicted.to_numpy(), X.index, name="y")
+    plain = pd.Series(predicted.to_numpy(copy=True), X.index, name="y")
     pd.testing.assert_series_equal(predicted, plain)
     pd.testing.assert_series_equal(plain, predicted)
     assert repr(predicted) == repr(plain)

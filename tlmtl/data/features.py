@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime as dt
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import timedelta
@@ -261,6 +262,8 @@ def as_days(dates: pd.Series, calendar: str | None = None) -> np.ndarray:
     dates = without_arrow(dates)
     if isinstance(dates.dtype, pd.PeriodDtype):
         dates = dates.dt.to_timestamp()
+    if pd.api.types.infer_dtype(dates) == "date" and not any(isinstance(date, dt.datetime) for date in dates):
+        dates = pd.Series(np.array(dates.where(dates.notna(), None), "datetime64[s]"))  # pandas 2 would stop at 2262
     if calendar is None and not _cftime_in(dates):
         elapsed = pd.to_datetime(dates, utc=True).dt.tz_localize(None) - np.datetime64(0, "s")
         return np.asarray(elapsed.to_numpy() / np.timedelta64(1, "D"))

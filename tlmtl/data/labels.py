@@ -53,7 +53,7 @@ class Labelling:
 def factorize(values: Any) -> tuple[np.ndarray, pd.Index]:
     """Codes, -1 for a missing value, and the distinct labels in order of appearance."""
     if isinstance(values, pd.Series):
-        values = values.array
+        values = values.to_numpy() if isinstance(values.array, pd.arrays.NumpyExtensionArray) else values.array
     codes, labels = pd.factorize(hashable(values))
     if isinstance(values, pd.MultiIndex) and len(values):
         return codes, labels.set_names(values.names)
@@ -122,6 +122,8 @@ def lookup(known: pd.Index, labels: pd.Index) -> np.ndarray:
     if loose or (kinds == {"O"} and len(known) + len(labels) < 1000):  # a small dictionary is also the faster
         positions = {label: position for position, label in enumerate(known.tolist())}
         return np.array([positions.get(label, -1) for label in labels.tolist()], dtype=np.intp)
+    if kinds == {"m"} and known.dtype != labels.dtype:  # pandas 2 finds no duration in another unit
+        known, labels = (pd.Index(index.to_numpy().astype("m8[ns]")) for index in (known, labels))
     return known.get_indexer(labels)
 
 
