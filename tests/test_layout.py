@@ -11,7 +11,7 @@ import tlmtl
 
 ROOT = Path(tlmtl.__file__).parent
 ORDER = [
-    *("version", "text", "markup", "backend", "kernels", "core", "lssvm", "likelihoods", "bayes", "data"),
+    *("version", "text", "markup", "memory", "backend", "kernels", "core", "lssvm", "likelihoods", "bayes", "data"),
     *("selection", "storage"),
     *("estimators", "baselines", "evaluation", "inspection", "datasets", "io", "report", "cli", "__main__"),
 ]

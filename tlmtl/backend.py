@@ -15,11 +15,12 @@ from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 
 import numpy as np
-import psutil
 import scipy.linalg
 import scipy.sparse
 import tensorly as tl
 from threadpoolctl import ThreadpoolController
+
+from tlmtl.memory import free_bytes
 
 Tensor: TypeAlias = Any
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -236,7 +237,7 @@ def padded_length(length: int) -> int:
 
 def require_memory(n_bytes: float, what: str, remedy: str) -> None:
     """Refuse at once what would otherwise swap or be killed."""
-    available = psutil.virtual_memory().available if n_bytes > 1e8 else np.inf
+    available = free_bytes() if n_bytes > 1e8 else np.inf
     if n_bytes > available:
         raise MemoryError(
             f"{what} needs {n_bytes / 1e9:,.1f} GB of memory and {available / 1e9:.1f} GB is free. {remedy}"
