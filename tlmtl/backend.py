@@ -58,7 +58,7 @@ class Placement(NamedTuple):
             if (previous := tl.get_backend()) != self.backend:
                 tl.set_backend(self.backend, local_threadsafe=True)
                 stack.callback(tl.set_backend, previous, local_threadsafe=True)
-            if self != Placement.current():
+            if self.device and self != Placement.current():
                 import torch
 
                 stack.enter_context(torch.device(self.device))

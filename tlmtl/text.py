@@ -5,9 +5,6 @@ import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
 _CONTROL = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 _LONGEST = 36  # characters of a label
 
@@ -31,6 +28,9 @@ def cell_text(cell: Any) -> str:
 
 def label_text(label: Any) -> str:
     """A label as one short line."""
+    import numpy as np  # here, so that `tlmtl --help` loads neither
+    import pandas as pd
+
     if isinstance(label, tuple):
         return " / ".join(map(label_text, label))
     if isinstance(label, np.datetime64 | pd.Timestamp):

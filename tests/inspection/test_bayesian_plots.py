@@ -14,6 +14,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceW
 @pytest.fixture(autouse=True)
 def _off_screen():
     pyplot.switch_backend("Agg")
+    pyplot.close("all")  # those that other files left open
     yield
     pyplot.close("all")
 

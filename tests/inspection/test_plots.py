@@ -32,6 +32,7 @@ PICTURES = {
 @pytest.fixture(autouse=True)
 def _off_screen():
     pyplot.switch_backend("Agg")
+    pyplot.close("all")  # those that other files left open
     yield
     pyplot.close("all")
 
