@@ -18,7 +18,9 @@ class Column:
     name: str
     rows: pd.Index
     codes: np.ndarray
-    cells: np.ndarray
+    sizes: np.ndarray  # the number of rows that have each distinct cell
+    typed: np.ndarray  # as it stands in the file
+    cells: np.ndarray  # tidied
     present: np.ndarray  # which distinct cells are not a word for "missing"
     readings: Readings = field(default_factory=dict)
     marks: np.ndarray | None = None  # of the present cells, as `without_marks` gives them
@@ -28,17 +30,17 @@ class Column:
         name = str(series.name)
         try:
             if isinstance(series.dtype, pd.CategoricalDtype) and not series.hasnans:
-                used = (
-                    series.cat.remove_unused_categories() if series.nunique() < len(series.cat.categories) else series
-                )
-                codes, distinct = used.cat.codes.to_numpy(), used.cat.categories
+                codes, distinct = series.cat.codes.to_numpy(), series.cat.categories
             else:
                 codes, distinct = pd.factorize(series, use_na_sentinel=False)
         except TypeError:
             raise TableError(f"Column {quote(name)} holds lists or records. Split it, or name it in --drop.") from None
-        cells = np.array([tidy(c) if isinstance(c, str) else as_cell(c) for c in distinct.to_numpy()], dtype=object)
+        if not (sizes := np.bincount(codes, minlength=len(distinct))).all():  # categories that no row has
+            codes, distinct, sizes = (np.cumsum(sizes > 0) - 1)[codes], distinct[sizes > 0], sizes[sizes > 0]
+        typed = distinct.to_numpy()
+        cells = np.array([tidy(c) if isinstance(c, str) else as_cell(c) for c in typed], dtype=object)
         present = np.array([isinstance(cell, float) or cell.lower() not in absent for cell in cells], dtype=bool)
-        column = cls(name, series.index, codes, cells, present)
+        column = cls(name, series.index, codes, sizes, typed, cells, present)
         if (is_uncomputed := cells[present] == UNCOMPUTED).any():
             raise TableError(
                 f"Column {quote(name)} has formulas with no stored values, in {column.rows_of(is_uncomputed)}. Open "
@@ -47,7 +49,7 @@ class Column:
         return column
 
     def counts(self) -> np.ndarray:
-        return np.bincount(self.codes, minlength=len(self.cells))[self.present]
+        return np.asarray(self.sizes[self.present])
 
     def failures(self) -> dict[str, int]:
         counts = self.counts()

@@ -51,7 +51,7 @@ class ColumnParser:
                 cells[name], "label" if kind is None and sep is None and cells[name].dtype == "category" else kind
             )
             if self.kinds[name] == "text":
-                parsed[name] = self._text(column, cells[name])
+                parsed[name] = self._text(column)
             else:
                 pending.append(column)
                 self._evidence.update(best if len(best := column.best()) == 1 else ())
@@ -169,7 +169,7 @@ class ColumnParser:
         self._settled[column.name] = choice
         return choice
 
-    def _text(self, column: Column, series: pd.Series) -> pd.Series:
+    def _text(self, column: Column) -> pd.Series:
         """Labels as typed. Only a blank, ``?`` or ``-`` is missing: ``NA`` may be Namibia."""
         known = self.request.known_labels.get(column.name, ())
         labels = [str(cell) for cell in column.cells]
@@ -177,7 +177,7 @@ class ColumnParser:
         spelling = {value_key(label): label for label in known}
         labels = [label if label in known else spelling.get(value_key(label), label) for label in labels]
         labels = _in_known_case(column.name, labels, known)
-        warn_of_lookalikes(column, series, labels, known)
+        warn_of_lookalikes(column, labels, known)
         kept = [label if label in known or label.lower() not in absent else None for label in labels]
         return _spread(kept, column)
 

@@ -43,7 +43,7 @@ def read_delimited(path: Path, request: Request, *, gzipped: bool, whole: bool) 
         sep = sep or max(_SEPARATORS, key=lambda candidate: _fit_of_separator(candidate, head, request))
         padded = sep == " " or any(f'{sep} "' in line for line in head)
         is_plain = whole and not padded and sep.isascii() and codecs.lookup(encoding).name == "utf-8"
-        shortcut = partial(read_clean, partial(open_file, path, "rb"), sep, request) if is_plain else None
+        shortcut = partial(read_clean, path, gzipped, sep, request) if is_plain else None
         for chunk in tabulate(_rows(chain(head, lines), sep, padded), request, is_text=True, shortcut=shortcut):
             chunk.attrs["sep"] = sep
             yield chunk

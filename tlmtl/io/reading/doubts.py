@@ -44,15 +44,11 @@ def report_strays(column: Column, failed: np.ndarray, what: str) -> None:
     warnings.warn(f"{finding}; read as missing. If the column holds categories, name it in --labels.", stacklevel=2)
 
 
-def warn_of_lookalikes(column: Column, series: pd.Series, labels: list[str], known: Collection[str]) -> None:
+def warn_of_lookalikes(column: Column, labels: list[str], known: Collection[str]) -> None:
     """Point out the first few pairs of labels that differ only by case or spaces."""
-    example = np.empty(len(labels), int)
-    example[column.codes] = np.arange(len(series))
-    order = pd.unique(column.codes)
-    labels, typed = [labels[code] for code in order], series.iloc[example[order]].tolist()
     seen = {loose(label).rstrip("."): (label, label) for label in known}
     pairs: dict[str, dict[str, None]] = {}  # by what sets them apart
-    for label, cell in zip(labels, typed, strict=True):
+    for label, cell in zip(labels, column.typed, strict=True):
         other, other_cell = seen.setdefault(loose(label).rstrip("."), (label, cell))
         if label != other and label not in known:
             difference = "case or spaces" if loose(label) == loose(other) else "a full stop"
