@@ -2,7 +2,7 @@
 
     python examples/benchmarks/files.py
 
-Times are the least CPU time of five reads. Memory is the peak that Python and NumPy allocate.
+Times are the least of five reads. Memory is the peak that Python and NumPy allocate.
 """
 
 import tempfile
@@ -31,13 +31,14 @@ def tables(n_rows: int) -> dict[str, pd.DataFrame]:
     }
 
 
-def seconds(read: Callable[[Path], object], path: Path) -> float:
+def seconds(read: Callable[[Path], object], path: Path) -> np.ndarray:
+    """Of CPU time, and on the clock."""
     times = []
     for _ in range(5):
-        start = time.process_time()
+        start = np.array([time.process_time(), time.perf_counter()])
         read(path)
-        times.append(time.process_time() - start)
-    return min(times)
+        times.append([time.process_time(), time.perf_counter()] - start)
+    return np.min(times, axis=0)
 
 
 def peak(path: Path) -> int:
@@ -49,12 +50,22 @@ def peak(path: Path) -> int:
 
 
 if __name__ == "__main__":
-    print_header("A million rows of", "Time over pandas'", "Time over a tenth's", "Memory over a tenth's")
+    print_header(
+        "A million rows of",
+        "CPU time over pandas'",
+        "Clock time over pandas'",
+        "CPU time over a tenth's",
+        "Memory over a tenth's",
+    )
     with tempfile.TemporaryDirectory() as folder:
         whole, tenth = Path(folder, "whole.csv"), Path(folder, "tenth.csv")
         for name, table in tables(1_000_000).items():
             table.to_csv(whole, index=False)
             table[:100_000].to_csv(tenth, index=False)
             ours = seconds(read_table, whole)
-            ratios = ours / seconds(pd.read_csv, whole), ours / seconds(read_table, tenth), peak(whole) / peak(tenth)
+            ratios = (
+                *ours / seconds(pd.read_csv, whole),
+                ours[0] / seconds(read_table, tenth)[0],
+                peak(whole) / peak(tenth),
+            )
             print_row(name, *(f"{ratio:.1f}" for ratio in ratios))

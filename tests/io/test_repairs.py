@@ -53,6 +53,8 @@ LAYOUTS = {
     ),
     "average": (lambda rows: [*rows, total(rows, "Average", None, np.mean)], "left out as a total"),
     "nameless total": (lambda rows: [*outlined(rows), total(rows, None, None)], "left out as a total"),
+    "wordless subtotals": (lambda rows: with_subtotals(rows, lambda farm: [farm, None]), "left out as totals"),
+    "header again": (lambda rows: [*rows[:9], HEADER, *rows[9:]], "header stands again"),
     "blanks": (outlined, "column 'crop', the blanks in rows .* are filled from above"),
     "ditto": (lambda rows: outlined(rows, '"'), "ditto marks"),
     "footnotes": (
@@ -107,6 +109,16 @@ def test_a_real_label_of_that_name_stays(read, word):
     rows = [[word if farm == "Marsh" else farm, *rest] for farm, *rest in plain()]
     assert read(rows).to_numpy().tolist() == rows
     assert len(read(rows[:13])) == 13
+
+
+def test_totals_go_though_real_labels_have_such_words_and_sums_are_rounded(read):
+    rows = [[{"Hill": "All Saints", "Marsh": "Total Farms"}.get(farm, farm), *rest] for farm, *rest in plain()]
+    lines = [
+        [*line[:2], None, round(line[3])] if line[1] == "Σ" else line
+        for line in with_subtotals(rows, lambda farm: [farm, "Σ"])
+    ]
+    with pytest.warns(UserWarning, match="left out as totals"):
+        assert read(lines[:-1]).to_numpy().tolist() == rows
 
 
 def test_the_flag_overrules_the_sums(read):

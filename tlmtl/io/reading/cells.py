@@ -101,3 +101,12 @@ def distinct_texts(column: pd.Series) -> list[str]:
     except TypeError:
         return []
     return [cell for cell in distinct.tolist() if isinstance(cell, str)]
+
+
+def marked(column: pd.Series, words: Collection[str]) -> np.ndarray:
+    found = [text for text in distinct_texts(column) if text.strip().lower() in words]
+    return column.isin(found).to_numpy() if found else np.zeros(len(column), bool)
+
+
+def blanks(column: pd.Series) -> np.ndarray:
+    return np.asarray(column.isna().to_numpy() | marked(column, [""]))

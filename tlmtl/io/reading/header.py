@@ -3,7 +3,6 @@
 import logging
 import re
 from collections import Counter
-from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -101,7 +100,7 @@ def _names(rows: list[list[str]], request: Request) -> list[str]:
     lowest, used = [column[-1] for column in columns], [name for name, one in zip(top, columns, strict=True) if one[0]]
     if all(used) and len(set(used)) == len(used) and request.count_names(top) >= request.count_names(lowest):
         return top
-    spanning: list[str] = list(accumulate(top, lambda left, name: name or left))
+    spanning = [next(filter(None, top[i::-1]), "") for i in range(len(top))]
     counts = Counter(lowest)
     return [
         f"{span} {name}" if name and counts[name] > 1 else name for span, name in zip(spanning, lowest, strict=True)

@@ -6,11 +6,12 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import pandas as pd
 
-from tlmtl.io.reading.cells import distinct_texts
+from tlmtl.io.reading.cells import blanks, distinct_texts, marked
+from tlmtl.io.reading.layout import UNNAMED
 from tlmtl.io.reading.request import Request, TableError, among, quote, rows_in_words
 from tlmtl.io.reading.totals import without_totals
 
-_DITTO = frozenset(['"', "''", "〃", "″", "”", "“", "„", ",,", '-"-', "-''-", "ditto", "do."])
+_DITTO = frozenset(['"', "''", "〃", "″", "”", "“", "„", ",,", '-"-', "-''-", "ditto", "do.", "idem", "same as above"])
 _LEAST_BLANK, _DOUBTFUL_BLANK = 0.2, 0.4  # shares of a column's cells
 
 
@@ -18,7 +19,7 @@ def repaired(chunks: Iterable[pd.DataFrame], request: Request) -> Iterator[pd.Da
     """Leave out totals, and write out the cells that stand for the one above."""
     last, outlined = None, None
     for cells in chunks:
-        cells = without_totals(cells, request)
+        cells = without_totals(_without_repeated_headers(cells), request)
         if outlined is None:
             outlined = _outlined(cells, request)
         for name in cells:
@@ -27,13 +28,15 @@ def repaired(chunks: Iterable[pd.DataFrame], request: Request) -> Iterator[pd.Da
         yield cells
 
 
-def _marked(column: pd.Series, words: Iterable[str]) -> np.ndarray:
-    found = [text for text in distinct_texts(column) if len(text) < 9 and text.strip().lower() in words]
-    return column.isin(found).to_numpy() if found else np.zeros(len(column), bool)
-
-
-def _blanks(column: pd.Series) -> np.ndarray:
-    return np.asarray(column.isna().to_numpy() | _marked(column, [""]))
+def _without_repeated_headers(cells: pd.DataFrame) -> pd.DataFrame:
+    """As where files were pasted one under another."""
+    if cells.shape[1] < 2 or not all(name in distinct_texts(cells[name]) for name in cells.columns[-2:]):
+        return cells
+    texts = [name for name in cells if cells[name].dtype.kind == "O" and not name.startswith(UNNAMED)]
+    is_header = np.all([cells[name].isin([name]) for name in texts], axis=0)
+    if is_header.any():
+        warnings.warn(f"The header stands again in {rows_in_words(cells.index[is_header])}, left out.", stacklevel=2)
+    return cells[~is_header]
 
 
 def _outlined(cells: pd.DataFrame, request: Request) -> list[str]:
@@ -42,10 +45,10 @@ def _outlined(cells: pd.DataFrame, request: Request) -> list[str]:
     if request.blanks:
         return keys if request.blanks == "above" else []
     found, block = [], np.zeros(len(cells), int)
-    if not any(_blanks(cells[name]).any() for name in keys):
+    if not any(blanks(cells[name]).any() for name in keys):
         return []
     for name in keys:
-        is_blank, codes = _blanks(cells[name]), pd.factorize(cells[name])[0]
+        is_blank, codes = blanks(cells[name]), pd.factorize(cells[name])[0]
         starts = np.diff(block, prepend=-1) > 0
         is_retyped = (codes[1:] == codes[:-1]) & ~is_blank[1:] & ~starts[1:]
         if is_blank.mean() >= _LEAST_BLANK and not is_blank[0] and not is_retyped.any():
@@ -65,13 +68,13 @@ def _outlined(cells: pd.DataFrame, request: Request) -> list[str]:
 def _filled_down(cells: pd.DataFrame, name: str, fills_blanks: bool, above: object) -> pd.DataFrame:
     """`above` is the column's cell before these rows, if there is one."""
     column = cells[name]
-    dittos, blanks = _marked(column, _DITTO), _blanks(column) if fills_blanks else np.zeros(len(column), bool)
-    if not (is_open := dittos | blanks).any() or (above is None and dittos[0]):
+    dittos, gaps = marked(column, _DITTO), blanks(column) if fills_blanks else np.zeros(len(column), bool)
+    if not (is_open := dittos | gaps).any() or (above is None and dittos[0]):
         return cells
     source = np.maximum.accumulate(np.where(is_open, 0, np.arange(1, len(column) + 1)))
     values = np.array([above, *column], dtype=object)[source]
     what = "ditto marks" if dittos.any() else "blanks"
-    remedy = " (--blanks missing changes that)" * bool(blanks.any())
+    remedy = " (--blanks missing changes that)" * bool(gaps.any())
     rows = rows_in_words(cells.index[is_open])
     warnings.warn(f"In column {quote(name)}, the {what} in {rows} are filled from above{remedy}.", stacklevel=2)
     return cells.assign(**{name: pd.Series(values, cells.index, dtype=object)})

@@ -9,14 +9,15 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from tlmtl.io.reading.cells import as_cell, distinct_texts
+from tlmtl.io.reading.cells import as_cell, blanks, distinct_texts
 from tlmtl.io.reading.request import Request, among, quote, rows_in_words, tidy
 from tlmtl.io.reading.spellings import number_readings
 
 _SUMS = "(sub-?|grand ?)?tota(ls?|le|ux|al)|suma?|(zwischen|gesamt)?summe|(ins)?gesamt|(gesamt)?ergebnis|итого|всего"
 _MEANS = "average|avg|mean"
-TOTAL_WORD = re.compile(rf"(?i)(?<![^\W_])({_SUMS}|{_MEANS}|all|overall)(?![^\W_])|[合総总小][計计]")
+TOTAL_WORD = re.compile(rf"(?im)(?<![^\W_])({_SUMS}|{_MEANS}|all|overall)(?![^\W_])|[合総总小][計计]|^[Σ∑]$")
 _MEAN_WORD = re.compile(rf"(?i)\b({_MEANS})\b")
+_LARGEST_SHEET = 100_000  # rows. In a longer table, a blank is not worth the search
 _MOST_STARTS = 200  # earlier totals, from which a later one may have started
 
 
@@ -25,10 +26,14 @@ def without_totals(cells: pd.DataFrame, request: Request) -> pd.DataFrame:
     suspects = {} if request.totals == "keep" or len(cells) < 2 else _suspects(cells, request)
     if not suspects:
         return cells
-    table, is_total = _Table(cells, request, suspects), np.zeros(len(cells), bool)
-    for (name, word), rows in suspects.items():
-        if (word and request.totals == "drop") or table.are_totals(rows, name, word):
-            is_total[rows] = True
+    table, is_total = _Table(cells, request), np.zeros(len(cells), bool)
+    # A suspect is no part of another's sum. But it may be innocent, so fewer are set aside if all together fail.
+    plain = [key for key in suspects if key[1] and not key[1].endswith("…")]
+    for keys in (list(suspects), plain, *([key] for key in suspects)):
+        table.set_aside([np.flatnonzero(is_total), *(suspects[key] for key in keys)])
+        for name, word in (key for key in keys if not is_total[suspects[key]].all()):
+            if (word and request.totals == "drop") or table.are_totals(suspects[name, word], name, word):
+                is_total[suspects[name, word]] = True
     for (name, word), rows in suspects.items():
         if re.fullmatch(_SUMS, word) and not is_total[rows].all():
             note = "%s in column %s is kept as a label: its values are no sums (--totals drop changes that)."
@@ -43,7 +48,7 @@ def without_totals(cells: pd.DataFrame, request: Request) -> pd.DataFrame:
 
 
 def _suspects(cells: pd.DataFrame, request: Request) -> dict[tuple[str, str], np.ndarray]:
-    """Positions, by column and word. A last row that lacks its first label is one, with no word."""
+    """Positions, by column and word. Rows that lack their last label are suspects too, with no word."""
     found, known, worded = defaultdict(list), request.expected_words(), []
     for name, column in cells.items():
         texts = distinct_texts(column)
@@ -54,18 +59,26 @@ def _suspects(cells: pd.DataFrame, request: Request) -> dict[tuple[str, str], np
                     str(name), match[0].lower() if match[0] == tidy(text).rstrip(":") else f"{match[0].lower()}…"
                 ].append(text)
     suspects = {key: np.flatnonzero(cells[key[0]].isin(texts)) for key, texts in found.items()}
-    if not suspects and worded and not any(tidy(str(cell)) for cell in cells[worded[0]].iloc[-1:].dropna()):
-        suspects[worded[0], ""] = np.array([len(cells) - 1])
+    # In rows to predict, which have no target to check, a blank label is just unseen.
+    if (
+        len(cells) <= _LARGEST_SHEET
+        and not request.known_labels
+        and (labels := among(request.keys, worded) or worded[:1])
+    ):
+        is_open = np.array([blanks(cells[name]) for name in labels])
+        is_open[:, np.concatenate([np.zeros(0, int), *suspects.values()])] = False
+        if 0 < is_open[-1].mean() <= 1 / 3:
+            suspects[labels[-1], ""] = np.flatnonzero(is_open[-1])
+        elif is_open[:, -1].all():
+            suspects[labels[-1], ""] = np.array([len(cells) - 1])
     return suspects
 
 
 class _Table:
     """The cells as rough numbers and codes of labels, which is enough to check a sum."""
 
-    def __init__(self, cells: pd.DataFrame, request: Request, suspects: dict[tuple[str, str], np.ndarray]) -> None:
-        self.all_suspects = np.unique(np.concatenate(list(suspects.values())))
+    def __init__(self, cells: pd.DataFrame, request: Request) -> None:
         self.is_part = np.ones(len(cells), bool)
-        self.is_part[self.all_suspects] = False
         self.codes, numbers, self.blanks = {}, {}, {}
         for name in cells:
             try:
@@ -83,10 +96,12 @@ class _Table:
                 self.codes[name] = codes
         self.numbers = [numbers[name] for name in among(request.targets, numbers) or numbers]
 
+    def set_aside(self, suspects: list[np.ndarray]) -> None:
+        self.all_suspects = np.unique(np.concatenate(suspects))
+        self.is_part = ~np.isin(np.arange(len(self.is_part)), self.all_suspects)
+
     def are_totals(self, rows: np.ndarray, name: str, word: str) -> bool:
         others = [blank for other, blank in self.blanks.items() if other in self.codes and other != name]
-        if not word and not all(blank[rows].all() for blank in others):
-            return False
         is_last = rows.tolist() == [len(self.is_part) - 1]
         if is_last and re.fullmatch(_SUMS, word) and any(one[-1] and not one[:-1].any() for one in others):
             return True  # it lacks a label that every other row has: the total of a filtered sheet, say
@@ -96,7 +111,7 @@ class _Table:
             if not fits:
                 return False
             most_parts = max(most_parts, *fits)
-        return most_parts > 1
+        return most_parts > (1 if word else 2)
 
     def _candidates(self, row: int, name: str) -> Iterator[np.ndarray]:
         """The rows that it may total: all, those that share its other labels, or a run above or below it."""
@@ -123,7 +138,8 @@ class _Table:
                 continue
             step = _last_digit(values)
             slack = 1e-9 * abs(total) + (step * np.sqrt(len(values)) / 2 if step < 0.02 * np.abs(values).mean() else 0)
-            if abs(total - values.sum()) <= slack:
+            rounding = _last_digit(np.array([total])) / 2
+            if abs(total - values.sum()) <= slack + rounding * (rounding < 0.002 * abs(total)):
                 return True
             slack = _last_digit(np.append(values, total)) / 2 + 1e-9 * abs(total)
             if abs(total - values.mean()) <= slack and (_MEAN_WORD.search(word) or slack < 0.005 * values.std()):
