@@ -43,3 +43,13 @@ def dask_client():
 def pytest_make_parametrize_id(val, argname):
     """Name raw bytes by their argument: an archive holds its time, and parallel workers must agree on test ids."""
     return argname if isinstance(val, bytes) else None
+
+
+@pytest.fixture
+def off_screen():
+    """No figure is open before the test or after it, and none opens a window."""
+    pyplot = pytest.importorskip("matplotlib.pyplot")
+    pyplot.switch_backend("Agg")
+    pyplot.close("all")
+    yield
+    pyplot.close("all")

@@ -8,15 +8,10 @@ import trials
 from tlmtl import BayesianTensorLSSVR, TensorLSSVR, inspection
 
 pyplot = pytest.importorskip("matplotlib.pyplot")
-pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
-
-
-@pytest.fixture(autouse=True)
-def _off_screen():
-    pyplot.switch_backend("Agg")
-    pyplot.close("all")  # those that other files left open
-    yield
-    pyplot.close("all")
+pytestmark = [
+    pytest.mark.usefixtures("off_screen"),
+    pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning"),
+]
 
 
 def names(ax):

@@ -11,7 +11,10 @@ from tlmtl import TensorLSSVR, TensorLSSVRCV, inspection
 from tlmtl.evaluation import rmse
 
 pyplot = pytest.importorskip("matplotlib.pyplot")
-pytestmark = pytest.mark.filterwarnings("error", "ignore:Every component is flat", "ignore:The best candidate")
+pytestmark = [
+    pytest.mark.usefixtures("off_screen"),
+    pytest.mark.filterwarnings("error", "ignore:Every component is flat", "ignore:The best candidate"),
+]
 
 PICTURES = {
     "factors": lambda model, X, y, **ax: inspection.plot_factors(model, **ax),
@@ -27,14 +30,6 @@ PICTURES = {
     "convergence": lambda model, X, y, **ax: inspection.plot_convergence(model, **ax),
     "predictions": lambda model, X, y, **ax: inspection.plot_predictions(y, model.predict(X), **ax),
 }
-
-
-@pytest.fixture(autouse=True)
-def _off_screen():
-    pyplot.switch_backend("Agg")
-    pyplot.close("all")  # those that other files left open
-    yield
-    pyplot.close("all")
 
 
 @functools.cache
