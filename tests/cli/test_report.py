@@ -38,6 +38,7 @@ SECTIONS = {
     "tensor": ["Labels", "Features", "Similarity", "Factors", "Accuracy", "Columns"],
     "bayesian": ["Labels", "Terms", "Features", "Similarity", "Factors", "Accuracy", "Convergence", "Columns"],
 }
+PICTURES = {"tensor": 9, "bayesian": 13}
 
 
 @pytest.fixture(params=SECTIONS)
@@ -73,8 +74,7 @@ def test_the_page_in_a_browser(page, estimator, tmp_path):
     wide, narrow = json.loads(html.unescape(re.search(r"<pre>(.*?)</pre>", dom, re.DOTALL)[1]))
     for view in (wide, narrow):
         assert view["headings"] == SECTIONS[estimator]
-        assert view["drawn"] == [True] * page.count("<img")
-        assert len(view["drawn"]) >= 7
+        assert view["drawn"] == [True] * PICTURES[estimator]
         assert (view["scripts"], view["overflow"]) == (0, 0)
         assert SCRIPT in view["text"]
         assert IMAGE in view["text"]
