@@ -157,16 +157,16 @@ class Chain:
         """Evenly thinned draws, and what was monitored at every sweep."""
         n_sweeps, draws, monitor = self.schedule.sample, [], Monitor(self.state)
         kept = set((np.arange(1, n_draws + 1) * n_sweeps - 1) // n_draws)
-        scores = InterceptScores(self.state)
+        # The other likelihoods' working responses are out of date by the end of a sweep.
+        scores = InterceptScores(self.state) if self.settings.is_normal else None
         for index in range(n_sweeps):
             self._run(1)
             monitor.follow(self.state)
             if index in kept:
                 draws.append(Draw.of(self.state))
-                scores.add(self.state)
-        if self.settings.is_normal:  # the other likelihoods' working responses are out of date by the end of a sweep
-            draws = shifted(draws, self.state, scores)
-        return draws, monitor
+                if scores:
+                    scores.add(self.state)
+        return shifted(draws, self.state, scores) if scores else draws, monitor
 
     def _run(self, n_sweeps: int, n_held: int = 0) -> None:
         state = self.state

@@ -231,7 +231,7 @@ def _totals_targets(name: str, table: pd.DataFrame, targets: list[str], order: l
     numeric = [other for other in order if other != name and other in table and table[other].dtype.kind == "f"]
     if table[name].dtype.kind != "f" or not set(targets) <= set(numeric):
         return False
-    rows, runs = table[table[name].notna()][:200], [targets]
+    rows, runs = table.take(np.flatnonzero(table[name].notna())[:200]), [targets]
     if TOTAL_WORD.search(name) and len(numeric) <= _LONGEST_RUN:
         runs += [numeric[start:stop] for start, stop in combinations(range(len(numeric) + 1), 2)]
     for run in (run for run in runs if len(run) > 1 and not set(run).isdisjoint(targets)):

@@ -98,7 +98,7 @@ class BayesianTensorLSSVR(BayesianEstimator, TensorRegressor):
     exposure_ : str or bool
         The name of the exposure in `fit`, or else whether it had one.
     n_iter_, n_samples_fit_ : int
-        The number of sweeps, and of observations.
+        The number of sweeps, and of observations. Those of `add_tasks` are counted in `n_samples_added_`.
 
     Examples
     --------

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from tlmtl.io.reading.cells import blanks
 from tlmtl.io.reading.header import Row
 from tlmtl.io.reading.layout import UNNAMED, check_names
 from tlmtl.io.reading.request import MISSING_WORDS, Request, among
@@ -85,14 +86,14 @@ def read_clean(
         return None
     cells.index += first
     cells.attrs["has_point"] = has_point = "fraction" in kinds.values()
-    maybe_empty = cells.take(np.flatnonzero(_blanks(cells[names[0]])))
-    if len(empty := maybe_empty.index[np.all([_blanks(column) for _, column in maybe_empty.items()], axis=0)]):
+    maybe_empty = cells.take(np.flatnonzero(blanks(cells[names[0]])))
+    if len(empty := maybe_empty.index[np.all([blanks(column) for _, column in maybe_empty.items()], axis=0)]):
         cells = cells.drop(empty)
     if not _has_every_cell(cells, census.n_separators, sep):
         return None
     if not all(_are_plain(cells[name].to_numpy(), has_point) for name in numbers):
         return None
-    return cells.drop(columns=[name for name in names if name.startswith(UNNAMED) and _blanks(cells[name]).all()])
+    return cells.drop(columns=[name for name in names if name.startswith(UNNAMED) and blanks(cells[name]).all()])
 
 
 def _kind(cells: set[str], is_label: bool) -> str:
@@ -129,9 +130,3 @@ def _as_dates(texts: pd.Index) -> pd.DatetimeIndex | None:
         return pd.to_datetime(texts, format="ISO8601") if texts.str.len().isin([0, len(texts[0])]).all() else None
     except ValueError:
         return None
-
-
-def _blanks(column: pd.Series) -> np.ndarray:
-    return np.asarray(
-        column.isna() if column.dtype.kind in "fM" else column.cat.categories.isin(["", " "])[column.cat.codes]
-    )
