@@ -7,6 +7,7 @@ factorisation gives NaN everywhere, and callers check for that once.
 from __future__ import annotations
 
 import functools
+import math
 import re
 import threading
 import warnings
@@ -69,6 +70,16 @@ class Placement(NamedTuple):
             return function(*arguments)
 
 
+def for_large_products() -> Placement:
+    """Where to multiply large matrices of changing shapes. On a CPU, jax has half NumPy's speed, and compiles each."""
+    if name() == "jax":
+        import jax
+
+        if jax.default_backend() == "cpu":
+            return Placement("numpy")
+    return Placement.current()
+
+
 def tensor(array: Any, dtype: type = np.float64) -> Tensor:
     """Put a NumPy array on the backend's default device. It may share memory, so never write to the result."""
     active = name()
@@ -85,6 +96,12 @@ def tensor(array: Any, dtype: type = np.float64) -> Tensor:
     return jax.device_put(np.asarray(array, dtype))
 
 
+def shared_zeros(*shape: int) -> np.ndarray:
+    """NumPy zeros that `tensor` need not copy on a CPU: jax takes over only memory that is aligned to 64 bytes."""
+    memory = np.zeros(math.prod(shape) + 8)
+    return memory[-memory.ctypes.data % 64 // 8 :][: math.prod(shape)].reshape(shape)
+
+
 def indices(array: Any) -> Tensor:
     """Integer positions, for gathering rows."""
     return tensor(array, np.int64)
@@ -98,6 +115,11 @@ def is_foreign(values: Tensor) -> bool:
 def to_numpy(values: Tensor) -> np.ndarray:
     """A NumPy copy that owns its memory."""
     return np.array(tl.to_numpy(values))
+
+
+def as_numpy(values: Tensor) -> np.ndarray:
+    """A NumPy array that may share memory, so never write to it. TensorLy's `to_numpy` would copy one."""
+    return values if isinstance(values, np.ndarray) else np.asarray(tl.to_numpy(values))
 
 
 def sparse(matrix: scipy.sparse.sparray) -> Tensor:
@@ -150,6 +172,8 @@ def exp_in_place(values: Tensor) -> Tensor:
 def cholesky(matrix: Tensor) -> Tensor:
     """The lower Cholesky factor of a matrix, or of a stack of them; NaN unless positive definite."""
     active = name()
+    if active == "numpy" and matrix.shape[-1] == 1 and matrix.ndim > 2:  # LAPACK would be called for each
+        return np.sqrt(np.where(matrix > 0, matrix, np.nan))
     if active == "numpy" and matrix.ndim == 2 and matrix.size < _WORTH_THREADS:  # twice NumPy's speed on one thread
         factor, failed = scipy.linalg.lapack.dpotrf(matrix.T, lower=True)
         return factor * np.nan if failed else factor
@@ -205,6 +229,8 @@ def inverse(matrices: Tensor) -> Tensor:
     """The inverses of a stack of matrices (..., n, n)."""
     if matrices.shape[-1] == 1:
         return 1 / matrices
+    if isinstance(matrices, np.ndarray):
+        return solve(matrices, np.eye(matrices.shape[-1])[(None,) * (matrices.ndim - 2)])
     return solve(matrices, identity(matrices.shape[-1], matrices) + 0 * matrices)
 
 

@@ -48,12 +48,16 @@ def conjugate_gradients(
         solution, residual, length = _step(solution, residual, direction, product(direction), size)
         on_step(length)
         direction, size = _turn(direction, residual, precondition(residual), size)
+    warn_of_stopping_short()
+    return solution
+
+
+def warn_of_stopping_short() -> None:
     warnings.warn(
         "Conjugate gradients stopped short of `cg_tol`. Lower C, use scale=True, or choose solver='primal'.",
         ConvergenceWarning,
-        stacklevel=2,
+        stacklevel=3,
     )
-    return solution
 
 
 @compiled

@@ -26,9 +26,11 @@ class MomentSums(NamedTuple):
 
     @classmethod
     def of(cls, by_task: dict[int, Moments], n_tasks: int, size: int) -> MomentSums:
-        empty = [backend.tensor(np.zeros(shape)) for shape in ((size, size), size, size)]
-        parts = [by_task[task][:3] if task in by_task else empty for task in range(n_tasks)]
-        return cls(*(backend.stack(part) for part in zip(*parts, strict=True)))
+        """It empties `by_task` as it goes, so that the moments are never held twice."""
+        grams, targets, means = backend.shared_zeros(n_tasks, size, size), *np.zeros((2, n_tasks, size))
+        while by_task:
+            task, (grams[task], targets[task], means[task], _) = by_task.popitem()
+        return cls(*map(backend.tensor, (grams, targets, means)))
 
     @compiled
     def right_side(self, table: Tensor) -> Tensor:
@@ -57,9 +59,14 @@ class MomentSums(NamedTuple):
         return tl.sum(self.grams, axis=0)
 
     @compiled
+    def images(self, vectors: Tensor) -> Tensor:
+        """Vᵀ G_t for vectors (r, c), as (T, c, r)."""
+        for_each_task = 0 * self.means[:, :1, None] + vectors.T  # left to broadcast, jax would transpose every G_t
+        return for_each_task @ self.grams
+
+    @compiled
     def project(self, shared: Tensor) -> Projection:
-        for_each_task = 0 * self.means[:, :1, None] + shared.T  # left to broadcast, jax would transpose every G_t
-        return Projection(for_each_task @ self.grams @ shared, self.targets @ shared, self.means @ shared)
+        return Projection(self.images(shared) @ shared, self.targets @ shared, self.means @ shared)
 
 
 class Moments(NamedTuple):
@@ -70,7 +77,6 @@ class Moments(NamedTuple):
     mean: Tensor
     weight: Tensor  # Σ w
 
-    @compiled
     def merged(self, other: Moments) -> Moments:
         """The moments of both sets of rows, by Chan's update, which cancels no digits."""
         weight, gap = self.weight + other.weight, other.mean - self.mean
@@ -81,14 +87,15 @@ class Moments(NamedTuple):
 
 
 def task_moments(features: FeatureMap, cells: Cells) -> dict[int, Moments]:
-    """The moments of each task that has rows, from a block of Φ at a time."""
+    """The moments of each task that has rows, as NumPy arrays, from a block of Φ at a time."""
     by_task: dict[int, Moments] = {}
+    width = 1 << max(features.size // 4 - 1, 1).bit_length()  # whole blocks then need no padding
     for group in _groups(cells):
-        blocks = row_blocks(len(group.records), features.size // 4)
+        blocks = row_blocks(len(group.records), width)
         parts = (_block(features, group.records[block], group.columns[:, block]) for block in blocks)
-        total = functools.reduce(Moments.merged, parts)
-        for task, moments in zip(group.tasks, _split_targets(total), strict=True):
-            merge_into(by_task, task, moments)
+        total = functools.reduce(Moments.merged, (Moments(*map(backend.as_numpy, part)) for part in parts))
+        for task, target in zip(group.tasks, total.target, strict=True):
+            merge_into(by_task, task, total._replace(target=target))
     return by_task
 
 
@@ -111,15 +118,6 @@ def _block_moments(values: Tensor, columns: Tensor) -> Moments:
     centred = values - mean
     centred *= columns[0, :, None] ** 0.5
     return Moments(centred.T @ centred, totals[1:], mean, weight)
-
-
-def _split_targets(moments: Moments) -> list[Moments]:
-    return [moments._replace(target=target) for target in _rows(moments.target)]
-
-
-@compiled
-def _rows(matrix: Tensor) -> list[Tensor]:
-    return list(matrix)
 
 
 class _Group(NamedTuple):

@@ -9,7 +9,6 @@ from typing import Any, Self
 import numpy as np
 import tensorly as tl
 import xarray as xr
-from tqdm.auto import tqdm
 
 from tlmtl import backend
 from tlmtl.core.grid import Factors
@@ -17,6 +16,7 @@ from tlmtl.data import Schema, is_lazy
 from tlmtl.data.partitions import lazy_prediction
 from tlmtl.estimators.parameters import check_count, check_kernel, check_option, check_positive, generator, refuse
 from tlmtl.estimators.partitioned import partitioned_problem
+from tlmtl.estimators.progress import progress_bar
 from tlmtl.estimators.tensor_base import TensorEstimator, TensorRegressor
 from tlmtl.estimators.units import warn_of_other_units
 from tlmtl.lssvm.alternating import Schedule, best_descent
@@ -69,11 +69,11 @@ class PaperEstimator(TensorEstimator):
 
     def _solve(self, schema: Schema, problem: Problem, rng: np.random.Generator) -> Self:
         automatic = isinstance(self.init, str) and self.init == "auto"
-        schedule = Schedule(float(self.C), self.max_iter, self.tol, rebalance=automatic)
+        schedule = Schedule(float(self.C), self.max_iter, self.tol, automatic, automatic and self.solver != "dual")
         with backend.threads_for(problem.n_elements), np.errstate(all="ignore"):
             race = automatic and problem.plan.costly
             starts = self._starts(schema, problem, race, rng)
-            with tqdm(total=len(starts) * self.max_iter, unit="sweep", disable=not self.verbose) as bar:
+            with progress_bar(self.verbose, total=len(starts) * self.max_iter, unit="sweep") as bar:
                 descent = best_descent(problem.solver, starts, schedule, race=race, on_sweep=bar.update)
                 bar.total = bar.n  # starts that converge early leave sweeps unused
             function = problem.function(descent)
@@ -150,16 +150,18 @@ class TensorLSSVR(PaperEstimator, TensorRegressor):
         "auto" takes the cheaper of the first two.
     init : {"auto", "random"} or list of arrays
         "auto" starts from a CP decomposition of the X_tᵀy_t, at random, and from variations of the best fit so
-        far; it also rebalances the columns after each sweep.
+        far; it also rebalances the columns after each sweep, and extrapolates the sweeps of all solvers but "dual".
         "random" is uniform on (0, 1). A list [U¹ … Uᴺ] has rows in sorted label order.
     n_init : int
         The number of starts, unless `init` is a list. The least objective wins.
     max_iter : int
         The most sweeps for each start.
     tol : float
-        Stop once Σₙ ‖ΔUⁿ‖² / ‖Uⁿ‖² falls below this. The paper uses 1e-3; 0 runs every sweep.
+        Stop once Σₙ ‖ΔUⁿ‖² / ‖Uⁿ‖² falls below this. The paper uses 1e-3; 0 runs every sweep. Extrapolated
+        sweeps also go on while the objective falls by more than ten times this share.
     cg_tol : float, optional
-        The relative residual at which conjugate gradients stop. By default 3e-3, and 1e-11 on small problems.
+        The relative residual at which conjugate gradients stop. By default 3e-3, and 1e-11 on small problems; on
+        very large moments the default is one step a sweep.
     scale : bool
         Standardise the features and the target inside the fit. False is the paper's problem exactly.
     on_unseen : {"warn", "ignore", "raise"}
@@ -167,7 +169,7 @@ class TensorLSSVR(PaperEstimator, TensorRegressor):
     random_state : int, Generator, RandomState or None
         Seeds the starts and the landmarks.
     verbose : bool
-        Show a progress bar.
+        Show a progress bar from the start. At a terminal or in a notebook, a fit shows one after ten seconds anyway.
 
     Attributes
     ----------

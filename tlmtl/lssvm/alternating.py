@@ -13,9 +13,11 @@ from tlmtl import backend
 from tlmtl.backend import Tensor, compiled
 from tlmtl.core.grid import Factors
 from tlmtl.lssvm.blocks import BlockSolver, Shared, column_dot, explained_and_penalty
+from tlmtl.lssvm.extrapolation import Extrapolation
 
 _TINY = 1e-300
 _RACE_SWEEPS = 4
+_CRAWL = 10  # times `tol`: the share of the objective that a sweep may still gain, once it has converged
 _HARMLESS_RISE = 1e-2  # of the objective that L = 0 would give
 
 
@@ -25,6 +27,7 @@ class Schedule:
     max_iter: int
     tol: float
     rebalance: bool  # even out each component's norms after a sweep; the paper does not
+    extrapolate: bool = False  # nor does it do this
 
 
 class Descent:
@@ -36,6 +39,7 @@ class Descent:
         self.objectives: list[float] = []  # after each sweep
         self.mean_squared_errors: list[float] = []
         self.converged, self.objective = False, math.inf
+        self._extrapolation = Extrapolation() if schedule.extrapolate else None
         self._update_shared(shared)
 
     def run(self, sweeps: int | None = None, on_sweep: Callable[[], object] = lambda: None) -> Descent:
@@ -51,15 +55,31 @@ class Descent:
         if self.schedule.rebalance:
             shared, factors = rebalance(shared, factors)
         change = self._finite(relative_change(self.factors, factors))
-        self.factors, before = factors, self.objective
-        self._update_shared(shared)
+        before = self.objective
+        if not self._extrapolated(shared, factors):
+            self.factors = factors
+            self._update_shared(shared)
         # No block update can raise the objective. If one did, rounding has swamped a solve that stayed finite.
         unfitted = (self.schedule.C * self.solver.tasks.sum_squares + self.penalty) / 2
         if self.objective > min(before, unfitted) + _HARMLESS_RISE * unfitted + _TINY:
             raise DivergedError(self.schedule.C)
         self.objectives.append(self.objective)
         self.mean_squared_errors.append(self.squared_error / self.solver.tasks.weight.sum())
-        self.converged = change < self.schedule.tol
+        # Short steps alone do not show that a crawl has ended.
+        is_falling = self._extrapolation and before - self.objective > _CRAWL * self.schedule.tol * before
+        self.converged = change < self.schedule.tol and not is_falling
+
+    def _extrapolated(self, shared: Shared, swept: Factors) -> bool:
+        """Go beyond the U-steps' result, and say whether the objective has fallen there."""
+        if not self._extrapolation or (guess := self._extrapolation.guess(self.factors, swept)) is None:
+            return False
+        self.factors, before = guess, self.objective
+        try:
+            self._update_shared(shared)
+        except DivergedError:
+            self.objective = math.inf
+        self._extrapolation.learn(self.objective < before)
+        return self.objective < before
 
     def _update_shared(self, previous: Shared | None) -> None:
         self.shared = self.solver.update_shared(self.factors, self.schedule.C, previous)

@@ -81,15 +81,17 @@ class ConjugateSolver(PrimalSolver):
     def __init__(self, tasks: Tasks, sums: Sums, tol: float) -> None:
         super().__init__(tasks, sums)
         self.tol = tol
-        self._features = spectrum(sums.covariance())
+        self.features = spectrum(sums.covariance())
         self._share = backend.tensor(tasks.weight[:, None] / tasks.weight.sum())
+
+    def preconditioner(self, table: Tensor, ridge: float) -> KroneckerPreconditioner:
+        return KroneckerPreconditioner(self.features, spectrum(weighted_gram(table, self._share)), ridge)
 
     def _solve(self, table: Tensor, ridge: float, previous: Shared | None) -> Tensor:
         curvature = self.sums.curvature(table)
-        preconditioner = KroneckerPreconditioner(self._features, spectrum(weighted_gram(table, self._share)), ridge)
         return conjugate_gradients(
             lambda direction: self.sums.product(curvature, direction) + ridge * direction,
-            preconditioner.apply,
+            self.preconditioner(table, ridge).apply,
             self.sums.right_side(table),
             None if previous is None else previous.factor,
             self.tol,

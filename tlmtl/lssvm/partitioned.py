@@ -72,8 +72,7 @@ class Summer:
     shift: np.ndarray  # a rough mean of φ; sums about it lose no digits when the driver centres them
 
     def moments(self, rows: Observations) -> dict[int, Moments]:
-        by_task = task_moments(*self._features_and_cells(rows))
-        return {task: Moments(*map(tl.to_numpy, moments)) for task, moments in by_task.items()}
+        return task_moments(*self._features_and_cells(rows))
 
     def answer(self, rows: Observations, question: Callable[..., Tensor], *arguments: np.ndarray) -> np.ndarray:
         """`question(sums, *arguments)`, on this partition's sums of φ − shift with no centring within tasks."""

@@ -12,7 +12,7 @@ _FLOP = 2e-11
 _READ = 6e-10  # one float64 streamed from memory
 _SPARSE = 2e-9  # one stored entry times one column
 _CALL = 6e-5  # the Python overhead of one product, or of one task's moments
-_CG_STEPS = 8
+_CG_STEPS, _SUBSPACE_STEPS = 8, 3
 _SWEEPS = 30
 # A direct solve is exact, so it is worth this much more than an iterative one.
 _NEGLIGIBLE = 1.5e-3
@@ -20,6 +20,7 @@ _NEGLIGIBLE = 1.5e-3
 LARGEST_FACTORISED_KERNEL = 2000
 _SMALL_MOMENTS, _LARGEST_MOMENTS = 1e6, 1.5e8
 _COSTLY_STEP = 0.05
+_UNCACHED = 1e7  # elements
 
 
 class Plan(NamedTuple):
@@ -51,6 +52,11 @@ class Sizes:
         return self.tasks * self.features**2 <= _LARGEST_MOMENTS
 
 
+def suits_subspace(n_tasks: int, n_features: int, rank: int) -> bool:
+    """Whether the moments are far beyond the cache, and a solve in 3·rank dimensions costs little beside a pass."""
+    return n_tasks * n_features**2 > _UNCACHED and rank <= min(n_features // 32, 16)
+
+
 def choose_plan(solver: str, sizes: Sizes) -> Plan:
     """The cheapest way that `solver` allows. Raises MemoryError if even that is too large."""
     m, n, T, r, K = sizes.rows, sizes.inputs, sizes.tasks, sizes.features, sizes.rank
@@ -69,10 +75,11 @@ def choose_plan(solver: str, sizes: Sizes) -> Plan:
         Plan("primal", "rows", cholesky + (n + T) * r * K * K * (_FLOP * r + _READ) + _SPARSE * m * r / 4),
         Plan("cg", "rows", _CG_STEPS * (2 * _CALL + 2 * _READ * (n + r) * r + _SPARSE * K * (2 * m + n * K))),
     }
-    if sizes.moments_fit() and T * r * r <= max(_SMALL_MOMENTS, 2 * n * r):  # never much more memory than Φ takes
+    if sizes.moments_fit() and T * r * r <= max(_SMALL_MOMENTS, 4 * n * r):  # never much more memory than Φ takes
+        n_passes = _SUBSPACE_STEPS if suits_subspace(T, r, K) else _CG_STEPS
         steps |= {
             Plan("primal", "moments", cholesky + T * r * r * (2 * _FLOP * K * K + 2 * _READ)),
-            Plan("cg", "moments", _CG_STEPS * (_CALL + _READ * (T + 2) * r * r)),
+            Plan("cg", "moments", n_passes * (_CALL + _READ * (T + 2) * r * r)),
         }
 
     def total_seconds(plan: Plan) -> float:

@@ -17,7 +17,6 @@ from tlmtl.core.observations import Observations
 from tlmtl.core.sums import Cells, RowSums, Sums
 from tlmtl.kernels import (
     Basis,
-    FeatureMap,
     KernelBasis,
     LinearBasis,
     Scaling,
@@ -34,6 +33,7 @@ from tlmtl.lssvm.blocks import BlockSolver, ConjugateSolver, PrimalSolver, task_
 from tlmtl.lssvm.dual import DualSolver
 from tlmtl.lssvm.kernel_cg import KernelConjugateSolver
 from tlmtl.lssvm.plan import LARGEST_FACTORISED_KERNEL, Plan, Sizes, choose_plan
+from tlmtl.lssvm.subspace import SubspaceSolver
 
 AUTOMATIC_LANDMARKS = 1000
 _LARGEST_COEFFICIENT = 1e12  # in units of y; kernel terms this large cancel to rounding noise in a prediction
@@ -143,9 +143,8 @@ class Problem:
                     else KernelConjugateSolver(tasks, task, rows, kernel, plan.tolerance(setup.cg_tol))
                 )
             else:
-                features, cells = feature_map(basis, rows.inputs), Cells.of_rows(rows, tasks, task)
-                solver = primal_solver(plan, tasks, _sums(plan, features, cells, tasks), setup)
-                projection = features.projection
+                sums, projection = _sums(plan, basis, rows.inputs, Cells.of_rows(rows, tasks, task), tasks)
+                solver = primal_solver(plan, tasks, sums, setup)
         return cls(space, plan, solver, projection, n_elements, len(rows))
 
     def function(self, descent: Descent) -> CPFunction:
@@ -176,13 +175,18 @@ def basis_size(basis: Basis, inputs: np.ndarray) -> int:
 def primal_solver(plan: Plan, tasks: Tasks, sums: Sums, setup: Setup) -> BlockSolver:
     if plan.solver == "primal":
         return PrimalSolver(tasks, sums)
+    if isinstance(sums, MomentSums):
+        return SubspaceSolver(tasks, sums, plan.tolerance(setup.cg_tol), is_strict=setup.cg_tol is not None)
     return ConjugateSolver(tasks, sums, plan.tolerance(setup.cg_tol))
 
 
-def _sums(plan: Plan, features: FeatureMap, cells: Cells, tasks: Tasks) -> Sums:
-    if plan.source == "moments":
-        return MomentSums.of(task_moments(features, cells), len(tasks), features.size)
-    return RowSums.of(features, cells, tasks)
+def _sums(plan: Plan, basis: Basis, inputs: np.ndarray, cells: Cells, tasks: Tasks) -> tuple[Sums, np.ndarray | None]:
+    """The source, and the projection of its features."""
+    if plan.source == "rows":
+        return RowSums.of(features := feature_map(basis, inputs), cells, tasks), features.projection
+    with backend.for_large_products().in_this_thread():
+        by_task = task_moments(features := feature_map(basis, inputs), cells)
+    return MomentSums.of(by_task, len(tasks), features.size), features.projection
 
 
 def _exact_kernel(basis: Basis, inputs: np.ndarray) -> backend.Tensor:
