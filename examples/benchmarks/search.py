@@ -1,7 +1,8 @@
 """How accurate and how costly `TensorLSSVRCV` is, with nothing but the tasks named.
 
     python examples/benchmarks/search.py accuracy [CASE ...]   test RMSE; seeds 0-2, or seed 0 from 20,000 rows
-    python examples/benchmarks/search.py cost                  the search on Restaurant against two dual fits
+    python examples/benchmarks/search.py cost                  on Restaurant against two dual fits, and on 30 rows
+    python examples/benchmarks/search.py restaurant            test RMSE over ten splits
     python examples/benchmarks/search.py grid [CASE ...]       the search against the authors' grid, on seed 0
     python examples/benchmarks/search.py ranks                 the search against the planted rank
 
@@ -76,6 +77,15 @@ def cost() -> None:
     for _ in range(2):
         two_fits += measure(dual, *split)[1]
     print(f"search {search:.1f} s; two 20-sweep dual fits {two_fits:.1f} s; ratio {search / two_fits:.2f}")
+    tiny = make_simulation(shape=(3, 2), n_features=2, rank=1, n_train=5, random_state=0)
+    seconds = measure(TensorLSSVRCV(tiny.tasks, random_state=0), *tiny.tables())[1]
+    print(f"search on 30 rows {seconds:.1f} s; ratio {seconds / search:.2f}")
+
+
+def restaurant() -> None:
+    case = CASES["restaurant"]()
+    errors = [measure(TensorLSSVRCV(case.tasks, random_state=seed), *case.split(seed))[0] for seed in range(10)]
+    print(f"restaurant: mean RMSE {np.mean(errors):.4f} over {np.round(errors, 3)}")
 
 
 def grid(names: list[str], margin: float) -> None:
@@ -98,7 +108,7 @@ def ranks() -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("what", choices=["accuracy", "cost", "grid", "ranks"])
+    parser.add_argument("what", choices=["accuracy", "cost", "grid", "ranks", "restaurant"])
     parser.add_argument("cases", nargs="*")
     parser.add_argument("--margin", type=float, default=np.inf, help="such as 0.05; by default none is left out")
     given = parser.parse_args()
@@ -108,7 +118,7 @@ def main() -> None:
     elif given.what == "grid":
         grid(given.cases, given.margin)
     else:
-        cost() if given.what == "cost" else ranks()
+        {"cost": cost, "ranks": ranks, "restaurant": restaurant}[given.what]()
 
 
 if __name__ == "__main__":

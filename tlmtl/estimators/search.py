@@ -10,22 +10,22 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 from sklearn.exceptions import ConvergenceWarning
-from tqdm.auto import tqdm
 
 from tlmtl.core.observations import Observations
 from tlmtl.estimators.parameters import check_count, check_kernel, check_positive, generator, refuse
+from tlmtl.estimators.progress import progress_bar
 from tlmtl.estimators.tensor_base import TensorRegressor
 from tlmtl.estimators.tensor_lssvr import TensorLSSVR
 from tlmtl.estimators.units import warn_of_other_units
 from tlmtl.estimators.workers import parallel_map
 from tlmtl.lssvm.problem import Problem, Setup
 from tlmtl.selection.race import Race
-from tlmtl.selection.ranges import DEFAULT_RANKS, Axis, Candidate, Ranges, default_costs, default_gammas
+from tlmtl.selection.ranges import Axis, Candidate, Ranges, default_costs, default_gammas, default_ranks
 from tlmtl.selection.results import results_table, warn_of_trouble
 from tlmtl.selection.scoring import Trial
 from tlmtl.selection.search import search
 from tlmtl.selection.search_folds import search_folds
-from tlmtl.selection.trials import Path, Validator
+from tlmtl.selection.trials import Path, Validator, negligible_share
 
 _DEFAULT_KERNELS = ("linear", "rbf", "matern")
 _LARGEST_EXACT_SEARCH = 1200
@@ -61,7 +61,7 @@ class TensorLSSVRCV(TensorRegressor):
     random_state : int, Generator, RandomState or None
         Seeds the folds, the starts and the landmarks.
     verbose : bool
-        Show a progress bar.
+        Show a progress bar from the start. At a terminal or in a notebook, a fit shows one after ten seconds anyway.
 
     Attributes
     ----------
@@ -150,7 +150,7 @@ class TensorLSSVRCV(TensorRegressor):
         return self
 
     def _search(self, validator: Validator) -> tuple[Race, Candidate]:
-        with tqdm(desc="Searching", unit=" fits", disable=not self.verbose) as bar, warnings.catch_warnings():
+        with progress_bar(self.verbose, desc="Searching", unit=" fits") as bar, warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # the held-out error judges such a fit
 
             def run(paths: list[Path]) -> Iterator[dict[Candidate, Trial | str]]:
@@ -158,7 +158,7 @@ class TensorLSSVRCV(TensorRegressor):
                     bar.update(len(outcomes))
                     yield outcomes
 
-            race = Race(len(validator.splits), run)
+            race = Race(len(validator.splits), run, negligible_share(len(validator.rows)))
             return race, search(validator.ranges, race)
 
     def _setup(self, rows: Observations) -> Setup:
@@ -186,7 +186,7 @@ class TensorLSSVRCV(TensorRegressor):
         return Ranges(
             kernels,
             gamma=Axis.of(list(map(float, gammas))) if gammas else default_gammas(rows, self.scale, recall),
-            rank=Axis.of(list(map(int, ranks))) if ranks else DEFAULT_RANKS,
+            rank=Axis.of(list(map(int, ranks))) if ranks else default_ranks(rows),
             C=Axis.of(list(map(float, costs))) if costs else default_costs(rows, self.scale, linear),
         )
 

@@ -28,18 +28,18 @@ def excess(errors: np.ndarray, leader: np.ndarray) -> tuple[float, float]:
     return float(shares.sum()), float(spread)
 
 
-def is_hopeless(errors: np.ndarray, leader: np.ndarray) -> bool:
+def is_hopeless(errors: np.ndarray, leader: np.ndarray, negligible: float = NEGLIGIBLE) -> bool:
     """Whether beating the leader by more than a negligible share is ruled out."""
     behind, spread = excess(errors, leader)
-    return behind + NEGLIGIBLE > _STANDARD_ERRORS * spread
+    return behind + negligible > _STANDARD_ERRORS * spread
 
 
 class Race(Scoreboard[Candidate]):
     """The tensor model's candidates, many at a time. They are fitted in paths along C, for the sake of warm starts."""
 
-    def __init__(self, n_folds: int, run: Runner) -> None:
+    def __init__(self, n_folds: int, run: Runner, negligible: float = NEGLIGIBLE) -> None:
         super().__init__(n_folds)
-        self._run = run
+        self._run, self.negligible = run, negligible
 
     def _outcomes(self, due: list[list[Candidate]], stop_early: bool) -> Iterable[tuple[Candidate, Trial | str]]:
         paths = []
@@ -65,7 +65,8 @@ class Race(Scoreboard[Candidate]):
             leader = self._leader(running, n_folds)
             least = self.errors(leader, n_folds)
             safe = (leader, holder) if holder is not None and n_folds < self.n_tried(holder) else (leader,)
-            running = [one for one in running if one in safe or not is_hopeless(self.errors(one, n_folds), least)]
+            hopeless = {one for one in running if is_hopeless(self.errors(one, n_folds), least, self.negligible)}
+            running = [one for one in running if one in safe or one not in hopeless]
             if len(running) == 1:
                 break
         return leader

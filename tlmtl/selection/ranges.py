@@ -57,6 +57,12 @@ DEFAULT_RANKS = Axis((1, 2, 3, 4, 5, 6, 8, 10), seeds=(3,))
 _OTHER_RANKS = (0, 1, 2, 5)
 
 
+def default_ranks(rows: Observations) -> Axis:
+    """As far as there are a few rows for each number in the task factors."""
+    values = tuple(rank for rank in DEFAULT_RANKS.values if rank <= max(len(rows) / (3 * sum(rows.shape)), 2))
+    return Axis(values, (min(DEFAULT_RANKS.seeds[0], len(values) - 1),))
+
+
 def default_gammas(rows: Observations, scale: bool, recall: bool = False) -> Axis:
     """Powers of two around 1 over the features' total variance.
 
@@ -105,7 +111,8 @@ class Ranges:
     def other_ranks(self, near: Candidate) -> list[Candidate]:
         """Seeds for more of the default ranks, at a candidate's gamma and from its C upwards."""
         costs = [C for C in self.C.seeds if self.C.given or near.C - self.C.stride <= C]
-        return [] if self.rank.given else [near._replace(rank=rank, C=C) for rank in _OTHER_RANKS for C in costs]
+        ranks = [] if self.rank.given else [rank for rank in _OTHER_RANKS if rank < len(self.rank.values)]
+        return [near._replace(rank=rank, C=C) for rank in ranks for C in costs]
 
     def moves(self, coarse: bool) -> list[Move]:
         """A step either way on each axis. A smoother kernel wants a larger C, so those two also move together."""
@@ -119,10 +126,16 @@ class Ranges:
         return Candidate(kernel, gamma, self.rank.moved(rank, move[1]), self.C.moved(C, move[2]))
 
     def edges(self, candidate: Candidate) -> dict[str, str]:
-        """The parameters at the "lowest" or "highest" of several values. Nothing lies below rank 1."""
+        """The parameters at the "lowest" or "highest" of several values.
+
+        Nothing lies below rank 1, nor below the default ranges, which end in a linear kernel and in weights of zero.
+        """
         found = {}
         for name in ("rank", "C", "gamma") if self.has_gamma(candidate.kernel) else ("rank", "C"):
-            values, position = getattr(self, name).values, getattr(candidate, name)
-            if len(values) > 1 and position in (0, len(values) - 1) and (name, values[position]) != ("rank", 1):
-                found[name] = "highest" if position else "lowest"
+            axis, position = getattr(self, name), getattr(candidate, name)
+            is_cut_short = name == "rank" and not axis.given and axis.values != DEFAULT_RANKS.values
+            if 0 < position == len(axis.values) - 1 and not is_cut_short:
+                found[name] = "highest"
+            elif axis.given and position == 0 < len(axis.values) - 1 and (name, axis.values[0]) != ("rank", 1):
+                found[name] = "lowest"
         return found

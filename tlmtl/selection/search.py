@@ -6,9 +6,9 @@ import itertools
 
 from tlmtl.selection.race import Race
 from tlmtl.selection.ranges import Candidate, Ranges
-from tlmtl.selection.trials import NEGLIGIBLE
 
 _NEARLY_AS_GOOD = 1.1
+_FINE_GAIN = 0.02  # about the share of the squared error that the smallest steps can gain
 
 
 def search(ranges: Ranges, race: Race) -> Candidate:
@@ -40,7 +40,7 @@ def _survey(ranges: Ranges, race: Race, seeds: list[Candidate]) -> list[Candidat
     for _, along_C in itertools.groupby(reached, key=lambda one: one[:-1]):
         path = list(along_C)
         for below, above in itertools.pairwise(path):
-            if race.ratio(above, below) > 1 + NEGLIGIBLE:
+            if race.ratio(above, below) > 1 + race.negligible:
                 halfway.append(below._replace(C=(below.C + above.C) // 2))
                 break
     return reached + halfway
@@ -48,12 +48,12 @@ def _survey(ranges: Ranges, race: Race, seeds: list[Candidate]) -> list[Candidat
 
 def _refine(ranges: Ranges, race: Race, best: Candidate) -> Candidate:
     """Pattern search: race the neighbours, and repeat a winning move for as long as it pays."""
-    for coarse in (True, False):
+    for coarse in (True,) if race.negligible > _FINE_GAIN else (True, False):
         around = moves = ranges.moves(coarse)
         while True:
             neighbours = {ranges.moved(best, move): move for move in moves}
             winner = race.winner(list(neighbours), holder=best) or best
-            paid = best in race.failures or race.ratio(winner, best) < 1 - NEGLIGIBLE
+            paid = best in race.failures or race.ratio(winner, best) < 1 - race.negligible
             if paid and winner != best:
                 moves = [neighbours[winner]]
             elif moves is around:

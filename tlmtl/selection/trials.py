@@ -24,6 +24,11 @@ _PATIENCE, _OVERFITTED = 2, 1.1
 _KEPT_BYTES = 6e8
 
 
+def negligible_share(n_rows: int) -> float:
+    """On few rows it is what Akaike's criterion charges for one parameter."""
+    return max(NEGLIGIBLE, 2 / n_rows)
+
+
 class Path(NamedTuple):
     """Candidates that differ only in C, ascending. Each fit may start from the one before."""
 
@@ -63,7 +68,8 @@ class Validator:
 
     def _walk(self, path: Path, fold: Fold, problem: Problem) -> dict[Candidate, Trial | str]:
         rank = self.ranges.rank.values[path.candidates[0].rank]
-        fits, found = Fits(problem, rank, np.random.default_rng([self.seed, path.fold, rank])), {}
+        negligible, found = negligible_share(len(self.rows)), {}
+        fits = Fits(problem, rank, np.random.default_rng([self.seed, path.fold, rank]))
         warm, least, stalled = path.start, np.inf, 0
         outcome: Trial | str
         for candidate in path.candidates:
@@ -76,7 +82,7 @@ class Validator:
             if isinstance(outcome, Trial):
                 warm, total = outcome.factors, outcome.errors.sum()
                 # While C is so small that every component fades, the error is flat and says nothing.
-                stalled = stalled + 1 if total > least * (1 - NEGLIGIBLE) and warm[0].size else 0
+                stalled = stalled + 1 if total > least * (1 - negligible) and warm[0].size else 0
                 least = min(least, total)
                 if path.stop_early and (stalled >= _PATIENCE or total > least * _OVERFITTED):
                     break
