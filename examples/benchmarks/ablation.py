@@ -30,7 +30,6 @@ from tlmtl.bayes.conditionals import shared
 from tlmtl.bayes.scales import Scale
 from tlmtl.bayes.state import State, Term, Times
 from tlmtl.bayes.tables import GROUP, RECORD
-from tlmtl.core.marginal import Weighted
 from tlmtl.datasets import make_simulation
 from tlmtl.likelihoods import Normal
 from tlmtl.likelihoods.base import Working
@@ -94,8 +93,9 @@ def remove_multipliers(state: State) -> None:
     state.precision = state.design.count / state.dispersion()
 
 
-def draw_leading_alone(state: State, rng: np.random.Generator, with_scales: bool = True) -> None:
-    shared._draw_block(state, rng, Weighted(state.precision))
+def draw_leading_alone(*arguments: Any) -> None:
+    with skipped(shared.Collapsed, "integrate_out"):
+        shared.draw_leading(*arguments)
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """The normal conditionals, against block Gibbs steps on a dense posterior. No comparison has sampling error."""
 
 from collections import Counter
+from functools import partial
 
 import numpy as np
 import pytest
@@ -18,20 +19,26 @@ from tiny_model import (
 )
 
 from tlmtl.bayes import priors
-from tlmtl.bayes.conditionals import labels, noise, shared, term_scales
+from tlmtl.bayes.conditionals import labels, noise, shared, task_rows, term_scales
 from tlmtl.bayes.conditionals.collapsed import Collapsed
 from tlmtl.bayes.scales import Scale
 from tlmtl.bayes.state import Factor
-from tlmtl.bayes.sweep import held_sweep, sweep
+from tlmtl.bayes.sweep import held_sweep, light_sweep, sweep
 from tlmtl.core import grid
 
 LEVEL = "level"
+COMPRESSIONS = pytest.mark.usefixtures("compression")
 GRIDS = pytest.mark.parametrize("nested", [True, False], ids=["nested labels", "full grid"])
 
 
 @pytest.fixture(autouse=True)
 def exact_solves(monkeypatch):
     monkeypatch.setattr(shared, "TOLERANCE", 1e-12)
+
+
+@pytest.fixture(params=[np.inf, 0], ids=["rows", "compressed"])
+def compression(request, monkeypatch):
+    monkeypatch.setattr(task_rows, "ROWS_PER_COLUMN", request.param)
 
 
 class Dense:
@@ -104,8 +111,9 @@ def test_a_function_is_drawn_with_the_effects_integrated_out(which, n_effects):
 
     def conditional(state, rng):
         collapsed = Collapsed(state)
-        within = collapsed.rows
+        within = None
         for effect in effects:
+            within = collapsed.rows if effect.partition is state.design.groups else None
             collapsed.integrate_out([effect], effect.columns)
         shared.draw_function(state, rng, function, collapsed.rows, within)
 
@@ -164,14 +172,15 @@ def own_terms_within(state, mode):
     return [term for term in state.own if len(term.columns) > 1 or term.columns[0] in within]
 
 
+@COMPRESSIONS
 @pytest.mark.parametrize(("nested", "mode"), [(True, 0), (True, 1), (True, 2), (False, 1)])
 def test_the_leading_block_is_drawn_together_with_one_dimensions_own_terms(nested, mode):
     state = tiny_state(nested=nested)
-    state.n_sweeps, state.precision = mode, 30 * state.precision  # so that every direction of L leads
+    state.precision = 30 * state.precision  # so that every direction of L leads
     leading = [LEVEL, state.constant, state.functions[0]]
     dense = Dense(state, [*leading, *state.own])
     expected = dense.after(dense.axes(*leading, *own_terms_within(state, mode)))
-    assert_moments(dense.drawn_by(shared.draw_leading), expected, atol=1e-6)
+    assert_moments(dense.drawn_by(partial(shared.draw_leading, turn=mode)), expected, atol=1e-6)
 
 
 def test_a_few_leading_directions_keep_the_posterior(monkeypatch):
@@ -183,11 +192,12 @@ def test_a_few_leading_directions_keep_the_posterior(monkeypatch):
     assert np.linalg.matrix_rank(dense.drawn_by(shared.draw_leading)[1][:size, :size], 1e-9) == 3
 
 
+@COMPRESSIONS
 @pytest.mark.parametrize(("nested", "mode"), [(True, 0), (True, 1), (True, 2), (False, 0)])
 def test_a_factor_is_drawn_together_with_the_own_terms_within_its_labels(nested, mode, monkeypatch):
     """The other factors are held, since the mean is linear in only one at a time."""
     draw_factor = labels.draw_factor
-    monkeypatch.setattr(labels, "draw_factor", lambda *given: given[2] == mode and draw_factor(*given))
+    monkeypatch.setattr(labels, "draw_factor", lambda *given: given[0] is factor and draw_factor(*given))
     state = tiny_state(nested=nested)
     factor, blocks = state.factors[mode], []
     dense = Dense(state, [factor, factor.deviations, *state.own, *state.own_loadings])
@@ -205,12 +215,13 @@ def test_visits_are_drawn_one_dimension_at_a_time():
     assert_moments(dense.drawn_by(labels.draw_visits), dense.after(*map(dense.axes, state.visits)))
 
 
+@COMPRESSIONS
 @GRIDS
 @pytest.mark.parametrize(
     "step",
     [
         *(noise.draw_response, shared.draw_shared, shared.draw_leading, labels.draw_labels, labels.draw_visits),
-        *(term_scales.draw_scales, noise.draw_noise, noise.draw_missing_noise, sweep, held_sweep),
+        *(term_scales.draw_scales, noise.draw_noise, noise.draw_missing_noise, sweep, light_sweep, held_sweep),
     ],
 )
 def test_a_step_keeps_the_residual_up_to_date_and_writes_to_no_array(step, nested):

@@ -161,3 +161,17 @@ def test_the_dropped_axes_come_back_with_their_prior():
     np.testing.assert_allclose(features.axes.T @ scores, 0, atol=1e-8)
     dropped = np.eye(size) - features.axes @ features.axes.T
     np.testing.assert_allclose(np.mean(scores @ scores.swapaxes(1, 2), axis=0), dropped, atol=0.1)
+
+
+def test_probes_estimate_the_gradient_without_bias():
+    """The estimate is linear in PPᵀ, so over the columns of a scaled orthogonal matrix its mean is exact."""
+    _, kernel, evidence, multipliers = problem(False)
+    block, orthogonal = evidence.block(np.arange(N_ROWS)), stats.ortho_group.rvs(N_ROWS, random_state=0)
+
+    def gradient(probes=None):
+        _, by_kernel, by_multipliers = evidence.gradient(block, multipliers, probes)
+        return np.r_[kernel.by_unknowns(by_kernel), by_multipliers]
+
+    estimates = [gradient(np.sqrt(N_ROWS) * column[:, None]) for column in orthogonal]
+    np.testing.assert_allclose(np.mean(estimates, axis=0), gradient(), atol=1e-8)
+    assert np.std(estimates, axis=0).max() > 0.1

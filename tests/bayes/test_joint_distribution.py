@@ -150,12 +150,16 @@ def test_it_fails_if_the_noise_ignores_the_likelihoods_weights(monkeypatch):
 
 
 def test_it_fails_if_a_factor_is_drawn_with_the_own_terms_left_in_the_noise(monkeypatch):
-    draw_factor = labels.draw_factor
+    draw_factor, whitened = labels.draw_factor, labels.TaskRows.whitened
 
-    def broken(state, rng, mode, z, rows, with_scales):
-        draw_factor(state, rng, mode, z, marginal.Weighted(state.precision), with_scales)
+    def broken(factor, rng, partition, z, target, rows, with_scales):
+        draw_factor(factor, rng, partition, z, target, marginal.Weighted(), with_scales)
 
-    monkeypatch.setattr(labels, "draw_factor", broken)
+    def only_weighted(state, latent, terms, rows):
+        return whitened(state, latent, terms, marginal.Weighted(state.precision))
+
+    monkeypatch.setattr(labels, "draw_factor", broken)  # the labels' terms
+    monkeypatch.setattr(labels.TaskRows, "whitened", only_weighted)  # and the tasks'
     assert any(name.startswith(("factor", "μ")) for name in failures(25))
 
 
@@ -202,7 +206,7 @@ class Logistic:
             yield f"ν {one.columns}", np.log(one.shape / SHAPE_LIMITS[0]) / np.log(SHAPE_LIMITS[1] / SHAPE_LIMITS[0])
         # The y that the sweep saw is as likely, given its result, as one drawn from that.
         moments = likelihood.offset + mean(state), noise_variance(state)
-        other = family.sample(np.random.default_rng(state.n_sweeps), *moments)
+        other = family.sample(np.random.default_rng(state.n_turns), *moments)
         yield "y", ndtr(family.log_density(likelihood.y, *moments) - family.log_density(other, *moments))
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from tiny_model import assert_moments, exact_moments, regression_posterior
 
-from tlmtl.core.marginal import Marginal, Partition, Weighted, regression_draw
+from tlmtl.core.marginal import Marginal, Partition, Weighted, gram_roots, regression_draw
 
 # The number of rows of each key, and of coefficients of each.
 CASES = {
@@ -67,3 +67,25 @@ def test_a_partition_knows_what_it_lies_within():
     stores, regions = Partition(np.array([0, 3, 1, 3, 0]), 5), Partition(np.array([1, 0, 1, 0, 1]))
     assert stores.lies_within(regions)
     assert not regions.lies_within(stores)
+
+
+def test_roots_have_each_keys_gram_matrix_in_any_units_and_at_any_rank(backend):
+    rng, units = np.random.default_rng(0), np.array([1, 1e8, 1e-8, 1, 0])
+    index = rng.permutation(np.repeat([0, 2, 3], [900, 2, 40]))
+    values = rng.normal(size=(len(index), 5))
+    values[:, 3] = values[:, 0]
+    roots = gram_roots(Partition(index), values * units) / np.where(units, units, 1)
+    for key, root in enumerate(roots):
+        rows = values[index == key] * (units > 0)
+        np.testing.assert_allclose(root.T @ root, rows.T @ rows, atol=1e-9)
+
+
+def test_keys_share_a_batch_unless_their_padding_would_cost_more():
+    def sizes(counts):
+        batches = Partition(np.repeat(np.arange(len(counts)), counts)).batches
+        values = np.arange(sum(counts), dtype=float)[:, None]
+        np.testing.assert_array_equal(batches.unpad(batches.pad(values)), values)
+        return [batch.shape[:2] for batch in batches.split(batches.pad(values))]
+
+    assert sizes([1, 3, 9, 27]) == [(4, 27)]
+    assert sizes([1] * 1000 + [90, 100] * 500) == [(1000, 1), (1000, 100)]

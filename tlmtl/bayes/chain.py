@@ -11,30 +11,27 @@ import numpy as np
 
 from tlmtl.bayes import priors
 from tlmtl.bayes.conditionals.noise import learn_noise_trend
-from tlmtl.bayes.control import InterceptScores
+from tlmtl.bayes.control import Score
 from tlmtl.bayes.design import Design
 from tlmtl.bayes.diagnostics import Monitor
 from tlmtl.bayes.kernel import AdditiveKernel
-from tlmtl.bayes.learning import learn_kernel
+from tlmtl.bayes.learning import Effort, learn_kernel
+from tlmtl.bayes.memory import require_memory
 from tlmtl.bayes.recorder import Draw, Inputs, shifted
 from tlmtl.bayes.scales import Scale
+from tlmtl.bayes.schedule import EXTRA_ROUND, LARGE, ROUNDS, Schedule, is_improving
 from tlmtl.bayes.series import Timing, add_series_terms
 from tlmtl.bayes.start import OWN_LOADING_START, AnyTerm, initial_state, likelihood_of, move, multipliers
-from tlmtl.bayes.state import Term, Times
-from tlmtl.bayes.sweep import held_sweep, sweep
+from tlmtl.bayes.state import State, Term, Times
+from tlmtl.bayes.sweep import held_sweep, light_sweep, sweep
 from tlmtl.bayes.truncation import adapt_rank, drop_faded_series, drop_faded_terms, unshared_scale
 from tlmtl.kernels.principal import Features, PrincipalMap, principal_axes
 from tlmtl.kernels.time import TimeBasis
 from tlmtl.likelihoods import FAMILIES, Family, PolyaGamma
 
 FIRST_RANK = 8
-ROUNDS = 2, 3  # of adapting the rank, before each update of the kernel
-KERNEL_STEPS = (40, 0.35), (50, 0.2)  # the number and the size of Adam's steps in those updates
-BLOCK_ROWS = 400, 900  # the fewest and the most rows for one of those steps
-LONGER, LARGER = 1.75, 1.5  # chains and blocks of a logistic family, which mixes more slowly and whose rows tell less
 PILOT_CENTRES = 128, 256
 PILOT_ROWS, PILOT_ROWS_PER_LABEL = 16_000, 50  # the warm-up of a larger fit runs on about this many
-LARGE_PANEL = 100_000  # rows
 FAINTEST = 0.2  # the signal-to-noise ratio under which an axis of φ is dropped
 FIRST_SLOPES, MOST_SLOPES, SLOPE_ELEMENTS = 8, 40, 1_000_000
 
@@ -57,33 +54,12 @@ class Settings(NamedTuple):
         return self.likelihood == "normal"
 
 
-class Schedule(NamedTuple):
-    """Numbers of sweeps."""
-
-    rounds: list[int]  # of each round of the warm-up
-    settle: int  # after the last update of the kernel
-    sample: int
-
-    @classmethod
-    def of(cls, settings: Settings, design: Design) -> Schedule:
-        if (n_sweeps := settings.n_sweeps) is None:
-            n_sweeps = 120 if len(design) < 600 else 96 if len(design) < 6000 else 80
-            if settings.timing and len(design) > LARGE_PANEL:  # these are dear, and little is in doubt
-                n_sweeps = 48
-            if len(design.records) == 1:  # these sweeps are cheap, and a high rank takes many to settle
-                n_sweeps = int(np.clip(1_700_000 // len(design), n_sweeps, 500))
-            n_sweeps = n_sweeps if settings.is_normal else int(LONGER * n_sweeps)
-        edges = np.linspace(0, 0.36 * n_sweeps, sum(ROUNDS) + 1).astype(int)
-        settle = int(0.12 * n_sweeps)
-        return cls(np.diff(edges).tolist(), settle, n_sweeps - int(edges[-1]) - settle)
-
-    @property
-    def total(self) -> int:
-        return sum(self.rounds) + self.settle + self.sample
+def ignore_work(done: float, needless: float) -> None:
+    """For a chain that nobody watches."""
 
 
 class Chain:
-    """`on_sweep` is called after each sweep."""
+    """`on_work` is told of the work that was just done, and of any that proved needless, in sweeps over all rows."""
 
     inputs: Inputs
 
@@ -91,7 +67,7 @@ class Chain:
         self._effects, self.settings, self.rng = with_effects / settings.rows_per_observation, settings, rng
         made = FAMILIES.get(settings.likelihood)
         likelihood = likelihood_of(design, made.for_targets(design.rows.y, design.count) if made else Family())
-        self.schedule = Schedule.of(settings, design)
+        self.schedule = Schedule.of(settings.n_sweeps, design, settings.is_normal, settings.timing is not None)
         self._most = min(settings.max_rank, int(np.count_nonzero(design.tasks.counts)))
         first = self._most if len(design.records) == 1 else min(FIRST_RANK, self._most)
         self.state = initial_state(design, likelihood, first, settings.separate, self._effects, rng)
@@ -101,37 +77,50 @@ class Chain:
             add_series_terms(self.state, time)
         self._own_coefficients = np.zeros((0, 0))
         self.history: list[tuple[float, int]] = []  # the training error and the rank after each sweep
-        self.on_sweep: Callable[[], object] = int
+        self.on_work: Callable[[float, float], object] = ignore_work
+        self._n_rows = len(design)
+        self._n_centres = settings.n_landmarks or (500 if 1000 < len(design.records) < 8000 else 1000)
+        require_memory(design, self.kernel, self._n_centres, first)
+        self._pilot = self._pilot_rows()
+
+    @property
+    def work(self) -> float:
+        """The most that it can take, in sweeps over all rows."""
+        return self.schedule.total - sum(self.schedule.rounds) * (1 - len(self._pilot) / self._n_rows)
 
     def warm_up(self) -> None:
         """Learn the kernel and the rank on few centres and, for large data, on part of the records."""
         state, design, rounds = self.state, self.state.design, iter(self.schedule.rounds)
-        if len(pilot := self._pilot_rows()) < len(design):
-            move(state, part := design.take(pilot), likelihood_of(part, state.likelihood.family))
-        n_centres = self.settings.n_landmarks or (500 if 1000 < len(design.records) < 8000 else 1000)
+        if len(self._pilot) < len(design):
+            move(state, part := design.take(self._pilot), likelihood_of(part, state.likelihood.family))
         for stage, n_slopes in enumerate([FIRST_SLOPES, MOST_SLOPES]):
             self._start_own_terms(min(n_slopes, max(SLOPE_ELEMENTS // len(design), 2)))
-            self._use_kernel(min(n_centres, PILOT_CENTRES[stage]))
+            self._use_kernel(min(self._n_centres, PILOT_CENTRES[stage]))
             for index in range(ROUNDS[stage]):
-                n_sweeps = next(rounds)
-                self._run(n_sweeps, n_held=int(n_sweeps * (0.3 if stage or index else 0.6)))
+                self._round(next(rounds), held=0.3 if stage or index else 0.6)
                 self._adapt_likelihood(with_trend=stage > 0)
                 adapt_rank(state, self._most, self.rng)
             if stage:
                 drop_faded_terms(state)
             if state.functions:
-                size = np.clip(stage * len(design) / 12, *BLOCK_ROWS) * (1 if self.settings.is_normal else LARGER)
-                learn_kernel(state, self.kernel, *KERNEL_STEPS[stage], int(size), self.rng)
+                learn_kernel(state, self.kernel, Effort.of(state, self.kernel, stage, len(design)), self.rng)
         if state.design is not design:
+            require_memory(design, self.kernel, self._n_centres, state.rank)
             move(state, design, likelihood_of(design, state.likelihood.family))
-        self._use_kernel(n_centres)
-        self._run(3 * self.schedule.settle // 4, n_held=min(2, self.schedule.settle // 4))
+        self._use_kernel(self._n_centres)
+        self._round(self.schedule.settle[0], held=0.25)
         self._adapt_likelihood(with_trend=True)
         adapt_rank(state, 0, self.rng)
         drop_faded_terms(state)
-        if state.series and len(design) > LARGE_PANEL:
+        if state.series and len(design) > LARGE:
             drop_faded_series(state)
-        self._run(self.schedule.settle - 3 * self.schedule.settle // 4)
+        self._round(self.schedule.settle[1], held=0)
+        for _ in range(self.schedule.most_extra):
+            if self._is_simple or not is_improving([error for error, _ in self.history]):
+                break
+            self.on_work(0, -EXTRA_ROUND)
+            self._round(EXTRA_ROUND, held=0)
+        drop_faded_terms(state)
 
     def restarted(self, rng: np.random.Generator) -> Chain:
         """A chain with this one's kernel, rank and terms, and a new random start. It needs a `burn_in`."""
@@ -151,29 +140,46 @@ class Chain:
         return other
 
     def burn_in(self) -> None:
-        self._run(self.schedule.total - self.schedule.sample, n_held=self.schedule.rounds[0])
+        for index in range(self.schedule.total - self.schedule.sample):
+            self._run(held_sweep if index < self.schedule.rounds[0] else sweep)
 
     def sample(self, n_draws: int) -> tuple[list[Draw], Monitor]:
-        """Evenly thinned draws, and what was monitored at every sweep."""
-        n_sweeps, draws, monitor = self.schedule.sample, [], Monitor(self.state)
-        kept = set((np.arange(1, n_draws + 1) * n_sweeps - 1) // n_draws)
+        """Evenly thinned draws, and what was monitored at every sweep. A lone chain stops once it has enough."""
+        state, monitor, stride = self.state, Monitor(self.state), 1
+        fewest = self.schedule.fewest_draws if self.settings.n_chains == 1 else self.schedule.sample
+        draws, scores = [], []
+        for count in range(1, self.schedule.sample + 1):
+            self._run(sweep if count % 2 else light_sweep)
+            monitor.follow(state)
+            if count % stride == 0:
+                draws.append(Draw.of(state))
+                scores.append(Score.of(state))
+            if len(draws) == 2 * n_draws:
+                draws, scores, stride = draws[1::2], scores[1::2], 2 * stride
+            if fewest <= count < self.schedule.sample and count % 4 == 0 and monitor.has_enough():
+                break
+        self.on_work(0, self.schedule.sample - count)
+        kept = np.unique((np.arange(1, n_draws + 1) * len(draws) - 1) // n_draws)
+        draws, scores = [draws[at] for at in kept], [scores[at] for at in kept]
         # The other likelihoods' working responses are out of date by the end of a sweep.
-        scores = InterceptScores(self.state) if self.settings.is_normal else None
-        for index in range(n_sweeps):
-            self._run(1)
-            monitor.follow(self.state)
-            if index in kept:
-                draws.append(Draw.of(self.state))
-                if scores:
-                    scores.add(self.state)
-        return shifted(draws, self.state, scores) if scores else draws, monitor
+        return shifted(draws, state, scores) if self.settings.is_normal else draws, monitor
 
-    def _run(self, n_sweeps: int, n_held: int = 0) -> None:
-        state = self.state
+    @property
+    def _is_simple(self) -> bool:
+        """Whether the first rank has proved more than ample."""
+        return self.state.rank < min(FIRST_RANK, self._most)
+
+    def _round(self, most: int, held: float) -> None:
+        """Sweeps of the warm-up, of which a share is held."""
+        n_sweeps = min(most, self.schedule.short_round) if self._is_simple else most
+        self.on_work(0, (most - n_sweeps) * len(self.state.design) / self._n_rows)
         for index in range(n_sweeps):
-            (held_sweep if index < n_held else sweep)(state, self.rng)
-            self.history.append((float(np.sqrt(np.mean(state.weight * state.residual**2))), state.rank))
-            self.on_sweep()
+            self._run(held_sweep if index < int(n_sweeps * held) else sweep)
+
+    def _run(self, one_sweep: Callable[[State, np.random.Generator], None]) -> None:
+        one_sweep(state := self.state, self.rng)
+        self.history.append((float(np.sqrt(np.mean(state.weight * state.residual**2))), state.rank))
+        self.on_work(len(state.design) / self._n_rows, 0)
 
     def _adapt_likelihood(self, with_trend: bool) -> None:
         """Laplace's approximation finds the first state fast, but would leave the scales too small."""

@@ -7,40 +7,47 @@ This is Rao-Blackwellisation, in the form of Mira, Solgi and Imparato (2013), an
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import cg
 
 from tlmtl.bayes import priors
-from tlmtl.bayes.state import State, Times
+from tlmtl.bayes.state import State, Term, Times
 from tlmtl.core.grid import membership
 
 
-class InterceptScores:
-    """Sums over the draws that it is shown. The coefficients are the level, and then each of `terms`' values."""
+class Score(NamedTuple):
+    """Of one draw. The coefficients are the level, and then each intercept's values."""
 
-    def __init__(self, state: State) -> None:
-        design, self.terms = state.design, [term for term in state.own if term.times is Times.ONE]
-        partitions = [design.by(()), *(term.partition for term in self.terms)]
-        members = [membership(one.index[design.tasks.first], len(one)) for one in partitions]
-        self._members, self._edges = scipy.sparse.vstack(members, "csr"), np.cumsum(list(map(len, partitions)))
-        self._score, self._prior = np.zeros((2, self._edges[-1]))
-        self._precision = np.zeros(len(design.tasks))
+    by_task: np.ndarray  # (T,) the rows' weighted residuals
+    precision: np.ndarray  # (T,)
+    prior: np.ndarray  # each coefficient's prior precision
+    values: np.ndarray
 
-    def add(self, state: State) -> None:
-        tasks = state.design.tasks
-        values = np.concatenate([[state.level], *(term.values[:, 0] for term in self.terms)])
-        scales = (term.scale.at_keys(len(term.values))[:, 0] for term in self.terms)
+    @classmethod
+    def of(cls, state: State) -> Score:
+        tasks, terms = state.design.tasks, intercepts(state)
+        values = np.concatenate([[state.level], *(term.values[:, 0] for term in terms)])
+        scales = (term.scale.at_keys(len(term.values))[:, 0] for term in terms)
         prior = np.concatenate([[priors.LEVEL], *scales]) ** -2
-        self._score += self._members @ tasks.sum(state.precision * state.residual) - prior * values
-        self._precision += tasks.sum(state.precision)
-        self._prior += prior
+        return cls(tasks.sum(state.precision * state.residual), tasks.sum(state.precision), prior, values)
 
-    def shifts(self) -> list[np.ndarray]:
-        """Of the level (1,), and of each term (J,)."""
-        members = self._members
-        matrix = (members * self._precision) @ members.T + scipy.sparse.diags_array(self._prior)
-        root = scipy.sparse.diags_array(matrix.diagonal() ** -0.5)
-        return np.split(
-            root @ cg(root @ matrix @ root, root @ self._score, rtol=1e-10, maxiter=300)[0], self._edges[:-1]
-        )
+
+def intercepts(state: State) -> list[Term]:
+    return [term for term in state.own if term.times is Times.ONE]
+
+
+def shifts(state: State, scores: Sequence[Score]) -> list[np.ndarray]:
+    """Of the level (1,), and of each intercept (J,), for the draws that had these scores."""
+    design = state.design
+    partitions = [design.by(()), *(term.partition for term in intercepts(state))]
+    members = scipy.sparse.vstack([membership(one.index[design.tasks.first], len(one)) for one in partitions], "csr")
+    by_task, precision, prior, _ = map(sum, zip(*scores, strict=True))
+    score = members @ by_task - sum(one.prior * one.values for one in scores)
+    matrix = (members * precision) @ members.T + scipy.sparse.diags_array(prior)
+    root = scipy.sparse.diags_array(matrix.diagonal() ** -0.5)
+    found = root @ cg(root @ matrix @ root, root @ score, rtol=1e-10, maxiter=300)[0]
+    return np.split(found, np.cumsum(list(map(len, partitions)))[:-1])

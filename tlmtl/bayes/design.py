@@ -6,7 +6,6 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-import tensorly as tl
 
 from tlmtl import backend
 from tlmtl.bayes.tables import GROUP, RECORD, combined, fingerprints
@@ -61,13 +60,23 @@ class Design:
         self.tasks, self.records = self.by(self.modes), self.by((RECORD,))
         self.groups = None if rows.groups is None else self.by((GROUP,))
         self.nested: list[list[int]] = whole.nested if whole else [self._nested_in(mode) for mode in self.modes]
-        self.missing = np.isnan(rows.inputs)
+        self._repeated: dict[int, Design] = {}
+        self.missing, self.ones = np.isnan(rows.inputs), np.ones((len(rows), 1))
 
     def __len__(self) -> int:
         return len(self.rows)
 
     def take(self, rows: np.ndarray) -> Design:
         return Design(self.rows.take(rows), self.count[rows], self)
+
+    def repeated_tasks(self, count: int) -> Design:
+        """One that has just so many rows of each task in turn, and nothing but their labels."""
+        if count not in self._repeated:
+            codes = self.task_codes.repeat(count, axis=0)
+            ones, record = np.ones(len(codes)), np.zeros(len(codes), int)
+            rows = Observations(np.zeros((1, 0)), record, codes, self.rows.shape, ones, ones)
+            self._repeated[count] = Design(rows, ones, self)
+        return self._repeated[count]
 
     def by(self, columns: Columns) -> Partition:
         if columns not in self._partitions:
@@ -86,10 +95,13 @@ class Design:
             return self.task_codes
         return np.stack([self._keys[column][partition.first] for column in columns], axis=1)
 
+    def table(self, factors: list[np.ndarray], without: int | None = None) -> np.ndarray:
+        """u_t for each task, (T, K), perhaps leaving out one dimension's factor."""
+        return backend.as_numpy(self.grid.table([backend.tensor(factor) for factor in factors], without))
+
     def loadings(self, factors: list[np.ndarray], without: int | None = None) -> np.ndarray:
-        """u_t for each row, (m, K), perhaps leaving out one dimension's factor."""
-        table = self.grid.table([backend.tensor(factor) for factor in factors], without)
-        return np.asarray(tl.to_numpy(table)).take(self.tasks.index, axis=0)
+        """The same for each row, (m, K)."""
+        return self.table(factors, without).take(self.tasks.index, axis=0)
 
     @cached_property
     def grid(self) -> Grid:
@@ -112,7 +124,7 @@ class Labels(Partition):
         self._grid, self._shape, self._mode = design.grid, design.rows.shape, mode
 
     def sum(self, values: np.ndarray) -> np.ndarray:
-        return np.asarray(tl.to_numpy(self._grid.sum_by_label(backend.tensor(values), self._shape, self._mode)))
+        return np.asarray(backend.as_numpy(self._grid.sum_by_label(backend.tensor(values), self._shape, self._mode)))
 
 
 def numbered(keys: np.ndarray) -> np.ndarray:

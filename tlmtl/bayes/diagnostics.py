@@ -13,6 +13,8 @@ from scipy.stats import rankdata
 from tlmtl.bayes.design import Columns
 from tlmtl.bayes.state import State, Term, Walk
 
+MONTE_CARLO_SHARE = 0.01  # of the predictive variance: it adds half as much to the RMSE
+_ENOUGH, _AGREED = 15, 1.1  # the effective sample size and R-hat at which a chain may stop
 _PROBES, _SAMPLE = 32, 2000
 Name = tuple[str, Columns]  # a kind of term, and what it goes by
 
@@ -31,6 +33,7 @@ class Monitor:
         rows, variance = self._rows, state.likelihood.link_variance(state.mean, state.dispersion())
         self.noise.append(float(np.exp(np.log(variance).mean() / 2)))
         self.means.append(state.mean[self._probes])
+        self._noise_at_probes = variance[self._probes]
         own = sum(state.part(term, rows) for term in state.own_loadings)
         parts: dict[Name, np.ndarray] = {("components", ()): -own + np.zeros(len(rows))}
         for term in [*state.terms, *state.own_loadings]:
@@ -42,6 +45,13 @@ class Monitor:
         for name, part in parts.items():
             self.variances.setdefault(name, []).append(float(part.var()))
         self.variances.setdefault(("noise", ()), []).append(float(variance[rows].mean()))
+
+    def has_enough(self) -> bool:
+        """Whether the fitted means have converged, and more draws would take little off a prediction's error."""
+        means = np.array(self.means)
+        size, variance = effective_size(means[None]), means.var(axis=0)
+        added = np.mean(variance / (variance + self._noise_at_probes) / size)
+        return added < MONTE_CARLO_SHARE and np.median(size) > _ENOUGH and np.median(r_hat(means[None])) < _AGREED
 
 
 def _main_effects(state: State) -> list[np.ndarray]:

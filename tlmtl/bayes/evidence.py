@@ -1,4 +1,4 @@
-"""The marginal likelihood of the kernel on a block of rows, and its exact gradient.
+"""The marginal likelihood of the kernel on a block of rows, and its gradient.
 
 Given the loadings, the rows are jointly normal with every other term integrated out:
 
@@ -10,16 +10,17 @@ own, so that a feature counts even if no component has found it yet.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
-import tensorly as tl
+import scipy.sparse
 
 from tlmtl import backend
-from tlmtl.bayes.design import numbered
 from tlmtl.bayes.kernel import LONG, AdditiveKernel, Parameters
-from tlmtl.bayes.state import State, Times, Walk
+from tlmtl.bayes.state import State, Term, Times, Walk
 from tlmtl.core.grid import membership
 from tlmtl.core.marginal import Partition
 from tlmtl.kernels.functions import negative_squared_distances
@@ -28,6 +29,8 @@ from tlmtl.likelihoods import Normal
 OWN_START = 0.3  # √a_S, at a multiplier of 1
 NOISE_FLOOR = 0.5  # of the median noise variance, in each task's units: or a noiseless task would decide the kernel
 _LARGEST_VARIANCE = 1e8  # over the noise's. A Cholesky factor would lose its digits, so any excess is taken as drawn
+_LARGEST_SINGLE = 1e3  # the same, up to which single precision has digits enough
+_FEW_INPUTS = 0.8  # over the rows. With more, it costs less to repeat an input than to gather its values
 
 
 class Block(NamedTuple):
@@ -35,6 +38,7 @@ class Block(NamedTuple):
 
     response: np.ndarray  # (b,)
     record: np.ndarray  # (b,)
+    by_record: scipy.sparse.sparray | None  # (n, b) adds the rows of each input, unless each row is taken for one
     points: np.ndarray  # (n, e)
     explicit: np.ndarray  # (n, ·) the columns and ramps, centred
     with_kernel: np.ndarray  # (·, b, b) the covariances that the kernel multiplies
@@ -42,11 +46,10 @@ class Block(NamedTuple):
 
 
 class Evidence:
-    """Its `size` multipliers are a, the a_S, a₀, and those of `terms`. The kernel is computed in `dtype`."""
+    """Its `size` multipliers are a, the a_S, a₀, and those of `terms`. It computes in `dtype` where that will do."""
 
     def __init__(self, state: State, kernel: AdditiveKernel, dtype: type = np.float32) -> None:
         self._state, self._kernel = state, kernel
-        self._dtype = np.float64 if state.series else dtype  # trends dwarf the noise
         intercepts = [term for term in state.own if term.times is Times.ONE]
         self._own = [] if state.series else [term.partition for term in intercepts]
         of_time = [term for term in state.own if term.times is Times.TIME]
@@ -58,65 +61,101 @@ class Evidence:
         )
         self._root = (1 / state.precision + floor) ** -0.5
         self._ramp_mean = kernel.ramps.evaluate(kernel.points[:: 1 + len(kernel.points) // 2000]).mean(axis=0)
+        self._unit = state.noise.at_keys(len(state.design.tasks)) * state.noise_std / state.noise.values
+        self._scales = [term.scale.at_keys(len(self._keys(term))) for term in self.terms]
+        sample = np.arange(0, len(state.design), 1 + len(state.design) // 2000)
+        largest = max(np.max(np.sum(values**2, axis=1)) for values in self._roots(sample))
+        self._dtype = np.float64 if state.series or largest > _LARGEST_SINGLE else dtype  # trends dwarf the noise
+        self._covariances: np.ndarray = np.empty((0, 0, 0))
+
+    def _keys(self, term: Term) -> Partition:
+        return self._state.design.tasks if isinstance(term, Walk) else term.partition
+
+    def _roots(self, rows: np.ndarray) -> Iterator[np.ndarray]:
+        """For each term, values (b, W) whose inner products are its covariance between rows of one key."""
+        for term, scale in zip(self.terms, self._scales, strict=True):
+            key = self._keys(term).index[rows]
+            values = scale[key] * self._state.regressors(term, rows) * self._root[rows, None]
+            if isinstance(term, Walk):
+                values *= self._state.timed.unit[key, None] * np.sqrt(term.timescale / 2)
+            yield values
 
     def block(self, rows: np.ndarray) -> Block:
-        state, design, size = self._state, self._state.design, len(rows)
-        root, record = self._root[rows, None], design.records.index[rows]
-        loadings, unit = state.loadings[rows] * root, state.noise.at_keys(len(design.tasks))[design.tasks.index[rows]]
-        unit *= state.noise_std / state.noise.values
+        """It overwrites the last block, since fresh memory would cost as much as filling it."""
+        state, design, size, dtype = self._state, self._state.design, len(rows), self._dtype
+        root, record, split = self._root[rows, None], design.records.index[rows], 1 + len(self._own)
+        if self._covariances.shape[1] != size:
+            self._covariances = np.empty((self.size - 1, size, size), dtype)
+        with_kernel, plain = self._covariances[:split], self._covariances[split:]
+
+        @cache
+        def shares_key(partition: Partition) -> np.ndarray | None:
+            key = partition.index[rows].astype(np.int32)
+            return (key[:, None] == key).astype(dtype) if (key != key[0]).any() else None
 
         def fill(covariance: np.ndarray, values: np.ndarray, partition: Partition) -> None:
-            np.dot(values := values.astype(covariance.dtype), values.T.copy(), out=covariance)
-            if np.ptp(key := partition.index[rows].astype(np.int32)):
-                covariance *= key[:, None] == key
+            _outer(values := values.astype(dtype), values, covariance)
+            if (mask := shares_key(partition)) is not None:
+                covariance *= mask
 
-        with_kernel: np.ndarray = np.empty((1 + len(self._own), size, size), self._dtype)
-        fill(with_kernel[0], loadings * state.functions[0].scale.values, design.by(()))
+        fill(with_kernel[0], state.loadings[rows] * root * state.functions[0].scale.values, design.by(()))
         for covariance, partition in zip(with_kernel[1:], self._own, strict=True):
-            fill(covariance, OWN_START * unit * root, partition)
-        response, plain = state.response[rows] - state.level, np.empty((len(self.terms), size, size))
-        for covariance, term in zip(plain, self.terms, strict=True):
-            partition = design.tasks if isinstance(term, Walk) else term.partition
-            values = term.scale.at_keys(len(partition))[partition.index[rows]] * state.regressors(term, rows) * root
+            fill(covariance, OWN_START * self._unit[design.tasks.index[rows]] * root, partition)
+        response = state.response[rows] - state.level
+        for covariance, term, values in zip(plain, self.terms, self._roots(rows), strict=True):
+            if (variance := (values**2).sum(axis=1)).max() > _LARGEST_VARIANCE:
+                kept = np.sqrt(_LARGEST_VARIANCE / np.maximum(variance, _LARGEST_VARIANCE))
+                values, response = values * kept[:, None], response - (1 - kept) * state.part(term, rows)
+            fill(covariance, values, self._keys(term))
             if isinstance(term, Walk):
-                values *= state.timed.unit[partition.index[rows], None] * np.sqrt(term.timescale / 2)
-            kept = np.minimum(_LARGEST_VARIANCE / ((values**2).sum(axis=1) + 1e-300), 1) ** 0.5
-            fill(covariance, values * kept[:, None], partition)
-            if isinstance(term, Walk):
-                steps = state.timed.basis.steps(design.rows.inputs[record])
-                covariance *= np.exp(-np.minimum(np.abs(steps[:, None] - steps) / term.timescale, 100))
-            response -= (1 - kept) * state.part(term, rows)
-        points = self._kernel.warp.apply(design.rows.inputs[np.unique(record)])
-        explicit = np.hstack([points, self._kernel.ramps.evaluate(points) - self._ramp_mean])
-        if state.series:
-            explicit = np.hstack([explicit, state.series.features[np.unique(record)]])
+                distinct, at = np.unique(state.timed.basis.steps(design.rows.inputs[record]), return_inverse=True)
+                memory = np.exp(-np.minimum(np.abs(distinct[:, None] - distinct) / term.timescale, 100))
+                covariance *= memory.take(at, axis=1).take(at, axis=0)
+        distinct, position = np.unique(record, return_inverse=True)
+        by_record = membership(position, len(distinct)).astype(dtype) if len(distinct) < _FEW_INPUTS * size else None
+        distinct = record if by_record is None else distinct
+        points = self._kernel.warp.apply(design.rows.inputs[distinct])
+        explicit = [points, self._kernel.ramps.evaluate(points) - self._ramp_mean]
+        explicit += [state.series.features[distinct]] if state.series else []
         return Block(
-            response * root[:, 0], numbered(record), points - points.mean(axis=0), explicit, with_kernel, plain
+            (response * root[:, 0]).astype(dtype),
+            position,
+            by_record,
+            points - points.mean(axis=0),
+            np.hstack(explicit, dtype=dtype),
+            with_kernel,
+            plain,
         )
 
-    def gradient(self, block: Block, multipliers: np.ndarray) -> tuple[float, Parameters, np.ndarray]:
-        """The log marginal likelihood, and its derivatives by the logarithms of the parameters and the multipliers."""
+    def gradient(
+        self, block: Block, multipliers: np.ndarray, probes: np.ndarray | None = None
+    ) -> tuple[float, Parameters, np.ndarray]:
+        """The log marginal likelihood, and its derivatives by the logarithms of the parameters and the multipliers.
+
+        Random `probes` P (b, ·), with E[PPᵀ] = I, give Hutchinson's estimate of the traces. Without them it is exact.
+        """
         kernel, dtype, split = self._kernel, self._dtype, len(block.with_kernel)
         (by_column, variances, *_), n_columns = kernel.parameters, kernel.warp.size
-        explicit: np.ndarray = (block.explicit * np.sqrt(kernel.explicit_variances())).astype(dtype)
+        explicit = block.explicit * np.sqrt(kernel.explicit_variances()).astype(dtype)
         scaled = [block.points * np.sqrt(3 * one) for one in by_column[LONG:] if kernel.is_curved]
         materns = [_matern(points, variance, dtype) for points, variance in zip(scaled, variances, strict=False)]
-        gram = sum((values for values, _ in materns), explicit @ explicit.T)
-        gram = gram.take(block.record, axis=0).take(block.record, axis=1)
+        gram = explicit @ explicit.T
+        for values, _ in materns:
+            gram += values
+        if block.by_record is not None:
+            gram = gram.take(block.record, axis=1).take(block.record, axis=0)
         tasks = np.tensordot(multipliers[:split].astype(dtype), block.with_kernel, 1)
-        covariance = np.tensordot(multipliers[split + 1 :], block.plain, 1)
+        covariance = np.tensordot(multipliers[split + 1 :].astype(dtype), block.plain, 1)
         covariance += tasks * gram
-        rounding = 1e-12 * covariance.diagonal() + 100 * np.finfo(dtype).eps * tasks.diagonal() * gram.diagonal()
+        rounding = max(1e-12, 100 * np.finfo(dtype).eps) * covariance.diagonal()
         covariance.flat[:: len(covariance) + 1] += multipliers[split] + rounding
 
-        value, upper = _log_density(covariance, block.response)
-        slope: np.ndarray = upper.astype(dtype)
-        by_multipliers = np.r_[
-            np.tensordot(block.with_kernel, slope * gram), upper.trace(), np.tensordot(block.plain, upper)
-        ]
-        add = membership(block.record, len(block.points)).astype(dtype)
-        slope = add @ (add @ (slope * tasks)).T
-        slope = (slope + slope.T) / 2  # by the kernel
+        value, slope = _log_density(covariance, block.response, np.eye(len(gram)) if probes is None else probes)
+        gram *= slope
+        by_multipliers = np.r_[np.tensordot(block.with_kernel, gram), slope.trace(), np.tensordot(block.plain, slope)]
+        slope *= tasks  # by the kernel
+        if block.by_record is not None:
+            slope = block.by_record @ (block.by_record @ slope).T
         by_explicit = np.einsum("ij,ij->j", slope @ explicit, explicit)
         lines, steps, time = np.split(by_explicit, [n_columns, n_columns + len(kernel.ramps.column)])
         found = Parameters(
@@ -124,28 +163,38 @@ class Evidence:
         )
         found.by_column[:LONG] = lines, np.bincount(kernel.ramps.column, steps, n_columns)
         for index, (points, (values, decay)) in enumerate(zip(scaled, materns, strict=True)):
-            found.matern[index], decay, points = np.vdot(slope, values), decay * slope, points.astype(dtype)
-            found.by_column[LONG + index] = (decay @ points * points).sum(axis=0) - decay.sum(axis=0) @ points**2
+            decay *= slope
+            sums = decay @ np.column_stack([points, np.ones(len(points))]).astype(dtype)
+            found.matern[index] = np.vdot(slope, values)
+            found.by_column[LONG + index] = (sums[:, :-1] * points).sum(axis=0) - sums[:, -1] @ points**2
         return value, found, by_multipliers * multipliers
 
 
-def _log_density(covariance: np.ndarray, response: np.ndarray) -> tuple[float, np.ndarray]:
-    """log N(y | 0, C) up to a constant, and its derivative by the upper triangle of C, which is overwritten."""
+def _log_density(covariance: np.ndarray, response: np.ndarray, probes: np.ndarray) -> tuple[float, np.ndarray]:
+    """log N(y | 0, C) up to a constant, and its derivative by C, (ααᵀ − C⁻¹) / 2, which overwrites C."""
     factor = scipy.linalg.cholesky(covariance.T, lower=True, overwrite_a=True, check_finite=False)
-    weights = scipy.linalg.cho_solve((factor, True), response, check_finite=False)
-    value = -response @ weights / 2 - np.log(factor.diagonal()).sum()
-    inverse = scipy.linalg.lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
-    upper = -scipy.linalg.blas.dsyr(-1.0, weights, lower=True, a=inverse, overwrite_a=True).T  # of ααᵀ − C⁻¹
-    upper.flat[:: len(upper) + 1] /= 2
-    return float(value), upper
+    solve = partial(scipy.linalg.solve_triangular, factor, lower=True, check_finite=False)
+    scores = solve(response)
+    value = -scores @ scores / 2 - np.log(factor.diagonal()).sum()
+    columns = solve(np.column_stack([scores, probes]).astype(factor.dtype), trans="T")
+    halves = np.r_[0.5, np.full(probes.shape[1], -0.5)].astype(factor.dtype)
+    return float(value), _outer(columns * halves, columns, covariance)
+
+
+def _outer(left: np.ndarray, right: np.ndarray, out: np.ndarray) -> np.ndarray:
+    """left rightᵀ by GEMM. With one column, or one array on both sides, NumPy would take a slower way."""
+    gemm = scipy.linalg.get_blas_funcs("gemm", [out])
+    gemm(1.0, right, left, c=out.T, trans_b=True, overwrite_c=True)
+    return out
 
 
 def _matern(points: np.ndarray, variance: float, dtype: type) -> tuple[np.ndarray, np.ndarray]:
     """variance · (1 + d) exp(−d) at the points' distances d, and variance · exp(−d), which its derivatives need."""
     tensor = backend.tensor(points)
-    distance = tl.to_numpy(negative_squared_distances(tensor, tensor, -1.0)).astype(dtype)
+    distance: np.ndarray = backend.as_numpy(negative_squared_distances(tensor, tensor, -1.0)).astype(dtype)
     np.sqrt(np.clip(distance, 0, 400, out=distance), out=distance)  # subnormal numbers are slow
-    decay = np.exp(float(np.log(variance)) - distance)
+    decay = float(np.log(variance)) - distance
+    np.exp(decay, out=decay)
     distance += 1
     distance *= decay
     return distance, decay

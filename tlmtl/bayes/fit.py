@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tlmtl import backend
-from tlmtl.bayes.chain import Chain, Settings
+from tlmtl.bayes.chain import Chain, Settings, ignore_work
 from tlmtl.bayes.design import Design, merge_copies
 from tlmtl.bayes.diagnostics import Monitor
 from tlmtl.bayes.posterior import Posterior
@@ -43,23 +43,28 @@ class Fitter:
         design = tempered(design) if settings.rows_per_observation > 1 else design
         self.chain = Chain(discounted(design) if self._repeats else design, settings, not self._repeats, rng)
 
+    @property
+    def work(self) -> float:
+        """The most that `run` can take, in sweeps over all rows."""
+        return self.chain.work + (self.chain.settings.n_chains - 1) * self.chain.schedule.total
+
     def run(
         self,
         run_all: Callable[[Callable[[Any], Any], list[Any]], Iterable[Any]] = map,
-        on_sweeps: Callable[[int], object] = int,
+        on_work: Callable[[float, float], object] = ignore_work,
     ) -> Fit:
-        """`run_all` is like `map`, and may use other processes. `on_sweeps` is told how many more sweeps are done."""
+        """`run_all` is like `map`, and may use other processes. `on_work` is as in `Chain`."""
         first, design, settings = self.chain, self._design, self.chain.settings
         with backend.threads_for(125 * len(design.records)):
-            first.on_sweep = partial(on_sweeps, 1)
+            first.on_work = on_work
             first.warm_up()
             if settings.n_chains > 1:  # another process cannot call back
-                first.on_sweep = int
+                first.on_work = ignore_work
             *seeds, rng = first.rng.spawn(settings.n_chains)
             chains = [first, *map(first.restarted, seeds)]
             sample = partial(_sample, n_draws=-(-settings.n_draws // len(chains)))
             draws, monitors, histories = zip(*(run_all if seeds else map)(sample, chains), strict=True)
-            on_sweeps(bool(seeds) * (len(seeds) * first.schedule.total + first.schedule.sample))
+            on_work(bool(seeds) * (len(seeds) * first.schedule.total + first.schedule.sample), 0)
             pooled = [draw for chain in draws for draw in chain]
             posterior = posterior_of(pooled, first.state, first.inputs, len(chains), rng)
             posterior = with_runs(posterior, design) if self._repeats else posterior
@@ -72,6 +77,6 @@ class Fitter:
 
 def _sample(chain: Chain, n_draws: int) -> tuple[list[Draw], Monitor, list[tuple[float, int]]]:
     with backend.threads_for(125 * len(chain.state.design.records)):
-        if not chain.state.n_sweeps:
+        if not chain.history:
             chain.burn_in()
         return *chain.sample(n_draws), chain.history

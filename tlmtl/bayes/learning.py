@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import cycle
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,14 +17,35 @@ from tlmtl.bayes.priors import KERNEL_SCALE
 from tlmtl.bayes.state import State
 from tlmtl.likelihoods import PolyaGamma
 
+STEPS = (40, 0.35), (50, 0.2)  # their number and size, in each of the two updates
+BLOCK_ROWS, ROWS_PER_AXIS = (400, 900), 4  # on small and on large data
+LARGER = 1.5  # blocks of a logistic family, whose rows tell less
+MANY_COLUMNS, SHARES = 24, (0.625, 1.5)  # the steps go by the columns, within these multiples of those for so many
 MOST_BLOCKS = 4  # the prior counts as if there were no more than this: a few dozen noisy steps learn no more
+PROBES = 22  # so many add about a twentieth to the variance that the rows themselves give a gradient
 _MOMENTUM, _MEMORY, _SMALL_GRADIENT = 0.7, 0.9, 0.03  # Adam's β₁, β₂ and ε
 
 
-def learn_kernel(
-    state: State, kernel: AdditiveKernel, n_steps: int, step_size: float, size: int, rng: np.random.Generator
-) -> None:
+class Effort(NamedTuple):
+    """Of one update of the kernel."""
+
+    n_steps: int
+    step_size: float
+    n_rows: int  # in a step's block
+
+    @classmethod
+    def of(cls, state: State, kernel: AdditiveKernel, stage: int, n_rows: int) -> Effort:
+        """Many columns take more steps to tell apart. More rows pay as long as the data see many axes of φ."""
+        (n_steps, step_size), n_axes = STEPS[stage], len(state.functions[0].weights)
+        share = np.clip(kernel.warp.size / MANY_COLUMNS, *SHARES)
+        size = np.clip(ROWS_PER_AXIS * n_axes, min(share, 1) * BLOCK_ROWS[0], np.clip(stage * n_rows / 12, *BLOCK_ROWS))
+        size *= LARGER if isinstance(state.likelihood, PolyaGamma) else 1
+        return cls(int(share * n_steps), step_size / share**0.5, int(size))
+
+
+def learn_kernel(state: State, kernel: AdditiveKernel, effort: Effort, rng: np.random.Generator) -> None:
     """Update the kernel, and the scales of the terms that compete with it, to the mean of the last steps."""
+    n_steps, step_size, size = effort
     if isinstance(state.likelihood, PolyaGamma):  # Pólya-Gamma variables would overstate what each row tells
         draw_response(state, rng, replace(state.likelihood, is_exact=False))
     if kernel.is_curved and (pair := _interacting_pair(state, kernel)):
@@ -40,7 +62,9 @@ def learn_kernel(
     mean, square = np.zeros((2, len(path[0])))
     for step in range(1, n_steps + 1):
         kernel.unknowns, logs = np.split(path[-1], [split])
-        _, by_kernel, by_multipliers = evidence.gradient(next(blocks), np.exp(logs))
+        block = next(blocks)
+        probes = rng.standard_normal((len(block.response), PROBES)) / np.sqrt(PROBES)
+        _, by_kernel, by_multipliers = evidence.gradient(block, np.exp(logs), probes)
         prior = np.r_[kernel.log_prior_gradient(), -logs / KERNEL_SCALE**2]
         gradient = np.r_[kernel.by_unknowns(by_kernel), by_multipliers] + prior / n_blocks
         mean, square = _MOMENTUM * mean + (1 - _MOMENTUM) * gradient, _MEMORY * square + (1 - _MEMORY) * gradient**2

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from tlmtl.bayes import terms as fitted
 from tlmtl.bayes.between import with_balanced_labels, with_label_trends
-from tlmtl.bayes.control import InterceptScores
+from tlmtl.bayes.control import Score, intercepts, shifts
 from tlmtl.bayes.design import Design
 from tlmtl.bayes.drawn import Drawn, table_of
 from tlmtl.bayes.posterior import NormalNoise, Posterior
@@ -57,10 +58,10 @@ class Draw(NamedTuple):
         )
 
 
-def shifted(draws: list[Draw], state: State, scores: InterceptScores) -> list[Draw]:
+def shifted(draws: Sequence[Draw], state: State, scores: Sequence[Score]) -> list[Draw]:
     """The draws, less the Monte Carlo error of their intercepts."""
-    level, *shifts = scores.shifts()
-    by_term = dict(zip(scores.terms, shifts, strict=True))
+    level, *others = shifts(state, scores)
+    by_term = dict(zip(intercepts(state), others, strict=True))
 
     def moved(term: Term, drawn: Drawn) -> Drawn:
         if (shift := by_term.get(term)) is None:

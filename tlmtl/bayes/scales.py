@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -16,19 +17,23 @@ def draw_multipliers(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Factors of the precision of sets of normal values (J, ·), given their prior's shape a.
 
-    Metropolis' rule chooses one of `shapes`, the current a and a proposal, with the factors integrated out.
+    Metropolis' rule chooses one of `shapes`, the current a and a proposal, with the factors integrated out. The
+    counts may be one row for all sets.
     """
-    counts, which = np.unique(half_counts[:, 0], return_index=True, return_inverse=True)[1:]
-    shape = np.stack(np.broadcast_arrays(priors.OTHER_UNITS_SHAPE, *shapes)).reshape(1 + len(shapes), 1, -1)
-    rate = np.concatenate([0 * shape[:1] + priors.OTHER_UNITS_RATE, shape[1:]])
-    evidence = (shape * np.log(rate) - gammaln(shape) + gammaln(shape + half_counts[counts]))[:, which]
-    evidence = evidence - (shape + half_counts) * np.log(rate + half_squares)
-    odds = evidence[0] + np.log(priors.OTHER_UNITS_ODDS) - evidence[1:]
-    either = evidence[1:] + np.maximum(odds, 0) + np.log1p(np.exp(-np.minimum(np.abs(odds), 50)))
-    chosen = -int(np.sum(either[0] - either[-1]) < rng.exponential())
-    is_other = (rng.logistic(size=half_squares.shape) < odds[chosen]) & (half_counts > 0)
-    shape, rate = (np.where(is_other, part[0], shapes[chosen]) for part in (shape, rate))
-    return shapes[chosen], rng.gamma(shape + half_counts) / (rate + half_squares)
+    shape, rate = np.empty((2, 1 + len(shapes), 1, shapes[0].size))
+    shape[0], rate[0] = priors.OTHER_UNITS_SHAPE, priors.OTHER_UNITS_RATE
+    shape[1:] = rate[1:] = shapes.reshape(len(shapes), 1, -1)
+    new_shape, new_rate = shape + half_counts, rate + half_squares
+    evidence = shape * np.log(rate) - gammaln(shape) + gammaln(new_shape) - new_shape * np.log(new_rate)
+    other, usual = evidence[0] + math.log(priors.OTHER_UNITS_ODDS), evidence[1:]
+    larger = np.maximum(other, usual)
+    total = 1 + np.exp(np.maximum(np.minimum(other, usual) - larger, -50))  # both kinds' evidence, over the larger
+    either = (larger + np.log(total)).sum(axis=(1, 2))
+    chosen = -int(either[0] - either[-1] < rng.exponential())
+    is_larger = rng.random(half_squares.shape) * total[chosen] < 1
+    is_other = (is_larger == (other > usual[chosen])) & (half_counts > 0)
+    new_shape, new_rate = (np.where(is_other, part[0], part[1:][chosen]) for part in (new_shape, new_rate))
+    return shapes[chosen], rng.standard_gamma(new_shape) / new_rate
 
 
 @dataclass
@@ -44,16 +49,19 @@ class Multiplier:
 
     def at_keys(self) -> np.ndarray:
         """(J, W), or (J, 1) for one block."""
-        values = self.values.take(self.parts.index, axis=0)
-        return values if values.shape[1] == 1 else values[:, self.block]
+        values = self.values if self.parts.is_identity else self.values.take(self.parts.index, axis=0)
+        return values if values.shape[1] == 1 else values.take(self.block, axis=1)
 
     def draw(self, rng: np.random.Generator, squares: np.ndarray, counts: np.ndarray) -> None:
         """Given sums of squared standard scores (J, W), each over so many values (J,)."""
-        blocks = np.eye(self.values.shape[1])[self.block]
-        sums = self.parts.sum(np.column_stack([counts, squares @ blocks])) / 2
-        proposal = self.shape * np.exp((1.0 if rng.random() < 0.6 else 0.2) * rng.standard_normal())
+        blocks = (self.block[:, None] == np.arange(self.values.shape[1])) / 2
+        squares, counts = squares @ blocks, counts[:, None]
+        if not self.parts.is_identity:
+            counts, squares = (sums := self.parts.sum(np.concatenate([counts, squares], axis=1)))[:, :1], sums[:, 1:]
+        counts = counts[:1] if (counts == counts[0]).all() else counts
+        proposal = self.shape * math.exp((1.0 if rng.random() < 0.6 else 0.2) * rng.standard_normal())
         shapes = np.array([self.shape, proposal] if self.limits[0] <= proposal <= self.limits[1] else [self.shape])
-        shape, self.values = draw_multipliers(rng, shapes, sums[:, :1] * blocks.sum(axis=0), sums[:, 1:] / self.values)
+        shape, self.values = draw_multipliers(rng, shapes, counts * blocks.sum(axis=0), squares / self.values)
         self.shape = float(shape)
 
 

@@ -165,7 +165,7 @@ class State:
     weight: np.ndarray = field(init=False)  # from the likelihood
     precision: np.ndarray = field(init=False)
     noise_factor: np.ndarray = field(init=False)  # the trend, at the mean as it was when that was set
-    n_sweeps: int = 0
+    n_turns: int = 0  # that the leading block has had
     series: Series | None = None
     walks: list[Walk] = field(default_factory=list)  # one, where there is time
 
@@ -202,11 +202,17 @@ class State:
             return features
         if term.times is Times.COMPONENTS:
             return self.latent(rows)
-        return self.loadings[rows] if term.times is Times.LOADINGS else np.ones((len(self.design), 1))[rows]
+        return self.loadings[rows] if term.times is Times.LOADINGS else self.design.ones[rows]
+
+    def own_columns(self, n_features: int) -> list[np.ndarray]:
+        """1 and the first columns of ψ, at each row."""
+        return [self.design.ones, self.own_features[:, :n_features].take(self.design.records.index, axis=0)]
 
     def part(self, term: Term, rows: Index = ALL) -> np.ndarray:
         """A term's part of each row's mean, (m,)."""
         design = self.design
+        if term.times is Times.ONE:
+            return term.at_rows(rows)[:, 0]
         if term.times is Times.TIME and len(term.partition) * len(design.records) <= 4 * len(design):
             table = term.values @ self.timed.features[:, term.features].T  # far less work on a well-filled panel
             at_rows = table[term.partition.index[rows], design.records.index[rows]]
@@ -214,9 +220,8 @@ class State:
         return np.einsum("iw,iw->i", self.regressors(term, rows), term.at_rows(rows))
 
     def update_loadings(self) -> None:
-        self.loadings = self.design.loadings([factor.rows for factor in self.factors])
-        for term in self.own_loadings:
-            self.loadings += term.at_rows()
+        table = self.design.table([factor.rows for factor in self.factors])
+        self.loadings = sum((term.values for term in self.own_loadings), table).take(self.design.tasks.index, axis=0)
 
     def refresh(self) -> None:
         """Work out the loadings and the residual anew, after a change that was not a conditional's."""
@@ -241,5 +246,7 @@ class State:
     def dispersion(self) -> np.ndarray:
         """Of one observation in each row, (m,). For the normal likelihood it is the noise variance."""
         design, rows = self.design, self.design.rows
-        variance = self.noise.at_keys(len(design.tasks))[design.tasks.index, 0] ** 2 * design.count / rows.weight
-        return np.asarray(variance * self.noise_factor * (1 + design.missing @ self.missing_noise)[rows.record])
+        variance = (self.noise.at_keys(len(design.tasks)) ** 2).take(design.tasks.index) * design.count / rows.weight
+        if self.missing_noise.any():
+            variance *= (1 + design.missing @ self.missing_noise).take(rows.record)
+        return np.asarray(variance * self.noise_factor)

@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-import math
-from itertools import count
-
 import numpy as np
 
 from tlmtl.bayes.conditionals.dispersion import draw_dispersion
@@ -22,11 +19,7 @@ _ROWS_PER_INTERVAL, _LONGEST_INTERVAL = 50_000, 7
 
 def sweep(state: State, rng: np.random.Generator) -> None:
     draw_response(state, rng)
-    draw_shared(state, rng)
-    if not state.series or state.n_sweeps % _leading_interval(state) == 0:
-        draw_leading(state, rng)
-    draw_labels(state, rng)
-    draw_visits(state, rng)
+    _draw_means(state, rng, with_scales=True)
     draw_scales(state, rng)
     for walk in state.walks:
         draw_walk(state, walk, rng)
@@ -35,13 +28,12 @@ def sweep(state: State, rng: np.random.Generator) -> None:
     else:
         draw_noise(state, rng)
         draw_missing_noise(state, rng)
-    state.n_sweeps += 1
 
 
-def _leading_interval(state: State) -> int:
-    """On a large panel that step is most of the work, and draws little that is in doubt. Each dimension has turns."""
-    interval = min(1 + len(state.design) // _ROWS_PER_INTERVAL, _LONGEST_INTERVAL)
-    return next(one for one in count(interval) if math.gcd(one, len(state.design.modes)) == 1)
+def light_sweep(state: State, rng: np.random.Generator) -> None:
+    """A draw at half the cost. It holds the scales and the noise, which move too slowly to need every sweep."""
+    draw_response(state, rng)
+    _draw_means(state, rng, with_scales=False, with_leading=state.series is not None)
 
 
 def held_sweep(state: State, rng: np.random.Generator) -> None:
@@ -51,8 +43,15 @@ def held_sweep(state: State, rng: np.random.Generator) -> None:
     """
     draw_response(state, rng)
     state.precision = state.precision * np.where(state.weight < _GROSS_WEIGHT, _GROSS_BOOST, 1)
-    draw_shared(state, rng, with_scales=False)
-    draw_leading(state, rng, with_scales=False)
-    draw_labels(state, rng, with_scales=False)
+    _draw_means(state, rng, with_scales=False)
+
+
+def _draw_means(state: State, rng: np.random.Generator, with_scales: bool, with_leading: bool = True) -> None:
+    draw_shared(state, rng, with_scales)
+    if with_leading:  # the more rows there are, the more it costs and the less it has in doubt
+        turn, wait = divmod(state.n_turns, min(1 + len(state.design) // _ROWS_PER_INTERVAL, _LONGEST_INTERVAL))
+        state.n_turns += 1
+        if not wait:
+            draw_leading(state, rng, turn, with_scales)
+    draw_labels(state, rng, with_scales)
     draw_visits(state, rng)
-    state.n_sweeps += 1

@@ -12,7 +12,6 @@ from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 import numpy as np
-import tensorly as tl
 
 from tlmtl import backend
 from tlmtl.backend import Tensor
@@ -39,7 +38,7 @@ class Batch(NamedTuple):
     def project(self, coefficients: np.ndarray) -> np.ndarray:
         """The centred basis times coefficients (p, …), as (b, …)."""
         size, *shape = coefficients.shape
-        values = tl.to_numpy(self.centred @ backend.tensor(coefficients.reshape(size, math.prod(shape))))
+        values = backend.as_numpy(self.centred @ backend.tensor(coefficients.reshape(size, math.prod(shape))))
         if not np.isfinite(values).all():
             raise ValueError("Some features are so large that the prediction overflows. Check their units.")
         return np.asarray(values, float).reshape(len(values), *shape)[self.record]

@@ -7,18 +7,20 @@ and a batch works with the smaller of ZᵀZ and ZZᵀ.
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 import scipy.sparse
-import tensorly as tl
 
 from tlmtl import backend
+from tlmtl.core.conjugate import spectrum
 from tlmtl.core.grid import membership
 
 _JITTER = 1e-13  # of the diagonal
+_BATCH_ROWS, _BATCH_SHARE = 600, 0.25  # the padding that one more batch must save: in all, and of each key's rows
 
 
 class Partition:
@@ -38,13 +40,23 @@ class Partition:
         return first
 
     @cached_property
+    def is_identity(self) -> bool:
+        """Whether each row is the key of its own number."""
+        return len(self) == len(self.index) and bool((self.index == np.arange(len(self))).all())
+
+    @cached_property
     def members(self) -> scipy.sparse.sparray:
         """The (J, m) matrix that adds rows by key."""
         return membership(self.index, len(self))
 
     def sum(self, values: np.ndarray) -> np.ndarray:
         """Add values (m, …) by key."""
-        return np.asarray(self.members @ values)
+        return np.bincount(self.index, values, len(self)) if values.ndim == 1 else np.asarray(self.members @ values)
+
+    def dot(self, design: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Each row of a design (m, W) times its key's values (J, W), (m,)."""
+        at_rows = values.take(self.index, axis=0)
+        return design[:, 0] * at_rows[:, 0] if design.shape[1] == 1 else np.einsum("iw,iw->i", design, at_rows)
 
     def lies_within(self, other: Partition) -> bool:
         """Whether rows that share a key here share one in the other too."""
@@ -56,13 +68,13 @@ class Partition:
 
 
 class Batches:
-    """The rows laid out key by key, with keys padded to the largest size within a factor of two."""
+    """The rows laid out key by key, in a few batches whose keys are padded to one size."""
 
     def __init__(self, partition: Partition) -> None:
         counts, index = partition.counts, partition.index
-        octave = np.ceil(np.log2(np.maximum(counts, 1)))
-        self.keys = [np.flatnonzero(octave == one) for one in np.unique(octave)]
-        self._sizes = [max(int(counts[keys].max()), 1) for keys in self.keys]
+        self._sizes = _batch_sizes(np.maximum(counts, 1))
+        batch = np.searchsorted(self._sizes, counts)
+        self.keys = [np.flatnonzero(batch == one) for one in range(len(self._sizes))]
         start, length = np.zeros(len(counts), int), 0
         for keys, size in zip(self.keys, self._sizes, strict=True):
             start[keys] = length + size * np.arange(len(keys))
@@ -77,7 +89,8 @@ class Batches:
     def pad(self, values: np.ndarray) -> np.ndarray:
         """Rows (m, c) in this layout, with zeros between."""
         padded = values.take(self._row, axis=0)
-        padded[self._padding] = 0
+        if len(self._padding):
+            padded[self._padding] = 0
         return padded
 
     def unpad(self, padded: np.ndarray) -> np.ndarray:
@@ -90,6 +103,16 @@ class Batches:
             yield padded[start : (start := start + len(keys) * size)].reshape(len(keys), size, -1)
 
 
+def _batch_sizes(counts: np.ndarray) -> list[int]:
+    """The size of each batch's keys, ascending."""
+    distinct, n_keys = np.unique(counts, return_counts=True)
+    sizes = [int(distinct[-1])]
+    for size, n_smaller in zip(distinct[::-1].tolist(), n_keys.cumsum()[::-1].tolist(), strict=True):
+        if sizes[0] - size > max(_BATCH_ROWS / n_smaller, _BATCH_SHARE * sizes[0]):
+            sizes.insert(0, size)
+    return sizes
+
+
 class _Primal:
     """A batch with more rows than coefficients. With G = I + ZᵀZ = LLᵀ, Andrews' root is R = I − Z (G + L)⁻¹ Zᵀ."""
 
@@ -98,14 +121,14 @@ class _Primal:
 
     @cached_property
     def _gain(self) -> np.ndarray:
-        return tl.to_numpy(backend.inverse(self._gram + backend.cholesky(self._gram)))
+        return backend.as_numpy(backend.inverse(self._gram + backend.cholesky(self._gram)))
 
     def whiten(self, values: np.ndarray, transposed: bool) -> None:
-        fitted = (self._gain.mT if transposed else self._gain) @ (self._design.mT @ values)
-        values -= self._design * fitted if fitted.shape[1] == 1 else self._design @ fitted  # matmul is slow on those
+        fitted = _product(self._gain.mT if transposed else self._gain, self._design.mT @ values)
+        values -= _product(self._design, fitted)
 
     def mean(self, residual: np.ndarray) -> np.ndarray:
-        return tl.to_numpy(backend.solve(self._gram, backend.tensor(self._design.mT @ residual)))
+        return _solved(self._gram, self._design.mT @ residual)
 
 
 class _Dual:
@@ -116,17 +139,26 @@ class _Dual:
 
     @cached_property
     def _root(self) -> np.ndarray:
-        return tl.to_numpy(backend.inverse(backend.cholesky(self._gram)))
+        return backend.as_numpy(backend.inverse(backend.cholesky(self._gram)))
 
     def whiten(self, values: np.ndarray, transposed: bool) -> None:
-        values[:] = (self._root.mT if transposed else self._root) @ values
+        values[:] = _product(self._root.mT if transposed else self._root, values)
 
     def mean(self, residual: np.ndarray) -> np.ndarray:
-        return self._design.mT @ tl.to_numpy(backend.solve(self._gram, backend.tensor(residual)))
+        return _product(self._design.mT, _product(self._root.mT, _product(self._root, residual)))
+
+
+def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return left * right if left.shape[-1] == 1 else left @ right  # matmul is slow on outer products
+
+
+def _solved(grams: backend.Tensor, right: np.ndarray) -> np.ndarray:
+    values = backend.tensor(right)
+    return backend.as_numpy(values / grams if grams.shape[-1] == 1 else backend.solve(grams, values))
 
 
 def _plus_identity(grams: np.ndarray) -> backend.Tensor:
-    diagonal = np.einsum("...ii->...i", grams)
+    diagonal = grams.reshape(*grams.shape[:-2], -1)[..., :: grams.shape[-1] + 1]
     diagonal += 1 + _JITTER * diagonal
     return backend.tensor(grams)
 
@@ -165,6 +197,12 @@ class Marginal:
     def whiten_transposed(self, values: np.ndarray) -> np.ndarray:
         return self.inner.whiten_transposed(self._applied(values, True))
 
+    def outermost(self) -> Marginal:
+        """The same for rows that `inner` has whitened already."""
+        other = copy.copy(self)
+        other.inner = Weighted()
+        return other
+
     def draw(self, rng: np.random.Generator, residual: np.ndarray) -> np.ndarray:
         """θ (J, W), given a residual (m,) that still holds this term and the inner ones.
 
@@ -175,7 +213,7 @@ class Marginal:
         for keys, batch, design, rows in zip(
             layout.keys, self._batches, self._designs, layout.split(perturbed), strict=True
         ):
-            draw[keys] += batch.mean(rows - design @ draw[keys, :, None])[:, :, 0]
+            draw[keys] += batch.mean(rows - _product(design, draw[keys, :, None]))[:, :, 0]
         return draw * self._scale
 
     def _applied(self, values: np.ndarray, transposed: bool) -> np.ndarray:
@@ -193,8 +231,24 @@ class Rows(Protocol):
     def whiten_transposed(self, values: np.ndarray) -> np.ndarray: ...
 
 
+def gram_roots(partition: Partition, values: np.ndarray) -> np.ndarray:
+    """For each key, a square R with RᵀR = XᵀX, where X is its rows of values (m, c). X may lack full rank."""
+    layout, grams = partition.batches, np.empty((len(partition), *values.shape[1:] * 2))
+    for keys, rows in zip(layout.keys, layout.split(layout.pad(values)), strict=True):
+        grams[keys] = rows.mT @ rows
+    size = np.sqrt(np.einsum("jii->ji", grams))[:, None] + 1e-100  # the columns may be in any units
+    strength, axes = map(backend.as_numpy, spectrum(backend.tensor(grams / size / size.mT)))
+    axes = axes * np.sign(np.cos(np.arange(size.shape[2])) @ axes + 1e-30)[:, None]  # the same on every backend
+    return np.asarray(np.sqrt(strength)[:, :, None] * axes.mT * size)
+
+
+def side_by_side(matrices: list[np.ndarray]) -> np.ndarray:
+    """Their columns together, without a copy of a single one."""
+    return matrices[0] if len(matrices) == 1 else np.concatenate(matrices, axis=1)
+
+
 def regression_draw(rng: np.random.Generator, design: np.ndarray, target: np.ndarray, scale: np.ndarray) -> np.ndarray:
     """θ (W,), given target = design θ + standard normal noise, and θ ~ N(0, scale²)."""
-    gram = _plus_identity(design.T @ design * np.outer(scale, scale))
-    information = (target + rng.standard_normal(len(target))) @ design * scale + rng.standard_normal(len(scale))
-    return scale * tl.to_numpy(backend.solve(gram, backend.tensor(information[:, None])))[:, 0]
+    root = backend.cholesky(_plus_identity(design.T @ design * (scale[:, None] * scale)))
+    information = target @ design * scale + backend.as_numpy(root) @ rng.standard_normal(len(scale))
+    return scale * backend.as_numpy(backend.cholesky_solve(root, backend.tensor(information[:, None])))[:, 0]

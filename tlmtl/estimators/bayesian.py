@@ -47,8 +47,8 @@ class BayesianTensorLSSVR(BayesianEstimator, TensorRegressor):
     n_landmarks : int or "auto"
         The most centres, which the two Matérn kernels share. "auto" takes 500 or 1,000, by the size of the data.
     n_sweeps : int or "auto"
-        The length of each chain. The first half is the warm-up. "auto" takes 80 to 120, by the size of the data, and
-        up to 500 without features. Series of over 100,000 rows take 48, and other likelihoods 1.75 times as many.
+        The length of each chain. The first half is the warm-up. "auto" takes what the data call for: about 50 for a
+        simple table, about 100 for a hard one, up to 500 without features, and more with other likelihoods.
     n_draws : int
         The most draws to keep, of all chains together. The model's size and the time to predict grow with it.
     scale : bool
@@ -62,7 +62,7 @@ class BayesianTensorLSSVR(BayesianEstimator, TensorRegressor):
     random_state : int, Generator, RandomState or None
         Seeds the sampler.
     verbose : bool
-        Show a progress bar.
+        Show a progress bar from the start. At a terminal or in a notebook, a fit shows one after ten seconds anyway.
     n_chains : int
         Chains from different random starts. They share the kernel and the rank that the first one learns.
     n_jobs : int, optional

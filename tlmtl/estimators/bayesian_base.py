@@ -9,7 +9,6 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import xarray as xr
 from sklearn.utils import Tags
-from tqdm.auto import tqdm
 
 from tlmtl import backend
 from tlmtl.bayes.chain import Settings
@@ -25,11 +24,13 @@ from tlmtl.data.labels import warn
 from tlmtl.estimators.base import BLOCK_CELLS
 from tlmtl.estimators.convergence import diagnose, posterior_draws, term_shares, warn_unless_converged
 from tlmtl.estimators.parameters import check_count, check_flag, check_option, generator, refuse
+from tlmtl.estimators.progress import progress_bar
 from tlmtl.estimators.response import Response
 from tlmtl.estimators.tensor_base import TensorEstimator
 from tlmtl.estimators.workers import parallel_map
 
 STEP = 8 * BLOCK_CELLS
+_BAR = "{l_bar}{bar}| {n:.0f}/{total:.0f} sweeps [{elapsed}<{remaining}]"
 
 _RESPONSES: WeakKeyDictionary[Any, Response] = WeakKeyDictionary()  # each keeps what it measured, outside any pickle
 
@@ -82,9 +83,13 @@ class BayesianEstimator(TensorEstimator):
         elif self.period is not None:
             raise ValueError("period needs `time`, the name of the column or coordinate that it is a cycle of.")
         fitter = Fitter(rows, settings, generator(self.random_state))
-        total = fitter.chain.schedule.total * settings.n_chains
-        with tqdm(total=total, unit="sweep", disable=not self.verbose) as bar:
-            fit = fitter.run(partial(parallel_map, n_jobs=self.n_jobs), bar.update)
+        with progress_bar(self.verbose, total=fitter.work, bar_format=_BAR) as bar:
+
+            def on_work(done: float, needless: float) -> None:
+                bar.total = max(bar.total - needless, bar.n + done)
+                bar.update(done)
+
+            fit = fitter.run(partial(parallel_map, n_jobs=self.n_jobs), on_work)
         draws = posterior_draws(fit.monitors, schema.dims, fit.posterior.origin, fit.posterior.scale)
         diagnostics = diagnose(draws)
         warn_unless_converged(diagnostics, draws, len(fit.history))

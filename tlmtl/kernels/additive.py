@@ -68,7 +68,7 @@ class Matern:
 
     def unexplained(self, warped: np.ndarray) -> np.ndarray:
         """k(x, x) less what those features hold of it, (n,)."""
-        features = tl.to_numpy(self.evaluate(warped) @ backend.tensor(self.whitener))
+        features = backend.as_numpy(self.evaluate(warped) @ backend.tensor(self.whitener))
         return np.maximum(self.variances.sum() - np.einsum("ij,ij->i", features, features), 0)
 
     def _at(self, scaled: np.ndarray) -> Tensor:

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
-import tensorly as tl
 
 from tlmtl import backend
 from tlmtl.kernels.additive import AdditiveBasis
@@ -14,6 +13,7 @@ from tlmtl.kernels.bases import row_blocks
 
 _DROPPED = 32
 _SAMPLE = 8000
+_MOST_ELEMENTS, _FEWEST_AXES = 250_000_000, 256
 _EXACT_ELEMENTS = 100_000  # a larger Φ is held in single precision
 
 
@@ -33,11 +33,11 @@ class PrincipalMap(NamedTuple):
 
         `variances` are those of the coefficients of the basis's columns and ramps.
         """
-        step = 1 + len(inputs) // _SAMPLE
+        step, most = 1 + len(inputs) // _SAMPLE, most_axes(len(inputs))
         inputs, weight = inputs[::step], weight[::step] * step
         root = scipy.linalg.block_diag(np.diag(np.sqrt(variances)), *(kernel.whitener for kernel in basis.kernels))
         dtype = _dtype(len(inputs) * len(root))
-        blocks = (tl.to_numpy(basis.evaluate(inputs[block])) for block in row_blocks(len(inputs), 4 * len(root)))
+        blocks = (backend.as_numpy(basis.evaluate(inputs[block])) for block in row_blocks(len(inputs), 4 * len(root)))
         values = np.concatenate([block.astype(dtype) for block in blocks])
         mean = np.einsum("i,ij->j", weight / weight.sum(), values, dtype=float)
         values -= mean.astype(dtype)
@@ -45,7 +45,7 @@ class PrincipalMap(NamedTuple):
         values[:, :explicit] *= np.sqrt(variances).astype(dtype)
         values[:, explicit:] = values[:, explicit:] @ root[explicit:, explicit:].astype(dtype)
         values *= np.sqrt(weight).astype(dtype)[:, None]
-        return cls(basis, mean, root, principal_axes(values, least))
+        return cls(basis, mean, root, principal_axes(values, least)[:, -most:])
 
     @classmethod
     def empty(cls, basis: AdditiveBasis) -> PrincipalMap:
@@ -56,14 +56,13 @@ class PrincipalMap(NamedTuple):
     def matrices(self, inputs: np.ndarray, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Φ (n, r), and Ψ (n, q) for these coefficients of the first functions of the centred basis."""
         shape = len(inputs), self.axes.shape[1]
-        backend.require_memory(4 * shape[0] * shape[1], f"The features of {shape[0]:,} records", "Lower n_landmarks.")
         dtype, mean = _dtype(len(inputs) * len(self.mean)), backend.tensor(self.mean)
         matrix: np.ndarray = np.empty(shape, dtype)
         own_matrix = np.empty((len(inputs), own.shape[1]))
         projection = backend.tensor(self.root @ self.axes, dtype)
         for block in row_blocks(len(inputs), 2 * len(self.mean)):
-            centred = tl.to_numpy(self.basis.evaluate(inputs[block]) - mean)
-            matrix[block] = tl.to_numpy(backend.tensor(centred, dtype) @ projection)
+            centred = backend.as_numpy(self.basis.evaluate(inputs[block]) - mean)
+            matrix[block] = backend.as_numpy(backend.tensor(centred, dtype) @ projection)
             own_matrix[block] = centred[:, : len(own)] @ own
         return matrix, own_matrix
 
@@ -83,11 +82,16 @@ class Features:
         self._tensor = backend.tensor(matrix, matrix.dtype.type)
 
     def __matmul__(self, coefficients: np.ndarray) -> np.ndarray:
-        return np.asarray(tl.to_numpy(self._tensor @ backend.tensor(coefficients, self.matrix.dtype.type)), float)
+        return np.asarray(backend.as_numpy(self._tensor @ backend.tensor(coefficients, self.matrix.dtype.type)), float)
 
     def sums(self, values: np.ndarray) -> np.ndarray:
         """Φᵀ values, (r, K)."""
-        return np.asarray(tl.to_numpy(backend.tensor(values.T, self.matrix.dtype.type) @ self._tensor), float).T
+        return np.asarray(backend.as_numpy(backend.tensor(values.T, self.matrix.dtype.type) @ self._tensor), float).T
+
+
+def most_axes(n_inputs: int) -> int:
+    """On very many inputs only the strongest axes are kept, so that Φ stays near a gigabyte."""
+    return max(_MOST_ELEMENTS // n_inputs, _FEWEST_AXES)
 
 
 def _dtype(n_elements: int) -> type:

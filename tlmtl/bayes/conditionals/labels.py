@@ -5,9 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from tlmtl.bayes.conditionals.collapsed import Collapsed
+from tlmtl.bayes.conditionals.task_rows import TaskRows
 from tlmtl.bayes.priors import FACTOR_MEAN
-from tlmtl.bayes.state import State, Times
-from tlmtl.core.marginal import Marginal, Rows, Weighted, regression_draw
+from tlmtl.bayes.state import Factor, State, Times
+from tlmtl.core.marginal import Marginal, Partition, Rows, Weighted, regression_draw
 
 
 def draw_labels(state: State, rng: np.random.Generator, with_scales: bool = True) -> None:
@@ -15,37 +16,56 @@ def draw_labels(state: State, rng: np.random.Generator, with_scales: bool = True
 
     The tasks' own terms lie within every dimension's labels, so they are drawn last.
     """
-    design, collapsed, latent = state.design, Collapsed(state), state.latent()
-    collapsed.integrate_out([*state.own, *state.own_loadings], design.modes)
-    depth, of_labels = collapsed.depth, [term for term in state.own if term.times is not Times.TIME]
-    for mode in design.modes:
+    compressed = TaskRows.compressed(state, latent := state.latent())
+    source, latent = (compressed, compressed.others) if compressed else (state, latent)
+    design, tasks = source.design, Collapsed(state, compressed)
+    tasks.integrate_out([*state.own, *state.own_loadings], design.modes)
+    of_labels = [term for term in state.own if term.times is not Times.TIME and term.columns != design.modes]
+    white = TaskRows.whitened(source, latent, of_labels, tasks.rows)
+    factors, values = [factor.rows for factor in state.factors], [term.values for term in of_labels]
+
+    for mode, factor in enumerate(state.factors):
+        labels, keys = Collapsed(state, white), design.by((mode,))
         for inner in design.nested[mode]:
-            collapsed.integrate_out(of_labels, (inner,))
-        z = design.loadings([factor.rows for factor in state.factors], without=mode) * latent
-        draw_factor(state, rng, mode, z, collapsed.rows, with_scales)
-        collapsed.restore(rng, depth)
-    collapsed.restore(rng, None, with_scales)
-    state.update_loadings()
+            labels.integrate_out(of_labels, (inner,))
+        z = design.loadings([factor.rows for factor in state.factors], without=mode)
+        z *= white.others
+        target = white.residual + keys.dot(z, factor.rows)
+        draw_factor(factor, rng, keys, z, target, labels.rows, with_scales)
+        white.residual = target - keys.dot(z, factor.rows)
+        labels.restore(rng)
+
+    change = design.tasks.dot(latent, design.table([factor.rows for factor in state.factors]) - design.table(factors))
+    for term, before in zip(of_labels, values, strict=True):
+        change += design.by(term.columns).dot(source.regressors(term), term.values - before)
+    source.residual = source.residual - change
+    tasks.restore(rng, with_scales)
+    state.refresh() if compressed else state.update_loadings()
 
 
 def draw_factor(
-    state: State, rng: np.random.Generator, mode: int, z: np.ndarray, rows: Rows, with_scales: bool
+    factor: Factor,
+    rng: np.random.Generator,
+    partition: Partition,
+    z: np.ndarray,
+    target: np.ndarray,
+    rows: Rows,
+    with_scales: bool,
 ) -> None:
     """Uⁿ[l] = μ + d_l is the regression of label l's rows on z = (Lᵀφ + η + ζ) ⊙ (the other dimensions' rows).
 
     Draw d; then μ and a multiplier of each column of d, with d's standard scores held; then μ with Uⁿ held. The
     second step mixes well where labels have few rows, and the third where they have many (interweaving).
     """
-    factor, deviations = state.factors[mode], state.factors[mode].deviations
-    partition, scale, rank = deviations.partition, deviations.scale, state.rank
-    target = state.residual + np.einsum("ik,ik->i", z, factor.rows.take(partition.index, axis=0))
+    deviations, scale, rank = factor.deviations, factor.deviations.scale, len(factor.mean)
     white_z, white_target = rows.whiten(z), rows.whiten(target[:, None])[:, 0]
 
     labels = Marginal(Weighted(), partition, white_z, scale.at_keys(len(partition)))
     deviations.values = labels.draw(rng, white_target - white_z @ factor.mean)
     if with_scales:
-        prior = np.r_[np.full(rank, FACTOR_MEAN), scale.width / scale.values]
-        drawn = regression_draw(rng, np.hstack([white_z, white_z * deviations.at_rows()]), white_target, prior)
+        prior = np.concatenate([np.full(rank, FACTOR_MEAN), scale.width / scale.values])
+        design = np.concatenate([white_z, white_z * deviations.values.take(partition.index, axis=0)], axis=1)
+        drawn = regression_draw(rng, design, white_target, prior)
         factor.mean = drawn[:rank]
         deviations.multiply(drawn[rank:])
 
@@ -55,7 +75,6 @@ def draw_factor(
     deviations.values = drawn_rows - factor.mean
     if with_scales:
         scale.draw(rng, deviations.values**2)
-    state.residual = target - np.einsum("ik,ik->i", z, drawn_rows.take(partition.index, axis=0))
 
 
 def draw_visits(state: State, rng: np.random.Generator) -> None:
