@@ -55,19 +55,19 @@ class Split:
         return features.to_numpy(float), np.column_stack([X[task].cat.codes for task in self.tasks]).astype(int)
 
 
-def lightgbm(split: Split) -> np.ndarray:
+def lightgbm(split: Split, objective: str = "l2", held: np.ndarray | None = None) -> np.ndarray:
     """Three sizes of tree, each stopped early on the validation rows. The best is fitted again on all rows."""
     import lightgbm as lgb
 
     X, X_test = (part.set_axis(range(part.shape[1]), axis=1).add_prefix("x") for part in (split.X, split.X_test))
-    held, y = split.validation, split.y
+    held, y = split.validation if held is None else held, split.y
     common = {"learning_rate": 0.05, "feature_fraction": 0.7, "min_data_per_group": 10, "verbose": -1}
 
     def trial(leaves: int, least: int) -> tuple[float, int, dict]:
-        settings = common | {"objective": "l2", "num_leaves": leaves, "min_data_in_leaf": least}
+        settings = common | {"objective": objective, "num_leaves": leaves, "min_data_in_leaf": least}
         train, check = lgb.Dataset(X[~held], y[~held]), lgb.Dataset(X[held], y[held])
         booster = lgb.train(settings, train, 3000, [check], callbacks=[lgb.early_stopping(60, verbose=False)])
-        return booster.best_score["valid_0"]["l2"], booster.best_iteration, settings
+        return *booster.best_score["valid_0"].values(), booster.best_iteration, settings
 
     _, n_trees, settings = min(trial(7, 20), trial(31, 10), trial(127, 5), key=lambda found: found[0])
     return lgb.train(settings, lgb.Dataset(X, y), n_trees).predict(X_test)

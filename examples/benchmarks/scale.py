@@ -2,7 +2,8 @@
 
     python examples/benchmarks/scale.py [RUN ...]
 
-Runs: lightgbm, tenth, numpy, pytorch, jax, bayesian. Each gets a new process, so that peak memory is its own.
+Runs: lightgbm; TensorLSSVR as tenth, numpy, pytorch and jax; and bayesian, bayesian-pytorch and bayesian-jax.
+Each gets a new process, so that peak memory is its own.
 """
 
 import multiprocessing
@@ -25,7 +26,7 @@ from tlmtl.core import moments
 from tlmtl.kernels import FeatureMap
 
 TASKS = ["station", "pollutant"]
-RUNS = ["lightgbm", "tenth", "numpy", "pytorch", "jax", "bayesian"]
+RUNS = ["lightgbm", "tenth", "numpy", "pytorch", "jax", "bayesian", "bayesian-pytorch", "bayesian-jax"]
 
 
 def estimator(run: str) -> Any:
@@ -33,7 +34,8 @@ def estimator(run: str) -> Any:
         from lightgbm import LGBMRegressor
 
         return LGBMRegressor(n_estimators=1000, num_leaves=127, verbose=-1)
-    if run == "bayesian":
+    if run.startswith("bayesian"):
+        tl.set_backend(run.partition("-")[2] or "numpy")
         return tlmtl.BayesianTensorLSSVR(TASKS, random_state=0)
     tl.set_backend("numpy" if run == "tenth" else run)
     return tlmtl.TensorLSSVR(TASKS, rank=8, n_landmarks=1000, random_state=0)
@@ -57,8 +59,7 @@ def count_products() -> tuple[Counter, Counter]:
 
     watch(FeatureMap, "at", "features of the rows", lambda self, rows: 2 * len(rows) * self.size**2)
     watch(moments, "_block_moments", "their Gram matrices", lambda values, _: values.size * values.shape[1])
-    watch(moments.MomentSums, "project", "Lᵀ G L", lambda self, shared: 2 * self.grams.size * shared.shape[1])
-    watch(moments.MomentSums, "product", "G w (memory-bound)", lambda self, *_: 2 * self.grams.size)
+    watch(moments.MomentSums, "images", "G V (memory-bound)", lambda self, V: 2 * self.grams.size * V.shape[1])
     return seconds, flops
 
 
@@ -82,7 +83,7 @@ def measure(run: str, path: Path) -> None:
     fit_seconds, predict_seconds = fitted - start, time.perf_counter() - fitted
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
     print(
-        f"{run:9} {len(train):9,} rows  fit {fit_seconds:6.1f} s  predict {predict_seconds:5.2f} s "
+        f"{run:16} {len(train):9,} rows  fit {fit_seconds:6.1f} s  predict {predict_seconds:5.2f} s "
         f"({len(test) / predict_seconds:9,.0f} rows/s)  peak {peak:.2f} GB  "
         f"RMSE {np.sqrt(np.mean((predicted - test['y']) ** 2)):.4f}"
     )
