@@ -9,7 +9,7 @@ length of the chain, which shows what stopping early earns and costs.
 import argparse
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -42,10 +42,12 @@ def ours(split: Split, kind: str, time_column: str | None, options: dict[str, An
 
 
 def splits(case: Case, time_column: str | None) -> list[Split]:
-    return [last_sixth(case, time_column)] if time_column else splits_of(case)
+    if not time_column:
+        return splits_of(case)
+    return [last_sixth(replace(case, table=case.table.astype(dict.fromkeys(case.tasks, "category"))), time_column)]
 
 
-def cpu_seconds(run: Any) -> float:
+def cpu_seconds(run: Callable[[], object]) -> float:
     start = time.process_time()
     run()
     return time.process_time() - start
