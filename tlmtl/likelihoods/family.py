@@ -7,6 +7,8 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+_LEAST_LINK = -50.0  # a task of zeros has no lower bound, and its variance would overflow
+
 
 class Logistic(NamedTuple):
     """The factor σ(ψ)^successes σ(−ψ)^failures of each row's likelihood, and dψ/dη."""
@@ -71,6 +73,7 @@ class LogisticFamily(Family):
 
     def link_variance(self, eta: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
         """The noise's variance on the scale of η: that of a log-normal like it (Nakagawa and Schielzeth, 2013)."""
+        eta = np.maximum(eta, _LEAST_LINK)
         return np.log1p(self.variance(eta, dispersion) * np.exp(-2 * eta))
 
     def widened(self, dispersion: np.ndarray, variance: np.ndarray) -> np.ndarray:
