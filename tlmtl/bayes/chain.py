@@ -153,16 +153,16 @@ class Chain:
             monitor.follow(state)
             if count % stride == 0:
                 draws.append(Draw.of(state))
-                scores.append(Score.of(state))
+                if self.settings.is_normal:  # the others' working responses are out of date by the end of a sweep
+                    scores.append(Score.of(state))
             if len(draws) == 2 * n_draws:
                 draws, scores, stride = draws[1::2], scores[1::2], 2 * stride
             if fewest <= count < self.schedule.sample and count % 4 == 0 and monitor.has_enough():
                 break
         self.on_work(0, self.schedule.sample - count)
         kept = np.unique((np.arange(1, n_draws + 1) * len(draws) - 1) // n_draws)
-        draws, scores = [draws[at] for at in kept], [scores[at] for at in kept]
-        # The other likelihoods' working responses are out of date by the end of a sweep.
-        return shifted(draws, state, scores) if self.settings.is_normal else draws, monitor
+        draws = [draws[at] for at in kept]
+        return shifted(draws, state, [scores[at] for at in kept]) if scores else draws, monitor
 
     @property
     def _is_simple(self) -> bool:
@@ -201,7 +201,7 @@ class Chain:
         """Start the own terms afresh, with slopes on the leading features of the kernel as it stands."""
         state, design = self.state, self.state.design
         state.own = [term for term in state.own if term.times is not Times.OWN_FEATURES]
-        if not (self.settings.separate and state.functions and any(term.times is Times.ONE for term in state.own)):
+        if not (self.settings.separate and state.functions and state.intercepts):
             return
         finest = max(state.own, key=lambda term: len(term.partition))
         most = min(most, -(-len(design) // int(np.count_nonzero(finest.partition.counts))))
@@ -215,7 +215,7 @@ class Chain:
             return
         blocks, top = np.unique(columns, return_inverse=True)[1], priors.OWN_SLOPE_TOP * state.noise_std * decay
         start = top * np.clip(3 * unshared_scale(state), 1, 3)  # scales move slowly, so they start near their end
-        for level in [term for term in state.own if term.times is Times.ONE]:
+        for level in state.intercepts:
             kept = slice(None if level.columns == finest.columns else FIRST_SLOPES)
             scale = Scale(start[kept], start[kept], top[kept], multipliers(design, level.columns, units, blocks[kept]))
             features = np.arange(len(decay))[kept]

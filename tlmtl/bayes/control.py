@@ -15,7 +15,7 @@ import scipy.sparse
 from scipy.sparse.linalg import cg
 
 from tlmtl.bayes import priors
-from tlmtl.bayes.state import State, Term, Times
+from tlmtl.bayes.state import State
 from tlmtl.core.grid import membership
 
 
@@ -29,21 +29,17 @@ class Score(NamedTuple):
 
     @classmethod
     def of(cls, state: State) -> Score:
-        tasks, terms = state.design.tasks, intercepts(state)
+        tasks, terms = state.design.tasks, state.intercepts
         values = np.concatenate([[state.level], *(term.values[:, 0] for term in terms)])
         scales = (term.scale.at_keys(len(term.values))[:, 0] for term in terms)
         prior = np.concatenate([[priors.LEVEL], *scales]) ** -2
         return cls(tasks.sum(state.precision * state.residual), tasks.sum(state.precision), prior, values)
 
 
-def intercepts(state: State) -> list[Term]:
-    return [term for term in state.own if term.times is Times.ONE]
-
-
 def shifts(state: State, scores: Sequence[Score]) -> list[np.ndarray]:
     """Of the level (1,), and of each intercept (J,), for the draws that had these scores."""
     design = state.design
-    partitions = [design.by(()), *(term.partition for term in intercepts(state))]
+    partitions = [design.by(()), *(term.partition for term in state.intercepts)]
     members = scipy.sparse.vstack([membership(one.index[design.tasks.first], len(one)) for one in partitions], "csr")
     by_task, precision, prior, _ = map(sum, zip(*scores, strict=True))
     score = members @ by_task - sum(one.prior * one.values for one in scores)

@@ -124,7 +124,7 @@ class Labels(Partition):
         self._grid, self._shape, self._mode = design.grid, design.rows.shape, mode
 
     def sum(self, values: np.ndarray) -> np.ndarray:
-        return np.asarray(backend.as_numpy(self._grid.sum_by_label(backend.tensor(values), self._shape, self._mode)))
+        return backend.as_numpy(self._grid.sum_by_label(backend.tensor(values), self._shape, self._mode))
 
 
 def numbered(keys: np.ndarray) -> np.ndarray:

@@ -50,10 +50,9 @@ class Evidence:
 
     def __init__(self, state: State, kernel: AdditiveKernel, dtype: type = np.float32) -> None:
         self._state, self._kernel = state, kernel
-        intercepts = [term for term in state.own if term.times is Times.ONE]
-        self._own = [] if state.series else [term.partition for term in intercepts]
+        self._own = [] if state.series else [term.partition for term in state.intercepts]
         of_time = [term for term in state.own if term.times is Times.TIME]
-        self.terms = [state.constant, *state.effects, *intercepts, *state.visits, *of_time, *state.walks]
+        self.terms = [state.constant, *state.effects, *state.intercepts, *state.visits, *of_time, *state.walks]
         self.size = 2 + len(self._own) + len(self.terms)
         square = (state.series.unit if state.series else state.task_units)[state.design.tasks.index] ** 2
         floor = (

@@ -10,7 +10,7 @@ import numpy as np
 
 from tlmtl.bayes import terms as fitted
 from tlmtl.bayes.between import with_balanced_labels, with_label_trends
-from tlmtl.bayes.control import Score, intercepts, shifts
+from tlmtl.bayes.control import Score, shifts
 from tlmtl.bayes.design import Design
 from tlmtl.bayes.drawn import Drawn, table_of
 from tlmtl.bayes.posterior import NormalNoise, Posterior
@@ -61,7 +61,7 @@ class Draw(NamedTuple):
 def shifted(draws: Sequence[Draw], state: State, scores: Sequence[Score]) -> list[Draw]:
     """The draws, less the Monte Carlo error of their intercepts."""
     level, *others = shifts(state, scores)
-    by_term = dict(zip(intercepts(state), others, strict=True))
+    by_term = dict(zip(state.intercepts, others, strict=True))
 
     def moved(term: Term, drawn: Drawn) -> Drawn:
         if (shift := by_term.get(term)) is None:

@@ -36,7 +36,7 @@ class Timing(NamedTuple):
 
 def add_series_terms(state: State, basis: TimeBasis) -> None:
     design, tasks = state.design, state.design.tasks
-    levels = [term.columns for term in state.own if term.times is Times.ONE]
+    levels = [term.columns for term in state.intercepts]
     timeline = Timeline(tasks, basis.steps(design.rows.inputs)[design.rows.record])
     if isinstance(state.likelihood, Normal):
         units = step_units(design, timeline, state.response)

@@ -184,6 +184,11 @@ class State:
         return [self.constant, *self.functions, *self.effects]
 
     @property
+    def intercepts(self) -> list[Term]:
+        """β of labels and tasks."""
+        return [term for term in self.own if term.times is Times.ONE]
+
+    @property
     def terms(self) -> list[Term]:
         """Their sum, with the level, is the mean. δ is not among them, since it acts through u_t."""
         return [*self.shared, *self.own, *self.visits, *self.walks]

@@ -18,6 +18,7 @@ import scipy.sparse
 from tlmtl import backend
 from tlmtl.core.conjugate import spectrum
 from tlmtl.core.grid import membership
+from tlmtl.kernels.principal import with_fixed_signs
 
 _JITTER = 1e-13  # of the diagonal
 _BATCH_ROWS, _BATCH_SHARE = 600, 0.25  # the padding that one more batch must save: in all, and of each key's rows
@@ -238,8 +239,7 @@ def gram_roots(partition: Partition, values: np.ndarray) -> np.ndarray:
         grams[keys] = rows.mT @ rows
     size = np.sqrt(np.einsum("jii->ji", grams))[:, None] + 1e-100  # the columns may be in any units
     strength, axes = map(backend.as_numpy, spectrum(backend.tensor(grams / size / size.mT)))
-    axes = axes * np.sign(np.cos(np.arange(size.shape[2])) @ axes + 1e-30)[:, None]  # the same on every backend
-    return np.asarray(np.sqrt(strength)[:, :, None] * axes.mT * size)
+    return np.asarray(np.sqrt(strength)[:, :, None] * with_fixed_signs(axes).mT * size)
 
 
 def side_by_side(matrices: list[np.ndarray]) -> np.ndarray:

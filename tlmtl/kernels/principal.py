@@ -104,4 +104,10 @@ def principal_axes(values: np.ndarray, least: float) -> np.ndarray:
     strength, axes = scipy.linalg.eigh(values @ values.T if wide else values.T @ values, driver="evd")
     keep = strength >= min(max(least, np.finfo(values.dtype).eps * strength[-1], 1e-12 * strength[-1]), strength[-1])
     axes = values.T @ (axes[:, keep] / np.sqrt(np.abs(strength[keep]) + 1e-30)) if wide else axes[:, keep]
-    return np.asarray(axes * np.sign(np.cos(np.arange(len(axes))) @ axes + 1e-30), dtype=float)
+    return with_fixed_signs(axes)
+
+
+def with_fixed_signs(axes: np.ndarray) -> np.ndarray:
+    """Eigenvectors, as columns (…, p, r), with signs that are the same whichever library found them."""
+    signs = np.sign(np.cos(np.arange(axes.shape[-2])) @ axes + 1e-30)
+    return np.asarray(axes * signs[..., None, :], dtype=float)
