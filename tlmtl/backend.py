@@ -11,7 +11,8 @@ import math
 import re
 import threading
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 
@@ -306,7 +307,7 @@ def _blas_pools(of_scipy: bool) -> ThreadpoolController:
 
 _SCIPY_BLAS = re.compile(r"scipy(\.libs|/\.dylibs)")  # where SciPy's wheels keep their own copy
 _one_scipy_thread, _one_numpy_thread = _OneThread(of_scipy=True), _OneThread(of_scipy=False)
-_WORTH_THREADS = 1_000_000
+_WORTH_THREADS, _WORTH_A_POOL = 1_000_000, 8  # elements, and blocks
 
 
 @contextmanager
@@ -316,3 +317,14 @@ def threads_for(n_elements: float) -> Iterator[None]:
     scipy_may_thread = not small and name() == "jax"  # jax factorises with SciPy's LAPACK
     with _one_numpy_thread if small else nullcontext(), nullcontext() if scipy_may_thread else _one_scipy_thread:
         yield
+
+
+def in_threads(function: Callable[[Any], Result], blocks: Iterable[Any]) -> list[Result]:
+    """`map`, for independent blocks of array work. If they are many, they take over the threads that BLAS may use."""
+    if len(blocks := list(blocks)) < _WORTH_A_POOL:
+        return list(map(function, blocks))
+    n_threads = min((pool.num_threads for pool in _blas_pools(False).lib_controllers), default=1)
+    if n_threads == 1:
+        return list(map(function, blocks))
+    with _one_numpy_thread, ThreadPoolExecutor(n_threads) as pool:
+        return list(pool.map(functools.partial(Placement.current().call, function), blocks))

@@ -26,7 +26,7 @@ from tables import TABLES, splits_of
 
 from tlmtl import BayesianTensorLSSVR
 from tlmtl.bayes import chain, evidence, fit, start, sweep
-from tlmtl.bayes.conditionals import shared
+from tlmtl.bayes.conditionals import leading
 from tlmtl.bayes.scales import Scale
 from tlmtl.bayes.state import State, Term, Times
 from tlmtl.bayes.tables import GROUP, RECORD
@@ -94,8 +94,8 @@ def remove_multipliers(state: State) -> None:
 
 
 def draw_leading_alone(*arguments: Any) -> None:
-    with skipped(shared.Collapsed, "integrate_out"):
-        shared.draw_leading(*arguments)
+    with skipped(leading.Collapsed, "integrate_out"):
+        leading.draw_leading(*arguments)
 
 
 @contextmanager

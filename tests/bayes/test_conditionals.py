@@ -19,12 +19,11 @@ from tiny_model import (
 )
 
 from tlmtl.bayes import priors
-from tlmtl.bayes.conditionals import labels, noise, shared, task_rows, term_scales
-from tlmtl.bayes.conditionals.collapsed import Collapsed
+from tlmtl.bayes.conditionals import labels, leading, noise, shared, task_rows, term_scales
 from tlmtl.bayes.scales import Scale
 from tlmtl.bayes.state import Factor
 from tlmtl.bayes.sweep import held_sweep, light_sweep, sweep
-from tlmtl.core import grid
+from tlmtl.core import grid, marginal, partition
 
 LEVEL = "level"
 COMPRESSIONS = pytest.mark.usefixtures("compression")
@@ -96,7 +95,7 @@ class Dense:
         def draw(rng):
             start = self.posterior[0] + root @ rng.standard_normal(len(root)) if from_posterior else self.start
             self.state.residual = self.state.response - self._mean_at(start)
-            self.state.loadings = loadings(self.state)
+            self.state.update_loadings()
             conditional(self.state, rng)
             return self.get()
 
@@ -110,12 +109,9 @@ def test_a_function_is_drawn_with_the_effects_integrated_out(which, n_effects):
     function, effects = state.functions[which], state.effects[:n_effects]
 
     def conditional(state, rng):
-        collapsed = Collapsed(state)
-        within = None
-        for effect in effects:
-            within = collapsed.rows if effect.partition is state.design.groups else None
-            collapsed.integrate_out([effect], effect.columns)
-        shared.draw_function(state, rng, function, collapsed.rows, within)
+        every, state.effects = state.effects, effects
+        shared.draw_function(state, rng, function, shared.SharedRows(state))
+        state.effects = every
 
     dense, size = Dense(state, [function, *effects]), function.weights.size
     (found_mean, found), (expected_mean, expected) = dense.drawn_by(conditional), dense.posterior
@@ -177,19 +173,19 @@ def own_terms_within(state, mode):
 def test_the_leading_block_is_drawn_together_with_one_dimensions_own_terms(nested, mode):
     state = tiny_state(nested=nested)
     state.precision = 30 * state.precision  # so that every direction of L leads
-    leading = [LEVEL, state.constant, state.functions[0]]
-    dense = Dense(state, [*leading, *state.own])
-    expected = dense.after(dense.axes(*leading, *own_terms_within(state, mode)))
-    assert_moments(dense.drawn_by(partial(shared.draw_leading, turn=mode)), expected, atol=1e-6)
+    block = [LEVEL, state.constant, state.functions[0]]
+    dense = Dense(state, [*block, *state.own])
+    expected = dense.after(dense.axes(*block, *own_terms_within(state, mode)))
+    assert_moments(dense.drawn_by(partial(leading.draw_leading, turn=mode)), expected, atol=1e-6)
 
 
 def test_a_few_leading_directions_keep_the_posterior(monkeypatch):
-    monkeypatch.setattr(shared, "MOST_LEADING", 3)
+    monkeypatch.setattr(leading, "MOST_LEADING", 3)
     state = tiny_state()
     dense = Dense(state, [state.functions[0], LEVEL, state.constant, *state.own])
-    assert_moments(dense.drawn_by(shared.draw_leading, from_posterior=True), dense.posterior, atol=1e-6)
+    assert_moments(dense.drawn_by(leading.draw_leading, from_posterior=True), dense.posterior, atol=1e-6)
     size = state.functions[0].weights.size
-    assert np.linalg.matrix_rank(dense.drawn_by(shared.draw_leading)[1][:size, :size], 1e-9) == 3
+    assert np.linalg.matrix_rank(dense.drawn_by(leading.draw_leading)[1][:size, :size], 1e-9) == 3
 
 
 @COMPRESSIONS
@@ -220,7 +216,7 @@ def test_visits_are_drawn_one_dimension_at_a_time():
 @pytest.mark.parametrize(
     "step",
     [
-        *(noise.draw_response, shared.draw_shared, shared.draw_leading, labels.draw_labels, labels.draw_visits),
+        *(noise.draw_response, shared.draw_shared, leading.draw_leading, labels.draw_labels, labels.draw_visits),
         *(term_scales.draw_scales, noise.draw_noise, noise.draw_missing_noise, sweep, light_sweep, held_sweep),
     ],
 )
@@ -232,7 +228,7 @@ def test_a_step_keeps_the_residual_up_to_date_and_writes_to_no_array(step, neste
         copies = [array.copy() for array in kept]
         step(state, rng)
         assert all(map(np.array_equal, kept, copies))
-        residual, found = state.residual, state.loadings
+        residual, found = state.residual, state.loadings[:]
         state.refresh()
         np.testing.assert_allclose(found, loadings(state), atol=1e-10)
         np.testing.assert_allclose(residual, state.residual, atol=1e-9)
@@ -284,3 +280,23 @@ def test_a_sweep_solves_on_the_active_backend_and_through_the_cp_core(backend, n
     sweep(state, np.random.default_rng(0))
     core = {"gathered_table"} if nested else {"khatri_rao", "unfold"}
     assert set(calls) == {"solve", "eigh", "conjugate_gradients", *core}
+
+
+@pytest.mark.parametrize("with_groups", [False, True])
+def test_a_sweep_is_the_same_in_small_blocks_of_rows(with_groups, monkeypatch):
+    def swept():
+        state = tiny_state()
+        if not with_groups:
+            state.functions, state.effects = state.functions[:1], state.effects[:1]
+            state.refresh()
+        sweep(state, np.random.default_rng(0))
+        return np.concatenate([state.residual, *(term.values.ravel() for term in state.terms)])
+
+    def in_threes(n_rows, width):
+        return (slice(start, start + 3) for start in range(0, n_rows, 3))
+
+    whole = swept()
+    monkeypatch.setattr(marginal, "row_blocks", in_threes)
+    monkeypatch.setattr(partition, "row_blocks", in_threes)
+    monkeypatch.setattr(partition, "_MOST_BATCH_ROWS", 1)
+    np.testing.assert_allclose(swept(), whole, atol=1e-8)

@@ -13,7 +13,7 @@ from scipy.special import erf, gammainc, ndtr, stdtr
 from tiny_model import add_time, all_terms, mean, noise_variance, parts, prior_scale, put, tiny_state
 
 from tlmtl.bayes import priors, sweep
-from tlmtl.bayes.conditionals import dispersion, labels, noise, shared
+from tlmtl.bayes.conditionals import dispersion, labels, leading, noise, shared
 from tlmtl.core import marginal
 from tlmtl.likelihoods import Amounts, NegativeBinomial, Normal, Ordered, PolyaGamma, amounts, counts, normal, ordered
 
@@ -33,13 +33,13 @@ LENGTH, LIMIT = 10, 4.2  # of a chain; and of |z|, which all statistics of a rig
 
 @pytest.fixture(autouse=True)
 def tame_priors(monkeypatch):
-    for module in (priors, labels, noise, shared):
+    for module in (priors, labels, leading, noise, shared):
         for name in TAME.keys() & vars(module).keys():
             monkeypatch.setattr(module, name, TAME[name])
     monkeypatch.setattr(normal, "DEGREES", DEGREES)
     monkeypatch.setattr(normal, "GROSS_LOG_ODDS", -np.inf)
     monkeypatch.setattr(shared, "TOLERANCE", 1e-4)
-    monkeypatch.setattr(shared, "MOST_LEADING", 4)
+    monkeypatch.setattr(leading, "MOST_LEADING", 4)
 
 
 def draw_scale(rng, scale, width):
@@ -167,7 +167,7 @@ def test_it_fails_if_the_leading_block_has_too_narrow_a_prior(monkeypatch):
     def broken(rng, design, target, scale):
         return marginal.regression_draw(rng, design, target, 0.6 * scale)
 
-    monkeypatch.setattr(shared, "regression_draw", broken)
+    monkeypatch.setattr(leading, "regression_draw", broken)
     assert "level" in failures(25)
 
 

@@ -11,7 +11,7 @@ from tlmtl.bayes import priors
 from tlmtl.bayes.conditionals.noise import draw_missing_noise, draw_noise, draw_response
 from tlmtl.bayes.conditionals.term_scales import draw_scales
 from tlmtl.bayes.scales import Multiplier, Scale, draw_multipliers
-from tlmtl.core.marginal import Partition
+from tlmtl.core.partition import Partition
 from tlmtl.likelihoods import Working
 
 # Positive unknowns are integrated on this grid, which is even in the logarithm.

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from tiny_model import assert_moments, exact_moments, regression_posterior
 
-from tlmtl.core.marginal import Marginal, Partition, Weighted, gram_roots, regression_draw
+from tlmtl.core.marginal import Marginal, Weighted, gram_roots, regression_draw
+from tlmtl.core.partition import Partition
 
 # The number of rows of each key, and of coefficients of each.
 CASES = {
@@ -74,7 +75,7 @@ def test_roots_have_each_keys_gram_matrix_in_any_units_and_at_any_rank(backend):
     index = rng.permutation(np.repeat([0, 2, 3], [900, 2, 40]))
     values = rng.normal(size=(len(index), 5))
     values[:, 3] = values[:, 0]
-    roots = gram_roots(Partition(index), values * units) / np.where(units, units, 1)
+    roots = gram_roots(Partition(index), lambda rows: values[rows] * units, 5) / np.where(units, units, 1)
     for key, root in enumerate(roots):
         rows = values[index == key] * (units > 0)
         np.testing.assert_allclose(root.T @ root, rows.T @ rows, atol=1e-9)
@@ -83,9 +84,12 @@ def test_roots_have_each_keys_gram_matrix_in_any_units_and_at_any_rank(backend):
 def test_keys_share_a_batch_unless_their_padding_would_cost_more():
     def sizes(counts):
         batches = Partition(np.repeat(np.arange(len(counts)), counts)).batches
-        values = np.arange(sum(counts), dtype=float)[:, None]
-        np.testing.assert_array_equal(batches.unpad(batches.pad(values)), values)
-        return [batch.shape[:2] for batch in batches.split(batches.pad(values))]
+        values, back = 1.0 + np.arange(2 * sum(counts)).reshape(-1, 2), np.zeros((sum(counts), 2))
+        for batch in batches:
+            batch.put(back, batch.take(values))
+        np.testing.assert_array_equal(back, values)
+        assert sum(batch.take(values).sum() for batch in batches) == values.sum()
+        return [batch.take(values).shape[:2] for batch in batches]
 
     assert sizes([1, 3, 9, 27]) == [(4, 27)]
-    assert sizes([1] * 1000 + [90, 100] * 500) == [(1000, 1), (1000, 100)]
+    assert sizes([1] * 1000 + [90, 100] * 500) == [(1000, 1), *[(164, 100)] * 6, (16, 100)]

@@ -8,7 +8,7 @@ from tiny_model import assert_moments, exact_moments
 from tlmtl.bayes.series_terms import WalkTerm
 from tlmtl.bayes.tables import Table, bare_keys
 from tlmtl.bayes.terms import Batch
-from tlmtl.core.marginal import Partition
+from tlmtl.core.partition import Partition
 from tlmtl.core.walk import Filtered, Timeline
 from tlmtl.kernels.additive import AdditiveBasis
 from tlmtl.kernels.time import TimeBasis

@@ -7,6 +7,7 @@ regression with whole labels held out. It changes no prediction for a known labe
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,7 +16,7 @@ from scipy.special import logsumexp
 from tlmtl.bayes.design import Design, numbered
 from tlmtl.bayes.posterior import Posterior
 from tlmtl.bayes.tables import MomentTable
-from tlmtl.bayes.terms import Batch, InterceptTerm, SlopeTerm
+from tlmtl.bayes.terms import Batch, InterceptTerm, SlopeTerm, Term
 from tlmtl.kernels.principal import PrincipalMap
 
 _FOLDS, _FEWEST_LABELS = 5, 10
@@ -67,6 +68,18 @@ def with_balanced_labels(posterior: Posterior, design: Design) -> Posterior:
         zeros = np.zeros((len(keys), 1, 1), np.float32)
         terms.append(InterceptTerm(f"balance_{mode}", MomentTable((mode,), keys, zeros, shift, 0 * shift, zeros)))
     return replace(posterior, terms=tuple(terms))
+
+
+def without_balance(posterior: Posterior, is_new: Sequence[np.ndarray]) -> Posterior:
+    """Labels that are about to be learned need no such shift. It differs by draw, and their table could not keep it."""
+
+    def changed(term: Term) -> Term:
+        if not (isinstance(term, InterceptTerm) and term.name.startswith("balance_")):
+            return term
+        keys = np.flatnonzero(is_new[term.table.columns[0]])[:, None]
+        return replace(term, table=term.table.extended(keys, np.zeros((len(keys), 1, 1), np.float32)))
+
+    return replace(posterior, terms=tuple(map(changed, posterior.terms)))
 
 
 def _unseen(batch: Batch, mode: int) -> Batch:

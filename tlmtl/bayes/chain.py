@@ -33,7 +33,7 @@ FIRST_RANK = 8
 PILOT_CENTRES = 128, 256
 PILOT_ROWS, PILOT_ROWS_PER_LABEL = 16_000, 50  # the warm-up of a larger fit runs on about this many
 FAINTEST = 0.2  # the signal-to-noise ratio under which an axis of φ is dropped
-FIRST_SLOPES, MOST_SLOPES, SLOPE_ELEMENTS = 8, 40, 1_000_000
+LABEL_SLOPES, MOST_SLOPES, SLOPE_ELEMENTS = 8, 40, 1_000_000
 
 
 class Settings(NamedTuple):
@@ -86,16 +86,20 @@ class Chain:
     @property
     def work(self) -> float:
         """The most that it can take, in sweeps over all rows."""
-        return self.schedule.total - sum(self.schedule.rounds) * (1 - len(self._pilot) / self._n_rows)
+        share = len(self._pilot) / self._n_rows
+        return (
+            self.schedule.total - sum(self.schedule.rounds) * (1 - share) + self.schedule.on_pilot * share * (share < 1)
+        )
 
     def warm_up(self) -> None:
         """Learn the kernel and the rank on few centres and, for large data, on part of the records."""
         state, design, rounds = self.state, self.state.design, iter(self.schedule.rounds)
         if len(self._pilot) < len(design):
             move(state, part := design.take(self._pilot), likelihood_of(part, state.likelihood.family))
-        for stage, n_slopes in enumerate([FIRST_SLOPES, MOST_SLOPES]):
-            self._start_own_terms(min(n_slopes, max(SLOPE_ELEMENTS // len(design), 2)))
-            self._use_kernel(min(self._n_centres, PILOT_CENTRES[stage]))
+        for stage, n_centres in enumerate(PILOT_CENTRES):
+            if stage:  # by now the components have had the first call on what tasks share
+                self._start_own_terms(min(MOST_SLOPES, max(SLOPE_ELEMENTS // len(design), 2)))
+            self._use_kernel(min(self._n_centres, n_centres))
             for index in range(ROUNDS[stage]):
                 self._round(next(rounds), held=0.3 if stage or index else 0.6)
                 self._adapt_likelihood(with_trend=stage > 0)
@@ -105,6 +109,9 @@ class Chain:
             if state.functions:
                 learn_kernel(state, self.kernel, Effort.of(state, self.kernel, stage, len(design)), self.rng)
         if state.design is not design:
+            if self.schedule.on_pilot:
+                self._round(self.schedule.on_pilot, held=0.25)
+                adapt_rank(state, 0, self.rng)
             require_memory(design, self.kernel, self._n_centres, state.rank)
             move(state, design, likelihood_of(design, state.likelihood.family))
         self._use_kernel(self._n_centres)
@@ -198,9 +205,8 @@ class Chain:
         return np.flatnonzero((self.rng.random(unit.max() + 1) < share)[unit])
 
     def _start_own_terms(self, most: int) -> None:
-        """Start the own terms afresh, with slopes on the leading features of the kernel as it stands."""
+        """Start the own loadings afresh, and add slopes on the leading features of the kernel as it stands."""
         state, design = self.state, self.state.design
-        state.own = [term for term in state.own if term.times is not Times.OWN_FEATURES]
         if not (self.settings.separate and state.functions and state.intercepts):
             return
         finest = max(state.own, key=lambda term: len(term.partition))
@@ -216,7 +222,7 @@ class Chain:
         blocks, top = np.unique(columns, return_inverse=True)[1], priors.OWN_SLOPE_TOP * state.noise_std * decay
         start = top * np.clip(3 * unshared_scale(state), 1, 3)  # scales move slowly, so they start near their end
         for level in state.intercepts:
-            kept = slice(None if level.columns == finest.columns else FIRST_SLOPES)
+            kept = slice(None if level.columns == finest.columns else LABEL_SLOPES)
             scale = Scale(start[kept], start[kept], top[kept], multipliers(design, level.columns, units, blocks[kept]))
             features = np.arange(len(decay))[kept]
             values = np.zeros((len(level.partition), len(features)))
@@ -232,7 +238,7 @@ class Chain:
             self.inputs = Inputs(PrincipalMap.empty(basis), own, None, 0 * kernel.shares())
             return
         function, *between = state.functions
-        signal = state.precision * (state.loadings**2 @ function.scale.values**2)
+        signal = state.precision * (state.loadings.table**2 @ function.scale.values**2)[design.tasks.index]
         weight = design.records.sum(np.maximum(signal, 0.1 * state.weight))
         features = PrincipalMap.of(basis, kernel.explicit_variances(), inputs, weight, FAINTEST)
         matrix, state.own_features = features.matrices(inputs, own)

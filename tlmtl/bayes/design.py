@@ -10,8 +10,8 @@ import numpy as np
 from tlmtl import backend
 from tlmtl.bayes.tables import GROUP, RECORD, combined, fingerprints
 from tlmtl.core.grid import Grid, grid_of, number_tasks, task_keys
-from tlmtl.core.marginal import Partition
 from tlmtl.core.observations import Observations
+from tlmtl.core.partition import Partition
 
 Columns = tuple[int, ...]  # parts of a row's key: positions of task dimensions, RECORD and GROUP
 

@@ -12,6 +12,7 @@ from scipy.special import ndtri, stdtrit
 from tlmtl.bayes.design import Columns, Design
 from tlmtl.bayes.state import Term, Times, Walk
 from tlmtl.bayes.tables import Table
+from tlmtl.core.partition import ALL
 from tlmtl.core.unseen import with_average
 
 
@@ -42,7 +43,8 @@ class Drawn(NamedTuple):
 
 def table_of(design: Design, columns: Columns, draws: Sequence[Drawn], is_whole: bool) -> Table:
     """Keys without rows are left out, so that they get their prior exactly."""
-    seen = (design.by(columns).counts > 0) | (len(columns) == 1)
+    has_rows = (design.by(columns).counts > 0) | (len(columns) == 1)
+    seen = ALL if has_rows.all() else has_rows  # a mask would copy the draws
     keys, values = design.keys(columns)[seen], [draw.values[seen] for draw in draws]
     mean, scale = np.array([draw.mean for draw in draws]), np.array([draw.scale for draw in draws])
     if is_whole:

@@ -22,7 +22,7 @@ from tlmtl import backend
 from tlmtl.bayes.kernel import LONG, AdditiveKernel, Parameters
 from tlmtl.bayes.state import State, Term, Times, Walk
 from tlmtl.core.grid import membership
-from tlmtl.core.marginal import Partition
+from tlmtl.core.partition import Partition
 from tlmtl.kernels.functions import negative_squared_distances
 from tlmtl.likelihoods import Normal
 

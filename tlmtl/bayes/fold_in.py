@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from tlmtl.bayes.between import without_balance
 from tlmtl.bayes.design import merge_copies
 from tlmtl.bayes.legacy import LegacyPosterior
 from tlmtl.bayes.posterior import Posterior
@@ -19,8 +20,8 @@ from tlmtl.bayes.tables import Table, cell_keys, combined
 from tlmtl.bayes.terms import InterceptTerm, RegressionTerm
 from tlmtl.core.equations import NormalEquations
 from tlmtl.core.function import CPFunction
-from tlmtl.core.marginal import Partition
 from tlmtl.core.observations import Observations
+from tlmtl.core.partition import Partition
 from tlmtl.likelihoods import LogisticFamily, PolyaGamma
 from tlmtl.lssvm.extension import extend_intercepts, new_labels
 
@@ -88,7 +89,7 @@ def with_new_labels(
     """
     family, is_new = posterior.family, new_labels(positions, rows.shape)
     rows, count = merge_copies(rows, frequencies=isinstance(family, LogisticFamily))
-    posterior = posterior.with_tables(lambda table: table.recoded(positions))
+    posterior = without_balance(posterior.with_tables(lambda table: table.recoded(positions)), is_new)
     if isinstance(posterior, LegacyPosterior):
         posterior = posterior.with_units_for(rows, positions, by_label)
     if posterior.basis.time and not isinstance(family, LogisticFamily):

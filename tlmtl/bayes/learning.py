@@ -14,6 +14,7 @@ from tlmtl.bayes.design import Design
 from tlmtl.bayes.evidence import Evidence
 from tlmtl.bayes.kernel import LONG, AdditiveKernel
 from tlmtl.bayes.priors import KERNEL_SCALE
+from tlmtl.bayes.short_range import short_range
 from tlmtl.bayes.state import State
 from tlmtl.likelihoods import PolyaGamma
 
@@ -32,6 +33,7 @@ class Effort(NamedTuple):
     n_steps: int
     step_size: float
     n_rows: int  # in a step's block
+    is_last: bool
 
     @classmethod
     def of(cls, state: State, kernel: AdditiveKernel, stage: int, n_rows: int) -> Effort:
@@ -40,16 +42,18 @@ class Effort(NamedTuple):
         share = np.clip(kernel.warp.size / MANY_COLUMNS, *SHARES)
         size = np.clip(ROWS_PER_AXIS * n_axes, min(share, 1) * BLOCK_ROWS[0], np.clip(stage * n_rows / 12, *BLOCK_ROWS))
         size *= LARGER if isinstance(state.likelihood, PolyaGamma) else 1
-        return cls(int(share * n_steps), step_size / share**0.5, int(size))
+        return cls(int(share * n_steps), step_size / share**0.5, int(size), stage == len(STEPS) - 1)
 
 
 def learn_kernel(state: State, kernel: AdditiveKernel, effort: Effort, rng: np.random.Generator) -> None:
     """Update the kernel, and the scales of the terms that compete with it, to the mean of the last steps."""
-    n_steps, step_size, size = effort
+    n_steps, step_size, size, _ = effort
     if isinstance(state.likelihood, PolyaGamma):  # Pólya-Gamma variables would overstate what each row tells
         draw_response(state, rng, replace(state.likelihood, is_exact=False))
     if kernel.is_curved and (pair := _interacting_pair(state, kernel)):
         kernel.couple(pair)
+    if kernel.is_curved and effort.is_last and (found := short_range(*_by_record(state, kernel))):
+        kernel.shorten(found.columns, found.distance)
     evidence, split, design = Evidence(state, kernel), len(kernel.unknowns), state.design
     is_whole = len(design) <= 1.5 * size
     blocks = (
@@ -94,6 +98,19 @@ def _interacting_pair(state: State, kernel: AdditiveKernel) -> tuple[int, int] |
     first, second = np.unravel_index(np.argmax(np.triu(scores, 1)), scores.shape)
     is_clear = first < second and scores[first, second] > 2 * np.log(scores.size) + 6
     return (int(first), int(second)) if is_clear else None
+
+
+def _by_record(state: State, kernel: AdditiveKernel) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct inputs as the kernel sees them, and what it leaves of their strongest component."""
+    design, records = state.design, state.design.records
+    residual = state.residual + sum(state.part(term) for term in state.effects if term.partition is not design.groups)
+    loadings = state.loadings.table * state.functions[0].scale.values
+    weighted = loadings * np.sqrt(design.tasks.sum(state.precision))[:, None]
+    strongest = (loadings @ np.linalg.svd(weighted, full_matrices=False)[2][0])[design.tasks.index]
+    information = records.sum(state.precision * strongest**2)
+    return kernel.warp.apply(design.rows.inputs), records.sum(state.precision * strongest * residual) / (
+        information + 1
+    )
 
 
 def _rows(design: Design, kernel: AdditiveKernel, size: int, rng: np.random.Generator) -> Iterator[np.ndarray]:

@@ -5,7 +5,7 @@ from tlmtl.bayes.design import Design
 from tlmtl.bayes.kernel import AdditiveKernel
 from tlmtl.kernels.principal import most_axes
 
-ROW_BYTES, COMPONENT_BYTES = 300, 60  # that a sweep holds for a row, and for each of its components
+ROW_BYTES, COMPONENT_BYTES = 300, 36  # that a sweep holds for a row, and for each of its components
 
 
 def require_memory(design: Design, kernel: AdditiveKernel, n_centres: int, rank: int) -> None:

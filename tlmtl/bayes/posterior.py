@@ -96,13 +96,16 @@ class Posterior:
     ) -> np.ndarray:
         """The mean of m and, if the `whole` is asked for, its variance and the dispersion: (3, b)."""
         mean, variance, noise = moments = np.zeros((3, len(record)))
+
+        def fill(cells: np.ndarray) -> None:
+            draws = self.mean(batch := self._batch_of(cells, inputs, record, codes, groups))
+            mean[cells] = draws.mean(axis=1)
+            if whole:
+                noise[cells] = self.noise.variance(batch, mean[cells]).mean(axis=1)
+                mean[cells], variance[cells] = self._as_normal(draws, self.variance(batch))
+
         with backend.threads_for(len(inputs) * len(self.basis_mean)):
-            for cells, batch in self.batches(inputs, record, codes, groups):
-                draws = self.mean(batch)
-                mean[cells] = draws.mean(axis=1)
-                if whole:
-                    noise[cells] = self.noise.variance(batch, mean[cells]).mean(axis=1)
-                    mean[cells], variance[cells] = self._as_normal(draws, self.variance(batch))
+            backend.in_threads(fill, self._cut(record))
         return moments
 
     def _as_normal(self, means: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -162,15 +165,22 @@ class Posterior:
         self, inputs: np.ndarray, record: np.ndarray, codes: np.ndarray, groups: np.ndarray | None
     ) -> Iterator[tuple[np.ndarray, Batch]]:
         """Any number of cells in batches of bounded size, each with the positions of its cells."""
+        return ((cells, self._batch_of(cells, inputs, record, codes, groups)) for cells in self._cut(record))
+
+    def _batch_of(
+        self, cells: np.ndarray, inputs: np.ndarray, record: np.ndarray, codes: np.ndarray, groups: np.ndarray | None
+    ) -> Batch:
+        used, position = np.unique(record[cells], return_inverse=True)
+        return self.batch(inputs[used], position, codes[cells], None if groups is None else groups[cells])
+
+    def _cut(self, record: np.ndarray) -> list[np.ndarray]:
+        """The positions of each batch's cells."""
         order = np.argsort(record, kind="stable")
         firsts = np.unique(record[order], return_index=True)[1]
         tables = (*self.factors, *(term.table for term in self.terms if isinstance(term, TableTerm)))
         cuts = {block.start for block in row_blocks(len(order), max(table.prior_mean.size for table in tables))}
         cuts |= {firsts[block.start] for block in row_blocks(len(firsts), len(self.basis_mean))}
-        for start, stop in pairwise(sorted({*cuts, len(order)})):
-            cells = order[start:stop]
-            used, position = np.unique(record[cells], return_inverse=True)
-            yield cells, self.batch(inputs[used], position, codes[cells], None if groups is None else groups[cells])
+        return [order[start:stop] for start, stop in pairwise(sorted({*cuts, len(order)}))]
 
     def with_tables(self, change: Callable[[Table], Table]) -> Self:
         """The same with every table changed: those of the factors, of the terms and of the noise."""

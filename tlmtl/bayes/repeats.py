@@ -16,7 +16,7 @@ from tlmtl.bayes.design import Design
 from tlmtl.bayes.posterior import Posterior
 from tlmtl.bayes.tables import GROUP, Table
 from tlmtl.bayes.terms import InterceptTerm
-from tlmtl.core.marginal import Partition
+from tlmtl.core.partition import Partition
 
 
 def repeats_targets(design: Design) -> bool:

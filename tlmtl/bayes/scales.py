@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from tlmtl.bayes import priors
-from tlmtl.core.marginal import Partition
+from tlmtl.core.partition import Partition
 
 
 def draw_multipliers(

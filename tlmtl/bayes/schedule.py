@@ -32,6 +32,7 @@ class Schedule(NamedTuple):
     short_round: int
     fewest_draws: int
     most_extra: int = 0  # rounds that the warm-up may add while the fit is still improving
+    on_pilot: int = 0  # the settling that very large data are spared, and their pilot takes instead
 
     @classmethod
     def of(cls, n_sweeps: int | None, design: Design, is_normal: bool, has_time: bool) -> Schedule:
@@ -49,7 +50,8 @@ class Schedule(NamedTuple):
         is_small = len(design) < SMALL
         short_round = whole.short_round if is_bare or is_small else SHORT_ROUND
         most_extra = MOST_EXTRA * (len(design) < LARGE)
-        return cls(whole.rounds, (first, second), sample, short_round, FEWEST_DRAWS[not is_small], most_extra)
+        on_pilot = whole.settle[0] - first
+        return cls(whole.rounds, (first, second), sample, short_round, FEWEST_DRAWS[not is_small], most_extra, on_pilot)
 
     @classmethod
     def _fixed(cls, n_sweeps: int) -> Schedule:

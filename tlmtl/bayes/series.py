@@ -15,7 +15,7 @@ from tlmtl.bayes.scales import Scale
 from tlmtl.bayes.start import Units, multipliers, quantiles, resolution, task_units
 from tlmtl.bayes.state import Series, State, Term, Times, Walk
 from tlmtl.bayes.tables import RECORD
-from tlmtl.core.marginal import Partition
+from tlmtl.core.partition import Partition
 from tlmtl.core.walk import Timeline
 from tlmtl.kernels.time import TimeBasis
 from tlmtl.likelihoods import Normal

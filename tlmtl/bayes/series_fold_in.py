@@ -10,8 +10,8 @@ from tlmtl.bayes.posterior import Posterior
 from tlmtl.bayes.series import CONSTANT_UNIT, shrunk, step_sizes
 from tlmtl.bayes.series_terms import WalkTerm, unit_of
 from tlmtl.bayes.tables import bare_keys
-from tlmtl.core.marginal import Partition
 from tlmtl.core.observations import Observations
+from tlmtl.core.partition import Partition
 from tlmtl.core.walk import Filtered, Timeline
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from tlmtl.bayes.tables import Table, combined
 from tlmtl.bayes.terms import Batch, RegressionTerm, TableTerm
-from tlmtl.core.marginal import Partition
+from tlmtl.core.partition import Partition
 from tlmtl.core.walk import Timeline, bridge
 
 

@@ -15,7 +15,7 @@ from tlmtl.bayes.noise_trend import NoiseTrend
 from tlmtl.bayes.scales import Multiplier, Scale
 from tlmtl.bayes.state import Factor, Function, State, Term, Times
 from tlmtl.bayes.tables import GROUP, RECORD
-from tlmtl.core.marginal import Partition
+from tlmtl.core.partition import Partition
 from tlmtl.likelihoods import Family, Likelihood, LogisticFamily, Normal, PolyaGamma
 
 _SHARED_KEYS = 0.9  # with more keys than this share of the rows, a term could hardly be told from the noise

@@ -4,21 +4,17 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from enum import Enum
-from functools import reduce
 
 import numpy as np
 
 from tlmtl.bayes.design import Design
 from tlmtl.bayes.noise_trend import NoiseTrend
 from tlmtl.bayes.scales import Scale
-from tlmtl.core.marginal import Partition
+from tlmtl.core.partition import ALL, ByKey, Index, Partition
 from tlmtl.core.walk import Timeline
 from tlmtl.kernels.principal import Features
 from tlmtl.kernels.time import TimeBasis
 from tlmtl.likelihoods import Likelihood, Normal
-
-Index = np.ndarray | slice
-ALL = slice(None)
 
 
 class Times(Enum):
@@ -159,7 +155,7 @@ class State:
     own_features: np.ndarray = field(init=False)  # ψ, (n, q)
     resolution: np.ndarray = field(init=False)  # (T,) the sum of squares that rounding alone gives a task
     # Of each row:
-    loadings: np.ndarray = field(init=False)  # u_t, (m, K)
+    loadings: ByKey = field(init=False)  # u_t, (m, K)
     response: np.ndarray = field(init=False)
     residual: np.ndarray = field(init=False)
     weight: np.ndarray = field(init=False)  # from the likelihood
@@ -195,12 +191,15 @@ class State:
 
     def latent(self, rows: Index = ALL) -> np.ndarray:
         """What u_t multiplies, (m, K)."""
-        return np.asarray(reduce(np.add, (term.at_rows(rows) for term in self.shared)))
+        latent = self.constant.at_rows(rows)
+        for term in self.shared[1:]:
+            latent += term.at_rows(rows)
+        return latent
 
     def regressors(self, term: Term, rows: Index = ALL) -> np.ndarray:
         """What a term's values multiply at each row, (m, W)."""
         if term.times is Times.OWN_FEATURES:
-            return self.own_features[:, term.features].take(self.design.records.index[rows], axis=0)
+            return self.own_features.take(self.design.records.index[rows], axis=0).take(term.features, axis=1)
         if term.times is Times.TIME:
             features = self.timed.features[:, term.features].take(self.design.records.index[rows], axis=0)
             features *= self.timed.unit[self.design.tasks.index[rows], None]
@@ -209,9 +208,9 @@ class State:
             return self.latent(rows)
         return self.loadings[rows] if term.times is Times.LOADINGS else self.design.ones[rows]
 
-    def own_columns(self, n_features: int) -> list[np.ndarray]:
+    def own_columns(self, n_features: int, rows: Index = ALL) -> list[np.ndarray]:
         """1 and the first columns of ψ, at each row."""
-        return [self.design.ones, self.own_features[:, :n_features].take(self.design.records.index, axis=0)]
+        return [self.design.ones[rows], self.own_features.take(self.design.records.index[rows], axis=0)[:, :n_features]]
 
     def part(self, term: Term, rows: Index = ALL) -> np.ndarray:
         """A term's part of each row's mean, (m,)."""
@@ -222,11 +221,13 @@ class State:
             table = term.values @ self.timed.features[:, term.features].T  # far less work on a well-filled panel
             at_rows = table[term.partition.index[rows], design.records.index[rows]]
             return np.asarray(at_rows * self.timed.unit[design.tasks.index[rows]])
+        if rows is ALL and term.times is Times.LOADINGS:
+            return term.partition.dot(self.loadings, term.values)
         return np.einsum("iw,iw->i", self.regressors(term, rows), term.at_rows(rows))
 
     def update_loadings(self) -> None:
         table = self.design.table([factor.rows for factor in self.factors])
-        self.loadings = sum((term.values for term in self.own_loadings), table).take(self.design.tasks.index, axis=0)
+        self.loadings = ByKey(sum((term.values for term in self.own_loadings), table), self.design.tasks.index)
 
     def refresh(self) -> None:
         """Work out the loadings and the residual anew, after a change that was not a conditional's."""

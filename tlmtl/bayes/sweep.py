@@ -6,8 +6,9 @@ import numpy as np
 
 from tlmtl.bayes.conditionals.dispersion import draw_dispersion
 from tlmtl.bayes.conditionals.labels import draw_labels, draw_visits
+from tlmtl.bayes.conditionals.leading import draw_leading
 from tlmtl.bayes.conditionals.noise import draw_missing_noise, draw_noise, draw_response
-from tlmtl.bayes.conditionals.shared import draw_leading, draw_shared
+from tlmtl.bayes.conditionals.shared import draw_shared
 from tlmtl.bayes.conditionals.term_scales import draw_scales
 from tlmtl.bayes.conditionals.walk import draw_walk
 from tlmtl.bayes.state import State

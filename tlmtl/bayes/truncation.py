@@ -16,6 +16,7 @@ from tlmtl.bayes.state import State, Term, Times
 FADED_COMPONENT, FADED_TERM = 0.02, 0.01
 CHANCE = 1.0  # a spare component fits about so much noise for each label
 SPARES, GROWTH = 2, 0.6
+_MOST_ROWS = 200_000
 
 
 def adapt_rank(state: State, most: int, rng: np.random.Generator) -> None:
@@ -38,7 +39,8 @@ def drop_faded_terms(state: State) -> None:
     """Drop the faded slopes, own loadings and effects of records. Even a useless column fits one number a task."""
 
     def activity(term: Term) -> np.ndarray:
-        return np.asarray(state.precision @ (state.regressors(term) * term.at_rows()) ** 2 / len(state.design))
+        parts = state.regressors(term, rows := _sample(state)) * term.at_rows(rows)
+        return np.asarray(state.precision[rows] @ parts**2 / len(parts))
 
     for term in [term for term in state.own if term.times is Times.OWN_FEATURES]:
         chance = chdtri(len(term.partition), 0.01) / len(state.design)
@@ -68,9 +70,14 @@ def drop_faded_series(state: State) -> None:
 
 def unshared_scale(state: State) -> float:
     """How much the tasks' functions vary beyond the two that they have most in common, over the noise."""
-    scaled, values = state.loadings * np.sqrt(state.precision)[:, None], state.functions[0].values
+    scaled, values = state.loadings[:] * np.sqrt(state.precision)[:, None], state.functions[0].values
     variances = np.sort(np.abs(np.linalg.eigvals(scaled.T @ scaled @ values.T @ values)))
     return float(np.sqrt(variances[:-2].sum() / len(scaled) / len(values)))
+
+
+def _sample(state: State) -> slice:
+    """Rows enough for a mean."""
+    return slice(None, None, 1 + len(state.design) // _MOST_ROWS)
 
 
 def _eliminations(state: State) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -78,7 +85,8 @@ def _eliminations(state: State) -> list[tuple[np.ndarray, np.ndarray]]:
 
     A component has faded if, with the others' loadings standing in for its own by least squares, little is lost.
     """
-    scaled, latent = state.loadings * np.sqrt(state.precision)[:, None], state.latent()
+    design, rows = state.design, _sample(state)
+    scaled, latent = state.loadings[rows] * np.sqrt(state.precision[rows, None]), state.latent(rows)
     gram = scaled.T @ scaled / len(scaled)
     gram += np.diag(1e-9 * gram.diagonal() + 1e-200)
     weight = scaled**2 @ (1 / gram.diagonal())
@@ -87,7 +95,7 @@ def _eliminations(state: State) -> list[tuple[np.ndarray, np.ndarray]]:
     while len(kept := steps[-1][0]) > 1:
         mixing, inverse = steps[-1][1], np.linalg.inv(gram[np.ix_(kept, kept)])
         loss = np.einsum("kj,kl,lj->j", mixing, moments, mixing) / inverse.diagonal()
-        if loss[least := np.argmin(loss)] > FADED_COMPONENT + CHANCE * sum(state.design.rows.shape) / len(scaled):
+        if loss[least := np.argmin(loss)] > FADED_COMPONENT + CHANCE * sum(design.rows.shape) / len(design):
             break
         mixing = mixing - np.outer(mixing[:, least], inverse[least] / inverse[least, least])
         steps.append((np.delete(kept, least), np.delete(mixing, least, axis=1)))

@@ -12,7 +12,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.linalg import lapack
 
-from tlmtl.core.marginal import Partition
+from tlmtl.core.partition import Matrix, Partition
 
 _BLOCK_ELEMENTS = 40_000
 _WIDEST_RANGE = 1e11  # of the variances within one series. Beyond it their differences would have no digits left
@@ -58,7 +58,7 @@ class Filtered:
         variances, lower, _ = lapack.dpttrf(np.r_[diagonal, 1], np.r_[-carried[1:], 0])
         self._root, self._band = np.sqrt(variances[:-1])[:, None], np.asfortranarray([np.ones(len(lower)), lower])
 
-    def whiten(self, values: np.ndarray) -> np.ndarray:
+    def whiten(self, values: Matrix) -> np.ndarray:
         """R values, for values (m, c). Each innovation stands at its own row."""
         whitened = np.empty(values.shape)
         for block in self._timeline.blocks(values.shape[1]):

@@ -12,8 +12,8 @@ from tlmtl.kernels.additive import AdditiveBasis
 from tlmtl.kernels.bases import row_blocks
 
 _DROPPED = 32
-_SAMPLE = 8000
-_MOST_ELEMENTS, _FEWEST_AXES = 250_000_000, 256
+_SAMPLE = 8000, 40_000  # and a fifth of the inputs between these: true axes make conjugate gradients fast
+_MOST_ELEMENTS, _FEWEST_AXES = 160_000_000, 256
 _EXACT_ELEMENTS = 100_000  # a larger Φ is held in single precision
 
 
@@ -33,12 +33,16 @@ class PrincipalMap(NamedTuple):
 
         `variances` are those of the coefficients of the basis's columns and ramps.
         """
-        step, most = 1 + len(inputs) // _SAMPLE, most_axes(len(inputs))
+        step, most = 1 + len(inputs) // int(np.clip(len(inputs) / 5, *_SAMPLE)), most_axes(len(inputs))
         inputs, weight = inputs[::step], weight[::step] * step
         root = scipy.linalg.block_diag(np.diag(np.sqrt(variances)), *(kernel.whitener for kernel in basis.kernels))
         dtype = _dtype(len(inputs) * len(root))
-        blocks = (backend.as_numpy(basis.evaluate(inputs[block])) for block in row_blocks(len(inputs), 4 * len(root)))
-        values = np.concatenate([block.astype(dtype) for block in blocks])
+        values: np.ndarray = np.empty((len(inputs), len(root)), dtype)
+
+        def fill(block: slice) -> None:
+            values[block] = backend.as_numpy(basis.evaluate(inputs[block]))
+
+        backend.in_threads(fill, row_blocks(len(inputs), 4 * len(root)))
         mean = np.einsum("i,ij->j", weight / weight.sum(), values, dtype=float)
         values -= mean.astype(dtype)
         explicit = len(variances)
@@ -60,10 +64,13 @@ class PrincipalMap(NamedTuple):
         matrix: np.ndarray = np.empty(shape, dtype)
         own_matrix = np.empty((len(inputs), own.shape[1]))
         projection = backend.tensor(self.root @ self.axes, dtype)
-        for block in row_blocks(len(inputs), 2 * len(self.mean)):
+
+        def fill(block: slice) -> None:
             centred = backend.as_numpy(self.basis.evaluate(inputs[block]) - mean)
             matrix[block] = backend.as_numpy(backend.tensor(centred, dtype) @ projection)
             own_matrix[block] = centred[:, : len(own)] @ own
+
+        backend.in_threads(fill, row_blocks(len(inputs), 2 * len(self.mean)))
         return matrix, own_matrix
 
     def dropped(self, rng: np.random.Generator) -> np.ndarray:
@@ -90,7 +97,7 @@ class Features:
 
 
 def most_axes(n_inputs: int) -> int:
-    """On very many inputs only the strongest axes are kept, so that Φ stays near a gigabyte."""
+    """On very many inputs only the strongest axes are kept, so that Φ stays under a gigabyte."""
     return max(_MOST_ELEMENTS // n_inputs, _FEWEST_AXES)
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from tlmtl.core.marginal import Partition
+from tlmtl.core.partition import Partition
 from tlmtl.likelihoods.family import Family
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import betaln, expit
 
-from tlmtl.core.marginal import Partition
+from tlmtl.core.partition import Partition
 from tlmtl.likelihoods.base import Working
 from tlmtl.likelihoods.family import Family
 

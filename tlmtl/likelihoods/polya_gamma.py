@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit, logsumexp
 
-from tlmtl.core.marginal import Partition
+from tlmtl.core.partition import Partition
 from tlmtl.likelihoods.base import Working
 from tlmtl.likelihoods.family import LogisticFamily
 

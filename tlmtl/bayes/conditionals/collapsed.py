@@ -10,6 +10,7 @@ from tlmtl.bayes.conditionals.walk import filtered, set_walk
 from tlmtl.bayes.design import Columns
 from tlmtl.bayes.state import State, Term, Times
 from tlmtl.core.marginal import Marginal, Rows, Weighted, side_by_side
+from tlmtl.core.partition import Matrix
 from tlmtl.core.walk import Filtered
 
 
@@ -19,7 +20,7 @@ class Collapsed:
     def __init__(self, state: State, white: TaskRows | None = None) -> None:
         """`white` takes the place of the state's rows."""
         self._state, self._source = state, white or state
-        self._stack: list[tuple[list[Term], np.ndarray, Marginal]] = []
+        self._stack: list[tuple[list[Term], Matrix, Marginal]] = []
         self._filtered: Filtered | None = None
         self.rows: Rows = Weighted(None if white else state.precision)
 
@@ -31,7 +32,8 @@ class Collapsed:
             state.residual = state.residual + state.walks[0].at_rows()[:, 0]
         if terms and not any(terms[0] in done for done, _, _ in self._stack):
             partition = source.design.by(columns)
-            design = side_by_side([source.regressors(term) for term in terms])
+            is_shared = terms[0].times is Times.LOADINGS
+            design = state.loadings if is_shared else side_by_side([source.regressors(term) for term in terms])
             scale = side_by_side([term.scale.at_keys(len(partition)) + 0 * term.values for term in terms])
             values = side_by_side([term.values for term in terms])
             source.residual = source.residual + partition.dot(design, values)

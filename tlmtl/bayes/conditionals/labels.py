@@ -8,7 +8,8 @@ from tlmtl.bayes.conditionals.collapsed import Collapsed
 from tlmtl.bayes.conditionals.task_rows import TaskRows
 from tlmtl.bayes.priors import FACTOR_MEAN
 from tlmtl.bayes.state import Factor, State, Times
-from tlmtl.core.marginal import Marginal, Partition, Rows, Weighted, regression_draw
+from tlmtl.core.marginal import Marginal, Rows, Weighted, regression_draw
+from tlmtl.core.partition import Partition
 
 
 def draw_labels(state: State, rng: np.random.Generator, with_scales: bool = True) -> None:
@@ -16,8 +17,8 @@ def draw_labels(state: State, rng: np.random.Generator, with_scales: bool = True
 
     The tasks' own terms lie within every dimension's labels, so they are drawn last.
     """
-    compressed = TaskRows.compressed(state, latent := state.latent())
-    source, latent = (compressed, compressed.others) if compressed else (state, latent)
+    compressed = TaskRows.compressed(state, state.latent, state.rank)
+    source, latent = (compressed, compressed.others) if compressed else (state, state.latent())
     design, tasks = source.design, Collapsed(state, compressed)
     tasks.integrate_out([*state.own, *state.own_loadings], design.modes)
     of_labels = [term for term in state.own if term.times is not Times.TIME and term.columns != design.modes]

@@ -6,7 +6,8 @@ import numpy as np
 
 from tlmtl.bayes.design import Design
 from tlmtl.bayes.state import State, Term, Times
-from tlmtl.core.marginal import Rows, gram_roots
+from tlmtl.core.marginal import AtRows, Rows, gram_roots
+from tlmtl.core.partition import Index
 
 ROWS_PER_COLUMN = 8  # in the average task. With fewer, compressing them costs more than it saves
 
@@ -21,20 +22,26 @@ class TaskRows:
     @classmethod
     def whitened(cls, source: State | TaskRows, others: np.ndarray, terms: list[Term], rows: Rows) -> TaskRows:
         """For some own terms. Whitening that mixes only one task's rows commutes with that task's coefficients."""
-        return cls(source.design, rows.whiten(_columns(source, others, terms)), others.shape[1])
+        columns = np.concatenate([*source.own_columns(_n_features(terms)), others, source.residual[:, None]], axis=1)
+        return cls(source.design, rows.whiten(columns), others.shape[1])
 
     @classmethod
-    def compressed(cls, state: State, others: np.ndarray) -> TaskRows | None:
+    def compressed(cls, state: State, others: AtRows, n_others: int) -> TaskRows | None:
         """As many rows for each task as there are columns, with the sums of products that its weighted rows have.
 
         The terms of time need the rows themselves.
         """
-        design, width = state.design, 2 + _n_features(state.own) + others.shape[1]
-        if state.series or len(design) < ROWS_PER_COLUMN * width * len(design.tasks):
+        design, n_features = state.design, _n_features(state.own)
+        if state.series or len(design) < ROWS_PER_COLUMN * (width := 2 + n_features + n_others) * len(design.tasks):
             return None
-        columns = _columns(state, others, state.own)
-        columns *= np.sqrt(state.precision)[:, None]
-        return cls(design.repeated_tasks(width), gram_roots(design.tasks, columns).reshape(-1, width), others.shape[1])
+
+        def weighted(rows: Index) -> np.ndarray:
+            parts = [*state.own_columns(n_features, rows), others(rows), state.residual[rows, None]]
+            columns = np.concatenate(parts, axis=1)
+            columns *= np.sqrt(state.precision[rows, None])
+            return columns
+
+        return cls(design.repeated_tasks(width), gram_roots(design.tasks, weighted, width).reshape(-1, width), n_others)
 
     def own_columns(self, n_features: int) -> list[np.ndarray]:
         return [self._own[:, : 1 + n_features]]
@@ -43,10 +50,6 @@ class TaskRows:
         if term.times is Times.COMPONENTS:
             return self.others
         return self._own[:, [0] if term.times is Times.ONE else 1 + term.features]
-
-
-def _columns(source: State | TaskRows, others: np.ndarray, terms: list[Term]) -> np.ndarray:
-    return np.concatenate([*source.own_columns(_n_features(terms)), others, source.residual[:, None]], axis=1)
 
 
 def _n_features(terms: list[Term]) -> int:

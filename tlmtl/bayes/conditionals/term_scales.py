@@ -5,18 +5,15 @@ from __future__ import annotations
 import numpy as np
 
 from tlmtl.bayes.state import State, Term, Times
-from tlmtl.core.marginal import Rows, Weighted, regression_draw, side_by_side
-
-_ALL_AT_ONCE = 50_000  # rows. With fewer, calls cost more than columns
+from tlmtl.core.marginal import Blockwise, Rows, Weighted, normal_draw, side_by_side
+from tlmtl.core.partition import Index
 
 
 def draw_scales(state: State, rng: np.random.Generator) -> None:
     """The scales of every term but L and those of time, whose own are drawn with them."""
     rows = Weighted(state.precision)
     additive = [*state.own, state.constant, *state.effects, *state.visits]
-    additive = [term for term in additive if term.times is not Times.TIME]
-    for terms in [additive] if len(state.design) < _ALL_AT_ONCE else ([term] for term in additive):
-        draw_scale(state, rng, terms, rows)
+    draw_scale(state, rng, [term for term in additive if term.times is not Times.TIME], rows)
     if state.own_loadings:  # they multiply the constant and the effects
         draw_scale(state, rng, state.own_loadings, rows)
         state.update_loadings()
@@ -28,14 +25,27 @@ def draw_scale(state: State, rng: np.random.Generator, terms: list[Term], rows: 
     In the first, a column's scale is a regression coefficient, which lets a term that the data do not need fade in a
     few sweeps. The second mixes well where the data fix the values (Yu and Meng's interweaving).
     """
-    columns = [
-        state.part(term)[:, None] if term.times is Times.TIME else state.regressors(term) * term.at_rows()
-        for term in terms
-    ]
-    design, prior = side_by_side(columns), np.concatenate([term.scale.width / term.scale.values for term in terms])
-    target = state.residual + design @ np.ones(len(prior))
-    factors = regression_draw(rng, rows.whiten(design), rows.whiten(target[:, None])[:, 0], prior)
-    state.residual = target - design @ factors
+
+    def column(term: Term, at: Index) -> np.ndarray:
+        if term.times is Times.TIME:
+            return state.part(term, at)[:, None]
+        return np.asarray(state.regressors(term, at) * term.at_rows(at))
+
+    shape = len(state.design), sum(len(term.scale.values) for term in terms)
+    design = Blockwise(lambda at: side_by_side([column(term, at) for term in terms]), shape)
+    factors = draw_factors(rng, terms, *design.normal_equations(rows, state.residual))
+    state.residual = state.residual - design @ (factors - 1)
+    rescale(rng, terms, factors)
+
+
+def draw_factors(rng: np.random.Generator, terms: list[Term], gram: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """A factor of each column and its scale, from the normal equations of the residual on the columns' parts."""
+    prior = np.concatenate([term.scale.width / term.scale.values for term in terms])
+    return normal_draw(rng, gram, right + gram.sum(axis=1), prior)
+
+
+def rescale(rng: np.random.Generator, terms: list[Term], factors: np.ndarray) -> None:
+    """Apply those factors, and then draw the scales given the values."""
     for term in terms:
         own, factors = factors[: len(term.scale.values)], factors[len(term.scale.values) :]
         term.multiply(own)
