@@ -1,3 +1,4 @@
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import joblib
@@ -68,3 +69,16 @@ def test_workers_keep_the_torch_device():
     torch = pytest.importorskip("torch")
     with ops.Placement("pytorch").in_this_thread(), torch.device("meta"), joblib.parallel_config(backend="threading"):
         assert set(parallel_map(lambda _: ops.tensor(np.ones(1)).device.type, [0, 1], 2)) == {"meta"}
+
+
+def test_blocks_in_threads_keep_their_order_the_backend_and_the_handling_of_errors(backend):
+    def seen(block):
+        return block, tl.get_backend(), np.geterr()["over"], threading.current_thread() is threading.main_thread()
+
+    with threadpool_limits(2), np.errstate(over="ignore"):
+        assert ops.in_threads(seen, range(20)) == [(block, backend, "ignore", False) for block in range(20)]
+        with pytest.raises(ZeroDivisionError):
+            ops.in_threads(lambda block: 1 / (block - 5), range(20))
+        assert {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"} == {2}
+    with threadpool_limits(1):
+        assert all(is_main for *_, is_main in ops.in_threads(seen, range(20)))

@@ -14,6 +14,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, nullcontext
+from contextvars import copy_context
 from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 
 import numpy as np
@@ -327,4 +328,9 @@ def in_threads(function: Callable[[Any], Result], blocks: Iterable[Any]) -> list
     if n_threads == 1:
         return list(map(function, blocks))
     with _one_numpy_thread, ThreadPoolExecutor(n_threads) as pool:
-        return list(pool.map(functools.partial(Placement.current().call, function), blocks))
+        call = Placement.current().call  # and the context holds NumPy's handling of errors
+        futures = [pool.submit(copy_context().run, call, function, block) for block in blocks]
+        try:
+            return [future.result() for future in futures]
+        finally:
+            pool.shutdown(cancel_futures=True)

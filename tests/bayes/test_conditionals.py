@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 import pytest
 import tensorly as tl
+from threadpoolctl import threadpool_limits
 from tiny_model import (
     all_terms,
     assert_moments,
@@ -299,4 +300,8 @@ def test_a_sweep_is_the_same_in_small_blocks_of_rows(with_groups, monkeypatch):
     monkeypatch.setattr(marginal, "row_blocks", in_threes)
     monkeypatch.setattr(partition, "row_blocks", in_threes)
     monkeypatch.setattr(partition, "_MOST_BATCH_ROWS", 1)
-    np.testing.assert_allclose(swept(), whole, atol=1e-8)
+    monkeypatch.setattr("tlmtl.backend._WORTH_A_POOL", 2)
+    with threadpool_limits(1):
+        np.testing.assert_allclose(serial := swept(), whole, atol=1e-8)
+    with threadpool_limits(2):
+        np.testing.assert_allclose(swept(), serial, atol=1e-12)

@@ -206,7 +206,7 @@ class Logistic:
             yield f"ν {one.columns}", np.log(one.shape / SHAPE_LIMITS[0]) / np.log(SHAPE_LIMITS[1] / SHAPE_LIMITS[0])
         # The y that the sweep saw is as likely, given its result, as one drawn from that.
         moments = likelihood.offset + mean(state), noise_variance(state)
-        other = family.sample(np.random.default_rng(state.n_turns), *moments)
+        other = family.sample(np.random.default_rng(state.n_sweeps), *moments)
         yield "y", ndtr(family.log_density(likelihood.y, *moments) - family.log_density(other, *moments))
 
 

@@ -1,5 +1,7 @@
 """`likelihood="count"` and `"positive"`, exposure, and the default likelihood on targets that strain it."""
 
+import copy
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -185,3 +187,12 @@ def test_the_defaults_noise_follows(grows_with):
     new, y, std = data(5000, 1)
     covered = y.between(*regressor("normal").fit(*data(800, 0)[:2]).predict_interval(new))
     assert covered.groupby(pd.qcut(std, 3), observed=True).mean().between(0.83, 0.97).all()
+
+
+def test_a_new_labels_mean_does_not_depend_on_the_shift_for_unseen_ones(fitted):
+    model = copy.deepcopy(fitted[0])
+    balance = next(term for term in model._posterior.terms if term.name == "balance_0")
+    balance.table.prior_mean[::4] -= 3  # as in draws where the labels' scale is large
+    new, y, _ = exposed(model.likelihood, 300, 2, n_shops=1)
+    model.add_tasks(new := new.assign(shop="new"), y)
+    assert model.predict(new).sum() / y.sum() == pytest.approx(1, abs=0.15)

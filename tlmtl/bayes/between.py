@@ -22,6 +22,7 @@ from tlmtl.kernels.principal import PrincipalMap
 _FOLDS, _FEWEST_LABELS = 5, 10
 _MOST_AXES, _MOST_ROWS = 128, 4000
 _RIDGES = np.logspace(-1, 3.5, 10)  # times the rows of a label
+_BALANCE = "balance_"  # how those terms' names begin
 _OWN_SHARE = 0.3  # the standard deviation of a new label's multiple of the trend
 
 
@@ -66,7 +67,7 @@ def with_balanced_labels(posterior: Posterior, design: Design) -> Posterior:
     for mode, total in enumerate(totals[1:]):
         keys, shift = design.keys((mode,)), (totals[0] - total)[:, None]
         zeros = np.zeros((len(keys), 1, 1), np.float32)
-        terms.append(InterceptTerm(f"balance_{mode}", MomentTable((mode,), keys, zeros, shift, 0 * shift, zeros)))
+        terms.append(InterceptTerm(f"{_BALANCE}{mode}", MomentTable((mode,), keys, zeros, shift, 0 * shift, zeros)))
     return replace(posterior, terms=tuple(terms))
 
 
@@ -74,7 +75,7 @@ def without_balance(posterior: Posterior, is_new: Sequence[np.ndarray]) -> Poste
     """Labels that are about to be learned need no such shift. It differs by draw, and their table could not keep it."""
 
     def changed(term: Term) -> Term:
-        if not (isinstance(term, InterceptTerm) and term.name.startswith("balance_")):
+        if not (isinstance(term, InterceptTerm) and term.name.startswith(_BALANCE)):
             return term
         keys = np.flatnonzero(is_new[term.table.columns[0]])[:, None]
         return replace(term, table=term.table.extended(keys, np.zeros((len(keys), 1, 1), np.float32)))

@@ -16,7 +16,7 @@ from tlmtl.bayes.design import Design
 from tlmtl.bayes.diagnostics import Monitor
 from tlmtl.bayes.kernel import AdditiveKernel
 from tlmtl.bayes.learning import Effort, learn_kernel
-from tlmtl.bayes.memory import require_memory
+from tlmtl.bayes.memory import require_room
 from tlmtl.bayes.recorder import Draw, Inputs, shifted
 from tlmtl.bayes.scales import Scale
 from tlmtl.bayes.schedule import EXTRA_ROUND, LARGE, ROUNDS, Schedule, is_improving
@@ -78,18 +78,19 @@ class Chain:
         self._own_coefficients = np.zeros((0, 0))
         self.history: list[tuple[float, int]] = []  # the training error and the rank after each sweep
         self.on_work: Callable[[float, float], object] = ignore_work
+        self.n_extra = 0  # sweeps that the warm-up took beyond its schedule. Further chains need them too
         self._n_rows = len(design)
         self._n_centres = settings.n_landmarks or (500 if 1000 < len(design.records) < 8000 else 1000)
-        require_memory(design, self.kernel, self._n_centres, first)
+        require_room(design, self.kernel, self._n_centres, first)
         self._pilot = self._pilot_rows()
 
     @property
     def work(self) -> float:
         """The most that it can take, in sweeps over all rows."""
         share = len(self._pilot) / self._n_rows
-        return (
-            self.schedule.total - sum(self.schedule.rounds) * (1 - share) + self.schedule.on_pilot * share * (share < 1)
-        )
+        if share == 1:
+            return self.schedule.total
+        return self.schedule.total - sum(self.schedule.rounds) * (1 - share) + self.schedule.on_pilot * share
 
     def warm_up(self) -> None:
         """Learn the kernel and the rank on few centres and, for large data, on part of the records."""
@@ -112,7 +113,7 @@ class Chain:
             if self.schedule.on_pilot:
                 self._round(self.schedule.on_pilot, held=0.25)
                 adapt_rank(state, 0, self.rng)
-            require_memory(design, self.kernel, self._n_centres, state.rank)
+            require_room(design, self.kernel, self._n_centres, state.rank)
             move(state, design, likelihood_of(design, state.likelihood.family))
         self._use_kernel(self._n_centres)
         self._round(self.schedule.settle[0], held=0.25)
@@ -127,6 +128,7 @@ class Chain:
                 break
             self.on_work(0, -EXTRA_ROUND)
             self._round(EXTRA_ROUND, held=0)
+            self.n_extra += EXTRA_ROUND
         drop_faded_terms(state)
 
     def restarted(self, rng: np.random.Generator) -> Chain:
@@ -147,13 +149,13 @@ class Chain:
         return other
 
     def burn_in(self) -> None:
-        for index in range(self.schedule.total - self.schedule.sample):
+        for index in range(self.schedule.total - self.schedule.sample + self.n_extra):
             self._run(held_sweep if index < self.schedule.rounds[0] else sweep)
 
     def sample(self, n_draws: int) -> tuple[list[Draw], Monitor]:
         """Evenly thinned draws, and what was monitored at every sweep. A lone chain stops once it has enough."""
         state, monitor, stride = self.state, Monitor(self.state), 1
-        fewest = self.schedule.fewest_draws if self.settings.n_chains == 1 else self.schedule.sample
+        fewest = self.schedule.shortest_sample if self.settings.n_chains == 1 else self.schedule.sample
         draws, scores = [], []
         for count in range(1, self.schedule.sample + 1):
             self._run(sweep if count % 2 else light_sweep)
@@ -178,7 +180,7 @@ class Chain:
 
     def _round(self, most: int, held: float) -> None:
         """Sweeps of the warm-up, of which a share is held."""
-        n_sweeps = min(most, self.schedule.short_round) if self._is_simple else most
+        n_sweeps = min(most, self.schedule.short_round or most) if self._is_simple else most
         self.on_work(0, (most - n_sweeps) * len(self.state.design) / self._n_rows)
         for index in range(n_sweeps):
             self._run(held_sweep if index < int(n_sweeps * held) else sweep)

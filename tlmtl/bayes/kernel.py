@@ -18,7 +18,7 @@ from tlmtl.kernels.additive import AdditiveBasis, Matern, Ramps
 from tlmtl.kernels.time import TimeBasis
 from tlmtl.kernels.warp import Warp
 
-LINES, WALKS, LONG, SHORT = range(4)
+LINES, WALKS, LONG, SHORT, _LONG_VARIANCE, _SHORT_VARIANCE = range(6)
 _IS_MATERN = np.array([0, 0, 1, 1])
 _RAMPS, _MOST_RAMPS = 512, 512  # in all, and for one column
 _ROWS_PER_RAMP = 4  # with fewer, a walk passes through every point and the noise seems to vanish
@@ -100,14 +100,14 @@ class AdditiveKernel:
         """Make the parts' variances sum to 1. Returns their sum before."""
         by_column, matern, _, time = self.parameters
         total = float(by_column[:LONG].sum() + matern.sum() + time.sum())
-        self.unknowns[[LINES, WALKS, 4, 5, *range(-len(time), 0)]] -= np.log(total)
+        self.unknowns[[LINES, WALKS, _LONG_VARIANCE, _SHORT_VARIANCE, *range(-len(time), 0)]] -= np.log(total)
         return total
 
     def couple(self, columns: tuple[int, int]) -> None:
         """Give two columns' interaction a fair prior variance, if it has less."""
         (by_column, matern, *_), own = self.parameters, self._deviations[1:]
         own[LONG, list(columns)] += np.log(np.maximum(_FAIR / by_column[LONG, list(columns)], 1))
-        self.unknowns[4] += np.log(max(_FAIR / matern[0], 1))
+        self.unknowns[_LONG_VARIANCE] += np.log(max(_FAIR / matern[0], 1))
 
     def shorten(self, columns: list[int], distance: float) -> None:
         """Give the short kernel a range of this distance along some columns alone, and a fair variance."""
@@ -115,7 +115,7 @@ class AdditiveKernel:
         wanted = _MUTED * np.minimum(by_column[LONG], by_column[SHORT])
         wanted[columns] = np.maximum(max(distance, _SHORTEST) ** -2, by_column[SHORT, columns])
         self._deviations[1 + SHORT, used] += np.log(wanted[used] / by_column[SHORT, used])
-        self.unknowns[5] += np.log(max(_FAIR / matern[1], 1))
+        self.unknowns[_SHORT_VARIANCE] += np.log(max(_FAIR / matern[1], 1))
 
     def shares(self) -> np.ndarray:
         """The rough share of the kernel's variance that is due to each column, (e,)."""

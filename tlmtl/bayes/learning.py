@@ -52,7 +52,7 @@ def learn_kernel(state: State, kernel: AdditiveKernel, effort: Effort, rng: np.r
         draw_response(state, rng, replace(state.likelihood, is_exact=False))
     if kernel.is_curved and (pair := _interacting_pair(state, kernel)):
         kernel.couple(pair)
-    if kernel.is_curved and effort.is_last and (found := short_range(*_by_record(state, kernel))):
+    if kernel.is_curved and effort.is_last and (found := short_range(*_by_record(state, kernel), kernel.shares())):
         kernel.shorten(found.columns, found.distance)
     evidence, split, design = Evidence(state, kernel), len(kernel.unknowns), state.design
     is_whole = len(design) <= 1.5 * size

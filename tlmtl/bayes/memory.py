@@ -8,7 +8,7 @@ from tlmtl.kernels.principal import most_axes
 ROW_BYTES, COMPONENT_BYTES = 300, 36  # that a sweep holds for a row, and for each of its components
 
 
-def require_memory(design: Design, kernel: AdditiveKernel, n_centres: int, rank: int) -> None:
+def require_room(design: Design, kernel: AdditiveKernel, n_centres: int, rank: int) -> None:
     """For Φ at its widest, and for a sweep at this rank."""
     n_records = len(design.records)
     n_axes = min(len(kernel.explicit_variances()) + n_centres * kernel.is_curved, most_axes(n_records))

@@ -11,7 +11,7 @@ from tlmtl.bayes.design import Design
 ROUNDS = 2, 3  # of adapting the rank, before each update of the kernel
 LONGER = 1.75  # chains of a logistic family, which mixes more slowly
 SMALL, LARGE = 600, 100_000  # rows
-FEWEST_DRAWS = 40, 24  # at which a chain may stop: on small data, where sweeps cost little, and on other data
+SHORTEST_SAMPLE, SHORTEST_SMALL_SAMPLE = 24, 40  # sweeps cost little on small data
 SHORT_ROUND, EXTRA_ROUND, MOST_EXTRA = 4, 6, 8
 _IMPROVING = 0.96  # the training error of the last sweeps over that of those before them
 _MOST_ROW_SWEEPS, _FEWEST_ON_LARGE = 20_000_000, 16
@@ -29,8 +29,8 @@ class Schedule(NamedTuple):
     rounds: list[int]  # of adapting the rank and the kernel
     settle: tuple[int, int]  # after the last update of the kernel, on all rows: before and after the last truncation
     sample: int
-    short_round: int
-    fewest_draws: int
+    shortest_sample: int
+    short_round: int | None = None  # the most that a round takes, once the table has proved simple
     most_extra: int = 0  # rounds that the warm-up may add while the fit is still improving
     on_pilot: int = 0  # the settling that very large data are spared, and their pilot takes instead
 
@@ -48,16 +48,20 @@ class Schedule(NamedTuple):
         sample = min(whole.sample, int(longer * max(_MOST_ROW_SWEEPS // len(design), _FEWEST_ON_LARGE)))
         first, second = (max(n * sample // whole.sample, 1) for n in whole.settle)
         is_small = len(design) < SMALL
-        short_round = whole.short_round if is_bare or is_small else SHORT_ROUND
-        most_extra = MOST_EXTRA * (len(design) < LARGE)
-        on_pilot = whole.settle[0] - first
-        return cls(whole.rounds, (first, second), sample, short_round, FEWEST_DRAWS[not is_small], most_extra, on_pilot)
+        return whole._replace(
+            settle=(first, second),
+            sample=sample,
+            short_round=None if is_bare or is_small else SHORT_ROUND,
+            shortest_sample=SHORTEST_SMALL_SAMPLE if is_small else SHORTEST_SAMPLE,
+            most_extra=MOST_EXTRA if len(design) < LARGE else 0,
+            on_pilot=whole.settle[0] - first,
+        )
 
     @classmethod
     def _fixed(cls, n_sweeps: int) -> Schedule:
         edges, settle = np.linspace(0, 0.36 * n_sweeps, sum(ROUNDS) + 1).astype(int), int(0.12 * n_sweeps)
         halves, sample = (3 * settle // 4, settle - 3 * settle // 4), n_sweeps - int(edges[-1]) - settle
-        return cls(np.diff(edges).tolist(), halves, sample, n_sweeps, sample)
+        return cls(np.diff(edges).tolist(), halves, sample, shortest_sample=sample)
 
     @property
     def total(self) -> int:

@@ -6,6 +6,7 @@ them no covariance, and no gradient leads to it. This search gives Adam a start.
 
 from __future__ import annotations
 
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +14,9 @@ from scipy.spatial import KDTree
 from scipy.special import ndtri
 from scipy.stats import rankdata
 
-_NEIGHBOURS, _MOST_INPUTS, _MOST_COLUMNS = 16, 2500, 4
-_CLEAR, _BETTER = 4.5, 1.0  # standard errors: of the first column, and what each further one must add
+_FEWEST_INPUTS, _MOST_INPUTS, _MOST_SEARCHED, _MOST_COLUMNS = 200, 2500, 40, 4
+_NEIGHBOURS, _INPUTS_PER_CELL = 16, 4
+_CLEAR, _BETTER = 5.0, 1.0  # standard errors: of the start, and what each further column must add
 
 
 class ShortRange(NamedTuple):
@@ -23,20 +25,24 @@ class ShortRange(NamedTuple):
     distance: float  # to the farthest of those neighbours
 
 
-def short_range(points: np.ndarray, residuals: np.ndarray) -> ShortRange | None:
+def short_range(points: np.ndarray, residuals: np.ndarray, relevance: np.ndarray) -> ShortRange | None:
     """Forward selection of the columns of points (n, e) in which neighbours' residuals (n,) are most alike.
 
-    One column alone is left to its random walk, and all together to the kernel as it stands.
+    Of many columns, only those of the highest `relevance` (e,) are searched. One column alone is left to its random
+    walk, and all together to the kernel as it stands.
     """
     points, residuals = points[:_MOST_INPUTS], residuals[:_MOST_INPUTS]
-    if len(points) < 10 * _NEIGHBOURS or points.shape[1] < 3:
+    searched = [int(column) for column in np.argsort(-relevance, kind="stable")[:_MOST_SEARCHED]]
+    if len(points) < _FEWEST_INPUTS or len(searched) < 3:
         return None
     scores = ndtri(rankdata(residuals) / (len(residuals) + 1))
     points = points + 1e-6 * np.random.default_rng(0).standard_normal(points.shape)  # ties would all pick one neighbour
-    first = [_along(column, scores) for column in points.T]
-    best = ShortRange([int(np.argmax(first))], max(first), 0.0)
-    while best.score > _CLEAR and len(best.columns) < min(_MOST_COLUMNS, points.shape[1] - 1):
-        wider = ([*best.columns, column] for column in range(points.shape[1]) if column not in best.columns)
+    starts = _best_column(points, searched, scores), _best_pair(points, searched, scores)
+    best = max((_among_neighbours(points, columns, scores) for columns in starts), key=lambda one: one.score)
+    if best.score < _CLEAR:
+        return None
+    while len(best.columns) < min(_MOST_COLUMNS, len(searched) - 1):
+        wider = ([*best.columns, column] for column in searched if column not in best.columns)
         found = max((_among_neighbours(points, columns, scores) for columns in wider), key=lambda one: one.score)
         if found.score < best.score + _BETTER:
             break
@@ -44,21 +50,33 @@ def short_range(points: np.ndarray, residuals: np.ndarray) -> ShortRange | None:
     return best if len(best.columns) > 1 else None
 
 
-def _along(column: np.ndarray, scores: np.ndarray) -> float:
-    """The score for one column, where sorting finds the neighbours."""
-    ordered = scores[np.argsort(column)]
-    return float(
-        _cumulative(np.array([ordered[lag:] @ ordered[:-lag] for lag in range(1, 1 + _NEIGHBOURS)]), len(scores)).max()
-    )
+def _best_column(points: np.ndarray, columns: list[int], scores: np.ndarray) -> list[int]:
+    """By the products of scores that lie near each other in its order. It sees shorter ranges than a grid can."""
+
+    def likeness(column: int) -> float:
+        ordered = scores[points[:, column].argsort()]
+        return float(ordered[1:] @ np.convolve(ordered, np.ones(_NEIGHBOURS))[: len(ordered) - 1])
+
+    return [max(columns, key=likeness)]
+
+
+def _best_pair(points: np.ndarray, columns: list[int], scores: np.ndarray) -> list[int]:
+    """By the cells of a grid, which are far quicker to find than neighbours. Ripples need show in neither alone."""
+    n_bins = int(np.sqrt(len(points) / _INPUTS_PER_CELL))
+    bins = {column: points[:, column].argsort().argsort() * n_bins // len(points) for column in columns}
+
+    def likeness(pair: tuple[int, int]) -> float:
+        cell = bins[pair[0]] * n_bins + bins[pair[1]]
+        sums, counts = np.bincount(cell, scores), np.bincount(cell)
+        return float((sums @ sums - scores @ scores) / np.sqrt(counts @ counts - len(cell)))
+
+    return list(max(combinations(columns, 2), key=likeness))
 
 
 def _among_neighbours(points: np.ndarray, columns: list[int], scores: np.ndarray) -> ShortRange:
+    """At the number of neighbours that shows it best."""
     distances, nearest = KDTree(points[:, columns]).query(points[:, columns], range(2, 2 + _NEIGHBOURS))
-    by_count = _cumulative(scores @ scores[nearest], 2 * len(scores))  # most pairs are counted from both ends
+    n_pairs = len(scores) * np.arange(1, 1 + _NEIGHBOURS)
+    by_count = np.cumsum(scores @ scores[nearest]) / np.sqrt(2 * n_pairs)  # most pairs are counted from both ends
     count = np.argmax(by_count)
     return ShortRange(columns, float(by_count[count]), float(np.sqrt(np.mean(distances[:, count] ** 2))))
-
-
-def _cumulative(sums: np.ndarray, variance: float) -> np.ndarray:
-    """The standard scores of the first one, two, … of some independent sums."""
-    return np.asarray(np.cumsum(sums) / np.sqrt(variance * np.arange(1, 1 + len(sums))))

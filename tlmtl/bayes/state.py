@@ -161,7 +161,7 @@ class State:
     weight: np.ndarray = field(init=False)  # from the likelihood
     precision: np.ndarray = field(init=False)
     noise_factor: np.ndarray = field(init=False)  # the trend, at the mean as it was when that was set
-    n_turns: int = 0  # that the leading block has had
+    n_sweeps: int = 0  # light ones apart, or they would take the same turns of the leading block each time
     series: Series | None = None
     walks: list[Walk] = field(default_factory=list)  # one, where there is time
 

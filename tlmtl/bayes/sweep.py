@@ -21,6 +21,7 @@ _ROWS_PER_INTERVAL, _LONGEST_INTERVAL = 50_000, 7
 def sweep(state: State, rng: np.random.Generator) -> None:
     draw_response(state, rng)
     _draw_means(state, rng, with_scales=True)
+    state.n_sweeps += 1
     draw_scales(state, rng)
     for walk in state.walks:
         draw_walk(state, walk, rng)
@@ -45,14 +46,13 @@ def held_sweep(state: State, rng: np.random.Generator) -> None:
     draw_response(state, rng)
     state.precision = state.precision * np.where(state.weight < _GROSS_WEIGHT, _GROSS_BOOST, 1)
     _draw_means(state, rng, with_scales=False)
+    state.n_sweeps += 1
 
 
 def _draw_means(state: State, rng: np.random.Generator, with_scales: bool, with_leading: bool = True) -> None:
     draw_shared(state, rng, with_scales)
-    if with_leading:  # the more rows there are, the more it costs and the less it has in doubt
-        turn, wait = divmod(state.n_turns, min(1 + len(state.design) // _ROWS_PER_INTERVAL, _LONGEST_INTERVAL))
-        state.n_turns += 1
-        if not wait:
-            draw_leading(state, rng, turn, with_scales)
+    turn, wait = divmod(state.n_sweeps, min(1 + len(state.design) // _ROWS_PER_INTERVAL, _LONGEST_INTERVAL))
+    if with_leading and not wait:  # the more rows there are, the more it costs and the less it has in doubt
+        draw_leading(state, rng, turn, with_scales)
     draw_labels(state, rng, with_scales)
     draw_visits(state, rng)

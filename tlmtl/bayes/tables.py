@@ -92,7 +92,7 @@ class Table:
     def mean(self, keys: np.ndarray) -> np.ndarray:
         """Each cell's effect in each draw, or the prior's mean: (b, D, W)."""
         position = self.find(keys)
-        if len(keys) > len(self.keys) and self.values.shape[1:] == self.prior_mean.shape:
+        if len(keys) > len(self.keys) and self.values.shape[1:] == self.prior_mean.shape:  # then a copy is cheaper
             return self.with_prior.take(position, axis=0)
         return np.where(position[:, None, None] < 0, self.prior_mean, self.values[position])
 

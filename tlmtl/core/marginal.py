@@ -17,7 +17,6 @@ from tlmtl import backend
 from tlmtl.core.conjugate import spectrum
 from tlmtl.core.partition import ALL, Batch, Index, Matrix, Partition
 from tlmtl.kernels.bases import row_blocks
-from tlmtl.kernels.principal import with_fixed_signs
 
 _JITTER = 1e-13  # of the diagonal
 
@@ -193,7 +192,7 @@ def gram_roots(partition: Partition, at_rows: AtRows, width: int) -> np.ndarray:
     backend.in_threads(fill, partition.batches)
     size = np.sqrt(np.einsum("jii->ji", grams))[:, None] + 1e-100  # the columns may be in any units
     strength, axes = map(backend.as_numpy, spectrum(backend.tensor(grams / size / size.mT)))
-    return np.asarray(np.sqrt(strength)[:, :, None] * with_fixed_signs(axes).mT * size)
+    return np.asarray(axes * np.sqrt(strength)[:, None] @ axes.mT * size)  # the one root that every library agrees on
 
 
 def side_by_side(matrices: list[np.ndarray]) -> np.ndarray:

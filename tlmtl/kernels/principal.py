@@ -97,7 +97,7 @@ class Features:
 
 
 def most_axes(n_inputs: int) -> int:
-    """On very many inputs only the strongest axes are kept, so that Φ stays under a gigabyte."""
+    """On very many inputs only the strongest axes are kept, so that Φ takes 640 MB, or at least its fewest axes."""
     return max(_MOST_ELEMENTS // n_inputs, _FEWEST_AXES)
 
 

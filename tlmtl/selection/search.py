@@ -36,12 +36,13 @@ def _survey(ranges: Ranges, race: Race, seeds: list[Candidate]) -> list[Candidat
     if ranges.C.given:
         return reached
     # The good window can be narrower than one step, between weights that all fade and weights that overfit.
+    # It may lie on either side of the last C that helped.
     halfway = []
     for _, along_C in itertools.groupby(reached, key=lambda one: one[:-1]):
         path = list(along_C)
-        for below, above in itertools.pairwise(path):
+        for at, (below, above) in enumerate(itertools.pairwise(path)):
             if race.ratio(above, below) > 1 + race.negligible:
-                halfway.append(below._replace(C=(below.C + above.C) // 2))
+                halfway += [below._replace(C=(below.C + side.C) // 2) for side in [above, *path[at - 1 : at]]]
                 break
     return reached + halfway
 

@@ -7,7 +7,7 @@ import numpy as np
 from tlmtl.bayes.conditionals.collapsed import Collapsed
 from tlmtl.bayes.conditionals.task_rows import TaskRows
 from tlmtl.bayes.priors import FACTOR_MEAN
-from tlmtl.bayes.state import Factor, State, Times
+from tlmtl.bayes.state import Factor, State, Term, Times
 from tlmtl.core.marginal import Marginal, Rows, Weighted, regression_draw
 from tlmtl.core.partition import Partition
 
@@ -19,29 +19,38 @@ def draw_labels(state: State, rng: np.random.Generator, with_scales: bool = True
     """
     compressed = TaskRows.compressed(state, state.latent, state.rank)
     source, latent = (compressed, compressed.others) if compressed else (state, state.latent())
-    design, tasks = source.design, Collapsed(state, compressed)
-    tasks.integrate_out([*state.own, *state.own_loadings], design.modes)
+    design, without_tasks = source.design, Collapsed(state, compressed)
+    without_tasks.integrate_out([*state.own, *state.own_loadings], design.modes)
     of_labels = [term for term in state.own if term.times is not Times.TIME and term.columns != design.modes]
-    white = TaskRows.whitened(source, latent, of_labels, tasks.rows)
     factors, values = [factor.rows for factor in state.factors], [term.values for term in of_labels]
+    white = TaskRows.whitened(source, latent, of_labels, without_tasks.rows)
+    for mode in design.modes:
+        _draw_dimension(state, rng, mode, white, of_labels, with_scales)
 
-    for mode, factor in enumerate(state.factors):
-        labels, keys = Collapsed(state, white), design.by((mode,))
-        for inner in design.nested[mode]:
-            labels.integrate_out(of_labels, (inner,))
-        z = design.loadings([factor.rows for factor in state.factors], without=mode)
-        z *= white.others
-        target = white.residual + keys.dot(z, factor.rows)
-        draw_factor(factor, rng, keys, z, target, labels.rows, with_scales)
-        white.residual = target - keys.dot(z, factor.rows)
-        labels.restore(rng)
-
+    # Those draws kept up the whitened residual alone, and the tasks' terms are drawn from the plain one.
     change = design.tasks.dot(latent, design.table([factor.rows for factor in state.factors]) - design.table(factors))
     for term, before in zip(of_labels, values, strict=True):
         change += design.by(term.columns).dot(source.regressors(term), term.values - before)
     source.residual = source.residual - change
-    tasks.restore(rng, with_scales)
-    state.refresh() if compressed else state.update_loadings()
+    without_tasks.restore(rng, with_scales)
+    if compressed:
+        state.refresh()
+    else:
+        state.update_loadings()
+
+
+def _draw_dimension(
+    state: State, rng: np.random.Generator, mode: int, white: TaskRows, of_labels: list[Term], with_scales: bool
+) -> None:
+    factor, design, collapsed = state.factors[mode], white.design, Collapsed(state, white)
+    for inner in design.nested[mode]:
+        collapsed.integrate_out(of_labels, (inner,))
+    labels, z = design.by((mode,)), design.loadings([factor.rows for factor in state.factors], without=mode)
+    z *= white.others
+    target = white.residual + labels.dot(z, factor.rows)
+    draw_factor(factor, rng, labels, z, target, collapsed.rows, with_scales)
+    white.residual = target - labels.dot(z, factor.rows)
+    collapsed.restore(rng)
 
 
 def draw_factor(

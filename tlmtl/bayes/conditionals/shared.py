@@ -13,6 +13,7 @@ from tlmtl.bayes.state import Function, State
 from tlmtl.core.conjugate import conjugate_gradients, spectrum
 from tlmtl.core.grid import membership
 from tlmtl.core.marginal import Blockwise, Marginal, Rows, Weighted
+from tlmtl.kernels.principal import with_fixed_signs
 
 TOLERANCE = 0.05  # of conjugate gradients, which start from the last draw
 
@@ -54,7 +55,7 @@ def draw_function(state: State, rng: np.random.Generator, function: Function, ro
     basis, scale, keys = function.basis, function.scale.values, function.partition
     (m, rank), loadings, between = rows.loadings.shape, rows.loadings, rows.between
     to_rows = scipy.sparse.bsr_array((loadings[:, None], keys.index, np.arange(m + 1)), (m, len(keys) * rank))
-    add = membership(keys.index, len(keys))
+    add = membership(keys.index, len(keys))  # it has a column for each row, so its `data` are the rows' weights
 
     def adjoint(whitened: np.ndarray) -> np.ndarray:
         add.data = between.whiten_transposed(whitened)[:, 0]
@@ -90,5 +91,4 @@ def _draw_function_scale(state: State, rng: np.random.Generator, function: Funct
 def component_axes(precision: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The eigenvalues and axes of the precision (K, K) that the rows give an average key's K values."""
     values, axes = spectrum(backend.tensor(precision))
-    axes = backend.as_numpy(axes)
-    return backend.as_numpy(values), axes * np.where(axes.sum(axis=0) < 0, -1, 1)  # the same signs on every backend
+    return backend.as_numpy(values), with_fixed_signs(backend.as_numpy(axes))
