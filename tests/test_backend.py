@@ -76,9 +76,10 @@ def test_blocks_in_threads_keep_their_order_the_backend_and_the_handling_of_erro
         return block, tl.get_backend(), np.geterr()["over"], threading.current_thread() is threading.main_thread()
 
     with threadpool_limits(2), np.errstate(over="ignore"):
+        pools = threadpool_info()
         assert ops.in_threads(seen, range(20)) == [(block, backend, "ignore", False) for block in range(20)]
         with pytest.raises(ZeroDivisionError):
             ops.in_threads(lambda block: 1 / (block - 5), range(20))
-        assert {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"} == {2}
+        assert threadpool_info() == pools
     with threadpool_limits(1):
         assert all(is_main for *_, is_main in ops.in_threads(seen, range(20)))

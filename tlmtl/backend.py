@@ -324,7 +324,7 @@ def in_threads(function: Callable[[Any], Result], blocks: Iterable[Any]) -> list
     """`map`, for independent blocks of array work. If they are many, they take over the threads that BLAS may use."""
     if len(blocks := list(blocks)) < _WORTH_A_POOL:
         return list(map(function, blocks))
-    n_threads = min((pool.num_threads for pool in _blas_pools(False).lib_controllers), default=1)
+    n_threads = max((pool.num_threads for pool in _blas_pools(False).lib_controllers), default=1)
     if n_threads == 1:
         return list(map(function, blocks))
     with _one_numpy_thread, ThreadPoolExecutor(n_threads) as pool:

@@ -25,7 +25,7 @@ from scoring import Score, add_sampler_options, print_header, print_row, sampler
 from tables import TABLES, splits_of
 
 from tlmtl import BayesianTensorLSSVR
-from tlmtl.bayes import chain, evidence, fit, start, sweep
+from tlmtl.bayes import chain, evidence, fit, learning, start, sweep
 from tlmtl.bayes.conditionals import leading
 from tlmtl.bayes.scales import Scale
 from tlmtl.bayes.state import State, Term, Times
@@ -150,6 +150,12 @@ ABLATIONS = {
         partial(replaced, sweep, "draw_leading", draw_leading_alone),
     ),
     "kernel": Ablation("Learning the kernel", ["computers", "wafer"], partial(skipped, chain, "learn_kernel")),
+    "short-range": Ablation("The search for a short range", ["ripples"], partial(skipped, learning, "short_range")),
+    "pooling": Ablation(
+        "Pooling the noise early in the warm-up",
+        ["unrelated"],
+        partial(replaced, chain, "pooled_sweep", sweep.sweep),
+    ),
     "tails": Ablation(
         "Heavy tails of the likelihood", ["outliers"], normal_tails, lambda state: bool(np.all(state.weight == 1))
     ),
@@ -195,14 +201,35 @@ def with_outliers(seed: int) -> Split:
     return replace(split, y=pd.Series(y, name="y"))
 
 
+def with_ripples(seed: int) -> Split:
+    """Ripples in two of eight features, as over a map, beside a line and a product."""
+    rng = np.random.default_rng(seed)
+    x, task = rng.uniform(-1.7, 1.7, (2500, 8)), np.arange(2500) % 3
+    truth = np.sin(5 * x[:, 2] - 6 * x[:, 5]) + np.sin(6 * x[:, 2] + 4 * x[:, 5]) + x[:, 0] + x[:, 1] * x[:, 3]
+    table = pd.DataFrame(x).add_prefix("x").assign(task=task, y=rng.normal(truth * (1 + 0.3 * task), 0.3))
+    return Split.of(Case(table, ["task"], np.arange(len(table))), seed)
+
+
+def unrelated(seed: int) -> Split:
+    """Twenty tasks with unrelated weights on ten features, and little noise."""
+    rng = np.random.default_rng(seed)
+    x, a, b = rng.normal(size=(1500, 10)), rng.integers(10, size=1500), rng.integers(2, size=1500)
+    y = rng.normal((x * rng.normal(size=(10, 2, 10))[a, b]).sum(axis=1), 0.1)
+    return Split.of(Case(pd.DataFrame(x).add_prefix("x").assign(a=a, b=b, y=y), ["a", "b"], np.arange(1500)), seed)
+
+
+PLANTED = {"outliers": with_outliers, "ripples": with_ripples, "unrelated": unrelated}
+
+
 @cache
 def splits(table: str) -> list[Split]:
-    return list(map(with_outliers, range(3))) if table == "outliers" else splits_of((CASES | TABLES)[table]())
+    return list(map(PLANTED[table], range(3))) if table in PLANTED else splits_of((CASES | TABLES)[table]())
 
 
 def score(table: str, split: Split, options: dict[str, Any]) -> Score:
     """Groups are passed as in the other benchmarks: for the cases of cases.py alone."""
-    return score_bayesian(split, **{"with_groups": table in CASES} | options)
+    usual = {"with_groups": table in CASES} | ({"kernel": "linear"} if table == "unrelated" else {})
+    return score_bayesian(split, **usual | options)
 
 
 @cache
@@ -234,7 +261,7 @@ def compare(ablation: Ablation, table: str, options: dict[str, Any]) -> list[str
 def main() -> None:
     parser = argparse.ArgumentParser(description="Take terms and rules out of BayesianTensorLSSVR, one at a time.")
     parser.add_argument("names", nargs="*", help=f"ablations, by default all: {', '.join(ABLATIONS)}")
-    parser.add_argument("--tables", nargs="+", choices=[*TABLES, *CASES, "outliers"], help="in place of each one's own")
+    parser.add_argument("--tables", nargs="+", choices=[*TABLES, *CASES, *PLANTED], help="in place of each one's own")
     add_sampler_options(parser)
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(ABLATIONS):

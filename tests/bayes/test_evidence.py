@@ -175,3 +175,13 @@ def test_probes_estimate_the_gradient_without_bias():
     estimates = [gradient(np.sqrt(N_ROWS) * column[:, None]) for column in orthogonal]
     np.testing.assert_allclose(np.mean(estimates, axis=0), gradient(), atol=1e-8)
     assert np.std(estimates, axis=0).max() > 0.1
+
+
+def test_a_covariance_that_rounding_has_made_indefinite_gets_more_jitter():
+    _, _, evidence, multipliers = problem(False)
+    block = evidence.block(np.arange(N_ROWS))
+    block.plain[0] = 1e12 * (1 - 1e-7 * np.eye(N_ROWS))
+    assert np.isfinite(evidence.gradient(block, multipliers)[0])
+    block.plain[0] = -1e9 * np.eye(N_ROWS)
+    with pytest.raises(np.linalg.LinAlgError):
+        evidence.gradient(block, multipliers)

@@ -179,6 +179,8 @@ class Logistic:
 
     def draw_prior(self, rng, state):
         draw_prior(rng, state)
+        while self is LOGISTIC["positive with zeros"] and np.abs(mean(state)).max() > 500:  # y would overflow
+            draw_prior(rng, state)
         family = replace(self.family, parameters=self.scales * rng.normal(size=len(self.scales)))
         state.likelihood = PolyaGamma(family, None, state.design.count, np.linspace(-1, 1, len(state.design)))
         state.missing_noise = np.zeros(3)

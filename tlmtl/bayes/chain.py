@@ -22,18 +22,18 @@ from tlmtl.bayes.scales import Scale
 from tlmtl.bayes.schedule import EXTRA_ROUND, LARGE, ROUNDS, Schedule, is_improving
 from tlmtl.bayes.series import Timing, add_series_terms
 from tlmtl.bayes.start import OWN_LOADING_START, AnyTerm, initial_state, likelihood_of, move, multipliers
-from tlmtl.bayes.state import State, Term, Times
-from tlmtl.bayes.sweep import held_sweep, light_sweep, sweep
+from tlmtl.bayes.state import Term, Times
+from tlmtl.bayes.sweep import Sweep, held_sweep, light_sweep, pooled_sweep, sweep
 from tlmtl.bayes.truncation import adapt_rank, drop_faded_series, drop_faded_terms, unshared_scale
 from tlmtl.kernels.principal import Features, PrincipalMap, principal_axes
 from tlmtl.kernels.time import TimeBasis
 from tlmtl.likelihoods import FAMILIES, Family, PolyaGamma
 
 FIRST_RANK = 8
-PILOT_CENTRES = 128, 256
+PILOT_CENTRES = 128, 255
 PILOT_ROWS, PILOT_ROWS_PER_LABEL = 16_000, 50  # the warm-up of a larger fit runs on about this many
 FAINTEST = 0.2  # the signal-to-noise ratio under which an axis of φ is dropped
-LABEL_SLOPES, MOST_SLOPES, SLOPE_ELEMENTS = 8, 40, 1_000_000
+FIRST_SLOPES, MOST_SLOPES, SLOPE_ELEMENTS = 8, 36, 1_000_000
 
 
 class Settings(NamedTuple):
@@ -97,12 +97,12 @@ class Chain:
         state, design, rounds = self.state, self.state.design, iter(self.schedule.rounds)
         if len(self._pilot) < len(design):
             move(state, part := design.take(self._pilot), likelihood_of(part, state.likelihood.family))
-        for stage, n_centres in enumerate(PILOT_CENTRES):
-            if stage:  # by now the components have had the first call on what tasks share
-                self._start_own_terms(min(MOST_SLOPES, max(SLOPE_ELEMENTS // len(design), 2)))
-            self._use_kernel(min(self._n_centres, n_centres))
+        for stage, n_slopes in enumerate([FIRST_SLOPES, MOST_SLOPES]):
+            self._start_own_terms(min(n_slopes, max(SLOPE_ELEMENTS // len(design), 2)))
+            self._use_kernel(min(self._n_centres, PILOT_CENTRES[stage]))
             for index in range(ROUNDS[stage]):
-                self._round(next(rounds), held=0.3 if stage or index else 0.6)
+                is_last = stage and index == ROUNDS[stage] - 1
+                self._round(next(rounds), held=0.3 if stage or index else 0.6, then=sweep if is_last else pooled_sweep)
                 self._adapt_likelihood(with_trend=stage > 0)
                 adapt_rank(state, self._most, self.rng)
             if stage:
@@ -149,8 +149,9 @@ class Chain:
         return other
 
     def burn_in(self) -> None:
+        first, pooled = self.schedule.rounds[0], sum(self.schedule.rounds[:-1])
         for index in range(self.schedule.total - self.schedule.sample + self.n_extra):
-            self._run(held_sweep if index < self.schedule.rounds[0] else sweep)
+            self._run(held_sweep if index < first else pooled_sweep if index < pooled else sweep)
 
     def sample(self, n_draws: int) -> tuple[list[Draw], Monitor]:
         """Evenly thinned draws, and what was monitored at every sweep. A lone chain stops once it has enough."""
@@ -178,14 +179,14 @@ class Chain:
         """Whether the first rank has proved more than ample."""
         return self.state.rank < min(FIRST_RANK, self._most)
 
-    def _round(self, most: int, held: float) -> None:
+    def _round(self, most: int, held: float, then: Sweep = sweep) -> None:
         """Sweeps of the warm-up, of which a share is held."""
         n_sweeps = min(most, self.schedule.short_round or most) if self._is_simple else most
         self.on_work(0, (most - n_sweeps) * len(self.state.design) / self._n_rows)
         for index in range(n_sweeps):
-            self._run(held_sweep if index < int(n_sweeps * held) else sweep)
+            self._run(held_sweep if index < int(n_sweeps * held) else then)
 
-    def _run(self, one_sweep: Callable[[State, np.random.Generator], None]) -> None:
+    def _run(self, one_sweep: Sweep) -> None:
         one_sweep(state := self.state, self.rng)
         self.history.append((float(np.sqrt(np.mean(state.weight * state.residual**2))), state.rank))
         self.on_work(len(state.design) / self._n_rows, 0)
@@ -207,8 +208,9 @@ class Chain:
         return np.flatnonzero((self.rng.random(unit.max() + 1) < share)[unit])
 
     def _start_own_terms(self, most: int) -> None:
-        """Start the own loadings afresh, and add slopes on the leading features of the kernel as it stands."""
+        """Start the own terms afresh, with slopes on the leading features of the kernel as it stands."""
         state, design = self.state, self.state.design
+        state.own = [term for term in state.own if term.times is not Times.OWN_FEATURES]
         if not (self.settings.separate and state.functions and state.intercepts):
             return
         finest = max(state.own, key=lambda term: len(term.partition))
@@ -224,7 +226,7 @@ class Chain:
         blocks, top = np.unique(columns, return_inverse=True)[1], priors.OWN_SLOPE_TOP * state.noise_std * decay
         start = top * np.clip(3 * unshared_scale(state), 1, 3)  # scales move slowly, so they start near their end
         for level in state.intercepts:
-            kept = slice(None if level.columns == finest.columns else LABEL_SLOPES)
+            kept = slice(None if level.columns == finest.columns else FIRST_SLOPES)
             scale = Scale(start[kept], start[kept], top[kept], multipliers(design, level.columns, units, blocks[kept]))
             features = np.arange(len(decay))[kept]
             values = np.zeros((len(level.partition), len(features)))

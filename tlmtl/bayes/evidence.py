@@ -30,6 +30,7 @@ OWN_START = 0.3  # √a_S, at a multiplier of 1
 NOISE_FLOOR = 0.5  # of the median noise variance, in each task's units: or a noiseless task would decide the kernel
 _LARGEST_VARIANCE = 1e8  # over the noise's. A Cholesky factor would lose its digits, so any excess is taken as drawn
 _LARGEST_SINGLE = 1e3  # the same, up to which single precision has digits enough
+_MOST_JITTER = 1e-3  # of the diagonal
 _FEW_INPUTS = 0.8  # over the rows. With more, it costs less to repeat an input than to gather its values
 
 
@@ -65,6 +66,7 @@ class Evidence:
         sample = np.arange(0, len(state.design), 1 + len(state.design) // 2000)
         largest = max(np.max(np.sum(values**2, axis=1)) for values in self._roots(sample))
         self._dtype = np.float64 if state.series or largest > _LARGEST_SINGLE else dtype  # trends dwarf the noise
+        self._jitter = max(1e-12, 100 * np.finfo(self._dtype).eps)
         self._covariances: np.ndarray = np.empty((0, 0, 0))
 
     def _keys(self, term: Term) -> Partition:
@@ -146,10 +148,15 @@ class Evidence:
         tasks = np.tensordot(multipliers[:split].astype(dtype), block.with_kernel, 1)
         covariance = np.tensordot(multipliers[split + 1 :].astype(dtype), block.plain, 1)
         covariance += tasks * gram
-        rounding = max(1e-12, 100 * np.finfo(dtype).eps) * covariance.diagonal()
-        covariance.flat[:: len(covariance) + 1] += multipliers[split] + rounding
+        covariance.flat[:: len(covariance) + 1] += multipliers[split] + self._jitter * covariance.diagonal()
 
-        value, slope = _log_density(covariance, block.response, np.eye(len(gram)) if probes is None else probes)
+        try:
+            value, slope = _log_density(covariance, block.response, np.eye(len(gram)) if probes is None else probes)
+        except np.linalg.LinAlgError:  # the kernel's variance may grow until its rounding outweighs the noise
+            if self._jitter > _MOST_JITTER:
+                raise
+            self._jitter *= 10
+            return self.gradient(block, multipliers, probes)
         gram *= slope
         by_multipliers = np.r_[np.tensordot(block.with_kernel, gram), slope.trace(), np.tensordot(block.plain, slope)]
         slope *= tasks  # by the kernel

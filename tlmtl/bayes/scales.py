@@ -86,10 +86,16 @@ class Scale:
             precision = precision * multiplier.at_keys()
         return self.values / np.sqrt(precision)
 
-    def draw(self, rng: np.random.Generator, squares: np.ndarray, counts: np.ndarray | None = None) -> None:
+    def draw(
+        self,
+        rng: np.random.Generator,
+        squares: np.ndarray,
+        counts: np.ndarray | None = None,
+        with_multipliers: bool = True,
+    ) -> None:
         """Draw all of it, given each key's sums of squares (J, W) over so many values (J,), by default one."""
         counts, squares = np.ones(len(squares)) if counts is None else counts, squares / self.at_keys(len(squares)) ** 2
-        for multiplier in self.multipliers:
+        for multiplier in self.multipliers if with_multipliers else ():
             before = multiplier.at_keys()
             multiplier.draw(rng, squares, counts)
             squares *= multiplier.at_keys() / before

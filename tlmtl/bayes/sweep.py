@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from tlmtl.bayes.conditionals.dispersion import draw_dispersion
@@ -14,11 +16,13 @@ from tlmtl.bayes.conditionals.walk import draw_walk
 from tlmtl.bayes.state import State
 from tlmtl.likelihoods import PolyaGamma
 
+Sweep = Callable[[State, np.random.Generator], None]
+
 _GROSS_WEIGHT, _GROSS_BOOST = 0.01, 13.0
 _ROWS_PER_INTERVAL, _LONGEST_INTERVAL = 50_000, 7
 
 
-def sweep(state: State, rng: np.random.Generator) -> None:
+def sweep(state: State, rng: np.random.Generator, pools_noise: bool = False) -> None:
     draw_response(state, rng)
     _draw_means(state, rng, with_scales=True)
     state.n_sweeps += 1
@@ -28,7 +32,7 @@ def sweep(state: State, rng: np.random.Generator) -> None:
     if isinstance(state.likelihood, PolyaGamma):
         draw_dispersion(state, state.likelihood, rng)
     else:
-        draw_noise(state, rng)
+        draw_noise(state, rng, with_multipliers=not pools_noise)
         draw_missing_noise(state, rng)
 
 
@@ -36,6 +40,14 @@ def light_sweep(state: State, rng: np.random.Generator) -> None:
     """A draw at half the cost. It holds the scales and the noise, which move too slowly to need every sweep."""
     draw_response(state, rng)
     _draw_means(state, rng, with_scales=False, with_leading=state.series is not None)
+
+
+def pooled_sweep(state: State, rng: np.random.Generator) -> None:
+    """An early sweep, in which the tasks' noise keeps its first proportions.
+
+    Otherwise the tasks that are fitted first would outweigh the rest, whose signal would then stay noise.
+    """
+    sweep(state, rng, pools_noise=True)
 
 
 def held_sweep(state: State, rng: np.random.Generator) -> None:

@@ -20,12 +20,12 @@ def draw_response(state: State, rng: np.random.Generator, likelihood: Likelihood
     state.precision = state.precision * factor / (tasks.sum(factor) / np.maximum(tasks.counts, 1))[tasks.index]
 
 
-def draw_noise(state: State, rng: np.random.Generator) -> None:
+def draw_noise(state: State, rng: np.random.Generator, with_multipliers: bool = True) -> None:
     """σ_t, from each task's weighted squared residuals. They count for no less than the rounding of its targets."""
     design, tasks = state.design, state.design.tasks
     squares = tasks.sum(_scores(state))
     squares *= state.noise.at_keys(len(tasks))[:, 0] ** 2
-    state.noise.draw(rng, np.maximum(squares, state.resolution)[:, None], tasks.sum(design.count))
+    state.noise.draw(rng, np.maximum(squares, state.resolution)[:, None], tasks.sum(design.count), with_multipliers)
 
 
 def draw_missing_noise(state: State, rng: np.random.Generator) -> None:
