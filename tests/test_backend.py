@@ -1,4 +1,5 @@
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import joblib
@@ -83,3 +84,19 @@ def test_blocks_in_threads_keep_their_order_the_backend_and_the_handling_of_erro
         assert threadpool_info() == pools
     with threadpool_limits(1):
         assert all(is_main for *_, is_main in ops.in_threads(seen, range(20)))
+
+
+@pytest.mark.parametrize("backend", ["jax"], indirect=True)
+def test_threads_take_turns_at_jax(backend):
+    running, overlaps = [], []
+
+    @ops.compiled
+    def traced(values):
+        running.append(values)
+        time.sleep(0.02)
+        overlaps.append(len(running))
+        return running.pop()
+
+    with threadpool_limits(2):
+        ops.in_threads(lambda size: traced(ops.tensor(np.ones(size))), range(1, 9))
+    assert overlaps == [1] * 8

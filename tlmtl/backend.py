@@ -72,8 +72,8 @@ class Placement(NamedTuple):
             return function(*arguments)
 
 
-def for_large_products() -> Placement:
-    """Where to multiply large matrices of changing shapes. On a CPU, jax has half NumPy's speed, and compiles each."""
+def for_changing_shapes() -> Placement:
+    """Where to do work whose shapes keep changing. On a CPU, jax would compile each, and multiply at half the speed."""
     if name() == "jax":
         import jax
 
@@ -240,21 +240,27 @@ def compiled(function: Function) -> Function:
     """Compile a pure function of tensors under jax, where operations dispatched one by one are very slow.
 
     Arguments may be tensors, numbers, and tuples or NamedTuples of those. Other backends call it as it is.
+    Threads take turns: jax's batched solves wait for its own pool, and deadlock if they fill it themselves.
     """
 
     @functools.cache
     def jitted() -> Callable[..., Any]:
         import jax
 
-        return cast(Callable[..., Any], jax.jit(function))
+        fast = jax.jit(function)
+        return lambda *args: jax.block_until_ready(fast(*args))
 
     @functools.wraps(function)
     def dispatch(*args: Any) -> Any:
-        return jitted()(*args) if tl.get_backend() == "jax" else function(*args)
+        if tl.get_backend() != "jax":
+            return function(*args)
+        with _jax_turn:
+            return jitted()(*args)
 
     return cast(Function, dispatch)
 
 
+_jax_turn = threading.RLock()
 _compiled_stack = compiled(lambda tensors: tl.stack(tensors))
 
 

@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+import tensorly as tl
 import xarray as xr
 from scipy.signal import lfilter
 from sklearn.exceptions import ConvergenceWarning
@@ -145,3 +146,15 @@ def test_all_of_it_survives_saving(model, tmp_path):
     for name in ("posterior_", "diagnostics_", "terms_"):
         xr.testing.assert_equal(getattr(loaded, name), getattr(model, name))
     np.testing.assert_allclose(loaded.predict(X, return_std=True), model.predict(X, return_std=True))
+
+
+@pytest.mark.parametrize("n_chains", [1, 2])
+def test_jax_compiles_for_the_draws_alone(backend, n_chains, monkeypatch):
+    """The grid of tasks is sparse, so that it holds tensors of its own."""
+    seen, run = [], Chain._run
+    monkeypatch.setattr(Chain, "_run", lambda *arguments: (seen.append(tl.get_backend()), run(*arguments)))
+    X = pd.DataFrame({"a": np.arange(60) % 6, "b": np.arange(60) % 6 // 2, "x": np.sin(np.arange(60))})
+    model = BayesianTensorLSSVR(["a", "b"], kernel="linear", max_rank=1, n_sweeps=20, n_chains=n_chains, random_state=0)
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        assert model.fit(X, X.x * (1 + X.a) + np.cos(X.index) / 10).score(X, X.x * (1 + X.a)) > 0.99
+    assert (seen[0], seen[-1]) == ("numpy" if backend == "jax" else backend, backend)

@@ -93,3 +93,14 @@ def test_keys_share_a_batch_unless_their_padding_would_cost_more():
 
     assert sizes([1, 3, 9, 27]) == [(4, 27)]
     assert sizes([1] * 1000 + [90, 100] * 500) == [(1000, 1), *[(164, 100)] * 6, (16, 100)]
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_a_design_too_large_to_copy_gives_the_same(case, monkeypatch):
+    def results():
+        marginal, dense, *_ = built(case, nested=False)
+        return marginal.whiten(dense), marginal.draw(np.random.default_rng(1), dense.sum(axis=1))
+
+    copied = results()
+    monkeypatch.setattr("tlmtl.core.marginal._MOST_COPIED", 0)
+    np.testing.assert_equal(results(), copied)

@@ -225,9 +225,9 @@ def test_the_picture_shows_the_history_and_the_forecast_of_the_chosen_task(fitte
     pyplot.close()
 
 
-@pytest.mark.parametrize("rows_per_interval", [50_000, 500])
-def test_every_scale_of_time_is_drawn_after_the_warm_up(monkeypatch, rows_per_interval):
-    monkeypatch.setattr("tlmtl.bayes.sweep._ROWS_PER_INTERVAL", rows_per_interval)
+@pytest.mark.parametrize("interval", [1, 2, 4])
+def test_every_scale_of_time_is_drawn_after_the_warm_up(monkeypatch, interval):
+    monkeypatch.setattr("tlmtl.bayes.sweep._leading_interval", lambda n_rows: interval)
     sample, moved = Chain.sample, []
 
     def watched(chain, n_draws):

@@ -94,15 +94,15 @@ class Chain:
 
     def warm_up(self) -> None:
         """Learn the kernel and the rank on few centres and, for large data, on part of the records."""
-        state, design, rounds = self.state, self.state.design, iter(self.schedule.rounds)
+        state, design, rounds = self.state, self.state.design, enumerate(self.schedule.rounds)
         if len(self._pilot) < len(design):
             move(state, part := design.take(self._pilot), likelihood_of(part, state.likelihood.family))
         for stage, n_slopes in enumerate([FIRST_SLOPES, MOST_SLOPES]):
             self._start_own_terms(min(n_slopes, max(SLOPE_ELEMENTS // len(design), 2)))
             self._use_kernel(min(self._n_centres, PILOT_CENTRES[stage]))
-            for index in range(ROUNDS[stage]):
-                is_last = stage and index == ROUNDS[stage] - 1
-                self._round(next(rounds), held=0.3 if stage or index else 0.6, then=sweep if is_last else pooled_sweep)
+            for _ in range(ROUNDS[stage]):
+                index, most = next(rounds)
+                self._round(most, held=0.3 if index else 0.6, then=pooled_sweep if index < self._n_pooled else sweep)
                 self._adapt_likelihood(with_trend=stage > 0)
                 adapt_rank(state, self._most, self.rng)
             if stage:
@@ -149,7 +149,7 @@ class Chain:
         return other
 
     def burn_in(self) -> None:
-        first, pooled = self.schedule.rounds[0], sum(self.schedule.rounds[:-1])
+        first, pooled = self.schedule.rounds[0], sum(self.schedule.rounds[: self._n_pooled])
         for index in range(self.schedule.total - self.schedule.sample + self.n_extra):
             self._run(held_sweep if index < first else pooled_sweep if index < pooled else sweep)
 
@@ -178,6 +178,11 @@ class Chain:
     def _is_simple(self) -> bool:
         """Whether the first rank has proved more than ample."""
         return self.state.rank < min(FIRST_RANK, self._most)
+
+    @property
+    def _n_pooled(self) -> int:
+        """The rounds that pool the noise. Own slopes soon find a task's signal, while components may take them all."""
+        return ROUNDS[0] if self.settings.separate and self.state.functions else sum(ROUNDS) - 1
 
     def _round(self, most: int, held: float, then: Sweep = sweep) -> None:
         """Sweeps of the warm-up, of which a share is held."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
@@ -50,7 +49,7 @@ class Design:
         else:
             self.task_codes = whole.task_codes
             task = np.searchsorted(task_keys(whole.task_codes, rows.shape), task_keys(rows.codes, rows.shape))
-        groups = np.full(len(rows), -1) if rows.groups is None else rows.groups
+        groups = np.broadcast_to(-1, len(rows)) if rows.groups is None else rows.groups
         self._keys = [*rows.codes.T, fingerprints(rows.inputs)[rows.record], groups]
         self._partitions: dict[Columns, Partition] = {
             (RECORD,): Partition(rows.record),
@@ -61,6 +60,7 @@ class Design:
         self.groups = None if rows.groups is None else self.by((GROUP,))
         self.nested: list[list[int]] = whole.nested if whole else [self._nested_in(mode) for mode in self.modes]
         self._repeated: dict[int, Design] = {}
+        self._grids: dict[str, Grid] = {}
         self.missing, self.ones = np.isnan(rows.inputs), np.ones((len(rows), 1))
 
     def __len__(self) -> int:
@@ -103,9 +103,12 @@ class Design:
         """The same for each row, (m, K)."""
         return self.table(factors, without).take(self.tasks.index, axis=0)
 
-    @cached_property
+    @property
     def grid(self) -> Grid:
-        return grid_of(self.task_codes, self.rows.shape)
+        """For the active backend, which may not be that of the warm-up."""
+        if (name := backend.name()) not in self._grids:
+            self._grids[name] = grid_of(self.task_codes, self.rows.shape)
+        return self._grids[name]
 
     def _nested_in(self, mode: int) -> list[int]:
         """Dimensions whose labels each lie within one of the next, as stores do in regions, ending with this one."""
@@ -121,10 +124,11 @@ class Labels(Partition):
 
     def __init__(self, design: Design, mode: int) -> None:
         super().__init__(design.task_codes[:, mode], design.rows.shape[mode])
-        self._grid, self._shape, self._mode = design.grid, design.rows.shape, mode
+        self._design, self._mode = design, mode
 
     def sum(self, values: np.ndarray) -> np.ndarray:
-        return backend.as_numpy(self._grid.sum_by_label(backend.tensor(values), self._shape, self._mode))
+        design = self._design
+        return backend.as_numpy(design.grid.sum_by_label(backend.tensor(values), design.rows.shape, self._mode))
 
 
 def numbered(keys: np.ndarray) -> np.ndarray:

@@ -41,7 +41,8 @@ class Fitter:
         self._design = design = Design(replace(rows, y=(rows.y - self._origin) / self._scale), count)
         self._repeats = is_normal and repeats_targets(design)
         design = tempered(design) if settings.rows_per_observation > 1 else design
-        self.chain = Chain(discounted(design) if self._repeats else design, settings, not self._repeats, rng)
+        with backend.for_changing_shapes().in_this_thread():
+            self.chain = Chain(discounted(design) if self._repeats else design, settings, not self._repeats, rng)
 
     @property
     def work(self) -> float:
@@ -55,7 +56,8 @@ class Fitter:
     ) -> Fit:
         """`run_all` is like `map`, and may use other processes. `on_work` is as in `Chain`."""
         first, design, settings = self.chain, self._design, self.chain.settings
-        with backend.threads_for(125 * len(design.records)):
+        for_sweeps = backend.Placement.current()
+        with backend.threads_for(125 * len(design.records)), backend.for_changing_shapes().in_this_thread():
             first.on_work = on_work
             first.warm_up()
             if settings.n_chains > 1:  # another process cannot call back
@@ -63,7 +65,8 @@ class Fitter:
             *seeds, rng = first.rng.spawn(settings.n_chains)
             chains = [first, *map(first.restarted, seeds)]
             sample = partial(_sample, n_draws=-(-settings.n_draws // len(chains)))
-            draws, monitors, histories = zip(*(run_all if seeds else map)(sample, chains), strict=True)
+            with for_sweeps.in_this_thread():
+                draws, monitors, histories = zip(*(run_all if seeds else map)(sample, chains), strict=True)
             on_work(bool(seeds) * (len(seeds) * first.schedule.total + first.schedule.sample), 0)
             pooled = [draw for chain in draws for draw in chain]
             posterior = posterior_of(pooled, first.state, first.inputs, len(chains), rng)

@@ -20,8 +20,8 @@ from tlmtl.likelihoods import PolyaGamma
 
 STEPS = (40, 0.35), (50, 0.2)  # their number and size, in each of the two updates
 BLOCK_ROWS, ROWS_PER_AXIS = (400, 900), 4  # on small and on large data
-LARGER = 1.55  # blocks of a logistic family, whose rows tell less
-MANY_COLUMNS, SHARES = 25, (0.625, 1.5)  # the steps go by the columns, within these multiples of those for so many
+LARGER = 1.52  # blocks of a logistic family, whose rows tell less
+MANY_COLUMNS, SHARES = 24, (0.625, 1.5)  # the steps go by the columns, within these multiples of those for so many
 MOST_BLOCKS = 4  # the prior counts as if there were no more than this: a few dozen noisy steps learn no more
 PROBES = 24  # so many add about a twentieth to the variance that the rows themselves give a gradient
 _MOMENTUM, _MEMORY, _SMALL_GRADIENT = 0.7, 0.9, 0.03  # Adam's β₁, β₂ and ε

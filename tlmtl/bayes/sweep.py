@@ -19,7 +19,7 @@ from tlmtl.likelihoods import PolyaGamma
 Sweep = Callable[[State, np.random.Generator], None]
 
 _GROSS_WEIGHT, _GROSS_BOOST = 0.01, 13.0
-_ROWS_PER_INTERVAL, _LONGEST_INTERVAL = 50_000, 7
+_FEW_ROWS, _ROWS_PER_INTERVAL, _LONGEST_INTERVAL = 2000, 60_000, 7
 
 
 def sweep(state: State, rng: np.random.Generator, pools_noise: bool = False) -> None:
@@ -63,8 +63,13 @@ def held_sweep(state: State, rng: np.random.Generator) -> None:
 
 def _draw_means(state: State, rng: np.random.Generator, with_scales: bool, with_leading: bool = True) -> None:
     draw_shared(state, rng, with_scales)
-    turn, wait = divmod(state.n_sweeps, min(1 + len(state.design) // _ROWS_PER_INTERVAL, _LONGEST_INTERVAL))
-    if with_leading and not wait:  # the more rows there are, the more it costs and the less it has in doubt
+    turn, wait = divmod(state.n_sweeps, _leading_interval(len(state.design)))
+    if with_leading and not wait:
         draw_leading(state, rng, turn, with_scales)
     draw_labels(state, rng, with_scales)
     draw_visits(state, rng)
+
+
+def _leading_interval(n_rows: int) -> int:
+    """The more rows there are, the more that block costs and the less it has in doubt."""
+    return 1 if n_rows <= _FEW_ROWS else min(2 + n_rows // _ROWS_PER_INTERVAL, _LONGEST_INTERVAL)

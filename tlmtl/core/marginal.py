@@ -9,7 +9,8 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable
-from typing import Protocol
+from functools import partial
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from tlmtl.core.partition import ALL, Batch, Index, Matrix, Partition
 from tlmtl.kernels.bases import row_blocks
 
 _JITTER = 1e-13  # of the diagonal
+_MOST_COPIED = 10_000_000  # elements. A larger design is gathered anew at each use, a batch at a time
 
 AtRows = Callable[[Index], np.ndarray]  # gives some rows of a matrix, in new memory
 
@@ -27,40 +29,55 @@ class _Primal:
     """A batch with more rows than coefficients. With G = I + ZᵀZ = LLᵀ, Andrews' root is R = I − Z (G + L)⁻¹ Zᵀ."""
 
     def __init__(self, design: np.ndarray) -> None:
-        self.design, self._gram = design, _plus_identity(design.mT @ design)
+        self._gram = _plus_identity(design.mT @ design)
         self._gain: np.ndarray | None = None  # a draw does without it
 
-    def whiten(self, values: np.ndarray, transposed: bool) -> None:
+    def whiten(self, values: np.ndarray, gather: Callable[[], np.ndarray], transposed: bool) -> None:
         if self._gain is None:
-            self._gain = backend.as_numpy(backend.inverse(self._gram + backend.cholesky(self._gram)))
-        fitted = _product(self._gain.mT if transposed else self._gain, self.design.mT @ values)
-        values -= _product(self.design, fitted)
+            self._gain = backend.as_numpy(_andrews_gain(self._gram))
+        design = gather()
+        values -= _product(design, _product(self._gain.mT if transposed else self._gain, design.mT @ values))
 
-    def mean(self, residual: np.ndarray) -> np.ndarray:
-        return _solved(self._gram, self.design.mT @ residual)
+    def mean(self, design: np.ndarray, residual: np.ndarray) -> np.ndarray:
+        return backend.as_numpy(_solved(self._gram, backend.tensor(design.mT @ residual)))
 
 
 class _Dual:
     """A batch with fewer rows than coefficients. With I + ZZᵀ = LLᵀ, R = L⁻¹."""
 
     def __init__(self, design: np.ndarray) -> None:
-        self.design = design
-        self._root = backend.as_numpy(backend.inverse(backend.cholesky(_plus_identity(design @ design.mT))))
+        self._root = backend.as_numpy(_inverse_root(_plus_identity(design @ design.mT)))
 
-    def whiten(self, values: np.ndarray, transposed: bool) -> None:
+    def whiten(self, values: np.ndarray, gather: Callable[[], np.ndarray], transposed: bool) -> None:
         values[:] = _product(self._root.mT if transposed else self._root, values)
 
-    def mean(self, residual: np.ndarray) -> np.ndarray:
-        return _product(self.design.mT, _product(self._root.mT, _product(self._root, residual)))
+    def mean(self, design: np.ndarray, residual: np.ndarray) -> np.ndarray:
+        return _product(design.mT, _product(self._root.mT, _product(self._root, residual)))
+
+
+class _System(NamedTuple):
+    batch: Batch
+    gather: Callable[[], np.ndarray]  # gives Z, (b, s, W)
+    form: _Primal | _Dual
+
+
+@backend.compiled
+def _andrews_gain(grams: backend.Tensor) -> backend.Tensor:
+    return backend.inverse(grams + backend.cholesky(grams))
+
+
+@backend.compiled
+def _inverse_root(grams: backend.Tensor) -> backend.Tensor:
+    return backend.inverse(backend.cholesky(grams))
+
+
+@backend.compiled
+def _solved(grams: backend.Tensor, right: backend.Tensor) -> backend.Tensor:
+    return right / grams if grams.shape[-1] == 1 else backend.solve(grams, right)
 
 
 def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return left * right if left.shape[-1] == 1 else left @ right  # matmul is slow on outer products
-
-
-def _solved(grams: backend.Tensor, right: np.ndarray) -> np.ndarray:
-    values = backend.tensor(right)
-    return backend.as_numpy(values / grams if grams.shape[-1] == 1 else backend.solve(grams, values))
 
 
 def _plus_identity(grams: np.ndarray) -> backend.Tensor:
@@ -91,11 +108,17 @@ class Marginal:
 
     def __init__(self, inner: Rows, partition: Partition, design: Matrix, scale: np.ndarray) -> None:
         self.inner, self._scale, take = inner, scale, _whitened(inner, design)
+        is_copied = design.shape[0] * design.shape[1] <= _MOST_COPIED or not isinstance(inner, Weighted)
 
-        def system(batch: Batch) -> tuple[Batch, _Primal | _Dual]:
+        def scaled(batch: Batch) -> np.ndarray:
             taken = take(batch)
             taken *= scale[batch.keys, None]
-            return batch, (_Primal if taken.shape[1] > taken.shape[2] else _Dual)(taken)
+            return taken
+
+        def system(batch: Batch) -> _System:
+            taken = scaled(batch)
+            form = (_Primal if taken.shape[1] > taken.shape[2] else _Dual)(taken)
+            return _System(batch, (lambda: taken) if is_copied else partial(scaled, batch), form)
 
         self._systems = backend.in_threads(system, partition.batches)
 
@@ -120,21 +143,23 @@ class Marginal:
         draw = rng.standard_normal(self._scale.shape)
         perturbed = self.inner.whiten(residual[:, None]) + rng.standard_normal((len(residual), 1))
 
-        def correct(batch: Batch, system: _Primal | _Dual) -> None:
-            prior = draw[batch.keys, :, None]
-            draw[batch.keys] = (prior + system.mean(batch.take(perturbed) - _product(system.design, prior)))[:, :, 0]
+        def correct(system: _System) -> None:
+            batch, gather, form = system
+            design, prior = gather(), draw[batch.keys, :, None]
+            draw[batch.keys] = (prior + form.mean(design, batch.take(perturbed) - _product(design, prior)))[:, :, 0]
 
-        backend.in_threads(lambda pair: correct(*pair), self._systems)
+        backend.in_threads(correct, self._systems)
         return draw * self._scale
 
     def _applied(self, take: Callable[[Batch], np.ndarray], shape: tuple[int, ...], transposed: bool) -> np.ndarray:
         whitened = np.empty(shape)
 
-        def fill(batch: Batch, system: _Primal | _Dual) -> None:
-            system.whiten(taken := take(batch), transposed)
+        def fill(system: _System) -> None:
+            batch, gather, form = system
+            form.whiten(taken := take(batch), gather, transposed)
             batch.put(whitened, taken)
 
-        backend.in_threads(lambda pair: fill(*pair), self._systems)
+        backend.in_threads(fill, self._systems)
         return whitened
 
 
@@ -207,6 +232,11 @@ def regression_draw(rng: np.random.Generator, design: np.ndarray, target: np.nda
 
 def normal_draw(rng: np.random.Generator, gram: np.ndarray, right: np.ndarray, scale: np.ndarray) -> np.ndarray:
     """The same from the regression's normal equations."""
-    root = backend.cholesky(_plus_identity(gram * (scale[:, None] * scale)))
-    information = right * scale + backend.as_numpy(root) @ rng.standard_normal(len(scale))
-    return scale * backend.as_numpy(backend.cholesky_solve(root, backend.tensor(information[:, None])))[:, 0]
+    information, scores = map(backend.tensor, (right * scale, rng.standard_normal(len(scale))))
+    return scale * backend.as_numpy(_perturbed(_plus_identity(gram * (scale[:, None] * scale)), information, scores))
+
+
+@backend.compiled
+def _perturbed(precision: backend.Tensor, information: backend.Tensor, scores: backend.Tensor) -> backend.Tensor:
+    root = backend.cholesky(precision)
+    return backend.cholesky_solve(root, (information + root @ scores)[:, None])[:, 0]

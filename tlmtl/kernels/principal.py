@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -80,20 +81,24 @@ class PrincipalMap(NamedTuple):
 
 
 class Features:
-    """Φ (J, r), on the backend. Its columns are close to orthogonal, which the preconditioner relies on."""
+    """Φ (J, r), on the backend that it was made under. The preconditioner relies on nearly orthogonal columns."""
 
     def __init__(self, matrix: np.ndarray, weight: np.ndarray) -> None:
         self.matrix, self.weight = matrix, weight / weight.mean()
         self.squares = np.einsum("i,ij,ij->j", self.weight.astype(matrix.dtype), matrix, matrix).astype(float)
         self.between = np.zeros(matrix.shape[1])  # the part of those that lies between groups
-        self._tensor = backend.tensor(matrix, matrix.dtype.type)
+        self._placement, self._tensor = backend.Placement.current(), backend.tensor(matrix, matrix.dtype.type)
 
     def __matmul__(self, coefficients: np.ndarray) -> np.ndarray:
-        return np.asarray(backend.as_numpy(self._tensor @ backend.tensor(coefficients, self.matrix.dtype.type)), float)
+        return self._product(lambda right: self._tensor @ right, coefficients)
 
     def sums(self, values: np.ndarray) -> np.ndarray:
         """Φᵀ values, (r, K)."""
-        return np.asarray(backend.as_numpy(backend.tensor(values.T, self.matrix.dtype.type) @ self._tensor), float).T
+        return self._product(lambda left: left @ self._tensor, values.T).T
+
+    def _product(self, multiply: Callable[[backend.Tensor], backend.Tensor], values: np.ndarray) -> np.ndarray:
+        with self._placement.in_this_thread():
+            return np.asarray(backend.as_numpy(multiply(backend.tensor(values, self.matrix.dtype.type))), float)
 
 
 def most_axes(n_inputs: int) -> int:

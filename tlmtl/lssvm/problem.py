@@ -184,7 +184,7 @@ def _sums(plan: Plan, basis: Basis, inputs: np.ndarray, cells: Cells, tasks: Tas
     """The source, and the projection of its features."""
     if plan.source == "rows":
         return RowSums.of(features := feature_map(basis, inputs), cells, tasks), features.projection
-    with backend.for_large_products().in_this_thread():
+    with backend.for_changing_shapes().in_this_thread():
         by_task = task_moments(features := feature_map(basis, inputs), cells)
     return MomentSums.of(by_task, len(tasks), features.size), features.projection
 

@@ -42,24 +42,23 @@ class LeadingBlock:
 
     def __init__(self, state: State) -> None:
         self._state, self._axis, self._mixing = state, np.zeros(0, int), np.zeros((state.rank, 0))
-        scores = np.zeros(0)
+        table, scores = state.loadings.table, np.zeros(0)
         for function in state.functions[:1]:
             scale = function.scale.values
-            loadings = state.loadings.table * np.sqrt(state.design.tasks.sum(state.precision))[:, None] * scale
+            loadings = table * np.sqrt(state.design.tasks.sum(state.precision))[:, None] * scale
             strength, axes = component_axes(loadings.T @ loadings / len(function.values))
             signal = np.outer(function.basis.squares, strength)
             count = min(MOST_LEADING, max(LEADING_ELEMENTS // len(state.design), 8), max(np.sum(signal > 1), 1))
             self._axis, component = np.unravel_index(np.argsort(-signal, axis=None)[:count], signal.shape)
             self._features, self._mixing = function.basis.matrix[:, self._axis], scale[:, None] * axes[:, component]
             scores = (function.weights / scale @ axes)[self._axis, component]
+        self._by_task = np.hstack([np.ones((len(table), 1)), table, table @ self._mixing])
         self.values = np.concatenate([[state.level], state.constant.values[0], scores])
         self.scales = np.concatenate([[LEVEL], state.constant.scale.values, np.ones(len(scores))])
 
     def design(self, rows: Index = ALL) -> np.ndarray:
         state = self._state
-        table = state.loadings.table @ np.concatenate([np.eye(state.rank, 1 + state.rank, 1), self._mixing], axis=1)
-        table[:, 0] = 1
-        columns = table.take(state.design.tasks.index[rows], axis=0)
+        columns = self._by_task.take(state.design.tasks.index[rows], axis=0)
         if state.functions:
             columns[:, 1 + state.rank :] *= self._features.take(state.design.records.index[rows], axis=0)
         return np.asarray(columns)
