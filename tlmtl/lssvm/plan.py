@@ -72,7 +72,7 @@ def choose_plan(solver: str, sizes: Sizes) -> Plan:
 
     cholesky = _FLOP * (K * r) ** 3 / 2 + 4 * _READ * (K * r) ** 2
     steps = {
-        Plan("primal", "rows", cholesky + (n + T) * r * K * K * (_FLOP * r + _READ) + _SPARSE * m * r / 4),
+        Plan("primal", "rows", cholesky + 2 * _CALL + (n + T) * r * K * K * (_FLOP * r + _READ) + _SPARSE * m * r / 4),
         Plan("cg", "rows", _CG_STEPS * (2 * _CALL + 2 * _READ * (n + r) * r + _SPARSE * K * (2 * m + n * K))),
     }
     if sizes.moments_fit() and T * r * r <= max(_SMALL_MOMENTS, 4 * n * r):  # never much more memory than Φ takes
