@@ -156,6 +156,11 @@ ABLATIONS = {
         ["unrelated"],
         partial(replaced, chain, "pooled_sweep", sweep.sweep),
     ),
+    "interval": Ablation(
+        "Skipping the leading block in every second sweep",
+        ["weather", "diseases", "air_time"],
+        partial(replaced, sweep, "_leading_interval", lambda n_rows: 1),
+    ),
     "tails": Ablation(
         "Heavy tails of the likelihood", ["outliers"], normal_tails, lambda state: bool(np.all(state.weight == 1))
     ),
