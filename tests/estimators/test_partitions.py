@@ -47,9 +47,9 @@ def columns(table):
     return table.drop(columns=["y", "w"]), table["y"], table["w"]
 
 
-def assert_same_fit(lazy, table, **parameters):
+def assert_same_fit(lazy, table, of_lazy=None, **parameters):
     expected = model(**parameters).fit(*columns(table))
-    fitted = model(**parameters).fit(*columns(lazy))
+    fitted = model(**parameters | (of_lazy or {})).fit(*columns(lazy))
     predicted = fitted.predict(columns(lazy)[0])
     assert isinstance(predicted, dd.Series)
     pd.testing.assert_series_equal(predicted.compute(), expected.predict(table), atol=1e-6, rtol=0)
@@ -154,7 +154,8 @@ class TestOnACluster:
             assert os.getpid() != driver or len(X) <= len(Z) or len(X) > 150, "a partition came to the driver"
             return rbf_kernel(X, Z)
 
-        assert_same_fit(cut(table, (0, 150, 300)), table, kernel=kernel, n_landmarks=10, n_init=1, max_iter=2)
+        lazy = cut(table, (0, 150, 300))
+        assert_same_fit(lazy, table, {"kernel": kernel}, kernel=rbf_kernel, n_landmarks=10, n_init=1, max_iter=2)
 
     def test_a_bad_value_raises_as_it_does_in_memory(self, dask_client, table):
         table.loc[250, "x1"] = np.inf
