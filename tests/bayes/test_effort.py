@@ -41,6 +41,15 @@ def test_a_falling_error_is_told_from_one_that_wavers():
     assert not is_improving([9.0] * 18 + [1.0, 1.02, 0.98] * 4)
 
 
+@pytest.mark.parametrize(("kernel", "last_pooled"), [("linear", 28), ("auto", 14)])
+def test_the_noise_is_pooled_for_longer_where_tasks_have_no_functions_of_their_own(monkeypatch, kernel, last_pooled):
+    """Of 100 sweeps, the five rounds end after 7, 14, 21, 28 and 36."""
+    kinds, run = [], chain.Chain._run
+    monkeypatch.setattr(chain.Chain, "_run", lambda self, kind: (kinds.append(kind), run(self, kind)))
+    fitted(kernel=kernel, n_sweeps=100, n_landmarks=20)
+    assert max(count for count, kind in enumerate(kinds, 1) if kind is chain.pooled_sweep) == last_pooled
+
+
 def test_several_chains_have_one_length():
     assert dict(fitted(n_chains=2).posterior_["noise"].sizes) == {"chain": 2, "draw": 51}
 

@@ -15,6 +15,7 @@ from tensorly.tucker_tensor import tucker_to_tensor
 
 from tlmtl import backend
 from tlmtl.backend import Tensor, compiled
+from tlmtl.core.conjugate import spectrum
 from tlmtl.core.equations import NormalEquations
 from tlmtl.core.grid import FullGrid
 from tlmtl.core.moments import MomentSums
@@ -71,8 +72,8 @@ class TraceNormSolver:
     """ADMM for the squared loss + α Σₙ ‖W₍ₙ₎‖_tr. Each solve starts where the last one ended."""
 
     def __init__(self, moments: MomentSums, shape: tuple[int, ...]) -> None:
-        values, axes = tl.eigh(moments.grams)
-        self._spectra, self._targets = (tl.abs(values), axes), moments.targets
+        values, axes = spectrum(moments.grams)
+        self._spectra, self._targets = (values, axes), moments.targets
         curvature = float(tl.mean(values))
         self._typical_norm = float(tl.norm(moments.targets)) / curvature
         zeros = backend.tensor(np.zeros((len(shape) + 1, *shape, values.shape[1])))

@@ -181,7 +181,7 @@ class Chain:
 
     @property
     def _n_pooled(self) -> int:
-        """The rounds that pool the noise. Own slopes soon find a task's signal, while components may take them all."""
+        """The rounds that pool the noise. A task's own functions soon find its signal; components are slower."""
         return ROUNDS[0] if self.settings.separate and self.state.functions else sum(ROUNDS) - 1
 
     def _round(self, most: int, held: float, then: Sweep = sweep) -> None:

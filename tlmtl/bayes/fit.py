@@ -57,7 +57,7 @@ class Fitter:
         """`run_all` is like `map`, and may use other processes. `on_work` is as in `Chain`."""
         first, design, settings = self.chain, self._design, self.chain.settings
         for_sweeps = backend.Placement.current()
-        with backend.threads_for(125 * len(design.records)), backend.for_changing_shapes().in_this_thread():
+        with backend.for_changing_shapes().in_this_thread(), backend.threads_for(125 * len(design.records)):
             first.on_work = on_work
             first.warm_up()
             if settings.n_chains > 1:  # another process cannot call back

@@ -104,7 +104,7 @@ class Posterior:
                 noise[cells] = self.noise.variance(batch, mean[cells]).mean(axis=1)
                 mean[cells], variance[cells] = self._as_normal(draws, self.variance(batch))
 
-        with backend.threads_for(len(inputs) * len(self.basis_mean)), backend.for_changing_shapes().in_this_thread():
+        with backend.for_changing_shapes().in_this_thread(), backend.threads_for(len(inputs) * len(self.basis_mean)):
             backend.in_threads(fill, self._cut(record))
         return moments
 
