@@ -19,12 +19,13 @@ from tiny_model import (
     tiny_state,
 )
 
+from tlmtl import stacks
 from tlmtl.bayes import priors
 from tlmtl.bayes.conditionals import labels, leading, noise, shared, task_rows, term_scales
 from tlmtl.bayes.scales import Scale
 from tlmtl.bayes.state import Factor
 from tlmtl.bayes.sweep import held_sweep, light_sweep, sweep
-from tlmtl.core import grid, marginal, partition
+from tlmtl.core import by_key, grid, marginal, partition
 
 LEVEL = "level"
 COMPRESSIONS = pytest.mark.usefixtures("compression")
@@ -268,7 +269,7 @@ def test_a_sweep_solves_on_the_active_backend_and_through_the_cp_core(backend, n
     conjugate_gradients = shared.conjugate_gradients
     monkeypatch.setattr(shared, "conjugate_gradients", solve_natively)
     for owner, name in [
-        (tl, "solve"),
+        (stacks, "inverse_cholesky") if backend == "numpy" else (tl, "solve"),
         (tl, "eigh"),
         (tl, "unfold"),
         (tl.tenalg, "khatri_rao"),
@@ -278,9 +279,10 @@ def test_a_sweep_solves_on_the_active_backend_and_through_the_cp_core(backend, n
     if backend != "numpy":  # then any call of NumPy's own solvers fails
         for name in ("solve", "inv", "cholesky", "eigh"):
             watch(np.linalg, name)
+        watch(stacks, "inverse_cholesky")
     sweep(state, np.random.default_rng(0))
     core = {"gathered_table"} if nested else {"khatri_rao", "unfold"}
-    assert set(calls) == {"solve", "eigh", "conjugate_gradients", *core}
+    assert set(calls) == {"inverse_cholesky" if backend == "numpy" else "solve", "eigh", "conjugate_gradients", *core}
 
 
 @pytest.mark.parametrize("with_groups", [False, True])
@@ -298,7 +300,7 @@ def test_a_sweep_is_the_same_in_small_blocks_of_rows(with_groups, monkeypatch):
 
     whole = swept()
     monkeypatch.setattr(marginal, "row_blocks", in_threes)
-    monkeypatch.setattr(partition, "row_blocks", in_threes)
+    monkeypatch.setattr(by_key, "row_blocks", in_threes)
     monkeypatch.setattr(partition, "_MOST_BATCH_ROWS", 1)
     monkeypatch.setattr("tlmtl.backend._WORTH_A_POOL", 2)
     with threadpool_limits(1):

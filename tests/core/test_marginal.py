@@ -73,12 +73,12 @@ def test_a_partition_knows_what_it_lies_within():
 def test_roots_have_each_keys_gram_matrix_in_any_units_and_at_any_rank(backend):
     rng, units = np.random.default_rng(0), np.array([1, 1e8, 1e-8, 1, 0])
     index = rng.permutation(np.repeat([0, 2, 3], [900, 2, 40]))
-    values = rng.normal(size=(len(index), 5))
+    values, weight = rng.normal(size=(len(index), 5)), rng.uniform(0.5, 2, len(index))
     values[:, 3] = values[:, 0]
-    roots = gram_roots(Partition(index), lambda rows: values[rows] * units, 5) / np.where(units, units, 1)
+    roots = gram_roots(Partition(index), lambda rows: values[rows] * units, weight, 5) / np.where(units, units, 1)
     for key, root in enumerate(roots):
         rows = values[index == key] * (units > 0)
-        np.testing.assert_allclose(root.T @ root, rows.T @ rows, atol=1e-9)
+        np.testing.assert_allclose(root.T @ root, rows.T * weight[index == key] @ rows, atol=1e-9)
 
 
 def test_keys_share_a_batch_unless_their_padding_would_cost_more():

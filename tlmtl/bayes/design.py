@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -99,9 +100,12 @@ class Design:
         """u_t for each task, (T, K), perhaps leaving out one dimension's factor."""
         return backend.as_numpy(self.grid.table([backend.tensor(factor) for factor in factors], without))
 
-    def loadings(self, factors: list[np.ndarray], without: int | None = None) -> np.ndarray:
-        """The same for each row, (m, K)."""
-        return self.table(factors, without).take(self.tasks.index, axis=0)
+    @cached_property
+    def records_in_groups(self) -> Partition:
+        """The rows that share both a record and a group."""
+        if self.groups is None:
+            return self.records
+        return Partition(numbered(self.records.index.astype(np.int64) * len(self.groups) + self.groups.index))
 
     @property
     def grid(self) -> Grid:

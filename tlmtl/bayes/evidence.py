@@ -76,7 +76,7 @@ class Evidence:
         """For each term, values (b, W) whose inner products are its covariance between rows of one key."""
         for term, scale in zip(self.terms, self._scales, strict=True):
             key = self._keys(term).index[rows]
-            values = scale[key] * self._state.regressors(term, rows) * self._root[rows, None]
+            values = scale[key] * self._state.regressors(term, rows)[:] * self._root[rows, None]
             if isinstance(term, Walk):
                 values *= self._state.timed.unit[key, None] * np.sqrt(term.timescale / 2)
             yield values

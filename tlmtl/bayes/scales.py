@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
+import operator
 from dataclasses import dataclass, field
+from functools import reduce
 
 import numpy as np
-from scipy.special import gammaln
 
 from tlmtl.bayes import priors
 from tlmtl.core.partition import Partition
+from tlmtl.native import native
 
 
 def draw_multipliers(
@@ -20,20 +22,43 @@ def draw_multipliers(
     Metropolis' rule chooses one of `shapes`, the current a and a proposal, with the factors integrated out. The
     counts may be one row for all sets.
     """
-    shape, rate = np.empty((2, 1 + len(shapes), 1, shapes[0].size))
-    shape[0], rate[0] = priors.OTHER_UNITS_SHAPE, priors.OTHER_UNITS_RATE
-    shape[1:] = rate[1:] = shapes.reshape(len(shapes), 1, -1)
-    new_shape, new_rate = shape + half_counts, rate + half_squares
-    evidence = shape * np.log(rate) - gammaln(shape) + gammaln(new_shape) - new_shape * np.log(new_rate)
-    other, usual = evidence[0] + math.log(priors.OTHER_UNITS_ODDS), evidence[1:]
-    larger = np.maximum(other, usual)
-    total = 1 + np.exp(np.maximum(np.minimum(other, usual) - larger, -50))  # both kinds' evidence, over the larger
-    either = (larger + np.log(total)).sum(axis=(1, 2))
-    chosen = -int(either[0] - either[-1] < rng.exponential())
-    is_larger = rng.random(half_squares.shape) * total[chosen] < 1
-    is_other = (is_larger == (other > usual[chosen])) & (half_counts > 0)
-    new_shape, new_rate = (np.where(is_other, part[0], part[1:][chosen]) for part in (new_shape, new_rate))
-    return shapes[chosen], rng.standard_gamma(new_shape) / new_rate
+    counts, by_column = np.empty(half_squares.shape), np.empty((len(shapes), half_squares.shape[1]))
+    counts[:], by_column[:] = half_counts, shapes.reshape(len(shapes), -1)
+    other = priors.OTHER_UNITS_SHAPE, priors.OTHER_UNITS_RATE, priors.OTHER_UNITS_ODDS
+    evidence, chances = np.zeros(len(shapes)), np.empty((len(shapes), *counts.shape))
+    _weigh(by_column, *other, counts, np.ascontiguousarray(half_squares), evidence, chances)
+    chosen = -int(evidence[0] - evidence[-1] < rng.exponential())
+    is_other = rng.random(counts.shape) < chances[chosen]
+    shape, rate = np.where(is_other, other[0], by_column[chosen]), np.where(is_other, other[1], by_column[chosen])
+    return shapes[chosen], rng.standard_gamma(shape + counts) / (rate + half_squares)
+
+
+@native
+def _weigh(
+    shapes: np.ndarray,
+    other_shape: float,
+    other_rate: float,
+    odds: float,
+    half_counts: np.ndarray,
+    half_squares: np.ndarray,
+    evidence: np.ndarray,
+    chances: np.ndarray,
+) -> None:
+    """For each shape, the log evidence of all sets, and each set's chance of being in other units."""
+    for index in range(len(shapes)):
+        for column in range(shapes.shape[1]):
+            shape, count, usual_base, other_base = shapes[index, column], -1.0, 0.0, 0.0
+            for key in range(len(half_counts)):
+                if half_counts[key, column] != count:  # most sets have one size, and log-gamma is dear
+                    count = half_counts[key, column]
+                    usual_base = shape * math.log(shape) - math.lgamma(shape) + math.lgamma(shape + count)
+                    other_base = math.log(odds) + other_shape * math.log(other_rate) - math.lgamma(other_shape)
+                    other_base += math.lgamma(other_shape + count)
+                usual = usual_base - (shape + count) * math.log(shape + half_squares[key, column])
+                other = other_base - (other_shape + count) * math.log(other_rate + half_squares[key, column])
+                ratio = math.exp(-abs(usual - other))
+                evidence[index] += max(usual, other) + math.log(1 + ratio)
+                chances[index, key, column] = (count > 0) * (1 if other > usual else ratio) / (1 + ratio)
 
 
 @dataclass
@@ -55,13 +80,12 @@ class Multiplier:
     def draw(self, rng: np.random.Generator, squares: np.ndarray, counts: np.ndarray) -> None:
         """Given sums of squared standard scores (J, W), each over so many values (J,)."""
         blocks = (self.block[:, None] == np.arange(self.values.shape[1])) / 2
-        squares, counts = squares @ blocks, counts[:, None]
+        squares = squares @ blocks
         if not self.parts.is_identity:
-            counts, squares = (sums := self.parts.sum(np.concatenate([counts, squares], axis=1)))[:, :1], sums[:, 1:]
-        counts = counts[:1] if (counts == counts[0]).all() else counts
+            counts, squares = np.bincount(self.parts.index, counts, len(self.parts)), self.parts.sum(squares)
         proposal = self.shape * math.exp((1.0 if rng.random() < 0.6 else 0.2) * rng.standard_normal())
         shapes = np.array([self.shape, proposal] if self.limits[0] <= proposal <= self.limits[1] else [self.shape])
-        shape, self.values = draw_multipliers(rng, shapes, counts * blocks.sum(axis=0), squares / self.values)
+        shape, self.values = draw_multipliers(rng, shapes, counts[:, None] * blocks.sum(axis=0), squares / self.values)
         self.shape = float(shape)
 
 
@@ -81,10 +105,9 @@ class Scale:
 
     def at_keys(self, n_keys: int) -> np.ndarray:
         """(J, W)."""
-        precision = np.ones((n_keys, 1))
-        for multiplier in self.multipliers:
-            precision = precision * multiplier.at_keys()
-        return self.values / np.sqrt(precision)
+        if not self.multipliers:
+            return self.values[None].repeat(n_keys, axis=0)
+        return np.asarray(self.values / np.sqrt(reduce(operator.mul, [one.at_keys() for one in self.multipliers])))
 
     def draw(
         self,
@@ -99,15 +122,12 @@ class Scale:
             before = multiplier.at_keys()
             multiplier.draw(rng, squares, counts)
             squares *= multiplier.at_keys() / before
-        # The proposal is the posterior under the prior 1/s, and Metropolis' rule corrects for the difference.
-        total = squares.sum(axis=0)
-        proposal = self.values * np.sqrt(total / rng.chisquare(counts.sum(), len(total)))
-        proposal = np.maximum(proposal, priors.SMALLEST_SCALE)
-        log_ratio = np.log(proposal / self.values) - (proposal**2 - self.values**2) / (2 * self.width**2)
-        self.values = np.where(-rng.exponential(size=len(total)) < log_ratio, proposal, self.values)
+        size, self.values = len(self.values), self.values.copy()
+        chi_squares, slack = rng.chisquare(counts.sum(), size), rng.standard_exponential(size)
+        _step(self.values, self.width, priors.SMALLEST_SCALE, squares, chi_squares, slack)
         if self.top is not None:
-            width = np.sqrt((self.common**2 + (self.values / self.top) ** 2) / rng.chisquare(2, len(total)))
-            self.common = float(np.sqrt(rng.chisquare(len(total) + priors.SPARSITY) / (np.sum(width**-2) + 1)))
+            width = np.sqrt((self.common**2 + (self.values / self.top) ** 2) / rng.chisquare(2, size))
+            self.common = math.sqrt(rng.chisquare(size + priors.SPARSITY) / ((width**-2).sum() + 1))
             self.width = width * self.top
 
     def multiply(self, factors: np.ndarray | float) -> None:
@@ -127,3 +147,17 @@ class Scale:
         for multiplier in self.multipliers:
             used, multiplier.block = np.unique(multiplier.block[columns], return_inverse=True)
             multiplier.values = multiplier.values[:, used]
+
+
+@native
+def _step(
+    scales: np.ndarray, width: np.ndarray, least: float, squares: np.ndarray, chi_squares: np.ndarray, slack: np.ndarray
+) -> None:
+    """The proposal is the posterior under the prior 1/s, and Metropolis' rule corrects for the difference."""
+    for column in range(len(scales)):
+        now, total = scales[column], 0.0
+        for key in range(len(squares)):
+            total += squares[key, column]
+        proposal = max(now * math.sqrt(total / chi_squares[column]), least)
+        if math.log(proposal / now) - (proposal**2 - now**2) / (2 * width[column] ** 2) > -slack[column]:
+            scales[column] = proposal

@@ -71,7 +71,7 @@ class WalkTerm(TableTerm):
         depth = cells - np.maximum.accumulate(np.where(follows, 0, cells))
         for later in np.split(np.argsort(depth, kind="stable"), np.cumsum(np.bincount(depth))[:-1])[1:]:
             values[later] += memory[later] * values[later - 1]
-        return np.asarray(values[line.position] * self._steady_std(keys, unit))
+        return np.asarray(values[np.argsort(line.order)] * self._steady_std(keys, unit))
 
     def _steady_std(self, keys: np.ndarray, unit: np.ndarray) -> np.ndarray:
         return np.asarray(self.table.mean(keys)[:, :, 0] * unit[:, None] * np.sqrt(self.timescale / 2))

@@ -10,7 +10,8 @@ import numpy as np
 from tlmtl.bayes.design import Design
 from tlmtl.bayes.noise_trend import NoiseTrend
 from tlmtl.bayes.scales import Scale
-from tlmtl.core.partition import ALL, ByKey, Index, Partition
+from tlmtl.core.by_key import ALL, ByKey, Index, Matrix, at, products, row_dots
+from tlmtl.core.partition import Partition
 from tlmtl.core.walk import Timeline
 from tlmtl.kernels.principal import Features
 from tlmtl.kernels.time import TimeBasis
@@ -43,6 +44,16 @@ class Term:
     def coefficients(self) -> np.ndarray:
         """What the prior is on."""
         return self.values
+
+    @property
+    def prior_scale(self) -> np.ndarray:
+        """Of each value, (J, W). The columns of a term of time have one scale."""
+        scale = self.scale.at_keys(len(self.values))
+        return scale.repeat(len(self.features), axis=1) if self.times is Times.TIME else scale
+
+    @property
+    def by_row(self) -> ByKey:
+        return ByKey(self.values, self.partition.index)
 
     def at_rows(self, rows: Index = ALL) -> np.ndarray:
         return self.values.take(self.partition.index[rows], axis=0)
@@ -189,41 +200,39 @@ class State:
         """Their sum, with the level, is the mean. δ is not among them, since it acts through u_t."""
         return [*self.shared, *self.own, *self.visits, *self.walks]
 
-    def latent(self, rows: Index = ALL) -> np.ndarray:
+    def latent(self) -> ByKey:
         """What u_t multiplies, (m, K)."""
-        latent = self.constant.at_rows(rows)
+        cells, table = self.design.records_in_groups, self.constant.values
         for term in self.shared[1:]:
-            latent += term.at_rows(rows)
-        return latent
+            table = table + (term.values if term.partition is cells else term.at_rows(cells.first))
+        return ByKey(np.broadcast_to(table, (len(cells), self.rank)).copy() if len(table) == 1 else table, cells.index)
 
-    def regressors(self, term: Term, rows: Index = ALL) -> np.ndarray:
+    def regressors(self, term: Term, rows: Index = ALL) -> Matrix:
         """What a term's values multiply at each row, (m, W)."""
+        design = self.design
         if term.times is Times.OWN_FEATURES:
-            return self.own_features.take(self.design.records.index[rows], axis=0).take(term.features, axis=1)
+            return ByKey(self.own_features.take(term.features, axis=1), design.records.index[rows])
         if term.times is Times.TIME:
-            features = self.timed.features[:, term.features].take(self.design.records.index[rows], axis=0)
-            features *= self.timed.unit[self.design.tasks.index[rows], None]
-            return features
+            features = ByKey(self.timed.features.take(term.features, axis=1), design.records.index[rows])
+            units = ByKey(self.timed.unit[:, None].repeat(len(term.features), axis=1), design.tasks.index[rows])
+            return products([(features, units)])
         if term.times is Times.COMPONENTS:
-            return self.latent(rows)
-        return self.loadings[rows] if term.times is Times.LOADINGS else self.design.ones[rows]
+            return at(self.latent(), rows)
+        return at(self.loadings if term.times is Times.LOADINGS else design.ones, rows)
 
-    def own_columns(self, n_features: int, rows: Index = ALL) -> list[np.ndarray]:
+    def own_columns(self, n_features: int) -> list[Matrix]:
         """1 and the first columns of ψ, at each row."""
-        return [self.design.ones[rows], self.own_features.take(self.design.records.index[rows], axis=0)[:, :n_features]]
+        return [self.design.ones, ByKey(self.own_features[:, :n_features], self.design.records.index)]
 
     def part(self, term: Term, rows: Index = ALL) -> np.ndarray:
         """A term's part of each row's mean, (m,)."""
         design = self.design
         if term.times is Times.ONE:
             return term.at_rows(rows)[:, 0]
-        if term.times is Times.TIME and len(term.partition) * len(design.records) <= 4 * len(design):
-            table = term.values @ self.timed.features[:, term.features].T  # far less work on a well-filled panel
-            at_rows = table[term.partition.index[rows], design.records.index[rows]]
-            return np.asarray(at_rows * self.timed.unit[design.tasks.index[rows]])
-        if rows is ALL and term.times is Times.LOADINGS:
-            return term.partition.dot(self.loadings, term.values)
-        return np.einsum("iw,iw->i", self.regressors(term, rows), term.at_rows(rows))
+        if term.times is Times.TIME:
+            features = ByKey(self.timed.features.take(term.features, axis=1), design.records.index[rows])
+            return np.asarray(row_dots(features, at(term.by_row, rows)) * self.timed.unit[design.tasks.index[rows]])
+        return row_dots(self.regressors(term, rows), at(term.by_row, rows))
 
     def update_loadings(self) -> None:
         table = self.design.table([factor.rows for factor in self.factors])

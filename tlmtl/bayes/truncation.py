@@ -39,7 +39,7 @@ def drop_faded_terms(state: State) -> None:
     """Drop the faded slopes, own loadings and effects of records. Even a useless column fits one number a task."""
 
     def activity(term: Term) -> np.ndarray:
-        parts = state.regressors(term, rows := _sample(state)) * term.at_rows(rows)
+        parts = state.regressors(term, rows := _sample(state))[:] * term.at_rows(rows)
         return np.asarray(state.precision[rows] @ parts**2 / len(parts))
 
     for term in [term for term in state.own if term.times is Times.OWN_FEATURES]:
@@ -86,7 +86,7 @@ def _eliminations(state: State) -> list[tuple[np.ndarray, np.ndarray]]:
     A component has faded if, with the others' loadings standing in for its own by least squares, little is lost.
     """
     design, rows = state.design, _sample(state)
-    scaled, latent = state.loadings[rows] * np.sqrt(state.precision[rows, None]), state.latent(rows)
+    scaled, latent = state.loadings[rows] * np.sqrt(state.precision[rows, None]), state.latent()[rows]
     gram = scaled.T @ scaled / len(scaled)
     gram += np.diag(1e-9 * gram.diagonal() + 1e-200)
     weight = scaled**2 @ (1 / gram.diagonal())

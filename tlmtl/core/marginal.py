@@ -8,16 +8,18 @@ works with the smaller of ZᵀZ and ZZᵀ.
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from tlmtl import backend
+from tlmtl.core.by_key import ALL, Index, Matrix, at, products
 from tlmtl.core.conjugate import spectrum
-from tlmtl.core.partition import ALL, Batch, Index, Matrix, Partition
+from tlmtl.core.partition import Batch, Partition
 from tlmtl.kernels.bases import row_blocks
+from tlmtl.native import native
 
 _JITTER = 1e-13  # of the diagonal
 _MOST_COPIED = 10_000_000  # elements. A larger design is gathered anew at each use, a batch at a time
@@ -30,29 +32,42 @@ class _Primal:
 
     def __init__(self, design: np.ndarray) -> None:
         self._gram = _plus_identity(design.mT @ design)
-        self._gain: np.ndarray | None = None  # a draw does without it
+        self._root = backend.as_numpy(backend.inverse_cholesky(self._gram))
 
-    def whiten(self, values: np.ndarray, gather: Callable[[], np.ndarray], transposed: bool) -> None:
-        if self._gain is None:
-            self._gain = backend.as_numpy(_andrews_gain(self._gram))
+    @cached_property
+    def _gain(self) -> np.ndarray:
+        """(G + L)⁻¹ = (L + I)⁻ᵀ L⁻¹. A draw does without it."""
+        return _product(backend.as_numpy(backend.inverse_cholesky(self._gram, 1.0)).mT, self._root)
+
+    def whiten(self, values: np.ndarray, gather: Callable[[], np.ndarray], transposed: bool) -> np.ndarray:
         design = gather()
         values -= _product(design, _product(self._gain.mT if transposed else self._gain, design.mT @ values))
+        return values
 
-    def mean(self, design: np.ndarray, residual: np.ndarray) -> np.ndarray:
-        return backend.as_numpy(_solved(self._gram, backend.tensor(design.mT @ residual)))
+    def noise(self, rng: np.random.Generator) -> float:
+        """Its draw needs none."""
+        return 0.0
+
+    def draw(self, design: np.ndarray, residual: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        """L⁻ᵀ (L⁻¹ Zᵀ r + scores) has the mean G⁻¹ Zᵀ r and the covariance G⁻¹."""
+        return _product(self._root.mT, _product(self._root, design.mT @ residual) + scores)
 
 
 class _Dual:
     """A batch with fewer rows than coefficients. With I + ZZᵀ = LLᵀ, R = L⁻¹."""
 
     def __init__(self, design: np.ndarray) -> None:
-        self._root = backend.as_numpy(_inverse_root(_plus_identity(design @ design.mT)))
+        self._root = backend.as_numpy(backend.inverse_cholesky(_plus_identity(design @ design.mT)))
 
-    def whiten(self, values: np.ndarray, gather: Callable[[], np.ndarray], transposed: bool) -> None:
-        values[:] = _product(self._root.mT if transposed else self._root, values)
+    def whiten(self, values: np.ndarray, gather: Callable[[], np.ndarray], transposed: bool) -> np.ndarray:
+        return _product(self._root.mT if transposed else self._root, values)
 
-    def mean(self, design: np.ndarray, residual: np.ndarray) -> np.ndarray:
-        return _product(design.mT, _product(self._root.mT, _product(self._root, residual)))
+    def noise(self, rng: np.random.Generator) -> np.ndarray:
+        return rng.standard_normal((*self._root.shape[:2], 1))
+
+    def draw(self, design: np.ndarray, residual: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        """By Matheron's rule: a prior draw, plus the posterior mean for what it leaves of a residual with `noise`."""
+        return scores + _product(design.mT, _product(self._root.mT, _product(self._root, residual - design @ scores)))
 
 
 class _System(NamedTuple):
@@ -61,40 +76,31 @@ class _System(NamedTuple):
     form: _Primal | _Dual
 
 
-@backend.compiled
-def _andrews_gain(grams: backend.Tensor) -> backend.Tensor:
-    return backend.inverse(grams + backend.cholesky(grams))
-
-
-@backend.compiled
-def _inverse_root(grams: backend.Tensor) -> backend.Tensor:
-    return backend.inverse(backend.cholesky(grams))
-
-
-@backend.compiled
-def _solved(grams: backend.Tensor, right: backend.Tensor) -> backend.Tensor:
-    return right / grams if grams.shape[-1] == 1 else backend.solve(grams, right)
-
-
 def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return left * right if left.shape[-1] == 1 else left @ right  # matmul is slow on outer products
 
 
 def _plus_identity(grams: np.ndarray) -> backend.Tensor:
-    diagonal = grams.reshape(*grams.shape[:-2], -1)[..., :: grams.shape[-1] + 1]
-    diagonal += 1 + _JITTER * diagonal
+    _add_identity(grams.reshape(-1, *grams.shape[-2:]))
     return backend.tensor(grams)
+
+
+@native
+def _add_identity(grams: np.ndarray) -> None:
+    for key in range(len(grams)):
+        for i in range(grams.shape[1]):
+            grams[key, i, i] += 1 + _JITTER * grams[key, i, i]
 
 
 class Weighted:
     """Rows with independent noise of these precisions (m,), or else white already, and nothing integrated out."""
 
     def __init__(self, precision: np.ndarray | None = None) -> None:
-        self._root = None if precision is None else np.sqrt(precision)[:, None]
+        self.root = np.zeros(0) if precision is None else np.sqrt(precision)
 
     def whiten(self, values: Matrix, rows: Index = ALL) -> np.ndarray:
         """R values, for values (m, c) or for those of some rows."""
-        return values[:] if self._root is None else values[:] * self._root[rows]
+        return values[:] * self.root[rows, None] if len(self.root) else values[:]
 
     def whiten_transposed(self, values: np.ndarray) -> np.ndarray:
         return self.whiten(values)
@@ -107,27 +113,22 @@ class Marginal:
     """
 
     def __init__(self, inner: Rows, partition: Partition, design: Matrix, scale: np.ndarray) -> None:
-        self.inner, self._scale, take = inner, scale, _whitened(inner, design)
+        self.inner, self._scale, white = inner, np.ascontiguousarray(scale), _whitened(inner, design)
         is_copied = design.shape[0] * design.shape[1] <= _MOST_COPIED or not isinstance(inner, Weighted)
 
-        def scaled(batch: Batch) -> np.ndarray:
-            taken = take(batch)
-            taken *= scale[batch.keys, None]
-            return taken
-
         def system(batch: Batch) -> _System:
-            taken = scaled(batch)
+            taken = (gather := partial(batch.take, *white, self._scale))()
             form = (_Primal if taken.shape[1] > taken.shape[2] else _Dual)(taken)
-            return _System(batch, (lambda: taken) if is_copied else partial(scaled, batch), form)
+            return _System(batch, (lambda: taken) if is_copied else gather, form)
 
         self._systems = backend.in_threads(system, partition.batches)
 
     def whiten(self, values: Matrix) -> np.ndarray:
         """R values, for values (m, c)."""
-        return self._applied(_whitened(self.inner, values), values.shape, False)
+        return self._applied(*_whitened(self.inner, values), False)
 
     def whiten_transposed(self, values: np.ndarray) -> np.ndarray:
-        return self.inner.whiten_transposed(self._applied(lambda batch: batch.take(values), values.shape, True))
+        return self.inner.whiten_transposed(self._applied(values, np.zeros(0), True))
 
     def outermost(self) -> Marginal:
         """The same for rows that `inner` has whitened already."""
@@ -136,39 +137,32 @@ class Marginal:
         return other
 
     def draw(self, rng: np.random.Generator, residual: np.ndarray) -> np.ndarray:
-        """θ (J, W), given a residual (m,) that still holds this term and the inner ones.
+        """θ (J, W), given a residual (m,) that still holds this term and the inner ones."""
+        draw, (white, factors) = rng.standard_normal(self._scale.shape), _whitened(self.inner, residual[:, None])
+        noises = [system.form.noise(rng) for system in self._systems]  # here, since threads would draw in any order
 
-        By Matheron's rule it is a prior draw, plus the posterior mean for what that draw and fresh noise leave.
-        """
-        draw = rng.standard_normal(self._scale.shape)
-        perturbed = self.inner.whiten(residual[:, None]) + rng.standard_normal((len(residual), 1))
+        def fill(position: int) -> None:
+            batch, gather, form = self._systems[position]
+            perturbed, scores = batch.take(white, factors) + noises[position], draw.take(batch.keys, axis=0)
+            draw[batch.keys] = form.draw(gather(), perturbed, scores[:, :, None])[:, :, 0]
 
-        def correct(system: _System) -> None:
-            batch, gather, form = system
-            design, prior = gather(), draw[batch.keys, :, None]
-            draw[batch.keys] = (prior + form.mean(design, batch.take(perturbed) - _product(design, prior)))[:, :, 0]
-
-        backend.in_threads(correct, self._systems)
+        backend.in_threads(fill, range(len(noises)))
         return draw * self._scale
 
-    def _applied(self, take: Callable[[Batch], np.ndarray], shape: tuple[int, ...], transposed: bool) -> np.ndarray:
-        whitened = np.empty(shape)
+    def _applied(self, values: Matrix, factors: np.ndarray, transposed: bool) -> np.ndarray:
+        whitened = np.empty(values.shape)
 
         def fill(system: _System) -> None:
             batch, gather, form = system
-            form.whiten(taken := take(batch), gather, transposed)
-            batch.put(whitened, taken)
+            batch.put(whitened, form.whiten(batch.take(values, factors), gather, transposed))
 
         backend.in_threads(fill, self._systems)
         return whitened
 
 
-def _whitened(rows: Rows, values: Matrix) -> Callable[[Batch], np.ndarray]:
-    """What gives each batch of the values as `rows` whitens them."""
-    if isinstance(rows, Weighted):  # it mixes no rows, so they need not all be copied first
-        return lambda batch: batch.by_key(rows.whiten(values.take(batch.rows, axis=0), batch.rows))
-    whitened = rows.whiten(values[:])
-    return lambda batch: batch.take(whitened)
+def _whitened(rows: Rows, values: Matrix) -> tuple[Matrix, np.ndarray]:
+    """The values as `rows` whitens them, and any factor of each row that is left for `Batch.take` to apply."""
+    return (values, rows.root) if isinstance(rows, Weighted) else (rows.whiten(values), np.zeros(0))
 
 
 class Rows(Protocol):
@@ -180,13 +174,17 @@ class Rows(Protocol):
 
 
 class Blockwise:
-    """A matrix of this shape. If it is too large for the cache, each block of rows is made anew when it is needed."""
+    """The `products` of pairs of matrices. If they are too large for the cache, each block of rows is made anew."""
 
-    def __init__(self, at_rows: AtRows, shape: tuple[int, int]) -> None:
-        self._at_rows, self._blocks = at_rows, list(row_blocks(*shape))
-        if len(self._blocks) == 1:
-            whole = at_rows(ALL)
-            self._at_rows = lambda rows: whole
+    def __init__(self, pairs: Sequence[tuple[Matrix, Matrix]]) -> None:
+        self._pairs = pairs
+        self._blocks = list(row_blocks(pairs[0][0].shape[0], sum(left.shape[1] for left, _ in pairs)))
+        self._whole = products(pairs) if len(self._blocks) == 1 else None
+
+    def _at_rows(self, rows: slice) -> np.ndarray:
+        if self._whole is not None:
+            return self._whole
+        return products([(at(left, rows), at(right, rows)) for left, right in self._pairs])
 
     def __matmul__(self, vector: np.ndarray) -> np.ndarray:
         return np.concatenate(backend.in_threads(lambda block: self._at_rows(block) @ vector, self._blocks))
@@ -195,34 +193,30 @@ class Blockwise:
         """AᵀA and Aᵀb, where A and b are the matrix and a target (m,) as `rows` whitens them."""
         target = rows.whiten(target[:, None])[:, 0]
 
-        def products(block: slice) -> tuple[np.ndarray, np.ndarray]:
+        def sums(block: slice) -> tuple[np.ndarray, np.ndarray]:
             values = self._at_rows(block)
             values = rows.whiten(values, block) if isinstance(rows, Weighted) else rows.whiten(values)
             return values.T @ values, target[block] @ values
 
         grams, rights = zip(
-            *backend.in_threads(products, self._blocks if isinstance(rows, Weighted) else [ALL]), strict=True
+            *backend.in_threads(sums, self._blocks if isinstance(rows, Weighted) else [ALL]), strict=True
         )
         return np.asarray(sum(grams)), np.asarray(sum(rights))
 
 
-def gram_roots(partition: Partition, at_rows: AtRows, width: int) -> np.ndarray:
-    """For each key, a square R with RᵀR = XᵀX, where X is its rows of a matrix (m, width). X may lack full rank."""
+def gram_roots(partition: Partition, at_rows: AtRows, weight: np.ndarray, width: int) -> np.ndarray:
+    """For each key, a square R with RᵀR = Xᵀ diag(weight) X, over its rows of a matrix X (m, width) of any rank."""
     grams = np.zeros((len(partition), width, width))
 
     def fill(batch: Batch) -> None:
-        rows = batch.by_key(at_rows(batch.rows))
+        rows = at_rows(batch.rows.ravel()).reshape(*batch.rows.shape, width)
+        rows *= (np.sqrt(weight[batch.rows]) * (np.arange(rows.shape[1]) >= batch.padding[:, None]))[:, :, None]
         grams[batch.keys] = rows.mT @ rows
 
     backend.in_threads(fill, partition.batches)
     size = np.sqrt(np.einsum("jii->ji", grams))[:, None] + 1e-100  # the columns may be in any units
     strength, axes = map(backend.as_numpy, spectrum(backend.tensor(grams / size / size.mT)))
     return np.asarray(axes * np.sqrt(strength)[:, None] @ axes.mT * size)  # the one root that every library agrees on
-
-
-def side_by_side(matrices: list[np.ndarray]) -> np.ndarray:
-    """Their columns together, without a copy of a single one."""
-    return matrices[0] if len(matrices) == 1 else np.concatenate(matrices, axis=1)
 
 
 def regression_draw(rng: np.random.Generator, design: np.ndarray, target: np.ndarray, scale: np.ndarray) -> np.ndarray:

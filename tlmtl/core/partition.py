@@ -4,67 +4,44 @@ from __future__ import annotations
 
 from functools import cached_property
 from itertools import pairwise
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 
-from tlmtl import backend
+from tlmtl.core.by_key import ByKey, Matrix, row_dots, table_and_index
 from tlmtl.core.grid import membership
-from tlmtl.kernels.bases import row_blocks
+from tlmtl.native import native
 
 _BATCH_ROWS, _BATCH_SHARE = 600, 0.25  # the padding that one more batch must save: in all, and of each key's rows
 _MOST_BATCH_ROWS = 16_384  # so that a batch stays in the cache
 
-
-Index = np.ndarray | slice
-ALL = slice(None)
-
-
-class ByKey:
-    """A matrix (m, W) whose rows are those of a table at each row's key. Only the rows asked for are made."""
-
-    def __init__(self, table: np.ndarray, index: np.ndarray) -> None:
-        self.table, self._index, self.shape = table, index, (len(index), table.shape[1])
-
-    def __getitem__(self, rows: Index) -> np.ndarray:
-        return self.table.take(self._index[rows], axis=0)
-
-    def take(self, rows: np.ndarray, axis: Literal[0]) -> np.ndarray:
-        return self[rows]
-
-
-Matrix = np.ndarray | ByKey
+_NO_FACTORS, _NO_SCALES = np.zeros(0), np.zeros((0, 0))
 
 
 class Batch(NamedTuple):
     """b keys of s rows each. A key that has fewer is padded, at its front, with copies of its first row."""
 
     keys: np.ndarray  # (b,)
-    rows: np.ndarray  # (b·s,)
-    padding: np.ndarray  # positions among those
+    rows: np.ndarray  # (b, s)
+    padding: np.ndarray  # (b,) how many copies
 
-    def by_key(self, values: np.ndarray) -> np.ndarray:
-        """Values (b·s, c) of its rows as (b, s, c), with their padding overwritten by zeros."""
-        if len(self.padding):
-            values[self.padding] = 0
-        return values.reshape(len(self.keys), -1, values.shape[1])
-
-    def take(self, values: np.ndarray) -> np.ndarray:
-        """Its rows of values (m, c), as (b, s, c)."""
-        return self.by_key(values.take(self.rows, axis=0))
+    def take(self, values: Matrix, factors: np.ndarray = _NO_FACTORS, scales: np.ndarray = _NO_SCALES) -> np.ndarray:
+        """Its rows of values (m, c), as (b, s, c) with zeros for padding, times factors (m,) and its keys' scales."""
+        taken = np.empty((*self.rows.shape, values.shape[1]))
+        _take(*table_and_index(values), factors, scales, self.keys, self.rows, self.padding, taken)
+        return taken
 
     def put(self, values: np.ndarray, taken: np.ndarray) -> None:
-        """The reverse of `take`, into a C-contiguous array. A row is written after its copies, and so replaces them."""
-        row = np.dtype((np.void, values.itemsize * values.shape[1]))  # three times as fast as an assignment
-        values.view(row).put(self.rows, taken.view(row))
+        """The reverse of `take`. A row is written after its copies, and so replaces them."""
+        _put(taken.reshape(self.rows.size, -1), self.rows.ravel(), values)
 
 
 class Partition:
     """m rows, each with one of J keys."""
 
     def __init__(self, index: np.ndarray, size: int | None = None) -> None:
-        self.index, self.counts = index, np.bincount(index, minlength=size or 0)
+        self.index, self.counts = np.ascontiguousarray(index), np.bincount(index, minlength=size or 0)
 
     def __len__(self) -> int:
         return len(self.counts)
@@ -92,15 +69,13 @@ class Partition:
 
     def dot(self, design: Matrix, values: np.ndarray) -> np.ndarray:
         """Each row of a design (m, W) times its key's values (J, W), (m,)."""
-        if design.shape[1] == 1:
-            return np.asarray(design[:][:, 0] * values.take(self.index))
-        products = np.empty(len(self.index))
+        return row_dots(design, ByKey(values, self.index))
 
-        def fill(block: slice) -> None:
-            np.einsum("iw,iw->i", design[block], values.take(self.index[block], axis=0), out=products[block])
-
-        backend.in_threads(fill, row_blocks(*design.shape))
-        return products
+    def dot_transposed(self, design: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The rows of a design (m, W), times weights (m,) and added by key, (J, W)."""
+        sums = np.zeros((len(self), design.shape[1]))
+        _add(self.index, np.ascontiguousarray(design), np.ascontiguousarray(weights), sums)
+        return sums
 
     def lies_within(self, other: Partition) -> bool:
         """Whether rows that share a key here share one in the other too."""
@@ -114,7 +89,7 @@ class Partition:
             alike, step = np.flatnonzero((smaller < self.counts) & (self.counts <= size)), -(-_MOST_BATCH_ROWS // size)
             for keys in (alike[start : start + step] for start in range(0, len(alike), step)):
                 first, slots = (ends[keys] - self.counts[keys])[:, None], ends[keys, None] + np.arange(-size, 0)
-                batches.append(Batch(keys, order[np.maximum(slots, first).ravel()], np.flatnonzero(slots < first)))
+                batches.append(Batch(keys, order[np.maximum(slots, first)], size - self.counts[keys]))
         return batches
 
 
@@ -126,3 +101,40 @@ def _batch_sizes(counts: np.ndarray) -> list[int]:
         if sizes[0] - size > max(_BATCH_ROWS / n_smaller, _BATCH_SHARE * sizes[0]):
             sizes.insert(0, size)
     return sizes
+
+
+@native
+def _take(
+    table: np.ndarray,
+    index: np.ndarray,
+    factors: np.ndarray,
+    scales: np.ndarray,
+    keys: np.ndarray,
+    rows: np.ndarray,
+    padding: np.ndarray,
+    taken: np.ndarray,
+) -> None:
+    for k in range(len(keys)):
+        key = keys[k]
+        for i in range(rows.shape[1]):
+            row = rows[k, i]
+            source = index[row] if len(index) else row
+            factor = 0.0 if i < padding[k] else factors[row] if len(factors) else 1.0
+            for j in range(table.shape[1]):
+                taken[k, i, j] = table[source, j] * (factor * scales[key, j] if len(scales) else factor)
+
+
+@native
+def _put(taken: np.ndarray, rows: np.ndarray, values: np.ndarray) -> None:
+    for i in range(len(rows)):
+        row = rows[i]
+        for j in range(taken.shape[1]):
+            values[row, j] = taken[i, j]
+
+
+@native
+def _add(keys: np.ndarray, values: np.ndarray, weights: np.ndarray, sums: np.ndarray) -> None:
+    for row in range(len(keys)):
+        key, weight = keys[row], weights[row]
+        for j in range(values.shape[1]):
+            sums[key, j] += weight * values[row, j]

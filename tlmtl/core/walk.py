@@ -2,19 +2,19 @@
 
 The walk is a stationary Ornstein-Uhlenbeck process. With ρ_i its correlation between a row and the one before, the
 differences r_i − ρ_i r_{i−1} have a tridiagonal covariance B. So with B = LLᵀ, R = L⁻¹D gives the Kalman filter's
-standardised innovations, with no loop over times.
+standardised innovations.
 """
 
 from __future__ import annotations
 
-from itertools import pairwise
+import math
 
 import numpy as np
-from scipy.linalg import lapack
 
-from tlmtl.core.partition import Matrix, Partition
+from tlmtl.core.by_key import Matrix, table_and_index
+from tlmtl.core.partition import Partition
+from tlmtl.native import native
 
-_BLOCK_ELEMENTS = 40_000
 _WIDEST_RANGE = 1e11  # of the variances within one series. Beyond it their differences would have no digits left
 
 
@@ -26,17 +26,12 @@ class Timeline:
         self.times, self.index = times[self.order], series.index[self.order]
         self.is_first = np.r_[True, np.diff(self.index) != 0]
         self.gaps = np.where(self.is_first, np.inf, np.diff(self.times, prepend=0))
-        self.position = np.argsort(self.order)
-
-    def blocks(self, width: int) -> list[slice]:
-        """Runs of whole series, few enough that so many columns of them stay in the cache."""
-        firsts = np.flatnonzero(self.is_first)
-        starts = firsts[np.unique(firsts * width // _BLOCK_ELEMENTS, return_index=True)[1]]
-        return [slice(*ends) for ends in pairwise([*starts, len(self.order)])]
+        self._distinct_gaps, self._gap = np.unique(self.gaps, return_inverse=True)
 
     def transitions(self, timescale: float) -> tuple[np.ndarray, np.ndarray]:
         """ρ_i, and the variance of what is new at each row, in a walk that gains variance 1 over a short step."""
-        return np.exp(-self.gaps / timescale), -np.expm1(-2 * self.gaps / timescale) * timescale / 2
+        gaps = self._distinct_gaps / timescale
+        return np.exp(-gaps).take(self._gap), (-np.expm1(-2 * gaps) * timescale / 2).take(self._gap)
 
     def squared_scores(self, values: np.ndarray, timescale: float) -> tuple[np.ndarray, np.ndarray]:
         """For each series, the sum of squares of a walk's (m,) standardised steps, and their number."""
@@ -52,44 +47,70 @@ class Filtered:
         self._timeline, (self._memory, steps) = timeline, timeline.transitions(timescale)
         noise, scale = 1 / precision[timeline.order], scale[timeline.index]
         least = np.minimum.reduceat(noise + scale**2, np.flatnonzero(timeline.is_first))
-        self._noise = noise = np.minimum(noise, _WIDEST_RANGE * least[np.cumsum(timeline.is_first) - 1])
-        self._steps, carried = steps * scale**2, self._memory * np.roll(noise, 1)
-        diagonal = (self._steps + noise + self._memory * carried) * (1 + 1e-14)
-        variances, lower, _ = lapack.dpttrf(np.r_[diagonal, 1], np.r_[-carried[1:], 0])
-        self._root, self._band = np.sqrt(variances[:-1])[:, None], np.asfortranarray([np.ones(len(lower)), lower])
+        self._noise = np.minimum(noise, _WIDEST_RANGE * least[np.cumsum(timeline.is_first) - 1])
+        self._steps, (self._gain, self._carry) = steps * scale**2, np.empty((2, len(noise)))
+        _factorise(self._steps, self._noise, self._memory, self._gain, self._carry)
 
     def whiten(self, values: Matrix) -> np.ndarray:
         """R values, for values (m, c). Each innovation stands at its own row."""
-        whitened = np.empty(values.shape)
-        for block in self._timeline.blocks(values.shape[1]):
-            rows = self._timeline.order[block]
-            part = values.take(rows, axis=0)
-            part[1:] -= self._memory[block][1:, None] * part[:-1]
-            whitened[rows] = _solved(self._band[:, block], part, "N") / self._root[block]
-        return whitened
+        return _filtered(values, self._timeline.order, self._memory, self._gain, self._carry)
 
     def whiten_transposed(self, values: np.ndarray) -> np.ndarray:
-        values = _solved(self._band, values.take(self._timeline.order, axis=0) / self._root, "T")
-        values[:-1] -= self._memory[1:, None] * values[1:]
-        return values.take(self._timeline.position, axis=0)
+        """Dᵀ L⁻ᵀ values: each of the two runs backwards in time."""
+        order, zeros = self._timeline.order[::-1], np.zeros(len(values))
+        memory, carry = (np.r_[0, each[:0:-1]] for each in (self._memory, self._carry / self._gain))
+        solved = _filtered(values, order, zeros, self._gain[::-1], carry * self._gain[::-1])
+        return _filtered(solved, order, memory, zeros + 1, zeros)
 
     def log_density(self, residual: np.ndarray) -> float:
         """Of a residual (m,) that holds the walk and the noise, up to a constant."""
-        return float(-np.sum(self.whiten(residual[:, None]) ** 2) / 2 - np.log(self._root).sum())
+        return float(-np.sum(self.whiten(residual[:, None]) ** 2) / 2 + np.log(self._gain).sum())
 
     def draw(self, rng: np.random.Generator, residual: np.ndarray) -> np.ndarray:
         """The walk (m,), by Matheron's rule. It is the residual less a draw of the noise."""
-        position, scores = self._timeline.position, rng.standard_normal((2, len(residual)))
-        band = np.asfortranarray([np.ones(len(residual)), np.r_[-self._memory[1:], 0]])
-        walk = _solved(band, (np.sqrt(self._steps) * scores[0])[:, None], "N")[position, 0]
-        variance = self._noise[position]
-        left = residual - walk - np.sqrt(variance) * scores[1]
+        order, (steps, noise) = self._timeline.order, rng.standard_normal((2, len(residual)))
+        walk = _filtered(steps[:, None], order, 0 * self._memory, np.sqrt(self._steps), self._memory)[:, 0]
+        variance = np.empty(len(residual))
+        variance[order] = self._noise
+        left = residual - walk - np.sqrt(variance) * noise
         return np.asarray(walk + left - variance * self.whiten_transposed(self.whiten(left[:, None]))[:, 0])
 
 
-def _solved(band: np.ndarray, values: np.ndarray, transpose: str) -> np.ndarray:
-    """For a unit lower bidiagonal matrix in LAPACK's band form."""
-    return np.asarray(lapack.dtbtrs(band, values, "L", transpose, "U")[0])
+def _filtered(values: Matrix, order: np.ndarray, memory: np.ndarray, gain: np.ndarray, carry: np.ndarray) -> np.ndarray:
+    """u_i = gain_i (v_i − memory_i v_{i−1}) + carry_i u_{i−1}, where i counts the rows of values (m, c) in order."""
+    found = np.zeros(values.shape)
+    order, memory, gain, carry = map(np.ascontiguousarray, (order, memory, gain, carry))
+    _filter(*table_and_index(values), order, memory, gain, carry, found)
+    return found
+
+
+@native
+def _filter(
+    table: np.ndarray,
+    index: np.ndarray,
+    order: np.ndarray,
+    memory: np.ndarray,
+    gain: np.ndarray,
+    carry: np.ndarray,
+    found: np.ndarray,
+) -> None:
+    for i in range(len(order)):
+        row, last = order[i], order[i - 1]
+        now, before = (index[row], index[last]) if len(index) else (row, last)
+        kept, scale, carried = memory[i], gain[i], carry[i]
+        for j in range(table.shape[1]):
+            found[row, j] = scale * (table[now, j] - kept * table[before, j]) + carried * found[last, j]
+
+
+@native
+def _factorise(steps: np.ndarray, noise: np.ndarray, memory: np.ndarray, gain: np.ndarray, carry: np.ndarray) -> None:
+    """The filter that applies L⁻¹. Its variance is that of the walk given the past, so no digits cancel."""
+    variance, before, last_gain = 0.0, 0.0, 0.0
+    for i in range(len(steps)):
+        variance = steps[i] + memory[i] ** 2 * variance
+        gain[i] = 1 / math.sqrt(variance + noise[i])
+        carry[i] = gain[i] * memory[i] * before * last_gain
+        variance, before, last_gain = variance * noise[i] / (variance + noise[i]), noise[i], gain[i]
 
 
 def bridge(before: np.ndarray, after: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

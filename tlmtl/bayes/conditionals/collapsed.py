@@ -9,8 +9,8 @@ from tlmtl.bayes.conditionals.term_scales import draw_scale
 from tlmtl.bayes.conditionals.walk import filtered, set_walk
 from tlmtl.bayes.design import Columns
 from tlmtl.bayes.state import State, Term, Times
-from tlmtl.core.marginal import Marginal, Rows, Weighted, side_by_side
-from tlmtl.core.partition import Matrix
+from tlmtl.core.by_key import Matrix, side_by_side
+from tlmtl.core.marginal import Marginal, Rows, Weighted
 from tlmtl.core.walk import Filtered
 
 
@@ -32,10 +32,9 @@ class Collapsed:
             state.residual = state.residual + state.walks[0].at_rows()[:, 0]
         if terms and not any(terms[0] in done for done, _, _ in self._stack):
             partition = source.design.by(columns)
-            is_shared = terms[0].times is Times.LOADINGS
-            design = state.loadings if is_shared else side_by_side([source.regressors(term) for term in terms])
-            scale = side_by_side([term.scale.at_keys(len(partition)) + 0 * term.values for term in terms])
-            values = side_by_side([term.values for term in terms])
+            design = side_by_side([source.regressors(term) for term in terms])
+            scale = np.concatenate([term.prior_scale for term in terms], axis=1)
+            values = np.concatenate([term.values for term in terms], axis=1)
             source.residual = source.residual + partition.dot(design, values)
             self.rows = Marginal(self.rows, partition, design, scale)
             self._stack.append((terms, design, self.rows))

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from tlmtl.bayes.conditionals.collapsed import Collapsed
 from tlmtl.bayes.conditionals.task_rows import TaskRows
 from tlmtl.bayes.priors import FACTOR_MEAN
 from tlmtl.bayes.state import Factor, State, Term, Times
+from tlmtl.core.by_key import ByKey, Matrix, at, products
 from tlmtl.core.marginal import Marginal, Rows, Weighted, regression_draw
 from tlmtl.core.partition import Partition
 
@@ -17,25 +20,27 @@ def draw_labels(state: State, rng: np.random.Generator, with_scales: bool = True
 
     The tasks' own terms lie within every dimension's labels, so they are drawn last.
     """
-    compressed = TaskRows.compressed(state, state.latent, state.rank)
-    source, latent = (compressed, compressed.others) if compressed else (state, state.latent())
+    latent: Matrix = state.latent()
+    compressed = TaskRows.compressed(state, partial(at, latent), state.rank)
+    source, latent = (compressed, compressed.others) if compressed else (state, latent)
     design, without_tasks = source.design, Collapsed(state, compressed)
     without_tasks.integrate_out([*state.own, *state.own_loadings], design.modes)
     of_labels = [term for term in state.own if term.times is not Times.TIME and term.columns != design.modes]
-    factors, values = [factor.rows for factor in state.factors], [term.values for term in of_labels]
+    loadings, values = state.loadings.table, [term.values for term in of_labels]
     white = TaskRows.whitened(source, latent, of_labels, without_tasks.rows)
     for mode in design.modes:
         _draw_dimension(state, rng, mode, white, of_labels, with_scales)
+    state.update_loadings()
 
     # Those draws kept up the whitened residual alone, and the tasks' terms are drawn from the plain one.
-    change = design.tasks.dot(latent, design.table([factor.rows for factor in state.factors]) - design.table(factors))
+    change = design.tasks.dot(latent, state.loadings.table - loadings)
     for term, before in zip(of_labels, values, strict=True):
         change += design.by(term.columns).dot(source.regressors(term), term.values - before)
     source.residual = source.residual - change
     without_tasks.restore(rng, with_scales)
     if compressed:
         state.refresh()
-    else:
+    elif state.own_loadings:
         state.update_loadings()
 
 
@@ -45,8 +50,8 @@ def _draw_dimension(
     factor, design, collapsed = state.factors[mode], white.design, Collapsed(state, white)
     for inner in design.nested[mode]:
         collapsed.integrate_out(of_labels, (inner,))
-    labels, z = design.by((mode,)), design.loadings([factor.rows for factor in state.factors], without=mode)
-    z *= white.others
+    labels, others = design.by((mode,)), design.table([factor.rows for factor in state.factors], without=mode)
+    z = products([(white.others, ByKey(others, design.tasks.index))])
     target = white.residual + labels.dot(z, factor.rows)
     draw_factor(factor, rng, labels, z, target, collapsed.rows, with_scales)
     white.residual = target - labels.dot(z, factor.rows)
@@ -74,7 +79,7 @@ def draw_factor(
     deviations.values = labels.draw(rng, white_target - white_z @ factor.mean)
     if with_scales:
         prior = np.concatenate([np.full(rank, FACTOR_MEAN), scale.width / scale.values])
-        design = np.concatenate([white_z, white_z * deviations.values.take(partition.index, axis=0)], axis=1)
+        design = products([(white_z, np.ones((1, rank))), (white_z, ByKey(deviations.values, partition.index))])
         drawn = regression_draw(rng, design, white_target, prior)
         factor.mean = drawn[:rank]
         deviations.multiply(drawn[rank:])

@@ -9,9 +9,8 @@ from tlmtl.bayes.conditionals.shared import component_axes
 from tlmtl.bayes.conditionals.task_rows import TaskRows
 from tlmtl.bayes.priors import LEVEL
 from tlmtl.bayes.state import State
-from tlmtl.core.grid import membership
+from tlmtl.core.by_key import ALL, ByKey, Index, products
 from tlmtl.core.marginal import regression_draw
-from tlmtl.core.partition import ALL, Index
 
 MOST_LEADING, LEADING_ELEMENTS = 32, 400_000
 
@@ -43,6 +42,7 @@ class LeadingBlock:
     def __init__(self, state: State) -> None:
         self._state, self._axis, self._mixing = state, np.zeros(0, int), np.zeros((state.rank, 0))
         table, scores = state.loadings.table, np.zeros(0)
+        self._features = np.zeros((len(state.design.records), 0))
         for function in state.functions[:1]:
             scale = function.scale.values
             loadings = table * np.sqrt(state.design.tasks.sum(state.precision))[:, None] * scale
@@ -50,23 +50,24 @@ class LeadingBlock:
             signal = np.outer(function.basis.squares, strength)
             count = min(MOST_LEADING, max(LEADING_ELEMENTS // len(state.design), 8), max(np.sum(signal > 1), 1))
             self._axis, component = np.unravel_index(np.argsort(-signal, axis=None)[:count], signal.shape)
-            self._features, self._mixing = function.basis.matrix[:, self._axis], scale[:, None] * axes[:, component]
+            self._features = function.basis.matrix.take(self._axis, axis=1)
+            self._mixing = scale[:, None] * axes[:, component]
             scores = (function.weights / scale @ axes)[self._axis, component]
         self._by_task = np.hstack([np.ones((len(table), 1)), table, table @ self._mixing])
+        self._by_record = np.hstack([np.ones((len(self._features), 1 + state.rank)), self._features])
         self.values = np.concatenate([[state.level], state.constant.values[0], scores])
         self.scales = np.concatenate([[LEVEL], state.constant.scale.values, np.ones(len(scores))])
 
     def design(self, rows: Index = ALL) -> np.ndarray:
         state = self._state
-        columns = self._by_task.take(state.design.tasks.index[rows], axis=0)
-        if state.functions:
-            columns[:, 1 + state.rank :] *= self._features.take(state.design.records.index[rows], axis=0)
-        return np.asarray(columns)
+        tasks, records = state.design.tasks.index[rows], state.design.records.index[rows]
+        return products([(ByKey(self._by_task, tasks), ByKey(self._by_record, records))])
 
     def set(self, values: np.ndarray) -> None:
         state = self._state
         state.level, state.constant.values = float(values[0]), values[None, 1 : 1 + state.rank]
         for function in state.functions[:1]:
             change = (values - self.values)[1 + state.rank :, None] * self._mixing.T
-            function.weights = function.weights + membership(self._axis, len(function.weights)) @ change
+            function.weights = function.weights.copy()
+            np.add.at(function.weights, self._axis, change)
             function.values = function.values + self._features @ change

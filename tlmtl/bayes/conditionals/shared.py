@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-import scipy.sparse
 
 from tlmtl import backend
 from tlmtl.backend import Tensor
@@ -11,7 +10,6 @@ from tlmtl.bayes.conditionals.collapsed import Collapsed
 from tlmtl.bayes.conditionals.term_scales import draw_factors, rescale
 from tlmtl.bayes.state import Function, State
 from tlmtl.core.conjugate import conjugate_gradients, spectrum
-from tlmtl.core.grid import membership
 from tlmtl.core.marginal import Blockwise, Marginal, Rows, Weighted
 from tlmtl.kernels.principal import with_fixed_signs
 
@@ -53,17 +51,24 @@ def draw_function(state: State, rng: np.random.Generator, function: Function, ro
     The preconditioner is the system's inverse if all records had the same tasks.
     """
     basis, scale, keys = function.basis, function.scale.values, function.partition
-    (m, rank), loadings, between = rows.loadings.shape, rows.loadings, rows.between
-    to_rows = scipy.sparse.bsr_array((loadings[:, None], keys.index, np.arange(m + 1)), (m, len(keys) * rank))
-    add = membership(keys.index, len(keys))  # it has a column for each row, so its `data` are the rows' weights
+    loadings, between = rows.loadings, rows.between
+    image, moved = np.zeros((2, *function.values.shape))
 
     def adjoint(whitened: np.ndarray) -> np.ndarray:
-        add.data = between.whiten_transposed(whitened)[:, 0]
-        return np.asarray(basis.sums(add @ loadings) * scale)
+        return np.asarray(basis.sums(keys.dot_transposed(loadings, between.whiten_transposed(whitened)[:, 0])) * scale)
 
     def product(direction: Tensor) -> Tensor:
+        nonlocal image
         step = backend.as_numpy(direction)
-        return backend.tensor(adjoint(between.whiten((to_rows @ (basis @ (step * scale)).ravel())[:, None])) + step)
+        image = basis @ (step * scale)
+        return backend.tensor(adjoint(between.whiten(keys.dot(loadings, image)[:, None])) + step)
+
+    def advance(length: Tensor) -> None:
+        """Keep up with the change in the values, which saves one more product with Φ."""
+        np.add(moved, float(length) * image, out=moved)
+
+    def precondition(residual: Tensor) -> Tensor:
+        return (residual @ rotation / diagonal) @ rotation.T
 
     strength, axes = component_axes(loadings.T @ loadings * np.outer(scale, scale) / len(keys))
     across = strength
@@ -71,18 +76,15 @@ def draw_function(state: State, rng: np.random.Generator, function: Function, ro
         across = np.sum((between.whiten(loadings) @ (scale[:, None] * axes)) ** 2, axis=0) / len(keys)
     diagonal = backend.tensor(np.outer(basis.squares - basis.between, strength) + np.outer(basis.between, across) + 1)
     rotation = backend.tensor(axes)
-    right = adjoint(rows.collapsed.rows.whiten(state.residual[:, None]) + rng.standard_normal((m, 1)))
+    right = adjoint(rows.collapsed.rows.whiten(state.residual[:, None]) + rng.standard_normal((len(loadings), 1)))
     right = right + rng.standard_normal(right.shape) - function.weights / scale
-    change = conjugate_gradients(
-        product, lambda residual: (residual @ rotation / diagonal) @ rotation.T, backend.tensor(right), None, TOLERANCE
-    )
-    before = function.values
-    function.set(function.weights + backend.as_numpy(change) * scale)
-    state.residual = state.residual - keys.dot(state.loadings, function.values - before)
+    change = conjugate_gradients(product, precondition, backend.tensor(right), None, TOLERANCE, advance)
+    function.weights, function.values = function.weights + backend.as_numpy(change) * scale, function.values + moved
+    state.residual = state.residual - keys.dot(state.loadings, moved)
 
 
 def _draw_function_scale(state: State, rng: np.random.Generator, function: Function, rows: SharedRows) -> None:
-    design = Blockwise(lambda at: rows.loadings[at] * function.at_rows(at), rows.loadings.shape)
+    design = Blockwise([(rows.loadings, function.by_row)])
     before, residual = function.values, rows.within.whiten(state.residual[:, None])[:, 0]
     rescale(rng, [function], draw_factors(rng, [function], *design.normal_equations(rows.between, residual)))
     state.residual = state.residual - function.partition.dot(state.loadings, function.values - before)

@@ -5,8 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from tlmtl.bayes.state import State, Term, Times
-from tlmtl.core.marginal import Blockwise, Rows, Weighted, normal_draw, side_by_side
-from tlmtl.core.partition import Index
+from tlmtl.core.marginal import Blockwise, Rows, Weighted, normal_draw
 
 
 def draw_scales(state: State, rng: np.random.Generator) -> None:
@@ -25,14 +24,14 @@ def draw_scale(state: State, rng: np.random.Generator, terms: list[Term], rows: 
     In the first, a column's scale is a regression coefficient, which lets a term that the data do not need fade in a
     few sweeps. The second mixes well where the data fix the values (Yu and Meng's interweaving).
     """
-
-    def column(term: Term, at: Index) -> np.ndarray:
-        if term.times is Times.TIME:
-            return state.part(term, at)[:, None]
-        return np.asarray(state.regressors(term, at) * term.at_rows(at))
-
-    shape = len(state.design), sum(len(term.scale.values) for term in terms)
-    design = Blockwise(lambda at: side_by_side([column(term, at) for term in terms]), shape)
+    design = Blockwise(
+        [
+            (state.part(term)[:, None], state.design.ones)
+            if term.times is Times.TIME
+            else (state.regressors(term), term.by_row)
+            for term in terms
+        ]
+    )
     factors = draw_factors(rng, terms, *design.normal_equations(rows, state.residual))
     state.residual = state.residual - design @ (factors - 1)
     rescale(rng, terms, factors)
