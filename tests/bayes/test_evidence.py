@@ -7,6 +7,7 @@ from scipy.spatial.distance import cdist
 from tiny_model import N_ROWS, add_time, loadings, prior_scale, tiny_state
 
 from tlmtl.bayes import priors
+from tlmtl.bayes.covariances import KeyedCovariance
 from tlmtl.bayes.evidence import NOISE_FLOOR, OWN_START, Evidence
 from tlmtl.bayes.kernel import AdditiveKernel
 from tlmtl.bayes.state import Times
@@ -180,8 +181,14 @@ def test_probes_estimate_the_gradient_without_bias():
 def test_a_covariance_that_rounding_has_made_indefinite_gets_more_jitter():
     _, _, evidence, multipliers = problem(False)
     block = evidence.block(np.arange(N_ROWS))
-    block.plain[0] = 1e12 * (1 - 1e-7 * np.eye(N_ROWS))
-    assert np.isfinite(evidence.gradient(block, multipliers)[0])
-    block.plain[0] = -1e9 * np.eye(N_ROWS)
+
+    def with_covariance(common, own):
+        """Of each two rows, and what is added on the diagonal."""
+        ones = np.ones((N_ROWS, 1))
+        block.plain[:2] = (KeyedCovariance.of(ones, keys, float) for keys in (0 * ones[:, 0], np.arange(N_ROWS)))
+        multipliers[len(block.with_kernel) + 1 :][:2] = common, own
+        return evidence.gradient(block, multipliers)[0]
+
+    assert np.isfinite(with_covariance(1e12, -1e5))
     with pytest.raises(np.linalg.LinAlgError):
-        evidence.gradient(block, multipliers)
+        with_covariance(0, -1e9)

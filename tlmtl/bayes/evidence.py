@@ -11,19 +11,16 @@ own, so that a feature counts even if no component has found it yet.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import cache, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
-import scipy.sparse
 
-from tlmtl import backend
+from tlmtl.bayes.covariances import KeyedCovariance, distances, summed_by_input, times_kernel
 from tlmtl.bayes.kernel import LONG, AdditiveKernel, Parameters
 from tlmtl.bayes.state import State, Term, Times, Walk
-from tlmtl.core.grid import membership
 from tlmtl.core.partition import Partition
-from tlmtl.kernels.functions import negative_squared_distances
 from tlmtl.likelihoods import Normal
 
 OWN_START = 0.3  # √a_S, at a multiplier of 1
@@ -31,7 +28,6 @@ NOISE_FLOOR = 0.5  # of the median noise variance, in each task's units: or a no
 _LARGEST_VARIANCE = 1e8  # over the noise's. A Cholesky factor would lose its digits, so any excess is taken as drawn
 _LARGEST_SINGLE = 1e3  # the same, up to which single precision has digits enough
 _MOST_JITTER = 1e-3  # of the diagonal
-_FEW_INPUTS = 0.8  # over the rows. With more, it costs less to repeat an input than to gather its values
 
 
 class Block(NamedTuple):
@@ -39,11 +35,10 @@ class Block(NamedTuple):
 
     response: np.ndarray  # (b,)
     record: np.ndarray  # (b,)
-    by_record: scipy.sparse.sparray | None  # (n, b) adds the rows of each input, unless each row is taken for one
     points: np.ndarray  # (n, e)
     explicit: np.ndarray  # (n, ·) the columns and ramps, centred
-    with_kernel: np.ndarray  # (·, b, b) the covariances that the kernel multiplies
-    plain: np.ndarray  # (·, b, b) those of the other terms
+    with_kernel: list[KeyedCovariance]  # those that the kernel multiplies
+    plain: list[KeyedCovariance]  # those of the other terms
 
 
 class Evidence:
@@ -60,6 +55,7 @@ class Evidence:
             NOISE_FLOOR * square / np.median(state.precision * square) if isinstance(state.likelihood, Normal) else 0.0
         )
         self._root = (1 / state.precision + floor) ** -0.5
+        self._points = kernel.warp.apply(state.design.rows.inputs)
         self._ramp_mean = kernel.ramps.evaluate(kernel.points[:: 1 + len(kernel.points) // 2000]).mean(axis=0)
         self._unit = state.noise.at_keys(len(state.design.tasks)) * state.noise_std / state.noise.values
         self._scales = [term.scale.at_keys(len(self._keys(term))) for term in self.terms]
@@ -67,7 +63,6 @@ class Evidence:
         largest = max(np.max(np.sum(values**2, axis=1)) for values in self._roots(sample))
         self._dtype = np.float64 if state.series or largest > _LARGEST_SINGLE else dtype  # trends dwarf the noise
         self._jitter = max(1e-12, 100 * np.finfo(self._dtype).eps)
-        self._covariances: np.ndarray = np.empty((0, 0, 0))
 
     def _keys(self, term: Term) -> Partition:
         return self._state.design.tasks if isinstance(term, Walk) else term.partition
@@ -82,51 +77,24 @@ class Evidence:
             yield values
 
     def block(self, rows: np.ndarray) -> Block:
-        """It overwrites the last block, since fresh memory would cost as much as filling it."""
-        state, design, size, dtype = self._state, self._state.design, len(rows), self._dtype
-        root, record, split = self._root[rows, None], design.records.index[rows], 1 + len(self._own)
-        if self._covariances.shape[1] != size:
-            self._covariances = np.empty((self.size - 1, size, size), dtype)
-        with_kernel, plain = self._covariances[:split], self._covariances[split:]
-
-        @cache
-        def shares_key(partition: Partition) -> np.ndarray | None:
-            key = partition.index[rows].astype(np.int32)
-            return (key[:, None] == key).astype(dtype) if (key != key[0]).any() else None
-
-        def fill(covariance: np.ndarray, values: np.ndarray, partition: Partition) -> None:
-            _outer(values := values.astype(dtype), values, covariance)
-            if (mask := shares_key(partition)) is not None:
-                covariance *= mask
-
-        fill(with_kernel[0], state.loadings[rows] * root * state.functions[0].scale.values, design.by(()))
-        for covariance, partition in zip(with_kernel[1:], self._own, strict=True):
-            fill(covariance, OWN_START * self._unit[design.tasks.index[rows]] * root, partition)
-        response = state.response[rows] - state.level
-        for covariance, term, values in zip(plain, self.terms, self._roots(rows), strict=True):
-            if (variance := (values**2).sum(axis=1)).max() > _LARGEST_VARIANCE:
+        state, design, dtype = self._state, self._state.design, self._dtype
+        root, (distinct, record) = self._root[rows, None], np.unique(design.records.index[rows], return_inverse=True)
+        inputs, own = design.rows.inputs[distinct], OWN_START * self._unit[design.tasks.index[rows]] * root
+        shared = state.loadings[rows] * root * state.functions[0].scale.values
+        with_kernel = [KeyedCovariance.of(shared, 0 * rows, dtype)]
+        with_kernel += [KeyedCovariance.of(own, partition.index[rows], dtype) for partition in self._own]
+        response, plain = state.response[rows] - state.level, []
+        for term, values in zip(self.terms, self._roots(rows), strict=True):
+            if (variance := np.einsum("iw,iw->i", values, values)).max() > _LARGEST_VARIANCE:
                 kept = np.sqrt(_LARGEST_VARIANCE / np.maximum(variance, _LARGEST_VARIANCE))
                 values, response = values * kept[:, None], response - (1 - kept) * state.part(term, rows)
-            fill(covariance, values, self._keys(term))
-            if isinstance(term, Walk):
-                distinct, at = np.unique(state.timed.basis.steps(design.rows.inputs[record]), return_inverse=True)
-                memory = np.exp(-np.minimum(np.abs(distinct[:, None] - distinct) / term.timescale, 100))
-                covariance *= memory.take(at, axis=1).take(at, axis=0)
-        distinct, position = np.unique(record, return_inverse=True)
-        by_record = membership(position, len(distinct)).astype(dtype) if len(distinct) < _FEW_INPUTS * size else None
-        distinct = record if by_record is None else distinct
-        points = self._kernel.warp.apply(design.rows.inputs[distinct])
+            times = state.timed.basis.steps(inputs)[record] / term.timescale if isinstance(term, Walk) else None
+            plain.append(KeyedCovariance.of(values, self._keys(term).index[rows], dtype, times))
+        points = self._points[distinct]
         explicit = [points, self._kernel.ramps.evaluate(points) - self._ramp_mean]
         explicit += [state.series.features[distinct]] if state.series else []
-        return Block(
-            (response * root[:, 0]).astype(dtype),
-            position,
-            by_record,
-            points - points.mean(axis=0),
-            np.hstack(explicit, dtype=dtype),
-            with_kernel,
-            plain,
-        )
+        response, points = (response * root[:, 0]).astype(dtype), points - points.mean(axis=0)
+        return Block(response, record, points, np.hstack(explicit, dtype=dtype), with_kernel, plain)
 
     def gradient(
         self, block: Block, multipliers: np.ndarray, probes: np.ndarray | None = None
@@ -143,25 +111,25 @@ class Evidence:
         gram = explicit @ explicit.T
         for values, _ in materns:
             gram += values
-        if block.by_record is not None:
-            gram = gram.take(block.record, axis=1).take(block.record, axis=0)
-        tasks = np.tensordot(multipliers[:split].astype(dtype), block.with_kernel, 1)
-        covariance = np.tensordot(multipliers[split + 1 :].astype(dtype), block.plain, 1)
-        covariance += tasks * gram
+        tasks: np.ndarray = np.zeros((len(block.record),) * 2, dtype)
+        for part, multiplier in zip(block.with_kernel, multipliers[:split], strict=True):
+            part.add_to(tasks, multiplier)
+        covariance = times_kernel(tasks, gram, block.record)
+        for part, multiplier in zip(block.plain, multipliers[split + 1 :], strict=True):
+            part.add_to(covariance, multiplier)
         covariance.flat[:: len(covariance) + 1] += multipliers[split] + self._jitter * covariance.diagonal()
 
         try:
-            value, slope = _log_density(covariance, block.response, np.eye(len(gram)) if probes is None else probes)
+            value, slope = _log_density(covariance, block.response, np.eye(len(tasks)) if probes is None else probes)
         except np.linalg.LinAlgError:  # the kernel's variance may grow until its rounding outweighs the noise
             if self._jitter > _MOST_JITTER:
                 raise
             self._jitter *= 10
             return self.gradient(block, multipliers, probes)
-        gram *= slope
-        by_multipliers = np.r_[np.tensordot(block.with_kernel, gram), slope.trace(), np.tensordot(block.plain, slope)]
-        slope *= tasks  # by the kernel
-        if block.by_record is not None:
-            slope = block.by_record @ (block.by_record @ slope).T
+        by_tasks = times_kernel(slope, gram, block.record)
+        by_multipliers = [*(part.inner(by_tasks) for part in block.with_kernel), slope.trace()]
+        by_multipliers += [part.inner(slope) for part in block.plain]
+        slope = summed_by_input(slope, tasks, block.record) / 2  # by the kernel
         by_explicit = np.einsum("ij,ij->j", slope @ explicit, explicit)
         lines, steps, time = np.split(by_explicit, [n_columns, n_columns + len(kernel.ramps.column)])
         found = Parameters(
@@ -173,32 +141,28 @@ class Evidence:
             sums = decay @ np.column_stack([points, np.ones(len(points))]).astype(dtype)
             found.matern[index] = np.vdot(slope, values)
             found.by_column[LONG + index] = (sums[:, :-1] * points).sum(axis=0) - sums[:, -1] @ points**2
-        return value, found, by_multipliers * multipliers
+        return value, found, multipliers * by_multipliers
 
 
 def _log_density(covariance: np.ndarray, response: np.ndarray, probes: np.ndarray) -> tuple[float, np.ndarray]:
-    """log N(y | 0, C) up to a constant, and its derivative by C, (ααᵀ − C⁻¹) / 2, which overwrites C."""
-    factor = scipy.linalg.cholesky(covariance.T, lower=True, overwrite_a=True, check_finite=False)
-    solve = partial(scipy.linalg.solve_triangular, factor, lower=True, check_finite=False)
-    scores = solve(response)
+    """log N(y | 0, C) up to a constant, and its derivative by C's lower triangle. That is overwritten.
+
+    The derivative is ααᵀ − C⁻¹, halved on the diagonal.
+    """
+    factor = scipy.linalg.cholesky(covariance.T, overwrite_a=True, check_finite=False)
+    solve = partial(scipy.linalg.solve_triangular, factor, check_finite=False)
+    scores = solve(response, trans="T")
     value = -scores @ scores / 2 - np.log(factor.diagonal()).sum()
-    columns = solve(np.column_stack([scores, probes]).astype(factor.dtype), trans="T")
-    halves = np.r_[0.5, np.full(probes.shape[1], -0.5)].astype(factor.dtype)
-    return float(value), _outer(columns * halves, columns, covariance)
-
-
-def _outer(left: np.ndarray, right: np.ndarray, out: np.ndarray) -> np.ndarray:
-    """left rightᵀ by GEMM. With one column, or one array on both sides, NumPy would take a slower way."""
-    gemm = scipy.linalg.get_blas_funcs("gemm", [out])
-    gemm(1.0, right, left, c=out.T, trans_b=True, overwrite_c=True)
-    return out
+    columns = solve(np.column_stack([scores, probes]).astype(factor.dtype))
+    signs = np.r_[1, np.full(probes.shape[1], -1)].astype(factor.dtype)
+    slope = np.matmul(columns * signs, columns.T, out=covariance)
+    slope.flat[:: len(slope) + 1] /= 2
+    return float(value), slope
 
 
 def _matern(points: np.ndarray, variance: float, dtype: type) -> tuple[np.ndarray, np.ndarray]:
     """variance · (1 + d) exp(−d) at the points' distances d, and variance · exp(−d), which its derivatives need."""
-    tensor = backend.tensor(points)
-    distance: np.ndarray = backend.as_numpy(negative_squared_distances(tensor, tensor, -1.0)).astype(dtype)
-    np.sqrt(np.clip(distance, 0, 400, out=distance), out=distance)  # subnormal numbers are slow
+    distance = distances(points, dtype)
     decay = float(np.log(variance)) - distance
     np.exp(decay, out=decay)
     distance += 1

@@ -24,6 +24,7 @@ LARGER = 1.52  # blocks of a logistic family, whose rows tell less
 MANY_COLUMNS, SHARES = 24, (0.625, 1.5)  # the steps go by the columns, within these multiples of those for so many
 MOST_BLOCKS = 4  # the prior counts as if there were no more than this: a few dozen noisy steps learn no more
 PROBES = 24  # so many add about a twentieth to the variance that the rows themselves give a gradient
+_SIGNS = np.array([-1, 1]) / np.sqrt(PROBES)  # of all probes, random signs give the least variance
 _MOMENTUM, _MEMORY, _SMALL_GRADIENT = 0.7, 0.9, 0.03  # Adam's β₁, β₂ and ε
 
 
@@ -67,7 +68,7 @@ def learn_kernel(state: State, kernel: AdditiveKernel, effort: Effort, rng: np.r
     for step in range(1, n_steps + 1):
         kernel.unknowns, logs = np.split(path[-1], [split])
         block = next(blocks)
-        probes = rng.standard_normal((len(block.response), PROBES)) / np.sqrt(PROBES)
+        probes = rng.choice(_SIGNS, (len(block.response), PROBES))
         _, by_kernel, by_multipliers = evidence.gradient(block, np.exp(logs), probes)
         prior = np.r_[kernel.log_prior_gradient(), -logs / KERNEL_SCALE**2]
         gradient = np.r_[kernel.by_unknowns(by_kernel), by_multipliers] + prior / n_blocks
