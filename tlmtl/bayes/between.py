@@ -33,9 +33,9 @@ def with_label_trends(posterior: Posterior, design: Design, features: PrincipalM
     projections = np.eye(len(features.mean), features.basis.warp.size), features.root @ features.axes[:, -_MOST_AXES:]
     effects, designs = np.empty((len(modes), len(rows))), [np.empty((len(rows), one.shape[1])) for one in projections]
     for cells, batch in posterior.batches(rows.inputs, rows.record, rows.codes, None) if modes else ():
-        known = posterior.mean(batch)
+        known = posterior.mean(batch, latent := posterior.latent(batch))
         for effect, mode in zip(effects, modes, strict=True):
-            effect[cells] = (known - posterior.mean(_unseen(batch, mode))).mean(axis=1)
+            effect[cells] = (known - posterior.mean(_unseen(batch, mode), latent)).mean(axis=1)
         for values, projection in zip(designs, projections, strict=True):
             values[cells] = batch.project(projection)
     for effect, mode in zip(effects, modes, strict=True):
@@ -91,14 +91,16 @@ def held_out_ridge(design: np.ndarray, target: np.ndarray, label: np.ndarray) ->
     """The slopes at the best ridge, shrunk by how far their gain stands above chance, as James and Stein's are."""
     ridges = _RIDGES * design.var(axis=0).sum() * len(label) / (label.max() + 1) + 1e-300
 
-    def path(rows: np.ndarray | slice) -> np.ndarray:
-        strength, axes = np.linalg.eigh(design[rows].T @ design[rows])
-        return np.asarray(target[rows] @ design[rows] @ axes / (np.abs(strength) + ridges[:, None]) @ axes.T)
+    def path(gram: np.ndarray, right: np.ndarray) -> np.ndarray:
+        strength, axes = np.linalg.eigh(gram)
+        return np.asarray(right @ axes / (np.abs(strength) + ridges[:, None]) @ axes.T)
 
+    folds = [(held, design[held], target[held]) for held in label % _FOLDS == np.arange(_FOLDS)[:, None]]
+    grams, rights = np.array([x.T @ x for _, x, _ in folds]), np.array([y @ x for _, x, y in folds])
     errors = np.empty((len(ridges), len(label)))
-    for held in (label % _FOLDS == fold for fold in range(_FOLDS)):
-        errors[:, held] = (target[held] - path(~held) @ design[held].T) ** 2
+    for others, (held, x, y) in zip(~np.eye(_FOLDS, dtype=bool), folds, strict=True):
+        errors[:, held] = (y - path(grams[others].sum(axis=0), rights[others].sum(axis=0)) @ x.T) ** 2
     best = np.argmin(errors.sum(axis=1))
     gains = np.bincount(label, target**2 - errors[best])
     score = gains.mean() / (gains.std() + 1e-300) * np.sqrt(len(gains))
-    return np.asarray(path(slice(None))[best] * (1 - max(score, 1) ** -2))
+    return np.asarray(path(grams.sum(axis=0), rights.sum(axis=0))[best] * (1 - max(score, 1) ** -2))

@@ -118,10 +118,11 @@ class Posterior:
         variance = variances.mean(axis=1) + np.minimum(means.var(axis=1), np.log(self.n_draws))
         return logsumexp(means + variances / 2, axis=1) - np.log(self.n_draws) - variance / 2, variance
 
-    def mean(self, batch: Batch) -> np.ndarray:
-        """E[m | draw], (b, D)."""
+    def mean(self, batch: Batch, latent: np.ndarray | None = None) -> np.ndarray:
+        """E[m | draw], (b, D). The cells' `latent` means do not depend on their labels, and may be given."""
+        latent = self.latent(batch) if latent is None else latent
         others = sum(term.mean(batch) for term in self.terms if not term.is_latent)
-        return np.einsum("bdk,bdk->bd", self.latent(batch), self.loading(batch.keys)) + others
+        return np.einsum("bdk,bdk->bd", latent, self.loading(batch.keys)) + others
 
     def variance(self, batch: Batch) -> np.ndarray:
         """Var[m | draw], (b, D). For independent u and v, Var[uv] = E[u]² Var[v] + Var[u] E[v²]."""

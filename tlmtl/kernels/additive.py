@@ -45,7 +45,10 @@ class Ramps:
         return 6 / np.bincount(self.column)[self.column]
 
     def evaluate(self, warped: np.ndarray) -> np.ndarray:
-        return np.clip((warped[:, self.column] - self.start) / self.width, 0, 1)
+        heights = warped.take(self.column, axis=1)
+        heights -= self.start
+        heights /= self.width
+        return np.asarray(np.clip(heights, 0, 1, out=heights))
 
 
 @dataclass(frozen=True)

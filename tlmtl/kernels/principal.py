@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 import scipy.linalg
 
 from tlmtl import backend
+from tlmtl.backend import Tensor
 from tlmtl.kernels.additive import AdditiveBasis
 from tlmtl.kernels.bases import row_blocks
 
@@ -90,15 +92,25 @@ class Features:
         self._placement, self._tensor = backend.Placement.current(), backend.tensor(matrix, matrix.dtype.type)
 
     def __matmul__(self, coefficients: np.ndarray) -> np.ndarray:
-        return self._product(lambda right: self._tensor @ right, coefficients)
+        return self._product(_times_transposed, coefficients)
 
     def sums(self, values: np.ndarray) -> np.ndarray:
         """Φᵀ values, (r, K)."""
-        return self._product(lambda left: left @ self._tensor, values.T).T
+        return self._product(operator.matmul, values)
 
-    def _product(self, multiply: Callable[[backend.Tensor], backend.Tensor], values: np.ndarray) -> np.ndarray:
+    def _product(self, multiply: Callable[[Tensor, Tensor], Tensor], values: np.ndarray) -> np.ndarray:
+        """BLAS is fastest with the thin matrix on the left, and with its rows in whole fours."""
+        rank = values.shape[1]
+        thin = np.zeros((rank + -rank % 4 * (rank > 1), len(values)), self.matrix.dtype)
+        thin[:rank] = values.T
         with self._placement.in_this_thread():
-            return np.asarray(backend.as_numpy(multiply(backend.tensor(values, self.matrix.dtype.type))), float)
+            product = backend.as_numpy(multiply(backend.tensor(thin, thin.dtype.type), self._tensor))
+        return np.array(product[:rank].T, float, order="C")
+
+
+@backend.compiled
+def _times_transposed(left: Tensor, right: Tensor) -> Tensor:
+    return left @ right.T
 
 
 def most_axes(n_inputs: int) -> int:
