@@ -43,6 +43,21 @@ def test_components_that_all_matter_stay_and_new_ones_start_from_nothing():
     assert_can_go_on(state, fitted)
 
 
+def test_no_components_are_added_where_the_tasks_own_terms_could_stand_in_for_them():
+    def rank_after(own_scale):
+        """The components are constant within each task, as its intercept is."""
+        state = tiny_state(rank=3)
+        for term in [*state.functions, *state.effects]:
+            put(term, 0 * term.coefficients)
+        for term in state.own:
+            term.scale.multiply(own_scale)
+        state.precision = 1e4 * state.precision
+        adapt_rank(state, 4, np.random.default_rng(0))
+        return state.rank
+
+    assert (rank_after(1e-6), rank_after(1e3)) == (4, 3)
+
+
 def test_only_what_has_faded_is_dropped():
     state = tiny_state()
     (record, group), slopes, (_, *visits) = state.effects, state.own[-1], state.visits

@@ -5,12 +5,16 @@ The shrinkage priors decide what the model needs. What has faded would only cost
 
 from __future__ import annotations
 
+import copy
+
 import numpy as np
 from scipy.special import chdtri
 
+from tlmtl.bayes.conditionals.collapsed import Collapsed
 from tlmtl.bayes.conditionals.walk import filtered
 from tlmtl.bayes.start import FACTOR_START, OWN_LOADING_START
 from tlmtl.bayes.state import State, Term, Times
+from tlmtl.core.by_key import Matrix
 
 # What has faded explains less than this share of the noise variance.
 FADED_COMPONENT, FADED_TERM = 0.02, 0.01
@@ -20,9 +24,14 @@ _MOST_ROWS = 200_000
 
 
 def adapt_rank(state: State, most: int, rng: np.random.Generator) -> None:
-    """Drop the components that have faded, bar two spares. If there are not two, add more, up to `most`."""
-    steps = _eliminations(state)
-    if len(steps) <= SPARES and state.rank < most:
+    """Drop the components that have faded, bar two spares. If not even two are idle, add more, up to `most`.
+
+    A component is also idle if the tasks' own terms could stand in for it. Where the noise is small, any number of
+    components would otherwise take a share of what those terms explain, and seem to matter.
+    """
+    chance = CHANCE * sum(state.design.rows.shape) / len(state.design)
+    steps = _eliminations(state, state.latent(), FADED_COMPONENT + chance)
+    if state.rank < most and len(steps) <= SPARES and len(_eliminations(state, _beyond_own(state), chance)) <= SPARES:
         _add_components(state, min(max(int(GROWTH * state.rank), SPARES), most - state.rank), rng)
     else:
         kept, mixing = steps[max(len(steps) - 1 - SPARES, 0)]
@@ -80,13 +89,20 @@ def _sample(state: State) -> slice:
     return slice(None, None, 1 + len(state.design) // _MOST_ROWS)
 
 
-def _eliminations(state: State) -> list[tuple[np.ndarray, np.ndarray]]:
+def _beyond_own(state: State) -> np.ndarray:
+    """What u_t multiplies (m, K), with the tasks' own terms integrated out."""
+    collapsed = Collapsed(copy.copy(state))
+    collapsed.integrate_out(state.own, state.design.modes)
+    return np.asarray(collapsed.rows.whiten(state.latent()) / np.sqrt(state.precision)[:, None])
+
+
+def _eliminations(state: State, latent: Matrix, most_lost: float) -> list[tuple[np.ndarray, np.ndarray]]:
     """Backward elimination: the components kept at each step, and the mixing (K, K′) that makes up for the others.
 
     A component has faded if, with the others' loadings standing in for its own by least squares, little is lost.
     """
-    design, rows = state.design, _sample(state)
-    scaled, latent = state.loadings[rows] * np.sqrt(state.precision[rows, None]), state.latent()[rows]
+    rows = _sample(state)
+    scaled, latent = state.loadings[rows] * np.sqrt(state.precision[rows, None]), latent[rows]
     gram = scaled.T @ scaled / len(scaled)
     gram += np.diag(1e-9 * gram.diagonal() + 1e-200)
     weight = scaled**2 @ (1 / gram.diagonal())
@@ -95,7 +111,7 @@ def _eliminations(state: State) -> list[tuple[np.ndarray, np.ndarray]]:
     while len(kept := steps[-1][0]) > 1:
         mixing, inverse = steps[-1][1], np.linalg.inv(gram[np.ix_(kept, kept)])
         loss = np.einsum("kj,kl,lj->j", mixing, moments, mixing) / inverse.diagonal()
-        if loss[least := np.argmin(loss)] > FADED_COMPONENT + CHANCE * sum(design.rows.shape) / len(design):
+        if loss[least := np.argmin(loss)] > most_lost:
             break
         mixing = mixing - np.outer(mixing[:, least], inverse[least] / inverse[least, least])
         steps.append((np.delete(kept, least), np.delete(mixing, least, axis=1)))
