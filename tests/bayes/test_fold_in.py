@@ -1,13 +1,14 @@
 """New labels, learned with all that is known held fixed."""
 
 import copy
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
 from tiny_model import regression_posterior
 
-from tlmtl import BayesianTensorLSSVR
+from tlmtl import BayesianTensorLSSVR, load
 from tlmtl.bayes import fold_in, priors
 from tlmtl.bayes.posterior import NormalNoise, Posterior
 from tlmtl.bayes.tables import Table
@@ -94,3 +95,21 @@ def test_a_new_label_in_other_units_is_predicted_about_as_well(model, factor, sh
     assert usual < 0.35
     assert error < 1.25 * usual
     assert 0.83 < coverage < 0.96
+
+
+def test_a_new_label_in_small_units_is_spared_the_known_labels_own_slopes(model, tmp_path):
+    """Each product gets slopes of its own, as a fit may leave them. A second such store comes after the first."""
+    sloped, posterior = copy.deepcopy(model), model._posterior
+    values = np.random.default_rng(0).normal(0, 0.05, (3, posterior.n_draws, 1)).astype(np.float32)
+    table = Table((1,), np.arange(3)[:, None], values, 0 * values[0], 0.05 + 0 * values[0])
+    slopes = SlopeTerm("product_slopes", table, np.eye(len(posterior.basis_mean), 1))
+    sloped._posterior = replace(posterior, terms=(*posterior.terms, slopes))
+    (X, _, y), (X_test, _, y_test), known = stores([8], 60, 1), stores([8], 500, 9), stores(range(8), 50, 2)[0]
+    before = sloped.predict(known)
+    for store in (8, 9):
+        sloped.add_tasks(X.assign(store=store), 1e-6 * y)
+    sloped.save(tmp_path / "model.nc")
+    loaded = load(tmp_path / "model.nc")
+    for store in (8, 9):
+        assert np.sqrt(np.mean((loaded.predict(X_test.assign(store=store)) / 1e-6 - y_test) ** 2)) < 0.4
+    np.testing.assert_allclose(loaded.predict(known), before, rtol=1e-9)

@@ -16,8 +16,8 @@ from tlmtl.bayes.scales import draw_multipliers
 from tlmtl.bayes.series_fold_in import with_units_of, with_walks_of
 from tlmtl.bayes.start import quantiles
 from tlmtl.bayes.summary import Alignment, task_intercepts
-from tlmtl.bayes.tables import Table, cell_keys, combined
-from tlmtl.bayes.terms import InterceptTerm, RegressionTerm
+from tlmtl.bayes.tables import Table, bare_keys, cell_keys, combined
+from tlmtl.bayes.terms import InterceptTerm, RegressionTerm, SlopeTerm
 from tlmtl.core.equations import NormalEquations
 from tlmtl.core.function import CPFunction
 from tlmtl.core.observations import Observations
@@ -42,6 +42,10 @@ class _Unknowns:
         self.draws = self.at_cells[self.rows[first]]
         self.multipliers = np.ones(self.draws.shape[:2])
         self.is_free = np.zeros((len(self.keys), 1), bool)  # keys whose prior stays as wide as it starts
+
+    @property
+    def free_rows(self) -> np.ndarray:
+        return self.rows[self.is_free[self.partition.index, 0]]
 
     def set(self, draws: np.ndarray) -> None:
         self.draws, self.at_cells[self.rows] = draws, draws[self.partition.index]
@@ -137,6 +141,9 @@ def with_new_labels(
             before = loading()
             _start_in_small_units(factor, intercepts, noise_factors, response[:, 0], noise().mean(axis=1))
             residual += np.einsum("mdk,mdk->md", latent, before - loading())
+    cancelling = _against_known_slopes(posterior, rows.codes[np.concatenate([one.free_rows for one in factors])])
+    for at, batch in posterior.batches(*cells) if cancelling else ():
+        residual[at] -= sum(term.mean(batch) for term in cancelling)
     for sweep in range(_SWEEPS if is_normal else 3 * _SWEEPS):
         own_noise, unseen = variances()
         if isinstance(family, LogisticFamily):
@@ -158,6 +165,7 @@ def with_new_labels(
             factor.rescale_noise(rng, residual**2 / sum(variances()))
     drawn = {id(one.table): one.stored(is_new) for one in (*factors, *own_loadings, *effects, *noise_factors)}
     posterior = posterior.with_tables(lambda table: drawn.get(id(table), table))
+    posterior = replace(posterior, terms=(*posterior.terms, *cancelling))
     return with_walks_of(posterior, rows, residual, current.mean(axis=1), rng) if posterior.basis.time else posterior
 
 
@@ -193,6 +201,19 @@ def _start_in_small_units(
     for one in (one for one in intercepts if set(columns) <= set(one.table.columns)):
         one.is_free = by_key(one)[:, 0] < 1
         one.multipliers = np.where(one.is_free, one.table.prior_scale[:, 0] ** 2 + 1e-30, one.multipliers)
+
+
+def _against_known_slopes(posterior: Posterior, codes: np.ndarray) -> list[SlopeTerm]:
+    """Slopes of some tasks in small units (·, N) that cancel those of their known labels, which are in usual units."""
+    codes, cancelling = np.unique(codes, axis=0), []
+    for index, term in enumerate(posterior.terms):
+        if isinstance(term, SlopeTerm) and len(term.table.columns) == 1:
+            is_known = term.table.find(bare_keys(codes)) >= 0
+            if (slopes := term.table.mean(bare_keys(codes[is_known])).astype(np.float32)).any():
+                none = np.zeros(slopes.shape[1:])
+                table = Table(tuple(range(codes.shape[1])), codes[is_known], -slopes, none, none)
+                cancelling.append(SlopeTerm(f"against_{index}_of_{len(posterior.terms)}", table, term.projection))
+    return cancelling
 
 
 def extended_summary(
