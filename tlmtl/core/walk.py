@@ -48,8 +48,8 @@ class Filtered:
         noise, scale = 1 / precision[timeline.order], scale[timeline.index]
         least = np.minimum.reduceat(noise + scale**2, np.flatnonzero(timeline.is_first))
         self._noise = np.minimum(noise, _WIDEST_RANGE * least[np.cumsum(timeline.is_first) - 1])
-        self._steps, (self._gain, self._carry) = steps * scale**2, np.empty((2, len(noise)))
-        _factorise(self._steps, self._noise, self._memory, self._gain, self._carry)
+        self._steps, (self._variance, self._gain, self._carry) = steps * scale**2, np.empty((3, len(noise)))
+        _factorise(self._steps, self._noise, self._memory, self._variance, self._gain, self._carry)
 
     def whiten(self, values: Matrix) -> np.ndarray:
         """R values, for values (m, c). Each innovation stands at its own row."""
@@ -67,13 +67,12 @@ class Filtered:
         return float(-np.sum(self.whiten(residual[:, None]) ** 2) / 2 + np.log(self._gain).sum())
 
     def draw(self, rng: np.random.Generator, residual: np.ndarray) -> np.ndarray:
-        """The walk (m,), by Matheron's rule. It is the residual less a draw of the noise."""
-        order, (steps, noise) = self._timeline.order, rng.standard_normal((2, len(residual)))
-        walk = _filtered(steps[:, None], order, 0 * self._memory, np.sqrt(self._steps), self._memory)[:, 0]
-        variance = np.empty(len(residual))
-        variance[order] = self._noise
-        left = residual - walk - np.sqrt(variance) * noise
-        return np.asarray(walk + left - variance * self.whiten_transposed(self.whiten(left[:, None]))[:, 0])
+        """The walk (m,), by filtering forwards and sampling backwards."""
+        order, walk = self._timeline.order, np.empty(len(residual))
+        path, scores = residual[order], rng.standard_normal(len(residual))
+        _sample(self._steps, self._noise, self._memory, self._variance, scores, path)
+        walk[order] = path
+        return walk
 
 
 def _filtered(values: Matrix, order: np.ndarray, memory: np.ndarray, gain: np.ndarray, carry: np.ndarray) -> np.ndarray:
@@ -103,14 +102,31 @@ def _filter(
 
 
 @native
-def _factorise(steps: np.ndarray, noise: np.ndarray, memory: np.ndarray, gain: np.ndarray, carry: np.ndarray) -> None:
-    """The filter that applies L⁻¹. Its variance is that of the walk given the past, so no digits cancel."""
-    variance, before, last_gain = 0.0, 0.0, 0.0
+def _factorise(
+    steps: np.ndarray, noise: np.ndarray, memory: np.ndarray, variance: np.ndarray, gain: np.ndarray, carry: np.ndarray
+) -> None:
+    """The walk's variance given the rows up to each one, and from it the filter that applies L⁻¹."""
+    last_variance, last_noise, last_gain = 0.0, 0.0, 0.0
     for i in range(len(steps)):
-        variance = steps[i] + memory[i] ** 2 * variance
-        gain[i] = 1 / math.sqrt(variance + noise[i])
-        carry[i] = gain[i] * memory[i] * before * last_gain
-        variance, before, last_gain = variance * noise[i] / (variance + noise[i]), noise[i], gain[i]
+        ahead = steps[i] + memory[i] ** 2 * last_variance
+        variance[i], gain[i] = ahead * noise[i] / (ahead + noise[i]), 1 / math.sqrt(ahead + noise[i])
+        carry[i] = gain[i] * memory[i] * last_noise * last_gain
+        last_variance, last_noise, last_gain = variance[i], noise[i], gain[i]
+
+
+@native
+def _sample(
+    steps: np.ndarray, noise: np.ndarray, memory: np.ndarray, variance: np.ndarray, scores: np.ndarray, path: np.ndarray
+) -> None:
+    """`path` starts as the residual, becomes the walk's mean given the rows up to each one, and ends as the draw."""
+    for i in range(len(path)):
+        ahead = memory[i] * path[i - 1]
+        path[i] = ahead + variance[i] / noise[i] * (path[i] - ahead)
+    for i in range(len(path) - 1, -1, -1):
+        after = (i + 1) % len(path)  # after a series' last row comes a first one, which has no memory
+        spread = steps[after] + memory[after] ** 2 * variance[i] + 1e-300
+        path[i] += memory[after] * variance[i] / spread * (path[after] - memory[after] * path[i])
+        path[i] += math.sqrt(variance[i] * (steps[after] / spread if memory[after] else 1)) * scores[i]
 
 
 def bridge(before: np.ndarray, after: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
