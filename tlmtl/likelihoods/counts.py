@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.special import betainc, betaln, expit, log_expit
+from scipy.special import betainc, betaln, expit
 
 from tlmtl.likelihoods.family import Logistic, LogisticFamily
 
@@ -32,9 +32,11 @@ class NegativeBinomial(LogisticFamily):
         return [Logistic(successes, failures, eta - np.log(failures * np.maximum(y, 1) / np.maximum(successes, 1)))]
 
     def log_density(self, y: np.ndarray, eta: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
-        size = _size(dispersion)
-        log_odds = eta - np.log(size)
-        return np.asarray(y * log_odds + (y + size) * log_expit(-log_odds) - betaln(y + 1, size) - np.log(y + size))
+        y, size = np.broadcast_arrays(y, _size(dispersion))
+        log_odds, log_ways, some = eta - np.log(size), np.zeros(y.shape), y > 0  # a zero has one way, and is common
+        log_ways[some] = -betaln(y[some] + 1, size[some]) - np.log(y[some] + size[some])
+        softplus = np.maximum(log_odds, 0) + np.log1p(np.exp(-np.abs(log_odds)))  # five times as fast as `log_expit`
+        return np.asarray(log_ways + y * log_odds - (y + size) * softplus)
 
     def cdf(self, y: np.ndarray, eta: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
         size = _size(np.maximum(dispersion, 1e-9))

@@ -60,7 +60,7 @@ def _draw_multiplier(
     accepted = -rng.exponential(size=len(logs)) < gain
     now, dispersion = np.where(accepted[part], tried, now), dispersion * np.exp(-step * accepted)[part]
     logs, (least, most) = logs + step * accepted, priors.DISPERSION_SHAPE_LIMITS
-    factor = np.exp(rng.choice([0.1, 0.5]) * rng.standard_normal())
+    factor = np.exp(0.5 * 0.2 ** rng.random() * rng.standard_normal())  # a step of any size from a tenth to a half
     if least <= multiplier.shape / factor**2 <= most:
         tried = log_density(dispersion * np.exp((1 - factor) * logs)[part])
         if -rng.exponential() < np.sum(tried - now):
