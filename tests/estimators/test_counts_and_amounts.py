@@ -10,6 +10,7 @@ from target_cases import QUICK, TASKS, drawn, planted
 
 import tlmtl
 from tlmtl import BayesianTensorLSSVR, inspection
+from tlmtl.bayes import fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 
@@ -118,6 +119,21 @@ def test_a_task_of_zeros_and_values_in_the_millions(likelihood):
     assert np.isfinite([*model.predict_interval(X), *model.predict(X, return_std=True)]).all()
     unseen = model.set_params(on_unseen="ignore").predict(X.assign(shop="new"))
     assert unseen.mean() == pytest.approx(predicted.mean(), rel=0.1)
+
+
+def test_what_the_draws_leave_open_does_not_inflate_the_total_of_rare_events(monkeypatch):
+    """The data say next to nothing of the function, so its scale may wander far. Here it is sent there."""
+    posterior_of, X, y = fit.posterior_of, planted(100)[0], np.arange(100) % 34 // 33
+    usual = regressor().fit(X, y).predict(X).sum()
+    assert usual == pytest.approx(y.sum(), abs=1)
+
+    def with_wide_function(draws, *others):
+        wide = [draw.terms[1]._replace(scale=30 + draw.terms[1].scale) for draw in draws]
+        terms = [[draw.terms[0], one, *draw.terms[2:]] for draw, one in zip(draws, wide, strict=True)]
+        return posterior_of([draw._replace(terms=its) for draw, its in zip(draws, terms, strict=True)], *others)
+
+    monkeypatch.setattr(fit, "posterior_of", with_wide_function)
+    assert regressor().fit(X, y).predict(X).sum() == pytest.approx(usual, rel=1e-6)
 
 
 def test_a_target_of_zeros_alone():
