@@ -7,7 +7,7 @@ from synthetic import ragged
 
 from tlmtl import backend as ops
 from tlmtl.core.grid import FullGrid, SparseGrid, Tasks, task_keys
-from tlmtl.core.moments import MomentSums, _groups, task_moments
+from tlmtl.core.moments import MomentSums, _groups, partial_moments, stacked
 from tlmtl.core.observations import Observations
 from tlmtl.core.sums import Cells, RowSums
 from tlmtl.kernels import FeatureMap
@@ -39,7 +39,7 @@ def test_sums_match_a_dense_computation(backend, source):
     if source == "rows":
         sums = RowSums.of(features, cells, tasks)
     else:
-        sums = MomentSums.of(task_moments(features, cells), len(tasks), 3)
+        sums = MomentSums.of(stacked(partial_moments(features, cells), len(tasks), 3))
     G, h, means = by_hand(rows, task, len(tasks))
     u, L = rng.normal(size=(len(tasks), 2)), rng.normal(size=(3, 2))
     table, shared = ops.tensor(u), ops.tensor(L)
@@ -68,7 +68,8 @@ def test_tasks_that_share_inputs_share_the_work_of_their_moments():
     rows = Observations(inputs, record, label[:, None], (3,), rng.normal(size=len(record)), weight)
     _, task, cells, features = prepared(rows)
     assert sum(len(group.records) for group in _groups(cells)) < 0.7 * len(rows)
-    for found, expected in zip(MomentSums.of(task_moments(features, cells), 3, 4), by_hand(rows, task, 3), strict=True):
+    sums = MomentSums.of(stacked(partial_moments(features, cells), 3, 4))
+    for found, expected in zip(sums, by_hand(rows, task, 3), strict=True):
         np.testing.assert_allclose(found, expected, atol=1e-9)
 
 

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -25,12 +26,9 @@ class MomentSums(NamedTuple):
     means: Tensor  # φ̄_t, (T, r)
 
     @classmethod
-    def of(cls, by_task: dict[int, Moments], n_tasks: int, size: int) -> MomentSums:
-        """It empties `by_task` as it goes, so that the moments are never held twice."""
-        grams, targets, means = backend.shared_zeros(n_tasks, size, size), *np.zeros((2, n_tasks, size))
-        while by_task:
-            task, (grams[task], targets[task], means[task], _) = by_task.popitem()
-        return cls(*map(backend.tensor, (grams, targets, means)))
+    def of(cls, moments: Moments) -> MomentSums:
+        """From `stacked` moments."""
+        return cls(*map(backend.tensor, (moments.gram, moments.target, moments.mean)))
 
     @compiled
     def right_side(self, table: Tensor) -> Tensor:
@@ -86,21 +84,40 @@ class Moments(NamedTuple):
         return Moments(gram, self.target + other.target, self.mean + other.weight / weight * gap, weight)
 
 
-def task_moments(features: FeatureMap, cells: Cells) -> dict[int, Moments]:
-    """The moments of each task that has rows, as NumPy arrays, from a block of Φ at a time."""
-    by_task: dict[int, Moments] = {}
+def partial_moments(features: FeatureMap, cells: Cells) -> Iterator[tuple[int, Moments]]:
+    """Tasks with the moments of some of their rows, as NumPy arrays, from a block of Φ at a time."""
     width = 1 << max(features.size // 4 - 1, 1).bit_length()  # whole blocks then need no padding
     for group in _groups(cells):
         blocks = row_blocks(len(group.records), width)
         parts = (_block(features, group.records[block], group.columns[:, block]) for block in blocks)
         total = functools.reduce(Moments.merged, (Moments(*map(backend.as_numpy, part)) for part in parts))
         for task, target in zip(group.tasks, total.target, strict=True):
-            merge_into(by_task, task, total._replace(target=target))
+            yield task, total._replace(target=target)
+
+
+def stacked(parts: Iterable[tuple[int, Moments]], n_tasks: int, size: int) -> Moments:
+    """The moments of all tasks, along a first axis. Each part is added in place, so no G_t is ever held twice."""
+    grams, targets, means = backend.shared_zeros(n_tasks, size, size), *np.zeros((2, n_tasks, size))
+    weights, centres = np.zeros(n_tasks), defaultdict(list)
+    for task, part in parts:
+        grams[task] += part.gram
+        targets[task] += part.target
+        centres[task].append((part.weight, part.mean))
+    for task, pairs in centres.items():
+        weight, mean = map(np.array, zip(*pairs, strict=True))
+        weights[task], means[task] = weight.sum(), weight / weight.sum() @ mean
+        if len(pairs) > 1:  # each part is centred on its own mean, which leaves out the scatter between them
+            gaps = (mean - means[task]) * weight[:, None] ** 0.5
+            grams[task] += gaps.T @ gaps
+    return Moments(grams, targets, means, weights)
+
+
+def merged_by_task(parts: Iterable[tuple[int, Moments]]) -> dict[int, Moments]:
+    """The moments of only those tasks that have rows, for a partition that may hold few of them."""
+    by_task: dict[int, Moments] = {}
+    for task, part in parts:
+        by_task[task] = by_task[task].merged(part) if task in by_task else part
     return by_task
-
-
-def merge_into(by_task: dict[int, Moments], task: int, moments: Moments) -> None:
-    by_task[task] = by_task[task].merged(moments) if task in by_task else moments
 
 
 def _block(features: FeatureMap, records: np.ndarray, columns: np.ndarray) -> Moments:

@@ -11,7 +11,7 @@ import numpy as np
 import tensorly as tl
 
 from tlmtl import backend
-from tlmtl.core.moments import MomentSums
+from tlmtl.core.moments import MomentSums, stacked
 from tlmtl.core.observations import REFERENCE_SIZE, Observations
 from tlmtl.core.sums import Sums
 from tlmtl.data import Schema, merge_schemas, read_schema
@@ -74,7 +74,7 @@ def _sums(rows: list[Any], summer: Summer, sizes: Sizes) -> Sums:
 
     if sizes.moments_fit():
         by_task = _reduce(_map(summer.moments, rows), merge_moments, fan_in=2)
-        return MomentSums.of(dict(by_task), sizes.tasks, sizes.features)
+        return MomentSums.of(stacked(by_task.items(), sizes.tasks, sizes.features))
     what = f"The mean of {sizes.features:,} features in each of {sizes.tasks:,} tasks"
     backend.require_memory(8 * 6 * sizes.tasks * sizes.features, what, "Use fewer landmarks or features.")
     if _has_client():  # workers can spill the coded rows to disk; the local scheduler would hold them all

@@ -12,7 +12,7 @@ import tensorly as tl
 from tlmtl import backend
 from tlmtl.backend import Tensor
 from tlmtl.core.grid import Tasks, reciprocal, task_keys
-from tlmtl.core.moments import Moments, merge_into, task_moments
+from tlmtl.core.moments import Moments, merged_by_task, partial_moments
 from tlmtl.core.observations import Observations
 from tlmtl.core.sums import Cells, CellSums, Projection, RowSums, kronecker_sum, outer, row_dot
 from tlmtl.kernels import FeatureMap, Scaling
@@ -72,7 +72,7 @@ class Summer:
     shift: np.ndarray  # a rough mean of φ; sums about it lose no digits when the driver centres them
 
     def moments(self, rows: Observations) -> dict[int, Moments]:
-        return task_moments(*self._features_and_cells(rows))
+        return merged_by_task(partial_moments(*self._features_and_cells(rows)))
 
     def answer(self, rows: Observations, question: Callable[..., Tensor], *arguments: np.ndarray) -> np.ndarray:
         """`question(sums, *arguments)`, on this partition's sums of φ − shift with no centring within tasks."""
@@ -89,11 +89,7 @@ class Summer:
 
 
 def merge_moments(parts: list[dict[int, Moments]]) -> dict[int, Moments]:
-    by_task: dict[int, Moments] = {}
-    for part in parts:
-        for task, moments in part.items():
-            merge_into(by_task, task, moments)
-    return by_task
+    return merged_by_task(pair for part in parts for pair in part.items())
 
 
 class PartitionSums:

@@ -12,7 +12,7 @@ from tlmtl import backend
 from tlmtl.core.function import CPFunction
 from tlmtl.core.grid import Tasks
 from tlmtl.core.intercepts import Intercepts
-from tlmtl.core.moments import MomentSums, task_moments
+from tlmtl.core.moments import MomentSums, partial_moments, stacked
 from tlmtl.core.observations import Observations
 from tlmtl.core.sums import Cells, RowSums, Sums
 from tlmtl.kernels import (
@@ -185,8 +185,9 @@ def _sums(plan: Plan, basis: Basis, inputs: np.ndarray, cells: Cells, tasks: Tas
     if plan.source == "rows":
         return RowSums.of(features := feature_map(basis, inputs), cells, tasks), features.projection
     with backend.for_changing_shapes().in_this_thread():
-        by_task = task_moments(features := feature_map(basis, inputs), cells)
-    return MomentSums.of(by_task, len(tasks), features.size), features.projection
+        features = feature_map(basis, inputs)
+        moments = stacked(partial_moments(features, cells), len(tasks), features.size)
+    return MomentSums.of(moments), features.projection
 
 
 def _exact_kernel(basis: Basis, inputs: np.ndarray) -> backend.Tensor:
