@@ -3,7 +3,8 @@ import pytest
 from synthetic import ragged
 
 from tlmtl.core.observations import Observations
-from tlmtl.lssvm.problem import Setup
+from tlmtl.lssvm.alternating import Descent
+from tlmtl.lssvm.problem import Problem, Setup
 from tlmtl.selection import fits
 from tlmtl.selection.race import Race, is_hopeless
 from tlmtl.selection.ranges import DEFAULT_RANKS, Axis, Candidate, Ranges, default_costs, default_gammas
@@ -71,6 +72,37 @@ def test_a_dropped_candidate_that_looks_better_is_finished():
     race.advance([favourite, better], 1)
     assert race.settle(favourite) == better
     assert race.n_tried(better) == 5
+
+
+def test_of_the_costs_at_which_all_weights_fade_only_the_highest_races():
+    ranges = Ranges(("linear",), RANGES.gamma, Axis.of([2]), RANGES.C)
+    faded = RANGES.C.seeds[:3]
+
+    def run(paths):
+        noise = np.tile([1.0, -1.0], 25)  # so large that the race cannot drop the faded ones
+        errors = {one: 2 + (faded[-1] < one.C) * (noise + 1e-3 * one.C) for path in paths for one in path.candidates}
+        return [{one: Trial(errors[one], ()) for one in path.candidates} for path in paths]
+
+    race = Race(5, run)
+    assert faded[-1] == search(ranges, race).C
+    assert [race.n_tried(Candidate(0, 0, 0, C)) for C in faded] == [1, 1, 5]
+
+
+def test_starts_that_cannot_catch_up_are_given_up(monkeypatch):
+    problem = Problem.of(ROWS, Setup("linear"), 2, np.random.default_rng(0))
+    sweep, sweeps = Descent._sweep, []
+    monkeypatch.setattr(Descent, "_sweep", lambda self: sweeps.append(1) or sweep(self))
+    monkeypatch.setattr(fits, "_DISAGREEMENT", 0)
+
+    def descend():
+        sweeps.clear()
+        return fits.Fits(problem, 4, np.random.default_rng(0)).descend(100.0, None).objective, len(sweeps)
+
+    raced, n_raced = descend()
+    monkeypatch.setattr(fits, "_prospect", lambda _: 0.0)
+    least, n_all = descend()
+    assert raced == pytest.approx(least)
+    assert n_raced < n_all
 
 
 def test_a_warm_path_recovers_from_faded_components(monkeypatch):

@@ -43,11 +43,15 @@ class Fits:
             return Descent(self.solver, self._filled(warm), schedule).run()
         descents = [Descent(self.solver, start, schedule).run(_EARLY_SWEEPS) for start in self._cold]
         objectives = [descent.objective for descent in descents]
-        if max(objectives) > _DISAGREEMENT * min(objectives):  # poor minima are about, and any start may stall
-            descents += [] if warm is None else [Descent(self.solver, self._filled(warm), schedule)]
-            objectives = [descent.run().objective for descent in descents]
-        # Starts that reach one minimum differ by rounding alone, which must not pick the winner.
-        return descents[int(np.argmax(np.array(objectives) <= min(objectives) * (1 + 1e-9)))].run()
+        if max(objectives) <= _DISAGREEMENT * min(objectives):
+            return _leader(descents).run()
+        # Poor minima are about, and any start may stall.
+        if warm is not None:
+            descents.append(Descent(self.solver, self._filled(warm), schedule).run(_EARLY_SWEEPS))
+        for sweeps in range(_EARLY_SWEEPS + 1, _COLD_SWEEPS + 1):
+            leader = _leader(descents)
+            descents = [one.run(sweeps) for one in descents if one is leader or _prospect(one) < leader.objective]
+        return _leader(descents)
 
     @cached_property
     def _cold(self) -> list[Factors]:
@@ -63,6 +67,20 @@ class Fits:
             novel = np.argsort(_likeness(columns, fresh), kind="stable")[:missing]
             columns = [np.hstack([old, new[:, novel]]) for old, new in zip(columns, fresh, strict=True)]
         return tuple(map(backend.tensor, columns))
+
+
+def _leader(descents: Sequence[Descent]) -> Descent:
+    """Starts that reach one minimum differ by rounding alone, which must not pick the winner."""
+    least = min(descent.objective for descent in descents)
+    return next(descent for descent in descents if descent.objective <= least * (1 + 1e-9))
+
+
+def _prospect(descent: Descent) -> float:
+    """The objective that a descent would end at, if every sweep left to it gained as much as the last."""
+    if descent.converged:
+        return descent.objective
+    before, now = descent.objectives[-2:]
+    return now - (before - now) * (descent.schedule.max_iter - len(descent.objectives))
 
 
 def live_components(descent: Descent) -> NumpyFactors:

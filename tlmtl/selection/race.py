@@ -55,6 +55,9 @@ class Race(Scoreboard[Candidate]):
         mine, theirs = (float(self.errors(one, shared).sum()) for one in (candidate, other))
         return mine / theirs if theirs else (np.inf if mine else 1.0)
 
+    def is_tie(self, candidate: Candidate, other: Candidate) -> bool:
+        return abs(self.ratio(candidate, other) - 1) < _TIE
+
     def winner(self, candidates: Sequence[Candidate], holder: Candidate | None = None) -> Candidate | None:
         """Race until one is left. The holder wins ties, and can only lose on all the folds that it has met."""
         running = list(candidates) if holder is None else [holder, *candidates]

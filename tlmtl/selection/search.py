@@ -35,16 +35,18 @@ def _survey(ranges: Ranges, race: Race, seeds: list[Candidate]) -> list[Candidat
     reached = race.advance(seeds, 1, stop_early=not ranges.C.given)
     if ranges.C.given:
         return reached
-    # The good window can be narrower than one step, between weights that all fade and weights that overfit.
-    # It may lie on either side of the last C that helped.
-    halfway = []
+    distinct, halfway = [], []
     for _, along_C in itertools.groupby(reached, key=lambda one: one[:-1]):
         path = list(along_C)
+        # Every C that lets all weights fade gives the same model, so the highest races for them all.
+        distinct += [one for one, above in itertools.pairwise(path) if not race.is_tie(one, above)] + path[-1:]
+        # The good window can be narrower than one step, between weights that all fade and weights that overfit.
+        # It may lie on either side of the last C that helped.
         for at, (below, above) in enumerate(itertools.pairwise(path)):
             if race.ratio(above, below) > 1 + race.negligible:
                 halfway += [below._replace(C=(below.C + side.C) // 2) for side in [above, *path[at - 1 : at]]]
                 break
-    return reached + halfway
+    return distinct + halfway
 
 
 def _refine(ranges: Ranges, race: Race, best: Candidate) -> Candidate:
