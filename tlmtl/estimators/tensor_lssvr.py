@@ -69,7 +69,9 @@ class PaperEstimator(TensorEstimator):
 
     def _solve(self, schema: Schema, problem: Problem, rng: np.random.Generator) -> Self:
         automatic = isinstance(self.init, str) and self.init == "auto"
-        schedule = Schedule(float(self.C), self.max_iter, self.tol, automatic, automatic and self.solver != "dual")
+        extrapolate, tasks = automatic and self.solver != "dual", problem.solver.tasks
+        newton = extrapolate and problem.plan.affords_newton(len(tasks), tasks.shape, self.rank)
+        schedule = Schedule(float(self.C), self.max_iter, self.tol, automatic, extrapolate, newton)
         with backend.threads_for(problem.n_elements), np.errstate(all="ignore"):
             race = automatic and problem.plan.costly
             starts = self._starts(schema, problem, race, rng)
@@ -150,8 +152,9 @@ class TensorLSSVR(PaperEstimator, TensorRegressor):
         "auto" takes the cheaper of the first two.
     init : {"auto", "random"} or list of arrays
         "auto" starts from a CP decomposition of the X_tᵀy_t, at random, and from variations of the best fit so
-        far; it also rebalances the columns after each sweep, and extrapolates the sweeps of all solvers but "dual".
-        "random" is uniform on (0, 1). A list [U¹ … Uᴺ] has rows in sorted label order.
+        far; it also rebalances the columns after each sweep, and speeds up all solvers but "dual" by
+        Gauss-Newton steps and extrapolation. "random" is uniform on (0, 1). A list [U¹ … Uᴺ] has rows in sorted
+        label order.
     n_init : int
         The number of starts, unless `init` is a list. The least objective wins.
     max_iter : int

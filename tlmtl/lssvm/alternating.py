@@ -14,9 +14,10 @@ from tlmtl.backend import Tensor, compiled
 from tlmtl.core.grid import Factors
 from tlmtl.lssvm.blocks import BlockSolver, Shared, column_dot, explained_and_penalty
 from tlmtl.lssvm.extrapolation import Extrapolation
+from tlmtl.lssvm.newton import GaussNewton
 
 _TINY = 1e-300
-_RACE_SWEEPS = 4
+_RACE_SWEEPS, _RESTRICTED_SWEEPS = 4, 3
 _CRAWL = 10  # times `tol`: the share of the objective that a sweep may still gain, once it has converged
 _HARMLESS_RISE = 1e-2  # of the objective that L = 0 would give
 
@@ -28,6 +29,7 @@ class Schedule:
     tol: float
     rebalance: bool  # even out each component's norms after a sweep; the paper does not
     extrapolate: bool = False  # nor does it do this
+    newton: bool = False  # precede each extrapolation by a Gauss-Newton step
 
 
 class Descent:
@@ -40,6 +42,7 @@ class Descent:
         self.mean_squared_errors: list[float] = []
         self.converged, self.objective = False, math.inf
         self._extrapolation = Extrapolation() if schedule.extrapolate else None
+        self._newton = GaussNewton(solver.grid, schedule.C) if schedule.newton else None
         self._update_shared(shared)
 
     def run(self, sweeps: int | None = None, on_sweep: Callable[[], object] = lambda: None) -> Descent:
@@ -71,15 +74,28 @@ class Descent:
 
     def _extrapolated(self, shared: Shared, swept: Factors) -> bool:
         """Go beyond the U-steps' result, and say whether the objective has fallen there."""
-        if not self._extrapolation or (guess := self._extrapolation.guess(self.factors, swept)) is None:
+        if not self._extrapolation:
             return False
-        self.factors, before = guess, self.objective
+        before = self.objective
         try:
+            ahead = self._ahead(shared, swept)
+            if (guess := self._extrapolation.guess(self.factors, ahead) or ahead) is swept:
+                return False
+            self.factors = guess
             self._update_shared(shared)
         except DivergedError:
             self.objective = math.inf
-        self._extrapolation.learn(self.objective < before)
-        return self.objective < before
+        has_helped = self.objective < before
+        self._extrapolation.learn(has_helped)
+        if self._newton:
+            self._newton.learn(has_helped)
+        return has_helped
+
+    def _ahead(self, shared: Shared, swept: Factors) -> Factors:
+        """What more the task factors can gain from the sums that the last L-step left behind."""
+        if restricted := self.solver.restricted(shared):
+            return Descent(restricted, swept, self.schedule).run(_RESTRICTED_SWEEPS).factors
+        return self._newton.guess(shared, swept) if self._newton else swept
 
     def _update_shared(self, previous: Shared | None) -> None:
         self.shared = self.solver.update_shared(self.factors, self.schedule.C, previous)

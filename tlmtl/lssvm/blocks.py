@@ -22,6 +22,10 @@ class Shared(NamedTuple):
     values: Tensor | None = None  # Φ L, (n, K), where the solver needs it again
     warm_start: Any = None  # what else an iterative solver carries to its next L-step
 
+    def products(self) -> Tensor:
+        """LᵀL, (K, K)."""
+        return self.factor.T @ (self.factor if self.values is None else self.values)
+
     @compiled
     def scaled(self, scale: Tensor) -> Shared:
         """The same with each column of L multiplied by a number."""
@@ -51,6 +55,10 @@ class BlockSolver(ABC):
     def update_tasks(self, shared: Shared, factors: Factors, C: float) -> Factors:
         """The U-steps, one dimension after another."""
         return update_task_factors(self.grid, shared.projection, factors, 1 / C)
+
+    def restricted(self, shared: Shared) -> BlockSolver | None:
+        """A far cheaper solver of the same problem, with L held to a subspace around this one, if there is any."""
+        return None
 
 
 class PrimalSolver(BlockSolver):

@@ -37,6 +37,12 @@ class Plan(NamedTuple):
     def costly(self) -> bool:
         return self.step_seconds > _COSTLY_STEP
 
+    def affords_newton(self, n_tasks: int, shape: tuple[int, ...], rank: int) -> bool:
+        """Whether a Gauss-Newton step on all task factors costs next to nothing, or less than a cheap L-step."""
+        unknowns = rank * (rank + sum(shape) - max(shape))  # the widest dimension's rows are eliminated
+        seconds = n_tasks * rank * unknowns * (2 * _FLOP * unknowns + 8 * _READ) + _FLOP * unknowns**3 / 2
+        return seconds < min(max(self.step_seconds, _NEGLIGIBLE), _COSTLY_STEP)
+
 
 @dataclass(frozen=True)
 class Sizes:

@@ -2,7 +2,7 @@
 
 A pass over the G_t takes about as long for K vectors as for one. So each step adds K directions to a small subspace,
 and solves exactly within it, as the locally optimal block conjugate gradients of Knyazev (2001) do. The subspace is
-kept from sweep to sweep, and already holds what the U-steps need.
+kept from sweep to sweep, and already holds what the U-steps need, or whole sweeps within it.
 """
 
 from __future__ import annotations
@@ -15,7 +15,7 @@ from tlmtl.backend import Tensor, compiled
 from tlmtl.core.conjugate import MAX_STEPS, warn_of_stopping_short
 from tlmtl.core.grid import Factors, Tasks
 from tlmtl.core.moments import MomentSums
-from tlmtl.lssvm.blocks import ConjugateSolver, Shared, column_dot, solve_shared, task_table
+from tlmtl.lssvm.blocks import BlockSolver, ConjugateSolver, PrimalSolver, Shared, column_dot, solve_shared, task_table
 from tlmtl.lssvm.plan import suits_subspace
 
 _ROUNDING = 1e-13
@@ -57,6 +57,9 @@ class SubspaceSolver(ConjugateSolver):
     def __init__(self, tasks: Tasks, sums: MomentSums, tol: float, is_strict: bool) -> None:
         super().__init__(tasks, sums, tol)
         self.is_strict = is_strict
+
+    def restricted(self, shared: Shared) -> BlockSolver | None:
+        return PrimalSolver(self.tasks, shared.warm_start.reduced(self.sums)) if shared.warm_start else None
 
     def update_shared(self, factors: Factors, C: float, previous: Shared | None = None) -> Shared:
         table, ridge = task_table(self.grid, factors), 1 / C
