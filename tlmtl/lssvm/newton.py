@@ -18,7 +18,8 @@ from tlmtl.core.grid import Factors, Grid
 from tlmtl.lssvm.blocks import Shared
 
 _FIRST_DAMPING, _DAMPING_STEP = 1e-3, 5.0
-_ROUNDING = 1e-13
+_LEAST_DAMPING = 1e-13
+_FAINT = 1e-9  # of M's curvature. Along a fainter direction, as where columns of L coincide, a step is mostly rounding
 
 
 class GaussNewton:
@@ -33,15 +34,15 @@ class GaussNewton:
         return moved if math.isfinite(sum(U.sum() for U in moved)) else factors
 
     def learn(self, has_helped: bool) -> None:
-        self._damping = max(self._damping * _DAMPING_STEP ** (-1 if has_helped else 1), _ROUNDING)
+        self._damping = max(self._damping * _DAMPING_STEP ** (-1 if has_helped else 1), _LEAST_DAMPING)
 
 
 @compiled
 def newton_step(grid: Grid, shared: Shared, factors: Factors, ridge: float, damping: float) -> Factors:
     """The Uⁿ that minimise the objective, with each task's weights L M u_t taken as linear in M and the Uⁿ.
 
-    M is not damped and not returned: the L-step that follows does at least as well. Rows of one Uⁿ share no task, so
-    those of the widest dimension are eliminated label by label, which leaves a dense system in the P other unknowns.
+    M is hardly damped, and not returned: the L-step that follows does at least as well. Rows of one Uⁿ share no task,
+    so those of the widest dimension are eliminated label by label, which leaves a dense system in P other unknowns.
     """
     shape, rank = [U.shape[0] for U in factors], factors[0].shape[1]
     widest = shape.index(max(shape))
@@ -64,7 +65,7 @@ def newton_step(grid: Grid, shared: Shared, factors: Factors, ridge: float, damp
     own_downhill = (own_downhill - ridge * factors[widest])[:, :, None]
     curvature = matrix.diagonal()
     lift = ridge + damping * (curvature[rest].sum() + tl.einsum("jkk->", own)) / (rank * sum(shape))
-    floor = _ROUNDING * curvature[mixing] + 1e-100  # the columns of L may be dependent, or have faded
+    floor = _FAINT * curvature[mixing] + 1e-100  # a column of L may have faded
     matrix = backend.add_to_diagonal(matrix, tl.concatenate([floor, 0 * curvature[rest] + lift]))
 
     step, own_step = _eliminated(matrix, downhill, backend.add_to_diagonal(own, lift), own_downhill, coupling)
