@@ -228,6 +228,15 @@ def solve(matrix: Tensor, right: Tensor) -> Tensor:
         return right * np.nan
 
 
+def inverse(matrices: Tensor) -> Tensor:
+    """The inverses of a stack of matrices (..., n, n)."""
+    if matrices.shape[-1] == 1:
+        return 1 / matrices
+    if isinstance(matrices, np.ndarray):
+        return solve(matrices, np.eye(matrices.shape[-1])[(None,) * (matrices.ndim - 2)])
+    return solve(matrices, identity(matrices.shape[-1], matrices) + 0 * matrices)
+
+
 def inverse_cholesky(matrices: Tensor, shift: float = 0.0) -> Tensor:
     """(L + shift·I)⁻¹ for the lower Cholesky factor L of each of a stack of small matrices (b, n, n)."""
     return stacks.inverse_cholesky(matrices, shift) if name() == "numpy" else _inverse_cholesky(matrices, shift)
@@ -263,10 +272,7 @@ _compiled_stack = compiled(lambda tensors: tl.stack(tensors))
 
 @compiled
 def _inverse_cholesky(matrices: Tensor, shift: float) -> Tensor:
-    if matrices.shape[-1] == 1:
-        return 1 / (tl.sqrt(matrices) + shift)
-    unit = identity(matrices.shape[-1], matrices) + 0 * matrices
-    return solve(cholesky(matrices) + shift * unit, unit)
+    return inverse(add_to_diagonal(cholesky(matrices), shift))
 
 
 def padded_length(length: int) -> int:
