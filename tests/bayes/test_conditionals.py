@@ -120,6 +120,20 @@ def test_a_function_is_drawn_with_the_effects_integrated_out(which, n_effects):
     assert_moments((found_mean[:size], found[:size, :size]), (expected_mean[:size], expected[:size, :size]))
 
 
+@pytest.mark.parametrize("precision", [1, 1e8])
+def test_single_precision_moves_a_draw_by_far_less_than_its_spread(precision, monkeypatch):
+    def drawn(seed):
+        state = tiny_state()
+        state.precision = precision * state.precision
+        shared.draw_shared(state, np.random.default_rng(seed))
+        np.testing.assert_allclose(state.residual, state.response - mean(state), atol=1e-9)
+        return state.functions[0].weights
+
+    exact, other = drawn(0), drawn(1)
+    monkeypatch.setattr(shared, "EXACT_ELEMENTS", 0)
+    assert 0 < np.abs(drawn(0) - exact).max() < 1e-3 * np.abs(other - exact).max()
+
+
 def test_each_function_is_drawn_together_with_the_effects():
     state = tiny_state()
     dense = Dense(state, [*state.functions, *state.effects])

@@ -47,8 +47,8 @@ class Term:
 
     @property
     def prior_scale(self) -> np.ndarray:
-        """Of each value, (J, W). The columns of a term of time have one scale."""
-        scale = self.scale.at_keys(len(self.values))
+        """Of each value, (J, W), or one row if all keys are alike. The columns of a term of time have one scale."""
+        scale = self.scale.at_keys(1)
         return scale.repeat(len(self.features), axis=1) if self.times is Times.TIME else scale
 
     @property

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -33,13 +33,12 @@ class _Primal:
     def __init__(self, design: np.ndarray) -> None:
         self._gram = _plus_identity(design.mT @ design)
         self._root = backend.as_numpy(backend.inverse_cholesky(self._gram))
-
-    @cached_property
-    def _gain(self) -> np.ndarray:
-        """(G + L)⁻¹ = (L + I)⁻ᵀ L⁻¹. A draw does without it."""
-        return _product(backend.as_numpy(backend.inverse_cholesky(self._gram, 1.0)).mT, self._root)
+        self._gain: np.ndarray | None = None  # a draw does without it
 
     def whiten(self, values: np.ndarray, gather: Callable[[], np.ndarray], transposed: bool) -> np.ndarray:
+        if self._gain is None:  # (G + L)⁻¹ = (L + I)⁻ᵀ L⁻¹
+            self._gain = _product(backend.as_numpy(backend.inverse_cholesky(self._gram, 1.0)).mT, self._root)
+            del self._gram
         design = gather()
         values -= _product(design, _product(self._gain.mT if transposed else self._gain, design.mT @ values))
         return values
@@ -109,11 +108,13 @@ class Weighted:
 class Marginal:
     """The rows of `inner`, with a term design (m, W) · θ[key] integrated out too, where θ ~ N(0, scale²) (J, W).
 
-    The keys of the terms that `inner` has integrated out must each lie within one key of `partition`.
+    The scale may be one row for all keys. The keys of the terms that `inner` has integrated out must each lie within
+    one key of `partition`.
     """
 
     def __init__(self, inner: Rows, partition: Partition, design: Matrix, scale: np.ndarray) -> None:
         self.inner, self._scale, white = inner, np.ascontiguousarray(scale), _whitened(inner, design)
+        self._shape = len(partition), design.shape[1]
         is_copied = design.shape[0] * design.shape[1] <= _MOST_COPIED or not isinstance(inner, Weighted)
 
         def system(batch: Batch) -> _System:
@@ -123,12 +124,12 @@ class Marginal:
 
         self._systems = backend.in_threads(system, partition.batches)
 
-    def whiten(self, values: Matrix) -> np.ndarray:
-        """R values, for values (m, c)."""
-        return self._applied(*_whitened(self.inner, values), False)
+    def whiten(self, values: Matrix, dtype: type = np.float64) -> np.ndarray:
+        """R values, for values (m, c). Only the result is rounded to `dtype`."""
+        return self._applied(*_whitened(self.inner, values), False, dtype)
 
     def whiten_transposed(self, values: np.ndarray) -> np.ndarray:
-        return self.inner.whiten_transposed(self._applied(values, np.zeros(0), True))
+        return self.inner.whiten_transposed(self._applied(values, np.zeros(0), True, np.float64))
 
     def outermost(self) -> Marginal:
         """The same for rows that `inner` has whitened already."""
@@ -138,7 +139,7 @@ class Marginal:
 
     def draw(self, rng: np.random.Generator, residual: np.ndarray) -> np.ndarray:
         """θ (J, W), given a residual (m,) that still holds this term and the inner ones."""
-        draw, (white, factors) = rng.standard_normal(self._scale.shape), _whitened(self.inner, residual[:, None])
+        draw, (white, factors) = rng.standard_normal(self._shape), _whitened(self.inner, residual[:, None])
         noises = [system.form.noise(rng) for system in self._systems]  # here, since threads would draw in any order
 
         def fill(position: int) -> None:
@@ -147,10 +148,11 @@ class Marginal:
             draw[batch.keys] = form.draw(gather(), perturbed, scores[:, :, None])[:, :, 0]
 
         backend.in_threads(fill, range(len(noises)))
-        return draw * self._scale
+        draw *= self._scale
+        return draw
 
-    def _applied(self, values: Matrix, factors: np.ndarray, transposed: bool) -> np.ndarray:
-        whitened = np.empty(values.shape)
+    def _applied(self, values: Matrix, factors: np.ndarray, transposed: bool, dtype: type) -> np.ndarray:
+        whitened: np.ndarray = np.empty(values.shape, dtype)
 
         def fill(system: _System) -> None:
             batch, gather, form = system

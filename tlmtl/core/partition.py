@@ -27,7 +27,7 @@ class Batch(NamedTuple):
     padding: np.ndarray  # (b,) how many copies
 
     def take(self, values: Matrix, factors: np.ndarray = _NO_FACTORS, scales: np.ndarray = _NO_SCALES) -> np.ndarray:
-        """Its rows of values (m, c), as (b, s, c) with zeros for padding, times factors (m,) and its keys' scales."""
+        """Its rows of values (m, c) as (b, s, c), with zeros for padding, times factors (m,) and scales (J or 1, c)."""
         taken = np.empty((*self.rows.shape, values.shape[1]))
         _take(*table_and_index(values), factors, scales, self.keys, self.rows, self.padding, taken)
         return taken
@@ -89,7 +89,8 @@ class Partition:
             alike, step = np.flatnonzero((smaller < self.counts) & (self.counts <= size)), -(-_MOST_BATCH_ROWS // size)
             for keys in (alike[start : start + step] for start in range(0, len(alike), step)):
                 first, slots = (ends[keys] - self.counts[keys])[:, None], ends[keys, None] + np.arange(-size, 0)
-                batches.append(Batch(keys, order[np.maximum(slots, first)], size - self.counts[keys]))
+                parts = keys, order[np.maximum(slots, first)], size - self.counts[keys]
+                batches.append(Batch(*(part.astype(np.int32) for part in parts)))
         return batches
 
 
@@ -115,7 +116,7 @@ def _take(
     taken: np.ndarray,
 ) -> None:
     for k in range(len(keys)):
-        key = keys[k]
+        key = min(keys[k], len(scales) - 1)
         for i in range(rows.shape[1]):
             row = rows[k, i]
             source = index[row] if len(index) else row

@@ -33,8 +33,8 @@ class Collapsed:
         if terms and not any(terms[0] in done for done, _, _ in self._stack):
             partition = source.design.by(columns)
             design = side_by_side([source.regressors(term) for term in terms])
-            scale = np.concatenate([term.prior_scale for term in terms], axis=1)
-            values = np.concatenate([term.values for term in terms], axis=1)
+            scale = _joined([term.prior_scale for term in terms])
+            values = _joined([term.values for term in terms])
             source.residual = source.residual + partition.dot(design, values)
             self.rows = Marginal(self.rows, partition, design, scale)
             self._stack.append((terms, design, self.rows))
@@ -55,3 +55,11 @@ class Collapsed:
                 draw_scale(state, rng, of_time, self.rows)
         if self._filtered:
             set_walk(state, state.walks[0], self._filtered, rng)
+
+
+def _joined(tables: list[np.ndarray]) -> np.ndarray:
+    """Side by side, where some may be one row for all keys. A term of records may be large, and comes alone."""
+    if len(tables) == 1:
+        return tables[0]
+    n_keys = max(map(len, tables))
+    return np.concatenate([one if len(one) == n_keys else one.repeat(n_keys, axis=0) for one in tables], axis=1)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from tlmtl import backend
@@ -14,6 +16,7 @@ from tlmtl.core.marginal import Blockwise, Marginal, Rows, Weighted
 from tlmtl.kernels.principal import with_fixed_signs
 
 TOLERANCE = 0.05  # of conjugate gradients, which start from the last draw
+EXACT_ELEMENTS = 10_000_000  # more whitened loadings are held in single precision, as Φ is
 
 
 def draw_shared(state: State, rng: np.random.Generator, with_scales: bool = True) -> None:
@@ -42,7 +45,10 @@ class SharedRows:
                 self.between = self.collapsed.rows.outermost()
             else:
                 self.within = self.collapsed.rows
-        self.loadings = self.within.whiten(state.loadings)
+        if isinstance(self.within, Marginal) and math.prod(state.loadings.shape) > EXACT_ELEMENTS:
+            self.loadings = self.within.whiten(state.loadings, np.float32)
+        else:
+            self.loadings = self.within.whiten(state.loadings)
 
 
 def draw_function(state: State, rng: np.random.Generator, function: Function, rows: SharedRows) -> None:
@@ -65,7 +71,7 @@ def draw_function(state: State, rng: np.random.Generator, function: Function, ro
 
     def advance(length: Tensor) -> None:
         """Keep up with the change in the values, which saves one more product with Φ."""
-        np.add(moved, float(length) * image, out=moved)
+        np.add(moved, np.multiply(image, float(length), out=image), out=moved)
 
     def precondition(residual: Tensor) -> Tensor:
         return (residual @ rotation / diagonal) @ rotation.T
