@@ -31,7 +31,10 @@ class GaussNewton:
     def guess(self, shared: Shared, factors: Factors) -> Factors:
         """The factors after a step, or as they are if rounding has swamped it."""
         moved = newton_step(self._grid, shared, factors, self._ridge, self._damping)
-        return moved if math.isfinite(sum(U.sum() for U in moved)) else factors
+        if math.isfinite(sum(U.sum() for U in moved)):
+            return moved
+        self._damping *= _DAMPING_STEP**2  # one step more than a helpful extrapolation will take back
+        return factors
 
     def learn(self, has_helped: bool) -> None:
         self._damping = max(self._damping * _DAMPING_STEP ** (-1 if has_helped else 1), _LEAST_DAMPING)
