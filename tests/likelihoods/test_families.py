@@ -3,9 +3,11 @@
 import numpy as np
 import pytest
 from scipy import integrate, stats
+from scipy.optimize import minimize_scalar
 from scipy.special import expit, log_expit
 
-from tlmtl.likelihoods import Amounts, NegativeBinomial, Ordered, counts
+from tlmtl.core.partition import Partition
+from tlmtl.likelihoods import Amounts, NegativeBinomial, Ordered, PolyaGamma, counts
 from tlmtl.likelihoods.polya_gamma import polya_gamma
 from tlmtl.likelihoods.predictive import MixedPredictive
 
@@ -107,3 +109,14 @@ def test_the_predictives_moments_and_quantiles_are_those_of_its_samples(name):
     np.testing.assert_allclose(np.r_[predictive.mean, predictive.std], [y.mean(), y.std()], rtol=0.01)
     found = [predictive.quantile(level)[0] for level in (0.05, 0.5, 0.9)]
     np.testing.assert_allclose(found, np.quantile(y, [0.05, 0.5, 0.9]), rtol=0.015)
+
+
+@pytest.mark.parametrize("family", [Ordered(), RATINGS], ids=["binary", "ordered"])
+@pytest.mark.parametrize("error", [-0.1, 0.1])
+def test_the_shift_of_log_odds_leads_to_the_likeliest_level(family, error):
+    rng = np.random.default_rng(0)
+    eta, ones = rng.normal(-2, 1, 5000), np.ones(5000)
+    likelihood = PolyaGamma(family, family.sample(rng, eta, ones), rng.integers(1, 4, 5000), 0 * ones)
+    best = minimize_scalar(lambda shift: -likelihood.log_density(eta + shift, ones).sum(), (-1, 1)).x
+    shift = likelihood.mean_shift(eta + best + error, ones, Partition(np.arange(5000) % 2))
+    np.testing.assert_allclose(shift, [-error] * 2, rtol=0.06)

@@ -56,7 +56,12 @@ class PolyaGamma:
         return self.family.link_variance(self.offset + mean, dispersion)
 
     def mean_shift(self, mean: np.ndarray, dispersion: np.ndarray, tasks: Partition) -> np.ndarray:
-        if self.family.link != "log" or not self.y.any():
+        """What makes the fitted means add up to y's total, which a chain is slow to find where events are rare."""
+        if self.family.link != "log":  # a step of Newton's method, damped in case the classes are separable
+            factors = self.family.factors(self.y, self.offset + mean, dispersion)
+            score = np.sum(self.count * sum((a - (a + b) * expit(z)) * slope for a, b, z, slope in factors))
+            return np.full(len(tasks), score / (self.information(mean, dispersion).sum() + 1))
+        if not self.y.any():
             return np.zeros(len(tasks))
         return np.full(len(tasks), np.log(self.count @ self.y) - logsumexp(self.offset + mean, b=self.count))
 
