@@ -8,6 +8,8 @@ from bayes_cases import coverage, noisy, rmse
 
 from tlmtl import BayesianTensorLSSVR
 from tlmtl.bayes.between import held_out_ridge
+from tlmtl.bayes.tables import Table, bare_keys
+from tlmtl.bayes.terms import LoadingTerm
 
 
 def fitted(tasks, X, y, seed=0):
@@ -64,3 +66,11 @@ def test_a_planted_tensor_of_rank_six_is_completed():
     model = BayesianTensorLSSVR(random_state=0).fit(None, y)
     assert rmse(model.predict(None).to_numpy()[~seen], truth[~seen]) < 0.2
     assert model.rank_ == 6
+
+
+def test_an_unseen_label_gets_the_average_own_loadings_of_the_fits_labels_alone():
+    """Labels 0 and 3 are the fit's, and their pair (3, 1) had no rows. Label 1 was added later, in other units."""
+    keys, values = np.array([[0, 0], [0, 1], [3, 0], [1, 0]]), np.array([2.0, 6, 8, 1e9])[:, None, None]
+    term = LoadingTerm("own", Table((0, 1), keys, values, np.zeros((1, 1)), np.ones((1, 1))), n_fitted=3)
+    expected = {(0, 1): 6, (3, 1): 0, (1, 0): 1e9, (-1, 0): 5, (-2, 1): 3, (3, -1): 4, (1, -1): 0, (-1, -1): 4}
+    np.testing.assert_allclose(term.loadings(bare_keys(np.array(list(expected)))).ravel(), list(expected.values()))

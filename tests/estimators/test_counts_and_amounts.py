@@ -136,6 +136,13 @@ def test_what_the_draws_leave_open_does_not_inflate_the_total_of_rare_events(mon
     assert regressor().fit(X, y).predict(X).sum() == pytest.approx(usual, rel=1e-6)
 
 
+def test_the_totals_add_up_with_groups_that_differ_widely():
+    X, eta, rng = planted(600)
+    day = rng.integers(20, size=600)
+    y = rng.poisson(np.exp(1 + eta + rng.normal(size=20)[day]))
+    assert regressor().fit(X, y, groups=day).predict(X, groups=day).sum() == pytest.approx(y.sum(), rel=0.02)
+
+
 def test_a_target_of_zeros_alone():
     X = planted(100)[0]
     assert regressor().fit(X, np.zeros(100)).predict(X).max() < 0.1

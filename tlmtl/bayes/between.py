@@ -15,7 +15,7 @@ from scipy.special import logsumexp
 
 from tlmtl.bayes.design import Design, numbered
 from tlmtl.bayes.posterior import Posterior
-from tlmtl.bayes.tables import MomentTable, Table
+from tlmtl.bayes.tables import MomentTable
 from tlmtl.bayes.terms import Batch, InterceptTerm, SlopeTerm, Term
 from tlmtl.kernels.principal import PrincipalMap
 
@@ -54,21 +54,19 @@ def with_label_trends(posterior: Posterior, design: Design, features: PrincipalM
 
 
 def with_balanced_labels(posterior: Posterior, design: Design) -> Posterior:
-    """Under a log link, keep each draw's total over the training rows, and give an unseen label the known ones' mean.
+    """Under a log link, give an unseen label the known labels' mean of y, in each draw.
 
-    The mean of a log-normal effect has no bound. Where most rows are zeros, what a draw leaves open would make it vast.
+    The mean of a log-normal effect has no bound, and a few labels that are all zeros would make it vast.
     """
     rows, terms = design.rows.take(np.arange(0, len(design), 1 + len(design) // _MOST_ROWS)), list(posterior.terms)
-    totals = np.full((2 + len(design.modes), posterior.n_draws), -np.inf)
+    totals = np.full((1 + len(design.modes), posterior.n_draws), -np.inf)
     for cells, batch in posterior.batches(rows.inputs, rows.record, rows.codes, None):
-        latent, batches = posterior.latent(batch), [batch, *(_unseen(batch, mode) for mode in design.modes)]
-        means = [posterior.mean(one, latent) + rows.offset[cells, None] for one in batches]
-        logs = [means[0], *(mean + posterior.variance(one) / 2 for mean, one in zip(means, batches, strict=True))]
-        totals = np.logaddexp(totals, logsumexp(logs, axis=1))
-    fitted, known, *unseen = totals
-    terms.append(InterceptTerm("left_open", Table.common(fitted - known)))
-    for mode, total in enumerate(unseen):
-        keys, shift = design.keys((mode,)), (known - total)[:, None]
+        latent = posterior.latent(batch)
+        for total, one in zip(totals, [batch, *(_unseen(batch, mode) for mode in design.modes)], strict=True):
+            logs = posterior.mean(one, latent) - posterior.centring(one) + posterior.variance(one) / 2
+            np.logaddexp(total, logsumexp(logs + rows.offset[cells, None], axis=0), out=total)
+    for mode, total in enumerate(totals[1:]):
+        keys, shift = design.keys((mode,)), (totals[0] - total)[:, None]
         zeros = np.zeros((len(keys), 1, 1), np.float32)
         terms.append(InterceptTerm(f"{_BALANCE}{mode}", MomentTable((mode,), keys, zeros, shift, 0 * shift, zeros)))
     return replace(posterior, terms=tuple(terms))

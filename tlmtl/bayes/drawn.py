@@ -36,7 +36,7 @@ class Drawn(NamedTuple):
             return cls(values.astype(np.float32), 0 * scale, scale, term.scale.at_keys(1), timescale)
         if term.times is Times.OWN_FEATURES:  # a few large slopes may hold nearly all their variance
             scale = np.maximum(scale, np.sqrt(np.mean(values**2, axis=0)))
-        if len(term.columns) != 1 or term.columns[0] < 0 or term.times is Times.OWN_FEATURES:
+        if len(term.columns) != 1 or term.columns[0] < 0:
             return cls(values.astype(np.float32), 0 * scale, scale)
         return cls(values, with_average(values)[-1], np.maximum(scale, values.std(axis=0)))
 

@@ -102,7 +102,7 @@ class Posterior:
             mean[cells] = draws.mean(axis=1)
             if whole:
                 noise[cells] = self.noise.variance(batch, mean[cells]).mean(axis=1)
-                mean[cells], variance[cells] = self._as_normal(draws, self.variance(batch))
+                mean[cells], variance[cells] = self._as_normal(draws - self.centring(batch), self.variance(batch))
 
         with backend.for_changing_shapes().in_this_thread(), backend.threads_for(len(inputs) * len(self.basis_mean)):
             backend.in_threads(fill, self._cut(record))
@@ -136,6 +136,15 @@ class Posterior:
             product += variance * (latent_variance + self.latent(batch) ** 2)
         return product.sum(axis=2) + sum(term.variance(batch) for term in self.terms if not term.is_latent)
 
+    def centring(self, batch: Batch) -> np.ndarray | float:
+        """What m must lose (b, D), so that the part of the function which the basis leaves open adds nothing to E[y].
+
+        The fit took that part for noise. Where events are rare little bounds its variance, or its log-normal mean.
+        """
+        if self.family.link != "log":
+            return 0.0
+        return np.asarray(np.sum(self.loading(batch.keys) ** 2 * self.cp.variance(batch), axis=2) / 2)
+
     @property
     def own_loadings(self) -> list[Table]:
         return [term.table for term in self.terms if isinstance(term, LoadingTerm)]
@@ -143,7 +152,11 @@ class Posterior:
     def loading(self, keys: np.ndarray, own: bool = True) -> np.ndarray:
         """E[u_t | draw], (b, D, K), with or without the task's own part. An unseen label has its dimension's prior."""
         table = gathered_table([U.with_prior for U in self.factors], [U.find(keys) for U in self.factors])
-        return np.asarray(sum((one.mean(keys) for one in self.own_loadings if own), table))
+        return np.asarray(table + self.own_loading(keys) if own else table)
+
+    def own_loading(self, keys: np.ndarray) -> np.ndarray | float:
+        """E[δ_t | draw], (b, D, K), or 0 where tasks have none."""
+        return sum(term.loadings(keys) for term in self.terms if isinstance(term, LoadingTerm))
 
     def latent(self, batch: Batch) -> np.ndarray:
         """The mean of what u_t multiplies, (b, D, K)."""

@@ -96,8 +96,10 @@ def posterior_of(draws: list[Draw], state: State, inputs: Inputs, n_chains: int,
         if term.times is Times.OWN_FEATURES:
             projection = np.pad(inputs.own[:, term.features], ((0, len(features.mean) - len(inputs.own)), (0, 0)))
             terms.append(fitted.SlopeTerm(name, table, projection))
+        elif term.times is Times.COMPONENTS:
+            terms.append(fitted.LoadingTerm(name, table, n_fitted=len(table.keys)))
         else:
-            terms.append(_TERMS[term.times](name, table))
+            terms.append((fitted.InterceptTerm if term.times is Times.ONE else fitted.LatentTerm)(name, table))
     terms.append(fitted.InterceptTerm("level", Table.common(np.array([draw.level for draw in draws]))))
     terms += series_terms(state, drawn)
     terms.append(_skew_term(draws, design))
@@ -127,9 +129,6 @@ def _skew_term(draws: list[Draw], design: Design) -> fitted.InterceptTerm:
     values = shift[:, None, None]
     table = MomentTable(design.modes, design.task_codes, values, np.median(shift) * ones, 0 * ones, 0 * values)
     return fitted.InterceptTerm("skew", table)
-
-
-_TERMS = {Times.ONE: fitted.InterceptTerm, Times.LOADINGS: fitted.LatentTerm, Times.COMPONENTS: fitted.LoadingTerm}
 
 
 def _function_terms(

@@ -47,8 +47,9 @@ class Simulation:
         with backend.threads_for(len(inputs) * len(posterior.basis_mean)):
             for cells, batch in posterior.batches(inputs, record, codes, groups):
                 dispersion = posterior.noise.variance(batch, posterior.mean(batch).mean(axis=1))
+                shift = offset[cells, None] - posterior.centring(batch)
                 for drawn, walk, completed in zip(values, walks, self._rounds, strict=True):
-                    eta = completed.mean(batch) + walk[cells] + offset[cells, None]
+                    eta = completed.mean(batch) + walk[cells] + shift
                     y = family.sample(self._rng, eta, dispersion) if noise else family.mean(eta)
                     drawn[:, cells] = y.T[self._order]
         known = inputs, record, np.maximum(codes, -1), groups
@@ -99,7 +100,7 @@ class _Completed(Posterior):
         return replace(drawn, noise=known.noise)
 
     def loading(self, keys: np.ndarray, own: bool = True) -> np.ndarray:
-        return np.asarray(math.prod(U.mean(keys) for U in self.factors) + sum(d.mean(keys) for d in self.own_loadings))
+        return np.asarray(math.prod(U.mean(keys) for U in self.factors) + self.own_loading(keys))
 
     def latent(self, batch: Batch) -> np.ndarray:
         scores = keyed_normals(batch.keys[:, [RECORD]], self.cp.constant.shape, self.seed)

@@ -53,7 +53,7 @@ def cell_parts(
             if isinstance(term, InterceptTerm) and min(term.table.columns, default=0) >= 0:
                 continue
             if isinstance(term, LoadingTerm):
-                draws = np.sum(posterior.cp.mean(batch) * term.table.mean(batch.keys), axis=2)
+                draws = np.sum(posterior.cp.mean(batch) * term.loadings(batch.keys), axis=2)
             else:
                 draws = term.mean(batch)
                 draws = np.sum(draws * posterior.loading(batch.keys), axis=2) if term.is_latent else draws
@@ -100,7 +100,7 @@ def _products(
             continue
         table, by = term.table, [column for column in term.table.columns if column >= 0]
         if isinstance(term, LoadingTerm):
-            yield product(term, latent, table.mean, by, table.variance)
+            yield product(term, latent, term.loadings, by, table.variance)
         elif isinstance(term, RegressionTerm):
             yield product(term, term.regressors(batch)[:, None], table.mean, by, table.variance)
         elif isinstance(term, InterceptTerm) and len(by) == len(table.columns):

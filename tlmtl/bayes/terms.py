@@ -16,6 +16,7 @@ import numpy as np
 from tlmtl import backend
 from tlmtl.backend import Tensor
 from tlmtl.bayes.tables import GROUP, Table
+from tlmtl.core.unseen import task_shares
 from tlmtl.kernels.additive import AdditiveBasis
 
 
@@ -102,10 +103,24 @@ class LatentTerm(TableTerm):
 class LoadingTerm(TableTerm):
     """δ[key], for a table of width K. It is added to u_t, so it gives no part of the mean on its own."""
 
+    n_fitted: int = 0  # the first so many keys are the fit's own. Later ones came with `add_tasks`
+
     def mean(self, batch: Batch) -> np.ndarray:
         return np.zeros(())
 
     variance = mean
+
+    def loadings(self, keys: np.ndarray) -> np.ndarray:
+        """E[δ | draw], (b, D, K). An unseen label gets the average of the fit's labels, as it does of their rows."""
+        values, codes = self.table.mean(keys), keys[:, : len(self.table.columns)]
+        if self.n_fitted > 0 and (is_unseen := (codes < 0).any(axis=1)).any():
+            held, draws, codes = self.table.keys[: self.n_fitted], self.table.values[: self.n_fitted], codes[is_unseen]
+            shape = 1 + np.maximum(held.max(axis=0), codes.max(axis=0))
+            shares, slot = task_shares(held, tuple(shape.tolist()), codes)
+            gain = np.where(codes < 0, shape / [len(np.unique(labels)) for labels in held.T], 1).prod(axis=1)
+            averages = (shares @ draws.reshape(len(held), -1))[slot] * gain[:, None]
+            values[is_unseen] += averages.reshape(-1, *draws.shape[1:])
+        return values
 
 
 @dataclass(frozen=True)

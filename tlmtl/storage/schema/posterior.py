@@ -69,7 +69,7 @@ _TERM = OneOf(
         dropped=Floats("posterior_basis", "dropped"),
     ),
     latent=Part(LatentTerm, name=_NAME, table=_table("rank")),
-    loading=Part(LoadingTerm, name=_NAME, table=_table("rank")),
+    loading=Part(LoadingTerm, name=_NAME, table=_table("rank"), n_fitted=Value(int)),
     intercept=Part(InterceptTerm, name=_NAME, table=_table("one")),
     slope=Part(
         SlopeTerm, name=_NAME, table=_table("slope"), projection=Floats("posterior_basis", "slope"), own=("slope",)
