@@ -1,7 +1,7 @@
 """Loops that Numba compiles to machine code, for work that would take NumPy many calls or many passes.
 
 A loop is compiled at its first call and kept on disk. Compiling is slow, so loops hold scalar arithmetic alone: their
-callers make the arrays and draw the random numbers. A loop calls no other module's, or the cache would miss an edit.
+callers make the arrays and draw the random numbers. A loop cannot call another.
 """
 
 from __future__ import annotations
@@ -13,6 +13,7 @@ from typing import Any, TypeVar, cast
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # No `fastmath`: a chain amplifies rounding, which would then depend on the processor.
+# The code on disk does not notice a change here: delete its .nbi and .nbc files.
 _OPTIONS = {"nogil": True, "error_model": "numpy"}
 
 

@@ -25,7 +25,7 @@ from scoring import Score, add_sampler_options, print_header, print_row, sampler
 from tables import TABLES, splits_of
 
 from tlmtl import BayesianTensorLSSVR
-from tlmtl.bayes import chain, evidence, fit, learning, start, sweep
+from tlmtl.bayes import chain, evidence, fit, learning, start, sweep, truncation
 from tlmtl.bayes.conditionals import leading
 from tlmtl.bayes.scales import Scale
 from tlmtl.bayes.state import State, Term, Times
@@ -183,6 +183,11 @@ ABLATIONS = {
         ["parkinsons"],
         partial(replaced, fit, "repeats_targets", lambda design: False),
         lambda state: state.design.groups is not None,
+    ),
+    "idle": Ablation(
+        "Adding no components while own terms could stand in",
+        ["profiles", "mortality", "diseases"],
+        partial(replaced, truncation, "_beyond_own", State.latent),
     ),
     "truncation": Ablation(
         "Adaptive truncation of the rank and the terms",

@@ -24,10 +24,10 @@ _MOST_ROWS = 200_000
 
 
 def adapt_rank(state: State, most: int, rng: np.random.Generator) -> None:
-    """Drop the components that have faded, bar two spares. If not even two are idle, add more, up to `most`.
+    """Drop the components that have faded, bar two spares. If there are not two, add more, up to `most`.
 
-    A component is also idle if the tasks' own terms could stand in for it. Where the noise is small, any number of
-    components would otherwise take a share of what those terms explain, and seem to matter.
+    None are added if the tasks' own terms could stand in for two. Where the noise is small, any number of components
+    would take a share of what those terms explain, and seem to matter.
     """
     chance = CHANCE * sum(state.design.rows.shape) / len(state.design)
     steps = _eliminations(state, state.latent(), FADED_COMPONENT + chance)
