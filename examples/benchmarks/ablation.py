@@ -186,7 +186,7 @@ ABLATIONS = {
     ),
     "idle": Ablation(
         "Adding no components while own terms could stand in",
-        ["profiles", "mortality", "diseases"],
+        ["profiles", "mortality"],
         partial(replaced, truncation, "_beyond_own", State.latent),
     ),
     "truncation": Ablation(
