@@ -272,7 +272,19 @@ _compiled_stack = compiled(lambda tensors: tl.stack(tensors))
 
 @compiled
 def _inverse_cholesky(matrices: Tensor, shift: float) -> Tensor:
-    return inverse(add_to_diagonal(cholesky(matrices), shift))
+    return _inverse_lower(add_to_diagonal(cholesky(matrices), shift))
+
+
+def _inverse_lower(factors: Tensor) -> Tensor:
+    """Of a stack of lower triangular matrices, on pytorch or jax. A general solve takes two to four times as long."""
+    unit = identity(factors.shape[-1], factors)
+    if name() == "pytorch":
+        import torch
+
+        return torch.linalg.solve_triangular(factors, unit, upper=False)
+    import jax.scipy.linalg as jax_linalg
+
+    return jax_linalg.solve_triangular(factors, unit + 0 * factors, lower=True)
 
 
 def padded_length(length: int) -> int:

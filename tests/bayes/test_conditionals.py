@@ -19,6 +19,7 @@ from tiny_model import (
     tiny_state,
 )
 
+from tlmtl import backend as ops
 from tlmtl import stacks
 from tlmtl.bayes import priors
 from tlmtl.bayes.conditionals import labels, leading, noise, shared, task_rows, term_scales
@@ -282,8 +283,9 @@ def test_a_sweep_solves_on_the_active_backend_and_through_the_cp_core(backend, n
     np.testing.assert_allclose(after_a_sweep(nested), expected, rtol=1e-6, atol=1e-7)
     conjugate_gradients = shared.conjugate_gradients
     monkeypatch.setattr(shared, "conjugate_gradients", solve_natively)
+    solver = (stacks, "inverse_cholesky") if backend == "numpy" else (ops, "_inverse_lower")
     for owner, name in [
-        (stacks, "inverse_cholesky") if backend == "numpy" else (tl, "solve"),
+        solver,
         (tl, "eigh"),
         (tl, "unfold"),
         (tl.tenalg, "khatri_rao"),
@@ -296,7 +298,7 @@ def test_a_sweep_solves_on_the_active_backend_and_through_the_cp_core(backend, n
         watch(stacks, "inverse_cholesky")
     sweep(state, np.random.default_rng(0))
     core = {"gathered_table"} if nested else {"khatri_rao", "unfold"}
-    assert set(calls) == {"inverse_cholesky" if backend == "numpy" else "solve", "eigh", "conjugate_gradients", *core}
+    assert set(calls) == {solver[1], "eigh", "conjugate_gradients", *core}
 
 
 @pytest.mark.parametrize("with_groups", [False, True])
