@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 
 from tlmtl.native import native
 
@@ -29,6 +30,19 @@ def test_a_second_process_compiles_nothing(tmp_path):
     assert b"data saved" in first
     assert b"data loaded" in second
     assert b"data saved" not in second
+
+
+@pytest.mark.parametrize("fault", ["empty", "cut short", "a folder"])
+def test_a_damaged_cache_stops_nothing(tmp_path, fault):
+    script = "import numpy as np; from tlmtl.core.by_key import row_dots; print(row_dots(*np.ones((2, 1, 3))))"
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    subprocess.check_output([sys.executable, "-c", script], env=environment)
+    (index,) = tmp_path.rglob("*.nbi")
+    index.write_bytes(index.read_bytes()[: 0 if fault == "empty" else 60])
+    if fault == "a folder":  # an OSError, as from a full disk
+        index.unlink()
+        index.mkdir()
+    assert subprocess.check_output([sys.executable, "-c", script], env=environment).strip() == b"[3.]"
 
 
 def test_the_papers_model_does_without_numba():
