@@ -11,6 +11,7 @@ from target_cases import QUICK, TASKS, planted
 
 import tlmtl
 from tlmtl import BayesianTensorLSSVC, TensorLSSVC, TensorLSSVR, inspection
+from tlmtl.bayes.terms import CPTerm
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 
@@ -156,3 +157,10 @@ def test_a_class_that_a_label_never_shows(kind, absent):
 def test_a_target_that_is_not_classes(made, y, message):
     with pytest.raises(ValueError, match=message):
         made(TASKS).fit(planted(10)[0], y)
+
+
+def test_what_the_draws_leave_open_does_not_make_a_rare_class_more_likely(monkeypatch):
+    """The data say little of the function, so its scale may wander far. Here it is sent there."""
+    X, y, variance = planted(600)[0], np.arange(600) % 60 == 0, CPTerm.variance
+    monkeypatch.setattr(CPTerm, "variance", lambda term, batch: variance(term, batch) + 1)
+    assert np.asarray(bayesian().fit(X, y).predict_proba(X))[:, 1].sum() == pytest.approx(y.sum(), rel=0.15)

@@ -102,13 +102,13 @@ class Posterior:
             mean[cells] = draws.mean(axis=1)
             if whole:
                 noise[cells] = self.noise.variance(batch, mean[cells]).mean(axis=1)
-                mean[cells], variance[cells] = self._as_normal(draws - self.centring(batch), self.variance(batch))
+                mean[cells], variance[cells] = self.as_normal(draws - self.centring(batch), self.variance(batch))
 
         with backend.for_changing_shapes().in_this_thread(), backend.threads_for(len(inputs) * len(self.basis_mean)):
             backend.in_threads(fill, self._cut(record))
         return moments
 
-    def _as_normal(self, means: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def as_normal(self, means: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """One normal for a mixture of D. Under a log link it keeps the mean of y, rather than that of m.
 
         Where y is all zeros, the draws have a long lower tail, which a normal would mirror in its upper one.

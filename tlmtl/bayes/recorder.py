@@ -14,6 +14,7 @@ from tlmtl.bayes.control import Score, shifts
 from tlmtl.bayes.design import Design
 from tlmtl.bayes.drawn import Drawn, table_of
 from tlmtl.bayes.posterior import NormalNoise, Posterior
+from tlmtl.bayes.rates import with_matched_rate
 from tlmtl.bayes.series_record import series_terms, unit_tables
 from tlmtl.bayes.state import State, Term, Times
 from tlmtl.bayes.tables import GROUP, RECORD, MomentTable, Table
@@ -120,6 +121,8 @@ def posterior_of(draws: list[Draw], state: State, inputs: Inputs, n_chains: int,
         series_units=unit_tables(state, len(draws)),
     )
     posterior = with_label_trends(posterior, design, features) if state.functions else posterior
+    if family.link == "logit":
+        return with_matched_rate(posterior, design)
     return with_balanced_labels(posterior, design) if family.link == "log" else posterior
 
 
