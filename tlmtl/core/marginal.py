@@ -17,7 +17,7 @@ import numpy as np
 from tlmtl import backend
 from tlmtl.core.by_key import ALL, Index, Matrix, at, products
 from tlmtl.core.conjugate import spectrum
-from tlmtl.core.partition import Batch, Partition
+from tlmtl.core.partition import NO_FACTORS, Batch, Partition
 from tlmtl.kernels.bases import row_blocks
 from tlmtl.native import native
 
@@ -95,7 +95,7 @@ class Weighted:
     """Rows with independent noise of these precisions (m,), or else white already, and nothing integrated out."""
 
     def __init__(self, precision: np.ndarray | None = None) -> None:
-        self.root = np.zeros(0) if precision is None else np.sqrt(precision)
+        self.root = NO_FACTORS if precision is None else np.sqrt(precision)
 
     def whiten(self, values: Matrix, rows: Index = ALL) -> np.ndarray:
         """R values, for values (m, c) or for those of some rows."""
@@ -129,7 +129,7 @@ class Marginal:
         return self._applied(*_whitened(self.inner, values), False, dtype)
 
     def whiten_transposed(self, values: np.ndarray) -> np.ndarray:
-        return self.inner.whiten_transposed(self._applied(values, np.zeros(0), True, np.float64))
+        return self.inner.whiten_transposed(self._applied(values, NO_FACTORS, True, np.float64))
 
     def outermost(self) -> Marginal:
         """The same for rows that `inner` has whitened already."""
@@ -164,7 +164,7 @@ class Marginal:
 
 def _whitened(rows: Rows, values: Matrix) -> tuple[Matrix, np.ndarray]:
     """The values as `rows` whitens them, and any factor of each row that is left for `Batch.take` to apply."""
-    return (values, rows.root) if isinstance(rows, Weighted) else (rows.whiten(values), np.zeros(0))
+    return (values, rows.root) if isinstance(rows, Weighted) else (rows.whiten(values), NO_FACTORS)
 
 
 class Rows(Protocol):

@@ -16,7 +16,7 @@ from tlmtl.native import native
 _BATCH_ROWS, _BATCH_SHARE = 600, 0.25  # the padding that one more batch must save: in all, and of each key's rows
 _MOST_BATCH_ROWS = 16_384  # so that a batch stays in the cache
 
-_NO_FACTORS, _NO_SCALES = np.zeros(0), np.zeros((0, 0))
+NO_FACTORS, _NO_SCALES = np.zeros(0), np.zeros((0, 0))
 
 
 class Batch(NamedTuple):
@@ -26,7 +26,7 @@ class Batch(NamedTuple):
     rows: np.ndarray  # (b, s)
     padding: np.ndarray  # (b,) how many copies
 
-    def take(self, values: Matrix, factors: np.ndarray = _NO_FACTORS, scales: np.ndarray = _NO_SCALES) -> np.ndarray:
+    def take(self, values: Matrix, factors: np.ndarray = NO_FACTORS, scales: np.ndarray = _NO_SCALES) -> np.ndarray:
         """Its rows of values (m, c) as (b, s, c), with zeros for padding, times factors (m,) and scales (J or 1, c)."""
         taken = np.empty((*self.rows.shape, values.shape[1]))
         _take(*table_and_index(values), factors, scales, self.keys, self.rows, self.padding, taken)

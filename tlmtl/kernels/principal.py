@@ -101,7 +101,8 @@ class Features:
     def _product(self, multiply: Callable[[Tensor, Tensor], Tensor], values: np.ndarray) -> np.ndarray:
         """BLAS is fastest with the thin matrix on the left, and with its rows in whole fours."""
         rank = values.shape[1]
-        thin = np.zeros((rank + -rank % 4 * (rank > 1), len(values)), self.matrix.dtype)
+        padding = -rank % 4 if rank > 1 else 0
+        thin = np.zeros((rank + padding, len(values)), self.matrix.dtype)
         thin[:rank] = values.T
         with self._placement.in_this_thread():
             product = backend.as_numpy(multiply(backend.tensor(thin, thin.dtype.type), self._tensor))

@@ -79,7 +79,8 @@ class Descent:
         before = self.objective
         try:
             ahead = self._ahead(shared, swept)
-            if (guess := self._extrapolation.guess(self.factors, ahead) or ahead) is swept:
+            guess = self._extrapolation.guess(self.factors, ahead) or ahead
+            if guess is swept:  # neither step had anything to offer
                 return False
             self.factors = guess
             self._update_shared(shared)
