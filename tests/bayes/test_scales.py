@@ -183,6 +183,8 @@ def test_the_likelihood_is_given_the_mean_and_variance_and_sets_the_response_and
     )
 
     class Fixed:
+        count = state.design.count
+
         def draw(self, rng, *moments):
             np.testing.assert_allclose(moments, [mean(state), noise_variance(state)])
             return working

@@ -1,6 +1,7 @@
 """`likelihood="count"` and `"positive"`, exposure, and the default likelihood on targets that strain it."""
 
 import copy
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,8 @@ from target_cases import QUICK, TASKS, drawn, planted
 import tlmtl
 from tlmtl import BayesianTensorLSSVR, inspection
 from tlmtl.bayes import fit
+from tlmtl.bayes.tables import RECORD, Table
+from tlmtl.bayes.terms import LatentTerm
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 
@@ -219,3 +222,57 @@ def test_a_new_labels_mean_does_not_depend_on_the_shift_for_unseen_ones(fitted):
     new, y, _ = exposed(model.likelihood, 300, 2, n_shops=1)
     model.add_tasks(new := new.assign(shop="new"), y)
     assert model.predict(new).sum() / y.sum() == pytest.approx(1, abs=0.15)
+
+
+def steep_amounts(seed):
+    """Each task has a steep slope of its own, and about half the amounts are zero."""
+    X, _, rng = planted(200, seed, n_shops=4)
+    slope = rng.normal(1, 1, 4)[pd.factorize(X["shop"])[0]] * rng.normal(1, 1, 3)[X["item"]]
+    X = X.assign(x=rng.normal(size=200), idle=rng.normal(size=200), spare=rng.normal(size=200))
+    return X, rng.poisson(np.exp(np.clip(slope * X["x"], -3, 3))) * rng.gamma(2, size=200), rng
+
+
+def test_copies_of_all_amounts_change_nothing():
+    X, y, _ = steep_amounts(0)
+    once, twice = (regressor("positive").fit(X, y, sample_weight=np.full(200, weight)) for weight in (1, 2))
+    np.testing.assert_allclose(twice.predict_interval(X), once.predict_interval(X))
+
+
+def test_copies_of_some_amounts_do_not_prove_that_there_is_no_noise():
+    (X, y, _), (new, y_new, mean) = exposed("positive", 300, 0), exposed("positive", 2000, 1)
+    weight = np.random.default_rng(0).integers(1, 4, 300)
+    model = regressor("positive", n_sweeps=150).fit(X, y, sample_weight=weight, exposure="days")
+    assert model._posterior.noise.level.mean() == pytest.approx(0.6**2, rel=0.5)
+    assert np.sqrt(np.mean(np.log(model.predict(new) / mean) ** 2)) < 0.3
+    assert 0.9 < y_new.between(*model.predict_interval(new)).mean() < 0.98  # zeros fill the lower tail
+
+
+def test_a_weight_on_the_zeros_lowers_the_mean_as_copies_would():
+    X, y, _ = exposed("positive", 300, 0)
+    weight = np.where(y == 0, 5, 1)
+    model = regressor("positive").fit(X, y, sample_weight=weight, exposure="days")
+    assert weight @ model.predict(X) == pytest.approx(weight @ y, rel=0.05)
+    assert np.mean(np.exp(model.log_density(X, 0 * y))) == pytest.approx(np.average(y == 0, weights=weight), abs=0.05)
+
+
+def test_a_new_labels_zeros_do_not_run_away_with_the_unseen_effects_of_records():
+    """Their variance goes by the label's loadings. Here the fit is given wide ones, whatever it found."""
+    X, y, _ = steep_amounts(0)
+    model, new = regressor("positive").fit(X, y), X[:20].assign(shop="new")
+    known = model._posterior
+    ones = np.ones(known.cp.constant.shape)
+    table = Table((RECORD,), np.zeros((1, 1), int), 0 * ones[None], 0 * ones, ones / np.sqrt(ones.shape[1]))
+    model._posterior = replace(known, terms=(*known.terms, LatentTerm("wide", table)))
+    model.add_tasks(new, y[:20])
+    assert np.abs(model._posterior.factors[0].values).max() < 30
+
+
+def test_a_chain_that_has_diverged_gives_no_model(monkeypatch):
+    def diverged(state):
+        draw = draw_of(state)
+        return draw._replace(terms=[one._replace(values=one.values + np.inf) for one in draw.terms])
+
+    draw_of = fit.Draw.of
+    monkeypatch.setattr(fit.Draw, "of", diverged)
+    with pytest.raises(FloatingPointError, match=r"diverged.*another random_state"):
+        regressor().fit(planted(100)[0], np.arange(100) % 3)

@@ -120,3 +120,12 @@ def test_the_shift_of_log_odds_leads_to_the_likeliest_level(family, error):
     best = minimize_scalar(lambda shift: -likelihood.log_density(eta + shift, ones).sum(), (-1, 1)).x
     shift = likelihood.mean_shift(eta + best + error, ones, Partition(np.arange(5000) % 2))
     np.testing.assert_allclose(shift, [-error] * 2, rtol=0.06)
+
+
+@pytest.mark.parametrize(("dispersion", "power"), [(0.5, 2.0), (0.05, 0.3), (2.0, 7.0)])
+def test_a_weighted_amount_is_one_observation_whose_density_integrates_to_one(dispersion, power):
+    logs = np.linspace(-40, 40, 20_001)
+    ones = np.ones(len(logs))
+    likelihood = PolyaGamma(Amounts(np.array([0.4])), np.exp(logs), power * ones, 0 * ones, n_observed=ones)
+    of_logs = likelihood.log_density(0.7 * ones, dispersion * ones) + power * logs
+    assert integrate.trapezoid(np.exp(of_logs), logs) == pytest.approx(1, rel=1e-6)

@@ -66,7 +66,7 @@ class Chain:
     def __init__(self, design: Design, settings: Settings, with_effects: bool, rng: np.random.Generator) -> None:
         self._effects, self.settings, self.rng = with_effects / settings.rows_per_observation, settings, rng
         made = FAMILIES.get(settings.likelihood)
-        likelihood = likelihood_of(design, made.for_targets(design.rows.y, design.count) if made else Family())
+        likelihood = likelihood_of(design, made.for_targets(design.rows.y, design.rows.weight) if made else Family())
         self.schedule = Schedule.of(settings.n_sweeps, design, settings.is_normal, settings.timing is not None)
         self._most = min(settings.max_rank, int(np.count_nonzero(design.tasks.counts)))
         first = self._most if len(design.records) == 1 else min(FIRST_RANK, self._most)

@@ -12,16 +12,18 @@ from tlmtl.bayes.tables import GROUP, RECORD, combined, fingerprints
 from tlmtl.core.grid import Grid, grid_of, number_tasks, task_keys
 from tlmtl.core.observations import Observations
 from tlmtl.core.partition import Partition
+from tlmtl.likelihoods import Family
 
 Columns = tuple[int, ...]  # parts of a row's key: positions of task dimensions, RECORD and GROUP
 
 
-def merge_copies(rows: Observations, frequencies: bool = False) -> tuple[Observations, np.ndarray]:
+def merge_copies(rows: Observations, family: type[Family] = Family) -> tuple[Observations, np.ndarray]:
     """The rows in an order that their values fix, and the number of observations (m,) that each stands for.
 
     Exact copies become one row with their total weight, so a weight of 2 is a repeated row. It is then one precise
     observation, unless the target is discrete: there, replicates agree by chance, and whole weights are frequencies.
-    With `frequencies` all weights are, after those that are not whole have been scaled to a mean of 1.
+    At a family's atoms, such as counts or the zeros among amounts, every weight is a frequency. It is scaled as the
+    other rows' weights are or, if there are none and it is not whole, to a mean of 1.
     """
     groups = np.zeros(len(rows), int) if rows.groups is None else rows.groups
     cell = combined([fingerprints(rows.inputs)[rows.record], groups, *rows.codes.T])
@@ -31,11 +33,14 @@ def merge_copies(rows: Observations, frequencies: bool = False) -> tuple[Observa
     cell, y = cell[order], rows.y[order]
     first = np.flatnonzero(np.r_[True, (cell[1:] != cell[:-1]) | (y[1:] != y[:-1])])
     weight, count = np.add.reduceat(rows.weight[order], first), np.ones(len(first))
-    if frequencies:
-        count = weight if (weight % 1 == 0).all() else weight / rows.weight.mean()
-    elif (np.diff(cell[first]) == 0).any() and (weight % 1 == 0).all():
+    is_atom, are_whole = family.is_atom(y[first]), (weight % 1 == 0).all()
+    if (np.diff(cell[first]) == 0).any() and are_whole:
         value = numbered(y[first])
         count = np.where(np.bincount(value)[value] > 1, weight, 1)
+    if is_atom.all():
+        count = weight if are_whole else weight / rows.weight.mean()
+    else:
+        count[is_atom] = weight[is_atom] * (count[~is_atom].sum() / weight[~is_atom].sum())
     return replace(rows.take(order[first]), weight=weight * (count.sum() / weight.sum())), count
 
 

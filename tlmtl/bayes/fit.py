@@ -20,6 +20,7 @@ from tlmtl.bayes.start import robust_scale
 from tlmtl.bayes.summary import Alignment, summarise
 from tlmtl.core.function import CPFunction
 from tlmtl.core.observations import Observations
+from tlmtl.likelihoods import FAMILIES, Family
 
 
 class Fit(NamedTuple):
@@ -35,7 +36,7 @@ class Fitter:
 
     def __init__(self, rows: Observations, settings: Settings, rng: np.random.Generator) -> None:
         is_normal = settings.is_normal
-        rows, count = merge_copies(rows, frequencies=not is_normal)
+        rows, count = merge_copies(rows, FAMILIES.get(settings.likelihood, Family))
         self._origin = float(np.quantile(rows.y, 0.5, method="lower")) if is_normal else 0.0
         self._scale = (robust_scale(rows.y - self._origin) or 1e-6) if is_normal else 1.0
         self._design = design = Design(replace(rows, y=(rows.y - self._origin) / self._scale), count)
@@ -69,6 +70,7 @@ class Fitter:
                 draws, monitors, histories = zip(*(run_all if seeds else map)(sample, chains), strict=True)
             on_work(bool(seeds) * (len(seeds) * first.schedule.total + first.schedule.sample), 0)
             pooled = [draw for chain in draws for draw in chain]
+            _require_finite(pooled)
             posterior = posterior_of(pooled, first.state, first.inputs, len(chains), rng)
             posterior = with_runs(posterior, design) if self._repeats else posterior
             posterior = replace(posterior, origin=self._origin, scale=self._scale)
@@ -76,6 +78,13 @@ class Fitter:
                 posterior, design.rows, design.task_codes, design.tasks.counts, settings.linear and not settings.timing
             )
         return Fit(posterior, function, alignment, histories[0], list(monitors))
+
+
+def _require_finite(draws: list[Draw]) -> None:
+    if not all(np.isfinite(one.values).all() for draw in draws for one in (*draw.factors, *draw.terms)):
+        raise FloatingPointError(
+            "The sampler diverged. Check y and sample_weight for extreme values, or try another random_state."
+        )
 
 
 def _sample(chain: Chain, n_draws: int) -> tuple[list[Draw], Monitor, list[tuple[float, int]]]:

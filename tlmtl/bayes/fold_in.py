@@ -92,7 +92,7 @@ def with_new_labels(
     `rows` are coded against the known and new labels together, and `positions` gives the known labels' new codes.
     """
     family, is_new = posterior.family, new_labels(positions, rows.shape)
-    rows, count = merge_copies(rows, frequencies=isinstance(family, LogisticFamily))
+    rows = merge_copies(rows, type(family))[0]
     posterior = without_balance(posterior.with_tables(lambda table: table.recoded(positions)), is_new)
     if isinstance(posterior, LegacyPosterior):
         posterior = posterior.with_units_for(rows, positions, by_label)
@@ -112,6 +112,8 @@ def with_new_labels(
     for at, batch in posterior.batches(*cells):
         mean[at] = posterior.mean(batch)
         latent[at], latent_variance[at] = posterior.latent(batch), posterior.latent_variance(batch)
+        if isinstance(family, LogisticFamily):  # the dispersion holds what the basis leaves open
+            latent_variance[at] = np.maximum(latent_variance[at] - posterior.cp.variance(batch), 0)
         variance[at] = np.mean(
             posterior.variance(batch) + posterior.noise.variance(batch, mean[at].mean(axis=1)), axis=1
         )
@@ -144,16 +146,15 @@ def with_new_labels(
     cancelling = _against_known_slopes(posterior, rows.codes[np.concatenate([one.free_rows for one in factors])])
     for at, batch in posterior.batches(*cells) if cancelling else ():
         residual[at] -= sum(term.mean(batch) for term in cancelling)
+    drawn_unseen = np.zeros(mean.shape)
     for sweep in range(_SWEEPS if is_normal else 3 * _SWEEPS):
         own_noise, unseen = variances()
         if isinstance(family, LogisticFamily):
-            offset = rows.offset[:, None] + unseen / 2 * (family.link == "log")
-            likelihood = PolyaGamma(family, rows.y[:, None], count[:, None], offset, is_exact=sweep >= _SWEEPS)
-            mean, dispersion = response - residual, family.widened(own_noise * rows.weight[:, None], unseen)
-            response, current, _ = likelihood.draw(rng, mean, dispersion)
-            residual = response - mean
-        else:
-            current = 1 / (own_noise + unseen)
+            y, weight, offset = rows.y[:, None], rows.weight[:, None], rows.offset[:, None]
+            likelihood, mean = PolyaGamma(family, y, weight, offset, is_exact=sweep >= _SWEEPS), response - residual
+            response, precision, _ = likelihood.draw(rng, mean + drawn_unseen, own_noise * weight)
+            residual, own_noise = response - mean, 1 / precision
+        current = 1 / (own_noise + unseen)
         for effect, design in zip(effects, designs, strict=True):
             if len(effect.rows) and (sweep or design.shape[2] == 1):
                 effect.regress(rng, np.broadcast_to(design, effect.at_cells.shape), current, residual)
@@ -163,6 +164,8 @@ def with_new_labels(
             own.regress(rng, latent, current, residual)
         for factor in (one for one in noise_factors if len(one.rows) and sweep >= 2 and is_normal):
             factor.rescale_noise(rng, residual**2 / sum(variances()))
+        if not is_normal:
+            drawn_unseen = rng.normal(residual * unseen * current, np.sqrt(own_noise * unseen * current))
     drawn = {id(one.table): one.stored(is_new) for one in (*factors, *own_loadings, *effects, *noise_factors)}
     posterior = posterior.with_tables(lambda table: drawn.get(id(table), table))
     posterior = replace(posterior, terms=(*posterior.terms, *cancelling))

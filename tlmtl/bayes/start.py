@@ -31,7 +31,7 @@ AnyTerm = TypeVar("AnyTerm", bound=Term)
 def likelihood_of(design: Design, family: Family) -> Likelihood:
     rows = design.rows
     if isinstance(family, LogisticFamily):
-        return PolyaGamma(family, rows.y, design.count, rows.offset, is_exact=False)
+        return PolyaGamma(family, rows.y, rows.weight, rows.offset, is_exact=False, n_observed=design.count)
     return Normal(rows.y, design.count)
 
 

@@ -260,8 +260,8 @@ class State:
 
     def dispersion(self) -> np.ndarray:
         """Of one observation in each row, (m,). For the normal likelihood it is the noise variance."""
-        design, rows = self.design, self.design.rows
-        variance = (self.noise.at_keys(len(design.tasks)) ** 2).take(design.tasks.index) * design.count / rows.weight
+        design, rows, count = self.design, self.design.rows, self.likelihood.count
+        variance = (self.noise.at_keys(len(design.tasks)) ** 2).take(design.tasks.index) * count / rows.weight
         if self.missing_noise.any():
             variance *= (1 + design.missing @ self.missing_noise).take(rows.record)
         return np.asarray(variance * self.noise_factor)

@@ -26,6 +26,10 @@ class Amounts(LogisticFamily):
     centre: float = 0.0
     name, link, is_discrete = "positive", "log", False
 
+    @staticmethod
+    def is_atom(y: np.ndarray) -> np.ndarray:
+        return np.asarray(y == 0)
+
     @classmethod
     def for_targets(cls, y: np.ndarray, count: np.ndarray) -> Amounts:
         if not y.any():
@@ -57,6 +61,10 @@ class Amounts(LogisticFamily):
         ratio = log_y - self._log_scale(eta, alpha, beta)
         size = alpha * ratio + (alpha + beta) * log_expit(-ratio) - betaln(alpha, beta) - log_y
         return np.where(y > 0, log_expit(odds) + size, log_expit(-odds))
+
+    def log_normaliser(self, dispersion: np.ndarray, power: np.ndarray) -> np.ndarray:
+        alpha, beta = self._shapes(dispersion)
+        return np.asarray(betaln(power * alpha, power * beta) - power * betaln(alpha, beta))
 
     def cdf(self, y: np.ndarray, eta: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
         (alpha, beta), p = self._shapes(dispersion), expit(self._hurdle(eta)[0])

@@ -24,6 +24,10 @@ class Likelihood(Protocol):
         """The distribution that predictions have, with the parameters of this sweep."""
 
     @property
+    def count(self) -> np.ndarray:
+        """The power of each row's likelihood, (m,). The rest of a row's weight divides its dispersion."""
+
+    @property
     def noise_ratio(self) -> float:
         """The dispersion of a new response, over the one that `draw` is given."""
 

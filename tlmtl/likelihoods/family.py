@@ -30,6 +30,11 @@ class Family:
     name: ClassVar[str] = "normal"
     link: ClassVar[str] = "identity"
 
+    @staticmethod
+    def is_atom(y: np.ndarray) -> np.ndarray:
+        """Whether each value has a probability of its own, so that two rows may agree on it by chance."""
+        return np.zeros(len(y), bool)
+
     def mean(self, eta: np.ndarray) -> np.ndarray:
         return np.asarray(np.exp(eta)) if self.link == "log" else eta
 
@@ -40,6 +45,10 @@ class Family:
 class LogisticFamily(Family):
     is_discrete: ClassVar[bool] = True
     learns_dispersion: ClassVar[bool] = True
+
+    @staticmethod
+    def is_atom(y: np.ndarray) -> np.ndarray:
+        return np.ones(len(y), bool)
 
     @classmethod
     def for_targets(cls, y: np.ndarray, count: np.ndarray) -> LogisticFamily:
@@ -63,6 +72,10 @@ class LogisticFamily(Family):
         raise NotImplementedError
 
     def log_density(self, y: np.ndarray, eta: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+    def log_normaliser(self, dispersion: np.ndarray, power: np.ndarray) -> np.ndarray:
+        """Of the density between the atoms, raised to a power: the logarithm of its integral over log y."""
         raise NotImplementedError
 
     def cdf(self, y: np.ndarray, eta: np.ndarray, dispersion: np.ndarray) -> np.ndarray:

@@ -18,20 +18,29 @@ _LEAST_PRECISION = 1e-8
 
 @dataclass
 class PolyaGamma:
-    """Rows that each stand for `count` observations of y, at η = offset + the model's mean."""
+    """Rows that each weigh as much as `count` observations of y, at η = offset + the model's mean.
+
+    Copies of an amount would prove the dispersion zero. So such a row is `n_observed` more precise observations.
+    """
 
     family: LogisticFamily
     y: np.ndarray
     count: np.ndarray
     offset: np.ndarray
     is_exact: bool = True  # if not, `draw` gives Laplace's approximation, which a warm-up follows much faster
+    n_observed: np.ndarray | None = None  # if not `count`
     noise_ratio = 1.0
 
     def start(self) -> np.ndarray:
         return self.family.rough_link(np.random.default_rng(0), self.y, self.offset)
 
     def log_density(self, mean: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
-        return np.asarray(self.count * self.family.log_density(self.y, self.offset + mean, dispersion))
+        density = np.asarray(self.count * self.family.log_density(self.y, self.offset + mean, dispersion))
+        n_observed = self.count if self.n_observed is None else self.n_observed
+        if len(rows := np.flatnonzero((n_observed != self.count) & ~self.family.is_atom(self.y))):
+            power = self.count[rows] / n_observed[rows]
+            density[rows] -= n_observed[rows] * self.family.log_normaliser(dispersion[rows], power)
+        return density
 
     def draw(self, rng: np.random.Generator, mean: np.ndarray, dispersion: np.ndarray) -> Working:
         precision, information = np.full(mean.shape, _LEAST_PRECISION), np.zeros(mean.shape)
