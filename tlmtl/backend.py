@@ -276,7 +276,7 @@ def _inverse_cholesky(matrices: Tensor, shift: float) -> Tensor:
 
 
 def _inverse_lower(factors: Tensor) -> Tensor:
-    """Of a stack of lower triangular matrices, on pytorch or jax. A general solve takes two to four times as long."""
+    """Of a stack of lower triangular matrices, on pytorch or jax. On pytorch a general solve is slower."""
     unit = identity(factors.shape[-1], factors)
     if name() == "pytorch":
         import torch

@@ -224,16 +224,16 @@ def test_a_new_labels_mean_does_not_depend_on_the_shift_for_unseen_ones(fitted):
     assert model.predict(new).sum() / y.sum() == pytest.approx(1, abs=0.15)
 
 
-def steep_amounts(seed):
+def steep_amounts():
     """Each task has a steep slope of its own, and about half the amounts are zero."""
-    X, _, rng = planted(200, seed, n_shops=4)
+    X, _, rng = planted(200, n_shops=4)
     slope = rng.normal(1, 1, 4)[pd.factorize(X["shop"])[0]] * rng.normal(1, 1, 3)[X["item"]]
     X = X.assign(x=rng.normal(size=200), idle=rng.normal(size=200), spare=rng.normal(size=200))
-    return X, rng.poisson(np.exp(np.clip(slope * X["x"], -3, 3))) * rng.gamma(2, size=200), rng
+    return X, rng.poisson(np.exp(np.clip(slope * X["x"], -3, 3))) * rng.gamma(2, size=200)
 
 
 def test_copies_of_all_amounts_change_nothing():
-    X, y, _ = steep_amounts(0)
+    X, y = steep_amounts()
     once, twice = (regressor("positive").fit(X, y, sample_weight=np.full(200, weight)) for weight in (1, 2))
     np.testing.assert_allclose(twice.predict_interval(X), once.predict_interval(X))
 
@@ -257,7 +257,7 @@ def test_a_weight_on_the_zeros_lowers_the_mean_as_copies_would():
 
 def test_a_new_labels_zeros_do_not_run_away_with_the_unseen_effects_of_records():
     """Their variance goes by the label's loadings. Here the fit is given wide ones, whatever it found."""
-    X, y, _ = steep_amounts(0)
+    X, y = steep_amounts()
     model, new = regressor("positive").fit(X, y), X[:20].assign(shop="new")
     known = model._posterior
     ones = np.ones(known.cp.constant.shape)

@@ -28,7 +28,7 @@ _OWN_SHARE = 0.3  # the standard deviation of a new label's multiple of the tren
 
 def with_label_trends(posterior: Posterior, design: Design, features: PrincipalMap) -> Posterior:
     """Add, for each dimension with enough labels, a slope on the trend and an intercept that only unseen ones get."""
-    rows, terms = design.rows.take(np.arange(0, len(design), 1 + len(design) // _MOST_ROWS)), list(posterior.terms)
+    rows, terms = design.thinned_rows(_MOST_ROWS), list(posterior.terms)
     modes = [mode for mode in design.modes if len(np.unique(rows.codes[:, mode])) >= _FEWEST_LABELS]
     projections = np.eye(len(features.mean), features.basis.warp.size), features.root @ features.axes[:, -_MOST_AXES:]
     effects, designs = np.empty((len(modes), len(rows))), [np.empty((len(rows), one.shape[1])) for one in projections]
@@ -58,7 +58,7 @@ def with_balanced_labels(posterior: Posterior, design: Design) -> Posterior:
 
     The mean of a log-normal effect has no bound, and a few labels that are all zeros would make it vast.
     """
-    rows, terms = design.rows.take(np.arange(0, len(design), 1 + len(design) // _MOST_ROWS)), list(posterior.terms)
+    rows, terms = design.thinned_rows(_MOST_ROWS), list(posterior.terms)
     totals = np.full((1 + len(design.modes), posterior.n_draws), -np.inf)
     for cells, batch in posterior.batches(rows.inputs, rows.record, rows.codes, None):
         latent = posterior.latent(batch)

@@ -34,12 +34,12 @@ def merge_copies(rows: Observations, family: type[Family] = Family) -> tuple[Obs
     first = np.flatnonzero(np.r_[True, (cell[1:] != cell[:-1]) | (y[1:] != y[:-1])])
     weight, count = np.add.reduceat(rows.weight[order], first), np.ones(len(first))
     is_atom, are_whole = family.is_atom(y[first]), (weight % 1 == 0).all()
-    if (np.diff(cell[first]) == 0).any() and are_whole:
-        value = numbered(y[first])
-        count = np.where(np.bincount(value)[value] > 1, weight, 1)
     if is_atom.all():
         count = weight if are_whole else weight / rows.weight.mean()
     else:
+        if (np.diff(cell[first]) == 0).any() and are_whole:
+            value = numbered(y[first])
+            count = np.where(np.bincount(value)[value] > 1, weight, 1)
         count[is_atom] = weight[is_atom] * (count[~is_atom].sum() / weight[~is_atom].sum())
     return replace(rows.take(order[first]), weight=weight * (count.sum() / weight.sum())), count
 
@@ -74,6 +74,10 @@ class Design:
 
     def take(self, rows: np.ndarray) -> Design:
         return Design(self.rows.take(rows), self.count[rows], self)
+
+    def thinned_rows(self, most: int) -> Observations:
+        """At most so many rows, evenly spaced."""
+        return self.rows.take(np.arange(0, len(self), 1 + len(self) // most))
 
     def repeated_tasks(self, count: int) -> Design:
         """One that has just so many rows of each task in turn, and nothing but their labels."""

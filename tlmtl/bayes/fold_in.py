@@ -112,7 +112,7 @@ def with_new_labels(
     for at, batch in posterior.batches(*cells):
         mean[at] = posterior.mean(batch)
         latent[at], latent_variance[at] = posterior.latent(batch), posterior.latent_variance(batch)
-        if isinstance(family, LogisticFamily):  # the dispersion holds what the basis leaves open
+        if isinstance(family, LogisticFamily):  # the fit took what the basis leaves open for noise
             latent_variance[at] = np.maximum(latent_variance[at] - posterior.cp.variance(batch), 0)
         variance[at] = np.mean(
             posterior.variance(batch) + posterior.noise.variance(batch, mean[at].mean(axis=1)), axis=1

@@ -24,7 +24,7 @@ def with_matched_rate(posterior: Posterior, design: Design) -> Posterior:
 
     A prediction adds the variance that the draws leave open, and averaging over it makes a rare class more likely.
     """
-    rows, parts = design.rows.take(np.arange(0, len(design), 1 + len(design) // _MOST_ROWS)), []
+    rows, parts = design.thinned_rows(_MOST_ROWS), []
     for cells, batch in posterior.batches(rows.inputs, rows.record, rows.codes, rows.groups):
         means = posterior.mean(batch)
         dispersion = posterior.noise.variance(batch, means.mean(axis=1)).mean(axis=1)

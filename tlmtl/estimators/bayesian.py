@@ -162,8 +162,8 @@ class BayesianTensorLSSVR(BayesianEstimator, TensorRegressor):
         y : DataArray, Series, DataFrame or array
             Targets. NaN marks a cell that was not observed.
         sample_weight : array-like, optional
-            Relative precisions: a weight of 2 halves a row's noise variance, and 0 drops the row. With the other
-            likelihoods, a weight of 2 counts a row twice.
+            Relative precisions: a weight of 2 halves a row's noise variance, and 0 drops the row. Amounts are
+            weighted likewise. For counts, a weight of 2 counts a row twice.
         groups : array-like or str, optional
             The wider unit whose rows share noise, such as a month, or the column or coordinate that holds it.
             Rows with the same features share noise in any case.

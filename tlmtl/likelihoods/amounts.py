@@ -26,10 +26,6 @@ class Amounts(LogisticFamily):
     centre: float = 0.0
     name, link, is_discrete = "positive", "log", False
 
-    @staticmethod
-    def is_atom(y: np.ndarray) -> np.ndarray:
-        return np.asarray(y == 0)
-
     @classmethod
     def for_targets(cls, y: np.ndarray, count: np.ndarray) -> Amounts:
         if not y.any():

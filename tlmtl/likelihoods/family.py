@@ -30,8 +30,8 @@ class Family:
     name: ClassVar[str] = "normal"
     link: ClassVar[str] = "identity"
 
-    @staticmethod
-    def is_atom(y: np.ndarray) -> np.ndarray:
+    @classmethod
+    def is_atom(cls, y: np.ndarray) -> np.ndarray:
         """Whether each value has a probability of its own, so that two rows may agree on it by chance."""
         return np.zeros(len(y), bool)
 
@@ -46,9 +46,9 @@ class LogisticFamily(Family):
     is_discrete: ClassVar[bool] = True
     learns_dispersion: ClassVar[bool] = True
 
-    @staticmethod
-    def is_atom(y: np.ndarray) -> np.ndarray:
-        return np.ones(len(y), bool)
+    @classmethod
+    def is_atom(cls, y: np.ndarray) -> np.ndarray:
+        return np.asarray((y == 0) | cls.is_discrete)
 
     @classmethod
     def for_targets(cls, y: np.ndarray, count: np.ndarray) -> LogisticFamily:
