@@ -17,10 +17,13 @@ from tlmtl.bayes.posterior import Posterior
 from tlmtl.bayes.recorder import Draw, posterior_of
 from tlmtl.bayes.repeats import discounted, repeats_targets, tempered, with_runs
 from tlmtl.bayes.start import robust_scale
+from tlmtl.bayes.state import State
 from tlmtl.bayes.summary import Alignment, summarise
 from tlmtl.core.function import CPFunction
 from tlmtl.core.observations import Observations
-from tlmtl.likelihoods import FAMILIES, Family
+from tlmtl.likelihoods import FAMILIES, Family, Normal
+
+_ASTRAY = 10.0
 
 
 class Fit(NamedTuple):
@@ -70,7 +73,6 @@ class Fitter:
                 draws, monitors, histories = zip(*(run_all if seeds else map)(sample, chains), strict=True)
             on_work(bool(seeds) * (len(seeds) * first.schedule.total + first.schedule.sample), 0)
             pooled = [draw for chain in draws for draw in chain]
-            _require_finite(pooled)
             posterior = posterior_of(pooled, first.state, first.inputs, len(chains), rng)
             posterior = with_runs(posterior, design) if self._repeats else posterior
             posterior = replace(posterior, origin=self._origin, scale=self._scale)
@@ -80,8 +82,11 @@ class Fitter:
         return Fit(posterior, function, alignment, histories[0], list(monitors))
 
 
-def _require_finite(draws: list[Draw]) -> None:
-    if not all(np.isfinite(one.values).all() for draw in draws for one in (*draw.factors, *draw.terms)):
+def _require_sound(draws: list[Draw], state: State) -> None:
+    """The draws must be finite, and the last may not be much farther from a normal y than its median is."""
+    is_finite = all(np.isfinite(one.values).all() for draw in draws for one in (*draw.factors, *draw.terms))
+    is_astray = np.abs(state.residual).mean() > _ASTRAY * (1 + np.abs(state.response).mean())
+    if not is_finite or (is_astray and isinstance(state.likelihood, Normal)):
         raise FloatingPointError(
             "The sampler diverged. Check y and sample_weight for extreme values, or try another random_state."
         )
@@ -91,4 +96,6 @@ def _sample(chain: Chain, n_draws: int) -> tuple[list[Draw], Monitor, list[tuple
     with backend.threads_for(125 * len(chain.state.design.records)):
         if not chain.history:
             chain.burn_in()
-        return *chain.sample(n_draws), chain.history
+        draws, monitor = chain.sample(n_draws)
+    _require_sound(draws, chain.state)
+    return draws, monitor, chain.history

@@ -34,6 +34,7 @@ LEVEL = 100.0
 FACTOR_MEAN = 1.0
 FACTOR_SCALE = 0.5
 NOISE_SCALE = 1.0
+LEAST_NOISE = 1e-4  # of what a task varies by. With less, rounding swamps the priors in the solves, and chains diverge
 MISSING_NOISE = 0.3, 2.0
 NOISE_SLOPE_SCALE = 0.1  # of the Cauchy prior on the rise of the log noise variance over a variable's range
 

@@ -20,6 +20,7 @@ from tlmtl.likelihoods import Family, Likelihood, LogisticFamily, Normal, PolyaG
 
 _SHARED_KEYS = 0.9  # with more keys than this share of the rows, a term could hardly be told from the noise
 _OTHER_UNITS = 30.0  # times the usual size
+_ROUNDING = 1e-12  # of its operands: a smaller difference is a tie, or it would pass for a task in tiny units
 FACTOR_START = 0.7, 0.5  # the mean and the scale of a new component's rows
 OWN_LOADING_START = 0.3
 _BARE_START = 0.3, 0.9  # without features, components can differ in their factors alone
@@ -101,7 +102,7 @@ def initial_state(
         ],
         noise=noise,
         missing_noise=priors.MISSING_NOISE[0] * lacking,
-        task_units=task_units(design, units),
+        task_units=typical * task_units(design, units),
         noise_trend=NoiseTrend.flat(len(lacking)),
     )
     move(state, design, likelihood)
@@ -175,12 +176,13 @@ def quantiles(partition: Partition, values: np.ndarray, level: float = 0.5) -> n
 
 def _median_polish(design: Design, own: list[Columns], values: np.ndarray) -> tuple[Units, np.ndarray]:
     """Tukey's additive fit, and its residuals. A key with one or two rows, which may be outliers, gets nothing."""
-    levels = {}
+    levels, operands = {}, np.abs(values)
     for columns in [(), *sorted(own, key=lambda columns: len(design.by(columns)))]:
         partition = design.by(columns)
         levels[columns] = quantiles(partition, values) * (partition.counts > 2)
-        values = values - levels[columns][partition.index]
-    return levels, values
+        level = levels[columns][partition.index]
+        values, operands = values - level, operands + np.abs(level)
+    return levels, np.where(np.abs(values) > _ROUNDING * operands, values, 0)
 
 
 def _units(design: Design, own: list[Columns], residual: np.ndarray) -> tuple[Units, float]:
@@ -221,7 +223,7 @@ def _factor(design: Design, mode: int, rank: int, units: Units, rng: np.random.G
 def resolution(state: State) -> np.ndarray:
     """A value that many rows share was rounded, to about its distance from the nearest other one.
 
-    A series was not rounded by more than its steps, nor is it ever quite exact.
+    A series was not rounded by more than its steps. No task is ever quite exact.
     """
     design = state.design
     values, value = np.unique(state.response, return_inverse=True)
@@ -231,4 +233,5 @@ def resolution(state: State) -> np.ndarray:
     if state.series:
         unit = state.series.unit[design.tasks.index]
         gap = np.clip(gap, 12**0.5 * priors.LEAST_SERIES_NOISE * unit, 2 * unit)
-    return design.tasks.sum(design.count * (gap**2 / 12 + 1e-20))
+    least = priors.LEAST_NOISE * state.task_units[design.tasks.index]
+    return design.tasks.sum(design.count * (gap**2 / 12 + least**2 + 1e-20))

@@ -162,7 +162,7 @@ class State:
     noise: Scale  # by task
     missing_noise: np.ndarray  # (d,) what the lack of each feature adds to the noise variance, as a share of it
     noise_trend: NoiseTrend
-    task_units: np.ndarray  # (T,) how much each task's y varies, beside the others
+    task_units: np.ndarray  # (T,) how much each task's y varies about its level
     own_features: np.ndarray = field(init=False)  # ψ, (n, q)
     resolution: np.ndarray = field(init=False)  # (T,) the sum of squares that rounding alone gives a task
     # Of each row:

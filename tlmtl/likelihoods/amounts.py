@@ -7,10 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import betainc, betaln, expit, log_expit, logit
 
-from tlmtl.likelihoods.family import Logistic, LogisticFamily
+from tlmtl.likelihoods.family import LEAST_DISPERSION, Logistic, LogisticFamily
 
 _PRIOR_SCALES = np.array([1.5, 3.0, 1.5])
-_SMALLEST_DISPERSION = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +81,7 @@ class Amounts(LogisticFamily):
         return bool(self.parameters.shape[-1] > 1)
 
     def _shapes(self, dispersion: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        share, dispersion = 0.05 + 0.9 * expit(self.parameters[..., 0]), np.maximum(dispersion, _SMALLEST_DISPERSION)
+        share, dispersion = 0.05 + 0.9 * expit(self.parameters[..., 0]), np.maximum(dispersion, LEAST_DISPERSION)
         return 1 / (dispersion * (1 - share)), 2 + 1 / (dispersion * share)
 
     def _hurdle(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

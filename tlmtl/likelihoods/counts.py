@@ -5,10 +5,9 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import betainc, betaln, expit
 
-from tlmtl.likelihoods.family import Logistic, LogisticFamily
+from tlmtl.likelihoods.family import LEAST_DISPERSION, Logistic, LogisticFamily
 
 LARGEST_ODDS = 10.0  # of a row's successes to its failures, or the reverse
-_SMALLEST_DISPERSION = 1e-12
 
 
 class NegativeBinomial(LogisticFamily):
@@ -39,7 +38,7 @@ class NegativeBinomial(LogisticFamily):
         return np.asarray(log_ways + y * log_odds - (y + size) * softplus)
 
     def cdf(self, y: np.ndarray, eta: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
-        size = _size(np.maximum(dispersion, 1e-9))
+        size = _size(dispersion)
         return np.asarray(betainc(size, np.floor(y) + 1, expit(np.log(size) - eta)))
 
     def variance(self, eta: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
@@ -51,4 +50,4 @@ class NegativeBinomial(LogisticFamily):
 
 
 def _size(dispersion: np.ndarray) -> np.ndarray:
-    return np.asarray(1 / np.maximum(dispersion, _SMALLEST_DISPERSION))
+    return np.asarray(1 / np.maximum(dispersion, LEAST_DISPERSION))

@@ -7,6 +7,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+LEAST_DISPERSION = 1e-8  # under a log link. With less, rounding swamps the priors in the solves
 _LEAST_LINK = -50.0  # a task of zeros has no lower bound, and its variance would overflow
 
 
