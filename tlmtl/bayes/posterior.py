@@ -22,6 +22,8 @@ from tlmtl.kernels.additive import AdditiveBasis
 from tlmtl.likelihoods import Family, LogisticFamily
 from tlmtl.likelihoods.predictive import MixedPredictive, NormalPredictive, Predictive
 
+_DOUBLING = 2 * math.log(2)  # the variance at which a log-normal's mean is twice its median
+
 
 @dataclass(frozen=True)
 class NormalNoise:
@@ -60,6 +62,7 @@ class Posterior:
     scale: float
     family: Family = field(default=Family(), kw_only=True)  # with parameters (D, P)
     series_units: tuple[Table, ...] = field(default=(), kw_only=True)  # the factors of the unit of the terms of time
+    ceiling: float | None = field(default=None, kw_only=True)  # the log of the largest rate in training
 
     @property
     def n_draws(self) -> int:
@@ -102,21 +105,28 @@ class Posterior:
             mean[cells] = draws.mean(axis=1)
             if whole:
                 noise[cells] = self.noise.variance(batch, mean[cells]).mean(axis=1)
-                mean[cells], variance[cells] = self.as_normal(draws - self.centring(batch), self.variance(batch))
+                mean[cells], variance[cells] = self.as_normal(batch, draws)
 
         with backend.for_changing_shapes().in_this_thread(), backend.threads_for(len(inputs) * len(self.basis_mean)):
             backend.in_threads(fill, self._cut(record))
         return moments
 
-    def as_normal(self, means: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """One normal for a mixture of D. Under a log link it keeps the mean of y, rather than that of m.
+    def as_normal(self, batch: Batch, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """One normal for m, whose means in the D draws are given. Under a log link it keeps the mean of y.
 
         Where y is all zeros, the draws have a long lower tail, which a normal would mirror in its upper one.
         """
+        centre, between, within = draws.mean(axis=1), draws.var(axis=1), self.variance(batch)
         if self.family.link != "log":
-            return means.mean(axis=1), variances.mean(axis=1) + means.var(axis=1)
-        variance = variances.mean(axis=1) + np.minimum(means.var(axis=1), np.log(self.n_draws))
-        return logsumexp(means + variances / 2, axis=1) - np.log(self.n_draws) - variance / 2, variance
+            return centre, within.mean(axis=1) + between
+        lifts, log_count = within / 2 - self.centring(batch), np.log(self.n_draws)
+        log_mean = logsumexp(draws + lifts, axis=1) - log_count
+        variance = within.mean(axis=1) + np.minimum(between, log_count)
+        if self.ceiling is not None:
+            highest = _highest_log_mean(centre, 2 * lifts.mean(axis=1) + between, self.ceiling)
+            variance = np.where(log_mean > highest, np.minimum(variance, 2 * log_count), variance)
+            log_mean = np.minimum(log_mean, highest)
+        return log_mean - variance / 2, variance
 
     def mean(self, batch: Batch, latent: np.ndarray | None = None) -> np.ndarray:
         """E[m | draw], (b, D). The cells' `latent` means do not depend on their labels, and may be given."""
@@ -204,3 +214,13 @@ class Posterior:
         noise = replace(self.noise, multipliers=tuple(map(change, self.noise.multipliers)))
         factors, units = (tuple(map(change, tables)) for tables in (self.factors, self.series_units))
         return replace(self, factors=factors, terms=tuple(terms), noise=noise, series_units=units)
+
+
+def _highest_log_mean(centre: np.ndarray, variance: np.ndarray, ceiling: float) -> np.ndarray:
+    """A wide log-normal owes its mean to rates far above any that were seen.
+
+    So a variance that would more than double the mean lifts it no farther than the ceiling, and shrinks a centre that
+    lies above that.
+    """
+    trust = _DOUBLING / np.maximum(variance, _DOUBLING)
+    return np.asarray(np.maximum(centre - (1 - trust) * np.maximum(centre - ceiling, 0) + _DOUBLING / 2, ceiling))

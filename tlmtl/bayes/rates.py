@@ -29,7 +29,7 @@ def with_matched_rate(posterior: Posterior, design: Design) -> Posterior:
         means = posterior.mean(batch)
         dispersion = posterior.noise.variance(batch, means.mean(axis=1)).mean(axis=1)
         drawn = expit(means / np.sqrt(dispersion)[:, None]).mean(axis=1)
-        parts.append([rows.weight[cells], drawn, *posterior.as_normal(means, posterior.variance(batch)), dispersion])
+        parts.append([rows.weight[cells], drawn, *posterior.as_normal(batch, means), dispersion])
     weight, drawn, mean, variance, dispersion = np.concatenate(parts, axis=1)
 
     def excess(shift: float) -> float:

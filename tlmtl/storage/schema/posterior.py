@@ -180,7 +180,13 @@ _OWN_FIT = Part(OwnFit, task=TaskCodes("mode"), share=Number(), posterior=_OwnPo
 
 POSTERIOR = OneOf(
     posterior=Part(
-        Posterior, **_COMMON, origin=Number(), scale=Number(), series_units=Many(_table("one")), family=_FAMILY
+        Posterior,
+        **_COMMON,
+        origin=Number(),
+        scale=Number(),
+        series_units=Many(_table("one")),
+        family=_FAMILY,
+        ceiling=Optional(Number()),
     ),
     legacy_posterior=Part(LegacyPosterior, **_LEGACY, own_fits=Many(_OWN_FIT)),
 )
