@@ -161,6 +161,9 @@ ABLATIONS = {
         ["weather", "diseases", "air_time"],
         partial(replaced, sweep, "_leading_interval", lambda n_rows: 1),
     ),
+    "relaxation": Ablation(
+        "Over-relaxation", ["weather", "diseases", "reactions"], partial(patch.object, chain, "CORRELATION", 0.0)
+    ),
     "tails": Ablation(
         "Heavy tails of the likelihood", ["outliers"], normal_tails, lambda state: bool(np.all(state.weight == 1))
     ),

@@ -82,13 +82,13 @@ class Dense:
         return np.eye(len(self.start))[:, np.isin(self._owner, [self.unknowns.index(one) for one in unknowns])]
 
     def after(self, *blocks):
-        """The moments after a Gibbs step along each set of directions in turn."""
+        """The moments after a Gibbs step along each set of directions in turn, over-relaxed if the state says so."""
         centre, precision = self.posterior[0], np.linalg.inv(self.posterior[1])
-        point, covariance = self.start, 0 * precision
+        point, covariance, rho = self.start, 0 * precision, self.state.correlation
         for axes in blocks:
             step = axes @ np.linalg.solve(axes.T @ precision @ axes, axes.T)
-            left = np.eye(len(point)) - step @ precision
-            point, covariance = centre + left @ (point - centre), left @ covariance @ left.T + step
+            left = np.eye(len(point)) - (1 - rho) * step @ precision
+            point, covariance = centre + left @ (point - centre), left @ covariance @ left.T + (1 - rho**2) * step
         return point, covariance
 
     def drawn_by(self, conditional, from_posterior=False):
@@ -220,6 +220,34 @@ def test_a_factor_is_drawn_together_with_the_own_terms_within_its_labels(nested,
         blocks += [np.hstack([own, rows]), mean_with_rows_held] if other == mode else [own]
     found = dense.drawn_by(lambda state, rng: labels.draw_labels(state, rng, with_scales=False))
     assert_moments(found, dense.after(*blocks))
+
+
+@COMPRESSIONS
+def test_an_over_relaxed_block_lands_on_the_other_side_of_its_mean():
+    state = tiny_state()
+    state.precision, state.correlation, state.functions = 30 * state.precision, -0.7, state.functions[:1]
+    function, own = state.functions[0], own_terms_within(state, 0)
+    for block, conditional in [
+        ([LEVEL, state.constant, function, *own], leading.draw_leading),
+        ([function, *state.effects], partial(shared.draw_shared, with_scales=False)),
+    ]:
+        dense = Dense(state, block)
+        assert_moments(dense.drawn_by(conditional), dense.after(dense.axes(*block)), atol=1e-6)
+
+
+@COMPRESSIONS
+def test_over_relaxed_draws_keep_the_posterior(monkeypatch):
+    draw_factor = labels.draw_factor
+    monkeypatch.setattr(labels, "draw_factor", lambda *given: given[0] is factor and draw_factor(*given))
+    state = tiny_state()
+    state.correlation, factor = -0.7, state.factors[1]
+    for unknowns, conditional in [
+        ([factor, factor.deviations, *state.own, *state.own_loadings], partial(labels.draw_labels, with_scales=False)),
+        ([*state.functions, *state.effects], partial(shared.draw_shared, with_scales=False)),
+        (state.visits, labels.draw_visits),
+    ]:
+        dense = Dense(state, unknowns)
+        assert_moments(dense.drawn_by(conditional, from_posterior=True), dense.posterior, atol=1e-6)
 
 
 def test_visits_are_drawn_one_dimension_at_a_time():

@@ -13,6 +13,7 @@ from scipy.special import erf, gammainc, ndtr, stdtr
 from tiny_model import add_time, all_terms, mean, noise_variance, parts, prior_scale, put, tiny_state
 
 from tlmtl.bayes import priors, sweep
+from tlmtl.bayes.chain import CORRELATION
 from tlmtl.bayes.conditionals import dispersion, labels, leading, noise, shared
 from tlmtl.core import marginal
 from tlmtl.likelihoods import Amounts, NegativeBinomial, Normal, Ordered, PolyaGamma, amounts, counts, normal, ordered
@@ -120,10 +121,11 @@ def ranks(state):
         yield f"errors by {term.name} {term.columns}", ndtr(errors @ part / np.linalg.norm(part))
 
 
-def failures(n_chains, seed=0, model=None):
+def failures(n_chains, seed=0, model=None, correlation=0.0):
     """The statistics whose means are beyond chance, with their z."""
     rng, state, means = np.random.default_rng(seed), tiny_state(), []
     state = add_time(state) if isinstance(model, Timed) else state
+    state.correlation = correlation
     prior, data, statistics = (
         (model.draw_prior, model.draw_data, model.ranks) if model else (draw_prior, draw_data, ranks)
     )
@@ -140,8 +142,9 @@ def failures(n_chains, seed=0, model=None):
     return {name: round(float(one), 1) for name, one in zip(names, z, strict=True) if not abs(one) < LIMIT}
 
 
-def test_a_sweep_keeps_the_joint_distribution():
-    assert not failures(150)
+@pytest.mark.parametrize("correlation", [0.0, CORRELATION])
+def test_a_sweep_keeps_the_joint_distribution(correlation):
+    assert not failures(150, correlation=correlation)
 
 
 def test_it_fails_if_the_noise_ignores_the_likelihoods_weights(monkeypatch):
@@ -152,8 +155,8 @@ def test_it_fails_if_the_noise_ignores_the_likelihoods_weights(monkeypatch):
 def test_it_fails_if_a_factor_is_drawn_with_the_own_terms_left_in_the_noise(monkeypatch):
     draw_factor, whitened = labels.draw_factor, labels.TaskRows.whitened
 
-    def broken(factor, rng, partition, z, target, rows, with_scales):
-        draw_factor(factor, rng, partition, z, target, marginal.Weighted(), with_scales)
+    def broken(factor, rng, partition, z, target, rows, *more):
+        draw_factor(factor, rng, partition, z, target, marginal.Weighted(), *more)
 
     def only_weighted(state, latent, terms, rows):
         return whitened(state, latent, terms, marginal.Weighted(state.precision))
@@ -243,9 +246,10 @@ class Timed:
         return np.linalg.cholesky(correlation * scale**2 * walk.timescale / 2)
 
 
-def test_a_sweep_keeps_the_joint_distribution_with_time(monkeypatch):
+@pytest.mark.parametrize("correlation", [0.0, CORRELATION])
+def test_a_sweep_keeps_the_joint_distribution_with_time(correlation, monkeypatch):
     monkeypatch.setattr(priors, "LEAST_SERIES_NOISE", 0.0)
-    assert not failures(80, model=Timed())
+    assert not failures(80, model=Timed(), correlation=correlation)
 
 
 LOGISTIC = {

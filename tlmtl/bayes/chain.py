@@ -30,6 +30,7 @@ from tlmtl.kernels.time import TimeBasis
 from tlmtl.likelihoods import FAMILIES, Family, PolyaGamma
 
 FIRST_RANK = 8
+CORRELATION = -0.75  # of successive draws. Nearer −1, a short chain would misjudge the variances
 PILOT_CENTRES = 128, 255
 PILOT_ROWS, PILOT_ROWS_PER_LABEL = 16_000, 50  # the warm-up of a larger fit runs on about this many
 FAINTEST = 0.2  # the signal-to-noise ratio under which an axis of φ is dropped
@@ -157,7 +158,7 @@ class Chain:
         """Evenly thinned draws, and what was monitored at every sweep. A lone chain stops once it has enough."""
         state, monitor, stride = self.state, Monitor(self.state), 1
         fewest = self.schedule.shortest_sample if self.settings.n_chains == 1 else self.schedule.sample
-        draws, scores = [], []
+        draws, scores, state.correlation = [], [], CORRELATION
         for count in range(1, self.schedule.sample + 1):
             self._run(sweep if count % 2 else light_sweep)
             monitor.follow(state)

@@ -13,8 +13,8 @@ from scipy.stats import rankdata
 from tlmtl.bayes.design import Columns
 from tlmtl.bayes.state import State, Term, Walk
 
-MONTE_CARLO_SHARE = 0.01  # of the predictive variance: it adds half as much to the RMSE
-_ENOUGH, _AGREED = 15, 1.1  # the effective sample size and R-hat at which a chain may stop
+MONTE_CARLO_SHARE = 0.015  # of the predictive variance. The estimate errs high on over-relaxed draws
+_ENOUGH, _AGREED = 12, 1.1  # the effective sample size and R-hat at which a chain may stop
 _PROBES, _SAMPLE = 32, 2000
 Name = tuple[str, Columns]  # a kind of term, and what it goes by
 

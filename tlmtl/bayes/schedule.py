@@ -11,10 +11,10 @@ from tlmtl.bayes.design import Design
 ROUNDS = 2, 3  # of adapting the rank, before each update of the kernel
 LONGER = 1.75  # chains of a logistic family, which mixes more slowly
 SMALL, LARGE = 600, 100_000  # rows
-SHORTEST_SAMPLE, SHORTEST_SMALL_SAMPLE = 24, 40  # sweeps cost little on small data
+SHORTEST_SAMPLE, SHORTEST_SMALL_SAMPLE = 24, 40  # sweeps cost little on few rows, or with no features
 SHORT_ROUND, EXTRA_ROUND, MOST_EXTRA = 4, 6, 8
 _IMPROVING = 0.96  # the training error of the last sweeps over that of those before them
-_MOST_ROW_SWEEPS, _FEWEST_ON_LARGE = 20_000_000, 16
+_MOST_ROW_SWEEPS, _FEWEST_ON_LARGE = 20_000_000, 12
 
 
 def is_improving(errors: list[float]) -> bool:
@@ -47,12 +47,12 @@ class Schedule(NamedTuple):
         whole = cls._fixed(int(longer * n_sweeps))
         sample = min(whole.sample, int(longer * max(_MOST_ROW_SWEEPS // len(design), _FEWEST_ON_LARGE)))
         first, second = (max(n * sample // whole.sample, 1) for n in whole.settle)
-        is_small = len(design) < SMALL
+        are_cheap = is_bare or len(design) < SMALL
         return whole._replace(
             settle=(first, second),
             sample=sample,
-            short_round=None if is_bare or is_small else SHORT_ROUND,
-            shortest_sample=SHORTEST_SMALL_SAMPLE if is_small else SHORTEST_SAMPLE,
+            short_round=None if are_cheap else SHORT_ROUND,
+            shortest_sample=SHORTEST_SMALL_SAMPLE if are_cheap else SHORTEST_SAMPLE,
             most_extra=MOST_EXTRA if len(design) < LARGE else 0,
             on_pilot=whole.settle[0] - first,
         )

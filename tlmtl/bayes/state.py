@@ -173,6 +173,7 @@ class State:
     precision: np.ndarray = field(init=False)
     noise_factor: np.ndarray = field(init=False)  # the trend, at the mean as it was when that was set
     n_sweeps: int = 0  # light ones apart, or they would take the same turns of the leading block each time
+    correlation: float = 0.0  # of a normal draw with the last one: see `relaxation.py`
     series: Series | None = None
     walks: list[Walk] = field(default_factory=list)  # one, where there is time
 

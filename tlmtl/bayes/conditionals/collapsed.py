@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+from functools import partial
+from typing import NamedTuple
+
 import numpy as np
 
+from tlmtl.bayes.conditionals.relaxation import relaxed
 from tlmtl.bayes.conditionals.task_rows import TaskRows
 from tlmtl.bayes.conditionals.term_scales import draw_scale
 from tlmtl.bayes.conditionals.walk import filtered, set_walk
@@ -14,13 +18,23 @@ from tlmtl.core.marginal import Marginal, Rows, Weighted
 from tlmtl.core.walk import Filtered
 
 
+class _Layer(NamedTuple):
+    """Terms that were integrated out together."""
+
+    terms: list[Term]
+    design: Matrix
+    marginal: Marginal
+    values: np.ndarray
+    residual: np.ndarray  # as it then was, holding them
+
+
 class Collapsed:
     """`rows` has some terms integrated out. Until `restore`, the residual holds those terms."""
 
     def __init__(self, state: State, white: TaskRows | None = None) -> None:
         """`white` takes the place of the state's rows."""
         self._state, self._source = state, white or state
-        self._stack: list[tuple[list[Term], Matrix, Marginal]] = []
+        self._stack: list[_Layer] = []
         self._filtered: Filtered | None = None
         self.rows: Rows = Weighted(None if white else state.precision)
 
@@ -30,14 +44,14 @@ class Collapsed:
         if columns == state.design.modes and state.walks and source is state and not (self._stack or self._filtered):
             self.rows = self._filtered = filtered(state, state.walks[0])
             state.residual = state.residual + state.walks[0].at_rows()[:, 0]
-        if terms and not any(terms[0] in done for done, _, _ in self._stack):
+        if terms and not any(terms[0] in layer.terms for layer in self._stack):
             partition = source.design.by(columns)
             design = side_by_side([source.regressors(term) for term in terms])
             scale = _joined([term.prior_scale for term in terms])
             values = _joined([term.values for term in terms])
             source.residual = source.residual + partition.dot(design, values)
             self.rows = Marginal(self.rows, partition, design, scale)
-            self._stack.append((terms, design, self.rows))
+            self._stack.append(_Layer(terms, design, self.rows, values, source.residual))
 
     def restore(self, rng: np.random.Generator, with_scales: bool = False) -> None:
         """Draw the terms, from the last that was integrated out to the first, and then the walk.
@@ -46,8 +60,9 @@ class Collapsed:
         """
         state, source = self._state, self._source
         while self._stack:
-            terms, design, marginal = self._stack.pop()
-            values, self.rows = marginal.draw(rng, source.residual), marginal.inner
+            terms, design, marginal, values, before = self._stack.pop()
+            values = relaxed(partial(marginal.draw, rng), values, source.residual, state.correlation, before)
+            self.rows = marginal.inner
             source.residual = source.residual - source.design.by(terms[0].columns).dot(design, values)
             for term in terms:
                 term.values, values = values[:, : term.values.shape[1]], values[:, term.values.shape[1] :]

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from tlmtl.bayes.conditionals.collapsed import Collapsed
+from tlmtl.bayes.conditionals.relaxation import relaxed
 from tlmtl.bayes.conditionals.task_rows import TaskRows
 from tlmtl.bayes.priors import FACTOR_MEAN
 from tlmtl.bayes.state import Factor, State, Term, Times
@@ -53,7 +54,7 @@ def _draw_dimension(
     labels, others = design.by((mode,)), design.table([factor.rows for factor in state.factors], without=mode)
     z = products([(white.others, ByKey(others, design.tasks.index))])
     target = white.residual + labels.dot(z, factor.rows)
-    draw_factor(factor, rng, labels, z, target, collapsed.rows, with_scales)
+    draw_factor(factor, rng, labels, z, target, collapsed.rows, with_scales, state.correlation)
     white.residual = target - labels.dot(z, factor.rows)
     collapsed.restore(rng)
 
@@ -66,6 +67,7 @@ def draw_factor(
     target: np.ndarray,
     rows: Rows,
     with_scales: bool,
+    correlation: float,
 ) -> None:
     """Uⁿ[l] = μ + d_l is the regression of label l's rows on z = (Lᵀφ + η + ζ) ⊙ (the other dimensions' rows).
 
@@ -76,7 +78,9 @@ def draw_factor(
     white_z, white_target = rows.whiten(z), rows.whiten(target[:, None])[:, 0]
 
     labels = Marginal(Weighted(), partition, white_z, scale.at_keys(len(partition)))
-    deviations.values = labels.draw(rng, white_target - white_z @ factor.mean)
+    deviations.values = relaxed(
+        partial(labels.draw, rng), deviations.values, white_target - white_z @ factor.mean, correlation
+    )
     if with_scales:
         prior = np.concatenate([np.full(rank, FACTOR_MEAN), scale.width / scale.values])
         design = products([(white_z, np.ones((1, rank))), (white_z, ByKey(deviations.values, partition.index))])

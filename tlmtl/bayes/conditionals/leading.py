@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from tlmtl.bayes.conditionals.collapsed import Collapsed
+from tlmtl.bayes.conditionals.relaxation import relaxed
 from tlmtl.bayes.conditionals.shared import component_axes
 from tlmtl.bayes.conditionals.task_rows import TaskRows
 from tlmtl.bayes.priors import LEVEL
@@ -28,8 +31,8 @@ def draw_leading(state: State, rng: np.random.Generator, turn: int = 0, with_sca
     for columns in [modes, *((mode,) for mode in state.design.nested[turn % len(modes)]), ()]:
         collapsed.integrate_out(state.own, columns)
     target = source.residual + design @ block.values
-    whitened = collapsed.rows.whiten(design), collapsed.rows.whiten(target[:, None])[:, 0]
-    block.set(drawn := regression_draw(rng, *whitened, block.scales))
+    draw = partial(regression_draw, rng, collapsed.rows.whiten(design), scale=block.scales)
+    block.set(drawn := relaxed(draw, block.values, collapsed.rows.whiten(target[:, None])[:, 0], state.correlation))
     source.residual = target - design @ drawn
     collapsed.restore(rng, with_scales)
     if compressed:

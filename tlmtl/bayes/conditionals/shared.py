@@ -54,7 +54,8 @@ class SharedRows:
 def draw_function(state: State, rng: np.random.Generator, function: Function, rows: SharedRows) -> None:
     """L = W diag(s), where (AᵀA + I) W = Aᵀ(R r + e) + ξ for standard normal e and ξ, and A = R (Φ ⊗ u_t s).
 
-    The preconditioner is the system's inverse if all records had the same tasks.
+    It solves for the change in W, which over-relaxation stretches by 1 − ρ. The preconditioner is the system's inverse
+    if all records had the same tasks.
     """
     basis, scale, keys = function.basis, function.scale.values, function.partition
     loadings, between = rows.loadings, rows.between
@@ -82,8 +83,10 @@ def draw_function(state: State, rng: np.random.Generator, function: Function, ro
         across = np.sum((between.whiten(loadings) @ (scale[:, None] * axes)) ** 2, axis=0) / len(keys)
     diagonal = backend.tensor(np.outer(basis.squares - basis.between, strength) + np.outer(basis.between, across) + 1)
     rotation = backend.tensor(axes)
-    right = adjoint(rows.collapsed.rows.whiten(state.residual[:, None]) + rng.standard_normal((len(loadings), 1)))
-    right = right + rng.standard_normal(right.shape) - function.weights / scale
+    stretch, spread = 1 - state.correlation, math.sqrt(1 - state.correlation**2)
+    white = rows.collapsed.rows.whiten(state.residual[:, None])
+    right = adjoint(stretch * white + spread * rng.standard_normal(white.shape))
+    right = right + spread * rng.standard_normal(right.shape) - stretch * function.weights / scale
     change = conjugate_gradients(product, precondition, backend.tensor(right), None, TOLERANCE, advance)
     function.weights, function.values = function.weights + backend.as_numpy(change) * scale, function.values + moved
     state.residual = state.residual - keys.dot(state.loadings, moved)
