@@ -164,3 +164,9 @@ def test_what_the_draws_leave_open_does_not_make_a_rare_class_more_likely(monkey
     X, y, variance = planted(600)[0], np.arange(600) % 60 == 0, CPTerm.variance
     monkeypatch.setattr(CPTerm, "variance", lambda term, batch: variance(term, batch) + 1)
     assert np.asarray(bayesian().fit(X, y).predict_proba(X))[:, 1].sum() == pytest.approx(y.sum(), rel=0.15)
+
+
+def test_a_rare_class_is_predicted_as_often_as_it_was_seen():
+    X, y = planted(600)[0], np.arange(600) % 60 == 0
+    totals = [bayesian().set_params(random_state=seed).fit(X, y).predict_proba(X)[:, 1].sum() for seed in range(8)]
+    assert np.mean(totals) == pytest.approx(y.sum(), rel=0.04)

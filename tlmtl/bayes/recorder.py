@@ -41,9 +41,11 @@ class Draw(NamedTuple):
     missing_noise: np.ndarray
     parameters: np.ndarray  # of the family
     shift: np.ndarray  # (T,) from each task's m to the mean of its y
+    shift_weight: float  # Newton's steps add up only if each is weighted by its curvature
 
     @classmethod
     def of(cls, state: State) -> Draw:
+        likelihood, moments = state.likelihood, (state.mean, state.dispersion())
         multipliers = [
             Drawn(1 / one.values, np.mean(1 / one.values, axis=0), np.array([one.shape**-0.5]))
             for one in state.noise.multipliers
@@ -52,11 +54,12 @@ class Draw(NamedTuple):
             state.level,
             [Drawn.of(factor.deviations, factor.mean) for factor in state.factors],
             [Drawn.of(term) for term in _recorded(state)],
-            state.noise.values[0] ** 2 * state.likelihood.noise_ratio,
+            state.noise.values[0] ** 2 * likelihood.noise_ratio,
             multipliers,
             state.missing_noise,
-            state.likelihood.family.parameters,
-            state.likelihood.mean_shift(state.mean, state.dispersion(), state.design.tasks),
+            likelihood.family.parameters,
+            likelihood.mean_shift(*moments, state.design.tasks),
+            1 + likelihood.information(*moments).sum() if likelihood.family.link == "logit" else 1.0,
         )
 
 
@@ -135,8 +138,8 @@ def _ceiling(rows: Observations) -> float:
 
 def _skew_term(draws: list[Draw], design: Design) -> fitted.InterceptTerm:
     """One shift for all draws: each draw's own would take away the posterior variance of a total."""
-    shift, ones = np.array([draw.shift for draw in draws], np.float32).mean(axis=0), np.ones((len(draws), 1))
-    values = shift[:, None, None]
+    shift = np.average([draw.shift for draw in draws], 0, [draw.shift_weight for draw in draws]).astype(np.float32)
+    values, ones = shift[:, None, None], np.ones((len(draws), 1))
     table = MomentTable(design.modes, design.task_codes, values, np.median(shift) * ones, 0 * ones, 0 * values)
     return fitted.InterceptTerm("skew", table)
 
