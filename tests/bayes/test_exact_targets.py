@@ -30,22 +30,25 @@ def test_one_exact_label_among_noisy_ones():
     assert errors.abs().max() < 0.02
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("seed", range(20))
-def test_ratings_that_tie_within_a_task_do_not_put_it_in_tiny_units(seed):
+def test_ratings_that_tie_within_a_task_do_not_put_it_in_tiny_units(seed, dtype):
     rng = np.random.default_rng(seed)
     codes = np.column_stack([rng.integers(60, size=1000), rng.integers(3, size=1000)])
     y = (rng.binomial(3, 0.3, 1000) + rng.integers(5, size=60)[codes[:, 0]] + codes[:, 1] - 4) / 2.7
+    y = y.astype(dtype).astype(float)
     rows = Observations(rng.normal(size=(1000, 1)), np.arange(1000), codes, (60, 3), y, np.ones(1000))
     state = initial_state(Design(rows, rows.weight), Normal(y, rows.weight), 2, True, 1.0, rng)
     assert state.precision.max() < 1e3 * state.precision.min()
 
 
 def test_a_chain_that_ends_far_from_the_data_gives_no_model(monkeypatch):
-    def astray(state, rng):
+    def astray(state):
         state.level += 1e6
         state.refresh()
 
-    monkeypatch.setattr(chain, "light_sweep", astray)
+    run = chain.Chain.sample
+    monkeypatch.setattr(chain.Chain, "sample", lambda self, n: (run(self, n), astray(self.state))[0])
     X = pd.DataFrame(np.arange(200).reshape(-1, 2) % 3, columns=TASKS).assign(x=np.arange(100))
     with pytest.raises(FloatingPointError, match=r"diverged.*another random_state"):
         quick(n_sweeps=22).fit(X, np.sin(X.x))

@@ -24,13 +24,14 @@ from tlmtl.bayes.series import Timing, add_series_terms
 from tlmtl.bayes.start import OWN_LOADING_START, AnyTerm, initial_state, likelihood_of, move, multipliers
 from tlmtl.bayes.state import Term, Times
 from tlmtl.bayes.sweep import Sweep, held_sweep, light_sweep, pooled_sweep, sweep
+from tlmtl.bayes.thinning import Thinned
 from tlmtl.bayes.truncation import adapt_rank, drop_faded_series, drop_faded_terms, unshared_scale
 from tlmtl.kernels.principal import Features, PrincipalMap, principal_axes
 from tlmtl.kernels.time import TimeBasis
 from tlmtl.likelihoods import FAMILIES, Family, PolyaGamma
 
 FIRST_RANK = 8
-CORRELATION = -0.75  # of successive draws. Nearer −1, a short chain would misjudge the variances
+CORRELATION = -0.5  # of successive draws. Nearer −1 their squares are too alike to tell a variance
 PILOT_CENTRES = 128, 255
 PILOT_ROWS, PILOT_ROWS_PER_LABEL = 16_000, 50  # the warm-up of a larger fit runs on about this many
 FAINTEST = 0.2  # the signal-to-noise ratio under which an axis of φ is dropped
@@ -156,24 +157,18 @@ class Chain:
 
     def sample(self, n_draws: int) -> tuple[list[Draw], Monitor]:
         """Evenly thinned draws, and what was monitored at every sweep. A lone chain stops once it has enough."""
-        state, monitor, stride = self.state, Monitor(self.state), 1
+        state, monitor, thinned = self.state, Monitor(self.state), Thinned[tuple[Draw, Score | None]](n_draws)
         fewest = self.schedule.shortest_sample if self.settings.n_chains == 1 else self.schedule.sample
-        draws, scores, state.correlation = [], [], CORRELATION
+        state.correlation, has_scores = CORRELATION, self.settings.is_normal  # other working responses are out of date
         for count in range(1, self.schedule.sample + 1):
             self._run(sweep if count % 2 else light_sweep)
             monitor.follow(state)
-            if count % stride == 0:
-                draws.append(Draw.of(state))
-                if self.settings.is_normal:  # the others' working responses are out of date by the end of a sweep
-                    scores.append(Score.of(state))
-            if len(draws) == 2 * n_draws:
-                draws, scores, stride = draws[1::2], scores[1::2], 2 * stride
+            thinned.offer(lambda: (Draw.of(state), Score.of(state) if has_scores else None))
             if fewest <= count < self.schedule.sample and count % 4 == 0 and monitor.has_enough():
                 break
         self.on_work(0, self.schedule.sample - count)
-        kept = np.unique((np.arange(1, n_draws + 1) * len(draws) - 1) // n_draws)
-        draws = [draws[at] for at in kept]
-        return shifted(draws, state, [scores[at] for at in kept]) if scores else draws, monitor
+        draws, scores = zip(*thinned.kept(), strict=True)
+        return shifted(draws, state, scores) if has_scores else list(draws), monitor
 
     @property
     def _is_simple(self) -> bool:

@@ -23,7 +23,7 @@ from tlmtl.core.function import CPFunction
 from tlmtl.core.observations import Observations
 from tlmtl.likelihoods import FAMILIES, Family, Normal
 
-_ASTRAY = 10.0
+_ASTRAY = 10.0  # a sound chain errs by about as much as the median of y does, at worst
 
 
 class Fit(NamedTuple):
@@ -85,7 +85,8 @@ class Fitter:
 def _require_sound(draws: list[Draw], state: State) -> None:
     """The draws must be finite, and the last may not be much farther from a normal y than its median is."""
     is_finite = all(np.isfinite(one.values).all() for draw in draws for one in (*draw.factors, *draw.terms))
-    is_astray = np.abs(state.residual).mean() > _ASTRAY * (1 + np.abs(state.response).mean())
+    weight = state.design.rows.weight
+    is_astray = weight @ np.abs(state.residual) > _ASTRAY * (weight @ (1 + np.abs(state.response)))
     if not is_finite or (is_astray and isinstance(state.likelihood, Normal)):
         raise FloatingPointError(
             "The sampler diverged. Check y and sample_weight for extreme values, or try another random_state."

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from tlmtl.bayes.between import without_balance
+from tlmtl.bayes.ceilings import extended_ceilings
 from tlmtl.bayes.design import merge_copies
 from tlmtl.bayes.legacy import LegacyPosterior
 from tlmtl.bayes.posterior import Posterior
@@ -94,6 +95,7 @@ def with_new_labels(
     family, is_new = posterior.family, new_labels(positions, rows.shape)
     rows = merge_copies(rows, type(family))[0]
     posterior = without_balance(posterior.with_tables(lambda table: table.recoded(positions)), is_new)
+    posterior = replace(posterior, ceilings=extended_ceilings(posterior.ceilings, rows, is_new))
     if isinstance(posterior, LegacyPosterior):
         posterior = posterior.with_units_for(rows, positions, by_label)
     if posterior.basis.time and not isinstance(family, LogisticFamily):

@@ -62,7 +62,7 @@ class Posterior:
     scale: float
     family: Family = field(default=Family(), kw_only=True)  # with parameters (D, P)
     series_units: tuple[Table, ...] = field(default=(), kw_only=True)  # the factors of the unit of the terms of time
-    ceiling: float | None = field(default=None, kw_only=True)  # the log of the largest rate in training
+    ceilings: tuple[Table, ...] = field(default=(), kw_only=True)  # by label: the log of the largest rate in training
 
     @property
     def n_draws(self) -> int:
@@ -112,7 +112,7 @@ class Posterior:
         return moments
 
     def as_normal(self, batch: Batch, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """One normal for m, whose means in the D draws are given. Under a log link it keeps the mean of y.
+        """One normal for m, given its means in the D draws. Under a log link it keeps the mean of y, if plausible.
 
         Where y is all zeros, the draws have a long lower tail, which a normal would mirror in its upper one.
         """
@@ -122,10 +122,11 @@ class Posterior:
         lifts, log_count = within / 2 - self.centring(batch), np.log(self.n_draws)
         log_mean = logsumexp(draws + lifts, axis=1) - log_count
         variance = within.mean(axis=1) + np.minimum(between, log_count)
-        if self.ceiling is not None:
-            highest = _highest_log_mean(centre, 2 * lifts.mean(axis=1) + between, self.ceiling)
-            variance = np.where(log_mean > highest, np.minimum(variance, 2 * log_count), variance)
-            log_mean = np.minimum(log_mean, highest)
+        if self.ceilings:
+            ceiling = np.max([table.mean(batch.keys)[:, 0, 0] for table in self.ceilings], axis=0)
+            excess = np.maximum(log_mean - _highest_log_mean(centre, 2 * lifts.mean(axis=1) + between, ceiling), 0)
+            log_mean -= excess  # out of the variance, while enough of that is left, and then out of the median
+            variance = np.maximum(variance - 2 * excess, np.minimum(variance, 2 * log_count))
         return log_mean - variance / 2, variance
 
     def mean(self, batch: Batch, latent: np.ndarray | None = None) -> np.ndarray:
@@ -212,15 +213,14 @@ class Posterior:
             replace(term, table=change(term.table)) if isinstance(term, TableTerm) else term for term in self.terms
         )
         noise = replace(self.noise, multipliers=tuple(map(change, self.noise.multipliers)))
-        factors, units = (tuple(map(change, tables)) for tables in (self.factors, self.series_units))
-        return replace(self, factors=factors, terms=tuple(terms), noise=noise, series_units=units)
+        factors, units, ceilings = (tuple(map(change, one)) for one in (self.factors, self.series_units, self.ceilings))
+        return replace(self, factors=factors, terms=tuple(terms), noise=noise, series_units=units, ceilings=ceilings)
 
 
-def _highest_log_mean(centre: np.ndarray, variance: np.ndarray, ceiling: float) -> np.ndarray:
+def _highest_log_mean(centre: np.ndarray, variance: np.ndarray, ceiling: np.ndarray) -> np.ndarray:
     """A wide log-normal owes its mean to rates far above any that were seen.
 
-    So a variance that would more than double the mean lifts it no farther than the ceiling, and shrinks a centre that
-    lies above that.
+    So variance may double a mean, or else lift it as far as the ceiling. Any more shrinks a centre that is above that.
     """
     trust = _DOUBLING / np.maximum(variance, _DOUBLING)
     return np.asarray(np.maximum(centre - (1 - trust) * np.maximum(centre - ceiling, 0) + _DOUBLING / 2, ceiling))

@@ -10,6 +10,7 @@ import numpy as np
 
 from tlmtl.bayes import terms as fitted
 from tlmtl.bayes.between import with_balanced_labels, with_label_trends
+from tlmtl.bayes.ceilings import ceilings_of
 from tlmtl.bayes.control import Score, shifts
 from tlmtl.bayes.design import Design
 from tlmtl.bayes.drawn import Drawn, table_of
@@ -18,7 +19,6 @@ from tlmtl.bayes.rates import with_matched_rate
 from tlmtl.bayes.series_record import series_terms, unit_tables
 from tlmtl.bayes.state import State, Term, Times
 from tlmtl.bayes.tables import GROUP, RECORD, MomentTable, Table
-from tlmtl.core.observations import Observations
 from tlmtl.kernels.principal import PrincipalMap
 from tlmtl.likelihoods import LogisticFamily
 
@@ -123,17 +123,12 @@ def posterior_of(draws: list[Draw], state: State, inputs: Inputs, n_chains: int,
         1.0,
         family=family,
         series_units=unit_tables(state, len(draws)),
-        ceiling=_ceiling(design.rows) if family.link == "log" else None,
+        ceilings=ceilings_of(design.rows, len(draws)) if family.link == "log" else (),
     )
     posterior = with_label_trends(posterior, design, features) if state.functions else posterior
     if family.link == "logit":
         return with_matched_rate(posterior, design)
     return with_balanced_labels(posterior, design) if family.link == "log" else posterior
-
-
-def _ceiling(rows: Observations) -> float:
-    some = rows.y > 0
-    return float(np.max(np.log(rows.y[some]) - rows.offset[some]) if some.any() else -rows.offset.max())
 
 
 def _skew_term(draws: list[Draw], design: Design) -> fitted.InterceptTerm:

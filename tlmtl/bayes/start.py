@@ -20,7 +20,8 @@ from tlmtl.likelihoods import Family, Likelihood, LogisticFamily, Normal, PolyaG
 
 _SHARED_KEYS = 0.9  # with more keys than this share of the rows, a term could hardly be told from the noise
 _OTHER_UNITS = 30.0  # times the usual size
-_ROUNDING = 1e-12  # of its operands: a smaller difference is a tie, or it would pass for a task in tiny units
+# A smaller difference is a tie, or it would pass for a task in tiny units: of its operands, and of the steps of y.
+_ROUNDING, _TIED = 1e-12, 1e-3
 FACTOR_START = 0.7, 0.5  # the mean and the scale of a new component's rows
 OWN_LOADING_START = 0.3
 _BARE_START = 0.3, 0.9  # without features, components can differ in their factors alone
@@ -176,13 +177,13 @@ def quantiles(partition: Partition, values: np.ndarray, level: float = 0.5) -> n
 
 def _median_polish(design: Design, own: list[Columns], values: np.ndarray) -> tuple[Units, np.ndarray]:
     """Tukey's additive fit, and its residuals. A key with one or two rows, which may be outliers, gets nothing."""
-    levels, operands = {}, np.abs(values)
+    levels, operands, gaps = {}, np.abs(values), _gaps(design, values)
     for columns in [(), *sorted(own, key=lambda columns: len(design.by(columns)))]:
         partition = design.by(columns)
         levels[columns] = quantiles(partition, values) * (partition.counts > 2)
         level = levels[columns][partition.index]
         values, operands = values - level, operands + np.abs(level)
-    return levels, np.where(np.abs(values) > _ROUNDING * operands, values, 0)
+    return levels, np.where(np.abs(values) > np.maximum(_ROUNDING * operands, _TIED * gaps), values, 0)
 
 
 def _units(design: Design, own: list[Columns], residual: np.ndarray) -> tuple[Units, float]:
@@ -221,17 +222,18 @@ def _factor(design: Design, mode: int, rank: int, units: Units, rng: np.random.G
 
 
 def resolution(state: State) -> np.ndarray:
-    """A value that many rows share was rounded, to about its distance from the nearest other one.
-
-    A series was not rounded by more than its steps. No task is ever quite exact.
-    """
-    design = state.design
-    values, value = np.unique(state.response, return_inverse=True)
-    gaps = np.r_[np.inf, np.diff(values), np.inf if len(values) > 1 else 0]
-    gap = np.where(np.bincount(value, design.count) > 2, np.minimum(gaps[1:], gaps[:-1]), 0)
-    gap = gap[value]
+    """The least sum of squares of each task. None is ever quite exact, nor a series rounded by more than its steps."""
+    design, gaps = state.design, _gaps(state.design, state.response)
     if state.series:
         unit = state.series.unit[design.tasks.index]
-        gap = np.clip(gap, 12**0.5 * priors.LEAST_SERIES_NOISE * unit, 2 * unit)
-    least = priors.LEAST_NOISE * state.task_units[design.tasks.index]
-    return design.tasks.sum(design.count * (gap**2 / 12 + least**2 + 1e-20))
+        variance = np.clip(gaps, 12**0.5 * priors.LEAST_SERIES_NOISE * unit, 2 * unit) ** 2 / 12
+    else:
+        variance = gaps**2 / 12 + (priors.LEAST_NOISE * state.task_units[design.tasks.index]) ** 2
+    return design.tasks.sum(design.count * (variance + 1e-20))
+
+
+def _gaps(design: Design, y: np.ndarray) -> np.ndarray:
+    """A value that many rows share was rounded, to about its distance from the nearest other one. Others get 0."""
+    values, value = np.unique(y, return_inverse=True)
+    gaps = np.r_[np.inf, np.diff(values), np.inf if len(values) > 1 else 0]
+    return np.where(np.bincount(value, design.count) > 2, np.minimum(gaps[1:], gaps[:-1]), 0)[value]

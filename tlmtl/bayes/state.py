@@ -164,7 +164,7 @@ class State:
     noise_trend: NoiseTrend
     task_units: np.ndarray  # (T,) how much each task's y varies about its level
     own_features: np.ndarray = field(init=False)  # ψ, (n, q)
-    resolution: np.ndarray = field(init=False)  # (T,) the sum of squares that rounding alone gives a task
+    resolution: np.ndarray = field(init=False)  # (T,) the least sum of squares that a task's noise has
     # Of each row:
     loadings: ByKey = field(init=False)  # u_t, (m, K)
     response: np.ndarray = field(init=False)

@@ -11,7 +11,7 @@ from tlmtl.likelihoods.family import LogisticFamily
 
 _NODES = np.linspace(-4.5, 4.5, 25)[:, None]
 _WEIGHTS = np.exp(-(_NODES[:, 0] ** 2) / 2) / np.exp(-(_NODES**2) / 2).sum()
-_LEAST_DISPERSION = 1 / 24  # as a share of η's variance, which makes up any lack, so that the nodes blend
+_DISPERSION_SHARE = 1 / 24  # the least, of η's variance, which makes up any lack, so that the nodes blend
 _TOLERANCE = 1e-6  # of a quantile's logarithm
 
 
@@ -30,7 +30,7 @@ class MixedPredictive:
     """A family's distribution, averaged over a normal η by the trapezoid rule."""
 
     def __init__(self, family: LogisticFamily, mean: np.ndarray, variance: np.ndarray, dispersion: np.ndarray) -> None:
-        moved = np.maximum(_LEAST_DISPERSION * variance - dispersion, 0)
+        moved = np.maximum(_DISPERSION_SHARE * variance - dispersion, 0)
         self.family, self._dispersion = family, family.widened(dispersion, moved)
         self._mean, self._variance = mean + moved / 2 * (family.link == "log"), variance - moved
         self._eta = self._mean + _NODES * np.sqrt(self._variance)

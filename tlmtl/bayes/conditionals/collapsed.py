@@ -25,7 +25,7 @@ class _Layer(NamedTuple):
     design: Matrix
     marginal: Marginal
     values: np.ndarray
-    residual: np.ndarray  # as it then was, holding them
+    residual: np.ndarray  # just after they were added to it, which gives their last conditional mean
 
 
 class Collapsed:

@@ -186,7 +186,7 @@ POSTERIOR = OneOf(
         scale=Number(),
         series_units=Many(_table("one")),
         family=_FAMILY,
-        ceiling=Optional(Number()),
+        ceilings=Many(_table("one")),
     ),
     legacy_posterior=Part(LegacyPosterior, **_LEGACY, own_fits=Many(_OWN_FIT)),
 )
