@@ -276,3 +276,9 @@ def test_a_chain_that_has_diverged_gives_no_model(monkeypatch):
     monkeypatch.setattr(fit.Draw, "of", diverged)
     with pytest.raises(FloatingPointError, match=r"diverged.*another random_state"):
         regressor().fit(planted(100)[0], np.arange(100) % 3)
+
+
+def test_a_few_events_are_predicted_as_often_as_they_were_seen():
+    X, y = planted(300)[0], 1.0 * (np.arange(300) % 100 == 0)
+    for seed in range(3):
+        assert regressor(random_state=seed).fit(X, y).predict(X).sum() == pytest.approx(3, rel=0.05)

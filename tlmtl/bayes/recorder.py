@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import logsumexp
 
 from tlmtl.bayes import terms as fitted
 from tlmtl.bayes.between import with_balanced_labels, with_label_trends
@@ -107,7 +108,7 @@ def posterior_of(draws: list[Draw], state: State, inputs: Inputs, n_chains: int,
             terms.append((fitted.InterceptTerm if term.times is Times.ONE else fitted.LatentTerm)(name, table))
     terms.append(fitted.InterceptTerm("level", Table.common(np.array([draw.level for draw in draws]))))
     terms += series_terms(state, drawn)
-    terms.append(_skew_term(draws, design))
+    terms.append(_skew_term(draws, design, state.likelihood.family.link))
     factors = zip(*(draw.factors for draw in draws), strict=True)
     tables = tuple(table_of(design, (mode,), factor, True) for mode, factor in enumerate(factors))
     noise = _noise(draws, state, inputs)
@@ -131,10 +132,14 @@ def posterior_of(draws: list[Draw], state: State, inputs: Inputs, n_chains: int,
     return with_balanced_labels(posterior, design) if family.link == "log" else posterior
 
 
-def _skew_term(draws: list[Draw], design: Design) -> fitted.InterceptTerm:
+def _skew_term(draws: list[Draw], design: Design, link: str) -> fitted.InterceptTerm:
     """One shift for all draws: each draw's own would take away the posterior variance of a total."""
-    shift = np.average([draw.shift for draw in draws], 0, [draw.shift_weight for draw in draws]).astype(np.float32)
-    values, ones = shift[:, None, None], np.ones((len(draws), 1))
+    shifts = np.array([draw.shift for draw in draws])
+    if link == "log":  # it is the draws' totals that must average to y's, and not their logarithms
+        shift = np.log(len(draws)) - logsumexp(-shifts, axis=0)
+    else:
+        shift = np.average(shifts, 0, [draw.shift_weight for draw in draws])
+    values, ones = shift[:, None, None].astype(np.float32), np.ones((len(draws), 1))
     table = MomentTable(design.modes, design.task_codes, values, np.median(shift) * ones, 0 * ones, 0 * values)
     return fitted.InterceptTerm("skew", table)
 
