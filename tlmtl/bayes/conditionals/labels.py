@@ -98,7 +98,13 @@ def draw_factor(
 
 def draw_visits(state: State, rng: np.random.Generator) -> None:
     """The intercept of a label within a record: a diner's mood at one visit colours all its ratings."""
-    collapsed = Collapsed(state)
     for term in state.visits:
-        collapsed.integrate_out([term], term.columns)
-        collapsed.restore(rng)
+        keys, last = term.partition, term.values[:, 0]
+        of_rows = keys.sum(state.precision)
+        draw = partial(_independent_draws, rng, of_rows + term.prior_scale[:, 0] ** -2)
+        drawn = relaxed(draw, last, keys.sum(state.precision * state.residual) + of_rows * last, state.correlation)
+        term.values, state.residual = drawn[:, None], state.residual - (drawn - last).take(keys.index)
+
+
+def _independent_draws(rng: np.random.Generator, precision: np.ndarray, information: np.ndarray) -> np.ndarray:
+    return np.asarray((information + np.sqrt(precision) * rng.standard_normal(len(precision))) / precision)
