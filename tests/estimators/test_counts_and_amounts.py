@@ -224,6 +224,21 @@ def test_a_new_labels_mean_does_not_depend_on_the_shift_for_unseen_ones(fitted):
     assert model.predict(new).sum() / y.sum() == pytest.approx(1, abs=0.15)
 
 
+@pytest.mark.parametrize("zeros", ["of the dear shop", "of one price", "at random", "of the small amounts"])
+def test_it_warns_where_the_zeros_do_not_follow_the_mean(zeros, recwarn):
+    X, eta, rng = planted(900, n_shops=4)
+    is_dear, amount = X["shop"] == X["shop"][0], np.exp(eta) * rng.gamma(3, size=900)
+    size, chance = {
+        "of the dear shop": (amount * np.where(is_dear, 5, 1), np.where(is_dear, 0.2, 0.9)),
+        "of one price": (2.5, np.where(is_dear, 0.1, 0.8)),
+        "at random": (amount, 0.5),
+        "of the small amounts": (amount, 1 - np.exp(-np.exp(eta / 2))),
+    }[zeros]
+    regressor("positive").fit(X, size * (rng.random(900) < chance))
+    has_warned = any("do not follow its mean" in str(one.message) for one in recwarn)
+    assert has_warned == (zeros in ("of the dear shop", "of one price"))
+
+
 def steep_amounts():
     """Each task has a steep slope of its own, and about half the amounts are zero."""
     X, _, rng = planted(200, n_shops=4)

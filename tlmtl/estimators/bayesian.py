@@ -45,7 +45,7 @@ class BayesianTensorLSSVR(BayesianEstimator, TensorRegressor):
     max_rank : int
         The most components. The sampler adds them while they pay, and drops those that fade.
     n_landmarks : int or "auto"
-        The most centres, which the two Matérn kernels share. "auto" takes 500 or 1,000, by the size of the data.
+        The most centres, which the two Matérn kernels share. "auto" takes 500 to 2,000, by the size of the data.
     n_sweeps : int or "auto"
         The length of each chain. The first half is the warm-up. "auto" takes what the data call for: about 50 for a
         simple table, about 100 for a hard one, up to 500 without features, and more with other likelihoods.
@@ -178,8 +178,7 @@ class BayesianTensorLSSVR(BayesianEstimator, TensorRegressor):
         del layout  # it holds several arrays as long as y
         self._sample(schema, rows, settings)
         self.exposure_ = exposure if isinstance(exposure, str) else exposure is not None
-        if self.likelihood == "normal":
-            warn_of_misfit(self._posterior, rows)
+        warn_of_misfit(self._posterior, rows)
         return self
 
     def predict(self, X: Any, return_std: bool = False, groups: Any = None, exposure: Any = None) -> Any:
