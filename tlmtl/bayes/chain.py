@@ -56,6 +56,11 @@ class Settings(NamedTuple):
         return self.likelihood == "normal"
 
 
+def default_centres(n_records: int) -> int:
+    """Few inputs can all be centres. Very many resolve a finer function, and then the basis limits the accuracy."""
+    return 500 if 1000 < n_records < 8000 else int(np.clip(n_records // 100, 1000, 2000))
+
+
 def ignore_work(done: float, needless: float) -> None:
     """For a chain that nobody watches."""
 
@@ -82,7 +87,7 @@ class Chain:
         self.on_work: Callable[[float, float], object] = ignore_work
         self.n_extra = 0  # sweeps that the warm-up took beyond its schedule. Further chains need them too
         self._n_rows = len(design)
-        self._n_centres = settings.n_landmarks or (500 if 1000 < len(design.records) < 8000 else 1000)
+        self._n_centres = settings.n_landmarks or default_centres(len(design.records))
         require_room(design, self.kernel, self._n_centres, first)
         self._pilot = self._pilot_rows()
 
