@@ -41,12 +41,14 @@ def short_range(points: np.ndarray, residuals: np.ndarray, relevance: np.ndarray
     best = max((_among_neighbours(points, columns, scores) for columns in starts), key=lambda one: one.score)
     if best.score < _CLEAR:
         return None
-    while len(best.columns) < min(_MOST_COLUMNS, len(searched) - 1):
-        wider = ([*best.columns, column] for column in searched if column not in best.columns)
+    found = best
+    while len(found.columns) < min(_MOST_COLUMNS, len(searched) - 1):
+        wider = ([*found.columns, column] for column in searched if column not in found.columns)
         found = max((_among_neighbours(points, columns, scores) for columns in wider), key=lambda one: one.score)
-        if found.score < best.score + _BETTER:
+        if found.score >= best.score + _BETTER:
+            best = found
+        elif len(found.columns) > 2:  # one column may lack two others, as a season's sine does its cosine and the year
             break
-        best = found
     return best if len(best.columns) > 1 else None
 
 
