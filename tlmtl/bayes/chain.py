@@ -164,7 +164,8 @@ class Chain:
         """Evenly thinned draws, and what was monitored at every sweep. A lone chain stops once it has enough."""
         state, monitor, thinned = self.state, Monitor(self.state), Thinned[tuple[Draw, Score | None]](n_draws)
         fewest = self.schedule.shortest_sample if self.settings.n_chains == 1 else self.schedule.sample
-        state.correlation, has_scores = CORRELATION, self.settings.is_normal  # other working responses are out of date
+        state.correlation = 0.0 if state.series else CORRELATION  # over-relaxed trends gave a few far worse forecasts
+        has_scores = self.settings.is_normal  # other working responses are out of date
         for count in range(1, self.schedule.sample + 1):
             self._run(sweep if count % 2 else light_sweep)
             monitor.follow(state)
