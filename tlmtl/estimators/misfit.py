@@ -49,8 +49,8 @@ def _check_zeros(posterior: Posterior, rows: Observations) -> None:
     if error > _MISCALIBRATED:
         warn(
             f"The zeros of y do not follow its mean: the fitted chance of a zero is off by about {error:.0%}, so "
-            "predictions may be far off too. Fit whether y is zero with BayesianTensorLSSVC, and the other rows with "
-            "likelihood='positive', and multiply the two predictions."
+            "predictions may be far off too. Fit y > 0 with BayesianTensorLSSVC, and the positive rows with "
+            "likelihood='positive', and multiply that chance by that mean."
         )
 
 
