@@ -12,7 +12,7 @@ from scipy import sparse
 
 from tlmtl.data.conventions import with_decoded_values
 from tlmtl.data.frames import as_pandas
-from tlmtl.data.labels import Labelling, hashable, listing, lookup
+from tlmtl.data.labels import Labelling, are_distinct, hashable, listing, lookup
 
 
 def is_lazy(obj: Any) -> bool:
@@ -58,7 +58,7 @@ def match(own: pd.Index, wanted: pd.Index, what: str, where: str) -> np.ndarray 
     """The position in `own` of each wanted label, or None if the two are the same already."""
     if own.equals(wanted):
         return None
-    if not own.is_unique:
+    if not are_distinct(own):
         raise ValueError(
             f"{what} cannot be aligned: its {where} has the duplicate label(s) "
             f"{listing(own[own.duplicated()].unique())}. Make the labels unique, or the same on both sides."

@@ -6,6 +6,7 @@ import datetime as dt
 import difflib
 import inspect
 import numbers
+import threading
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -15,6 +16,9 @@ import cftime
 import numpy as np
 import pandas as pd
 import xarray as xr
+
+# An Index fills its hash table at first use. In pandas 2, another thread may meanwhile find duplicates in it.
+_index_turn = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -124,7 +128,14 @@ def lookup(known: pd.Index, labels: pd.Index) -> np.ndarray:
         return np.array([positions.get(label, -1) for label in labels.tolist()], dtype=np.intp)
     if kinds == {"m"} and known.dtype != labels.dtype:  # pandas 2 finds no duration in another unit
         known, labels = (pd.Index(index.to_numpy().astype("m8[ns]")) for index in (known, labels))
-    return known.get_indexer(labels)
+    with _index_turn:
+        return known.get_indexer(labels)
+
+
+def are_distinct(labels: pd.Index) -> bool:
+    """`is_unique`, for an index that other threads may be using."""
+    with _index_turn:
+        return bool(labels.is_unique)
 
 
 def _has_date_objects(index: pd.Index) -> bool:

@@ -14,7 +14,7 @@ from tlmtl.data.alignment import Cellwise, observed_cells
 from tlmtl.data.annotations import Annotation
 from tlmtl.data.clock import Clock
 from tlmtl.data.features import RawFeatures
-from tlmtl.data.labels import Labelling, listing, lookup
+from tlmtl.data.labels import Labelling, are_distinct, listing, lookup
 
 ONLY_TASK = "task"  # the dimension of data that names no tasks
 
@@ -174,6 +174,6 @@ def only_task(ndim: int) -> Labelling:
 
 def require_unique(labels: pd.Index, what: str) -> None:
     """Raise if a label occurs twice."""
-    if not labels.is_unique:
+    if not are_distinct(labels):
         repeated = listing(labels[labels.duplicated()].unique())
         raise ValueError(f"{what} has the duplicate label(s) {repeated}. Rename, merge or drop the repeats.")
