@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import chdtri, ndtr
 
+from tlmtl.bayes.design import numbered
 from tlmtl.bayes.posterior import Posterior
 from tlmtl.core.observations import Observations
 from tlmtl.data.labels import warn
@@ -15,8 +16,12 @@ _MISCALIBRATED, _BY_CHANCE, _BINS = 0.05, 1e-4, 10
 
 
 def warn_of_misfit(posterior: Posterior, rows: Observations) -> None:
-    if len(rows) >= _FEWEST_ROWS and (check := _CHECKS.get(posterior.family.name)):
-        check(posterior, rows)
+    if len(rows) < _FEWEST_ROWS:
+        return
+    if posterior.family.name == "normal":
+        _check_sign(posterior, rows)
+    elif posterior.family.name == "positive":
+        _check_zeros(posterior, rows)
 
 
 def _check_sign(posterior: Posterior, rows: Observations) -> None:
@@ -56,7 +61,7 @@ def _check_zeros(posterior: Posterior, rows: Observations) -> None:
 
 def _calibration_error(rows: Observations, chance: np.ndarray, key: np.ndarray) -> float:
     """By how much the keys' shares of zeros differ from the fitted ones, if Hosmer and Lemeshow's test says they do."""
-    key = np.unique(key, return_inverse=True)[1]
+    key = numbered(key)
     excess, weight = np.bincount(key, rows.weight * ((rows.y == 0) - chance)), np.bincount(key, rows.weight)
     variance = np.bincount(key, rows.weight**2 * (chance * (1 - chance) + 0.01))  # no chance is quite certain
     if np.sum(excess**2 / variance) < chdtri(len(excess), _BY_CHANCE):
@@ -66,6 +71,3 @@ def _calibration_error(rows: Observations, chance: np.ndarray, key: np.ndarray) 
 
 def _sample(rows: Observations) -> Observations:
     return rows.take(np.unique(np.random.default_rng(0).integers(len(rows), size=_MOST_ROWS)))
-
-
-_CHECKS = {"normal": _check_sign, "positive": _check_zeros}

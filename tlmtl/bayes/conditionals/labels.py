@@ -90,7 +90,7 @@ def draw_factor(
 
     drawn_rows, precision = factor.rows, scale.at_keys(len(partition)) ** -2
     total = precision.sum(axis=0) + FACTOR_MEAN**-2
-    factor.mean = ((precision * drawn_rows).sum(axis=0) + np.sqrt(total) * rng.standard_normal(rank)) / total
+    factor.mean = _independent_draws(rng, total, (precision * drawn_rows).sum(axis=0))
     deviations.values = drawn_rows - factor.mean
     if with_scales:
         scale.draw(rng, deviations.values**2)
