@@ -60,11 +60,17 @@ def fitted_attributes():
         baselines.TaskMean(tasks),
         baselines.Tuned(baselines.LSSVR(tasks, kernel="linear"), cv=2, random_state=0),
     ]
+    classifiers = [
+        tlmtl.BayesianTensorLSSVC(tasks, n_sweeps=12, random_state=0),
+        tlmtl.TensorLSSVC(tasks, kernel="rbf", rank=1, random_state=0),
+    ]
     found = {"Simulation": [field.name for field in dataclasses.fields(tlmtl.datasets.Simulation)]}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # these fits are too short to converge
-        for model in models:
-            names = set(dir(model.fit(X, y))) - set(dir(BaseEstimator))
+        for model in [*models, *classifiers]:
+            names = set(dir(model.fit(X, pd.qcut(y, 3, list("pqr")) if model in classifiers else y))) - set(
+                dir(BaseEstimator)
+            )
             public = (name for name in sorted(names) if name.endswith("_") and not name.startswith("_"))
             found[type(model).__name__] = [name for name in public if hasattr(model, name)]
     return found

@@ -199,3 +199,10 @@ def readings(model):
     found |= {f"factors_: {dim}": factor for dim, factor in model.factors_.items()}
     found |= {f"canonical_factors: {name}": values for name, values in canonical.data_vars.items()}
     return {name: np.asarray(values, float) for name, values in found.items()}
+
+
+def assert_same(found, expected, keys):
+    for key in keys:
+        assert found[key].shape == expected[key].shape, key
+        floor = 1e-6 * np.median(np.abs(expected[key]))  # not the largest, which may be in other units
+        np.testing.assert_allclose(found[key], expected[key], rtol=1e-6, atol=floor + 1e-12, err_msg=key)

@@ -18,7 +18,7 @@ ESTIMATORS = {
     "own-fit": "BayesianTensorLSSVR",
 }
 SINCE = {"own-fit": 2}
-LAST_RELEASED = 2  # the folders of formats up to this one are committed
+LAST_RELEASED = 3  # the folders of formats up to this one are committed
 VERSIONS = {name: [*range(SINCE.get(name, 1), LAST_RELEASED + 1), "current"] for name in ESTIMATORS}
 
 
@@ -44,7 +44,7 @@ def test_a_committed_model_opens_and_predicts_as_it_did(version, name, request):
     assert model.add_tasks(X, y).score(X, y) > fallback + 0.2
 
 
-@pytest.mark.parametrize("name", ["format-1/bayesian", "format-2/bayesian", "format-2/own-fit"])
+@pytest.mark.parametrize("name", ["format-1/bayesian", "format-2/bayesian", "format-2/own-fit", "format-3/bayesian"])
 def test_later_parameters_have_their_defaults_and_a_refit_is_a_fresh_fit(name, tmp_path):
     model, (X, y) = load(Path(__file__).parent / f"{name}.nc"), table(range(48))
     default = BayesianTensorLSSVR()

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 import xarray as xr
-from release_cases import CASES, FOLDER, predictions, readings, with_new_site
+from release_cases import CASES, FOLDER, assert_same, predictions, readings, with_new_site
 
 from tlmtl import inspection, load
 
@@ -30,13 +30,6 @@ def case(name):
 @pytest.fixture
 def recorded(name):
     return {key: np.array(values) for key, values in json.loads((FOLDER / f"{name}.json").read_text()).items()}
-
-
-def assert_same(found, expected, keys):
-    for key in keys:
-        assert found[key].shape == expected[key].shape, key
-        floor = 1e-6 * np.median(np.abs(expected[key]))  # not the largest, which may be in other units
-        np.testing.assert_allclose(found[key], expected[key], rtol=1e-6, atol=floor + 1e-12, err_msg=key)
 
 
 def answers(model, case):
