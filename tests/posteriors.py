@@ -4,11 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from tlmtl.bayes.posterior import NormalNoise, Posterior
-from tlmtl.bayes.tables import GROUP, RECORD, Table, fingerprints
-from tlmtl.bayes.terms import CPTerm, InterceptTerm, LatentTerm, SlopeTerm
 from tlmtl.kernels.additive import AdditiveBasis, Matern, Ramps
 from tlmtl.kernels.warp import Warp
+from tlmtl.posterior.noise import NormalNoise
+from tlmtl.posterior.posterior import Posterior
+from tlmtl.posterior.tables import GROUP, RECORD, Table, fingerprints
+from tlmtl.posterior.terms import CPTerm, InterceptTerm, LatentTerm, SlopeTerm
 
 SHAPE, N_DRAWS, RANK, N_SLOPES = (3, 2), 5, 2, 3
 INPUTS = np.random.default_rng(0).normal(size=(30, 2))

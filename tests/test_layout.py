@@ -12,7 +12,7 @@ import tlmtl
 ROOT = Path(tlmtl.__file__).parent
 ORDER = [
     *("version", "text", "markup", "memory", "native", "stacks", "backend", "kernels", "core", "lssvm"),
-    *("likelihoods", "bayes", "data", "selection", "storage"),
+    *("likelihoods", "posterior", "bayes", "data", "selection", "storage"),
     *("estimators", "baselines", "evaluation", "inspection", "datasets", "io", "report", "cli", "__main__"),
 ]
 

@@ -29,10 +29,10 @@ from tlmtl.bayes import chain, evidence, fit, learning, start, sweep, truncation
 from tlmtl.bayes.conditionals import leading
 from tlmtl.bayes.scales import Scale
 from tlmtl.bayes.state import State, Term, Times
-from tlmtl.bayes.tables import GROUP, RECORD
 from tlmtl.datasets import make_simulation
 from tlmtl.likelihoods import Normal
 from tlmtl.likelihoods.base import Working
+from tlmtl.posterior.tables import GROUP, RECORD
 
 MAX_RANK = BayesianTensorLSSVR().max_rank
 

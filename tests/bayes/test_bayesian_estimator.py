@@ -10,7 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.estimator_checks import check_estimator
 
 from tlmtl import BayesianTensorLSSVR
-from tlmtl.bayes import tables
+from tlmtl.posterior import tables
 
 X, TRUTH = table(500)
 Y = noisy(TRUTH)

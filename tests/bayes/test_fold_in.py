@@ -10,12 +10,13 @@ from tiny_model import regression_posterior
 
 from tlmtl import BayesianTensorLSSVR, load
 from tlmtl.bayes import fold_in, priors
-from tlmtl.bayes.posterior import NormalNoise, Posterior
-from tlmtl.bayes.tables import Table
-from tlmtl.bayes.terms import CPTerm, InterceptTerm, LoadingTerm, SlopeTerm
 from tlmtl.core.observations import Observations
 from tlmtl.kernels.additive import AdditiveBasis, Ramps
 from tlmtl.kernels.warp import Warp
+from tlmtl.posterior.noise import NormalNoise
+from tlmtl.posterior.posterior import Posterior
+from tlmtl.posterior.tables import Table
+from tlmtl.posterior.terms import CPTerm, InterceptTerm, LoadingTerm, SlopeTerm
 
 
 def test_a_new_labels_draws_have_the_dense_posterior(monkeypatch):

@@ -8,8 +8,8 @@ from bayes_cases import coverage, noisy, rmse
 
 from tlmtl import BayesianTensorLSSVR
 from tlmtl.bayes.between import held_out_ridge
-from tlmtl.bayes.tables import Table, bare_keys
-from tlmtl.bayes.terms import LoadingTerm
+from tlmtl.posterior.tables import Table, bare_keys
+from tlmtl.posterior.terms import LoadingTerm
 
 
 def fitted(tasks, X, y, seed=0):

@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 from posteriors import INPUTS, N_DRAWS, SHAPE, made_up_posterior
 
-from tlmtl.bayes import tables
 from tlmtl.bayes.fold_in import with_new_labels
-from tlmtl.bayes.posterior import NormalNoise
-from tlmtl.bayes.summary import task_intercepts
-from tlmtl.bayes.tables import Table, fingerprints
-from tlmtl.bayes.terms import InterceptTerm, SlopeTerm
 from tlmtl.core.observations import Observations
+from tlmtl.posterior import tables
+from tlmtl.posterior.noise import NormalNoise
+from tlmtl.posterior.summary import task_intercepts
+from tlmtl.posterior.tables import Table, fingerprints
+from tlmtl.posterior.terms import InterceptTerm, SlopeTerm
 
 POSTERIOR = made_up_posterior()
 QUERY = np.vstack([INPUTS[[0, 20]], [9.0, np.nan]])  # a known record, a new one, and one far off with a missing value

@@ -5,13 +5,13 @@ import pytest
 from scipy import stats
 from tiny_model import assert_moments, exact_moments
 
-from tlmtl.bayes.series_terms import WalkTerm
-from tlmtl.bayes.tables import Table, bare_keys
-from tlmtl.bayes.terms import Batch
 from tlmtl.core.partition import Partition
 from tlmtl.core.walk import Filtered, Timeline
 from tlmtl.kernels.additive import AdditiveBasis
 from tlmtl.kernels.time import TimeBasis
+from tlmtl.posterior.series import WalkTerm
+from tlmtl.posterior.tables import Table, bare_keys
+from tlmtl.posterior.terms import Batch
 
 RNG = np.random.default_rng(0)
 SERIES, TIMES = np.r_[RNG.integers(2, size=13), 3], RNG.integers(-9, 0, 14) * 0.7  # with ties, and an empty series

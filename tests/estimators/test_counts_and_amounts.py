@@ -12,8 +12,8 @@ from target_cases import QUICK, TASKS, drawn, planted
 import tlmtl
 from tlmtl import BayesianTensorLSSVR, inspection
 from tlmtl.bayes import fit
-from tlmtl.bayes.tables import RECORD, Table
-from tlmtl.bayes.terms import LatentTerm
+from tlmtl.posterior.tables import RECORD, Table
+from tlmtl.posterior.terms import LatentTerm
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 

@@ -8,8 +8,8 @@ from scipy import stats
 from target_cases import QUICK, TASKS, drawn, planted
 
 from tlmtl import BayesianTensorLSSVR
-from tlmtl.bayes.simulation import keyed_normals
 from tlmtl.estimators import bayesian
+from tlmtl.posterior.simulation import keyed_normals
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 

@@ -14,7 +14,7 @@ from sklearn.kernel_approximation import RBFSampler
 from sklearn.preprocessing import PolynomialFeatures
 
 from tlmtl import BayesianTensorLSSVR, TensorLSSVR, TensorLSSVRCV, load, storage
-from tlmtl.bayes.summary import summarise
+from tlmtl.posterior.summary import summarise
 from tlmtl.storage.fields import Scope, Variables
 from tlmtl.storage.schema import MODEL
 

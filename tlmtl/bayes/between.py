@@ -14,10 +14,10 @@ import numpy as np
 from scipy.special import logsumexp
 
 from tlmtl.bayes.design import Design, numbered
-from tlmtl.bayes.posterior import Posterior
-from tlmtl.bayes.tables import MomentTable
-from tlmtl.bayes.terms import Batch, InterceptTerm, SlopeTerm, Term
 from tlmtl.kernels.principal import PrincipalMap
+from tlmtl.posterior.posterior import Posterior
+from tlmtl.posterior.tables import MomentTable
+from tlmtl.posterior.terms import Batch, InterceptTerm, SlopeTerm, Term
 
 _FOLDS, _FEWEST_LABELS = 5, 10
 _MOST_AXES, _MOST_ROWS = 128, 4000

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tlmtl.bayes.tables import Table
 from tlmtl.core.observations import Observations
+from tlmtl.posterior.tables import Table
 
 
 def ceilings_of(rows: Observations, n_draws: int) -> tuple[Table, ...]:

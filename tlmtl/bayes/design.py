@@ -8,11 +8,11 @@ from functools import cached_property
 import numpy as np
 
 from tlmtl import backend
-from tlmtl.bayes.tables import GROUP, RECORD, combined, fingerprints
 from tlmtl.core.grid import Grid, grid_of, number_tasks, task_keys
 from tlmtl.core.observations import Observations
 from tlmtl.core.partition import Partition
 from tlmtl.likelihoods import Family
+from tlmtl.posterior.tables import GROUP, RECORD, combined, fingerprints
 
 Columns = tuple[int, ...]  # parts of a row's key: positions of task dimensions, RECORD and GROUP
 

@@ -11,9 +11,9 @@ from scipy.special import ndtri, stdtrit
 
 from tlmtl.bayes.design import Columns, Design
 from tlmtl.bayes.state import Term, Times, Walk
-from tlmtl.bayes.tables import Table
 from tlmtl.core.by_key import ALL
 from tlmtl.core.unseen import with_average
+from tlmtl.posterior.tables import Table
 
 
 class Drawn(NamedTuple):

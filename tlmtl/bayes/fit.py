@@ -13,15 +13,15 @@ from tlmtl import backend
 from tlmtl.bayes.chain import Chain, Settings, ignore_work
 from tlmtl.bayes.design import Design, merge_copies
 from tlmtl.bayes.diagnostics import Monitor
-from tlmtl.bayes.posterior import Posterior
 from tlmtl.bayes.recorder import Draw, posterior_of
 from tlmtl.bayes.repeats import discounted, repeats_targets, tempered, with_runs
 from tlmtl.bayes.start import robust_scale
 from tlmtl.bayes.state import State
-from tlmtl.bayes.summary import Alignment, summarise
 from tlmtl.core.function import CPFunction
 from tlmtl.core.observations import Observations
 from tlmtl.likelihoods import FAMILIES, Family, Normal
+from tlmtl.posterior.posterior import Posterior
+from tlmtl.posterior.summary import Alignment, summarise
 
 _ASTRAY = 10.0  # a sound chain errs by about as much as the median of y does, at worst
 

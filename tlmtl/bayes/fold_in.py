@@ -11,20 +11,20 @@ import numpy as np
 from tlmtl.bayes.between import without_balance
 from tlmtl.bayes.ceilings import extended_ceilings
 from tlmtl.bayes.design import merge_copies
-from tlmtl.bayes.legacy import LegacyPosterior
-from tlmtl.bayes.posterior import Posterior
 from tlmtl.bayes.scales import draw_multipliers
 from tlmtl.bayes.series_fold_in import with_units_of, with_walks_of
 from tlmtl.bayes.start import quantiles
-from tlmtl.bayes.summary import Alignment, task_intercepts
-from tlmtl.bayes.tables import Table, bare_keys, cell_keys, combined
-from tlmtl.bayes.terms import InterceptTerm, RegressionTerm, SlopeTerm
 from tlmtl.core.equations import NormalEquations
 from tlmtl.core.function import CPFunction
 from tlmtl.core.observations import Observations
 from tlmtl.core.partition import Partition
 from tlmtl.likelihoods import LogisticFamily, PolyaGamma
 from tlmtl.lssvm.extension import extend_intercepts, new_labels
+from tlmtl.posterior.legacy import LegacyPosterior
+from tlmtl.posterior.posterior import Posterior
+from tlmtl.posterior.summary import Alignment, task_intercepts
+from tlmtl.posterior.tables import Table, bare_keys, cell_keys, combined
+from tlmtl.posterior.terms import InterceptTerm, RegressionTerm, SlopeTerm
 
 _SWEEPS = 12
 _SHAPE = 10.0  # of the multipliers of a new key's prior precision

@@ -9,11 +9,11 @@ from scipy.optimize import brentq
 from scipy.special import expit
 
 from tlmtl.bayes.design import Design
-from tlmtl.bayes.posterior import Posterior
-from tlmtl.bayes.tables import Table
-from tlmtl.bayes.terms import InterceptTerm
 from tlmtl.likelihoods import Ordered
 from tlmtl.likelihoods.predictive import MixedPredictive
+from tlmtl.posterior.posterior import Posterior
+from tlmtl.posterior.tables import Table
+from tlmtl.posterior.terms import InterceptTerm
 
 _MOST_ROWS = 1000
 _FARTHEST = 50.0  # in log odds

@@ -9,19 +9,20 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
-from tlmtl.bayes import terms as fitted
 from tlmtl.bayes.between import with_balanced_labels, with_label_trends
 from tlmtl.bayes.ceilings import ceilings_of
 from tlmtl.bayes.control import Score, shifts
 from tlmtl.bayes.design import Design
 from tlmtl.bayes.drawn import Drawn, table_of
-from tlmtl.bayes.posterior import NormalNoise, Posterior
 from tlmtl.bayes.rates import with_matched_rate
 from tlmtl.bayes.series_record import series_terms, unit_tables
 from tlmtl.bayes.state import State, Term, Times
-from tlmtl.bayes.tables import GROUP, RECORD, MomentTable, Table
 from tlmtl.kernels.principal import PrincipalMap
 from tlmtl.likelihoods import LogisticFamily
+from tlmtl.posterior import terms as fitted
+from tlmtl.posterior.noise import NormalNoise
+from tlmtl.posterior.posterior import Posterior
+from tlmtl.posterior.tables import GROUP, RECORD, MomentTable, Table
 
 
 class Inputs(NamedTuple):

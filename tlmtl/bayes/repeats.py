@@ -13,10 +13,10 @@ import numpy as np
 from scipy.special import entr
 
 from tlmtl.bayes.design import Design
-from tlmtl.bayes.posterior import Posterior
-from tlmtl.bayes.tables import GROUP, Table
-from tlmtl.bayes.terms import InterceptTerm
 from tlmtl.core.partition import Partition
+from tlmtl.posterior.posterior import Posterior
+from tlmtl.posterior.tables import GROUP, Table
+from tlmtl.posterior.terms import InterceptTerm
 
 
 def repeats_targets(design: Design) -> bool:

@@ -14,11 +14,11 @@ from tlmtl.bayes.design import Design
 from tlmtl.bayes.scales import Scale
 from tlmtl.bayes.start import Units, multipliers, quantiles, resolution, task_units
 from tlmtl.bayes.state import Series, State, Term, Times, Walk
-from tlmtl.bayes.tables import RECORD
 from tlmtl.core.partition import Partition
 from tlmtl.core.walk import Timeline
 from tlmtl.kernels.time import TimeBasis
 from tlmtl.likelihoods import Normal
+from tlmtl.posterior.tables import RECORD
 
 _STEP_VARIANCE = 1.0  # about that of the logarithm of one step's size
 _RECENT, _PRIOR_RECENT = 0.25, 6.0  # the share of the span that is recent, and the steps that its prior counts for

@@ -6,13 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from tlmtl.bayes.posterior import Posterior
 from tlmtl.bayes.series import CONSTANT_UNIT, shrunk, step_sizes
-from tlmtl.bayes.series_terms import WalkTerm, unit_of
-from tlmtl.bayes.tables import bare_keys
 from tlmtl.core.observations import Observations
 from tlmtl.core.partition import Partition
 from tlmtl.core.walk import Filtered, Timeline
+from tlmtl.posterior.posterior import Posterior
+from tlmtl.posterior.series import WalkTerm, unit_of
+from tlmtl.posterior.tables import bare_keys
 
 
 def with_units_of(posterior: Posterior, rows: Observations) -> Posterior:

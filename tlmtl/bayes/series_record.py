@@ -7,10 +7,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from tlmtl.bayes.drawn import Drawn
-from tlmtl.bayes.series_terms import TimeTerm, WalkTerm
 from tlmtl.bayes.state import State, Term, Times, Walk
-from tlmtl.bayes.tables import MomentTable, Table
-from tlmtl.bayes.terms import TableTerm
+from tlmtl.posterior.series import TimeTerm, WalkTerm
+from tlmtl.posterior.tables import MomentTable, Table
+from tlmtl.posterior.terms import TableTerm
 
 
 def series_terms(state: State, drawn: Mapping[Term, Sequence[Drawn]]) -> list[TableTerm]:

@@ -11,12 +11,12 @@ import pandas as pd
 
 from tlmtl.bayes import priors
 from tlmtl.bayes.design import Columns, Design, Labels
-from tlmtl.bayes.noise_trend import NoiseTrend
 from tlmtl.bayes.scales import Multiplier, Scale
 from tlmtl.bayes.state import Factor, Function, State, Term, Times
-from tlmtl.bayes.tables import GROUP, RECORD
 from tlmtl.core.partition import Partition
 from tlmtl.likelihoods import Family, Likelihood, LogisticFamily, Normal, PolyaGamma
+from tlmtl.posterior.noise import NoiseTrend
+from tlmtl.posterior.tables import GROUP, RECORD
 
 _SHARED_KEYS = 0.9  # with more keys than this share of the rows, a term could hardly be told from the noise
 _OTHER_UNITS = 30.0  # times the usual size

@@ -8,7 +8,6 @@ from enum import Enum
 import numpy as np
 
 from tlmtl.bayes.design import Design
-from tlmtl.bayes.noise_trend import NoiseTrend
 from tlmtl.bayes.scales import Scale
 from tlmtl.core.by_key import ALL, ByKey, Index, Matrix, at, products, row_dots
 from tlmtl.core.partition import Partition
@@ -16,6 +15,7 @@ from tlmtl.core.walk import Timeline
 from tlmtl.kernels.principal import Features
 from tlmtl.kernels.time import TimeBasis
 from tlmtl.likelihoods import Likelihood, Normal
+from tlmtl.posterior.noise import NoiseTrend
 
 
 class Times(Enum):

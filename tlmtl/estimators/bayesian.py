@@ -10,8 +10,6 @@ import numpy as np
 import xarray as xr
 
 from tlmtl import backend
-from tlmtl.bayes.series_terms import WalkTerm
-from tlmtl.bayes.simulation import Simulation
 from tlmtl.core.observations import Observations
 from tlmtl.data import Query, Schema
 from tlmtl.data.labels import warn
@@ -24,6 +22,8 @@ from tlmtl.estimators.misfit import warn_of_misfit
 from tlmtl.estimators.parameters import check_count, check_flag, check_option, generator, refuse
 from tlmtl.estimators.tensor_base import TensorRegressor, encoded_with
 from tlmtl.likelihoods.predictive import Predictive
+from tlmtl.posterior.series import WalkTerm
+from tlmtl.posterior.simulation import Simulation
 
 _NO_EXPOSURE = -800.0  # a logarithm whose exponential is exactly 0
 

@@ -14,10 +14,7 @@ from tlmtl import backend
 from tlmtl.bayes.chain import Settings
 from tlmtl.bayes.fit import Fitter
 from tlmtl.bayes.fold_in import extended_summary, with_new_labels
-from tlmtl.bayes.legacy import LegacyPosterior
-from tlmtl.bayes.posterior import Posterior
 from tlmtl.bayes.series import Timing
-from tlmtl.bayes.summary import Alignment, own_shares
 from tlmtl.core.observations import Observations
 from tlmtl.data import Query, Schema, labelled
 from tlmtl.data.labels import warn
@@ -28,6 +25,9 @@ from tlmtl.estimators.progress import progress_bar
 from tlmtl.estimators.response import Response
 from tlmtl.estimators.tensor_base import TensorEstimator
 from tlmtl.estimators.workers import parallel_map
+from tlmtl.posterior.legacy import LegacyPosterior
+from tlmtl.posterior.posterior import Posterior
+from tlmtl.posterior.summary import Alignment, own_shares
 
 STEP = 8 * BLOCK_CELLS
 _BAR = "{l_bar}{bar}| {n:.0f}/{total:.0f} sweeps [{elapsed}<{remaining}]"

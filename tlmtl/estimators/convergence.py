@@ -10,7 +10,7 @@ import xarray as xr
 from sklearn.exceptions import ConvergenceWarning
 
 from tlmtl.bayes.diagnostics import Monitor, effective_size, r_hat
-from tlmtl.bayes.surface import keyed_name
+from tlmtl.posterior.surface import keyed_name
 
 LARGEST_R_HAT, FEWEST_EFFECTIVE = 1.2, 10
 

@@ -6,9 +6,9 @@ import numpy as np
 from scipy.special import chdtri, ndtr
 
 from tlmtl.bayes.design import numbered
-from tlmtl.bayes.posterior import Posterior
 from tlmtl.core.observations import Observations
 from tlmtl.data.labels import warn
+from tlmtl.posterior.posterior import Posterior
 
 _MOST_ROWS, _FEWEST_ROWS = 1000, 50
 _BELOW_ZERO, _SKEWNESS = 0.05, 1.0

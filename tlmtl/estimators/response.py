@@ -10,8 +10,6 @@ import numpy as np
 import scipy.sparse
 
 from tlmtl import backend
-from tlmtl.bayes.posterior import Posterior
-from tlmtl.bayes.surface import are_known_records, posterior_surface
 from tlmtl.core.exchanges import at_most, component_covariances, exchanges
 from tlmtl.core.function import CPFunction
 from tlmtl.core.grid import number_tasks
@@ -21,6 +19,8 @@ from tlmtl.core.uncertainty import Length, Means, Sizes
 from tlmtl.data import Schema
 from tlmtl.data.distinct import distinct_rows
 from tlmtl.kernels import LinearBasis, row_blocks
+from tlmtl.posterior.posterior import Posterior
+from tlmtl.posterior.surface import are_known_records, posterior_surface
 
 _TASKS, _TASKS_OF_DRAWS = 384, 48  # that an importance averages over, and its interval
 _EXCHANGES, _FEWEST_EXCHANGES, _ALL_EXCHANGES = 3000, 500, 40_000  # of one feature, and of all together

@@ -10,12 +10,12 @@ import numpy as np
 import xarray as xr
 
 from tlmtl import backend
-from tlmtl.bayes.surface import cell_parts, keyed_name, posterior_surface
 from tlmtl.core.surface import averages
 from tlmtl.core.unseen import with_average
 from tlmtl.data import Cells, read_grid_query
 from tlmtl.estimators.base import BLOCK_CELLS
 from tlmtl.inspection.reading import Reading, check_selection, dataset, free_name, require_tensor_model
+from tlmtl.posterior.surface import cell_parts, keyed_name, posterior_surface
 
 _MOST_TERMS = 40
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from tlmtl.bayes.noise_trend import NoiseTrend
+from tlmtl.bayes.noise_trend import noise_trend_of
 from tlmtl.bayes.priors import MISSING_NOISE
 from tlmtl.bayes.state import State
 from tlmtl.likelihoods import Likelihood
@@ -49,7 +49,7 @@ def draw_missing_noise(state: State, rng: np.random.Generator) -> None:
 
 def learn_noise_trend(state: State) -> None:
     rows, squares = state.design.rows, _scores(state) / state.design.count * state.noise_factor
-    state.use_noise_trend(NoiseTrend.of(rows.inputs, rows.record, state.mean, squares))
+    state.use_noise_trend(noise_trend_of(rows.inputs, rows.record, state.mean, squares))
 
 
 def _scores(state: State) -> np.ndarray:

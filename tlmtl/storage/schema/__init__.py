@@ -8,10 +8,10 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from tlmtl.bayes.posterior import Posterior
-from tlmtl.bayes.summary import Alignment
 from tlmtl.core.function import CPFunction
 from tlmtl.data.schema import Schema
+from tlmtl.posterior.posterior import Posterior
+from tlmtl.posterior.summary import Alignment
 from tlmtl.storage.fields import Field, Optional, Part, Scope, Value
 from tlmtl.storage.schema.data import DATA
 from tlmtl.storage.schema.function import FUNCTION

@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from tlmtl.bayes.legacy import LegacyPosterior, OwnFit
-from tlmtl.bayes.noise_trend import NoiseTrend
-from tlmtl.bayes.posterior import NormalNoise, Posterior
-from tlmtl.bayes.series_terms import TimeTerm, WalkTerm
-from tlmtl.bayes.summary import Alignment
-from tlmtl.bayes.tables import GROUP, RECORD, MomentTable, Table
-from tlmtl.bayes.terms import CPTerm, GroupTrend, InterceptTerm, LatentTerm, LoadingTerm, SlopeTerm
-from tlmtl.bayes.units import LabelUnits, Units
 from tlmtl.likelihoods import Amounts, Family, NegativeBinomial, Ordered
+from tlmtl.posterior.legacy import LegacyPosterior, OwnFit
+from tlmtl.posterior.noise import NoiseTrend, NormalNoise
+from tlmtl.posterior.posterior import Posterior
+from tlmtl.posterior.series import TimeTerm, WalkTerm
+from tlmtl.posterior.summary import Alignment
+from tlmtl.posterior.tables import GROUP, RECORD, MomentTable, Table
+from tlmtl.posterior.terms import CPTerm, GroupTrend, InterceptTerm, LatentTerm, LoadingTerm, SlopeTerm
+from tlmtl.posterior.units import LabelUnits, Units
 from tlmtl.storage.fields import Field, Floats, Integers, Many, Number, OneOf, Optional, Part, PerMode, Scope, Value
 from tlmtl.storage.schema.bases import ADDITIVE_BASIS, basis_size
 from tlmtl.storage.schema.function import TaskCodes

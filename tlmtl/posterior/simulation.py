@@ -10,11 +10,11 @@ import numpy as np
 from scipy.special import ndtri
 
 from tlmtl import backend
-from tlmtl.bayes.legacy import LegacyPosterior
-from tlmtl.bayes.posterior import Posterior
-from tlmtl.bayes.series_terms import WalkTerm, unit_of
-from tlmtl.bayes.tables import GROUP, RECORD, Table, bare_keys, combined
-from tlmtl.bayes.terms import Batch
+from tlmtl.posterior.legacy import LegacyPosterior
+from tlmtl.posterior.posterior import Posterior
+from tlmtl.posterior.series import WalkTerm, unit_of
+from tlmtl.posterior.tables import GROUP, RECORD, Table, bare_keys, combined
+from tlmtl.posterior.terms import Batch
 
 
 class Simulation:

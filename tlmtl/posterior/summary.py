@@ -13,14 +13,14 @@ import numpy as np
 import tensorly as tl
 
 from tlmtl import backend
-from tlmtl.bayes.posterior import Posterior
-from tlmtl.bayes.tables import bare_keys
-from tlmtl.bayes.terms import SlopeTerm
 from tlmtl.core.function import CPFunction
 from tlmtl.core.intercepts import Intercepts
 from tlmtl.core.least_squares import compress
 from tlmtl.core.observations import Observations
 from tlmtl.kernels import LinearBasis, Scaling, row_blocks
+from tlmtl.posterior.posterior import Posterior
+from tlmtl.posterior.tables import bare_keys
+from tlmtl.posterior.terms import SlopeTerm
 
 _MOST_AVERAGED = 20_000  # inputs
 _FADED, _MOST_LOST = 1e-3, 0.02  # the shares of the tensor that a summary may always, and may never, give up

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tlmtl.bayes.tables import Table, combined
-from tlmtl.bayes.terms import Batch, RegressionTerm, TableTerm
 from tlmtl.core.partition import Partition
 from tlmtl.core.walk import Timeline, bridge
+from tlmtl.posterior.tables import Table, combined
+from tlmtl.posterior.terms import Batch, RegressionTerm, TableTerm
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,9 @@ from posteriors import INPUTS, N_DRAWS, made_up_posterior
 from target_cases import QUICK, TASKS, drawn, planted
 
 import tlmtl
-from tlmtl.bayes.tables import RECORD, Table
-from tlmtl.bayes.terms import InterceptTerm
 from tlmtl.likelihoods import NegativeBinomial
+from tlmtl.posterior.tables import RECORD, Table
+from tlmtl.posterior.terms import InterceptTerm
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 

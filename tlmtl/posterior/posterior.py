@@ -12,38 +12,17 @@ import numpy as np
 from scipy.special import logsumexp
 
 from tlmtl import backend
-from tlmtl.bayes.noise_trend import NoiseTrend
-from tlmtl.bayes.series_terms import unit_of
-from tlmtl.bayes.tables import Table, cell_keys
-from tlmtl.bayes.terms import Batch, CPTerm, LoadingTerm, TableTerm, Term
 from tlmtl.core.table import gathered_table
 from tlmtl.kernels import row_blocks
 from tlmtl.kernels.additive import AdditiveBasis
 from tlmtl.likelihoods import Family, LogisticFamily
 from tlmtl.likelihoods.predictive import MixedPredictive, NormalPredictive, Predictive
+from tlmtl.posterior.noise import NormalNoise
+from tlmtl.posterior.series import unit_of
+from tlmtl.posterior.tables import Table, cell_keys
+from tlmtl.posterior.terms import Batch, CPTerm, LoadingTerm, TableTerm, Term
 
 _DOUBLING = 2 * math.log(2)  # the variance at which a log-normal's mean is twice its median
-
-
-@dataclass(frozen=True)
-class NormalNoise:
-    """A cell's noise variance is the product of a level, its multipliers, a trend, and what gaps add."""
-
-    level: np.ndarray  # (D,)
-    multipliers: tuple[Table, ...]  # of width 1
-    missing: np.ndarray  # (d,) what the lack of each feature adds, as a share
-    trend: NoiseTrend | None = None
-
-    def inflation(self, inputs: np.ndarray, record: np.ndarray, mean: np.ndarray) -> np.ndarray:
-        factor = self.trend.factor(inputs, record, mean) if self.trend else 1.0
-        return np.asarray(factor * (1 + np.isnan(inputs) @ self.missing)[record])
-
-    def variance(self, batch: Batch, mean: np.ndarray) -> np.ndarray:
-        """(b, D), at cells with this posterior mean (b,)."""
-        variance = np.outer(self.inflation(batch.inputs, batch.record, mean), self.level)
-        for table in self.multipliers:
-            variance *= table.mean(batch.keys)[:, :, 0]
-        return variance
 
 
 @dataclass(frozen=True)

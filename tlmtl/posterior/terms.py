@@ -15,9 +15,9 @@ import numpy as np
 
 from tlmtl import backend
 from tlmtl.backend import Tensor
-from tlmtl.bayes.tables import GROUP, Table
 from tlmtl.core.unseen import task_shares
 from tlmtl.kernels.additive import AdditiveBasis
+from tlmtl.posterior.tables import GROUP, Table
 
 
 class Batch(NamedTuple):

@@ -8,12 +8,12 @@ from functools import partial
 
 import numpy as np
 
-from tlmtl.bayes.legacy import LegacyPosterior, OwnFit
-from tlmtl.bayes.posterior import Posterior
-from tlmtl.bayes.series_terms import TimeTerm, WalkTerm, unit_of
-from tlmtl.bayes.tables import GROUP, RECORD, bare_keys, fingerprints
-from tlmtl.bayes.terms import Batch, InterceptTerm, LoadingTerm, RegressionTerm, TableTerm, Term
 from tlmtl.core.surface import ByTask, Mix, Product, Surface, mixed, selection
+from tlmtl.posterior.legacy import LegacyPosterior, OwnFit
+from tlmtl.posterior.posterior import Posterior
+from tlmtl.posterior.series import TimeTerm, WalkTerm, unit_of
+from tlmtl.posterior.tables import GROUP, RECORD, bare_keys, fingerprints
+from tlmtl.posterior.terms import Batch, InterceptTerm, LoadingTerm, RegressionTerm, TableTerm, Term
 
 _KINDS = {"LatentTerm": "effect", "LoadingTerm": "own loadings", "SlopeTerm": "slopes", "TimeTerm": "time"}
 

@@ -8,9 +8,9 @@ from typing import Self
 
 import numpy as np
 
-from tlmtl.bayes.posterior import Posterior
-from tlmtl.bayes.units import Units
 from tlmtl.core.observations import Observations, recode
+from tlmtl.posterior.posterior import Posterior
+from tlmtl.posterior.units import Units
 
 
 @dataclass(frozen=True)
