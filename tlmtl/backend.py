@@ -23,7 +23,6 @@ import scipy.sparse
 import tensorly as tl
 from threadpoolctl import ThreadpoolController
 
-from tlmtl import stacks
 from tlmtl.memory import free_bytes
 
 Tensor: TypeAlias = Any
@@ -237,9 +236,19 @@ def inverse(matrices: Tensor) -> Tensor:
     return solve(matrices, identity(matrices.shape[-1], matrices) + 0 * matrices)
 
 
-def inverse_cholesky(matrices: Tensor, shift: float = 0.0) -> Tensor:
-    """(L + shift·I)⁻¹ for the lower Cholesky factor L of each of a stack of small matrices (b, n, n)."""
-    return stacks.inverse_cholesky(matrices, shift) if name() == "numpy" else _inverse_cholesky(matrices, shift)
+def inverse_cholesky(matrices: np.ndarray) -> np.ndarray:
+    """L⁻¹ for the lower Cholesky factor L of each of a stack of matrices (b, n, n), as NumPy arrays."""
+    if name() != "numpy":
+        return as_numpy(_inverse_cholesky(tensor(matrices)))
+    factors = cholesky(matrices)
+    if 4 * factors.shape[-1] > len(factors):
+        return np.array([scipy.linalg.lapack.dtrtri(one, lower=True)[0] for one in factors]).reshape(factors.shape)
+    inverses = np.zeros_like(factors)  # by substitution, since a call of LAPACK for each would take longer
+    for row in range(factors.shape[-1]):
+        inverses[:, row, :row] = -np.einsum("bi,bij->bj", factors[:, row, :row], inverses[:, :row, :row])
+        inverses[:, row, row] = 1
+        inverses[:, row] /= factors[:, row, row, None]
+    return inverses
 
 
 def compiled(function: Function) -> Function:
@@ -271,12 +280,8 @@ _compiled_stack = compiled(lambda tensors: tl.stack(tensors))
 
 
 @compiled
-def _inverse_cholesky(matrices: Tensor, shift: float) -> Tensor:
-    return _inverse_lower(add_to_diagonal(cholesky(matrices), shift))
-
-
-def _inverse_lower(factors: Tensor) -> Tensor:
-    """Of a stack of lower triangular matrices, on pytorch or jax. On pytorch a general solve is slower."""
+def _inverse_cholesky(matrices: Tensor) -> Tensor:
+    factors = cholesky(matrices)
     unit = identity(factors.shape[-1], factors)
     if name() == "pytorch":
         import torch

@@ -1,40 +1,22 @@
-"""Rows grouped by a key, and laid out in batches of keys that have about as many rows."""
+"""Sums by key: the one way in which the Bayesian fit touches its rows."""
 
 from __future__ import annotations
 
 from functools import cached_property
-from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import scipy.sparse
 
-from tlmtl.core.by_key import ByKey, Matrix, row_dots, table_and_index
 from tlmtl.core.grid import membership
-from tlmtl.native import native
 
-_BATCH_ROWS, _BATCH_SHARE = 600, 0.25  # the padding that one more batch must save: in all, and of each key's rows
-_MOST_BATCH_ROWS = 16_384  # so that a batch stays in the cache
-
-NO_FACTORS, _NO_SCALES = np.zeros(0), np.zeros((0, 0))
+_WORTH_BLAS = 6  # rows for each key
+_PADDING = 1.25  # the most that a batch's longest key has over its shortest
 
 
-class Batch(NamedTuple):
-    """b keys of s rows each. A key that has fewer is padded, at its front, with copies of its first row."""
-
-    keys: np.ndarray  # (b,)
-    rows: np.ndarray  # (b, s)
-    padding: np.ndarray  # (b,) how many copies
-
-    def take(self, values: Matrix, factors: np.ndarray = NO_FACTORS, scales: np.ndarray = _NO_SCALES) -> np.ndarray:
-        """Its rows of values (m, c) as (b, s, c), with zeros for padding, times factors (m,) and scales (J or 1, c)."""
-        taken = np.empty((*self.rows.shape, values.shape[1]))
-        _take(*table_and_index(values), factors, scales, self.keys, self.rows, self.padding, taken)
-        return taken
-
-    def put(self, values: np.ndarray, taken: np.ndarray) -> None:
-        """The reverse of `take`. A row is written after its copies, and so replaces them."""
-        _put(taken.reshape(self.rows.size, -1), self.rows.ravel(), values)
+def numbered(keys: np.ndarray) -> np.ndarray:
+    """Each key's position among the sorted distinct keys."""
+    return np.unique(keys, return_inverse=True)[1]
 
 
 class Partition:
@@ -54,88 +36,82 @@ class Partition:
         return first
 
     @cached_property
-    def is_identity(self) -> bool:
-        """Whether each row is the key of its own number."""
-        return len(self) == len(self.index) and bool((self.index == np.arange(len(self))).all())
-
-    @cached_property
     def members(self) -> scipy.sparse.sparray:
         """The (J, m) matrix that adds rows by key."""
         return membership(self.index, len(self))
 
     def sum(self, values: np.ndarray) -> np.ndarray:
         """Add values (m, …) by key."""
-        return np.bincount(self.index, values, len(self)) if values.ndim == 1 else np.asarray(self.members @ values)
+        if values.ndim == 1:
+            return np.bincount(self.index, values, len(self))
+        return np.asarray(self.members @ values.reshape(len(values), -1)).reshape(len(self), *values.shape[1:])
 
-    def dot(self, design: Matrix, values: np.ndarray) -> np.ndarray:
-        """Each row of a design (m, W) times its key's values (J, W), (m,)."""
-        return row_dots(design, ByKey(values, self.index))
+    def mean(self, values: np.ndarray) -> np.ndarray:
+        """Of values (m, …). A key without rows gets 0."""
+        return np.asarray((self.sum(values).T / np.maximum(self.counts, 1)).T)
 
-    def dot_transposed(self, design: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """The rows of a design (m, W), times weights (m,) and added by key, (J, W)."""
-        sums = np.zeros((len(self), design.shape[1]))
-        _add(self.index, np.ascontiguousarray(design), np.ascontiguousarray(weights), sums)
-        return sums
+    def quantile(self, values: np.ndarray, level: float = 0.5) -> np.ndarray:
+        """The lower one of values (m,), which is then among them. NaN is left out, and a key without values gets 0."""
+        found = pd.Series(values).groupby(self.index).quantile(level, interpolation="lower")
+        return np.nan_to_num(found.reindex(range(len(self))).to_numpy())
 
     def lies_within(self, other: Partition) -> bool:
         """Whether rows that share a key here share one in the other too."""
         return bool((other.index[self.first][self.index] == other.index).all())
 
     @cached_property
-    def batches(self) -> list[Batch]:
-        """Of the keys that have rows."""
-        order, ends, batches = np.argsort(self.index, kind="stable"), np.cumsum(self.counts), []
-        for smaller, size in pairwise([0, *_batch_sizes(np.maximum(self.counts, 1))]):
-            alike, step = np.flatnonzero((smaller < self.counts) & (self.counts <= size)), -(-_MOST_BATCH_ROWS // size)
-            for keys in (alike[start : start + step] for start in range(0, len(alike), step)):
-                first, slots = (ends[keys] - self.counts[keys])[:, None], ends[keys, None] + np.arange(-size, 0)
-                parts = keys, order[np.maximum(slots, first)], size - self.counts[keys]
-                batches.append(Batch(*(part.astype(np.int32) for part in parts)))
-        return batches
+    def batches(self) -> tuple[list[tuple[np.ndarray, slice]], np.ndarray, np.ndarray]:
+        """Keys of about equal length side by side, padded: each batch's keys and slots; their rows; each row's slot."""
+        size_class = np.ceil(np.log(np.maximum(self.counts, 1)) / np.log(_PADDING))
+        batches, start, end = [], np.zeros(len(self), int), 0
+        for keys in (np.flatnonzero(size_class == one) for one in np.unique(size_class)):
+            length = max(self.counts[keys].max(), 1)
+            start[keys] = end + length * np.arange(len(keys))
+            batches.append((keys, slice(end, end := end + length * len(keys))))
+        order, slot, rows = np.argsort(self.index, kind="stable"), np.empty_like(self.index), np.zeros(end, int)
+        slot[order] = np.arange(len(order)) + (start - self.counts.cumsum() + self.counts).repeat(self.counts)
+        rows[slot] = np.arange(len(slot))
+        return batches, rows, slot
 
 
-def _batch_sizes(counts: np.ndarray) -> list[int]:
-    """The size of each batch's keys, ascending."""
-    distinct, n_keys = np.unique(counts, return_counts=True)
-    sizes = [int(distinct[-1])]
-    for size, n_smaller in zip(distinct[::-1].tolist(), n_keys.cumsum()[::-1].tolist(), strict=True):
-        if sizes[0] - size > max(_BATCH_ROWS / n_smaller, _BATCH_SHARE * sizes[0]):
-            sizes.insert(0, size)
-    return sizes
+class Keyed:
+    """The design (m, J·W) of a regression for each key: row i has `values[i]` in the W columns of its key."""
+
+    def __init__(self, partition: Partition, values: np.ndarray) -> None:
+        (n_rows, self.width), self.partition, self._is_batched = values.shape, partition, False
+        if len(partition) == 1:
+            self._matrix = values
+        elif self.width > 1 and n_rows >= _WORTH_BLAS * len(partition):
+            _, rows, slot = partition.batches
+            self._matrix, self._is_batched = np.zeros((len(rows), self.width)), True
+            self._matrix[slot] = values
+        else:
+            columns = (partition.index[:, None] * self.width + np.arange(self.width)).ravel()
+            parts = values.ravel(), columns, np.arange(n_rows + 1) * self.width
+            self._matrix = scipy.sparse.csr_array(parts, (n_rows, len(partition) * self.width))
+
+    def sums(self, values: np.ndarray) -> np.ndarray:
+        """Its transpose times values (m, c), as (J, W, c)."""
+        shape = len(self.partition), self.width, values.shape[1]
+        if not self._is_batched:
+            return np.asarray(self._matrix.T @ values).reshape(shape)
+        (batches, rows, _), sums = self.partition.batches, np.empty(shape)
+        for keys, slots in batches:
+            right = values.take(rows[slots], axis=0).reshape(len(keys), -1, shape[2])
+            sums[keys] = self._matrix[slots].reshape(len(keys), -1, self.width).mT @ right
+        return sums
+
+    def times(self, table: np.ndarray) -> np.ndarray:
+        """Its product (m, c) with coefficients (J, W, c)."""
+        if not self._is_batched:
+            return np.asarray(self._matrix @ table.reshape(len(table) * self.width, table.shape[2]))
+        batches, rows, slot = self.partition.batches
+        padded = np.empty((len(rows), table.shape[2]))
+        for keys, slots in batches:
+            left = self._matrix[slots].reshape(len(keys), -1, self.width)
+            np.matmul(left, table[keys], out=padded[slots].reshape(len(keys), -1, table.shape[2]))
+        return padded.take(slot, axis=0)
 
 
-@native
-def _take(
-    table: np.ndarray,
-    index: np.ndarray,
-    factors: np.ndarray,
-    scales: np.ndarray,
-    keys: np.ndarray,
-    rows: np.ndarray,
-    padding: np.ndarray,
-    taken: np.ndarray,
-) -> None:
-    for k in range(len(keys)):
-        key = min(keys[k], len(scales) - 1)
-        for i in range(rows.shape[1]):
-            row = rows[k, i]
-            source = index[row] if len(index) else row
-            factor = 0.0 if i < padding[k] else factors[row] if len(factors) else 1.0
-            for j in range(table.shape[1]):
-                taken[k, i, j] = table[source, j] * (factor * scales[key, j] if len(scales) else factor)
-
-
-@native
-def _put(taken: np.ndarray, rows: np.ndarray, values: np.ndarray) -> None:
-    for i in range(len(rows)):
-        row = rows[i]
-        for j in range(taken.shape[1]):
-            values[row, j] = taken[i, j]
-
-
-@native
-def _add(keys: np.ndarray, values: np.ndarray, weights: np.ndarray, sums: np.ndarray) -> None:
-    for row in range(len(keys)):
-        key, weight = keys[row], weights[row]
-        for j in range(values.shape[1]):
-            sums[key, j] += weight * values[row, j]
+def row_dots(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return np.asarray(np.einsum("ij,ij->i", left, right))

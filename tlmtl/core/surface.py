@@ -31,18 +31,21 @@ class Product(NamedTuple):
 
 
 class Surface:
-    """The sum of some products, over r rows and any tasks."""
+    """The sum of some products, over r rows and any tasks. `exact` is one whose mean has no sampling error."""
 
-    def __init__(self, products: Sequence[Product], n_rows: int, n_draws: int) -> None:
-        self.products, self.n_rows, self.n_draws = products, n_rows, n_draws
+    def __init__(self, products: Sequence[Product], n_rows: int, n_draws: int, exact: Surface | None = None) -> None:
+        self.products, self.n_rows, self.n_draws, self._exact = products, n_rows, n_draws, exact
 
     def mean(self, tasks: np.ndarray) -> np.ndarray:
         """The mean over the draws for tasks (T, N), as (r, T)."""
+        if self._exact:
+            return self._exact.mean(tasks)
         return self._sum(tasks, 1, lambda one, codes: _mean_product(one.left, one.right(codes)))[0]
 
     def draws(self, tasks: np.ndarray) -> np.ndarray:
         """(D, r, T)."""
-        return self._sum(tasks, self.n_draws, lambda one, codes: _each_product(one.left, one.right(codes)))
+        draws = self._sum(tasks, self.n_draws, lambda one, codes: _each_product(one.left, one.right(codes)))
+        return draws + (self.mean(tasks) - draws.mean(axis=0)) if self._exact else draws
 
     def open_variance(self, tasks: np.ndarray) -> np.ndarray:
         """What the draws leave open, such as the effect of a combination of labels that had no rows: (r, T)."""
@@ -53,7 +56,8 @@ class Surface:
         return self._sum(tasks, 1, variance)[0]
 
     def only(self, name: str) -> Surface:
-        return Surface([one for one in self.products if one.name == name], self.n_rows, self.n_draws)
+        products = [one for one in self.products if one.name == name]
+        return Surface(products, self.n_rows, self.n_draws, self._exact and self._exact.only(name))
 
     def _sum(self, tasks: np.ndarray, depth: int, evaluate: Callable[[Product, np.ndarray], np.ndarray]) -> np.ndarray:
         total, shape = np.zeros((depth, self.n_rows, len(tasks))), tuple(tasks.max(axis=0, initial=0) + 2)

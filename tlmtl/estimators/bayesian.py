@@ -176,7 +176,7 @@ class BayesianTensorLSSVR(BayesianEstimator, TensorRegressor):
         layout = _layout(lambda X: self._layout(X, y, sample_weight, groups), X, y, exposure, self.likelihood)
         schema, rows = self._encoded(layout)
         del layout  # it holds several arrays as long as y
-        self._sample(schema, rows, settings)
+        self._fit(schema, rows, settings)
         self.exposure_ = exposure if isinstance(exposure, str) else exposure is not None
         warn_of_misfit(self._posterior, rows)
         return self

@@ -1,4 +1,4 @@
-"""What the Bayesian regressor and classifier share: the sampler's arguments, its run, and what it leaves."""
+"""What the Bayesian regressor and classifier share: their arguments, the fit, and what it leaves."""
 
 from __future__ import annotations
 
@@ -11,10 +11,6 @@ import xarray as xr
 from sklearn.utils import Tags
 
 from tlmtl import backend
-from tlmtl.bayes.chain import Settings
-from tlmtl.bayes.fit import Fitter
-from tlmtl.bayes.fold_in import extended_summary, with_new_labels
-from tlmtl.bayes.series import Timing
 from tlmtl.core.observations import Observations
 from tlmtl.data import Query, Schema, labelled
 from tlmtl.data.labels import warn
@@ -25,12 +21,15 @@ from tlmtl.estimators.progress import progress_bar
 from tlmtl.estimators.response import Response
 from tlmtl.estimators.tensor_base import TensorEstimator
 from tlmtl.estimators.workers import parallel_map
-from tlmtl.posterior.legacy import LegacyPosterior
+from tlmtl.inference.fit import Fitter, Settings
+from tlmtl.inference.fold_in import extended_summary, with_new_labels
+from tlmtl.model.series import Timing
+from tlmtl.posterior.own_fits import WithOwnFits
 from tlmtl.posterior.posterior import Posterior
 from tlmtl.posterior.summary import Alignment, own_shares
 
 STEP = 8 * BLOCK_CELLS
-_BAR = "{l_bar}{bar}| {n:.0f}/{total:.0f} sweeps [{elapsed}<{remaining}]"
+_BAR = "{n} sweeps [{elapsed}]"
 
 _RESPONSES: WeakKeyDictionary[Any, Response] = WeakKeyDictionary()  # each keeps what it measured, outside any pickle
 
@@ -41,6 +40,7 @@ class BayesianEstimator(TensorEstimator):
     terms_: xr.Dataset
     posterior_: xr.Dataset
     diagnostics_: xr.Dataset
+    converged_: bool
 
     def __init__(
         self,
@@ -77,33 +77,31 @@ class BayesianEstimator(TensorEstimator):
         self.time = time
         self.period = period
 
-    def _sample(self, schema: Schema, rows: Observations, settings: Settings) -> None:
+    def _fit(self, schema: Schema, rows: Observations, settings: Settings) -> None:
         if clock := schema.clock:
             settings = settings._replace(timing=Timing(schema.time_column, clock.step, clock.periods(self.period)))
         elif self.period is not None:
             raise ValueError("period needs `time`, the name of the column or coordinate that it is a cycle of.")
-        fitter = Fitter(rows, settings, generator(self.random_state))
-        with progress_bar(self.verbose, total=fitter.work, bar_format=_BAR) as bar:
-
-            def on_work(done: float, needless: float) -> None:
-                bar.total = max(bar.total - needless, bar.n + done)
-                bar.update(done)
-
-            fit = fitter.run(partial(parallel_map, n_jobs=self.n_jobs), on_work)
-        draws = posterior_draws(fit.monitors, schema.dims, fit.posterior.origin, fit.posterior.scale)
-        diagnostics = diagnose(draws)
-        warn_unless_converged(diagnostics, draws, len(fit.history))
+        rng = self._generator()
+        with progress_bar(self.verbose, bar_format=_BAR) as bar:
+            fit = Fitter(rows, settings, bar.update).run(rng, partial(parallel_map, n_jobs=self.n_jobs))
+        draws, first = posterior_draws(fit, schema.dims), fit.progress[0]
+        warn_unless_converged(fit)
         self._posterior, self._alignment = fit.posterior, fit.alignment
-        self.posterior_, self.diagnostics_, self.terms_ = draws, diagnostics, term_shares(draws)
-        rmse, rank = np.array(fit.history).T
-        self._set_fitted(schema, fit.function, "gibbs", rmse=rmse * fit.posterior.scale, rank=rank)
+        self.posterior_, self.diagnostics_, self.terms_ = draws, diagnose(draws), term_shares(draws)
+        self.converged_ = all(progress.has_converged for progress in fit.progress)
+        rmse, rank = np.multiply(first.rmse, fit.posterior.scale).tolist(), [first.rank] * len(first.rmse)
+        self._set_fitted(schema, fit.function, "variational", objective=first.objective, rmse=rmse, rank=rank)
         self.n_samples_fit_ = len(rows) // settings.rows_per_observation
+
+    def _generator(self) -> np.random.Generator:
+        """Of the stored draws. Without a seed they are the same every time, so that one table has one answer."""
+        return generator(0 if self.random_state is None else self.random_state)
 
     def _fold_in(self, schema: Schema, rows: Observations) -> Self:
         rows, positions = self._with_new_labels(schema, rows)
         with backend.threads_for(0):
-            rng = generator(self.random_state)
-            posterior = with_new_labels(self._posterior, rows, positions, bool(self.scale), rng)
+            posterior = with_new_labels(self._posterior, rows, positions, self._generator())
             function = extended_summary(self._function, self._alignment, posterior, rows, positions)
         self._posterior, self._function, self._schema = posterior, function, schema
         self._count_added(rows)
@@ -125,7 +123,7 @@ class BayesianEstimator(TensorEstimator):
     def summary_r2_(self) -> float:
         """How closely the CP summary reproduces the predictions' variation with x. 1 is exactly."""
         self._fitted_schema  # noqa: B018
-        if isinstance(self._posterior, LegacyPosterior):
+        if not hasattr(self, "terms_"):  # it comes from format 1 or 2, whose measure this was
             return self._alignment.fidelity
         return self._components_share(self._response())
 
@@ -148,7 +146,7 @@ class BayesianEstimator(TensorEstimator):
         blocks = np.array_split(codes, 1 + len(codes) // 2000)
         shares = np.concatenate([own_shares(self._posterior, self._function.reference, block) for block in blocks])
         shares = shares.reshape(self._schema.shape)
-        if isinstance(self._posterior, LegacyPosterior):
+        if isinstance(self._posterior, WithOwnFits):
             for own in self._posterior.own_fits:
                 shares[tuple(own.task)] = own.share
         return labelled(shares, self._schema.axes)
@@ -175,7 +173,7 @@ class BayesianEstimator(TensorEstimator):
         check_count("max_rank", self.max_rank)
         check_count("n_chains", self.n_chains)
         check_count("n_draws", self.n_draws, least=2)
-        n_landmarks, n_sweeps = self._count_or_auto("n_landmarks", 1), self._count_or_auto("n_sweeps", 6)
+        n_landmarks, n_sweeps = self._count_or_auto("n_landmarks", 1), self._count_or_auto("n_sweeps", 1)
         linear, scale = self.kernel == "linear", bool(self.scale)
         separate = bool(self.separate_fits) and not linear
         return Settings(

@@ -257,7 +257,7 @@ class BayesianTensorLSSVC(BayesianEstimator, TensorClassifier):
         settings = self._settings("ordered")
         schema, rows, classes, is_ordered = self._read_classes(X, y, sample_weight, groups, may_order=True)
         copies = len(classes) if len(classes) > 2 and not is_ordered else 1
-        self._sample(schema, rows, settings._replace(rows_per_observation=copies))
+        self._fit(schema, rows, settings._replace(rows_per_observation=copies))
         self.class_labels_, self.is_ordered_ = classes, is_ordered
         return self
 

@@ -1,4 +1,4 @@
-"""What the sampler's chains say about themselves, as labelled Datasets, and the warning when they disagree."""
+"""What a Bayesian fit says about itself, as labelled Datasets, and the warning when it has not converged."""
 
 from __future__ import annotations
 
@@ -9,25 +9,30 @@ import numpy as np
 import xarray as xr
 from sklearn.exceptions import ConvergenceWarning
 
-from tlmtl.bayes.diagnostics import Monitor, effective_size, r_hat
-from tlmtl.posterior.surface import keyed_name
+from tlmtl.inference.fit import Fit
+from tlmtl.posterior.shares import term_variances
 
-LARGEST_R_HAT, FEWEST_EFFECTIVE = 1.2, 10
+LARGEST_R_HAT = 1.2
+_FEWEST_DRAWS = 4  # of each start, for an R-hat
 
 
-def posterior_draws(monitors: list[Monitor], dims: Sequence[str], origin: float, scale: float) -> xr.Dataset:
-    """The monitored quantities by (chain, draw), in the units of y."""
-    names = list(monitors[0].variances)
-    variances = np.array([[monitor.variances[name] for name in names] for monitor in monitors]).swapaxes(1, 2)
-    fitted = origin + scale * np.array([monitor.means for monitor in monitors])
+def posterior_draws(fit: Fit, dims: Sequence[str]) -> xr.Dataset:
+    """The monitored quantities by (chain, draw), in the units of y. A chain is one start's independent draws."""
+    posterior = fit.posterior
+    variances, noise = term_variances(posterior, fit.sample, dims)
+    variances["noise"] = noise.mean(axis=0)
+    shares = np.array(list(variances.values()))
+    batch, (origin, scale) = posterior.batch(*fit.probes), posterior.units_at(fit.probes.codes)
+    fitted = origin + scale * posterior.drawn_means(batch, posterior.centre.mean(batch)).T
+    shape = posterior.n_starts, posterior.n_draws // posterior.n_starts
     return xr.Dataset(
         {
-            "noise": (("chain", "draw"), scale * np.array([monitor.noise for monitor in monitors])),
-            "fitted": (("chain", "draw", "probe"), fitted),
-            "share": (("chain", "draw", "term"), variances / variances.sum(axis=2, keepdims=True)),
+            "noise": (("chain", "draw"), np.exp(np.log(noise).mean(axis=0) / 2).reshape(shape)),
+            "fitted": (("chain", "draw", "probe"), fitted.reshape(*shape, -1)),
+            "share": (("chain", "draw", "term"), (shares / shares.sum(axis=0)).T.reshape(*shape, -1)),
         },
-        {dim: np.arange(size) for dim, size in zip(("chain", "draw", "probe"), fitted.shape, strict=True)}
-        | {"term": [keyed_name(*name, dims) for name in names]},
+        {dim: np.arange(size) for dim, size in zip(("chain", "draw", "probe"), (*shape, fitted.shape[1]), strict=True)}
+        | {"term": list(variances)},
     )
 
 
@@ -52,29 +57,31 @@ def monitored(draws: xr.Dataset) -> xr.DataArray:
 
 
 def diagnose(draws: xr.Dataset) -> xr.Dataset:
-    """R-hat and the effective sample size of each monitored quantity."""
-    values = monitored(draws)
-    found = {"r_hat": r_hat(values.to_numpy()), "ess": effective_size(values.to_numpy())}
-    return xr.Dataset({name: ("quantity", one) for name, one in found.items()}, {"quantity": values["quantity"]})
+    """R-hat across the starts, and the effective sample size, of each monitored quantity.
 
-
-def convergence(diagnostics: xr.Dataset, draws: xr.Dataset) -> tuple[float, float, bool]:
-    """The fitted means' median R-hat and effective sample size, and whether those will do.
-
-    The noise and the shares are no guide: they move slowly, as terms trade what they explain.
+    One start's draws are independent: all of them count, and its R-hat is NaN, since it could not fail.
     """
-    fitted = diagnostics.isel(quantity=slice(1, 1 + draws.sizes["probe"])).median()
-    r, size = float(fitted["r_hat"]), float(fitted["ess"])
-    return r, size, r <= LARGEST_R_HAT and size >= FEWEST_EFFECTIVE
+    values = monitored(draws)
+    n_starts, n_draws, size = values.shape
+    r_hat, ess = np.full(size, np.nan), np.full(size, float(n_starts * n_draws))
+    if n_starts > 1 and n_draws >= _FEWEST_DRAWS:
+        from arviz_stats.base import array_stats  # slow to import, and most fits never need it
+
+        with np.errstate(invalid="ignore", divide="ignore"):  # a quantity may be constant
+            r_hat, ess = (find(values.to_numpy(), chain_axis=0, draw_axis=1) for find in (array_stats.rhat, array_stats.ess))
+    return xr.Dataset({"r_hat": ("quantity", r_hat), "ess": ("quantity", ess)}, {"quantity": values["quantity"]})
 
 
-def warn_unless_converged(diagnostics: xr.Dataset, draws: xr.Dataset, n_sweeps: int) -> None:
-    r, size, has_converged = convergence(diagnostics, draws)
-    if not has_converged:
+def disagreement(diagnostics: xr.Dataset, draws: xr.Dataset) -> float:
+    """The R-hat that a quarter of the probes exceed. A third or more of them ask about what the data never showed."""
+    return float(diagnostics["r_hat"][1 : 1 + draws.sizes["probe"]].to_series().quantile(0.75))
+
+
+def warn_unless_converged(fit: Fit) -> None:
+    if stopped := [len(progress.objective) for progress in fit.progress if not progress.has_converged]:
         warnings.warn(
-            f"The sampler has not converged in {n_sweeps} sweeps: the fitted means have a median R-hat of {r:.2f} and "
-            f"{size:.0f} effective draws, so predictions and intervals may be off. Fit again with "
-            f"n_sweeps={max(4 * n_sweeps, 200)}, and see `diagnostics_`.",
+            f"The fit has not converged in {stopped[0]} sweeps: its objective or its predictions were still moving, so "
+            f"predictions and intervals may be off. Fit again with n_sweeps={max(4 * stopped[0], 200)}.",
             ConvergenceWarning,
             stacklevel=4,
         )

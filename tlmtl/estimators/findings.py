@@ -10,7 +10,7 @@ import pandas as pd
 
 from tlmtl.core.exchanges import at_most
 from tlmtl.core.uncertainty import Length, Means, Sizes
-from tlmtl.estimators.convergence import convergence
+from tlmtl.estimators.convergence import LARGEST_R_HAT, disagreement
 from tlmtl.estimators.response import Response
 from tlmtl.estimators.units import OTHER_UNITS
 from tlmtl.text import joined, label_text, plural
@@ -125,16 +125,18 @@ class Findings:
     def trust(self) -> list[str]:
         added = getattr(self.model, "n_samples_added_", 0)
         stale = f"The count, the noise and the shares leave out the {plural(added, 'observation')} of add_tasks."
-        return [*self._of_the_sampler(), *[stale] * bool(added)]
+        return [*self._of_convergence(), *[stale] * bool(added)]
 
-    def _of_the_sampler(self) -> list[str]:
+    def _of_convergence(self) -> list[str]:
         if not self.has_draws:
             return ["This model gives no intervals, so it cannot tell an effect from noise. The Bayesian models can."]
-        if not hasattr(self.model, "diagnostics_"):
-            return ["The sampler's convergence was not measured. Fit again to see it."]
-        if convergence(self.model.diagnostics_, self.model.posterior_)[2]:
-            return ["The sampler has converged."]
-        return ["The sampler has not converged, so all of this may be off. Fit again with a larger n_sweeps."]
+        if not hasattr(self.model, "converged_"):
+            return ["This model was fitted by release 0.1, which could not tell if it had converged. Fit again to see."]
+        if not self.model.converged_:
+            return ["The fit has not converged, so all of this may be off. Fit again with a larger n_sweeps."]
+        if disagreement(self.model.diagnostics_, self.model.posterior_) > LARGEST_R_HAT:
+            return ["Each start has converged, but they disagree. The intervals hold all of their answers."]
+        return ["The fit has converged."]
 
     def _explained(self) -> list[str]:
         if not hasattr(self.model, "terms_"):

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import chdtri, ndtr
 
-from tlmtl.bayes.design import numbered
 from tlmtl.core.observations import Observations
+from tlmtl.core.partition import numbered
 from tlmtl.data.labels import warn
 from tlmtl.posterior.posterior import Posterior
 

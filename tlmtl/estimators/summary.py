@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from tlmtl.estimators.convergence import convergence
+from tlmtl.estimators.convergence import disagreement
 from tlmtl.estimators.findings import LEVEL, LITTLE, Findings
 from tlmtl.markup import html_table, tag
 from tlmtl.text import cell_text, label_text, plural, printable, table
@@ -68,15 +68,16 @@ def _facts(findings: Findings) -> Rows:
         rank += ": too little to read them" * (findings.components_share < LITTLE)
     facts = [["Data", ", ".join(data)], ["Tasks", tasks + f", {seen:,} with rows" * (seen < n_tasks)], ["Rank", rank]]
     if hasattr(model, "posterior_"):
-        noise, (r_hat, size, _) = model.posterior_["noise"], convergence(model.diagnostics_, model.posterior_)
+        noise, r_hat = model.posterior_["noise"], disagreement(model.diagnostics_, model.posterior_)
         lower, upper = np.quantile(noise, [(1 - LEVEL) / 2, (1 + LEVEL) / 2])
-        chains = f"{plural(noise.sizes['chain'], 'chain')} of {plural(model.n_iter_, 'sweep')}"
+        starts = f", R-hat {r_hat:.2f} across {plural(noise.sizes['chain'], 'start')}" * (noise.sizes["chain"] > 1)
+        stopped = ", stopped by n_sweeps" * (not getattr(model, "converged_", True))
         interval = "fixed" if np.isclose(lower, upper, atol=0) else _range(lower, upper)
         facts.append(["Noise", f"s.d. {cell_text(float(noise.mean()))} ({interval}) in {findings.units}"])
-        return [*facts, ["Convergence", f"R-hat {r_hat:.2f} and {size:.0f} effective draws, from {chains}"]]
-    stopped = model.n_iter_ == getattr(getattr(model, "best_estimator_", model), "max_iter", None)
+        return [*facts, ["Convergence", plural(model.n_iter_, "sweep") + stopped + starts]]
+    is_stopped = model.n_iter_ == getattr(getattr(model, "best_estimator_", model), "max_iter", None)
     facts.append(["Noise", f"training RMSE {cell_text(float(model.history_['rmse'][-1]))}"])
-    return [*facts, ["Convergence", plural(model.n_iter_, "sweep") + ", stopped by max_iter" * stopped]]
+    return [*facts, ["Convergence", plural(model.n_iter_, "sweep") + ", stopped by max_iter" * is_stopped]]
 
 
 def _terms(findings: Findings) -> Rows:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -26,7 +26,7 @@ class PrincipalMap(NamedTuple):
     basis: AdditiveBasis
     mean: np.ndarray  # (p,)
     root: np.ndarray  # (p, p)
-    axes: np.ndarray  # (p, r), orthonormal
+    axes: np.ndarray  # (p, r), orthonormal, the strongest first
 
     @classmethod
     def of(
@@ -52,7 +52,7 @@ class PrincipalMap(NamedTuple):
         values[:, :explicit] *= np.sqrt(variances).astype(dtype)
         values[:, explicit:] = values[:, explicit:] @ root[explicit:, explicit:].astype(dtype)
         values *= np.sqrt(weight).astype(dtype)[:, None]
-        return cls(basis, mean, root, principal_axes(values, least)[:, -most:])
+        return cls(basis, mean, root, principal_axes(values, least)[:, ::-1][:, :most])
 
     @classmethod
     def empty(cls, basis: AdditiveBasis) -> PrincipalMap:
@@ -83,13 +83,11 @@ class PrincipalMap(NamedTuple):
 
 
 class Features:
-    """Φ (J, r), on the backend that it was made under. The preconditioner relies on nearly orthogonal columns."""
+    """Φ (n, r) on the backend that it was made under."""
 
-    def __init__(self, matrix: np.ndarray, weight: np.ndarray) -> None:
-        self.matrix, self.weight = matrix, weight / weight.mean()
-        self.squares = np.einsum("i,ij,ij->j", self.weight.astype(matrix.dtype), matrix, matrix).astype(float)
-        self.between = np.zeros(matrix.shape[1])  # the part of those that lies between groups
-        self._placement, self._tensor = backend.Placement.current(), backend.tensor(matrix, matrix.dtype.type)
+    def __init__(self, matrix: np.ndarray) -> None:
+        self.matrix, self._placement = matrix, backend.Placement.current()
+        self._tensor = backend.tensor(matrix, matrix.dtype.type)
 
     def __matmul__(self, coefficients: np.ndarray) -> np.ndarray:
         return self._product(_times_transposed, coefficients)
@@ -97,6 +95,10 @@ class Features:
     def sums(self, values: np.ndarray) -> np.ndarray:
         """Φᵀ values, (r, K)."""
         return self._product(operator.matmul, values)
+
+    def squared(self) -> Iterator[tuple[slice, np.ndarray]]:
+        """The squares of its entries, a block of rows at a time."""
+        return ((block, self.matrix[block] ** 2) for block in row_blocks(len(self.matrix), 4 * self.matrix.shape[1]))
 
     def _product(self, multiply: Callable[[Tensor, Tensor], Tensor], values: np.ndarray) -> np.ndarray:
         """BLAS is fastest with the thin matrix on the left, and with its rows in whole fours."""

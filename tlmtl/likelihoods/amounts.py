@@ -7,13 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import betainc, betaln, expit, log_expit, logit
 
-from tlmtl.likelihoods.family import LEAST_DISPERSION, Logistic, LogisticFamily
+from tlmtl.likelihoods.family import LEAST_DISPERSION, LinkFamily
 
 _PRIOR_SCALES = np.array([1.5, 3.0, 1.5])
 
 
 @dataclass(frozen=True, eq=False)
-class Amounts(LogisticFamily):
+class Amounts(LinkFamily):
     """A hurdle model whose mean is exp η.
 
     y is positive with probability p = σ(γ + κ(η − centre)), and then beta prime with shapes α and β and mean
@@ -34,21 +34,15 @@ class Amounts(LogisticFamily):
         odds = logit((count @ (y > 0) + 0.5) / (count.sum() + 1))
         return cls(np.array([0.0, odds, 0.0]), float(np.log(y[y > 0]).mean() + log_expit(odds)))
 
-    def log_prior(self) -> float:
-        return -float(np.sum((self.parameters / _PRIOR_SCALES[: len(self.parameters)]) ** 2)) / 2
+    @property
+    def prior_scales(self) -> np.ndarray:
+        return _PRIOR_SCALES[: len(self.parameters)]
 
-    def rough_link(self, rng: np.random.Generator, y: np.ndarray, offset: np.ndarray) -> np.ndarray:
+    def rough_link(self, y: np.ndarray, offset: np.ndarray) -> np.ndarray:
         """A zero counts as a small amount."""
         rates = y / np.exp(offset)
         small = np.quantile(rates[y > 0], 0.25) if y.any() else 1.0
-        return np.log(np.where(y > 0, rates, small * rng.exponential(size=len(y))) * max(np.mean(y > 0), 1 / len(y)))
-
-    def factors(self, y: np.ndarray, eta: np.ndarray, dispersion: np.ndarray) -> list[Logistic]:
-        """The size's log odds bend a little with η, through p. They are taken along their tangent."""
-        (alpha, beta), (odds, kappa), positive = self._shapes(dispersion), self._hurdle(eta), y > 0
-        log_odds = self._log_scale(eta, alpha, beta) - np.log(np.where(positive, y, 1))
-        size = Logistic(positive * beta, positive * alpha, log_odds, 1 - kappa * expit(-odds))
-        return [size, Logistic(1.0 * positive, 1.0 - positive, odds, kappa)] if self._has_zeros else [size]
+        return np.log(np.where(y > 0, rates, small / 2) * max(np.mean(y > 0), 1 / len(y)))
 
     def log_density(self, y: np.ndarray, eta: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
         """The probability of a zero, or the density of an amount."""

@@ -1,4 +1,4 @@
-"""What a sweep asks of a likelihood."""
+"""What the fit asks of a likelihood."""
 
 from __future__ import annotations
 
@@ -10,38 +10,43 @@ from tlmtl.core.partition import Partition
 from tlmtl.likelihoods.family import Family
 
 
-class Working(NamedTuple):
-    """Given a likelihood's latent variables, response ~ N(mean, 1 / precision) for each of m rows."""
+class Marginals(NamedTuple):
+    """The posterior of each row's linear predictor, taken to be normal. All are (m,)."""
 
-    response: np.ndarray
-    precision: np.ndarray
-    weight: np.ndarray  # near 1, but for an outlier
+    mean: np.ndarray
+    variance: np.ndarray
+    leverage: np.ndarray  # the share of the row that the own terms fit
+
+
+class Expected(NamedTuple):
+    """The expected log likelihood, and the normal one that has its derivatives by the means and the variances."""
+
+    value: float
+    response: np.ndarray  # (m,)
+    precision: np.ndarray  # (m,)
+    squares: np.ndarray  # (m,) these less `freedom` are twice the derivative by the logarithm of the dispersion
+    freedom: np.ndarray  # (m,) about twice the information on that logarithm
+    parameters: np.ndarray  # of the family, after a step uphill
 
 
 class Likelihood(Protocol):
-    @property
-    def family(self) -> Family:
-        """The distribution that predictions have, with the parameters of this sweep."""
+    parameters: np.ndarray
 
     @property
-    def count(self) -> np.ndarray:
-        """The power of each row's likelihood, (m,). The rest of a row's weight divides its dispersion."""
+    def family(self) -> Family:
+        """The distribution that predictions have, with the parameters as they stand."""
 
     @property
     def noise_ratio(self) -> float:
-        """The dispersion of a new response, over the one that `draw` is given."""
+        """The dispersion of a new observation, over the one that `expected` is given."""
 
-    def start(self) -> np.ndarray:
-        """A rough response (m,) on the scale of the mean, from which the chain takes its first state."""
+    def start(self, dispersion: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A first working response and precision, each (m,)."""
 
-    def draw(self, rng: np.random.Generator, mean: np.ndarray, dispersion: np.ndarray) -> Working:
-        """Draw the latent variables, given each row's mean and dispersion (m,), such as a noise variance."""
-
-    def information(self, mean: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
-        """What each row tells of its mean, as a precision."""
+    def expected(self, at: Marginals, dispersion: np.ndarray) -> Expected: ...
 
     def link_variance(self, mean: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
         """The variance of each row's noise, on the scale of the mean."""
 
-    def mean_shift(self, mean: np.ndarray, dispersion: np.ndarray, tasks: Partition) -> np.ndarray:
+    def mean_shift(self, at: Marginals, dispersion: np.ndarray, tasks: Partition) -> np.ndarray:
         """What to add to each task's mean so that predictions add up, even where y has another shape than assumed."""

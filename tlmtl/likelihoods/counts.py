@@ -5,30 +5,18 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import betainc, betaln, expit
 
-from tlmtl.likelihoods.family import LEAST_DISPERSION, Logistic, LogisticFamily
-
-LARGEST_ODDS = 10.0  # of a row's successes to its failures, or the reverse
+from tlmtl.likelihoods.family import LEAST_DISPERSION, LinkFamily
 
 
-class NegativeBinomial(LogisticFamily):
+class NegativeBinomial(LinkFamily):
     """The mean is μ = exp η and the variance μ + dispersion · μ². The size r is 1 / dispersion."""
 
     name, link = "count", "log"
 
-    def rough_link(self, rng: np.random.Generator, y: np.ndarray, offset: np.ndarray) -> np.ndarray:
-        """The log of a rate that is drawn given the count, under an exponential prior with the overall rate as mean."""
+    def rough_link(self, y: np.ndarray, offset: np.ndarray) -> np.ndarray:
+        """The logarithm of the row's rate, drawn towards the overall one."""
         exposure = np.exp(offset)
-        return np.log(rng.gamma(y + 1) / (exposure + exposure.sum() / (y.sum() + 0.5)))
-
-    def factors(self, y: np.ndarray, eta: np.ndarray, dispersion: np.ndarray) -> list[Logistic]:
-        """y successes and r failures, at log odds η − log r.
-
-        Pólya-Gamma draws crawl where one number dwarfs the other, so the larger is capped. The factor keeps its peak
-        at η = log y, and loses at most a tenth of its curvature there.
-        """
-        size = _size(dispersion)
-        successes, failures = np.minimum(y, LARGEST_ODDS * (size + 1)), np.minimum(size, LARGEST_ODDS * (y + 1))
-        return [Logistic(successes, failures, eta - np.log(failures * np.maximum(y, 1) / np.maximum(successes, 1)))]
+        return np.log((y + 0.5) / (exposure + exposure.sum() / (2 * y.sum() + 1)))
 
     def log_density(self, y: np.ndarray, eta: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
         y, size = np.broadcast_arrays(y, _size(dispersion))

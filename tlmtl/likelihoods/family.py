@@ -1,23 +1,14 @@
-"""Distributions of y whose likelihood is a product of logistic factors in the linear predictor η."""
+"""Distributions of y, given the linear predictor η."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import numpy as np
 
 LEAST_DISPERSION = 1e-8  # under a log link. With less, rounding swamps the priors in the solves
 _LEAST_LINK = -50.0  # a task of zeros has no lower bound, and its variance would overflow
-
-
-class Logistic(NamedTuple):
-    """The factor σ(ψ)^successes σ(−ψ)^failures of each row's likelihood, and dψ/dη."""
-
-    successes: np.ndarray
-    failures: np.ndarray
-    log_odds: np.ndarray
-    slope: np.ndarray | float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +34,8 @@ class Family:
         return rng.normal(eta, np.sqrt(dispersion))
 
 
-class LogisticFamily(Family):
+class LinkFamily(Family):
+    draw_axes: ClassVar[dict[str, int]] = {"parameters": 0}
     is_discrete: ClassVar[bool] = True
     learns_dispersion: ClassVar[bool] = True
 
@@ -52,24 +44,22 @@ class LogisticFamily(Family):
         return np.asarray((y == 0) | cls.is_discrete)
 
     @classmethod
-    def for_targets(cls, y: np.ndarray, count: np.ndarray) -> LogisticFamily:
-        """With the parameters that a chain starts from."""
+    def for_targets(cls, y: np.ndarray, count: np.ndarray) -> LinkFamily:
+        """With the parameters that a fit starts from."""
         return cls()
 
     @property
-    def dispersion_varies(self) -> bool:
-        """Whether labels and tasks may differ in it."""
+    def has_dispersion(self) -> bool:
+        """Whether labels and tasks may differ in it. If it `learns_dispersion`, their common one is free too."""
         return True
 
-    def log_prior(self) -> float:
-        """Of the parameters, up to a constant."""
-        return 0.0
+    @property
+    def prior_scales(self) -> np.ndarray:
+        """Of the parameters, which are normal around zero."""
+        return np.zeros(0)
 
-    def rough_link(self, rng: np.random.Generator, y: np.ndarray, offset: np.ndarray) -> np.ndarray:
-        """A value of η − offset for each row, from its own y."""
-        raise NotImplementedError
-
-    def factors(self, y: np.ndarray, eta: np.ndarray, dispersion: np.ndarray) -> list[Logistic]:
+    def rough_link(self, y: np.ndarray, offset: np.ndarray) -> np.ndarray:
+        """A rough value of η − offset for each row, from its own y."""
         raise NotImplementedError
 
     def log_density(self, y: np.ndarray, eta: np.ndarray, dispersion: np.ndarray) -> np.ndarray:

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.special import betaln, expit
+from scipy.special import betaln
 
 from tlmtl.core.partition import Partition
-from tlmtl.likelihoods.base import Working
+from tlmtl.likelihoods.base import Expected, Marginals
 from tlmtl.likelihoods.family import Family
 
 DEGREES = 25.0  # ν
@@ -21,7 +21,7 @@ class Normal:
     value, such as zero, σ is small because of them, so the tails thin to measure against the other rows.
     """
 
-    family = Family()
+    family, parameters = Family(), np.zeros(0)
 
     def __init__(self, y: np.ndarray, count: np.ndarray) -> None:
         commonest = np.bincount(np.unique(y, return_inverse=True)[1], count).max()
@@ -32,33 +32,37 @@ class Normal:
     def noise_ratio(self) -> float:
         return self.degrees / (self.degrees - 2)
 
-    def start(self) -> np.ndarray:
-        return self.y
+    def start(self, dispersion: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Nothing is fitted yet, so nothing counts as a gross error."""
+        return self.y, self.count / dispersion * (self.degrees + 1) / (self.degrees + self.y**2)
 
-    def draw(self, rng: np.random.Generator, mean: np.ndarray, variance: np.ndarray) -> Working:
-        """A t with ν degrees and scale c is a normal of precision λ, and λ | e ~ Gamma((ν + 1)/2, (νc² + e²)/2)."""
-        squares = (self.y - mean) ** 2 / variance
-        is_gross = rng.random(len(mean)) < self._gross_probability(squares)
-        rate = (np.where(is_gross, GROSS_SCALE**2, self.degrees) + squares) / 2
-        weight = rng.gamma(np.where(is_gross, 1, (self.degrees + 1) / 2)) / rate
-        return Working(self.y, weight * self.count / variance, weight)
-
-    def information(self, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
-        return np.asarray(self.count / variance)
-
-    def link_variance(self, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
-        return variance * self.noise_ratio
-
-    def mean_shift(self, mean: np.ndarray, variance: np.ndarray, tasks: Partition) -> np.ndarray:
-        """A skewed noise has its mean beyond the centre that the t finds, by one multiple of every task's scale."""
-        errors, scale = self.y - mean, np.sqrt(variance)
-        weight = self.count * (1 - self._gross_probability(errors**2 / variance))
-        return np.asarray(weight @ errors / (weight @ scale) * tasks.sum(scale) / np.maximum(tasks.counts, 1))
-
-    def _gross_probability(self, squares: np.ndarray) -> np.ndarray:
-        return np.asarray(
-            expit(self.gross_log_odds + _log_t(squares, 1, GROSS_SCALE) - _log_t(squares, self.degrees, 1))
+    def expected(self, at: Marginals, dispersion: np.ndarray) -> Expected:
+        """A t is a normal whose precision has a gamma factor. The best bound is its density at the expected square."""
+        squares = ((self.y - at.mean) ** 2 + at.variance) / dispersion
+        density, is_gross = self._log_density(squares)
+        weight = (1 - is_gross) * (self.degrees + 1) / (self.degrees + squares)
+        weight += is_gross * 2 / (GROSS_SCALE**2 + squares)
+        fitted = np.minimum(at.leverage, self.count * np.minimum(weight * squares, 1))
+        value = float(self.count @ (density - np.log(dispersion) / 2))
+        weight *= self.count
+        return Expected(
+            value, self.y, weight / dispersion, weight * squares - fitted, self.count - fitted, self.parameters
         )
+
+    def link_variance(self, mean: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
+        return dispersion * self.noise_ratio
+
+    def mean_shift(self, at: Marginals, dispersion: np.ndarray, tasks: Partition) -> np.ndarray:
+        """A skewed noise has its mean beyond the centre that the t finds, by one multiple of every task's scale."""
+        errors, scale = self.y - at.mean, np.sqrt(dispersion)
+        weight = self.count * (1 - self._log_density(errors**2 / dispersion)[1])
+        return np.asarray(weight @ errors / (weight @ scale) * tasks.mean(scale))
+
+    def _log_density(self, squares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Of standard scores with these squares, and the probability that each is a gross error."""
+        gross = self.gross_log_odds + _log_t(squares, 1, GROSS_SCALE)
+        density = np.logaddexp(gross, _log_t(squares, self.degrees, 1))
+        return density, np.exp(gross - density)
 
 
 def _log_t(squares: np.ndarray, degrees: float, scale: float) -> np.ndarray:

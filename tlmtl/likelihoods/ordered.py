@@ -5,13 +5,13 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import expit, log_expit, logit
 
-from tlmtl.likelihoods.family import Logistic, LogisticFamily
+from tlmtl.likelihoods.family import LinkFamily
 
 _GAP_SCALE = 1.5  # of the normal prior on the logarithm of the distance between two cut points
 _FAR = 1e6  # the outer cut points
 
 
-class Ordered(LogisticFamily):
+class Ordered(LinkFamily):
     """The cumulative logit model: y = 0 … K − 1 counts the cut points below η + √dispersion · logistic noise.
 
     The middle cut point is 0, and the parameters are the logarithms of the K − 2 distances between them. Two classes
@@ -29,7 +29,7 @@ class Ordered(LogisticFamily):
         return int(self.parameters.shape[-1] + 2)
 
     @property
-    def dispersion_varies(self) -> bool:
+    def has_dispersion(self) -> bool:
         return self.n_classes > 2
 
     @property
@@ -39,25 +39,15 @@ class Ordered(LogisticFamily):
         cuts = np.concatenate([np.zeros((*gaps.shape[:-1], 1)), gaps.cumsum(axis=-1)], axis=-1)
         return cuts - cuts[..., [gaps.shape[-1] // 2]]
 
-    def log_prior(self) -> float:
-        return -float(np.sum((self.parameters / _GAP_SCALE) ** 2)) / 2
+    @property
+    def prior_scales(self) -> np.ndarray:
+        return np.full(len(self.parameters), _GAP_SCALE)
 
-    def rough_link(self, rng: np.random.Generator, y: np.ndarray, offset: np.ndarray) -> np.ndarray:
-        """A draw of the latent variable, as if all rows had one η."""
+    def rough_link(self, y: np.ndarray, offset: np.ndarray) -> np.ndarray:
+        """The median of the latent variable, as if all rows had one η."""
         level = -_marginal_cuts(y, np.ones(len(y)), self.n_classes)[(self.n_classes - 2) // 2]
         below, above = (expit(cut - level) for cut in self._around(y))
-        return np.asarray(level + logit(below + (above - below) * rng.uniform(0.01, 0.99, len(y))))
-
-    def factors(self, y: np.ndarray, eta: np.ndarray, dispersion: np.ndarray) -> list[Logistic]:
-        """σ(a) − σ(b) is σ(a) σ(−b) times a constant: one success at the cut below, and one failure at that above."""
-        (below, above), slope = self._around(y), 1 / np.sqrt(dispersion)
-        is_above, is_below = 1.0 * (y > 0), 1.0 * (y < self.n_classes - 1)
-        if self.n_classes == 2:
-            return [Logistic(is_above, is_below, eta * slope, slope)]
-        return [
-            Logistic(is_above, 0 * y, (eta - below) * slope, slope),
-            Logistic(0 * y, is_below, (eta - above) * slope, slope),
-        ]
+        return np.asarray(level + logit((below + above) / 2))
 
     def log_density(self, y: np.ndarray, eta: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
         below, above = ((cut - eta) / np.sqrt(dispersion) for cut in self._around(y))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp, ndtri
 
-from tlmtl.likelihoods.family import LogisticFamily
+from tlmtl.likelihoods.family import LinkFamily
 
 _NODES = np.linspace(-4.5, 4.5, 25)[:, None]
 _WEIGHTS = np.exp(-(_NODES[:, 0] ** 2) / 2) / np.exp(-(_NODES**2) / 2).sum()
@@ -29,7 +29,7 @@ class NormalPredictive(NamedTuple):
 class MixedPredictive:
     """A family's distribution, averaged over a normal η by the trapezoid rule."""
 
-    def __init__(self, family: LogisticFamily, mean: np.ndarray, variance: np.ndarray, dispersion: np.ndarray) -> None:
+    def __init__(self, family: LinkFamily, mean: np.ndarray, variance: np.ndarray, dispersion: np.ndarray) -> None:
         moved = np.maximum(_DISPERSION_SHARE * variance - dispersion, 0)
         self.family, self._dispersion = family, family.widened(dispersion, moved)
         self._mean, self._variance = mean + moved / 2 * (family.link == "log"), variance - moved

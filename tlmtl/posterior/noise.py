@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -41,6 +42,7 @@ class NormalNoise:
     multipliers: tuple[Table, ...]  # of width 1
     missing: np.ndarray  # (d,) what the lack of each feature adds, as a share
     trend: NoiseTrend | None = None
+    draw_axes: ClassVar[dict[str, int]] = {"level": 0}
 
     def inflation(self, inputs: np.ndarray, record: np.ndarray, mean: np.ndarray) -> np.ndarray:
         factor = self.trend.factor(inputs, record, mean) if self.trend else 1.0

@@ -3,23 +3,26 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import pairwise
-from typing import Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy.special import logsumexp
 
 from tlmtl import backend
+from tlmtl.core.observations import Observations
 from tlmtl.core.table import gathered_table
 from tlmtl.kernels import row_blocks
 from tlmtl.kernels.additive import AdditiveBasis
-from tlmtl.likelihoods import Family, LogisticFamily
+from tlmtl.likelihoods import Family, LinkFamily
 from tlmtl.likelihoods.predictive import MixedPredictive, NormalPredictive, Predictive
 from tlmtl.posterior.noise import NormalNoise
+from tlmtl.posterior.pooling import over_draws
 from tlmtl.posterior.series import unit_of
-from tlmtl.posterior.tables import Table, cell_keys
+from tlmtl.posterior.tables import Table, bare_keys, cell_keys
 from tlmtl.posterior.terms import Batch, CPTerm, LoadingTerm, TableTerm, Term
 
 _DOUBLING = 2 * math.log(2)  # the variance at which a log-normal's mean is twice its median
@@ -42,6 +45,35 @@ class Posterior:
     family: Family = field(default=Family(), kw_only=True)  # with parameters (D, P)
     series_units: tuple[Table, ...] = field(default=(), kw_only=True)  # the factors of the unit of the terms of time
     ceilings: tuple[Table, ...] = field(default=(), kw_only=True)  # by label: the log of the largest rate in training
+    units: tuple[Table, ...] = field(default=(), kw_only=True)  # further origins and scales, each within the last
+    n_starts: int = field(default=0, kw_only=True)  # runs of draws, each around an exact mean; 0 for a Markov chain's
+    draw_axes: ClassVar[dict[str, int]] = {}
+
+    @staticmethod
+    def pooled(starts: Sequence[Posterior]) -> Posterior:
+        """The mixture of some that have the same terms and as many draws."""
+        pool = over_draws(starts, lambda arrays, axis: np.concatenate(arrays, axis))
+        return replace(pool, n_starts=len(starts))
+
+    @cached_property
+    def centre(self) -> Posterior:
+        """One whose draws are the starts' exact means. Its `mean` averages to the posterior's, with no sampling error."""
+
+        def means(arrays: Sequence[np.ndarray], axis: int) -> np.ndarray:
+            return np.stack([one.mean(axis, float) for one in np.split(arrays[0], self.n_starts, axis)], axis)
+
+        if not self.n_starts:
+            return self
+        return replace(over_draws([self], means), n_starts=0)
+
+    def in_units(self, origin: float, scale: float, steps: Sequence[Table]) -> Self:
+        """Where the steps lead to y from origin + scale · m."""
+
+        def within(step: Table) -> Table:
+            shift, stretch = step.values[:, 0].T
+            return replace(step, values=np.c_[(shift + (stretch - 1) * origin) / scale, stretch][:, None])
+
+        return replace(self, origin=origin, scale=scale, units=tuple(map(within, steps)))
 
     @property
     def n_draws(self) -> int:
@@ -53,13 +85,17 @@ class Posterior:
 
     def units_at(self, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The origin and the scale (b,) of tasks (b, N)."""
-        return np.full(len(codes), self.origin), np.full(len(codes), self.scale)
+        origin, scale = np.full(len(codes), self.origin), np.full(len(codes), self.scale)
+        for step in self.units:
+            shift, stretch = step.mean(bare_keys(codes))[:, 0].T
+            origin, scale = origin + scale * shift, scale * stretch
+        return origin, scale
 
     def predict(
         self, inputs: np.ndarray, record: np.ndarray, codes: np.ndarray, groups: np.ndarray | None, with_std: bool
     ) -> tuple[np.ndarray, np.ndarray]:
         """The mean of a new observation at b cells, and if asked its standard deviation, on the link's scale."""
-        mean, variance, noise = self._moments(inputs, record, codes, groups, with_std)
+        mean, variance, noise = self.moments(inputs, record, codes, groups, with_std)
         origin, scale = self.units_at(codes)
         return origin + scale * mean, scale * np.sqrt(variance + noise)
 
@@ -67,28 +103,36 @@ class Posterior:
         self, inputs: np.ndarray, record: np.ndarray, codes: np.ndarray, groups: np.ndarray | None, offset: np.ndarray
     ) -> Predictive:
         """The distribution of a new observation at b cells, where m is taken to be normal."""
-        if not isinstance(self.family, LogisticFamily):
+        if not isinstance(self.family, LinkFamily):
             return NormalPredictive(*self.predict(inputs, record, codes, groups, True))
-        mean, variance, dispersion = self._moments(inputs, record, codes, groups, True)
+        mean, variance, dispersion = self.moments(inputs, record, codes, groups, True)
         family = replace(self.family, parameters=self.family.parameters.mean(axis=0))
         return MixedPredictive(family, mean + offset, variance, dispersion)
 
-    def _moments(
+    def moments(
         self, inputs: np.ndarray, record: np.ndarray, codes: np.ndarray, groups: np.ndarray | None, whole: bool
     ) -> np.ndarray:
         """The mean of m and, if the `whole` is asked for, its variance and the dispersion: (3, b)."""
         mean, variance, noise = moments = np.zeros((3, len(record)))
 
         def fill(cells: np.ndarray) -> None:
-            draws = self.mean(batch := self._batch_of(cells, inputs, record, codes, groups))
+            draws = self.centre.mean(batch := self._batch_of(cells, inputs, record, codes, groups))
             mean[cells] = draws.mean(axis=1)
             if whole:
+                draws = self.drawn_means(batch, draws)
                 noise[cells] = self.noise.variance(batch, mean[cells]).mean(axis=1)
                 mean[cells], variance[cells] = self.as_normal(batch, draws)
 
         with backend.for_changing_shapes().in_this_thread(), backend.threads_for(len(inputs) * len(self.basis_mean)):
             backend.in_threads(fill, self._cut(record))
         return moments
+
+    def drawn_means(self, batch: Batch, exact: np.ndarray) -> np.ndarray:
+        """`mean`, less its sampling error, given that of the `centre`. The mean of drawn products has some."""
+        if not self.n_starts:
+            return exact
+        draws = self.mean(batch).reshape(len(exact), self.n_starts, -1)
+        return np.asarray(draws + (exact - draws.mean(axis=2))[:, :, None]).reshape(len(exact), -1)
 
     def as_normal(self, batch: Batch, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """One normal for m, given its means in the D draws. Under a log link it keeps the mean of y, if plausible.
@@ -186,14 +230,29 @@ class Posterior:
         cuts |= {firsts[block.start] for block in row_blocks(len(firsts), len(self.basis_mean))}
         return [order[start:stop] for start, stop in pairwise(sorted({*cuts, len(order)}))]
 
+    def recoded(self, positions: Sequence[np.ndarray]) -> Self:
+        """The same after the labels of each dimension have moved to new codes."""
+        return self.with_tables(lambda table: table.recoded(positions))
+
+    def with_ceilings_of(self, rows: Observations, mode: int) -> Self:
+        """The rates of a dimension's new labels may be higher than any in training."""
+        if not self.ceilings:
+            return self
+        table, (labels, label) = self.ceilings[mode], np.unique(rows.codes[:, mode], return_inverse=True)
+        highest = np.full(len(labels), table.prior_mean[0, 0])
+        np.maximum.at(highest, label, np.log(np.maximum(rows.y, 1e-300)) - rows.offset)
+        longer = table.extended(labels[:, None], highest[:, None, None] + 0 * table.prior_mean)
+        return self.with_tables(lambda one: longer if one is table else one)
+
     def with_tables(self, change: Callable[[Table], Table]) -> Self:
         """The same with every table changed: those of the factors, of the terms and of the noise."""
         terms = (
             replace(term, table=change(term.table)) if isinstance(term, TableTerm) else term for term in self.terms
         )
         noise = replace(self.noise, multipliers=tuple(map(change, self.noise.multipliers)))
-        factors, units, ceilings = (tuple(map(change, one)) for one in (self.factors, self.series_units, self.ceilings))
-        return replace(self, factors=factors, terms=tuple(terms), noise=noise, series_units=units, ceilings=ceilings)
+        names = "factors", "series_units", "ceilings", "units"
+        tables: dict[str, Any] = {name: tuple(map(change, getattr(self, name))) for name in names}
+        return replace(self, terms=tuple(terms), noise=noise, **tables)
 
 
 def _highest_log_mean(centre: np.ndarray, variance: np.ndarray, ceiling: np.ndarray) -> np.ndarray:

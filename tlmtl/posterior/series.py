@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -27,6 +27,14 @@ class TimeTerm(RegressionTerm):
         )
 
 
+@dataclass(frozen=True)
+class UnitTerm(RegressionTerm):
+    """A level in each task's unit, which takes up the means of the functions of time."""
+
+    def regressors(self, batch: Batch) -> np.ndarray:
+        return batch.unit[:, None]
+
+
 class _Neighbours(NamedTuple):
     """Each cell's stored points before and after it, and the steps to them: infinitely many if there is none."""
 
@@ -47,6 +55,7 @@ class WalkTerm(TableTerm):
     task: np.ndarray  # (P,) positions in the table, sorted
     times: np.ndarray  # (P,) in steps, sorted within tasks
     values: np.ndarray  # (P, D)
+    draw_axes: ClassVar[dict[str, int]] = {"timescale": 0, "values": 1}
 
     def mean(self, batch: Batch) -> np.ndarray:
         near = self._neighbours(batch.keys, batch.steps)

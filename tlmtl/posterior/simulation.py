@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from tlmtl import backend
-from tlmtl.posterior.legacy import LegacyPosterior
+from tlmtl.posterior.own_fits import WithOwnFits
 from tlmtl.posterior.posterior import Posterior
 from tlmtl.posterior.series import WalkTerm, unit_of
 from tlmtl.posterior.tables import GROUP, RECORD, Table, bare_keys, combined
@@ -46,15 +46,16 @@ class Simulation:
                 one += term.deviations(self._rng, keys, steps, unit_of(posterior.series_units, keys))
         with backend.threads_for(len(inputs) * len(posterior.basis_mean)):
             for cells, batch in posterior.batches(inputs, record, codes, groups):
-                dispersion = posterior.noise.variance(batch, posterior.mean(batch).mean(axis=1))
-                shift = offset[cells, None] - posterior.centring(batch)
+                means = posterior.drawn_means(batch, posterior.centre.mean(batch))
+                dispersion = posterior.noise.variance(batch, means.mean(axis=1))
+                shift = offset[cells, None] - posterior.centring(batch) + means - posterior.mean(batch)
                 for drawn, walk, completed in zip(values, walks, self._rounds, strict=True):
                     eta = completed.mean(batch) + walk[cells] + shift
                     y = family.sample(self._rng, eta, dispersion) if noise else family.mean(eta)
                     drawn[:, cells] = y.T[self._order]
         known = inputs, record, np.maximum(codes, -1), groups
         origin, scale = posterior.units_at(known[2])
-        if isinstance(posterior, LegacyPosterior):  # its tasks' own fits move the centre
+        if isinstance(posterior, WithOwnFits):  # its tasks' own fits move the centre
             origin = origin + posterior.predict(*known, False)[0] - Posterior.predict(posterior, *known, False)[0]
         return np.asarray(origin + scale * values.reshape(-1, len(record))[: self._size])
 

@@ -44,16 +44,22 @@ class Alignment:
     sampling_error: np.ndarray | None = None  # (p,) the basis' mean over that sample, less its mean over the rows
 
     @classmethod
-    def of(cls, posterior: Posterior, reference: np.ndarray) -> Alignment:
+    def of(cls, whole: Posterior, reference: np.ndarray, most: int) -> Alignment:
+        """With at most so many components."""
+        posterior = whole.centre
         values = posterior.cp.mean(posterior.batch_of_inputs(reference))
         values = values - values.mean(axis=0) if reference.shape[1] else values[:1]
         tensor = _MeanTensor([values, *(_evened(table.values, values) for table in posterior.factors)])
         n_draws, rank = posterior.cp.constant.shape
         mixing = [np.eye(n_draws * rank, rank, rank - n_draws * rank) for _ in tensor.modes]  # the last draw
         if tensor.size > 0:
-            mixing = tensor.simplified(mixing)
+            mixing = tensor.simplified(mixing, _variance(whole, reference), most)
+        else:
+            mixing = [mix[:, :1] for mix in mixing]
         fidelity = 1 - tensor.error(mixing) / tensor.size if tensor.size > 0 else 1.0
-        shared, *factors = (n_draws * mix.reshape(n_draws, rank, -1) for mix in mixing)
+        shared, *factors = (
+            n_draws * mix.reshape(n_draws, rank, -1).repeat(whole.n_draws // n_draws, axis=0) for mix in mixing
+        )
         return cls(shared, tuple(factors), float(fidelity))
 
     def shared_draws(self, posterior: Posterior) -> np.ndarray:
@@ -70,6 +76,17 @@ class Alignment:
         return draws
 
 
+def _variance(posterior: Posterior, reference: np.ndarray) -> float:
+    """The share of the tensor's mean square by which the draws differ from their mean."""
+
+    def size(one: Posterior) -> float:
+        values = one.cp.mean(one.batch_of_inputs(reference[::5]))
+        parts = [values - values.mean(axis=0) * bool(reference.shape[1]), *(table.values for table in one.factors)]
+        return float(np.sum(math.prod(part.transpose(1, 2, 0) @ part.swapaxes(0, 1) for part in parts)) / one.n_draws)
+
+    return size(posterior) / (size(posterior.centre) + 1e-300) - 1
+
+
 def _evened(factor: np.ndarray, values: np.ndarray) -> np.ndarray:
     """A factor's draws (Tₙ, D, K), with no label so far above the median one that it decides the summary alone."""
     size = np.sqrt(np.einsum("ldk,dk->l", factor**2, np.mean(values**2, axis=0))) + 1e-300
@@ -83,18 +100,16 @@ class _MeanTensor:
     """
 
     def __init__(self, draws: list[np.ndarray]) -> None:
-        _, self._n_draws, rank = draws[0].shape
+        self._n_draws = draws[0].shape[1]
         columns = [part.reshape(len(part), -1) / np.float64(len(part)) ** 0.5 for part in draws]
         self.modes = [np.asarray(np.linalg.qr(part, "r")) if len(part) > part.shape[1] else part for part in columns]
         products = np.asarray(math.prod(mode.T @ mode for mode in self.modes))
-        pairs = products.reshape(self._n_draws, rank, self._n_draws, rank).sum(axis=(1, 3))
-        self.size = float(pairs.mean())  # its mean square
-        self._variance = float(np.diag(pairs).mean()) - self.size  # of the draws around it
+        self.size = float(products.sum()) / self._n_draws**2  # its mean square
 
-    def simplified(self, mixing: list[np.ndarray]) -> list[np.ndarray]:
+    def simplified(self, mixing: list[np.ndarray], variance: float, most: int) -> list[np.ndarray]:
         """Drop components one by one, while that loses little of the tensor or much less than the draws differ by."""
         mixing = self._improved(mixing, _SWEEPS)
-        allowed = self.error(mixing) + np.clip(self._variance / 2, _FADED * self.size, _MOST_LOST * self.size)
+        allowed = self.error(mixing) + np.clip(variance / 2, _FADED, _MOST_LOST) * self.size
         while mixing[0].shape[1] > 1:
             shared, *others = self._grams(mixing)
             inverse = np.linalg.inv((gram := math.prod(others)) + np.diag(_RIDGE * np.diag(gram) + 1e-200))
@@ -105,7 +120,8 @@ class _MeanTensor:
                 if self.error(fewer) <= allowed:
                     break
             else:
-                break
+                if mixing[0].shape[1] <= most:
+                    break
             mixing = fewer
         mixing = self._improved(mixing, _SWEEPS)
         order = np.argsort(-np.diag(self._grams(mixing)[0]))
@@ -127,6 +143,7 @@ class _MeanTensor:
 
 def own_shares(posterior: Posterior, reference: np.ndarray, codes: np.ndarray) -> np.ndarray:
     """The share (T,) of each task's variation with x that its own terms give."""
+    posterior = posterior.centre
     batch, keys = posterior.batch_of_inputs(reference), bare_keys(codes)
     values = posterior.cp.mean(batch).reshape(len(reference), -1) / posterior.n_draws
     shared = posterior.loading(keys, own=False).reshape(len(keys), -1) @ values.T
@@ -139,7 +156,7 @@ def own_shares(posterior: Posterior, reference: np.ndarray, codes: np.ndarray) -
 
 def task_intercepts(posterior: Posterior, codes: np.ndarray, reference: np.ndarray) -> np.ndarray:
     """The posterior mean for tasks (T, N), averaged over the reference inputs, in the units of y."""
-    origin, scale = posterior.units_at(codes)
+    (origin, scale), posterior = posterior.units_at(codes), posterior.centre
     if posterior.basis.time:
         inputs = reference[np.argsort(posterior.basis.time.steps(reference))][10::20]
         cells = np.tile(np.arange(len(inputs)), len(codes)), codes.repeat(len(inputs), axis=0)
@@ -164,11 +181,11 @@ def _sampling_error(posterior: Posterior, rows: Observations, sample: np.ndarray
 
 
 def summarise(
-    posterior: Posterior, rows: Observations, codes: np.ndarray, counts: np.ndarray, linear: bool
+    posterior: Posterior, rows: Observations, codes: np.ndarray, counts: np.ndarray, linear: bool, most: int
 ) -> tuple[CPFunction, Alignment]:
     """The summary for training rows whose tasks (T, N) have these numbers of rows."""
     reference = rows.typical_inputs()
-    alignment = replace(Alignment.of(posterior, reference), sampling_error=_sampling_error(posterior, rows, reference))
+    alignment = replace(Alignment.of(posterior, reference, most), sampling_error=_sampling_error(posterior, rows, reference))
     codes, counts = codes[counts > 0], counts[counts > 0].astype(float)
     function = CPFunction(
         scaling=Scaling.identity(reference.shape[1]),

@@ -9,13 +9,13 @@ from functools import partial
 import numpy as np
 
 from tlmtl.core.surface import ByTask, Mix, Product, Surface, mixed, selection
-from tlmtl.posterior.legacy import LegacyPosterior, OwnFit
+from tlmtl.posterior.own_fits import OwnFit, WithOwnFits
 from tlmtl.posterior.posterior import Posterior
-from tlmtl.posterior.series import TimeTerm, WalkTerm, unit_of
+from tlmtl.posterior.series import TimeTerm, UnitTerm, WalkTerm, unit_of
 from tlmtl.posterior.tables import GROUP, RECORD, bare_keys, fingerprints
 from tlmtl.posterior.terms import Batch, InterceptTerm, LoadingTerm, RegressionTerm, TableTerm, Term
 
-_KINDS = {"LatentTerm": "effect", "LoadingTerm": "own loadings", "SlopeTerm": "slopes", "TimeTerm": "time"}
+_KINDS = {"LatentTerm": "effect", "LoadingTerm": "own loadings", "SlopeTerm": "slopes", "TimeTerm": "time", "UnitTerm": "time"}
 
 
 def term_name(term: Term, dims: Sequence[str]) -> str:
@@ -48,6 +48,7 @@ def cell_parts(
 ) -> dict[str, np.ndarray]:
     """The posterior mean (b,) of each term, in the units of y, bar the CP term and the tasks' intercepts."""
     parts: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(len(record)))
+    posterior = posterior.centre
     for cells, batch in posterior.batches(inputs, record, codes, groups):
         for term in (term for term in posterior.terms if isinstance(term, TableTerm)):
             if isinstance(term, InterceptTerm) and min(term.table.columns, default=0) >= 0:
@@ -66,9 +67,10 @@ def posterior_surface(
 ) -> Surface:
     """In the units of y, for no known group. Unless `with_records`, every input counts as a new record."""
     products = list(_products(posterior, inputs, mix, dims, with_records))
-    if isinstance(posterior, LegacyPosterior) and posterior.own_fits:
+    if isinstance(posterior, WithOwnFits):
         products = _with_own_fits(products, posterior.own_fits, inputs, mix, dims, with_records)
-    return Surface(products, mix.shape[0], posterior.n_draws)
+    exact = posterior_surface(posterior.centre, inputs, mix, dims, with_records) if posterior.n_starts else None
+    return Surface(products, mix.shape[0], posterior.n_draws, exact)
 
 
 def _products(
@@ -85,10 +87,10 @@ def _products(
     ) -> Product:
         def in_units(values: ByTask, power: int, codes: np.ndarray) -> np.ndarray:
             keys, scale = bare_keys(codes), posterior.units_at(codes)[1]
-            scale = scale * unit_of(posterior.series_units, keys) if isinstance(term, TimeTerm) else scale
+            scale = scale * unit_of(posterior.series_units, keys) if isinstance(term, TimeTerm | UnitTerm) else scale
             return np.asarray(values(keys) * scale[:, None, None] ** power)
 
-        by = modes if isinstance(term, TimeTerm) or isinstance(posterior, LegacyPosterior) else by
+        by = modes if isinstance(term, TimeTerm | UnitTerm) or posterior.units else by
         open_variance = partial(in_units, variance, 2) if variance else None
         return Product(term_name(term, dims), mixed(mix, left), partial(in_units, right, 1), tuple(by), open_variance)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +13,11 @@ from numpy.typing import ArrayLike
 # A cell's key is its N label codes followed by these two. A code of −1 was not seen in training.
 RECORD, GROUP = -2, -1
 _MOST_VALUES = 1_000_000
+
+
+def has_room(n_values: int) -> bool:
+    """Whether a table may keep so many drawn values."""
+    return n_values <= _MOST_VALUES
 
 
 def combined(columns: ArrayLike) -> np.ndarray:
@@ -51,22 +56,19 @@ class Table:
     values: np.ndarray  # (J, D, W)
     prior_mean: np.ndarray  # (D, W)
     prior_scale: np.ndarray  # (D, W)
+    draw_axes: ClassVar[dict[str, int]] = {"values": 1, "prior_mean": 0, "prior_scale": 0}
 
     @staticmethod
-    def of(columns: tuple[int, ...], keys: np.ndarray, draws: Sequence[np.ndarray], prior_scale: ArrayLike) -> Table:
-        """From D draws (J,) or (J, W), and scales (D,) or (D, W) of a prior whose mean is zero.
+    def fixed(columns: tuple[int, ...], keys: np.ndarray, values: np.ndarray, unseen: np.ndarray) -> MomentTable:
+        """Of an effect that is certain: its values (J, W), and that of any other key (D, W)."""
+        return MomentTable(columns, keys, values[:, None], unseen, 0 * unseen, np.zeros(values[:, None].shape, np.float32))
 
-        Where the draws would take too much room, only their moments are kept.
-        """
-        draws = [draw.reshape(len(keys), -1) for draw in draws]
-        zero = np.zeros((len(draws), draws[0].shape[1]))
-        scale = zero + np.reshape(prior_scale, (len(draws), -1))
-        if len(draws) * draws[0].size <= _MOST_VALUES:
-            return Table(columns, keys, np.stack(draws, axis=1).astype(np.float32), zero, scale)
-        mean = np.asarray(sum(draws)) / np.float32(len(draws))
-        variance = np.asarray(sum((draw - mean) ** 2 for draw in draws)) / np.float32(len(draws))
-        mean, variance = (moment[:, None].astype(np.float32) for moment in (mean, variance))
-        return MomentTable(columns, keys, mean, zero, scale, variance)
+    def compact(self) -> Table:
+        """Where the draws would take too much room, only their moments."""
+        if has_room(self.values.size):
+            return self
+        mean, variance = self.values.mean(axis=1, keepdims=True), self.values.var(axis=1, keepdims=True)
+        return MomentTable(self.columns, self.keys, mean, self.prior_mean, self.prior_scale, variance)
 
     @staticmethod
     def common(draws: np.ndarray) -> Table:
@@ -119,6 +121,7 @@ class MomentTable(Table):
     """A table whose `values` (J, 1, W) are posterior means. It takes an effect's W numbers to be independent."""
 
     posterior_variance: np.ndarray  # (J, 1, W)
+    draw_axes: ClassVar[dict[str, int]] = {"prior_mean": 0, "prior_scale": 0}
 
     def variance(self, keys: np.ndarray) -> np.ndarray:
         position = self.find(keys)

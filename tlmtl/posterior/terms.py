@@ -49,6 +49,7 @@ class Batch(NamedTuple):
 class Term:
     name: str
     is_latent: ClassVar[bool] = False
+    draw_axes: ClassVar[dict[str, int]] = {}
 
     def mean(self, batch: Batch) -> np.ndarray:
         raise NotImplementedError
@@ -67,6 +68,7 @@ class CPTerm(Term):
     usual_unexplained: float  # that part's variance on training inputs, which the noise already holds
     dropped: np.ndarray  # (p, s) functions whose squares sum to the prior variance along the axes that the fit dropped
     is_latent = True
+    draw_axes: ClassVar[dict[str, int]] = {"coefficients": 1, "constant": 0, "prior_scale": 0}
 
     def mean(self, batch: Batch) -> np.ndarray:
         return batch.project(self.coefficients) + self.constant

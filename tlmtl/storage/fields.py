@@ -220,7 +220,7 @@ class Part(Field):
 
     def __init__(
         self,
-        made: type,
+        made: Callable[..., Any],
         /,
         own: tuple[str, ...] = (),
         check: Callable[[Any, Scope], None] | None = None,

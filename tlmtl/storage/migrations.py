@@ -1,4 +1,4 @@
-"""The manifests of earlier formats, rewritten in the current one. It is all plain dicts: no class is involved.
+"""The manifests of earlier formats, rewritten in the current one. It is plain dicts, but for the labels' units.
 
 Formats 1 and 2 wrote each object as a kind of its own. Format 1 lacks `group_trend` and `own_fits`.
 """
@@ -11,6 +11,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from tlmtl.posterior.own_fits import OwnFit, WithOwnFits
+from tlmtl.posterior.posterior import Posterior
+from tlmtl.posterior.tables import Table
 from tlmtl.storage.codec import Kind, unpack
 from tlmtl.storage.kinds import KINDS
 
@@ -23,6 +26,29 @@ _OLD_KINDS = (
     "matern",
 )
 _KEY_COLUMNS = {-2: "record", -1: "group"}
+
+
+def from_format_3(dataset: xr.Dataset) -> Node:
+    """Its posterior has no further units, and its draws are a Markov chain's."""
+    content = unpack(dataset, KINDS)
+    if (posterior := content["model"]["posterior"]) and posterior["type"] == "posterior":
+        posterior |= {"units": [], "n_starts": 0}
+    return dict(content)
+
+
+def with_label_units(units: Node, own_fits: tuple[OwnFit, ...] = (), **parts: Any) -> Posterior:
+    """Each old step has an origin and a scale for every label, and last the typical ones, which an unseen label gets.
+
+    The typical ones are taken out of the steps, and become the posterior's own.
+    """
+    origin, scale, steps = 0.0, 1.0, []
+    for step in reversed(units["steps"]):
+        shift, stretch = (step["origin"] - step["origin"][-1]) / step["scale"][-1], step["scale"] / step["scale"][-1]
+        values = np.c_[(shift + (stretch - 1) * origin) / scale, stretch]
+        steps.append(Table.fixed((int(step["mode"]),), np.arange(len(values) - 1)[:, None], values[:-1], values[-1:]))
+        origin, scale = step["origin"][-1] + step["scale"][-1] * origin, step["scale"][-1] * scale
+    parts |= {"origin": float(origin), "scale": float(scale), "units": tuple(steps[::-1])}
+    return WithOwnFits(**parts, own_fits=own_fits) if own_fits else Posterior(**parts)
 
 
 def from_format_2(dataset: xr.Dataset) -> Node:

@@ -10,7 +10,7 @@ import xarray as xr
 from tlmtl.storage.codec import MODEL_PREFIX, pack, unpack
 from tlmtl.storage.fields import Scope, Value, Variables
 from tlmtl.storage.kinds import KINDS
-from tlmtl.storage.migrations import from_format_2
+from tlmtl.storage.migrations import from_format_2, from_format_3
 from tlmtl.storage.overview import Overview
 from tlmtl.storage.schema import MODEL, Fitted
 
@@ -31,7 +31,8 @@ def to_dataset(
 
 def from_dataset(dataset: xr.Dataset) -> tuple[Fitted, dict[str, Any]]:
     """The model and the metadata in a file of any format. Raises if its parts do not fit each other."""
-    content = from_format_2(dataset) if dataset.attrs["format_version"] <= 2 else unpack(dataset, KINDS)
+    migrate = {1: from_format_2, 2: from_format_2, 3: from_format_3}.get(int(dataset.attrs["format_version"]))
+    content = migrate(dataset) if migrate else unpack(dataset, KINDS)
     checked = {name: one.variable for name, one in dataset.data_vars.items() if str(name).startswith(MODEL_PREFIX)}
     scope = Scope(Variables(checked), _ROOT)
     return MODEL.read(content["model"], scope), Value(dict).read(content["metadata"], scope.at("metadata"))

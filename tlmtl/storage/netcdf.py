@@ -20,7 +20,7 @@ from tlmtl.storage.heaps import check_heaps
 from tlmtl.storage.limits import LimitError
 from tlmtl.version import __version__
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _LIBRARY = "tlmtl"
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 

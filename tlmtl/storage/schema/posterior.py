@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 
 from tlmtl.likelihoods import Amounts, Family, NegativeBinomial, Ordered
-from tlmtl.posterior.legacy import LegacyPosterior, OwnFit
 from tlmtl.posterior.noise import NoiseTrend, NormalNoise
+from tlmtl.posterior.own_fits import OwnFit, WithOwnFits
 from tlmtl.posterior.posterior import Posterior
-from tlmtl.posterior.series import TimeTerm, WalkTerm
+from tlmtl.posterior.series import TimeTerm, UnitTerm, WalkTerm
 from tlmtl.posterior.summary import Alignment
 from tlmtl.posterior.tables import GROUP, RECORD, MomentTable, Table
 from tlmtl.posterior.terms import CPTerm, GroupTrend, InterceptTerm, LatentTerm, LoadingTerm, SlopeTerm
-from tlmtl.posterior.units import LabelUnits, Units
 from tlmtl.storage.fields import Field, Floats, Integers, Many, Number, OneOf, Optional, Part, PerMode, Scope, Value
+from tlmtl.storage.migrations import with_label_units
 from tlmtl.storage.schema.bases import ADDITIVE_BASIS, basis_size
 from tlmtl.storage.schema.function import TaskCodes
 
@@ -40,18 +40,18 @@ def _check_table(table: Table, scope: Scope) -> None:
             scope.require_within(codes, f"label.{column}")
 
 
-def _table(width: str) -> OneOf:
+def _table(width: str, draw: str = "draw") -> OneOf:
     common: dict[str, Any] = {
         "by": Many(_KeyColumn()).of("columns"),
         "keys": Integers("key", "key_column"),
-        "prior_mean": Floats("draw", width),
-        "prior_scale": Floats("draw", width),
+        "prior_mean": Floats(draw, width),
+        "prior_scale": Floats(draw, width),
         "own": ("key", "key_column"),
         "check": _check_table,
     }
     moment = Floats("key", "all_draws", width)
     return OneOf(
-        draws=Part(Table, **common, draws=Floats("key", "draw", width).of("values")),
+        draws=Part(Table, **common, draws=Floats("key", draw, width).of("values")),
         moments=Part(MomentTable, **common, mean=moment.of("values"), variance=moment.of("posterior_variance")),
     )
 
@@ -77,6 +77,7 @@ _TERM = OneOf(
     time=Part(
         TimeTerm, name=_NAME, table=_table("slope"), functions=Integers("slope", within="time_function"), own=("slope",)
     ),
+    unit=Part(UnitTerm, name=_NAME, table=_table("one")),
     walk=Part(
         WalkTerm,
         name=_NAME,
@@ -127,6 +128,7 @@ _FAMILY = OneOf(
 def _check_posterior(posterior: Posterior, scope: Scope) -> None:
     scope.at("basis").agree("posterior_basis", basis_size(posterior.basis, scope))
     scope.require(sum(isinstance(term, CPTerm) for term in posterior.terms) == 1, "must have one CP term")
+    scope.require(posterior.n_starts >= 0 and posterior.n_draws % max(posterior.n_starts, 1) == 0, "has uneven starts")
     for mode, table in enumerate(posterior.factors):
         is_whole = len(np.unique(table.keys)) == len(table.keys) == scope.size(f"label.{mode}")
         scope.require(type(table) is Table and table.columns == (mode,) and is_whole, f"lacks draws of factor {mode}")
@@ -142,53 +144,52 @@ _COMMON: dict[str, Any] = {
 }
 
 
-# What only the sampler of release 0.1 fits.
+_POSTERIOR: dict[str, Any] = _COMMON | {
+    "origin": Number(),
+    "scale": Number(),
+    "units": Many(_table("two", "all_draws")),
+    "series_units": Many(_table("one")),
+    "family": _FAMILY,
+    "ceilings": Many(_table("one")),
+    "n_starts": Value(int),
+}
 
 
 class _OwnPosterior(Field):
     """There may be dozens, of mostly tiny arrays, for which netCDF variables would be slow."""
 
+    def __init__(self, part: Part) -> None:
+        self.part = part
+
     def write(self, value: Posterior, scope: Scope) -> Any:
-        return Part(LegacyPosterior, **_LEGACY).write(value, replace(scope.nested(), is_labelled=False))
+        return self.part.write(value, replace(scope.nested(), is_labelled=False))
 
     def read(self, stored: Any, scope: Scope) -> Any:
         inner = scope.nested()
         sizes = {f"label.{mode}": 1 for mode in range(scope.size("mode"))}
         for dim, size in (sizes | {dim: scope.size(dim) for dim in ("mode", "feature")}).items():
             inner.agree(dim, size)
-        return Part(LegacyPosterior, **_LEGACY).read(stored, inner)
+        return self.part.read(stored, inner)
 
 
-def _check_units(units: Units, scope: Scope) -> None:
-    modes = sorted(step.mode for step in units.steps)
-    scope.require(modes == list(range(scope.size("mode"))), "must have one step for each task dimension")
-    for step in units.steps:
-        scope.agree(f"label.{step.mode}", len(step.origin) - 1)
+def _own_fits(part: Part) -> Many:
+    return Many(Part(OwnFit, task=TaskCodes("mode"), share=Number(), posterior=_OwnPosterior(part)))
 
 
-_STEP = Part(
-    LabelUnits,
-    mode=Value(Integral),
-    origin=Floats("label_or_typical"),
-    scale=Floats("label_or_typical"),
-    reach=Number(),
-    own=("label_or_typical",),
-)
-_LEGACY: dict[str, Any] = _COMMON | {"units": Part(Units, steps=Many(_STEP), check=_check_units)}
-_OWN_FIT = Part(OwnFit, task=TaskCodes("mode"), share=Number(), posterior=_OwnPosterior())
+def _check_step(step: dict[str, Any], scope: Scope) -> None:
+    scope.require_within(np.array([step["mode"]]), "mode")
+    scope.agree(f"label.{step['mode']}", len(step["origin"]) - 1)
 
+
+# Formats 1 and 2 gave every label units. Such a posterior is read, and is written as one of the others.
+_BY_LABEL = Floats("label_or_typical")
+_STEP = Part(dict, mode=Value(Integral), origin=_BY_LABEL, scale=_BY_LABEL, own=("label_or_typical",), check=_check_step)
+_LABEL_UNITS: dict[str, Any] = _COMMON | {"units": Part(dict, steps=Many(_STEP))}
 
 POSTERIOR = OneOf(
-    posterior=Part(
-        Posterior,
-        **_COMMON,
-        origin=Number(),
-        scale=Number(),
-        series_units=Many(_table("one")),
-        family=_FAMILY,
-        ceilings=Many(_table("one")),
-    ),
-    legacy_posterior=Part(LegacyPosterior, **_LEGACY, own_fits=Many(_OWN_FIT)),
+    posterior=Part(Posterior, **_POSTERIOR),
+    with_own_fits=Part(WithOwnFits, **_POSTERIOR, own_fits=_own_fits(Part(Posterior, **_POSTERIOR))),
+    legacy_posterior=Part(with_label_units, **_LABEL_UNITS, own_fits=_own_fits(Part(with_label_units, **_LABEL_UNITS))),
 )
 
 

@@ -1,0 +1,224 @@
+"""The CP term u_tᵀF, where F = c + Lᵀφ(x) + η_r + ζ_g has a column for each component, and one for f₀.
+
+Each number in F has a normal posterior of its own. The inner levels of the own terms stay integrated out: they follow
+u, and any number that is constant within a task. A leading axis of φ is followed either by them or by the records'
+effects, whichever leaves less of it. Without that, terms that explain the same thing would mislead each other's
+variances.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from tlmtl.core.partition import Keyed, Partition, row_dots
+from tlmtl.inference import tuning
+from tlmtl.inference.gaussian import Gaussian
+from tlmtl.inference.loadings import Loadings
+from tlmtl.kernels.principal import Features
+from tlmtl.model.design import Columns, Design
+from tlmtl.model.variances import Variances
+from tlmtl.posterior.tables import RECORD
+
+INTERCEPT, CONSTANT, EFFECT = slice(0, 1), slice(1, None), slice(None)  # the columns of F that a term has
+
+
+@dataclass(eq=False)
+class Effect:
+    """Numbers (J, W) for each key, which are added to some columns of F."""
+
+    kind: str
+    columns: Columns
+    part: slice
+    variances: Variances
+    mean: np.ndarray
+    variance: np.ndarray = field(init=False)
+
+    @property
+    def name(self) -> tuple[str, Columns]:
+        return self.kind, self.columns
+
+    @property
+    def goes_by_task(self) -> bool:
+        return min(self.columns, default=0) >= 0
+
+
+class Uncertainty(NamedTuple):
+    """The posterior variance of F, by what follows it."""
+
+    by_task: np.ndarray  # (T, 1 + K) of what is constant within tasks
+    by_axis: np.ndarray  # (leading axes, 1 + K) of those that the inner levels follow
+    by_row: np.ndarray  # (m, 1 + K) of the rest
+
+
+class Components:
+    """`leading` has the columns of the pool that are φ's first axes. For f₀ their coefficients are own terms."""
+
+    def __init__(
+        self,
+        design: Design,
+        features: Features,
+        leading: np.ndarray,
+        loadings: Loadings,
+        variances: Variances,
+        effects: list[Effect],
+    ) -> None:
+        self.design, self.features, self.leading = design, features, leading
+        self.loadings, self.variances, self.effects = loadings, variances, effects
+
+    def forget(self) -> None:
+        """Start F from zero."""
+        self.mean, self._is_new = np.zeros((self.features.matrix.shape[1], 1 + self.loadings.rank)), True  # of L
+        for effect in self.effects:
+            effect.mean = np.zeros((len(effect.mean), self.mean[:, effect.part].shape[1]))
+
+    def values(self, parts: list[np.ndarray] | None = None) -> np.ndarray:
+        """F (m, 1 + K), for these values of L and of each effect, or for their means."""
+        coefficients, *effects = parts or [self.mean, *(effect.mean for effect in self.effects)]
+        values = (self.features @ coefficients).take(self.design.records.index, axis=0)
+        for effect, table in zip(self.effects, effects, strict=True):
+            values[:, effect.part] += table.take(self.design.by(effect.columns).index, axis=0)
+        return values
+
+    def sweep(self, gaussian: Gaussian, response: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Update F and then U. Returns the term's mean (m,), and its variance at the extended rows."""
+        tasks, extended = self.design.tasks, gaussian.layout.by(self.design.modes)
+        u, covariance = self.loadings.mean(), self.loadings.covariance()
+        of_level, of_axes = gaussian.pool[:, 0] ** 2, gaussian.pool.take(self.leading, axis=1) ** 2
+        information = extended.sum(of_level), extended.sum(of_axes)
+        open_ = self._update_variances(gaussian.root**2, _squared(u, covariance), *information)
+        n_steps, self._is_new = tuning.FIRST_GRADIENT_STEPS if self._is_new else tuning.GRADIENT_STEPS, False
+        values, residuals = self._update_means(gaussian, response, u[tasks.index], covariance, n_steps)
+        self.signal = np.zeros(0)  # each component's sum of squares, over the noise variance
+        if self.loadings.rank:
+            design = Keyed(extended, left := gaussian.extend(values[:, 1:]))
+            gram = design.sums(left)
+            right = design.sums(residuals)[:, :, 0] + (gram @ u[:, 1:, None])[:, :, 0]
+            spent = open_.by_task * information[0][:, None] + information[1] @ open_.by_axis
+            np.einsum("tkk->tk", gram)[:] += (spent + tasks.sum(gaussian.root[:, None] ** 2 * open_.by_row))[:, 1:]
+            self.loadings.fit(gram, right)
+            u, covariance = self.loadings.mean(), self.loadings.covariance()
+            self.signal = np.einsum("ik,ik,ik->k", left, left, u[extended.index, 1:] ** 2)
+        squared = _squared(u, covariance)
+        variance = of_level * row_dots(squared, open_.by_task)[extended.index]
+        variance += row_dots(of_axes @ open_.by_axis, squared[extended.index])
+        variance[: len(response)] += gaussian.root**2 * row_dots(squared[tasks.index], open_.by_row)
+        if self.loadings.rank:
+            variance += row_dots(design.times(covariance), left)
+        return row_dots(values, u[tasks.index]), variance
+
+    def evidence(self) -> dict[Variances, tuple[np.ndarray, np.ndarray]]:
+        """The squares and the degrees of freedom of L and of each effect."""
+        prior = self.variances.values
+        found = {self.variances: (self.mean**2 / prior, 1 - self.variance / prior)}
+        for effect in self.effects:
+            squares, prior = effect.mean**2, effect.variances.values
+            if effect is self.of_records:
+                squares = squares + (1 - self.unfollowed) ** 2 * self._by_record
+            found[effect.variances] = squares / prior, 1 - effect.variance / prior
+        found[self.variances][1][: len(self.leading), 0] = 0
+        return found
+
+    def objective(self) -> float:
+        """Less the divergence of F's posterior from its prior, and the factors' part."""
+        twice = sum(np.sum(np.log1p(-free) + free - squares) for squares, free in self.evidence().values())
+        return float(twice) / 2 + sum(factor.objective() for factor in self.loadings.factors.values())
+
+    def choose(self, kept: np.ndarray, new: dict[int, np.ndarray], variance: float) -> None:
+        """Keep some of the K components, and add others with these factor rows."""
+        count = max((rows.shape[1] for rows in new.values()), default=0)
+        for mode, factor in self.loadings.factors.items():
+            factor.choose(kept, new.get(mode, factor.mean[:, :0]))
+        columns = np.r_[0, kept + 1]
+        self.variances.choose(columns, np.full(count, variance))
+        self.mean, self._is_new = np.pad(self.mean[:, columns], ((0, 0), (0, count))), count > 0
+        for effect in (effect for effect in self.effects if effect.part != INTERCEPT):
+            own, share = (kept, 1.0) if effect.part == CONSTANT else (columns, tuning.EFFECT_START)
+            effect.variances.choose(own, np.full(count, share * variance))
+            effect.mean = np.pad(effect.mean[:, own], ((0, 0), (0, count)))
+
+    @property
+    def of_records(self) -> Effect | None:
+        return next((one for one in self.effects if one.name == ("effect", (RECORD,))), None)
+
+    def _update_variances(
+        self, precision: np.ndarray, squared: np.ndarray, of_level: np.ndarray, of_axes: np.ndarray
+    ) -> Uncertainty:
+        """From E[u²] (T, 1 + K), and what each task tells of a constant (T,) and of the leading axes (T, ·)."""
+        design, n_leading = self.design, len(self.leading)
+        of_rows, by_task = precision[:, None] * squared[design.tasks.index], 0 * squared
+        by_row = np.zeros(of_rows.shape)
+        for effect in self.effects:
+            if effect.goes_by_task:
+                keys = Partition(design.parents(design.modes, effect.columns), len(effect.mean))
+                information, total = keys.sum((of_level[:, None] * squared)[:, effect.part]), by_task
+            else:
+                keys = design.by(effect.columns)
+                information, total = keys.sum(of_rows[:, effect.part]), by_row
+            effect.variance = 1 / (information + 1 / effect.variances.values)
+            total[:, effect.part] += effect.variance[keys.index]
+        records = self.of_records
+        self.unfollowed = records.variance / records.variances.values if records else np.ones((1, 1))
+        weight = (design.records.sum(of_rows) * self.unfollowed).astype(self.features.matrix.dtype)
+        information = np.asarray(sum(squares.T @ weight[block] for block, squares in self.features.squared()), float)
+        within = of_axes.T @ squared
+        self.tasks_follow = np.pad(within < information[:n_leading], ((0, len(information) - n_leading), (0, 0)))
+        information[:n_leading] = np.minimum(information[:n_leading], within)
+        self.variance = 1 / (information + 1 / self.variances.values)
+        self.variance[:n_leading, 0] = 0
+        rest = np.where(self.tasks_follow, 0, self.variance).astype(weight.dtype)
+        self._by_record = np.concatenate([squares @ rest for _, squares in self.features.squared()], dtype=float)
+        by_row += (self.unfollowed**2 * self._by_record)[design.records.index]
+        return Uncertainty(by_task, (self.tasks_follow * self.variance)[:n_leading], by_row)
+
+    def _update_means(
+        self, gaussian: Gaussian, response: np.ndarray, u: np.ndarray, covariance: np.ndarray, n_steps: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Steps of conjugate gradients, with all own terms integrated out. Returns F, and the extended residuals."""
+        design, root, m = self.design, gaussian.root[:, None], len(response)
+        priors = [self.variances.values, *(effect.variances.values for effect in self.effects)]
+
+        def gradient(parts: list[np.ndarray], target: np.ndarray | float) -> tuple[list[np.ndarray], ...]:
+            values = self.values(parts)
+            residuals = gaussian.solve(gaussian.extend((target - row_dots(values, u))[:, None])).residuals
+            by_value = root * residuals[:m] * u
+            if self.loadings.rank:
+                by_value[:, 1:] -= Keyed(design.tasks, root * gaussian.extend(values[:, 1:])[:m]).times(covariance)
+            sums = [self.features.sums(design.records.sum(by_value))]
+            sums += [design.by(effect.columns).sum(by_value[:, effect.part]) for effect in self.effects]
+            return [one - part / prior for one, part, prior in zip(sums, parts, priors, strict=True)], [values, residuals]
+
+        parts = [self.mean, *(effect.mean for effect in self.effects)]
+        (slope, fitted), size, first, direction = gradient(parts, response), np.inf, 0.0, parts
+        for _ in range(n_steps):
+            step, before = self._precondition(slope), size
+            size = sum(map(np.vdot, slope, step))
+            if not size > max(tuning.GRADIENT_TOLERANCE * (first := first or size), tuning.NEGLIGIBLE_GAIN):
+                break
+            direction = _added(step, size / before, direction)
+            bend, change = gradient(direction, 0.0)
+            length = -sum(map(np.vdot, slope, direction)) / sum(map(np.vdot, direction, bend))
+            parts, slope, fitted = (_added(a, length, b) for a, b in ((parts, direction), (slope, bend), (fitted, change)))
+        self.mean = parts[0]
+        for effect, part in zip(self.effects, parts[1:], strict=True):
+            effect.mean = part
+        return fitted[0], fitted[1]
+
+    def _precondition(self, slope: list[np.ndarray]) -> list[np.ndarray]:
+        """By the posterior variances, with the records' effects following L."""
+        steps = [one * part.variance for one, part in zip(slope, [self, *self.effects], strict=True)]
+        if records := self.of_records:
+            at = 1 + self.effects.index(records)
+            steps[0] -= self.variance * self.features.sums((1 - self.unfollowed) * slope[at])
+            steps[at] -= (1 - self.unfollowed) * (self.features @ steps[0])
+        return steps
+
+
+def _squared(mean: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    return np.asarray(mean**2 + np.pad(np.einsum("tkk->tk", covariance), ((0, 0), (1, 0))))
+
+
+def _added(parts: list[np.ndarray], length: float, steps: list[np.ndarray]) -> list[np.ndarray]:
+    return [part + length * step for part, step in zip(parts, steps, strict=True)]

@@ -1,0 +1,71 @@
+"""Sweeps until both the objective and the predictions have settled."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from tlmtl.inference import tuning
+from tlmtl.inference.ascent import ascent
+from tlmtl.inference.record import posterior_of
+from tlmtl.inference.state import State
+from tlmtl.kernels.time import TimeBasis
+from tlmtl.model.design import Design
+
+_PROBES = 32  # of each kind
+
+
+class Cells(NamedTuple):
+    inputs: np.ndarray
+    record: np.ndarray
+    codes: np.ndarray
+    groups: np.ndarray | None
+
+
+class Progress(NamedTuple):
+    """Of each accepted sweep, and whether they ended because nothing moved."""
+
+    objective: list[float]
+    rmse: list[float]  # on the fit's scale
+    rank: int
+    has_converged: bool
+
+
+def probes_of(design: Design, time: TimeBasis | None) -> Cells:
+    """Some training rows; those with other rows' labels, which may never have met; and those in the future."""
+    rows = design.rows.take(design.spaced(_PROBES))
+    inputs = rows.inputs[rows.record]
+    mixed = np.column_stack([np.roll(labels, mode) for mode, labels in enumerate(rows.codes.T, start=1)])
+    kinds = [(inputs, rows.codes), (inputs, mixed)]
+    if time:
+        kinds.append((later := inputs.copy(), rows.codes))
+        later[:, time.column] = time.end + time.step * np.linspace(1, 1 + time.span / 4, len(later))
+    inputs, codes = map(np.concatenate, zip(*kinds, strict=True))
+    return Cells(inputs, np.arange(len(inputs)), codes, None)
+
+
+def converge(state: State, probes: Cells, n_sweeps: int | None, on_sweep: Callable[[], object]) -> Progress:
+    """Over the last few sweeps the objective must have gained next to nothing, and the probes have all but stood still."""
+    progress = Progress([], [], state.components.loadings.rank, True)
+    objectives, least_gain, before = progress.objective, tuning.GAIN + tuning.GAIN_PER_ROW * len(state.design), None
+    for objective in ascent(state, on_sweep):
+        errors, precision = state.measured.residuals / state.precision, state.weight
+        objectives.append(objective)
+        progress.rmse.append(float(np.sqrt(np.average(errors**2, weights=precision))))
+        if len(objectives) % tuning.CHECK == 1 and len(objectives) > 1:
+            gain = (objective - objectives[-1 - tuning.CHECK]) / tuning.CHECK
+            now = _predicted(state, probes) if gain < 3 * least_gain else None
+            if now and before and gain < least_gain and np.mean(((now[0] - before[0]) / now[1]) ** 2) < tuning.MOVE**2:
+                break
+            before = now
+        if len(objectives) == (n_sweeps or tuning.MOST_SWEEPS):
+            return progress._replace(has_converged=False)
+    return progress
+
+
+def _predicted(state: State, probes: Cells) -> tuple[np.ndarray, np.ndarray]:
+    """The mean at the probes, and the standard deviation of a new observation on that scale."""
+    mean, variance, dispersion = posterior_of(state).moments(*probes, True)
+    return mean, np.sqrt(variance + (dispersion if state.noise.is_normal else np.median(1 / state.precision)))

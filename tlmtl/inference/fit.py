@@ -1,0 +1,228 @@
+"""A whole fit: the start, which learns the kernel and the rank, and then sweeps until nothing moves."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from functools import partial
+from itertools import islice
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tlmtl import backend
+from tlmtl.core.function import CPFunction
+from tlmtl.core.observations import Observations
+from tlmtl.inference import tuning
+from tlmtl.inference.ascent import ascent
+from tlmtl.inference.convergence import Cells, Progress, converge, probes_of
+from tlmtl.inference.learning import learn_kernel
+from tlmtl.inference.plan import Wanted
+from tlmtl.inference.record import posterior_of
+from tlmtl.inference.start import add_components
+from tlmtl.inference.state import State
+from tlmtl.kernels.principal import most_axes
+from tlmtl.kernels.time import TimeBasis
+from tlmtl.likelihoods import FAMILIES, Family
+from tlmtl.model.design import Design, in_order_of_values, merge_copies
+from tlmtl.model.kernel import AdditiveKernel
+from tlmtl.model.repeats import discounted, repeats_targets, tempered, with_runs
+from tlmtl.model.series import Series, Timing
+from tlmtl.model.units import in_like_units, robust_scale
+from tlmtl.model.variances import log_bayes_factor
+from tlmtl.posterior.posterior import Posterior
+from tlmtl.posterior.summary import Alignment, summarise
+
+
+class Settings(NamedTuple):
+    linear: bool
+    max_rank: int
+    n_landmarks: int | None  # None chooses by the size of the data
+    n_sweeps: int | None  # None is as many as it takes
+    n_draws: int
+    scale: bool
+    separate: bool
+    n_starts: int
+    likelihood: str = "normal"
+    rows_per_observation: int = 1  # one for each class, where classes are a dimension
+    timing: Timing | None = None
+
+
+class Fit(NamedTuple):
+    posterior: Posterior
+    function: CPFunction
+    alignment: Alignment
+    progress: list[Progress]  # of each start
+    sample: Observations  # some training rows
+    probes: Cells
+
+
+class Fitter:
+    """`on_sweep` is called for every sweep of the first start."""
+
+    def __init__(self, rows: Observations, settings: Settings, on_sweep: Callable[[], object] = tuple) -> None:
+        made, self.settings, self._on_sweep = FAMILIES.get(settings.likelihood), settings, on_sweep
+        rows, count = in_order_of_values(*merge_copies(rows, made or Family))
+        self._family = made.for_targets(rows.y, rows.weight) if made else Family()
+        design, self._units, self._origin, self._scale = Design(rows, count), (), 0.0, 1.0
+        if not made:
+            design, self._units = in_like_units(design)
+            self._origin = float(np.quantile(y := design.rows.y, 0.5, method="lower"))
+            self._scale = robust_scale(y - self._origin) or abs(self._origin) or 1.0
+            design = design.with_rows(replace(design.rows, y=(y - self._origin) / self._scale))
+        self._whole, self._repeats = design, not made and repeats_targets(design)
+        design = tempered(design) if settings.rows_per_observation > 1 else design
+        self.design = discounted(design) if self._repeats else design
+        self._time = TimeBasis.of(rows.inputs, *settings.timing) if settings.timing else None
+        self.kernel = AdditiveKernel(rows.inputs, len(design), settings.linear, settings.scale, self._time)
+        n_centres = settings.n_landmarks or _default_centres(len(design.records))
+        self._wanted = Wanted(n_centres, settings.separate, (not self._repeats) / settings.rows_per_observation)
+        self._most = min(settings.max_rank, len(design.tasks) * (len(design.tasks) > 1))
+        if self._time and not tuning.TIME_RANK:
+            self._most = 0
+        self._require_room(min(tuning.BIRTHS, self._most))
+
+    def run(self, rng: np.random.Generator, run_all: Callable[[Any, list[Any]], Iterable[Any]] = map) -> Fit:
+        """`run_all` is like `map`, and may use other processes."""
+        design, settings, for_sweeps = self._whole, self.settings, backend.Placement.current()
+        with backend.for_changing_shapes().in_this_thread(), backend.threads_for(125 * len(design.records)):
+            state, probes = self._started(), probes_of(self.design, self._time)
+            others = [(_copied(state), start) for start in range(1, settings.n_starts)]
+            with for_sweeps.in_this_thread():
+                states = [(state, converge(state, probes, settings.n_sweeps, self._on_sweep))]
+                self._on_sweep = tuple  # another process cannot call back
+                states += run_all(partial(self._restarted, probes), others) if others else []
+            n_draws = max(-(-settings.n_draws // len(states)), 2)
+            posterior = Posterior.pooled([posterior_of(one, n_draws, rng, bool(others)) for one, _ in states])
+            posterior = with_runs(posterior, design) if self._repeats else posterior
+            posterior = self._with_noise_of_gaps(posterior, state).in_units(self._origin, self._scale, self._units)
+            linear = settings.linear and not settings.timing
+            function, alignment = summarise(posterior, design.rows, design.task_codes, design.tasks.counts, linear, settings.max_rank)
+        sample = design.rows.take(design.spaced(2000))
+        return Fit(posterior, function, alignment, [progress for _, progress in states], sample, probes)
+
+    def _started(self) -> State:
+        """Learn the kernel and the rank on few centres and, for large data, on a part of the rows."""
+        state, kernel, wanted = self._state(self._pilot()), self.kernel, self._wanted
+        learns = len(state.design.records) > 1 and bool(kernel.shares().any())
+        few = [wanted._replace(n_centres=min(wanted.n_centres, count)) for count in tuning.PILOT_CENTRES]
+        state.use(kernel, few[0]._replace(slopes=False))
+        self._round(state, tuning.CHECK)
+        if learns:
+            learn_kernel(state, kernel, 0)
+            state.use(kernel, few[1], state)
+            state.sweep()
+        is_full = self._grow(state)
+        if learns:
+            learn_kernel(state, kernel, 1)
+            state.use(kernel, few[1] if len(state.design) < len(self.design) else wanted, state)
+        self._round(state)
+        is_full &= not self._prune(state)
+        while is_full and state.components.loadings.rank < self._most:
+            objective, larger = next(ascent(state, self._on_sweep)), _copied(state)
+            self._grow(larger, adapt=False)
+            is_full = not self._prune(larger)
+            if self._round(larger, adapt=False) <= objective:
+                break
+            state = larger
+        for _ in range(tuning.N_ROUNDS - 1):
+            self._round(state)
+            self._prune(state)
+        faded = [name for name, one in state.named_variances().items() if self._has_faded(state, name, one)]
+        if len(state.design) < len(self.design):
+            self._require_room(state.components.loadings.rank)
+            state, pilot = self._state(self.design), state
+            state.likelihood.parameters = pilot.likelihood.parameters
+            state.noise.variances.inherit(pilot.noise.variances)
+            state.use(kernel, wanted._replace(without=faded), pilot)
+            self._round(state, 2)
+        else:
+            state.drop(faded)
+        return state
+
+    def _restarted(self, probes: Cells, job: tuple[State, int]) -> tuple[State, Progress]:
+        """The first start's kernel, terms and rank, with other components."""
+        state, start = job
+        with backend.threads_for(125 * len(state.design.records)):
+            if rank := state.components.loadings.rank:
+                state.components.choose(np.zeros(0, int), {}, 1.0)
+                self._round(state, tuning.CHECK, adapt=False)
+                self._grow(state, rank, np.random.default_rng(start), adapt=False)
+            return state, converge(state, probes, self.settings.n_sweeps, tuple)
+
+    def _state(self, design: Design) -> State:
+        is_normal = self.settings.likelihood == "normal"
+        return State(design, self._family, Series(design, self._time, is_normal) if self._time else None)
+
+    def _round(self, state: State, n_sweeps: int = 0, adapt: bool = True) -> float:
+        *_, objective = islice(ascent(state, self._on_sweep), n_sweeps or tuning.ROUND)
+        if adapt:
+            state.adapt()
+        return objective
+
+    def _grow(self, state: State, count: int = 0, rng: np.random.Generator | None = None, adapt: bool = True) -> bool:
+        """Add components and let them settle. Returns whether there was room for any."""
+        rank = state.components.loadings.rank
+        if count := count or min(max(tuning.BIRTHS, rank), self._most - rank):
+            add_components(state, count, rng)
+            for index in range(tuning.HELD_SWEEPS):
+                self._on_sweep()
+                is_cold = state.noise.is_normal and not state.series
+                state.sweep(tuning.COLD ** (1 - index / tuning.HELD_SWEEPS) if is_cold else 1.0)
+                if state.noise.is_normal:
+                    state.update_likelihood()
+        self._round(state, adapt=adapt)
+        return count > 0
+
+    def _prune(self, state: State) -> bool:
+        """Drop the components that have died. Returns whether there were any."""
+        is_alive = state.components.signal > tuning.DEAD
+        if not is_alive.all():
+            state.components.choose(np.flatnonzero(is_alive), {}, 1.0)
+        return not is_alive.all()
+
+    def _has_faded(self, state: State, name: tuple[str, tuple[int, ...]], variances: Any) -> bool:
+        is_optional = name[0] in ("slopes", "effect") or min(name[1], default=0) < 0
+        evidence = state.measured.evidence.get(variances)
+        return is_optional and evidence is not None and log_bayes_factor(*evidence) < 0
+
+    def _with_noise_of_gaps(self, posterior: Posterior, state: State) -> Posterior:
+        """A feature that was never missing in training takes its share of the signal with it."""
+        noise, rows = posterior.noise, state.design.rows.take(state.design.spaced(1000))
+        batch = posterior.centre.batch(rows.inputs, rows.record, rows.codes, None)
+        part = np.sum(batch.project(posterior.centre.cp.coefficients) * posterior.centre.loading(batch.keys), axis=2)
+        signal = np.mean(state.precision[state.design.spaced(1000), None] * part**2) * bool(len(noise.missing))
+        missing = np.where(noise.missing > 0, noise.missing, signal * self.kernel.shares()[: len(noise.missing)])
+        return replace(posterior, noise=replace(noise, missing=missing))
+
+    def _pilot(self) -> Design:
+        """Whole records or series, if there are enough of them, and enough rows for each label's factors."""
+        design = self.design
+        share = max(tuning.PILOT_ROWS, tuning.PILOT_ROWS_PER_LABEL * sum(design.rows.shape)) / len(design)
+        if share > 2 / 3 or self._time:
+            return design
+        if share * len(design.records) > 1000:
+            return design.take(np.flatnonzero(design.records.index < share * len(design.records)))
+        return design.take(design.spaced(int(share * len(design))))
+
+    def _require_room(self, rank: int) -> None:
+        design, kernel = self.design, self.kernel
+        n_axes = len(kernel.explicit_variances()) + self._wanted.n_centres * kernel.is_curved
+        of_rows = len(design) * (600 + 80 * rank + 8000 * bool(self._time)) + 32 * len(design.tasks) * rank**2
+        backend.require_memory(
+            4 * len(design.records) * min(n_axes, most_axes(len(design.records))) + of_rows,
+            f"A fit of {len(design):,} rows at rank {rank}",
+            "Fit on a sample of the rows, lower max_rank or n_landmarks, or fit TensorLSSVR on a Dask DataFrame.",
+        )
+
+
+def _default_centres(n_records: int) -> int:
+    """Few inputs can all be centres. Very many resolve a finer function, and then the basis limits the accuracy."""
+    return 500 if 1000 < n_records < 8000 else int(np.clip(n_records // 100, 1000, 2000))
+
+
+def _copied(state: State) -> State:
+    """It shares what no sweep changes."""
+    shared = state.design, state.series, state.plan.pool, state.plan.features, state.plan.map
+    return copy.deepcopy(state, {id(one): one for one in shared})

@@ -1,0 +1,99 @@
+"""Where each own term's coefficients lie in the one Gaussian. It stays as it is while the variances change.
+
+Terms with the same keys form a *block*. The block of the tasks is eliminated first. Next comes the *middle*: for each
+label of the largest dimension, its own block and those of its pairs. All other blocks form one dense *root*.
+"""
+
+from __future__ import annotations
+
+from itertools import combinations_with_replacement
+from typing import NamedTuple
+
+import numpy as np
+
+from tlmtl.core.partition import Partition
+from tlmtl.core.walk import Points
+from tlmtl.model.design import Columns, Design
+from tlmtl.model.terms import OwnTerm
+
+
+class Block:
+    def __init__(self, design: Design, terms: list[OwnTerm]) -> None:
+        self.terms, self.columns = terms, terms[0].columns
+        self.regressors = np.concatenate([term.regressors for term in terms])
+        self.shape = len(design.by(self.columns)), len(self.regressors)
+        self.positions = np.zeros(self.shape, int)  # among the outer coefficients: the middle's, and then the root's
+
+    def scales(self) -> np.ndarray:
+        """The prior standard deviations, (J, W)."""
+        each = (np.broadcast_to(term.variances.values, (self.shape[0], len(term.regressors))) for term in self.terms)
+        return np.sqrt(np.hstack(list(each)))
+
+    def split(self, values: np.ndarray) -> dict[OwnTerm, np.ndarray]:
+        """Values (J, W, …) by term."""
+        edges = np.cumsum([len(term.regressors) for term in self.terms])[:-1]
+        return dict(zip(self.terms, np.split(values, edges, axis=1), strict=True))
+
+
+class Meeting(NamedTuple):
+    """Two outer blocks, the rows by their joint key, and where their cross products lie in the flat precision."""
+
+    first: Block
+    second: Block
+    columns: Columns
+    places: np.ndarray  # (joint keys, W₁, W₂)
+
+
+def nesting(design: Design, keys: list[Columns]) -> tuple[Columns | None, Columns | None]:
+    """The keys of the tasks' block and of the middle, if there are such."""
+    inner = next((one for one in keys if one and design.are_alike(one, design.modes)), None)
+    dims = [one for one in keys if len(one) == 1 and one != inner]
+    return inner, max(dims, key=lambda one: (len(design.by(one)), design.by(one).first.sum()), default=None)
+
+
+class Layout:
+    """The flat precision of the outer blocks is the middle's (J, S, S), then (J, S, R), and then the root's (R, R)."""
+
+    def __init__(self, design: Design, terms: list[OwnTerm], points: Points | None) -> None:
+        keys = list(dict.fromkeys(term.columns for term in terms))
+        blocks = {one: Block(design, [term for term in terms if term.columns == one]) for one in keys}
+        (inner, middle), self.terms, self.points = nesting(design, keys), terms, points
+        self.inner = None if inner is None else blocks.pop(inner)
+
+        source = np.r_[np.arange(len(design)), points.rows.first if points else []].astype(int)
+        if self.inner:
+            tasks = design.by(self.inner.columns)
+            self.inner_keys = Partition(tasks.index[source], len(tasks))
+            source = np.r_[source, tasks.first.repeat(self.inner.shape[1])]
+        self._design, self.source, self._partitions = design, source, dict[Columns, Partition]()
+
+        in_middle = [one for one in blocks.values() if middle and middle[0] in one.columns]
+        self.outer = in_middle + [one for one in blocks.values() if one not in in_middle]
+        self.n_labels, self.n_slots, self.n_root = len(design.by(middle)) if middle else 0, 0, 0
+        labels = [Partition(design.parents(one.columns, middle or ()), self.n_labels) for one in in_middle]
+        for block, label in zip(in_middle, labels, strict=True):
+            rank = np.argsort(np.argsort(label.index, kind="stable")) - (label.counts.cumsum() - label.counts)[label.index]
+            block.positions += self.n_slots + rank[:, None] * block.shape[1] + np.arange(block.shape[1])
+            self.n_slots += label.counts.max() * block.shape[1]
+        for block, label in zip(in_middle, labels, strict=True):
+            block.positions += label.index[:, None] * self.n_slots
+        self.n_middle = self.n_labels * self.n_slots
+        for block in self.outer[len(in_middle) :]:
+            block.positions += self.n_middle + self.n_root + np.arange(block.positions.size).reshape(block.shape)
+            self.n_root += block.positions.size
+        self.meetings = [self._meeting(*pair) for pair in combinations_with_replacement(self.outer, 2)]
+
+    def by(self, columns: Columns) -> Partition:
+        """Of the extended rows. Each has the labels of the row that is its `source`."""
+        if columns not in self._partitions:
+            keys = self._design.by(columns)
+            self._partitions[columns] = Partition(keys.index[self.source], len(keys))
+        return self._partitions[columns]
+
+    def _meeting(self, first: Block, second: Block) -> Meeting:
+        columns, n_middle = tuple(sorted({*first.columns, *second.columns})), self.n_middle
+        row = first.positions[self._design.parents(columns, first.columns)][:, :, None]
+        column = second.positions[self._design.parents(columns, second.columns)][:, None, :]
+        if second.positions.min() < n_middle:
+            return Meeting(first, second, columns, row * self.n_slots + column % self.n_slots)
+        return Meeting(first, second, columns, n_middle * self.n_slots + row * self.n_root + column - n_middle)

@@ -1,0 +1,86 @@
+"""The inner levels of the own terms: each series' walk, and then each task's regression.
+
+All is least squares on *extended rows*. The m rows are scaled to unit noise, and each coefficient adds a row that
+observes it as zero, in units of its prior. To integrate a level out is to replace every column by its residuals.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import solve_banded
+from scipy.linalg.lapack import dpttrf, dpttrs
+
+from tlmtl import backend
+from tlmtl.core.partition import Keyed, Partition, row_dots
+from tlmtl.core.walk import Points
+
+Noise = Callable[[tuple[int, ...]], np.ndarray]  # what the priors' rows observe: zero for the mean, or a random draw
+JITTER = 1e-13  # of a Gram matrix's diagonal, which outweighs its rounding
+
+
+def factorised(grams: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, float]:
+    """R (J, W, W) with RᵀR = (I + gram)⁻¹, and the log determinants' sum. Rounding is relative to `sizes` (J, W)."""
+    np.einsum("jww->jw", grams)[:] += 1 + JITTER * sizes
+    roots = backend.inverse_cholesky(grams)
+    return roots, -2 * float(np.log(np.einsum("jww->jw", roots)).sum())
+
+
+class WalkLevel:
+    """Its precision is tridiagonal. `memory` and `variance` (P,) are those of the step to each point."""
+
+    def __init__(self, points: Points, root: np.ndarray, memory: np.ndarray, variance: np.ndarray) -> None:
+        self._rows, self._root, self._memory, self._scale = points.rows, root[:, None], memory[:, None], variance**0.5
+        link = (memory / variance)[1:]
+        self._diagonal = 1 / variance + np.r_[link * memory[1:], 0] + points.rows.sum(root**2)
+        self._link = link if len(link) else np.zeros(1)  # LAPACK wants one even for a single point
+        self._pivots, self._ratios, _ = dpttrf(self._diagonal, -self._link)
+        self.log_determinant = float(np.log(self._pivots * variance).sum())
+
+    def extend(self, values: np.ndarray, noise: Noise | None = None) -> np.ndarray:
+        right, scale = self._rows.sum(self._root * values), self._scale[:, None]
+        prior = noise(right.shape) if noise else 0.0
+        if noise:
+            right += prior / scale - np.roll(self._memory * prior / scale, -1, axis=0)
+        walk = np.ascontiguousarray(dpttrs(self._pivots, self._ratios, right)[0])
+        steps = (walk - self._memory * np.roll(walk, 1, axis=0)) / scale
+        return np.concatenate([values - self._root * walk[self._rows.index], prior - steps])
+
+    def leverage(self) -> np.ndarray:
+        """The posterior variance of what this level fits to each extended row."""
+        backwards = dpttrf(self._diagonal[::-1], -self._link[::-1])[0][::-1]
+        variance, memory = 1 / (self._pivots + backwards - self._diagonal), self._memory[:, 0]
+        covariance = np.r_[0, -self._ratios[: len(variance) - 1] * variance[1:]]
+        of_step = variance + memory * (memory * np.roll(variance, 1) - 2 * covariance)
+        return np.r_[self._root[:, 0] ** 2 * variance[self._rows.index], of_step / self._scale**2]
+
+    def values(self, steps: np.ndarray) -> np.ndarray:
+        """The walk (P, c) that has these standardised steps."""
+        bands = np.array([np.ones(len(steps)), -np.roll(self._memory[:, 0], -1)])
+        return np.asarray(solve_banded((1, 0), bands, steps * self._scale[:, None]))
+
+
+class TaskLevel:
+    """Standard normal coefficients of the regressors (n, W) for each key."""
+
+    def __init__(self, keys: Partition, regressors: np.ndarray) -> None:
+        self._regressors, self._design = regressors, Keyed(keys, regressors)
+        grams = self._design.sums(regressors)
+        self._roots, self.log_determinant = factorised(grams, np.einsum("jww->jw", grams))
+
+    @cached_property
+    def _covariance(self) -> np.ndarray:
+        return np.asarray(self._roots.mT @ self._roots)
+
+    def extend(self, values: np.ndarray, noise: Noise | None = None) -> np.ndarray:
+        right = self._design.sums(values)
+        prior = noise(right.shape) if noise else 0.0
+        coefficients = self._covariance @ (right + prior)
+        left = (prior - coefficients).reshape(len(right) * right.shape[1], right.shape[2])
+        return np.concatenate([values - self._design.times(coefficients), left])
+
+    def leverage(self) -> np.ndarray:
+        of_rows = row_dots(self._design.times(self._covariance), self._regressors)
+        return np.r_[of_rows, np.einsum("jww->jw", self._covariance).ravel()]

@@ -1,0 +1,117 @@
+"""The factors Uⁿ. Each label's row has a normal posterior of its own, with a full covariance."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from tlmtl import backend
+from tlmtl.core.partition import Partition
+from tlmtl.model import priors
+from tlmtl.model.design import Design
+from tlmtl.model.variances import Variances
+
+
+class LabelRows:
+    """One dimension's factor, with K components. The prior's covariance is `shape`, scaled by `variances`.
+
+    The inverse of `shape` has a unit diagonal, so those are the variances of each component given the others.
+    """
+
+    def __init__(self, size: int) -> None:
+        self.mean, self.covariance = np.zeros((size, 0)), np.zeros((size, 0, 0))
+        self.centre, self.shape = np.zeros(0), np.zeros((0, 0))
+        self.variances = Variances(np.zeros(0), priors.KEEP, priors.FACTOR_TOP)
+
+    @property
+    def prior_covariance(self) -> np.ndarray:
+        return np.asarray(self.shape * np.sqrt(self.variances.values * self.variances.values.T))
+
+    @property
+    def second_moment(self) -> np.ndarray:
+        return np.asarray(self.mean[:, :, None] * self.mean[:, None] + self.covariance)
+
+    def choose(self, kept: np.ndarray, new: np.ndarray) -> None:
+        """Keep some components, and add others that start at these rows (J, K′), as if they were all but sure."""
+        extra, unit = ((0, new.shape[1]),) * 2, np.diag(np.r_[0 * kept, np.ones(new.shape[1])])
+        self.mean, self.centre = np.c_[self.mean[:, kept], new], np.r_[self.centre[kept], new.mean(axis=0)]
+        self.covariance = np.pad(self.covariance[:, kept][:, :, kept], ((0, 0), *extra)) + 1e-6 * unit
+        self.variances.choose(kept, np.full(new.shape[1], priors.FACTOR_TOP))
+        self._use_shape(np.pad(self.shape[kept][:, kept], extra) + unit)
+
+    def fit(self, gram: np.ndarray, right: np.ndarray) -> None:
+        """The rows and their prior's mean together, from each label's normal equations (J, K, K) and (J, K)."""
+        precision = np.linalg.inv(self.prior_covariance)
+        roots = backend.inverse_cholesky(gram + precision)
+        self.covariance = roots.mT @ roots
+        alone = (self.covariance @ right[:, :, None])[:, :, 0]
+        information = len(gram) * precision - precision @ self.covariance.sum(axis=0) @ precision
+        self.centre = np.linalg.solve(information + np.eye(len(precision)), precision @ alone.sum(axis=0))
+        self.mean = alone + self.covariance @ (precision @ self.centre)
+
+    def learn_prior(self) -> None:
+        """A step of expectation maximisation for the shape, and MacKay's for the variances."""
+        deviations, precision, spent = self.mean - self.centre, np.linalg.inv(self.prior_covariance), self.covariance.sum(0)
+        scatter, variances = deviations.T @ deviations, self.variances.values
+        weight = priors.SHRINKAGE + priors.KEEP * (1 - np.minimum(variances[0] / priors.FACTOR_TOP, 1))
+        self._use_shape((scatter + spent) / np.sqrt(variances * variances.T) + np.diag(weight))
+        squares, freedom = (precision * scatter).sum(axis=0), len(deviations) - (precision * spent).sum(axis=0)
+        excess = np.maximum(-np.minimum(squares, freedom), 0)  # only their difference is the derivative
+        self.variances.update((squares + excess)[None], (freedom + excess)[None])
+
+    def objective(self) -> float:
+        """The log priors, less the rows' divergence from theirs."""
+        deviations, (size, rank) = self.mean - self.centre, self.mean.shape
+        scatter = deviations.T @ deviations + self.covariance.sum(axis=0)
+        twice = np.linalg.slogdet(self.covariance)[1].sum() - size * np.linalg.slogdet(self.prior_covariance)[1]
+        twice += size * rank - np.trace(np.linalg.solve(self.prior_covariance, scatter)) - self.centre @ self.centre
+        return float(twice - priors.SHRINKAGE * np.linalg.slogdet(self.shape)[1]) / 2 + self.variances.log_prior()
+
+    def draws(self, noise: np.ndarray) -> np.ndarray:
+        """(J, D, K), from standard normals of that shape."""
+        return np.asarray(self.mean[:, None] + noise @ np.linalg.cholesky(self.covariance).mT)
+
+    def _use_shape(self, covariance: np.ndarray) -> None:
+        scale = np.sqrt(np.linalg.inv(covariance).diagonal())
+        self.shape = covariance * np.outer(scale, scale)
+
+
+class Loadings:
+    """u_t for the T tasks of a design. A dimension with one label has no factor."""
+
+    def __init__(self, design: Design, factors: dict[int, LabelRows] | None = None) -> None:
+        shape = design.rows.shape
+        modes = sorted(design.modes, key=lambda mode: (-shape[mode], design.by((mode,)).first.sum()))
+        self.factors = factors or {mode: LabelRows(shape[mode]) for mode in modes if shape[mode] > 1}
+        self.labels = {mode: Partition(design.task_codes[:, mode], shape[mode]) for mode in self.factors}
+        self._n_tasks = len(design.tasks)
+
+    @property
+    def rank(self) -> int:
+        return max((len(factor.centre) for factor in self.factors.values()), default=0)
+
+    def mean(self) -> np.ndarray:
+        """E[u] (T, 1 + K), with the 1 of component 0."""
+        return np.c_[np.ones(self._n_tasks), self._product({n: one.mean for n, one in self.factors.items()}, 1)]
+
+    def covariance(self) -> np.ndarray:
+        """(T, K, K)."""
+        mean = self.mean()[:, 1:]
+        covariance = self._product({n: one.second_moment for n, one in self.factors.items()}, 2)
+        covariance -= mean[:, :, None] * mean[:, None]
+        return covariance
+
+    def fit(self, gram: np.ndarray, right: np.ndarray) -> None:
+        """Each factor in turn, from the tasks' normal equations for u, (T, K, K) and (T, K)."""
+        for mode, factor in self.factors.items():
+            others = {n: one for n, one in self.factors.items() if n != mode}
+            first = right * self._product({n: one.mean for n, one in others.items()}, 1)
+            second = self._product({n: one.second_moment for n, one in others.items()}, 2)
+            second *= gram
+            factor.fit(self.labels[mode].sum(second), self.labels[mode].sum(first))
+
+    def _product(self, by_mode: dict[int, np.ndarray], order: int) -> np.ndarray:
+        product = None
+        for mode, values in by_mode.items():
+            part = values.take(self.labels[mode].index, axis=0)
+            product = part if product is None else np.multiply(product, part, out=product)
+        return np.ones((self._n_tasks, *[self.rank] * order)) if product is None else product

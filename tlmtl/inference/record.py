@@ -1,0 +1,237 @@
+"""A state as a `Posterior`: its exact mean alone, or independent joint draws that average to that."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import logsumexp, ndtri, stdtrit
+
+from tlmtl.core.partition import Partition, row_dots
+from tlmtl.inference.components import CONSTANT, INTERCEPT, Effect
+from tlmtl.inference.state import State
+from tlmtl.likelihoods import LinkFamily
+from tlmtl.model.design import Columns, Design
+from tlmtl.model.terms import OwnTerm
+from tlmtl.model.variances import Variances
+from tlmtl.posterior import terms as fitted
+from tlmtl.posterior.noise import NormalNoise
+from tlmtl.posterior.posterior import Posterior
+from tlmtl.posterior.series import TimeTerm, UnitTerm, WalkTerm
+from tlmtl.posterior.tables import GROUP, RECORD, MomentTable, Table, has_room
+
+
+def posterior_of(state: State, n_draws: int = 1, rng: np.random.Generator | None = None, whole: bool = False) -> Posterior:
+    """On the fit's scale of y. Unless it is to be `whole`, a large table of effects keeps only its moments."""
+    posterior = _Recorder(state, n_draws, rng, whole).posterior()
+    return _with_balanced_labels(posterior, state.design) if rng and posterior.family.link == "log" else posterior
+
+
+class _Recorder:
+    def __init__(self, state: State, n_draws: int, rng: np.random.Generator | None, whole: bool) -> None:
+        self.state, self.design, self.n_draws, self._rng = state, state.design, n_draws, rng
+        components = state.components
+        self.factors = {
+            mode: factor.draws(self._normals(factor.mean.shape)) for mode, factor in components.loadings.factors.items()
+        }
+        lift = np.sqrt(components.variance)[:, None] * self._normals(components.mean.shape)
+        self.function, self.effects = components.mean[:, None] + lift, {}
+        for effect in (one for one in components.effects if whole or has_room(one.mean.size * n_draws)):
+            drawn = effect.mean[:, None] + np.sqrt(effect.variance)[:, None] * self._normals(effect.mean.shape)
+            if effect is components.of_records:
+                followed = components.features @ (lift * ~components.tasks_follow[:, None]).reshape(len(lift), drawn[0].size)
+                drawn -= (1 - components.unfollowed[:, None]) * followed.reshape(drawn.shape)
+            self.effects[effect] = drawn
+        self._draw_own_terms()
+        if state.plan.function in self.own:
+            self.function[: len(components.leading), :, 0] = self.own[state.plan.function][0].T
+
+    def _normals(self, shape: tuple[int, ...]) -> np.ndarray:
+        """(J, D, W), whose mean and variance over the draws are exactly 0 and 1."""
+        if self._rng is None:
+            return np.zeros((shape[0], 1, shape[1]))
+        normals = self._rng.standard_normal((shape[0], self.n_draws, shape[1]))
+        return np.asarray((normals - normals.mean(axis=1, keepdims=True)) / normals.std(axis=1, keepdims=True))
+
+    def _draw_own_terms(self) -> None:
+        """Each draw is given that of the components."""
+        state, components, tasks = self.state, self.state.components, self.design.tasks
+        gaussian, response = state.gaussian(), state.response
+        mean = row_dots(components.values(), components.loadings.mean()[tasks.index])
+        own, walks = gaussian.coefficients((response - mean)[:, None])
+
+        def left(draw: int) -> np.ndarray:
+            u = np.ones((len(tasks), self.function.shape[2]))
+            for mode, rows in self.factors.items():
+                u[:, 1:] *= rows[self.design.task_codes[:, mode], draw]
+            effects = (self.effects[one][:, draw] if one in self.effects else one.mean for one in components.effects)
+            return response - row_dots(components.values([self.function[:, draw], *effects]), u[tasks.index])
+
+        def around(mean: np.ndarray, parts: list[np.ndarray]) -> np.ndarray:
+            draws = np.concatenate(parts, axis=-1)
+            return np.asarray(mean + (draws - draws.mean(axis=-1, keepdims=True)) / np.sqrt(1 - 1 / self.n_draws))
+
+        if self._rng:
+            blocks = np.array_split(np.arange(self.n_draws), min(1 + len(mean) // 250_000, self.n_draws))
+            drawn = [gaussian.coefficients(np.column_stack(list(map(left, one))), self._rng) for one in blocks]
+            own = {term: around(values, [one[0][term] for one in drawn]) for term, values in own.items()}
+            walks = around(walks, [one[1] for one in drawn])
+        self.own, self.walks = {term: values.swapaxes(1, 2) for term, values in own.items()}, walks
+
+    def posterior(self) -> Posterior:
+        state, design, family = self.state, self.design, self.state.likelihood.family
+        terms: list[fitted.Term] = [self._cp_term(), *(one for term in self.own for one in self._own_terms(term))]
+        terms += [self._effect_term(effect) for effect in state.components.effects if effect.part != CONSTANT]
+        shift = state.likelihood.mean_shift(state.measured.marginals, state.noise.values, design.tasks)
+        terms.append(fitted.InterceptTerm("skew", self._fixed(design.modes, shift, np.median(shift))))
+        if state.series:
+            terms.append(self._walk_term())
+        if isinstance(family, LinkFamily):
+            family = replace(family, parameters=np.tile(family.parameters, (self.n_draws, 1)))
+        units = tuple(self._fixed(*one, 1.0) for one in (state.series.units.items() if state.series else ()))
+        basis, factors = state.plan.map, tuple(map(self._factor, design.modes))
+        return Posterior(
+            basis.basis, basis.mean, factors, tuple(terms), self._noise(), 0.0, 1.0, family=family, series_units=units, n_starts=1
+        )
+
+    def _each(self, values: np.ndarray | float, width: int = 1) -> np.ndarray:
+        return np.zeros((self.n_draws, width)) + values
+
+    def _fixed(self, columns: Columns, values: np.ndarray, unseen: float) -> MomentTable:
+        return Table.fixed(columns, self.design.keys(columns), values[:, None], self._each(unseen))
+
+    def _table(self, columns: Columns, draws: np.ndarray, scale: np.ndarray | float) -> Table:
+        each = self._each(scale, draws.shape[2])
+        return Table(columns, self.design.keys(columns), draws.astype(np.float32), 0 * each, each)
+
+    def _unseen_scale(self, variances: Variances) -> np.ndarray:
+        """Of the normal that has the prior's 90% interval, with the variance's own uncertainty, (W,)."""
+        base, tails = variances.base, [one.shape for one in variances.multipliers.values()]
+        freedom = base.sum(self.state.measured.evidence[variances][1]) + variances.keep
+        variance = (np.exp(base.logs) * (1 + 2 / np.maximum(freedom, 1)))[base.index[0]]
+        return np.asarray(np.sqrt(variance) * np.prod(stdtrit(np.maximum(tails, 2), 0.95) / ndtri(0.95)))
+
+    def _factor(self, mode: int) -> Table:
+        rank, factor = self.function.shape[2] - 1, self.state.components.loadings.factors.get(mode)
+        rows = self.factors.get(mode, np.ones((1, self.n_draws, rank)))
+        scale = np.sqrt(factor.prior_covariance.diagonal() * (1 + 1 / len(rows))) if factor else np.zeros(rank)
+        table = self._table((mode,), np.pad(rows, ((0, 0), (0, 0), (1, 0)), constant_values=1), np.r_[0, scale])
+        return replace(table, prior_mean=self._each(np.r_[1, factor.centre if factor else np.ones(rank)], rank + 1))
+
+    def _cp_term(self) -> fitted.CPTerm:
+        basis, inputs = self.state.plan.map, self.design.rows.inputs
+        constant = self.state.components.effects[0]
+        values = np.pad(self.effects[constant][0], ((0, 0), (1, 0)))
+        if not inputs.shape[1]:  # the constant is the basis
+            return fitted.CPTerm("cp", values[None], 0 * values, 0 * values, 0.0, np.zeros((1, 0)))
+        coefficients = np.tensordot(basis.root, np.tensordot(basis.axes, self.function, 1), 1).astype(np.float32)
+        scales = self._each(np.sqrt(self.state.function.values), values.shape[1])
+        if self._rng is None:
+            return fitted.CPTerm("cp", coefficients, values, scales, 0.0, np.zeros((len(basis.mean), 0)))
+        usual = float(basis.basis.unexplained(inputs[:500]).mean())
+        return fitted.CPTerm("cp", coefficients, values, scales, usual, basis.dropped(np.random.default_rng(0)))
+
+    def _effect_term(self, effect: Effect) -> fitted.TableTerm:
+        scale, keys = self._unseen_scale(effect.variances), self.design.keys(effect.columns)
+        if effect in self.effects:
+            table = self._table(effect.columns, self.effects[effect], scale)
+        else:
+            mean, variance = (one[:, None].astype(np.float32) for one in (effect.mean, effect.variance))
+            table = MomentTable(effect.columns, keys, mean, self._each(0, len(scale)), self._each(scale, len(scale)), variance)
+        return (fitted.InterceptTerm if effect.part == INTERCEPT else fitted.LatentTerm)(_named(*effect.name), table)
+
+    def _own_terms(self, term: OwnTerm) -> list[fitted.Term]:
+        plan, series, draws, name = self.state.plan, self.state.series, self.own[term], _named(*term.name)
+        if term is plan.function:
+            return []
+        if term.kind == "level":
+            return [fitted.InterceptTerm(name, Table.common(draws[0]))]
+        if term.kind == "unit" and series:
+            return [UnitTerm(name, Table.common(draws[0] / series.unit.mean()))]
+        if term in plan.mean_maps:
+            return self._mean_features(term)
+        table = self._table(term.columns, draws, self._unseen_scale(term.variances))
+        if term.kind == "intercept":
+            return [fitted.InterceptTerm(name, table.compact())]
+        if term.kind == "slopes":
+            projection = plan.psi[:, : draws.shape[2]]
+            return [fitted.SlopeTerm(name, table, np.pad(projection, ((0, len(plan.map.mean) - len(projection)), (0, 0))))]
+        return self._time_terms(term, table)
+
+    def _mean_features(self, term: OwnTerm) -> list[fitted.Term]:
+        """A known key has its own γᵀφ̄. For any other, φ̄ is predicted from φ."""
+        plan, (gamma,) = self.state.plan, self.own[term]
+        (columns, means, guess), rows = plan.mean_maps[term], self.design.spaced(2000)
+        errors = (plan.pool[rows][:, term.regressors] - plan.pool[rows][:, plan.leading] @ guess) @ gamma.T
+        known = self._table(columns, (means @ gamma.T)[:, :, None], np.sqrt(np.mean(errors**2))).compact()
+        unseen = Table.fixed(columns, known.keys, 0 * means, gamma)
+        projection = plan.map.root @ (plan.map.axes[:, : len(guess)] @ guess)
+        return [fitted.InterceptTerm(_named("means", columns), known), fitted.SlopeTerm(_named("trend", columns), unseen, projection)]
+
+    def _time_terms(self, term: OwnTerm, table: Table) -> list[fitted.Term]:
+        """The functions that were fitted; and those of the future, which have their prior."""
+        series, past = self.state.series, self.state.plan.time_functions[term.regressors - 1]
+        assert series
+        parts, first = np.unique(series.basis.part_of[past], return_index=True)
+        futures = [series.basis.parts[part].future for part in parts]
+        found: list[fitted.Term] = [TimeTerm(_named("past", term.columns), table, past)]
+        if len(column := first.repeat(list(map(len, futures)))):
+            keys = Partition(self.design.parents(self.design.modes, term.columns), len(table.keys))
+            variance = np.broadcast_to(term.variances.values, (len(keys), len(past)))[:, column]
+            variance = (variance * keys.mean(series.volatility)[:, None] ** 2)[:, None].astype(np.float32)
+            scale = table.prior_scale[:, column]
+            future = MomentTable(term.columns, table.keys, 0 * variance, 0 * scale, scale, variance)
+            found.append(TimeTerm(_named("future", term.columns), future, np.concatenate(futures)))
+        return found
+
+    def _walk_term(self) -> WalkTerm:
+        state, series = self.state, self.state.series
+        assert series
+        assert state.walk
+        scales = np.sqrt(Partition(series.points.series).mean(state.walk.values[:, 0] + 0 * series.points.times))
+        table = self._fixed(self.design.modes, scales * series.volatility, self._unseen_scale(state.walk).item())
+        timescale = np.full(self.n_draws, state.timescale)
+        return WalkTerm("walk", table, timescale, series.points.series, series.points.times, self.walks.astype(np.float32))
+
+    def _noise(self) -> NormalNoise:
+        state, design, noise = self.state, self.design, self.state.noise
+        freedom, variances = state.measured.evidence[noise.variances][1], noise.variances
+        units = state.series.units if state.series and noise.is_normal else {}
+        level = float(np.exp(variances.base.logs[0]) * units.get((), np.ones(1))[0] ** 2)
+        left, tables = noise.of_tasks / level, []
+        for columns in dict.fromkeys([*((mode,) for mode in design.modes), design.modes]):
+            one, key = variances.multipliers.get(columns), design.parents(design.modes, columns)
+            values = (np.exp(one.logs) if one else np.ones(len(design.by(columns)))) * units.get(columns, 1.0) ** 2
+            values = left if columns == design.modes else values
+            left, shape = left / values[key], one.shape if one else 1e6
+            if one:  # the mean of an inverse gamma lies above its mode
+                values = values * (1 + 2 / np.maximum(shape + one.sum(freedom), 2))
+            table = self._fixed(columns, values, float(np.median(values)) * (stdtrit(max(shape, 2), 0.95) / ndtri(0.95)) ** 2)
+            tables.append(replace(table, prior_scale=self._each((2 / shape) ** 0.5)))
+        spread = np.sqrt(2 / (freedom.sum() + 2)) * bool(variances.keep)
+        levels = level * state.likelihood.noise_ratio * np.exp(spread * self._normals((1, 1)).ravel())
+        return NormalNoise(levels, tuple(tables), noise.missing, noise.trend)
+
+
+def _named(kind: str, columns: Columns) -> str:
+    return "_".join([kind, *({RECORD: "record", GROUP: "group"}.get(column, str(column)) for column in columns)])
+
+
+def _with_balanced_labels(posterior: Posterior, design: Design) -> Posterior:
+    """Under a log link, give an unseen label the known labels' mean of y.
+
+    The mean of a log-normal effect has no bound, and a few labels that are all zeros would make it vast.
+    """
+    rows, terms = design.rows.take(design.spaced(2000)), list(posterior.terms)
+
+    def total(codes: np.ndarray) -> float:
+        mean, variance, _ = posterior.moments(rows.inputs, rows.record, codes, None, True)
+        return float(logsumexp(mean + variance / 2 + rows.offset))
+
+    known = total(rows.codes)
+    for mode in design.modes:
+        shift = known - total(np.where(np.arange(len(design.modes)) == mode, -1, rows.codes))
+        keys = design.keys((mode,))
+        table = Table.fixed((mode,), keys, np.zeros(keys.shape), np.full((posterior.n_draws, 1), shift))
+        terms.append(fitted.InterceptTerm(f"balance_{mode}", table))
+    return replace(posterior, terms=tuple(terms))

@@ -1,0 +1,167 @@
+"""All that a fit has learned so far, one sweep over it, and the objective.
+
+The objective is the evidence lower bound plus the log priors of the variances. The posterior of the own terms is the
+exact one under a normal likelihood with a working response and a precision for each row. Its part of the bound is
+what `Gaussian` gives, with the true expected log likelihood in place of the working one.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tlmtl.inference.components import Components
+from tlmtl.inference.gaussian import Gaussian
+from tlmtl.inference.layout import Layout
+from tlmtl.inference.loadings import Loadings
+from tlmtl.inference.noise import Dispersion
+from tlmtl.inference.plan import Name, Plan, Wanted
+from tlmtl.likelihoods import Expected, Family, Likelihood, LinkFamily, Normal, Quadrature
+from tlmtl.likelihoods.base import Marginals
+from tlmtl.model import priors, terms
+from tlmtl.model.design import Design
+from tlmtl.model.kernel import AdditiveKernel
+from tlmtl.model.series import Series
+from tlmtl.model.variances import Variances
+
+Evidence = dict[Variances, tuple[np.ndarray, np.ndarray]]  # the squares and the degrees of freedom
+
+
+class Measured(NamedTuple):
+    objective: float
+    marginals: Marginals
+    expected: Expected
+    evidence: Evidence
+    residuals: np.ndarray  # (m,) V⁻¹ times what the components leave of the working response
+
+
+class State:
+    """`use` gives it terms. Arrays are replaced and never changed, so a list of them is a snapshot."""
+
+    plan: Plan
+    components: Components
+    measured: Measured
+
+    def __init__(self, design: Design, family: Family, series: Series | None) -> None:
+        rows, self.design, self.series = design.rows, design, series
+        self.likelihood: Likelihood = Normal(rows.y, design.count)
+        if isinstance(family, LinkFamily):
+            self.likelihood = Quadrature(family, rows.y, rows.weight, design.count, rows.offset)
+        self.noise = Dispersion(design, family, series, design.modes in terms.own_keys(design, bool(series))[0])
+        self.walk = terms.walk_variances(design, series) if series else None
+        self.timescale = priors.TIMESCALE * max(series.basis.span, 1) if series else np.inf
+        self.function = Variances(0.5, priors.COMPONENT_KEEP)
+        self.set_working(*self.likelihood.start(self.noise.values))
+
+    def set_working(self, response: np.ndarray, precision: np.ndarray) -> None:
+        self.weight = precision / self._per_weight
+        self.pull = self.weight * response  # between two states, this mixes and the response does not
+
+    @property
+    def response(self) -> np.ndarray:
+        return np.asarray(self.pull / self.weight)
+
+    @property
+    def precision(self) -> np.ndarray:
+        return np.asarray(self.weight * self._per_weight)
+
+    @property
+    def _per_weight(self) -> np.ndarray | float:
+        return 1 / self.noise.values if self.noise.is_normal else 1.0
+
+    def use(self, kernel: AdditiveKernel, wanted: Wanted, earlier: State | None = None) -> None:
+        """Take the terms for this kernel. They start from those of an earlier state, which may be this one."""
+        design, known = self.design, earlier.named_variances() if earlier else {}
+        loadings = Loadings(design, earlier.components.loadings.factors if earlier else None)
+        self.function = earlier.function if earlier else self.function
+        strength = np.maximum((loadings.mean() ** 2 @ self.function.values[0])[design.tasks.index], 0.1 * self.noise.values)
+        self.__dict__.pop("plan", None)  # Φ may be large
+        self.__dict__.pop("components", None)
+        self.plan = plan = Plan(design, self.series, kernel, design.records.sum(self.precision * strength), wanted)
+        self.layout = Layout(design, plan.terms, self.series.points if self.series else None)
+        self.components = Components(design, plan.features, plan.leading, loadings, self.function, plan.effects)
+        for name, variances in self.named_variances().items():
+            if name in known and variances is not known[name]:
+                variances.inherit(known[name])
+        self.components.forget()
+
+    def drop(self, names: list[Name]) -> None:
+        self.plan.terms = [term for term in self.plan.terms if term.name not in names]
+        self.components.effects = [effect for effect in self.components.effects if effect.name not in names]
+        self.layout = Layout(self.design, self.plan.terms, self.layout.points)
+
+    def named_variances(self) -> dict[Name, Variances]:
+        named = {one.name: one.variances for one in [*self.plan.terms, *self.components.effects]}
+        named |= {("function", ()): self.function, ("noise", ()): self.noise.variances}
+        return named | ({("walk", ()): self.walk} if self.walk else {})
+
+    def gaussian(self, heat: float = 1.0) -> Gaussian:
+        self.plan.function.variances.base.logs = self.function.base.logs[:1]
+        return Gaussian(self.layout, self.plan.pool, self.precision / heat, self.steps())
+
+    def steps(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The memory and the variance of each step of the walks."""
+        if not (self.series and self.walk):
+            return None
+        memory, variance = self.series.points.transitions(self.timescale)
+        return memory, variance * self.walk.values[:, 0] * self.series.unit[self.series.points.rows.first] ** 2
+
+    def sweep(self, heat: float = 1.0) -> float:
+        """Update the posterior, which cannot lower the objective, and measure that. Heat multiplies the noise."""
+        gaussian, response, m = self.gaussian(heat), self.response, len(self.design)
+        mean, spread = self.components.sweep(gaussian, response)
+        residuals, outer = (one[:, 0] for one in gaussian.solve(gaussian.extend((response - mean)[:, None])))
+        leverage, outer_variance = gaussian.variances()
+        variance = np.maximum(leverage[:m] + spread[:m], 0) / gaussian.root**2
+        marginals = Marginals(response - residuals[:m] / gaussian.root, variance, leverage[:m])
+        expected = self.likelihood.expected(marginals, self.noise.values)
+
+        squares, freedom = residuals**2 + spread, np.maximum(1 - leverage, 0)
+        of_terms = gaussian.by_term(np.c_[squares, freedom], np.c_[outer**2, np.maximum(1 - outer_variance, 0)])
+        evidence = self.components.evidence() | {self.noise.variances: self.noise.evidence(expected)}
+        for term, both in of_terms.items():
+            if term is self.plan.function:
+                for ours, theirs in zip(evidence[self.function], both[0].T, strict=True):
+                    ours[: len(theirs), 0] = theirs
+            else:
+                evidence[term.variances] = both[:, :, 0], both[:, :, 1]
+        if self.walk:
+            evidence[self.walk] = gaussian.at_steps(squares)[:, None], gaussian.at_steps(freedom)[:, None]
+
+        divergence = (squares[m:].sum() + outer @ outer - leverage[:m].sum() + gaussian.log_determinant) / 2
+        objective = expected.value - divergence + self.components.objective()
+        objective += sum(variances.log_prior() for variances in evidence)
+        self.measured = Measured(float(objective), marginals, expected, evidence, residuals[:m] * gaussian.root)
+        return self.measured.objective
+
+    def update_likelihood(self) -> None:
+        expected = self.measured.expected
+        self.set_working(expected.response, expected.precision)
+        self.likelihood.parameters = expected.parameters
+        self.noise.variances.update(*self.measured.evidence[self.noise.variances])
+
+    def update_variances(self) -> None:
+        """From what the last sweep measured. Such steps are long, and may overshoot."""
+        self.update_likelihood()
+        for variances, evidence in self.measured.evidence.items():
+            if variances is not self.noise.variances:
+                variances.update(*evidence)
+        for factor in self.components.loadings.factors.values():
+            factor.learn_prior()
+
+    def adapt(self) -> None:
+        """Learn what the objective takes as given: the multipliers' ν, and how the noise depends on the row."""
+        for variances, evidence in self.measured.evidence.items():
+            variances.learn_shapes(*evidence)
+        if self.noise.is_normal:
+            self.noise.learn_factors(self.measured.marginals.mean, self.measured.expected)
+
+    def slots(self) -> list[tuple[Any, str, bool]]:
+        """Where each of its arrays is held, and whether that one may be extrapolated."""
+        factors = self.components.loadings.factors.values()
+        variances = [*self.named_variances().values(), *(factor.variances for factor in factors)]
+        free = [(factor, "logs") for one in variances for factor in one.factors] + [(self.likelihood, "parameters")]
+        free += [(one, "mean") for one in (self.components, *self.components.effects, *factors)]
+        positive = [(self, "weight"), (self, "pull"), *((one, name) for one in factors for name in ("covariance", "shape"))]
+        return [(*one, True) for one in [*free, *((one, "centre") for one in factors)]] + [(*one, False) for one in positive]

@@ -1,0 +1,124 @@
+"""The training rows, and the ways in which they share labels, records and groups."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import replace
+
+import numpy as np
+
+from tlmtl.core.observations import Observations
+from tlmtl.core.partition import Partition, numbered
+from tlmtl.likelihoods import Family
+from tlmtl.posterior.tables import GROUP, RECORD, combined, fingerprints
+
+Columns = tuple[int, ...]  # parts of a row's key: positions of task dimensions, RECORD and GROUP
+
+
+def merge_copies(rows: Observations, family: type[Family] = Family) -> tuple[Observations, np.ndarray]:
+    """The distinct rows, and the number of observations (m,) that each stands for.
+
+    Exact copies become one row with their total weight, so a weight of 2 is a repeated row. It is then one precise
+    observation, unless the target is discrete: there, replicates agree by chance, and whole weights are frequencies.
+    At a family's atoms, such as counts or the zeros among amounts, every weight is a frequency. It is scaled as the
+    other rows' weights are or, if there are none and it is not whole, to a mean of 1.
+    """
+    groups = np.zeros(len(rows), int) if rows.groups is None else rows.groups
+    cell = combined([fingerprints(rows.inputs)[rows.record], groups, *rows.codes.T])
+    if rows.exposure is not None:
+        cell = combined([cell, fingerprints(rows.exposure[:, None])])
+    order = np.lexsort((rows.weight, rows.y, cell, rows.record))
+    cell, y = cell[order], rows.y[order]
+    first = np.flatnonzero(np.r_[True, (cell[1:] != cell[:-1]) | (y[1:] != y[:-1])])
+    weight, count = np.add.reduceat(rows.weight[order], first), np.ones(len(first))
+    is_atom, are_whole = family.is_atom(y[first]), (weight % 1 == 0).all()
+    if is_atom.all():
+        count = weight if are_whole else weight / rows.weight.mean()
+    else:
+        if (np.diff(cell[first]) == 0).any() and are_whole:
+            value = numbered(y[first])
+            count = np.where(np.bincount(value)[value] > 1, weight, 1)
+        count[is_atom] = weight[is_atom] * (count[~is_atom].sum() / weight[~is_atom].sum())
+    return replace(rows.take(order[first]), weight=weight * (count.sum() / weight.sum())), count
+
+
+def in_order_of_values(rows: Observations, count: np.ndarray) -> tuple[Observations, np.ndarray]:
+    """The inputs and the rows in a pseudo-random order that only the ranks of their values decide.
+
+    Samples, blocks and kernel centres are taken in this order. So they owe nothing to the order of the rows or the
+    columns, to the names of the labels, or to the units. Hashes are added, since a sum has no order.
+    """
+
+    def summed(index: np.ndarray, hashes: np.ndarray) -> np.ndarray:
+        sums = np.zeros(index.max() + 1, np.int64)
+        np.add.at(sums, index, hashes)
+        return sums
+
+    of_row = combined([numbered(rows.y)])
+    of_targets = summed(rows.record, of_row)
+    of_record = of_targets.copy()
+    for rank in map(numbered, rows.inputs.T):
+        of_record += combined([rank, np.full(len(rank), combined([rank, of_targets]).sum())])
+    of_row = combined([of_row, of_record[rows.record]])
+    for _ in range(2):  # rows that are alike differ by the other rows of their labels, and then by those rows' labels
+        of_row = combined([of_row, sum(combined([summed(label, of_row)[label]]) for label in rows.codes.T)])
+    by_record = np.argsort(of_record)
+    rows = replace(rows, inputs=rows.inputs[by_record], record=np.argsort(by_record)[rows.record])
+    order = np.lexsort((of_row, rows.record))
+    return rows.take(order), count[order]
+
+
+class Design:
+    """m rows over n distinct inputs and T tasks. A partition is named by the parts of a row's key that it goes by."""
+
+    def __init__(self, rows: Observations, count: np.ndarray) -> None:
+        self.rows, self.count, self.modes = rows, count, tuple(range(len(rows.shape)))
+        groups = np.broadcast_to(-1, len(rows)) if rows.groups is None else rows.groups
+        self._keys = [*rows.codes.T, fingerprints(rows.inputs)[rows.record], groups]
+        self._partitions: dict[Columns, Partition] = {
+            (RECORD,): Partition(rows.record),
+            **{(mode,): Partition(rows.codes[:, mode], size) for mode, size in enumerate(rows.shape)},
+        }
+        self.records, self.groups = self.by((RECORD,)), None if rows.groups is None else self.by((GROUP,))
+        self.tasks, self.task_codes = self.by(self.modes), self.keys(self.modes)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def take(self, rows: np.ndarray) -> Design:
+        return Design(self.rows.take(rows), self.count[rows])
+
+    def with_rows(self, rows: Observations) -> Design:
+        """For rows that have the same keys."""
+        other = copy.copy(self)
+        other.rows = rows
+        return other
+
+    def spaced(self, most: int) -> np.ndarray:
+        """The positions of at most so many rows, evenly spaced."""
+        return np.arange(0, len(self), 1 + len(self) // most)
+
+    def by(self, columns: Columns) -> Partition:
+        if columns not in self._partitions:
+            key = combined([self._keys[column] for column in columns]) if columns else np.zeros(len(self))
+            self._partitions[columns] = Partition(numbered(key))
+        return self._partitions[columns]
+
+    def keys(self, columns: Columns) -> np.ndarray:
+        """What each key of a partition stands for, (J, columns)."""
+        if not columns:
+            return np.zeros((1, 0), np.int64)
+        if len(columns) == 1 and columns[0] >= 0:
+            return np.arange(len(self.by(columns)))[:, None]
+        return np.stack([self._keys[column][self.by(columns).first] for column in columns], axis=1)
+
+    def parents(self, columns: Columns, coarser: Columns) -> np.ndarray:
+        """The key of a coarser partition that each key of one lies in, (J,)."""
+        if len(coarser) == 1 and coarser[0] >= 0 and coarser[0] in columns:
+            return self.keys(columns)[:, columns.index(coarser[0])]
+        return self.by(coarser).index[self.by(columns).first]
+
+    def are_alike(self, columns: Columns, others: Columns) -> bool:
+        """Whether two partitions are one under two names."""
+        one, other = self.by(columns), self.by(others)
+        return one.lies_within(other) and other.lies_within(one)

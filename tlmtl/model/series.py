@@ -1,0 +1,80 @@
+"""What the terms of time need of the rows.
+
+They act in each task's *unit*, the usual size of its steps, so that a large and a small series can share a shape.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tlmtl.core.partition import Partition
+from tlmtl.core.walk import Points, Timeline
+from tlmtl.kernels.time import TimeBasis
+from tlmtl.model.design import Columns, Design
+
+_STEP_VARIANCE = 1.0  # about that of the logarithm of one step's size
+_RECENT, _PRIOR_RECENT = 0.25, 6.0  # the share of the span that is recent, and the steps that its prior counts for
+_LINK_UNIT = 0.3  # a link gives all tasks one unit
+CONSTANT_UNIT = 1e-3  # of a series that never moves, over what its labels would give it
+
+
+class Timing(NamedTuple):
+    """The column of the inputs that is time, and the usual step and the periods in its units."""
+
+    column: int
+    step: float
+    periods: tuple[float, ...]
+
+
+class Series:
+    """`units` has a factor for all tasks, for each label and for each task. Their product is each row's `unit`."""
+
+    def __init__(self, design: Design, basis: TimeBasis, is_normal: bool) -> None:
+        line, y = Timeline(design.tasks, basis.steps(design.rows.inputs)[design.rows.record]), design.rows.y
+        self.basis, self.points = basis, Points(line)
+        self.units = _step_units(design, line) if is_normal else {(): np.array([_LINK_UNIT])}
+        self.unit = np.prod([values[design.by(columns).index] for columns, values in self.units.items()], axis=0)
+        self.volatility = _recent_volatility(line, y) if is_normal else np.ones(len(design.tasks))
+        deviations = np.abs(y - design.tasks.quantile(y)[design.tasks.index]) if is_normal else 1.0
+        scores = deviations / self.unit
+        self.variation = max(np.mean(np.minimum(scores, np.quantile(scores, 0.99)) ** 2), 1)  # in squared units
+
+
+def step_sizes(line: Timeline, y: np.ndarray, since: float = -np.inf) -> tuple[np.ndarray, np.ndarray]:
+    """Each series' mean absolute step, with outliers pulled in, and its number of steps."""
+    moves = ~line.is_first & (line.times > since)
+    steps = np.abs(np.diff(y[line.order], prepend=0))[moves]
+    task = Partition(line.index[moves], len(line.series))
+    most = 3 * task.quantile(steps, 0.9)[task.index]
+    return task.mean(np.minimum(steps, np.where(most > 0, most, np.inf))), task.counts
+
+
+def shrunk(logs: np.ndarray, counts: np.ndarray, between: float) -> np.ndarray:
+    """Factors from logarithms of means over so many steps, under a prior of this variance with heavy tails."""
+    variance = counts * (between + logs**2 / 4)
+    return np.asarray(np.exp(logs * variance / (variance + _STEP_VARIANCE)))
+
+
+def _recent_volatility(line: Timeline, y: np.ndarray) -> np.ndarray:
+    """How much larger each series' steps have lately been than usual. A series that grows takes ever larger ones."""
+    (usual, _), (recent, counts) = step_sizes(line, y), step_sizes(line, y, line.times.min() * _RECENT)
+    counts = counts * (usual > 0)
+    logs = np.log(np.clip(recent / np.where(usual > 0, usual, 1), 0.1, 10))
+    common = counts @ logs / (counts.sum() + _PRIOR_RECENT)
+    return np.asarray(np.exp(common + (logs - common) * counts / (counts + _PRIOR_RECENT)))
+
+
+def _step_units(design: Design, line: Timeline) -> dict[Columns, np.ndarray]:
+    sizes, counts = step_sizes(line, design.rows.y)
+    if not sizes.any():
+        return {(): np.array([CONSTANT_UNIT])}
+    logs, units = np.log(np.where(moves := sizes > 0, sizes, np.nan)), {}
+    for columns in [(), *((mode,) for mode in design.modes if len(design.modes) > 1)]:
+        labels = Partition(design.parents(design.modes, columns), len(design.by(columns)))
+        typical = (labels.quantile(logs) - labels.quantile(-logs)) / 2
+        units[columns], logs = np.exp(typical), logs - typical[labels.index]
+    logs = np.where(moves, logs, np.log(CONSTANT_UNIT))
+    between = 2 * np.median(logs[moves] ** 2) - np.median(_STEP_VARIANCE / counts[moves])
+    return units | {design.modes: shrunk(logs, counts, max(between, 0.01))}

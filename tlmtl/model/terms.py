@@ -1,0 +1,108 @@
+"""The terms that some rows call for, each with its prior."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from tlmtl.model import priors
+from tlmtl.model.design import Columns, Design
+from tlmtl.model.series import Series
+from tlmtl.model.variances import Variances
+from tlmtl.posterior.tables import GROUP, RECORD
+
+_SHARED_KEYS = 0.9  # with more keys than this share of the rows, a term could hardly be told from the noise
+_START, _SLOPE_START = 0.1, 1e-3  # variances, over the top
+
+
+@dataclass(eq=False)
+class OwnTerm:
+    """Coefficients (J, W) for each key, of some columns of the pool of regressors."""
+
+    kind: str
+    columns: Columns
+    regressors: np.ndarray  # (W,)
+    variances: Variances
+
+    @property
+    def name(self) -> tuple[str, Columns]:
+        return self.kind, self.columns
+
+
+def own_keys(design: Design, has_time: bool) -> tuple[list[Columns], list[Columns]]:
+    """The dimensions and the task, which have all own terms; and the pairs of dimensions, which have intercepts."""
+    dims: list[Columns] = [(mode,) for mode in design.modes if design.rows.shape[mode] > 1]
+    whole = dims + _distinct(design, [design.modes], [(), *dims], np.inf if has_time else 1.0)
+    pairs = [first + second for first, second in combinations(dims, 2)]
+    return whole, _distinct(design, pairs, [(), *whole])
+
+
+def shared_keys(design: Design, own: list[Columns], share: float) -> tuple[list[Columns], list[Columns]]:
+    """The records and groups, which have an effect on each component; and the labels within a record.
+
+    They count only if they are clearly fewer than this share of the rows.
+    """
+    records = (RECORD,) if design.groups is None or design.records.lies_within(design.groups) else (RECORD, GROUP)
+    latent = _distinct(design, [(GROUP,)] * (design.groups is not None) + [records], [()], share)
+    visits = [(RECORD,), *((RECORD, mode) for mode in design.modes)]
+    return latent, _distinct(design, visits, [(), *own, *latent], share)
+
+
+def by_labels(design: Design, columns: Columns) -> dict[Hashable, np.ndarray]:
+    """Multipliers for each key of some labels, and for each of those labels, as (J, 1)."""
+    labels = [(mode,) for mode in columns if mode >= 0]
+    return {one: design.parents(columns, one)[:, None] for one in [*labels, *[columns] * (len(labels) > 1)]}
+
+
+def fixed(kind: str, regressor: int) -> OwnTerm:
+    return OwnTerm(kind, (), np.array([regressor]), Variances(priors.LEVEL, keep=0))
+
+
+def intercept_variances(design: Design, columns: Columns) -> Variances:
+    return Variances(_START, priors.KEEP, multipliers=by_labels(design, columns))
+
+
+def slopes(design: Design, columns: Columns, regressors: np.ndarray, features: np.ndarray) -> OwnTerm:
+    """A feature may matter more than others, and more to one key than to the rest."""
+    feature, key = np.unique(features, return_inverse=True)[1][None], np.arange(len(design.by(columns)))[:, None]
+    multipliers = by_labels(design, columns) | {"feature": feature}
+    if feature.any():
+        multipliers["feature of a key"] = key * (feature.max() + 1) + feature
+    variances = Variances(_SLOPE_START, priors.KEEP, base=0 * feature[0], multipliers=multipliers)
+    return OwnTerm("slopes", columns, regressors, variances)
+
+
+def mean_features(columns: Columns, regressors: np.ndarray) -> OwnTerm:
+    """γ is shared by all rows, and its regressors are the means over the keys of `columns`."""
+    variances = Variances(_START, priors.KEEP, base=0 * regressors)
+    return OwnTerm(f"means {columns[0]}", (), regressors, variances)
+
+
+def of_time(design: Design, series: Series, columns: Columns, regressors: np.ndarray, parts: np.ndarray) -> OwnTerm:
+    base = np.unique(parts, return_inverse=True)[1]
+    start = np.full(base.max() + 1, _START * series.variation)
+    variances = Variances(start, priors.TIME_KEEP, series.variation, base, by_labels(design, columns))
+    return OwnTerm("time", columns, regressors, variances)
+
+
+def walk_variances(design: Design, series: Series) -> Variances:
+    """Of a step from each point, in squared units, (P, 1)."""
+    task = series.points.series
+    multipliers = {name: index[task] for name, index in by_labels(design, design.modes).items()}
+    variances = Variances(_START, priors.KEEP, multipliers=multipliers | {"step": np.arange(len(task))[:, None]})
+    if "step" in variances.multipliers:
+        variances.multipliers["step"].shape = priors.STEP_SHAPE
+    return variances
+
+
+def _distinct(design: Design, wanted: list[Columns], taken: list[Columns], share: float = 1.0) -> list[Columns]:
+    """Those partitions whose keys rows share, and that are not ones taken already under another name."""
+    kept: list[Columns] = []
+    for columns in wanted:
+        is_shared = np.count_nonzero(design.by(columns).counts) < share * _SHARED_KEYS * design.count.sum()
+        if is_shared and not any(design.are_alike(columns, other) for other in [*taken, *kept]):
+            kept.append(columns)
+    return kept

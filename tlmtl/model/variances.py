@@ -1,0 +1,121 @@
+"""Prior variances, as a base times multipliers, and MacKay's step for them.
+
+The evidence for a variance is two numbers for each coefficient: its expected *square* over that variance, less the
+part that is only its posterior variance; and its degrees of *freedom*, the share of it that the data determine. Their
+difference is twice the derivative of the objective by the logarithm of the variance.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import gammaln, softmax
+
+from tlmtl.model import priors
+
+_LONGEST_STEP = 10.0  # a factor
+
+
+@dataclass
+class Factor:
+    """One value for each entry, and the entry of each of the cells (J, W), as an array that broadcasts to those."""
+
+    index: np.ndarray
+    logs: np.ndarray
+    shape: float = 10.0  # ν, of a multiplier
+
+    @property
+    def at_cells(self) -> np.ndarray:
+        return np.asarray(np.exp(self.logs)[self.index])
+
+    def sum(self, values: np.ndarray) -> np.ndarray:
+        values = values.sum(axis=tuple(axis for axis in (0, 1) if self.index.shape[axis] == 1), keepdims=True)
+        return np.bincount(self.index.ravel(), values.ravel(), len(self.logs))
+
+    def move(self, squares: np.ndarray, freedom: np.ndarray) -> np.ndarray:
+        """By the ratio of squares to freedom, the prior's included. Returns the factor of each cell's variance."""
+        ratio = np.clip(squares / freedom, 1 / _LONGEST_STEP, _LONGEST_STEP)
+        self.logs = self.logs + np.log(ratio)
+        return np.asarray(ratio[self.index])
+
+
+class Variances:
+    """Of coefficients (J, W). Each column has one of the bases."""
+
+    def __init__(
+        self,
+        start: ArrayLike,
+        keep: float,
+        top: float = priors.TOP,
+        base: np.ndarray | None = None,
+        multipliers: Mapping[Hashable, np.ndarray] | None = None,
+    ) -> None:
+        logs, self.keep, self.top = np.log(np.atleast_1d(start)), keep, top
+        self.base = Factor((np.arange(len(logs)) if base is None else base)[None], logs)
+        self.multipliers = {
+            name: Factor(index, np.zeros(index.max() + 1))
+            for name, index in (multipliers or {}).items()
+            if index.any() or not keep  # a base that is learned needs no lone multiplier
+        }
+
+    @property
+    def factors(self) -> list[Factor]:
+        return [self.base, *self.multipliers.values()]
+
+    @property
+    def values(self) -> np.ndarray:
+        """(J or 1, W or 1)."""
+        return np.asarray(math.prod(factor.at_cells for factor in self.factors))
+
+    def log_prior(self) -> float:
+        """Of the logarithms, less its largest value."""
+        logs = self.base.logs - np.log(self.top)
+        of_multipliers = (one.shape * np.sum(one.logs + np.expm1(-one.logs)) for one in self.multipliers.values())
+        return float(self.keep * np.sum(logs - np.expm1(logs)) - sum(of_multipliers)) / 2
+
+    def update(self, squares: np.ndarray, freedom: np.ndarray) -> None:
+        base = self.base
+        if self.keep:
+            weight = self.keep * np.exp(base.logs) / self.top
+            squares = squares / base.move(base.sum(squares) + self.keep, base.sum(freedom) + weight)
+        for one in self.multipliers.values():
+            squares = squares / one.move(one.sum(squares) + one.shape * np.exp(-one.logs), one.sum(freedom) + one.shape)
+            if self.keep:  # the data cannot tell the base from the multipliers' level, so the priors settle that
+                above = one.shape * np.exp(-one.logs).sum() + self.keep * np.exp(base.logs).sum() / self.top
+                shift = np.log(above / (one.shape * len(one.logs) + self.keep * len(base.logs)))
+                one.logs, base.logs = one.logs + shift, base.logs - shift
+
+    def learn_shapes(self, squares: np.ndarray, freedom: np.ndarray) -> None:
+        """The posterior mean of each log ν, with the multipliers integrated out as if the evidence were χ²."""
+        shapes = np.geomspace(*priors.SHAPE_LIMITS, 15)[:, None]
+        for one in self.multipliers.values():
+            size, count = np.maximum(one.sum(squares), 0) * np.exp(one.logs), one.sum(freedom)
+            fit = gammaln((shapes + count) / 2) - gammaln(shapes / 2)
+            fit += (shapes * np.log(shapes) - (shapes + count) * np.log(shapes + size)) / 2
+            one.shape = float(np.exp(softmax(fit.sum(axis=1)) @ np.log(shapes[:, 0])))
+
+    def inherit(self, earlier: Variances) -> None:
+        """Start from what the same term has learned with other features, or on a part of the rows."""
+        if len(self.base.logs) != len(earlier.base.logs):  # it has one for each component
+            self.base = Factor(earlier.base.index, earlier.base.logs)
+        self.base.logs = earlier.base.logs
+        for name in self.multipliers.keys() & earlier.multipliers.keys():
+            ours, theirs = self.multipliers[name], earlier.multipliers[name]
+            ours.shape = theirs.shape
+            if np.array_equal(ours.index, theirs.index):
+                ours.logs = theirs.logs
+
+    def choose(self, kept: np.ndarray, new: np.ndarray) -> None:
+        """Where each column is a component: keep some, and add others with these variances."""
+        logs = np.r_[self.base.logs[kept], np.log(new)]
+        self.base = Factor(np.arange(len(logs))[None], logs)
+
+
+def log_bayes_factor(squares: np.ndarray, freedom: np.ndarray) -> float:
+    """For some coefficients against their being zero, by Savage and Dickey's ratio, if they were independent."""
+    left = np.maximum(1 - freedom, 1e-12)
+    return float(np.sum(squares / left + np.log(left)) / 2)
