@@ -19,7 +19,7 @@ from tlmtl.inference.gaussian import Gaussian
 from tlmtl.inference.loadings import Loadings
 from tlmtl.kernels.principal import Features
 from tlmtl.model.design import Columns, Design
-from tlmtl.model.variances import Variances
+from tlmtl.model.variances import Variances, log_bayes_factors
 from tlmtl.posterior.tables import RECORD
 
 INTERCEPT, CONSTANT, EFFECT = slice(0, 1), slice(1, None), slice(None)  # the columns of F that a term has
@@ -85,13 +85,12 @@ class Components:
     def sweep(self, gaussian: Gaussian, response: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Update F and then U. Returns the term's mean (m,), and its variance at the extended rows."""
         tasks, extended = self.design.tasks, gaussian.layout.by(self.design.modes)
-        u, covariance = self.loadings.mean(), self.loadings.covariance()
+        u, second = self.loadings.mean(), self.loadings.second_moment()
         of_level, of_axes = gaussian.pool[:, 0] ** 2, gaussian.pool.take(self.leading, axis=1) ** 2
         information = extended.sum(of_level), extended.sum(of_axes)
-        open_ = self._update_variances(gaussian.root**2, _squared(u, covariance), *information)
+        open_ = self._update_variances(gaussian.root**2, _squared(second), *information)
         n_steps, self._is_new = tuning.FIRST_GRADIENT_STEPS if self._is_new else tuning.GRADIENT_STEPS, False
-        values, residuals = self._update_means(gaussian, response, u[tasks.index], covariance, n_steps)
-        self.signal = np.zeros(0)  # each component's sum of squares, over the noise variance
+        values, residuals = self._update_means(gaussian, response, u[tasks.index], second, n_steps)
         if self.loadings.rank:
             design = Keyed(extended, left := gaussian.extend(values[:, 1:]))
             gram = design.sums(left)
@@ -99,14 +98,13 @@ class Components:
             spent = open_.by_task * information[0][:, None] + information[1] @ open_.by_axis
             np.einsum("tkk->tk", gram)[:] += (spent + tasks.sum(gaussian.root[:, None] ** 2 * open_.by_row))[:, 1:]
             self.loadings.fit(gram, right)
-            u, covariance = self.loadings.mean(), self.loadings.covariance()
-            self.signal = np.einsum("ik,ik,ik->k", left, left, u[extended.index, 1:] ** 2)
-        squared = _squared(u, covariance)
+            u, second = self.loadings.mean(), self.loadings.second_moment()
+        squared = _squared(second)
         variance = of_level * row_dots(squared, open_.by_task)[extended.index]
         variance += row_dots(of_axes @ open_.by_axis, squared[extended.index])
         variance[: len(response)] += gaussian.root**2 * row_dots(squared[tasks.index], open_.by_row)
         if self.loadings.rank:
-            variance += row_dots(design.times(covariance), left)
+            variance += np.maximum(row_dots(design.times(second), left) - row_dots(left, u[extended.index, 1:]) ** 2, 0)
         return row_dots(values, u[tasks.index]), variance
 
     def evidence(self) -> dict[Variances, tuple[np.ndarray, np.ndarray]]:
@@ -125,6 +123,15 @@ class Components:
         """Less the divergence of F's posterior from its prior, and the factors' part."""
         twice = sum(np.sum(np.log1p(-free) + free - squares) for squares, free in self.evidence().values())
         return float(twice) / 2 + sum(factor.objective() for factor in self.loadings.factors.values())
+
+    def worth(self) -> np.ndarray:
+        """What the objective would lose without each component, if all else stood still: (K,)."""
+        gains = (log_bayes_factors(*both).sum(axis=0)[-self.loadings.rank :] for both in self._by_component())
+        return np.asarray(sum(gains) - sum(factor.costs() for factor in self.loadings.factors.values()))
+
+    def _by_component(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        evidence = self.evidence()
+        return [evidence[one.variances] for one in (self, *(one for one in self.effects if one.part != INTERCEPT))]
 
     def choose(self, kept: np.ndarray, new: dict[int, np.ndarray], variance: float) -> None:
         """Keep some of the K components, and add others with these factor rows."""
@@ -174,7 +181,7 @@ class Components:
         return Uncertainty(by_task, (self.tasks_follow * self.variance)[:n_leading], by_row)
 
     def _update_means(
-        self, gaussian: Gaussian, response: np.ndarray, u: np.ndarray, covariance: np.ndarray, n_steps: int
+        self, gaussian: Gaussian, response: np.ndarray, u: np.ndarray, second: np.ndarray, n_steps: int
     ) -> tuple[np.ndarray, np.ndarray]:
         """Steps of conjugate gradients, with all own terms integrated out. Returns F, and the extended residuals."""
         design, root, m = self.design, gaussian.root[:, None], len(response)
@@ -185,7 +192,8 @@ class Components:
             residuals = gaussian.solve(gaussian.extend((target - row_dots(values, u))[:, None])).residuals
             by_value = root * residuals[:m] * u
             if self.loadings.rank:
-                by_value[:, 1:] -= Keyed(design.tasks, root * gaussian.extend(values[:, 1:])[:m]).times(covariance)
+                left = root * gaussian.extend(values[:, 1:])[:m]
+                by_value[:, 1:] -= Keyed(design.tasks, left).times(second) - u[:, 1:] * row_dots(left, u[:, 1:])[:, None]
             sums = [self.features.sums(design.records.sum(by_value))]
             sums += [design.by(effect.columns).sum(by_value[:, effect.part]) for effect in self.effects]
             return [one - part / prior for one, part, prior in zip(sums, parts, priors, strict=True)], [values, residuals]
@@ -216,8 +224,9 @@ class Components:
         return steps
 
 
-def _squared(mean: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    return np.asarray(mean**2 + np.pad(np.einsum("tkk->tk", covariance), ((0, 0), (1, 0))))
+def _squared(second: np.ndarray) -> np.ndarray:
+    """E[u²] (T, 1 + K)."""
+    return np.hstack([np.ones((len(second), 1)), np.einsum("tkk->tk", second)])
 
 
 def _added(parts: list[np.ndarray], length: float, steps: list[np.ndarray]) -> list[np.ndarray]:

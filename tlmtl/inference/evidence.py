@@ -43,11 +43,13 @@ def blocks_of(state: State, kernel: AdditiveKernel, chosen: list[np.ndarray], dt
     fitted, walks = state.gaussian().coefficients(response[:, None])
     response = state.response - sum(plan.pool[:, one.regressors] @ fitted[one][0, :, 0] for one in plan.terms if one.kind in ("level", "unit"))
     own = [term for term in plan.terms if term.kind not in ("level", "unit", "function", "slopes")]
+    own_keys, n_plain = plan.keys * (not state.series), len(own) + len(components.effects) + bool(state.series)
 
     def block(rows: np.ndarray) -> Block:
         def keyed(key: np.ndarray, values: np.ndarray) -> np.ndarray:
-            values = (values * root[rows, None]).astype(dtype)
-            return np.asarray(values @ values.T * (key[:, None] == key))
+            values, key, covariance = (values * root[rows, None]).astype(dtype), key.astype(np.int32), next(room)
+            np.multiply(key[:, None] == key, np.dot(values, values.T.copy(), out=covariance), out=covariance)
+            return covariance
 
         def plain(key: np.ndarray, values: np.ndarray, part: np.ndarray) -> np.ndarray:
             nonlocal left
@@ -56,28 +58,31 @@ def blocks_of(state: State, kernel: AdditiveKernel, chosen: list[np.ndarray], dt
             left = left - (1 - kept) * part
             return keyed(key, values * kept[:, None])
 
-        left, loadings, parts = response[rows], u[rows] * np.sqrt(state.function.values), []
+        left, loadings = response[rows], u[rows] * np.sqrt(state.function.values)
+        covariances = np.empty((n_plain + 2 + len(own_keys), len(rows), len(rows)), dtype)
+        room = iter(covariances)
         for term in own:
             key, values = design.by(term.columns).index[rows], plan.pool[rows][:, term.regressors]
             scales = np.sqrt(np.broadcast_to(term.variances.values, fitted[term].shape[:2])[key])
-            parts.append(plain(key, values * scales, np.sum(values * fitted[term][key, :, 0], axis=1)))
+            plain(key, values * scales, np.sum(values * fitted[term][key, :, 0], axis=1))
         for effect in components.effects:
             key, values = design.by(effect.columns).index[rows], u[rows, effect.part]
             scales = np.sqrt(np.broadcast_to(effect.variances.values, effect.mean.shape)[key])
-            parts.append(plain(key, values * scales, np.sum(values * effect.mean[key], axis=1)))
+            plain(key, values * scales, np.sum(values * effect.mean[key], axis=1))
         if state.series and state.walk:
             points, series = state.series.points, state.series
             point, variance = points.rows.index[rows], np.bincount(points.series, state.walk.values[:, 0])
             steady = (variance / np.bincount(points.series))[points.series[point]] * state.timescale / 2
-            parts.append(plain(points.series[point], (np.sqrt(steady) * series.unit[rows])[:, None], walks[point, 0]))
-            parts[-1] *= np.exp(-np.abs(points.times[point, None] - points.times[point]) / state.timescale)
-        with_kernel = [keyed(0 * rows, one) for one in np.split(loadings, [1], axis=1)]
-        scale = np.sqrt(OWN_START * usual[rows, None])
-        with_kernel += [keyed(design.by(columns).index[rows], scale) for columns in plan.keys if not state.series]
+            walk = plain(points.series[point], (np.sqrt(steady) * series.unit[rows])[:, None], walks[point, 0])
+            walk *= np.exp(-np.abs(points.times[point, None] - points.times[point]) / state.timescale)
+        for one in np.split(loadings, [1], axis=1):
+            keyed(0 * rows, one)
+        for columns in own_keys:
+            keyed(design.by(columns).index[rows], np.sqrt(OWN_START * usual[rows, None]))
         inputs = design.rows.inputs[design.records.index[rows]]
         warped = kernel.warp.apply(inputs)
         explicit = [warped, kernel.ramps.evaluate(warped) - ramp_mean, *([kernel.time.evaluate(inputs)] if kernel.time else [])]
-        arrays = left * root[rows], warped - warped.mean(axis=0), np.hstack(explicit), with_kernel, parts
+        arrays = left * root[rows], warped - warped.mean(axis=0), np.hstack(explicit), covariances[n_plain:], covariances[:n_plain]
         return Block(*(np.asarray(one, dtype) for one in arrays))
 
     ramp_mean = kernel.ramps.evaluate(kernel.points[:2000]).mean(axis=0)

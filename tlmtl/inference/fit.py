@@ -30,7 +30,7 @@ from tlmtl.model.kernel import AdditiveKernel
 from tlmtl.model.repeats import discounted, repeats_targets, tempered, with_runs
 from tlmtl.model.series import Series, Timing
 from tlmtl.model.units import in_like_units, robust_scale
-from tlmtl.model.variances import log_bayes_factor
+from tlmtl.model.variances import log_bayes_factors
 from tlmtl.posterior.posterior import Posterior
 from tlmtl.posterior.summary import Alignment, summarise
 
@@ -77,7 +77,7 @@ class Fitter:
         self._time = TimeBasis.of(rows.inputs, *settings.timing) if settings.timing else None
         self.kernel = AdditiveKernel(rows.inputs, len(design), settings.linear, settings.scale, self._time)
         n_centres = settings.n_landmarks or _default_centres(len(design.records))
-        self._wanted = Wanted(n_centres, settings.separate, (not self._repeats) / settings.rows_per_observation)
+        self._wanted = Wanted(n_centres, (not self._repeats) / settings.rows_per_observation)
         self._most = min(settings.max_rank, len(design.tasks) * (len(design.tasks) > 1))
         if self._time and not tuning.TIME_RANK:
             self._most = 0
@@ -107,14 +107,18 @@ class Fitter:
         state, kernel, wanted = self._state(self._pilot()), self.kernel, self._wanted
         learns = len(state.design.records) > 1 and bool(kernel.shares().any())
         few = [wanted._replace(n_centres=min(wanted.n_centres, count)) for count in tuning.PILOT_CENTRES]
-        state.use(kernel, few[0]._replace(slopes=False))
+        state.use(kernel, few[0])
         self._round(state, tuning.CHECK)
         if learns:
             learn_kernel(state, kernel, 0)
             state.use(kernel, few[1], state)
             state.sweep()
+        if self.settings.separate:
+            state.add_slopes()
         is_full = self._grow(state)
+        is_full &= not self._prune(state)
         if learns:
+            state.sweep()
             learn_kernel(state, kernel, 1)
             state.use(kernel, few[1] if len(state.design) < len(self.design) else wanted, state)
         self._round(state)
@@ -126,10 +130,11 @@ class Fitter:
             if self._round(larger, adapt=False) <= objective:
                 break
             state = larger
-        for _ in range(tuning.N_ROUNDS - 1):
-            self._round(state)
-            self._prune(state)
+        self._round(state, tuning.CHECK)
+        while self._prune(state):
+            self._round(state, tuning.CHECK)
         faded = [name for name, one in state.named_variances().items() if self._has_faded(state, name, one)]
+        state.drop(faded)
         if len(state.design) < len(self.design):
             self._require_room(state.components.loadings.rank)
             state, pilot = self._state(self.design), state
@@ -137,8 +142,6 @@ class Fitter:
             state.noise.variances.inherit(pilot.noise.variances)
             state.use(kernel, wanted._replace(without=faded), pilot)
             self._round(state, 2)
-        else:
-            state.drop(faded)
         return state
 
     def _restarted(self, probes: Cells, job: tuple[State, int]) -> tuple[State, Progress]:
@@ -177,7 +180,7 @@ class Fitter:
 
     def _prune(self, state: State) -> bool:
         """Drop the components that have died. Returns whether there were any."""
-        is_alive = state.components.signal > tuning.DEAD
+        is_alive = state.components.worth() > tuning.WORTH if state.components.loadings.rank else np.ones(0, bool)
         if not is_alive.all():
             state.components.choose(np.flatnonzero(is_alive), {}, 1.0)
         return not is_alive.all()
@@ -185,7 +188,7 @@ class Fitter:
     def _has_faded(self, state: State, name: tuple[str, tuple[int, ...]], variances: Any) -> bool:
         is_optional = name[0] in ("slopes", "effect") or min(name[1], default=0) < 0
         evidence = state.measured.evidence.get(variances)
-        return is_optional and evidence is not None and log_bayes_factor(*evidence) < 0
+        return is_optional and evidence is not None and log_bayes_factors(*evidence).sum() < 0
 
     def _with_noise_of_gaps(self, posterior: Posterior, state: State) -> Posterior:
         """A feature that was never missing in training takes its share of the signal with it."""

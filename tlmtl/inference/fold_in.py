@@ -28,9 +28,9 @@ from tlmtl.model.terms import OwnTerm
 from tlmtl.model.units import units_of_new_labels
 from tlmtl.model.variances import Variances
 from tlmtl.posterior.posterior import Posterior
-from tlmtl.posterior.series import WalkTerm, unit_of
+from tlmtl.posterior.series import WalkTerm
 from tlmtl.posterior.summary import Alignment, task_intercepts
-from tlmtl.posterior.tables import Table, bare_keys
+from tlmtl.posterior.tables import Table, bare_keys, product_of
 from tlmtl.posterior.terms import InterceptTerm, RegressionTerm, SlopeTerm, TableTerm
 
 _UNIT_VARIANCE = 0.2  # of the logarithm of a new series' unit, around what its labels give it
@@ -60,7 +60,7 @@ def _prepared(posterior: Posterior, design: Design, mode: int) -> Posterior:
         return posterior
     line = Timeline(design.tasks, posterior.basis.time.steps(rows.inputs)[rows.record])
     (sizes, counts), (*others, by_task) = step_sizes(line, rows.y / posterior.units_at(rows.codes)[1]), posterior.series_units
-    ratios, lacks = np.where(sizes > 0, sizes / unit_of(posterior.series_units, keys), CONSTANT_UNIT), by_task.find(keys) < 0
+    ratios, lacks = np.where(sizes > 0, sizes / product_of(posterior.series_units, keys), CONSTANT_UNIT), by_task.find(keys) < 0
     factors = shrunk(np.log(ratios), counts, _UNIT_VARIANCE)[lacks, None, None]
     return replace(posterior, series_units=(*others, by_task.extended(design.task_codes[lacks], factors)))
 
@@ -87,6 +87,7 @@ class _NewLabels:
             elif isinstance(term, InterceptTerm | RegressionTerm):
                 self.tables.append(term.table)
                 values = term.regressors(batch) if isinstance(term, RegressionTerm) else np.ones((len(rows), 1))
+                values = values * term.table.spread(batch.keys)[:, None]
                 self.regressors[id(term.table)] = np.broadcast_to(values[:, None], (*self.mean.shape, values.shape[1]))
         origin, scale = posterior.units_at(rows.codes)
         self.likelihood: Likelihood = Normal((rows.y - origin) / scale, design.count)
@@ -168,7 +169,8 @@ class _NewLabels:
             walks.append(np.c_[walk, drawn_walk])
         changed: dict[int, Table] = {}
         for table, scores in zip(self.tables, zip(*found, strict=True), strict=True):
-            draws = table.prior_mean + table.prior_scale * _centred(np.stack(scores, axis=1))
+            spread = table.spread(self.batch.keys[self.design.by(table.columns).first])
+            draws = table.prior_mean + table.prior_scale * spread[:, None, None] * _centred(np.stack(scores, axis=1))
             if self.level.any() and table.columns == (self.mode,) and self._is_intercept(table):
                 draws, self.level = draws + self.level[:, :, None], 0 * self.level
             changed[id(table)] = self._extended(table, draws)

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from tlmtl import backend
-from tlmtl.core.partition import Partition
+from tlmtl.core.partition import Partition, numbered
 from tlmtl.model import priors
 from tlmtl.model.design import Design
 from tlmtl.model.variances import Variances
+from tlmtl.posterior.tables import combined
 
 
 class LabelRows:
@@ -66,6 +69,13 @@ class LabelRows:
         twice += size * rank - np.trace(np.linalg.solve(self.prior_covariance, scatter)) - self.centre @ self.centre
         return float(twice - priors.SHRINKAGE * np.linalg.slogdet(self.shape)[1]) / 2 + self.variances.log_prior()
 
+    def costs(self) -> np.ndarray:
+        """The divergence of each component's rows from their prior, given the other components: (K,)."""
+        deviations, precision = self.mean - self.centre, np.linalg.inv(self.prior_covariance)
+        squares = np.sum(precision @ (deviations.T @ deviations + self.covariance.sum(axis=0)) * precision, axis=1)
+        ratios = np.einsum("jkk->jk", np.linalg.inv(self.covariance)) / precision.diagonal()
+        return np.asarray(np.sum(np.log(ratios) - 1, axis=0) + squares / precision.diagonal() + self.centre**2) / 2
+
     def draws(self, noise: np.ndarray) -> np.ndarray:
         """(J, D, K), from standard normals of that shape."""
         return np.asarray(self.mean[:, None] + noise @ np.linalg.cholesky(self.covariance).mT)
@@ -75,15 +85,29 @@ class LabelRows:
         self.shape = covariance * np.outer(scale, scale)
 
 
+class Unfolding(NamedTuple):
+    """The joint keys of one dimension and all later ones: each one's label, and its joint key of the later ones."""
+
+    label: Partition
+    rest: Partition
+
+
 class Loadings:
-    """u_t for the T tasks of a design. A dimension with one label has no factor."""
+    """u_t for the T tasks of a design. A dimension with one label has no factor.
+
+    Products and sums over tasks go one dimension at a time, the largest first, so most are over far fewer keys.
+    """
 
     def __init__(self, design: Design, factors: dict[int, LabelRows] | None = None) -> None:
         shape = design.rows.shape
         modes = sorted(design.modes, key=lambda mode: (-shape[mode], design.by((mode,)).first.sum()))
         self.factors = factors or {mode: LabelRows(shape[mode]) for mode in modes if shape[mode] > 1}
-        self.labels = {mode: Partition(design.task_codes[:, mode], shape[mode]) for mode in self.factors}
-        self._n_tasks = len(design.tasks)
+        codes, self.unfoldings = [design.task_codes[:, mode] for mode in self.factors], list[Unfolding]()
+        for mode in self.factors:
+            label, *codes = codes
+            rest = Partition(numbered(combined([0 * label, *codes])))
+            self.unfoldings.append(Unfolding(Partition(label, shape[mode]), rest))
+            codes = [code[rest.first] for code in codes]
 
     @property
     def rank(self) -> int:
@@ -91,27 +115,31 @@ class Loadings:
 
     def mean(self) -> np.ndarray:
         """E[u] (T, 1 + K), with the 1 of component 0."""
-        return np.c_[np.ones(self._n_tasks), self._product({n: one.mean for n, one in self.factors.items()}, 1)]
+        mean = self._products([one.mean for one in self.factors.values()], 1)[0]
+        return np.hstack([np.ones((len(mean), 1)), mean])
 
-    def covariance(self) -> np.ndarray:
-        """(T, K, K)."""
-        mean = self.mean()[:, 1:]
-        covariance = self._product({n: one.second_moment for n, one in self.factors.items()}, 2)
-        covariance -= mean[:, :, None] * mean[:, None]
-        return covariance
+    def second_moment(self) -> np.ndarray:
+        """E[u uᵀ] (T, K, K)."""
+        return self._products([one.second_moment for one in self.factors.values()], 2)[0]
 
     def fit(self, gram: np.ndarray, right: np.ndarray) -> None:
         """Each factor in turn, from the tasks' normal equations for u, (T, K, K) and (T, K)."""
-        for mode, factor in self.factors.items():
-            others = {n: one for n, one in self.factors.items() if n != mode}
-            first = right * self._product({n: one.mean for n, one in others.items()}, 1)
-            second = self._product({n: one.second_moment for n, one in others.items()}, 2)
-            second *= gram
-            factor.fit(self.labels[mode].sum(second), self.labels[mode].sum(first))
+        factors = list(self.factors.values())
+        firsts = self._products([one.mean for one in factors[1:]], 1)
+        seconds = self._products([one.second_moment for one in factors[1:]], 2)
+        for factor, (label, rest), first, second in zip(factors, self.unfoldings, firsts, seconds, strict=True):
+            factor.fit(label.sum(_times(gram, second, rest)), label.sum(_times(right, first, rest)))
+            gram, right = rest.sum(_times(gram, factor.second_moment, label)), rest.sum(_times(right, factor.mean, label))
 
-    def _product(self, by_mode: dict[int, np.ndarray], order: int) -> np.ndarray:
-        product = None
-        for mode, values in by_mode.items():
-            part = values.take(self.labels[mode].index, axis=0)
-            product = part if product is None else np.multiply(product, part, out=product)
-        return np.ones((self._n_tasks, *[self.rank] * order)) if product is None else product
+    def _products(self, last: list[np.ndarray], order: int) -> list[np.ndarray]:
+        """Of the rows of each of the last dimensions and all later ones, by their joint keys; and then ones."""
+        products = [np.ones((1, *[self.rank] * order))]
+        for values, (label, rest) in zip(last[::-1], self.unfoldings[::-1], strict=False):
+            products.append(_times(values.take(label.index, axis=0), products[-1], rest))
+        return products[::-1]
+
+
+def _times(values: np.ndarray, table: np.ndarray, keys: Partition) -> np.ndarray:
+    product = table.take(keys.index, axis=0)
+    product *= values
+    return product

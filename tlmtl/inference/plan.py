@@ -14,10 +14,10 @@ from tlmtl.inference.layout import nesting
 from tlmtl.kernels.principal import Features, PrincipalMap
 from tlmtl.model import priors, terms
 from tlmtl.model.design import Columns, Design
-from tlmtl.model.kernel import AdditiveKernel
+from tlmtl.model.kernel import AdditiveKernel, OwnFeatures
 from tlmtl.model.series import Series
 from tlmtl.model.terms import OwnTerm
-from tlmtl.model.variances import Variances
+from tlmtl.model.variances import Variances, best_log_bayes_factors
 from tlmtl.posterior.tables import GROUP
 
 Name = tuple[str, Columns]
@@ -26,9 +26,9 @@ _FEWEST_LABELS = 10  # to tell what their mean features add
 
 class Wanted(NamedTuple):
     n_centres: int
-    slopes: bool
     shared: float  # the share of the rows that records and groups must be fewer than, to have effects
     without: Collection[Name] = ()
+    psi: OwnFeatures | None = None
 
 
 class Plan:
@@ -40,40 +40,35 @@ class Plan:
     def __init__(
         self, design: Design, series: Series | None, kernel: AdditiveKernel, signal: np.ndarray, wanted: Wanted
     ) -> None:
-        self.design, self.series, self._pool = design, series, [np.ones((len(design), 1))]
+        self.design, self.series, self.pool = design, series, np.ones((len(design), 1))
         self.keys, self._pairs = terms.own_keys(design, series is not None)
         self.time_functions = np.concatenate([part.past for part in series.basis.parts]) if series else np.zeros(0, int)
         self.terms = [terms.fixed("level", 0)]
         if series:
-            self._add(series.basis.evaluate(design.rows.inputs)[:, self.time_functions][design.records.index])
-            self._pool[-1] *= series.unit[:, None]
+            values = series.basis.evaluate(design.rows.inputs)[:, self.time_functions]
+            self._add(values[design.records.index] * series.unit[:, None])
             self.terms.append(terms.fixed("unit", self._add(series.unit[:, None] / series.unit.mean()).item()))
         self._use_kernel(kernel, signal, wanted)
         self.effects = [_effect("constant", (), CONSTANT, design)]
-        self._place(wanted)
+        self._place()
         latent, plain = terms.shared_keys(design, self.keys, wanted.shared * (series is None or tuning.TIME_RECORDS))
         self.effects += [_effect("effect", one, EFFECT, design) for one in latent]
         self.effects += [_effect("intercept", one, INTERCEPT, design) for one in plain]
         self.effects = [effect for effect in self.effects if effect.name not in wanted.without]
-        self.pool = np.hstack(self._pool)
-        del self._pool
 
     def _add(self, regressors: np.ndarray) -> np.ndarray:
         """Returns their columns in the pool."""
-        start = sum(one.shape[1] for one in self._pool)
-        self._pool.append(regressors)
-        return start + np.arange(regressors.shape[1])
+        start, self.pool = self.pool.shape[1], np.hstack([self.pool, regressors])
+        return np.arange(start, self.pool.shape[1])
 
     def _use_kernel(self, kernel: AdditiveKernel, signal: np.ndarray, wanted: Wanted) -> None:
         design, basis, room = self.design, kernel.basis(wanted.n_centres), max(tuning.POOL_ELEMENTS // len(self.design), 12)
         self.map, self.mean_maps = PrincipalMap.empty(basis), dict[OwnTerm, tuple[Columns, np.ndarray, np.ndarray]]()
         if len(design.records) > 1 and kernel.explicit_variances().any():
             self.map = PrincipalMap.of(basis, kernel.explicit_variances(), design.rows.inputs, signal, tuning.FAINTEST)
-        n_slopes = min(max(map(self._most_slopes, self.keys), default=0), room // 3) * wanted.slopes
-        self.psi, self._slope_features, decay = kernel.own_features(n_slopes)
-        self.psi = self.psi * decay
-        phi, psi = self.map.matrices(design.rows.inputs, self.psi)
-        self.features, self.slopes = Features(phi), self._add(psi[design.records.index])
+        self.psi = wanted.psi or kernel.own_features(tuning.OWN_FEATURES)
+        phi, self._psi = self.map.matrices(design.rows.inputs, self.psi.coefficients)
+        self.features, self.slopes, self._most_slopes = Features(phi), dict[Columns, np.ndarray](), room // 3
         leading = phi[:, : min(tuning.LEADING_AXES, room // 2)].astype(float)[design.records.index]
         self.leading = self._add(leading)
         self.function = OwnTerm("function", (), self.leading, Variances(1.0, keep=0))  # it follows the variance of L
@@ -85,14 +80,36 @@ class Plan:
             term = terms.mean_features(columns, np.arange(means.shape[1]))
             if term.name not in wanted.without and tuning.MEANS:
                 self.terms.append(term := replace(term, regressors=self._add(means[design.by(columns).index])))
-                self.mean_maps[term] = columns, means, _ridge(leading, self._pool[-1])
+                self.mean_maps[term] = columns, means, _ridge(leading, self.pool[:, term.regressors])
 
-    def _most_slopes(self, columns: Columns) -> int:
-        sizes = {one: np.count_nonzero(self.design.by(one).counts) for one in self.keys}
-        most = tuning.FINEST_SLOPES if sizes[columns] == max(sizes.values()) else tuning.SLOPES
-        return min(most, -(-len(self.design) // sizes[columns]))
+    def slopes_called_for(self, residuals: np.ndarray, precision: np.ndarray) -> dict[Columns, np.ndarray]:
+        """The functions of ψ for each keys, the best first: of the features whose effect the residuals V⁻¹r show to differ."""
+        psi, evidence = self._psi[self.design.records.index], {}
+        if not (psi.size and self.keys):
+            return {}
+        for columns in self.keys:
+            keys = self.design.by(columns)
+            whole = keys.sum(precision[:, None] * psi**2)
+            within = whole - keys.sum(precision[:, None] * psi) ** 2 / (keys.sum(precision)[:, None] + 1e-300)
+            found = best_log_bayes_factors(keys.sum(residuals[:, None] * psi), np.maximum(within, 0))
+            varies = within.sum(axis=0) > 1e-9 * whole.sum(axis=0)  # or the intercept does the same
+            evidence[columns] = np.where(varies, found * (found > tuning.SLOPE_EVIDENCE), -1)
+        differs = np.flatnonzero(np.isin(self.psi.columns, self.psi.columns[np.max([*evidence.values()], axis=0) > 0]))
+        return {one: differs[np.argsort(-at[differs], kind="stable")[: np.sum(at[differs] >= 0)]] for one, at in evidence.items()}
 
-    def _place(self, wanted: Wanted) -> None:
+    def add_slopes(self, wanted: dict[Columns, np.ndarray]) -> None:
+        """As far as there is room."""
+        design = self.design
+        for columns in (one for one in self._is_in_root if one in wanted):
+            keys, is_in_root = design.by(columns), self._is_in_root[columns]
+            most = tuning.FINEST_SLOPES if len(keys) == max(len(design.by(one)) for one in self.keys) else tuning.SLOPES
+            most = min(most, self._most_slopes, -(-len(design) // np.count_nonzero(keys.counts)))
+            if len(chosen := np.sort(wanted[columns][: min(most, self._room // len(keys)) if is_in_root else most])):
+                self.slopes[columns], self._room = chosen, self._room - is_in_root * len(keys) * len(chosen)
+                regressors = self._add(self._psi[:, chosen][design.records.index])
+                self.terms.append(terms.slopes(design, columns, regressors, self.psi.columns[chosen]))
+
+    def _place(self) -> None:
         """Intercepts get room in the root first, the smallest first. One that finds none is mean-field."""
         design, (inner, middle), room = self.design, nesting(self.design, self.keys), tuning.MOST_ROOT
         in_root = []
@@ -107,29 +124,27 @@ class Plan:
                 self.terms.append(OwnTerm("intercept", columns, np.zeros(1, int), terms.intercept_variances(design, columns)))
             else:
                 self.effects.append(_effect("intercept", columns, INTERCEPT, design))
-        self._add_functions((), np.inf, wanted)
-        for columns in (one for one in (inner, middle) if one):
-            self._add_functions(columns, np.inf, wanted)
+        self._is_in_root = dict.fromkeys(filter(None, (inner, middle)), False) | dict.fromkeys(in_root, True)
+        for columns in ((), *filter(None, (inner, middle))):
+            self._add_time(columns, np.inf)
         for position, columns in enumerate(in_root):
             size = len(design.by(columns))
-            room -= size * self._add_functions(columns, room // (len(in_root) - position) // size, wanted)
+            room -= size * self._add_time(columns, room // (len(in_root) - position) // size)
+        self._room = room
 
-    def _add_functions(self, columns: Columns, most: float, wanted: Wanted) -> int:
-        """The terms of time and the slopes of some keys, as far as so many regressors allow. Returns their number."""
-        design, series, count = self.design, self.series, 0
-        if series:
-            names, parts = [part.name for part in series.basis.parts], series.basis.part_of[self.time_functions]
-            has_walk, chosen = design.are_alike(columns, design.modes), np.zeros(len(parts), bool)
-            for index in sorted(range(len(names)), key=lambda index: names[index] == "level"):
-                if chosen.sum() + np.sum(parts == index) <= most and not (has_walk and names[index] == "level"):
-                    chosen |= parts == index
-            if count := int(chosen.sum()):
-                self.terms.append(terms.of_time(design, series, columns, 1 + np.flatnonzero(chosen), parts[chosen]))
-        if columns and ("slopes", columns) not in wanted.without:
-            if width := int(min(self._most_slopes(columns), len(self.slopes), most - count)):
-                self.terms.append(terms.slopes(design, columns, self.slopes[:width], self._slope_features[:width]))
-            count += width
-        return count
+    def _add_time(self, columns: Columns, most: float) -> int:
+        """The terms of time of some keys, as far as so many regressors allow. Returns their number."""
+        design, series = self.design, self.series
+        if not series:
+            return 0
+        names, parts = [part.name for part in series.basis.parts], series.basis.part_of[self.time_functions]
+        has_walk, chosen = design.are_alike(columns, design.modes), np.zeros(len(parts), bool)
+        for index in sorted(range(len(names)), key=lambda index: names[index] == "level"):
+            if chosen.sum() + np.sum(parts == index) <= most and not (has_walk and names[index] == "level"):
+                chosen |= parts == index
+        if chosen.any():
+            self.terms.append(terms.of_time(design, series, columns, 1 + np.flatnonzero(chosen), parts[chosen]))
+        return int(chosen.sum())
 
 
 def _effect(kind: str, columns: Columns, part: slice, design: Design) -> Effect:

@@ -13,7 +13,7 @@ from tlmtl.inference.state import State
 from tlmtl.likelihoods import LinkFamily
 from tlmtl.model.design import Columns, Design
 from tlmtl.model.terms import OwnTerm
-from tlmtl.model.variances import Variances
+from tlmtl.model.variances import Factor, Variances
 from tlmtl.posterior import terms as fitted
 from tlmtl.posterior.noise import NormalNoise
 from tlmtl.posterior.posterior import Posterior
@@ -104,12 +104,20 @@ class _Recorder:
         each = self._each(scale, draws.shape[2])
         return Table(columns, self.design.keys(columns), draws.astype(np.float32), 0 * each, each)
 
-    def _unseen_scale(self, variances: Variances) -> np.ndarray:
-        """Of the normal that has the prior's 90% interval, with the variance's own uncertainty, (W,)."""
-        base, tails = variances.base, [one.shape for one in variances.multipliers.values()]
-        freedom = base.sum(self.state.measured.evidence[variances][1]) + variances.keep
-        variance = (np.exp(base.logs) * (1 + 2 / np.maximum(freedom, 1)))[base.index[0]]
-        return np.asarray(np.sqrt(variance) * np.prod(stdtrit(np.maximum(tails, 2), 0.95) / ndtri(0.95)))
+    def _with_prior(self, table: Table, variances: Variances) -> Table:
+        """For an unseen key: the normal that has its prior's 90% interval, with the variance's own uncertainty."""
+        base, freedom, spreads = variances.base, self.state.measured.evidence[variances][1], []
+        variance = (np.exp(base.logs) * (1 + 2 / np.maximum(base.sum(freedom) + variances.keep, 1)))[base.index[0]]
+        for name, one in variances.multipliers.items():
+            values = np.exp(one.logs) * _mean_over_mode(one, freedom)
+            if len(one.index) == 1:
+                variance = variance * values[one.index[0]]
+            elif isinstance(name, tuple) and len(name) < len(table.columns):
+                usual = np.full((1, 1), _widening(one.shape))
+                spreads.append(Table.fixed(name, self.design.keys(name), np.sqrt(values)[:, None], usual))
+            else:
+                variance = variance * _widening(one.shape) ** 2
+        return replace(table, prior_scale=self._each(np.sqrt(variance), len(variance)), spreads=tuple(spreads))
 
     def _factor(self, mode: int) -> Table:
         rank, factor = self.function.shape[2] - 1, self.state.components.loadings.factors.get(mode)
@@ -132,12 +140,13 @@ class _Recorder:
         return fitted.CPTerm("cp", coefficients, values, scales, usual, basis.dropped(np.random.default_rng(0)))
 
     def _effect_term(self, effect: Effect) -> fitted.TableTerm:
-        scale, keys = self._unseen_scale(effect.variances), self.design.keys(effect.columns)
+        keys, zero = self.design.keys(effect.columns), self._each(0, effect.mean.shape[1])
         if effect in self.effects:
-            table = self._table(effect.columns, self.effects[effect], scale)
+            table = self._table(effect.columns, self.effects[effect], 0)
         else:
             mean, variance = (one[:, None].astype(np.float32) for one in (effect.mean, effect.variance))
-            table = MomentTable(effect.columns, keys, mean, self._each(0, len(scale)), self._each(scale, len(scale)), variance)
+            table = MomentTable(effect.columns, keys, mean, zero, zero, variance)
+        table = self._with_prior(table, effect.variances)
         return (fitted.InterceptTerm if effect.part == INTERCEPT else fitted.LatentTerm)(_named(*effect.name), table)
 
     def _own_terms(self, term: OwnTerm) -> list[fitted.Term]:
@@ -150,11 +159,11 @@ class _Recorder:
             return [UnitTerm(name, Table.common(draws[0] / series.unit.mean()))]
         if term in plan.mean_maps:
             return self._mean_features(term)
-        table = self._table(term.columns, draws, self._unseen_scale(term.variances))
+        table = self._with_prior(self._table(term.columns, draws, 0), term.variances)
         if term.kind == "intercept":
             return [fitted.InterceptTerm(name, table.compact())]
         if term.kind == "slopes":
-            projection = plan.psi[:, : draws.shape[2]]
+            projection = plan.psi.coefficients[:, plan.slopes[term.columns]]
             return [fitted.SlopeTerm(name, table, np.pad(projection, ((0, len(plan.map.mean) - len(projection)), (0, 0))))]
         return self._time_terms(term, table)
 
@@ -180,7 +189,7 @@ class _Recorder:
             variance = np.broadcast_to(term.variances.values, (len(keys), len(past)))[:, column]
             variance = (variance * keys.mean(series.volatility)[:, None] ** 2)[:, None].astype(np.float32)
             scale = table.prior_scale[:, column]
-            future = MomentTable(term.columns, table.keys, 0 * variance, 0 * scale, scale, variance)
+            future = MomentTable(term.columns, table.keys, 0 * variance, 0 * scale, scale, variance, spreads=table.spreads)
             found.append(TimeTerm(_named("future", term.columns), future, np.concatenate(futures)))
         return found
 
@@ -189,7 +198,7 @@ class _Recorder:
         assert series
         assert state.walk
         scales = np.sqrt(Partition(series.points.series).mean(state.walk.values[:, 0] + 0 * series.points.times))
-        table = self._fixed(self.design.modes, scales * series.volatility, self._unseen_scale(state.walk).item())
+        table = self._fixed(self.design.modes, scales * series.volatility, np.sqrt(np.mean(scales**2)))
         timescale = np.full(self.n_draws, state.timescale)
         return WalkTerm("walk", table, timescale, series.points.series, series.points.times, self.walks.astype(np.float32))
 
@@ -204,13 +213,22 @@ class _Recorder:
             values = (np.exp(one.logs) if one else np.ones(len(design.by(columns)))) * units.get(columns, 1.0) ** 2
             values = left if columns == design.modes else values
             left, shape = left / values[key], one.shape if one else 1e6
-            if one:  # the mean of an inverse gamma lies above its mode
-                values = values * (1 + 2 / np.maximum(shape + one.sum(freedom), 2))
-            table = self._fixed(columns, values, float(np.median(values)) * (stdtrit(max(shape, 2), 0.95) / ndtri(0.95)) ** 2)
+            values = values * (_mean_over_mode(one, freedom) if one else 1)
+            table = self._fixed(columns, values, float(np.median(values)) * _widening(shape) ** 2)
             tables.append(replace(table, prior_scale=self._each((2 / shape) ** 0.5)))
         spread = np.sqrt(2 / (freedom.sum() + 2)) * bool(variances.keep)
         levels = level * state.likelihood.noise_ratio * np.exp(spread * self._normals((1, 1)).ravel())
         return NormalNoise(levels, tuple(tables), noise.missing, noise.trend)
+
+
+def _mean_over_mode(multiplier: Factor, freedom: np.ndarray) -> np.ndarray:
+    """Of each one's posterior, which is an inverse gamma."""
+    return np.asarray(1 + 2 / np.maximum(multiplier.shape + multiplier.sum(freedom), 2))
+
+
+def _widening(shape: float) -> float:
+    """Of a 90% interval, by a multiplier that is not known."""
+    return float(stdtrit(max(shape, 2), 0.95) / ndtri(0.95))
 
 
 def _named(kind: str, columns: Columns) -> str:

@@ -7,10 +7,10 @@ import math
 import numpy as np
 import scipy.sparse
 
-from tlmtl.core.partition import Partition, numbered
+from tlmtl.core.partition import Partition
 from tlmtl.inference import tuning
+from tlmtl.inference.loadings import Unfolding
 from tlmtl.inference.state import State
-from tlmtl.posterior.tables import combined
 
 _ITERATIONS = 10
 _PRIOR_PRECISION = 10.0  # of a task's coefficient of one axis
@@ -18,17 +18,17 @@ _PRIOR_PRECISION = 10.0  # of a task's coefficient of one axis
 
 def add_components(state: State, count: int, rng: np.random.Generator | None = None) -> None:
     """With a generator, the scores are disturbed, so that the start is another."""
-    design, components, precision = state.design, state.components, state.precision[:, None]
+    design, components, gaussian = state.design, state.components, state.gaussian()
     axes = np.c_[np.ones(len(design.records)), components.features.matrix[:, : tuning.BIRTH_AXES - 1]][design.records.index]
-    information = design.tasks.sum(precision * axes**2)
+    information = gaussian.layout.by(design.modes).sum(gaussian.extend(axes) ** 2)
     reliability = information / (information + _PRIOR_PRECISION)
     scores = design.tasks.sum(state.measured.residuals[:, None] * axes) / (information + _PRIOR_PRECISION)
     if rng:
         scores = scores * (1 + rng.standard_normal(scores.shape))
-    labels, found = components.loadings.labels, []
-    unfoldings = _unfoldings(labels)
+    loadings, found = components.loadings, []
+    labels = {mode: Partition(design.task_codes[:, mode], design.rows.shape[mode]) for mode in loadings.factors}
     for _ in range(count):
-        rows = _singular_rows(scores, unfoldings)
+        rows = dict(zip(labels, _singular_rows(scores, loadings.unfoldings), strict=True))
         for mode in list(labels)[::-1] * _ITERATIONS:
             others = np.asarray(math.prod(rows[n][labels[n].index] for n in labels if n != mode))
             u = others * rows[mode][labels[mode].index]
@@ -42,29 +42,19 @@ def add_components(state: State, count: int, rng: np.random.Generator | None = N
     components.choose(np.arange(components.loadings.rank), new, tuning.COMPONENT_START / count)
 
 
-def _unfoldings(labels: dict[int, Partition]) -> list[tuple[int, Partition, np.ndarray]]:
-    """For each dimension in turn: its label, and the joint key of the later ones, of each key that is left by then."""
-    codes, found = [one.index for one in labels.values()], []
-    for mode, one in labels.items():
-        label, *codes = codes
-        rest = Partition(numbered(combined([0 * label, *codes])))
-        found.append((mode, Partition(label, len(one)), rest.index))
-        codes = [code[rest.first] for code in codes]
-    return found
-
-
-def _singular_rows(scores: np.ndarray, unfoldings: list[tuple[int, Partition, np.ndarray]]) -> dict[int, np.ndarray]:
+def _singular_rows(scores: np.ndarray, unfoldings: list[Unfolding]) -> list[np.ndarray]:
     """The leading left singular vector of one unfolding, by the power method; then that of what it leaves, and so on.
 
     Most tasks may have no rows, so the unfoldings are sparse.
     """
-    rows = {}
-    for mode, label, rest in unfoldings:
+    rows = []
+    for label, keys in unfoldings:
+        rest = keys.index
         row = _normalised(label.sum(np.sum(scores**2, axis=1)) ** 2)
         for _ in range(_ITERATIONS):
             right = scipy.sparse.csc_array((row[label.index], rest, np.arange(len(rest) + 1))) @ scores
             row = _normalised(label.sum(np.einsum("ta,ta->t", scores, right[rest])))
-        rows[mode], scores = row, right
+        rows, scores = [*rows, row], right
     return rows
 
 

@@ -76,9 +76,12 @@ class State:
         loadings = Loadings(design, earlier.components.loadings.factors if earlier else None)
         self.function = earlier.function if earlier else self.function
         strength = np.maximum((loadings.mean() ** 2 @ self.function.values[0])[design.tasks.index], 0.1 * self.noise.values)
+        slopes = earlier.plan.slopes if earlier else {}
+        wanted = wanted._replace(psi=earlier.plan.psi) if earlier and slopes else wanted
         self.__dict__.pop("plan", None)  # Φ may be large
         self.__dict__.pop("components", None)
         self.plan = plan = Plan(design, self.series, kernel, design.records.sum(self.precision * strength), wanted)
+        plan.add_slopes(slopes)
         self.layout = Layout(design, plan.terms, self.series.points if self.series else None)
         self.components = Components(design, plan.features, plan.leading, loadings, self.function, plan.effects)
         for name, variances in self.named_variances().items():
@@ -86,7 +89,12 @@ class State:
                 variances.inherit(known[name])
         self.components.forget()
 
+    def add_slopes(self) -> None:
+        self.plan.add_slopes(self.plan.slopes_called_for(self.measured.residuals, self.precision))
+        self.drop([])
+
     def drop(self, names: list[Name]) -> None:
+        self.plan.slopes = {one: at for one, at in self.plan.slopes.items() if ("slopes", one) not in names}
         self.plan.terms = [term for term in self.plan.terms if term.name not in names]
         self.components.effects = [effect for effect in self.components.effects if effect.name not in names]
         self.layout = Layout(self.design, self.plan.terms, self.layout.points)

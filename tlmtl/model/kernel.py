@@ -37,6 +37,13 @@ class Parameters(NamedTuple):
     time: np.ndarray  # the variance of each part of the time basis
 
 
+class OwnFeatures(NamedTuple):
+    """ψ: functions of single features, each scaled by its prior standard deviation."""
+
+    coefficients: np.ndarray  # (·, q) on the columns and the ramps
+    columns: np.ndarray  # (q,) the feature of each
+
+
 class AdditiveKernel:
     """Its unknowns are logarithms: a common one for each part, and deviations from those by feature and by ramp.
 
@@ -151,11 +158,8 @@ class AdditiveKernel:
             self.warp, self.ramps, 6 * walks / np.maximum(np.ptp(self.points, axis=0), 1e-12), tuple(kernels), self.time
         )
 
-    def own_features(self, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """ψ: the leading features' lines, and sines over their range, in order of prior variance.
-
-        Returns ψ's coefficients on the columns and ramps (·, q), each one's column (q,), and its prior scale (q,).
-        """
+    def own_features(self, count: int) -> OwnFeatures:
+        """The leading features' lines, and sines over their range, in order of prior variance."""
         size, ramps = self.warp.size, self.ramps
         n_ramps, decay = np.bincount(ramps.column, minlength=size), 1 / np.arange(1, _HARMONICS + 2)
         variance = np.outer(self.shares(), decay**2) * (np.arange(len(decay)) < np.maximum(n_ramps, 1)[:, None])
@@ -169,4 +173,4 @@ class AdditiveKernel:
                 coefficients[size:][ramps.column == column, index] = np.diff(heights)
             else:
                 coefficients[column, index] = 1
-        return coefficients, columns, decay[harmonics]
+        return OwnFeatures(coefficients * decay[harmonics], columns)

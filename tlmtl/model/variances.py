@@ -18,6 +18,7 @@ from scipy.special import gammaln, softmax
 from tlmtl.model import priors
 
 _LONGEST_STEP = 10.0  # a factor
+_FEW = 0.1  # a share of the keys
 
 
 @dataclass
@@ -115,7 +116,20 @@ class Variances:
         self.base = Factor(np.arange(len(logs))[None], logs)
 
 
-def log_bayes_factor(squares: np.ndarray, freedom: np.ndarray) -> float:
-    """For some coefficients against their being zero, by Savage and Dickey's ratio, if they were independent."""
+def log_bayes_factors(squares: np.ndarray, freedom: np.ndarray) -> np.ndarray:
+    """For each coefficient against its being zero, by Savage and Dickey's ratio."""
     left = np.maximum(1 - freedom, 1e-12)
-    return float(np.sum(squares / left + np.log(left)) / 2)
+    return np.asarray(squares / left + np.log(left)) / 2
+
+
+def best_log_bayes_factors(scores: np.ndarray, information: np.ndarray) -> np.ndarray:
+    """For each column of coefficients (J, W) that are not in the model yet, under the prior that suits it best.
+
+    That is normal, either for all keys or for a few.
+    """
+    best, usual = np.zeros(scores.shape[1]), information.mean(axis=0) + 1e-300
+    for ratio in np.geomspace(0.03, 300, 9):
+        each = (scores**2 / (usual / ratio + information) - np.log1p(information * ratio / usual)) / 2
+        few = np.logaddexp(np.log1p(-_FEW), np.log(_FEW) + each)
+        best = np.max([best, each.sum(axis=0), few.sum(axis=0)], axis=0)
+    return best

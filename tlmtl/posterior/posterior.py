@@ -21,8 +21,7 @@ from tlmtl.likelihoods import Family, LinkFamily
 from tlmtl.likelihoods.predictive import MixedPredictive, NormalPredictive, Predictive
 from tlmtl.posterior.noise import NormalNoise
 from tlmtl.posterior.pooling import over_draws
-from tlmtl.posterior.series import unit_of
-from tlmtl.posterior.tables import Table, bare_keys, cell_keys
+from tlmtl.posterior.tables import Table, bare_keys, cell_keys, product_of
 from tlmtl.posterior.terms import Batch, CPTerm, LoadingTerm, TableTerm, Term
 
 _DOUBLING = 2 * math.log(2)  # the variance at which a log-normal's mean is twice its median
@@ -203,7 +202,7 @@ class Posterior:
         """Cells that have rows `record` (b,) of the inputs (n, d), label codes (b, N), and perhaps groups (b,)."""
         centred = self.basis.evaluate(inputs) - backend.tensor(self.basis_mean)
         keys = cell_keys(inputs, record, codes, groups)
-        return Batch(self.basis, inputs, centred, record, keys, unit_of(self.series_units, keys))
+        return Batch(self.basis, inputs, centred, record, keys, product_of(self.series_units, keys))
 
     def batch_of_inputs(self, inputs: np.ndarray) -> Batch:
         """One cell for each input, with no known label."""

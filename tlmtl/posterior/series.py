@@ -96,8 +96,3 @@ class WalkTerm(TableTerm):
         has_left, has_right = (after > 0) & (self.task[left] == task), (after <= right) & (self.task[right] == task)
         distances = np.where([has_left, has_right], [steps - self.times[left], self.times[right] - steps], np.inf)
         return _Neighbours(left, right, *distances)
-
-
-def unit_of(units: tuple[Table, ...], keys: np.ndarray) -> np.ndarray:
-    """(b,), the product of each cell's factors."""
-    return np.asarray(np.prod([np.ones(len(keys)), *(table.mean(keys)[:, 0, 0] for table in units)], axis=0))

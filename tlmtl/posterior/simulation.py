@@ -12,8 +12,8 @@ from scipy.special import ndtri
 from tlmtl import backend
 from tlmtl.posterior.own_fits import WithOwnFits
 from tlmtl.posterior.posterior import Posterior
-from tlmtl.posterior.series import WalkTerm, unit_of
-from tlmtl.posterior.tables import GROUP, RECORD, Table, bare_keys, combined
+from tlmtl.posterior.series import WalkTerm
+from tlmtl.posterior.tables import GROUP, RECORD, Table, bare_keys, combined, product_of
 from tlmtl.posterior.terms import Batch
 
 
@@ -43,7 +43,7 @@ class Simulation:
             assert posterior.basis.time
             keys, steps = bare_keys(codes), posterior.basis.time.steps(inputs)[record]
             for one in walks:
-                one += term.deviations(self._rng, keys, steps, unit_of(posterior.series_units, keys))
+                one += term.deviations(self._rng, keys, steps, product_of(posterior.series_units, keys))
         with backend.threads_for(len(inputs) * len(posterior.basis_mean)):
             for cells, batch in posterior.batches(inputs, record, codes, groups):
                 means = posterior.drawn_means(batch, posterior.centre.mean(batch))

@@ -11,8 +11,8 @@ import numpy as np
 from tlmtl.core.surface import ByTask, Mix, Product, Surface, mixed, selection
 from tlmtl.posterior.own_fits import OwnFit, WithOwnFits
 from tlmtl.posterior.posterior import Posterior
-from tlmtl.posterior.series import TimeTerm, UnitTerm, WalkTerm, unit_of
-from tlmtl.posterior.tables import GROUP, RECORD, bare_keys, fingerprints
+from tlmtl.posterior.series import TimeTerm, UnitTerm, WalkTerm
+from tlmtl.posterior.tables import GROUP, RECORD, bare_keys, fingerprints, product_of
 from tlmtl.posterior.terms import Batch, InterceptTerm, LoadingTerm, RegressionTerm, TableTerm, Term
 
 _KINDS = {"LatentTerm": "effect", "LoadingTerm": "own loadings", "SlopeTerm": "slopes", "TimeTerm": "time", "UnitTerm": "time"}
@@ -87,7 +87,7 @@ def _products(
     ) -> Product:
         def in_units(values: ByTask, power: int, codes: np.ndarray) -> np.ndarray:
             keys, scale = bare_keys(codes), posterior.units_at(codes)[1]
-            scale = scale * unit_of(posterior.series_units, keys) if isinstance(term, TimeTerm | UnitTerm) else scale
+            scale = scale * product_of(posterior.series_units, keys) if isinstance(term, TimeTerm | UnitTerm) else scale
             return np.asarray(values(keys) * scale[:, None, None] ** power)
 
         by = modes if isinstance(term, TimeTerm | UnitTerm) or posterior.units else by

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import ClassVar, Self
 
@@ -56,6 +56,7 @@ class Table:
     values: np.ndarray  # (J, D, W)
     prior_mean: np.ndarray  # (D, W)
     prior_scale: np.ndarray  # (D, W)
+    spreads: tuple[Table, ...] = field(default=(), kw_only=True)  # factors of that scale, each by one label of the key
     draw_axes: ClassVar[dict[str, int]] = {"values": 1, "prior_mean": 0, "prior_scale": 0}
 
     @staticmethod
@@ -68,7 +69,7 @@ class Table:
         if has_room(self.values.size):
             return self
         mean, variance = self.values.mean(axis=1, keepdims=True), self.values.var(axis=1, keepdims=True)
-        return MomentTable(self.columns, self.keys, mean, self.prior_mean, self.prior_scale, variance)
+        return MomentTable(self.columns, self.keys, mean, self.prior_mean, self.prior_scale, variance, spreads=self.spreads)
 
     @staticmethod
     def common(draws: np.ndarray) -> Table:
@@ -100,7 +101,11 @@ class Table:
 
     def variance(self, keys: np.ndarray) -> np.ndarray:
         """Its variance given each draw, (b, D, W)."""
-        return (self.find(keys) < 0)[:, None, None] * self.prior_scale**2
+        return ((self.find(keys) < 0) * self.spread(keys) ** 2)[:, None, None] * self.prior_scale**2
+
+    def spread(self, keys: np.ndarray) -> np.ndarray:
+        """The factor (b,) of each cell's prior scale. Labels that vary much in their known pairs do so in others."""
+        return product_of(self.spreads, keys)
 
     def recoded(self, positions: Sequence[np.ndarray]) -> Self:
         """The same after the labels of each dimension have moved to new codes."""
@@ -108,7 +113,7 @@ class Table:
         for index, column in enumerate(self.columns):
             if column >= 0:
                 keys[:, index] = positions[column][keys[:, index]]
-        return replace(self, keys=keys)
+        return replace(self, keys=keys, spreads=tuple(one.recoded(positions) for one in self.spreads))
 
     def extended(self, keys: np.ndarray, draws: np.ndarray) -> Self:
         """The same with draws (J′, D, W) for more keys."""
@@ -125,8 +130,13 @@ class MomentTable(Table):
 
     def variance(self, keys: np.ndarray) -> np.ndarray:
         position = self.find(keys)
-        return np.where(position[:, None, None] < 0, self.prior_scale**2, self.posterior_variance[position])
+        return np.where(position[:, None, None] < 0, super().variance(keys), self.posterior_variance[position])
 
     def extended(self, keys: np.ndarray, draws: np.ndarray) -> Self:
         variance = np.concatenate([self.posterior_variance, draws.var(axis=1, keepdims=True)], dtype=np.float32)
         return replace(super().extended(keys, draws.mean(axis=1, keepdims=True)), posterior_variance=variance)
+
+
+def product_of(tables: Sequence[Table], keys: np.ndarray) -> np.ndarray:
+    """Of each cell's values (b,) in some fixed tables of width 1."""
+    return np.asarray(np.prod([np.ones(len(keys)), *(table.mean(keys)[:, 0, 0] for table in tables)], axis=0))

@@ -33,7 +33,16 @@ def from_format_3(dataset: xr.Dataset) -> Node:
     content = unpack(dataset, KINDS)
     if (posterior := content["model"]["posterior"]) and posterior["type"] == "posterior":
         posterior |= {"units": [], "n_starts": 0}
+    _add_spreads(posterior)
     return dict(content)
+
+
+def _add_spreads(node: Any) -> None:
+    """To every table, wherever it is."""
+    for child in node.values() if isinstance(node, dict) else node if isinstance(node, list | tuple) else ():
+        _add_spreads(child)
+    if isinstance(node, dict) and "by" in node:
+        node["spreads"] = []
 
 
 def with_label_units(units: Node, own_fits: tuple[OwnFit, ...] = (), **parts: Any) -> Posterior:
@@ -121,7 +130,7 @@ def _terms(old: Node) -> list[Node]:
 
     draws = old["level"][:, None]
     level = {"type": "draws", "by": [], "keys": np.zeros((1, 0), np.int64), "draws": draws[None]}
-    level |= {"prior_mean": np.zeros_like(draws), "prior_scale": np.zeros_like(draws)}
+    level |= {"prior_mean": np.zeros_like(draws), "prior_scale": np.zeros_like(draws), "spreads": []}
     terms.append({"type": "intercept", "name": "level", "table": level})
     return terms + [_table_term("intercept", one) for one in old["offsets"]]
 
@@ -134,6 +143,7 @@ def _table_term(kind: str, old: Node) -> Node:
 def _table(old: Node) -> Node:
     by = [_KEY_COLUMNS.get(column, column) for column in map(int, old["columns"])]
     table = {"by": by, "keys": old["keys"], "prior_mean": old["prior_mean"], "prior_scale": old["prior_spread"]}
+    table["spreads"] = []
     if len(old["variance"]):
         return table | {"type": "moments", "mean": old["values"], "variance": old["variance"]}
     return table | {"type": "draws", "draws": old["values"]}

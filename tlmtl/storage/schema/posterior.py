@@ -40,7 +40,7 @@ def _check_table(table: Table, scope: Scope) -> None:
             scope.require_within(codes, f"label.{column}")
 
 
-def _table(width: str, draw: str = "draw") -> OneOf:
+def _table(width: str, draw: str = "draw", has_spreads: bool = True) -> OneOf:
     common: dict[str, Any] = {
         "by": Many(_KeyColumn()).of("columns"),
         "keys": Integers("key", "key_column"),
@@ -49,6 +49,7 @@ def _table(width: str, draw: str = "draw") -> OneOf:
         "own": ("key", "key_column"),
         "check": _check_table,
     }
+    common |= {"spreads": Many(_table("one", "all_draws", False))} if has_spreads else {}
     moment = Floats("key", "all_draws", width)
     return OneOf(
         draws=Part(Table, **common, draws=Floats("key", draw, width).of("values")),
