@@ -34,6 +34,7 @@ class Effect:
     part: slice
     variances: Variances
     mean: np.ndarray
+    unit: np.ndarray | float = 1.0  # (m, 1), which multiplies them
     variance: np.ndarray = field(init=False)
 
     @property
@@ -79,7 +80,7 @@ class Components:
         coefficients, *effects = parts or [self.mean, *(effect.mean for effect in self.effects)]
         values = (self.features @ coefficients).take(self.design.records.index, axis=0)
         for effect, table in zip(self.effects, effects, strict=True):
-            values[:, effect.part] += table.take(self.design.by(effect.columns).index, axis=0)
+            values[:, effect.part] += table.take(self.design.by(effect.columns).index, axis=0) * effect.unit
         return values
 
     def sweep(self, gaussian: Gaussian, response: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -163,9 +164,9 @@ class Components:
                 information, total = keys.sum((of_level[:, None] * squared)[:, effect.part]), by_task
             else:
                 keys = design.by(effect.columns)
-                information, total = keys.sum(of_rows[:, effect.part]), by_row
+                information, total = keys.sum(of_rows[:, effect.part] * effect.unit**2), by_row
             effect.variance = 1 / (information + 1 / effect.variances.values)
-            total[:, effect.part] += effect.variance[keys.index]
+            total[:, effect.part] += effect.variance[keys.index] * effect.unit**2
         records = self.of_records
         self.unfollowed = records.variance / records.variances.values if records else np.ones((1, 1))
         weight = (design.records.sum(of_rows) * self.unfollowed).astype(self.features.matrix.dtype)
@@ -195,7 +196,7 @@ class Components:
                 left = root * gaussian.extend(values[:, 1:])[:m]
                 by_value[:, 1:] -= Keyed(design.tasks, left).times(second) - u[:, 1:] * row_dots(left, u[:, 1:])[:, None]
             sums = [self.features.sums(design.records.sum(by_value))]
-            sums += [design.by(effect.columns).sum(by_value[:, effect.part]) for effect in self.effects]
+            sums += [design.by(effect.columns).sum(by_value[:, effect.part] * effect.unit) for effect in self.effects]
             return [one - part / prior for one, part, prior in zip(sums, parts, priors, strict=True)], [values, residuals]
 
         parts = [self.mean, *(effect.mean for effect in self.effects)]

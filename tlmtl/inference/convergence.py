@@ -46,18 +46,23 @@ def probes_of(design: Design, time: TimeBasis | None) -> Cells:
     return Cells(inputs, np.arange(len(inputs)), codes, None)
 
 
+def least_gain(state: State) -> float:
+    """Of a sweep, below which the objective has settled."""
+    return tuning.GAIN + tuning.GAIN_PER_ROW * len(state.design)
+
+
 def converge(state: State, probes: Cells, n_sweeps: int | None, on_sweep: Callable[[], object]) -> Progress:
     """Over the last few sweeps the objective must have gained next to nothing, and the probes have all but stood still."""
     progress = Progress([], [], state.components.loadings.rank, True)
-    objectives, least_gain, before = progress.objective, tuning.GAIN + tuning.GAIN_PER_ROW * len(state.design), None
+    objectives, least, before = progress.objective, least_gain(state), None
     for objective in ascent(state, on_sweep):
         errors, precision = state.measured.residuals / state.precision, state.weight
         objectives.append(objective)
         progress.rmse.append(float(np.sqrt(np.average(errors**2, weights=precision))))
         if len(objectives) % tuning.CHECK == 1 and len(objectives) > 1:
             gain = (objective - objectives[-1 - tuning.CHECK]) / tuning.CHECK
-            now = _predicted(state, probes) if gain < 3 * least_gain else None
-            if now and before and gain < least_gain and np.mean(((now[0] - before[0]) / now[1]) ** 2) < tuning.MOVE**2:
+            now = _predicted(state, probes) if gain < 3 * least else None
+            if now and before and gain < least and np.mean(((now[0] - before[0]) / now[1]) ** 2) < tuning.MOVE**2:
                 break
             before = now
         if len(objectives) == (n_sweeps or tuning.MOST_SWEEPS):

@@ -29,7 +29,7 @@ class Block(NamedTuple):
 
     response: np.ndarray  # (b,)
     points: np.ndarray  # (b, e)
-    explicit: np.ndarray  # (b, ·) the columns, the ramps and the functions of time, centred
+    explicit: np.ndarray  # (b, ·) the columns and the ramps, centred
     with_kernel: np.ndarray  # (·, b, b) the covariances that the kernel multiplies
     plain: np.ndarray  # (·, b, b) those of the other terms
 
@@ -66,7 +66,7 @@ def blocks_of(state: State, kernel: AdditiveKernel, chosen: list[np.ndarray], dt
             scales = np.sqrt(np.broadcast_to(term.variances.values, fitted[term].shape[:2])[key])
             plain(key, values * scales, np.sum(values * fitted[term][key, :, 0], axis=1))
         for effect in components.effects:
-            key, values = design.by(effect.columns).index[rows], u[rows, effect.part]
+            key, values = design.by(effect.columns).index[rows], (u[:, effect.part] * effect.unit)[rows]
             scales = np.sqrt(np.broadcast_to(effect.variances.values, effect.mean.shape)[key])
             plain(key, values * scales, np.sum(values * effect.mean[key], axis=1))
         if state.series and state.walk:
@@ -81,7 +81,7 @@ def blocks_of(state: State, kernel: AdditiveKernel, chosen: list[np.ndarray], dt
             keyed(design.by(columns).index[rows], np.sqrt(OWN_START * usual[rows, None]))
         inputs = design.rows.inputs[design.records.index[rows]]
         warped = kernel.warp.apply(inputs)
-        explicit = [warped, kernel.ramps.evaluate(warped) - ramp_mean, *([kernel.time.evaluate(inputs)] if kernel.time else [])]
+        explicit = [warped, kernel.ramps.evaluate(warped) - ramp_mean]
         arrays = left * root[rows], warped - warped.mean(axis=0), np.hstack(explicit), covariances[n_plain:], covariances[:n_plain]
         return Block(*(np.asarray(one, dtype) for one in arrays))
 
@@ -105,9 +105,8 @@ def gradient(kernel: AdditiveKernel, block: Block, multipliers: np.ndarray) -> t
 
     by_multipliers = np.r_[np.tensordot(block.with_kernel, slope * gram), np.tensordot(block.plain, slope), slope.trace()]
     slope *= tasks
-    edges = np.cumsum([kernel.warp.size, len(kernel.ramps.column)])
-    lines, steps, time = np.split(np.einsum("ij,ij->j", slope @ explicit, explicit).astype(float), edges)
-    found = Parameters(0 * by_column, np.zeros(2), steps, np.bincount(kernel.time.part_of, time) if kernel.time else time)
+    lines, steps = np.split(np.einsum("ij,ij->j", slope @ explicit, explicit).astype(float), [kernel.warp.size])
+    found = Parameters(0 * by_column, np.zeros(2), steps)
     found.by_column[:LONG] = lines, np.bincount(kernel.ramps.column, steps, kernel.warp.size)
     for index, (points, (values, decay)) in enumerate(zip(scaled, materns, strict=True)):
         decay *= slope

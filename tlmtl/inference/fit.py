@@ -16,7 +16,7 @@ from tlmtl.core.function import CPFunction
 from tlmtl.core.observations import Observations
 from tlmtl.inference import tuning
 from tlmtl.inference.ascent import ascent
-from tlmtl.inference.convergence import Cells, Progress, converge, probes_of
+from tlmtl.inference.convergence import Cells, Progress, converge, least_gain, probes_of
 from tlmtl.inference.learning import learn_kernel
 from tlmtl.inference.plan import Wanted
 from tlmtl.inference.record import posterior_of
@@ -33,6 +33,7 @@ from tlmtl.model.units import in_like_units, robust_scale
 from tlmtl.model.variances import log_bayes_factors
 from tlmtl.posterior.posterior import Posterior
 from tlmtl.posterior.summary import Alignment, summarise
+from tlmtl.posterior.tables import TIME
 
 
 class Settings(NamedTuple):
@@ -65,7 +66,8 @@ class Fitter:
         made, self.settings, self._on_sweep = FAMILIES.get(settings.likelihood), settings, on_sweep
         rows, count = in_order_of_values(*merge_copies(rows, made or Family))
         self._family = made.for_targets(rows.y, rows.weight) if made else Family()
-        design, self._units, self._origin, self._scale = Design(rows, count), (), 0.0, 1.0
+        design = Design(rows, count, settings.timing.column if settings.timing else None)
+        self._units, self._origin, self._scale = (), 0.0, 1.0
         if not made:
             design, self._units = in_like_units(design)
             self._origin = float(np.quantile(y := design.rows.y, 0.5, method="lower"))
@@ -79,8 +81,6 @@ class Fitter:
         n_centres = settings.n_landmarks or _default_centres(len(design.records))
         self._wanted = Wanted(n_centres, (not self._repeats) / settings.rows_per_observation)
         self._most = min(settings.max_rank, len(design.tasks) * (len(design.tasks) > 1))
-        if self._time and not tuning.TIME_RANK:
-            self._most = 0
         self._require_room(min(tuning.BIRTHS, self._most))
 
     def run(self, rng: np.random.Generator, run_all: Callable[[Any, list[Any]], Iterable[Any]] = map) -> Fit:
@@ -159,7 +159,11 @@ class Fitter:
         return State(design, self._family, Series(design, self._time, is_normal) if self._time else None)
 
     def _round(self, state: State, n_sweeps: int = 0, adapt: bool = True) -> float:
-        *_, objective = islice(ascent(state, self._on_sweep), n_sweeps or tuning.ROUND)
+        objective = -np.inf
+        for found in islice(ascent(state, self._on_sweep), n_sweeps or tuning.ROUND):
+            gain, objective = found - objective, found
+            if gain < least_gain(state):
+                break
         if adapt:
             state.adapt()
         return objective
@@ -175,18 +179,21 @@ class Fitter:
                 state.sweep(tuning.COLD ** (1 - index / tuning.HELD_SWEEPS) if is_cold else 1.0)
                 if state.noise.is_normal:
                     state.update_likelihood()
+                if index and not (state.components.worth()[rank:] > 0).any():
+                    self._prune(state)
+                    break
         self._round(state, adapt=adapt)
-        return count > 0
+        return state.components.loadings.rank > rank
 
     def _prune(self, state: State) -> bool:
         """Drop the components that have died. Returns whether there were any."""
-        is_alive = state.components.worth() > tuning.WORTH if state.components.loadings.rank else np.ones(0, bool)
+        is_alive = state.components.worth() > 0 if state.components.loadings.rank else np.ones(0, bool)
         if not is_alive.all():
             state.components.choose(np.flatnonzero(is_alive), {}, 1.0)
         return not is_alive.all()
 
     def _has_faded(self, state: State, name: tuple[str, tuple[int, ...]], variances: Any) -> bool:
-        is_optional = name[0] in ("slopes", "effect") or min(name[1], default=0) < 0
+        is_optional = name[0] in ("slopes", "effect") or (min(name[1], default=0) < 0 and name != ("shock", (TIME,)))
         evidence = state.measured.evidence.get(variances)
         return is_optional and evidence is not None and log_bayes_factors(*evidence).sum() < 0
 

@@ -51,7 +51,8 @@ class Plan:
         self._use_kernel(kernel, signal, wanted)
         self.effects = [_effect("constant", (), CONSTANT, design)]
         self._place()
-        latent, plain = terms.shared_keys(design, self.keys, wanted.shared * (series is None or tuning.TIME_RECORDS))
+        shocks, latent, plain = terms.shared_keys(design, self.keys, wanted.shared, series is not None)
+        self.effects += [_effect("shock", one, INTERCEPT, design, series.unit[:, None]) for one in shocks if series]
         self.effects += [_effect("effect", one, EFFECT, design) for one in latent]
         self.effects += [_effect("intercept", one, INTERCEPT, design) for one in plain]
         self.effects = [effect for effect in self.effects if effect.name not in wanted.without]
@@ -63,9 +64,10 @@ class Plan:
 
     def _use_kernel(self, kernel: AdditiveKernel, signal: np.ndarray, wanted: Wanted) -> None:
         design, basis, room = self.design, kernel.basis(wanted.n_centres), max(tuning.POOL_ELEMENTS // len(self.design), 12)
-        self.map, self.mean_maps = PrincipalMap.empty(basis), dict[OwnTerm, tuple[Columns, np.ndarray, np.ndarray]]()
-        if len(design.records) > 1 and kernel.explicit_variances().any():
-            self.map = PrincipalMap.of(basis, kernel.explicit_variances(), design.rows.inputs, signal, tuning.FAINTEST)
+        self.map, self.mean_maps = PrincipalMap.empty(basis, design.rows.inputs), dict[OwnTerm, tuple[Columns, np.ndarray, np.ndarray]]()
+        variances = np.pad(kernel.explicit_variances(), (0, len(basis.time.part_of) if basis.time else 0))
+        if len(design.records) > 1 and variances.any():
+            self.map = PrincipalMap.of(basis, variances, design.rows.inputs, signal, tuning.FAINTEST)
         self.psi = wanted.psi or kernel.own_features(tuning.OWN_FEATURES)
         phi, self._psi = self.map.matrices(design.rows.inputs, self.psi.coefficients)
         self.features, self.slopes, self._most_slopes = Features(phi), dict[Columns, np.ndarray](), room // 3
@@ -78,7 +80,7 @@ class Plan:
         for columns in (one for one in keys if len(self.leading) and not design.by(one).lies_within(design.records)):
             means = design.by(columns).mean(leading[:, : min(tuning.MEAN_AXES, room // 6)])
             term = terms.mean_features(columns, np.arange(means.shape[1]))
-            if term.name not in wanted.without and tuning.MEANS:
+            if term.name not in wanted.without:
                 self.terms.append(term := replace(term, regressors=self._add(means[design.by(columns).index])))
                 self.mean_maps[term] = columns, means, _ridge(leading, self.pool[:, term.regressors])
 
@@ -147,13 +149,13 @@ class Plan:
         return int(chosen.sum())
 
 
-def _effect(kind: str, columns: Columns, part: slice, design: Design) -> Effect:
+def _effect(kind: str, columns: Columns, part: slice, design: Design, unit: np.ndarray | float = 1.0) -> Effect:
     """With no components yet."""
     width = len(range(1)[part])
     variances = Variances(np.full(width, tuning.EFFECT_START), priors.COMPONENT_KEEP)
-    if part == INTERCEPT and min(columns) >= 0:
+    if kind == "shock" or (part == INTERCEPT and min(columns) >= 0):
         variances = terms.intercept_variances(design, columns)
-    return Effect(kind, columns, part, variances, np.zeros((len(design.by(columns)), width)))
+    return Effect(kind, columns, part, variances, np.zeros((len(design.by(columns)), width)), unit)
 
 
 def _ridge(regressors: np.ndarray, targets: np.ndarray) -> np.ndarray:

@@ -18,7 +18,7 @@ from tlmtl.posterior import terms as fitted
 from tlmtl.posterior.noise import NormalNoise
 from tlmtl.posterior.posterior import Posterior
 from tlmtl.posterior.series import TimeTerm, UnitTerm, WalkTerm
-from tlmtl.posterior.tables import GROUP, RECORD, MomentTable, Table, has_room
+from tlmtl.posterior.tables import KEY_NAMES, MomentTable, Table, has_room
 
 
 def posterior_of(state: State, n_draws: int = 1, rng: np.random.Generator | None = None, whole: bool = False) -> Posterior:
@@ -113,10 +113,10 @@ class _Recorder:
             if len(one.index) == 1:
                 variance = variance * values[one.index[0]]
             elif isinstance(name, tuple) and len(name) < len(table.columns):
-                usual = np.full((1, 1), _widening(one.shape))
+                usual = np.full((1, 1), np.sqrt(np.median(values)) * _widening(one.shape))
                 spreads.append(Table.fixed(name, self.design.keys(name), np.sqrt(values)[:, None], usual))
             else:
-                variance = variance * _widening(one.shape) ** 2
+                variance = variance * np.median(np.exp(one.logs)) * _widening(one.shape) ** 2
         return replace(table, prior_scale=self._each(np.sqrt(variance), len(variance)), spreads=tuple(spreads))
 
     def _factor(self, mode: int) -> Table:
@@ -147,7 +147,8 @@ class _Recorder:
             mean, variance = (one[:, None].astype(np.float32) for one in (effect.mean, effect.variance))
             table = MomentTable(effect.columns, keys, mean, zero, zero, variance)
         table = self._with_prior(table, effect.variances)
-        return (fitted.InterceptTerm if effect.part == INTERCEPT else fitted.LatentTerm)(_named(*effect.name), table)
+        kind = UnitTerm if effect.kind == "shock" else fitted.InterceptTerm if effect.part == INTERCEPT else fitted.LatentTerm
+        return kind(_named(*effect.name), table)
 
     def _own_terms(self, term: OwnTerm) -> list[fitted.Term]:
         plan, series, draws, name = self.state.plan, self.state.series, self.own[term], _named(*term.name)
@@ -208,10 +209,12 @@ class _Recorder:
         units = state.series.units if state.series and noise.is_normal else {}
         level = float(np.exp(variances.base.logs[0]) * units.get((), np.ones(1))[0] ** 2)
         left, tables = noise.of_tasks / level, []
+        rounding = np.log(noise.of_tasks / (noise.of_tasks - noise.floor + 1e-9 * noise.floor))
         for columns in dict.fromkeys([*((mode,) for mode in design.modes), design.modes]):
             one, key = variances.multipliers.get(columns), design.parents(design.modes, columns)
             values = (np.exp(one.logs) if one else np.ones(len(design.by(columns)))) * units.get(columns, 1.0) ** 2
-            values = left if columns == design.modes else values
+            share = Partition(key, len(values)).mean(rounding)
+            values, rounding = left if columns == design.modes else values * np.exp(share), rounding - share[key]
             left, shape = left / values[key], one.shape if one else 1e6
             values = values * (_mean_over_mode(one, freedom) if one else 1)
             table = self._fixed(columns, values, float(np.median(values)) * _widening(shape) ** 2)
@@ -232,7 +235,7 @@ def _widening(shape: float) -> float:
 
 
 def _named(kind: str, columns: Columns) -> str:
-    return "_".join([kind, *({RECORD: "record", GROUP: "group"}.get(column, str(column)) for column in columns)])
+    return "_".join([kind, *(KEY_NAMES.get(column, str(column)) for column in columns)])
 
 
 def _with_balanced_labels(posterior: Posterior, design: Design) -> Posterior:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tlmtl.core.partition import row_dots
 from tlmtl.inference.components import Components
 from tlmtl.inference.gaussian import Gaussian
 from tlmtl.inference.layout import Layout
@@ -164,6 +165,20 @@ class State:
             variances.learn_shapes(*evidence)
         if self.noise.is_normal:
             self.noise.learn_factors(self.measured.marginals.mean, self.measured.expected)
+        if self.series:
+            self._learn_timescale()
+
+    def _learn_timescale(self) -> None:
+        """The top of a parabola through the own terms' log marginal likelihood, plus the log prior."""
+        assert self.series
+        left = (self.response - row_dots(self.components.values(), self.components.loadings.mean()[self.design.tasks.index]))[:, None]
+        logs, heights = np.log(self.timescale) + np.array([-1, 0, 1]), []
+        for self.timescale in np.exp(logs):
+            gaussian = self.gaussian()
+            heights.append(-sum(np.sum(one**2) for one in gaussian.solve(gaussian.extend(left))) - gaussian.log_determinant)
+        low, middle, high = heights - (logs - np.log(priors.TIMESCALE * max(self.series.basis.span, 1))) ** 2 / priors.TIMESCALE_SCALE**2
+        step = (high - low) / 2 / max(2 * middle - low - high, abs(high - low) / 3, 1e-9)
+        self.timescale = max(float(np.exp(logs[1] + step)), priors.SHORTEST_TIMESCALE)
 
     def slots(self) -> list[tuple[Any, str, bool]]:
         """Where each of its arrays is held, and whether that one may be extrapolated."""

@@ -4,7 +4,7 @@
 PILOT_CENTRES = 128, 200  # while the kernel is learned
 PILOT_ROWS, PILOT_ROWS_PER_LABEL = 16_000, 50  # a larger fit learns its kernel and its rank on about this many
 FAINTEST = 0.2  # the signal-to-noise ratio under which an axis of φ is dropped
-LEADING_AXES, MEAN_AXES = 24, 8  # of φ: those in the exact Gaussian, and those that have means by label
+LEADING_AXES, MEAN_AXES = 24, 16  # of φ: those in the exact Gaussian, and those that have means by label
 SLOPES, FINEST_SLOPES = 12, 32  # of a dimension, and of the finest keys
 OWN_FEATURES, SLOPE_EVIDENCE = 48, 3.0  # the functions ψ that are tried, and the log Bayes factor that admits one
 POOL_ELEMENTS = 30_000_000  # many rows have fewer axes and slopes
@@ -15,7 +15,6 @@ BIRTHS = 8  # components that are added at a time
 BIRTH_AXES = 32  # of φ, whose scores they start from
 HELD_SWEEPS, COLD = 8, 0.2  # new components die unless the noise is held low for a while
 COMPONENT_START, EFFECT_START = 0.3, 0.01  # the variance of new components together, and their effects' share of it
-WORTH = 0.0
 
 # The kernel
 KERNEL_STEPS = (30, 0.4), (30, 0.25)  # their number and size, in each of two rounds
@@ -28,10 +27,4 @@ ROUND, MOST_SWEEPS = 8, 300  # sweeps between the steps that change the model, a
 CHECK = 3  # sweeps over which progress is measured
 GAIN, GAIN_PER_ROW = 0.1, 1e-4  # of the objective, under which it has settled
 MOVE = 0.01  # of predictions, in their standard deviations, under which they have
-TIME_IN_PHI = True
-TIME_RANK = True
-TIME_RECORDS = True
-MEANS = True
-OCTAVES = False
-N_ROUNDS = 2
 FOLD_IN_SWEEPS = 24

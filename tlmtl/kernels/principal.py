@@ -55,9 +55,9 @@ class PrincipalMap(NamedTuple):
         return cls(basis, mean, root, principal_axes(values, least)[:, ::-1][:, :most])
 
     @classmethod
-    def empty(cls, basis: AdditiveBasis) -> PrincipalMap:
+    def empty(cls, basis: AdditiveBasis, inputs: np.ndarray) -> PrincipalMap:
         """For rows that all have the same input."""
-        size = basis.warp.size + len(basis.kernels)
+        size = basis.evaluate(inputs[:1]).shape[1]
         return cls(basis, np.zeros(size), np.zeros((size, size)), np.zeros((size, 0)))
 
     def matrices(self, inputs: np.ndarray, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -10,9 +10,9 @@ import numpy as np
 from tlmtl.core.observations import Observations
 from tlmtl.core.partition import Partition, numbered
 from tlmtl.likelihoods import Family
-from tlmtl.posterior.tables import GROUP, RECORD, combined, fingerprints
+from tlmtl.posterior.tables import GROUP, RECORD, cell_keys, combined, fingerprints
 
-Columns = tuple[int, ...]  # parts of a row's key: positions of task dimensions, RECORD and GROUP
+Columns = tuple[int, ...]  # parts of a row's key: positions of task dimensions, TIME, RECORD and GROUP
 
 
 def merge_copies(rows: Observations, family: type[Family] = Family) -> tuple[Observations, np.ndarray]:
@@ -71,10 +71,9 @@ def in_order_of_values(rows: Observations, count: np.ndarray) -> tuple[Observati
 class Design:
     """m rows over n distinct inputs and T tasks. A partition is named by the parts of a row's key that it goes by."""
 
-    def __init__(self, rows: Observations, count: np.ndarray) -> None:
-        self.rows, self.count, self.modes = rows, count, tuple(range(len(rows.shape)))
-        groups = np.broadcast_to(-1, len(rows)) if rows.groups is None else rows.groups
-        self._keys = [*rows.codes.T, fingerprints(rows.inputs)[rows.record], groups]
+    def __init__(self, rows: Observations, count: np.ndarray, time_column: int | None = None) -> None:
+        self.rows, self.count, self.modes, self._time_column = rows, count, tuple(range(len(rows.shape))), time_column
+        self._keys = np.ascontiguousarray(cell_keys(rows.inputs, rows.record, rows.codes, rows.groups, time_column).T)
         self._partitions: dict[Columns, Partition] = {
             (RECORD,): Partition(rows.record),
             **{(mode,): Partition(rows.codes[:, mode], size) for mode, size in enumerate(rows.shape)},
@@ -86,7 +85,11 @@ class Design:
         return len(self.rows)
 
     def take(self, rows: np.ndarray) -> Design:
-        return Design(self.rows.take(rows), self.count[rows])
+        return Design(self.rows.take(rows), self.count[rows], self._time_column)
+
+    def weighted(self, shares: np.ndarray | float) -> Design:
+        """Where each row counts for this share of itself."""
+        return Design(replace(self.rows, weight=self.rows.weight * shares), self.count * shares, self._time_column)
 
     def with_rows(self, rows: Observations) -> Design:
         """For rows that have the same keys."""

@@ -3,7 +3,7 @@
     k(x, x′) = Σⱼ lineⱼ xⱼ x′ⱼ + Σⱼ walkⱼ Brownian(Fⱼ(xⱼ), Fⱼ(x′ⱼ)) + long · Matérn(x, x′) + short · Matérn(x, x′)
 
 Fⱼ is feature j's distribution function. Each Matérn kernel has its own inverse squared length scale for each feature.
-A column that is time has the parts of `TimeBasis` instead, each with a variance.
+A column that is time has no part in it: the own terms have functions of time, in each series' unit.
 """
 
 from __future__ import annotations
@@ -13,7 +13,6 @@ from typing import NamedTuple
 import numpy as np
 
 from tlmtl.model import priors
-from tlmtl.inference import tuning
 from tlmtl.kernels import choose_landmarks
 from tlmtl.kernels.additive import AdditiveBasis, Matern, Ramps
 from tlmtl.kernels.time import TimeBasis
@@ -34,7 +33,6 @@ class Parameters(NamedTuple):
     by_column: np.ndarray  # (4, e) the variances of lines and walks, and the two inverse squared length scales
     matern: np.ndarray  # (2,) variances
     steps: np.ndarray  # (q,) a factor of each ramp's variance, so that a walk may jump in a few places
-    time: np.ndarray  # the variance of each part of the time basis
 
 
 class OwnFeatures(NamedTuple):
@@ -56,7 +54,6 @@ class AdditiveKernel:
         inputs, self.time = inputs[:: 1 + len(inputs) // _SAMPLE], time
         if time:  # it has functions of its own, and a stationary kernel would bend its forecasts back
             inputs = np.where(np.arange(inputs.shape[1]) == time.column, 0.0, inputs)
-        self._part_of = time.part_of if time else np.zeros(0, int)
         self.warp = Warp.of(inputs, standardise=standardise, compress=not linear)
         self.points = self.warp.apply(inputs)
         levels = np.array([len(np.unique(column)) for column in self.points.T], int)
@@ -71,7 +68,7 @@ class AdditiveKernel:
         # Among few features the inputs lie closer together, and shorter ranges can be seen.
         crowding = (min(len(inputs), 500) / 10) ** (2 / max(int(curved.sum()), 1)) / 4
         self._medians[SHORT] = max(self._medians[SHORT], crowding * curved.any())
-        self.unknowns = np.zeros(6 + 5 * self.warp.size + len(self.ramps.column) + len(set(self._part_of)))
+        self.unknowns = np.zeros(6 + 5 * self.warp.size + len(self.ramps.column))
 
     @property
     def _deviations(self) -> np.ndarray:
@@ -84,31 +81,27 @@ class AdditiveKernel:
         common = self._medians * np.exp(common)
         counts = np.maximum(self._used.sum(axis=1, keepdims=True), 1)
         by_column = common[:4, None] * np.exp(np.outer(_IS_MATERN, shared) + np.array(own)) * self._used / counts
-        steps, time = np.split(np.exp(self.unknowns[6 + self._deviations.size :]), [len(self.ramps.column)])
-        return Parameters(by_column, common[4:] * self.is_curved, steps, priors.TIME_MEDIAN * time * tuning.TIME_IN_PHI)
+        return Parameters(by_column, common[4:] * self.is_curved, np.exp(self.unknowns[6 + self._deviations.size :]))
 
     def by_unknowns(self, gradient: Parameters) -> np.ndarray:
         """The chain rule."""
         own = gradient.by_column * self._used
-        return np.r_[own.sum(axis=1), gradient.matern, _IS_MATERN @ own, own.ravel(), gradient.steps, gradient.time]
+        return np.r_[own.sum(axis=1), gradient.matern, _IS_MATERN @ own, own.ravel(), gradient.steps]
 
     def log_prior_gradient(self) -> np.ndarray:
-        common, deviations, steps, time = np.split(
-            self.unknowns, np.cumsum([6, self._deviations.size, len(self.ramps.column)])
-        )
+        common, deviations, steps = np.split(self.unknowns, [6, 6 + self._deviations.size])
         by_deviations = -2 * deviations / (priors.FEATURE_SCALE**2 + deviations**2)
         return np.r_[
             -common / priors.KERNEL_SCALE**2,
             by_deviations,
-            -steps / priors.STEP_SCALE**2,
-            -time / priors.KERNEL_SCALE**2,
+            -steps / priors.STEP_SCALE**2
         ]
 
     def normalise(self) -> float:
         """Make the parts' variances sum to 1. Returns their sum before."""
-        by_column, matern, _, time = self.parameters
-        total = float(by_column[:LONG].sum() + matern.sum() + time.sum())
-        self.unknowns[[LINES, WALKS, _LONG_VARIANCE, _SHORT_VARIANCE, *range(-len(time), 0)]] -= np.log(total)
+        by_column, matern, _ = self.parameters
+        total = float(by_column[:LONG].sum() + matern.sum())
+        self.unknowns[[LINES, WALKS, _LONG_VARIANCE, _SHORT_VARIANCE]] -= np.log(total)
         return total
 
     def couple(self, columns: tuple[int, int]) -> None:
@@ -133,11 +126,9 @@ class AdditiveKernel:
         return np.asarray(shares / (shares.sum() or 1))
 
     def explicit_variances(self) -> np.ndarray:
-        """Of the coefficient of each column, each ramp and each function of time."""
-        by_column, _, steps, time = self.parameters
-        return np.asarray(
-            np.r_[by_column[LINES], by_column[WALKS, self.ramps.column] * self.ramps.share * steps, time[self._part_of]]
-        )
+        """Of the coefficient of each column and each ramp."""
+        by_column, _, steps = self.parameters
+        return np.asarray(np.r_[by_column[LINES], by_column[WALKS, self.ramps.column] * self.ramps.share * steps])
 
     def basis(self, n_centres: int) -> AdditiveBasis:
         """The two Matérn kernels share the centres, which are spread evenly in each one's metric.

@@ -32,14 +32,14 @@ TIME_KEEP = 2.0  # a trend too faint to be sure of still widens a far forecast
 SHRINKAGE = 20.0
 SHAPE_LIMITS = 0.3, 1000.0  # of ν, which is log-uniform
 STEP_SHAPE = 8.0  # ν of a walk's steps
-TIMESCALE = 2.0  # in which a walk reverts to its mean, in spans of the times
+TIMESCALE, TIMESCALE_SCALE = 0.5, 1.0  # of the log-normal prior on the time in which a walk reverts, in spans of the times
+SHORTEST_TIMESCALE = 2.0  # in steps, below which a walk is noise
 LEAST_NOISE = 1e-4  # a standard deviation. With less, rounding swamps the priors in the solves
 LEAST_SERIES_NOISE = 0.01  # over a step. With less, the terms that compete for a series would lose their digits
 NOISE_SLOPE_SCALE = 0.1  # of the Cauchy prior on the rise of the log noise variance over a variable's range
 OTHER_SCALE, OTHER_ORIGIN = 5.0, 20.0  # how far from the others a label begins to be in other units
 
 KERNEL_MEDIANS = 0.4, 0.1, 0.2, 2.0, 0.45, 0.05  # lines, walks; long and short: inverse squared lengths, variances
-TIME_MEDIAN = 0.15  # of the variance of each part of time
 KERNEL_SCALE = 2.5
 FEATURE_SCALE = 0.3
 STEP_SCALE = 1.5  # of the normal prior on the log variance of one step of a walk, beside the others

@@ -32,8 +32,7 @@ def repeats_targets(design: Design) -> bool:
 
 def discounted(design: Design) -> Design:
     runs = design.by((GROUP, *design.modes))
-    share = 1 / np.sqrt(runs.counts[runs.index])
-    return Design(replace(design.rows, weight=design.rows.weight * share, groups=None), design.count * share)
+    return design.with_rows(replace(design.rows, groups=None)).weighted(1 / np.sqrt(runs.counts[runs.index]))
 
 
 def tempered(design: Design) -> Design:
@@ -44,8 +43,7 @@ def tempered(design: Design) -> Design:
     """
     totals = np.bincount(design.rows.codes[:, -1], design.count * design.rows.y)
     shares = totals / totals.sum()
-    weight = entr(shares).sum() / (entr(shares) + entr(1 - shares)).sum()
-    return Design(replace(design.rows, weight=design.rows.weight * weight), design.count * weight)
+    return design.weighted(entr(shares).sum() / (entr(shares) + entr(1 - shares)).sum())
 
 
 def with_runs(posterior: Posterior, design: Design) -> Posterior:

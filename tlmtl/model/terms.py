@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable
 from dataclasses import dataclass
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from tlmtl.model import priors
 from tlmtl.model.design import Columns, Design
 from tlmtl.model.series import Series
 from tlmtl.model.variances import Variances
-from tlmtl.posterior.tables import GROUP, RECORD
+from tlmtl.posterior.tables import GROUP, RECORD, TIME
 
 _SHARED_KEYS = 0.9  # with more keys than this share of the rows, a term could hardly be told from the noise
 _START, _SLOPE_START = 0.1, 1e-3  # variances, over the top
@@ -32,6 +33,12 @@ class OwnTerm:
         return self.kind, self.columns
 
 
+class SharedKeys(NamedTuple):
+    shocks: list[Columns]  # the times, and the labels at a time
+    latent: list[Columns]  # the records and the groups, which have an effect on each component
+    plain: list[Columns]  # the labels within a record
+
+
 def own_keys(design: Design, has_time: bool) -> tuple[list[Columns], list[Columns]]:
     """The dimensions and the task, which have all own terms; and the pairs of dimensions, which have intercepts."""
     dims: list[Columns] = [(mode,) for mode in design.modes if design.rows.shape[mode] > 1]
@@ -40,21 +47,19 @@ def own_keys(design: Design, has_time: bool) -> tuple[list[Columns], list[Column
     return whole, _distinct(design, pairs, [(), *whole])
 
 
-def shared_keys(design: Design, own: list[Columns], share: float) -> tuple[list[Columns], list[Columns]]:
-    """The records and groups, which have an effect on each component; and the labels within a record.
-
-    They count only if they are clearly fewer than this share of the rows.
-    """
+def shared_keys(design: Design, own: list[Columns], share: float, has_time: bool) -> SharedKeys:
+    """They count only if they are clearly fewer than this share of the rows."""
+    shocks = _distinct(design, [(TIME,), *((TIME, mode) for mode in design.modes)] * has_time, [()], share)
     records = (RECORD,) if design.groups is None or design.records.lies_within(design.groups) else (RECORD, GROUP)
-    latent = _distinct(design, [(GROUP,)] * (design.groups is not None) + [records], [()], share)
+    latent = _distinct(design, [(GROUP,)] * (design.groups is not None) + [records], [(), *shocks], share)
     visits = [(RECORD,), *((RECORD, mode) for mode in design.modes)]
-    return latent, _distinct(design, visits, [(), *own, *latent], share)
+    return SharedKeys(shocks, latent, _distinct(design, visits, [(), *own, *shocks, *latent], share))
 
 
 def by_labels(design: Design, columns: Columns) -> dict[Hashable, np.ndarray]:
     """Multipliers for each key of some labels, and for each of those labels, as (J, 1)."""
     labels = [(mode,) for mode in columns if mode >= 0]
-    return {one: design.parents(columns, one)[:, None] for one in [*labels, *[columns] * (len(labels) > 1)]}
+    return {one: design.parents(columns, one)[:, None] for one in [*labels, *[columns] * (len(columns) > len(labels) or len(labels) > 1)]}
 
 
 def fixed(kind: str, regressor: int) -> OwnTerm:

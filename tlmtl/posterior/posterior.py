@@ -201,7 +201,7 @@ class Posterior:
     def batch(self, inputs: np.ndarray, record: np.ndarray, codes: np.ndarray, groups: np.ndarray | None) -> Batch:
         """Cells that have rows `record` (b,) of the inputs (n, d), label codes (b, N), and perhaps groups (b,)."""
         centred = self.basis.evaluate(inputs) - backend.tensor(self.basis_mean)
-        keys = cell_keys(inputs, record, codes, groups)
+        keys = cell_keys(inputs, record, codes, groups, self.basis.time.column if self.basis.time else None)
         return Batch(self.basis, inputs, centred, record, keys, product_of(self.series_units, keys))
 
     def batch_of_inputs(self, inputs: np.ndarray) -> Batch:

@@ -29,7 +29,7 @@ class TimeTerm(RegressionTerm):
 
 @dataclass(frozen=True)
 class UnitTerm(RegressionTerm):
-    """A level in each task's unit, which takes up the means of the functions of time."""
+    """A number [key] in each task's unit: a shock, which goes by time, or what centres the functions of time."""
 
     def regressors(self, batch: Batch) -> np.ndarray:
         return batch.unit[:, None]

@@ -12,7 +12,7 @@ from tlmtl.core.surface import ByTask, Mix, Product, Surface, mixed, selection
 from tlmtl.posterior.own_fits import OwnFit, WithOwnFits
 from tlmtl.posterior.posterior import Posterior
 from tlmtl.posterior.series import TimeTerm, UnitTerm, WalkTerm
-from tlmtl.posterior.tables import GROUP, RECORD, bare_keys, fingerprints, product_of
+from tlmtl.posterior.tables import KEY_NAMES, RECORD, TIME, bare_keys, fingerprints, product_of
 from tlmtl.posterior.terms import Batch, InterceptTerm, LoadingTerm, RegressionTerm, TableTerm, Term
 
 _KINDS = {"LatentTerm": "effect", "LoadingTerm": "own loadings", "SlopeTerm": "slopes", "TimeTerm": "time", "UnitTerm": "time"}
@@ -22,12 +22,14 @@ def term_name(term: Term, dims: Sequence[str]) -> str:
     """Such as "slopes: site". The CP term is "components"."""
     if not isinstance(term, TableTerm):
         return "components"
+    if TIME in term.table.columns:
+        return keyed_name("shock", term.table.columns[1:], dims)
     kind = "level" if isinstance(term, WalkTerm) else _KINDS.get(type(term).__name__, "intercept")
     return keyed_name(kind, term.table.columns, dims)
 
 
 def keyed_name(kind: str, columns: Sequence[int], dims: Sequence[str]) -> str:
-    words = [{RECORD: "record", GROUP: "group"}.get(column) or str(dims[column]) for column in columns]
+    words = [KEY_NAMES.get(column) or str(dims[column]) for column in columns]
     return f"{kind}: {' × '.join(words)}" if words else kind
 
 
@@ -103,12 +105,12 @@ def _products(
         table, by = term.table, [column for column in term.table.columns if column >= 0]
         if isinstance(term, LoadingTerm):
             yield product(term, latent, term.loadings, by, table.variance)
-        elif isinstance(term, RegressionTerm):
+        elif isinstance(term, RegressionTerm) and TIME not in table.columns:
             yield product(term, term.regressors(batch)[:, None], table.mean, by, table.variance)
         elif isinstance(term, InterceptTerm) and len(by) == len(table.columns):
             yield product(term, ones, table.mean, by, table.variance)
-        elif isinstance(term, WalkTerm) or (with_records and RECORD in table.columns):
-            by_input = batch.steps if isinstance(term, WalkTerm) else batch.keys[:, RECORD]
+        elif isinstance(term, WalkTerm | UnitTerm) or (with_records and RECORD in table.columns):
+            by_input = batch.keys[:, RECORD if RECORD in table.columns else TIME]
             _, first, position = np.unique(by_input, return_index=True, return_inverse=True)
             one_hot = selection(position, len(first)).toarray()[:, None]
             yield product(term, one_hot, partial(_cell_by_cell, term, batch, first), by)
@@ -117,8 +119,8 @@ def _products(
 def _cell_by_cell(term: TableTerm, batch: Batch, rows: np.ndarray, keys: np.ndarray) -> np.ndarray:
     """A term that is no product, for each task at some of the batch's inputs: (T, D, S)."""
     record, cells = np.tile(rows, len(keys)), keys.repeat(len(rows), axis=0)
-    cells[:, RECORD] = batch.keys[record, RECORD]
-    return term.mean(batch._replace(record=record, keys=cells)).reshape(len(keys), len(rows), -1).swapaxes(1, 2)
+    cells[:, [TIME, RECORD]] = batch.keys[record][:, [TIME, RECORD]]
+    return term.mean(batch._replace(record=record, keys=cells, unit=np.ones(len(cells)))).reshape(len(keys), len(rows), -1).swapaxes(1, 2)
 
 
 def _with_own_fits(

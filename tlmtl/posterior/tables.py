@@ -10,8 +10,9 @@ from typing import ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-# A cell's key is its N label codes followed by these two. A code of −1 was not seen in training.
-RECORD, GROUP = -2, -1
+# A cell's key is its N label codes followed by these three. A code of −1 was not seen in training.
+TIME, RECORD, GROUP = -3, -2, -1
+KEY_NAMES = {TIME: "time", RECORD: "record", GROUP: "group"}
 _MOST_VALUES = 1_000_000
 
 
@@ -37,14 +38,18 @@ def fingerprints(inputs: np.ndarray) -> np.ndarray:
     return combined(np.where(np.isnan(inputs), np.inf, inputs + 0.0).view(np.int64).T)
 
 
-def cell_keys(inputs: np.ndarray, record: np.ndarray, codes: np.ndarray, groups: np.ndarray | None) -> np.ndarray:
-    """What tables look cells up by, (b, N + 2)."""
-    return np.column_stack([codes, fingerprints(inputs)[record], np.full(len(codes), -1) if groups is None else groups])
+def cell_keys(
+    inputs: np.ndarray, record: np.ndarray, codes: np.ndarray, groups: np.ndarray | None, time_column: int | None
+) -> np.ndarray:
+    """What tables look cells up by, (b, N + 3)."""
+    unknown = np.full(len(codes), -1)
+    times = unknown if time_column is None else fingerprints(inputs[:, [time_column]])[record]
+    return np.column_stack([codes, times, fingerprints(inputs)[record], unknown if groups is None else groups])
 
 
 def bare_keys(codes: np.ndarray) -> np.ndarray:
-    """The same for tasks (T, N) at no known record or group."""
-    return np.column_stack([codes, np.full((len(codes), 2), -1)])
+    """The same for tasks (T, N) at no known time, record or group."""
+    return np.column_stack([codes, np.full((len(codes), len(KEY_NAMES)), -1)])
 
 
 @dataclass(frozen=True)
@@ -87,7 +92,7 @@ class Table:
         return np.concatenate([self.values, self.prior_mean[None]])
 
     def find(self, keys: np.ndarray) -> np.ndarray:
-        """The position of each cell's effect, or −1, from full keys (b, N + 2)."""
+        """The position of each cell's effect, or −1, from full keys (b, N + 3)."""
         (known, position), wanted = self._index, combined(keys.T[list(self.columns)])
         found = np.minimum(np.searchsorted(known, wanted), len(known) - 1)
         return np.where(known[found] == wanted, position[found], -1)

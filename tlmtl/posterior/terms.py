@@ -27,7 +27,7 @@ class Batch(NamedTuple):
     inputs: np.ndarray  # (n, d)
     centred: Tensor  # (n, p), basis(x) − its mean in training
     record: np.ndarray  # (b,) each cell's row of those
-    keys: np.ndarray  # (b, N + 2)
+    keys: np.ndarray  # (b, N + 3)
     unit: np.ndarray  # (b,) of each cell's terms of time
 
     @property

@@ -14,7 +14,7 @@ from tlmtl.posterior.own_fits import OwnFit, WithOwnFits
 from tlmtl.posterior.posterior import Posterior
 from tlmtl.posterior.series import TimeTerm, UnitTerm, WalkTerm
 from tlmtl.posterior.summary import Alignment
-from tlmtl.posterior.tables import GROUP, RECORD, MomentTable, Table
+from tlmtl.posterior.tables import KEY_NAMES, MomentTable, Table
 from tlmtl.posterior.terms import CPTerm, GroupTrend, InterceptTerm, LatentTerm, LoadingTerm, SlopeTerm
 from tlmtl.storage.fields import Field, Floats, Integers, Many, Number, OneOf, Optional, Part, PerMode, Scope, Value
 from tlmtl.storage.migrations import with_label_units
@@ -23,13 +23,13 @@ from tlmtl.storage.schema.function import TaskCodes
 
 
 class _KeyColumn(Field):
-    """The position of a task dimension, "record" or "group"."""
+    """The position of a task dimension, "time", "record" or "group"."""
 
     def write(self, value: int, scope: Scope) -> int | str:
-        return {RECORD: "record", GROUP: "group"}.get(value, int(value))
+        return KEY_NAMES.get(value, int(value))
 
     def read(self, stored: Any, scope: Scope) -> int:
-        columns = {"record": RECORD, "group": GROUP} | {mode: mode for mode in range(scope.size("mode"))}
+        columns = {name: column for column, name in KEY_NAMES.items()} | {mode: mode for mode in range(scope.size("mode"))}
         return columns[Value(int | str, *columns).read(stored, scope)]
 
 
