@@ -26,7 +26,7 @@ from tlmtl.model.design import Design, in_order_of_values, merge_copies
 from tlmtl.model.series import CONSTANT_UNIT, shrunk, step_sizes
 from tlmtl.model.terms import OwnTerm
 from tlmtl.model.units import units_of_new_labels
-from tlmtl.model.variances import Variances
+from tlmtl.model.variances import Variances, without_negatives
 from tlmtl.posterior.posterior import Posterior
 from tlmtl.posterior.series import WalkTerm
 from tlmtl.posterior.summary import Alignment, task_intercepts
@@ -157,7 +157,7 @@ class _NewLabels:
             response = pull / precision
             for term, both in gaussian.by_term(np.c_[residuals**2, 1 - leverage], np.c_[outer**2, 1 - variance]).items():
                 term.variances.update(both[:, :, 0], np.maximum(both[:, :, 1], 0))
-            self.noise.update(design.tasks.sum(expected.squares)[:, None], design.tasks.sum(expected.freedom)[:, None])
+            self.noise.update(*without_negatives(*(design.tasks.sum(one)[:, None] for one in (expected.squares, expected.freedom))))
         return response, 1 / (1 / precision + self.unseen)
 
     def learned(self, rng: np.random.Generator) -> Posterior:

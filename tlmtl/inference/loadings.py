@@ -13,6 +13,8 @@ from tlmtl.model.design import Design
 from tlmtl.model.variances import Variances
 from tlmtl.posterior.tables import combined
 
+_PRIOR_STEPS = 12
+
 
 class LabelRows:
     """One dimension's factor, with K components. The prior's covariance is `shape`, scaled by `variances`.
@@ -52,14 +54,15 @@ class LabelRows:
         self.mean = alone + self.covariance @ (precision @ self.centre)
 
     def learn_prior(self) -> None:
-        """A step of expectation maximisation for the shape, and MacKay's for the variances."""
-        deviations, precision, spent = self.mean - self.centre, np.linalg.inv(self.prior_covariance), self.covariance.sum(0)
-        scatter, variances = deviations.T @ deviations, self.variances.values
-        weight = priors.SHRINKAGE + priors.KEEP * (1 - np.minimum(variances[0] / priors.FACTOR_TOP, 1))
-        self._use_shape((scatter + spent) / np.sqrt(variances * variances.T) + np.diag(weight))
-        squares, freedom = (precision * scatter).sum(axis=0), len(deviations) - (precision * spent).sum(axis=0)
-        excess = np.maximum(-np.minimum(squares, freedom), 0)  # only their difference is the derivative
-        self.variances.update((squares + excess)[None], (freedom + excess)[None])
+        """Expectation maximisation, whose own maximum comes from minorising the prior. MacKay's step would overshoot."""
+        deviations, variances = self.mean - self.centre, self.variances.values[0]
+        scatter = deviations.T @ deviations + self.covariance.sum(axis=0)
+        for _ in range(_PRIOR_STEPS):
+            weight = priors.SHRINKAGE + priors.KEEP * (1 - np.minimum(variances / priors.FACTOR_TOP, 1))
+            covariance = (scatter + np.diag(weight * variances)) / (len(deviations) + priors.SHRINKAGE)
+            variances = 1 / np.linalg.inv(covariance).diagonal()
+        self._use_shape(covariance)
+        self.variances.base.logs = np.log(variances)
 
     def objective(self) -> float:
         """The log priors, less the rows' divergence from theirs."""

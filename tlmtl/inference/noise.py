@@ -9,7 +9,7 @@ from tlmtl.model import priors
 from tlmtl.model.design import Design
 from tlmtl.model.series import Series
 from tlmtl.model.terms import by_labels
-from tlmtl.model.variances import Variances
+from tlmtl.model.variances import Variances, without_negatives
 from tlmtl.posterior.noise import NoiseTrend
 
 _RANKS = np.linspace(0, 1, 17)
@@ -50,7 +50,8 @@ class Dispersion:
 
     def evidence(self, expected: Expected) -> tuple[np.ndarray, np.ndarray]:
         share, tasks = 1 - self.floor / self.of_tasks, self._design.tasks
-        return (share * tasks.sum(expected.squares))[:, None], (share * tasks.sum(expected.freedom))[:, None]
+        squares, freedom = without_negatives(tasks.sum(expected.squares), tasks.sum(expected.freedom))
+        return (share * squares)[:, None], (share * freedom)[:, None]
 
     def learn_factors(self, mean: np.ndarray, expected: Expected) -> None:
         """The trend and the noise of missing features, from each row's squares and freedom."""

@@ -116,6 +116,12 @@ class Variances:
         self.base = Factor(np.arange(len(logs))[None], logs)
 
 
+def without_negatives(squares: np.ndarray, freedom: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The same derivative, from two numbers whose ratio can be a step."""
+    excess = np.maximum(-np.minimum(squares, freedom), 0)
+    return squares + excess, freedom + excess
+
+
 def log_bayes_factors(squares: np.ndarray, freedom: np.ndarray) -> np.ndarray:
     """For each coefficient against its being zero, by Savage and Dickey's ratio."""
     left = np.maximum(1 - freedom, 1e-12)
