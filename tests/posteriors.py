@@ -1,4 +1,4 @@
-"""A posterior with every type of term, made up of random numbers, so that no sampler is involved."""
+"""A posterior with every type of term, made up of random numbers, so that no fit is involved."""
 
 from dataclasses import replace
 
@@ -25,7 +25,8 @@ def made_up_posterior():
 
     def table(columns, keys, width):
         keys = np.reshape(keys, (-1, len(columns)))
-        return Table.of(columns, keys, rng.normal(size=(N_DRAWS, len(keys), width)), rng.uniform(0.5, 1, N_DRAWS))
+        draws, scale = rng.normal(size=(N_DRAWS, len(keys), width)).swapaxes(0, 1), rng.uniform(0.5, 1, (N_DRAWS, 1))
+        return Table(columns, keys, draws.astype(np.float32), np.zeros((N_DRAWS, width)), scale.repeat(width, axis=1))
 
     by_draw, tasks = (N_DRAWS, RANK), [[0, 0], [2, 1], [1, 0]]
     factors = [table((mode,), np.arange(size)[::-1], RANK) for mode, size in enumerate(SHAPE)]

@@ -11,8 +11,8 @@ import tlmtl
 
 ROOT = Path(tlmtl.__file__).parent
 ORDER = [
-    *("version", "text", "markup", "memory", "native", "stacks", "backend", "kernels", "core", "lssvm"),
-    *("likelihoods", "posterior", "bayes", "data", "selection", "storage"),
+    *("version", "text", "markup", "memory", "backend", "kernels", "core", "lssvm"),
+    *("likelihoods", "posterior", "model", "inference", "data", "selection", "storage"),
     *("estimators", "baselines", "evaluation", "inspection", "datasets", "io", "report", "cli", "__main__"),
 ]
 
@@ -107,6 +107,6 @@ def test_importing_everything_loads_no_heavy_extra():
 import sys, tlmtl
 for name in dir(tlmtl):
     getattr(tlmtl, name)
-assert not {"torch", "jax", "numba", "matplotlib", "distributed"} & set(sys.modules)
+assert not {"torch", "jax", "matplotlib", "distributed"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", script], check=True)

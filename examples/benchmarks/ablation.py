@@ -23,12 +23,12 @@ from cases import CASES, Case
 from rivals import Split
 from scoring import Score, add_sampler_options, print_header, print_row, sampler_options, score_bayesian
 from tables import TABLES, splits_of
-
-from tlmtl import BayesianTensorLSSVR
 from tlmtl.bayes import chain, evidence, fit, learning, start, sweep, truncation
 from tlmtl.bayes.conditionals import leading
 from tlmtl.bayes.scales import Scale
 from tlmtl.bayes.state import State, Term, Times
+
+from tlmtl import BayesianTensorLSSVR
 from tlmtl.datasets import make_simulation
 from tlmtl.likelihoods import Normal
 from tlmtl.likelihoods.base import Working

@@ -11,7 +11,6 @@ from target_cases import QUICK, TASKS, drawn, planted
 
 import tlmtl
 from tlmtl import BayesianTensorLSSVR, inspection
-from tlmtl.bayes import fit
 from tlmtl.posterior.tables import RECORD, Table
 from tlmtl.posterior.terms import LatentTerm
 
@@ -122,21 +121,6 @@ def test_a_task_of_zeros_and_values_in_the_millions(likelihood):
     assert np.isfinite([*model.predict_interval(X), *model.predict(X, return_std=True)]).all()
     unseen = model.set_params(on_unseen="ignore").predict(X.assign(shop="new"))
     assert unseen.mean() == pytest.approx(predicted.mean(), rel=0.1)
-
-
-def test_what_the_draws_leave_open_does_not_inflate_the_total_of_rare_events(monkeypatch):
-    """The data say next to nothing of the function, so its scale may wander far. Here it is sent there."""
-    posterior_of, X, y = fit.posterior_of, planted(100)[0], np.arange(100) % 34 // 33
-    usual = regressor().fit(X, y).predict(X).sum()
-    assert usual == pytest.approx(y.sum(), abs=1)
-
-    def with_wide_function(draws, *others):
-        wide = [draw.terms[1]._replace(scale=30 + draw.terms[1].scale) for draw in draws]
-        terms = [[draw.terms[0], one, *draw.terms[2:]] for draw, one in zip(draws, wide, strict=True)]
-        return posterior_of([draw._replace(terms=its) for draw, its in zip(draws, terms, strict=True)], *others)
-
-    monkeypatch.setattr(fit, "posterior_of", with_wide_function)
-    assert regressor().fit(X, y).predict(X).sum() == pytest.approx(usual, rel=1e-6)
 
 
 def test_the_totals_add_up_with_groups_that_differ_widely():
@@ -280,17 +264,6 @@ def test_a_new_labels_zeros_do_not_run_away_with_the_unseen_effects_of_records()
     model._posterior = replace(known, terms=(*known.terms, LatentTerm("wide", table)))
     model.add_tasks(new, y[:20])
     assert np.abs(model._posterior.factors[0].values).max() < 30
-
-
-def test_a_chain_that_has_diverged_gives_no_model(monkeypatch):
-    def diverged(state):
-        draw = draw_of(state)
-        return draw._replace(terms=[one._replace(values=one.values + np.inf) for one in draw.terms])
-
-    draw_of = fit.Draw.of
-    monkeypatch.setattr(fit.Draw, "of", diverged)
-    with pytest.raises(FloatingPointError, match=r"diverged.*another random_state"):
-        regressor().fit(planted(100)[0], np.arange(100) % 3)
 
 
 def test_a_few_events_are_predicted_as_often_as_they_were_seen():

@@ -9,8 +9,6 @@ from sklearn.model_selection import cross_val_score
 import tlmtl
 from tlmtl import BayesianTensorLSSVC, BayesianTensorLSSVR, inspection
 from tlmtl.baselines import SeasonalNaive
-from tlmtl.bayes.chain import Chain
-from tlmtl.bayes.state import Times
 from tlmtl.evaluation import RollingOrigin, compare
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
@@ -223,20 +221,3 @@ def test_the_picture_shows_the_history_and_the_forecast_of_the_chosen_task(fitte
     np.testing.assert_allclose(history, Y[:60].sel(shop="b", item=3))
     np.testing.assert_allclose(forecast, fitted.forecast(12)["mean"].sel(shop="b", item=3))
     pyplot.close()
-
-
-@pytest.mark.parametrize("interval", [1, 2, 4])
-def test_every_scale_of_time_is_drawn_after_the_warm_up(monkeypatch, interval):
-    monkeypatch.setattr("tlmtl.bayes.sweep._leading_interval", lambda n_rows: interval)
-    sample, moved = Chain.sample, []
-
-    def watched(chain, n_draws):
-        scales = [term.scale for term in chain.state.own if term.times is Times.TIME]
-        before, found = [scale.values for scale in scales], sample(chain, n_draws)
-        moved.extend((scale.values != values).all() for scale, values in zip(scales, before, strict=True))
-        return found
-
-    monkeypatch.setattr(Chain, "sample", watched)
-    fit(PAST, n_sweeps=62)
-    assert len(moved) > 4
-    assert all(moved)

@@ -1,14 +1,12 @@
-"""Each family against SciPy's distribution, and its logistic factors against its own density."""
+"""Each family against SciPy's distribution, and the working values that quadrature gives it."""
 
 import numpy as np
 import pytest
 from scipy import integrate, stats
-from scipy.optimize import minimize_scalar
-from scipy.special import expit, log_expit
+from scipy.special import expit
 
-from tlmtl.core.partition import Partition
-from tlmtl.likelihoods import Amounts, NegativeBinomial, Ordered, PolyaGamma, counts
-from tlmtl.likelihoods.polya_gamma import polya_gamma
+from tlmtl.likelihoods import Amounts, NegativeBinomial, Ordered, Quadrature
+from tlmtl.likelihoods.base import Marginals
 from tlmtl.likelihoods.predictive import MixedPredictive
 
 HURDLE, RATINGS = Amounts(np.array([0.4, -0.3, 0.5]), 0.2), Ordered(np.log([0.7, 1.6]))
@@ -63,32 +61,24 @@ def test_samples_follow_the_distribution_function(name):
     np.testing.assert_allclose((y[:, None] <= Y).mean(axis=0), FAMILIES[name].cdf(Y, 0.6, moments[1]), atol=0.012)
 
 
-def log_factors(family, y, eta, dispersion):
-    return sum(a * log_expit(z) + b * log_expit(-z) for a, b, z, _ in family.factors(y, eta, dispersion))
-
-
 @pytest.mark.parametrize("name", FAMILIES)
-def test_the_factors_are_the_density_up_to_a_constant(name):
-    family, eta, dispersion = FAMILIES[name], np.linspace(-3, 3, 7)[:, None], np.array(0.7)
-    y = Y[1:] if name == "positive" else Y
-    np.testing.assert_allclose(
-        np.ptp(log_factors(family, y, eta, dispersion) - family.log_density(y, eta, dispersion), axis=0), 0, atol=1e-9
+@pytest.mark.parametrize("y", [1.0, 3.0])
+def test_the_working_values_have_the_derivatives_of_the_expected_log_density(name, y):
+    def exact(mean=0.5, variance=0.2, dispersion=0.7):
+        normal = stats.norm(mean + 0.1, variance**0.5)
+        return 2 * normal.expect(
+            lambda eta: FAMILIES[name].log_density(np.array(y), eta, np.array(dispersion)), lb=-9, ub=9
+        )
+
+    likelihood = Quadrature(FAMILIES[name], *np.array([[y], [2], [2], [0.1]]))
+    found = likelihood.expected(Marginals(*np.array([[0.5], [0.2], [0]])), np.array([0.7]))
+    assert found.value + np.sum((likelihood.parameters / FAMILIES[name].prior_scales) ** 2) / 2 == pytest.approx(
+        exact(), abs=1e-4
     )
-
-
-@pytest.mark.parametrize(("y", "dispersion"), [(3.0, 1e-9), (5e6, 0.5), (2e6, 1e-9)])
-def test_capped_counts_keep_their_peak_and_nearly_all_their_curvature(y, dispersion):
-    (a, b, z, _), size = NegativeBinomial().factors(np.array(y), np.log(y), np.array(dispersion))[0], 1 / dispersion
-    assert a == pytest.approx((a + b) * expit(z))
-    assert 1 - 1 / counts.LARGEST_ODDS < a * b / (a + b) / (y * size / (y + size)) <= 1
-
-
-@pytest.mark.parametrize(("shape", "tilt"), [(1.0, 0.0), (1.0, 3.0), (0.2, -1.0), (40.0, 12.0)])
-def test_polya_gamma_draws_have_the_laplace_transform_of_the_distribution(shape, tilt):
-    draws = polya_gamma(np.random.default_rng(0), np.full(100_000, shape), np.array(tilt))
-    for t in np.array([0.3, 1.0, 2.0]) / draws.mean():
-        exact = (np.cosh(tilt / 2) / np.cosh(np.sqrt(tilt**2 / 4 + t / 2))) ** shape
-        assert np.exp(-t * draws).mean() == pytest.approx(exact, abs=0.004)
+    by_mean, by_variance = (exact(0.51) - exact(0.49)) / 0.02, (exact(variance=0.21) - exact(variance=0.19)) / 0.02
+    by_dispersion = (exact(dispersion=0.707) - exact(dispersion=0.693)) / 0.02
+    derivatives = found.precision * (found.response - 0.5), -found.precision / 2, (found.squares - found.freedom) / 2
+    np.testing.assert_allclose(np.ravel(derivatives), [by_mean, by_variance, by_dispersion], atol=2e-3)
 
 
 @pytest.mark.parametrize("name", FAMILIES)
@@ -111,21 +101,10 @@ def test_the_predictives_moments_and_quantiles_are_those_of_its_samples(name):
     np.testing.assert_allclose(found, np.quantile(y, [0.05, 0.5, 0.9]), rtol=0.015)
 
 
-@pytest.mark.parametrize("family", [Ordered(), RATINGS], ids=["binary", "ordered"])
-@pytest.mark.parametrize("error", [-0.1, 0.1])
-def test_the_shift_of_log_odds_leads_to_the_likeliest_level(family, error):
-    rng = np.random.default_rng(0)
-    eta, ones = rng.normal(-2, 1, 5000), np.ones(5000)
-    likelihood = PolyaGamma(family, family.sample(rng, eta, ones), rng.integers(1, 4, 5000), 0 * ones)
-    best = minimize_scalar(lambda shift: -likelihood.log_density(eta + shift, ones).sum(), (-1, 1)).x
-    shift = likelihood.mean_shift(eta + best + error, ones, Partition(np.arange(5000) % 2))
-    np.testing.assert_allclose(shift, [-error] * 2, rtol=0.06)
-
-
 @pytest.mark.parametrize(("dispersion", "power"), [(0.5, 2.0), (0.05, 0.3), (2.0, 7.0)])
 def test_a_weighted_amount_is_one_observation_whose_density_integrates_to_one(dispersion, power):
     logs = np.linspace(-40, 40, 20_001)
     ones = np.ones(len(logs))
-    likelihood = PolyaGamma(Amounts(np.array([0.4])), np.exp(logs), power * ones, 0 * ones, n_observed=ones)
-    of_logs = likelihood.log_density(0.7 * ones, dispersion * ones) + power * logs
+    likelihood = Quadrature(family := Amounts(np.array([0.4])), np.exp(logs), power * ones, ones, 0 * ones)
+    of_logs = likelihood._log_density(family, 0.7 * ones[None], dispersion * ones)[0] + power * logs
     assert integrate.trapezoid(np.exp(of_logs), logs) == pytest.approx(1, rel=1e-6)

@@ -1,39 +1,37 @@
-"""The normal likelihood's weights, against quadrature of its scale mixture."""
+"""The normal likelihood with heavy tails, against SciPy's t."""
 
 import numpy as np
 import pytest
 from scipy import stats
-from scipy.integrate import cumulative_trapezoid
 
 from tlmtl.likelihoods import Normal, normal
+from tlmtl.likelihoods.base import Marginals
 
-SIZE, GRID = 20_000, np.geomspace(1e-14, 30, 20_000)
+SIZE = 2000
 Y = np.linspace(-1, 1, SIZE)
 
 
-def weights(error, likelihood=None, variance=0.25):
+def expected(error, likelihood=None, variance=0.25):
+    """Where every row is so many standard deviations off."""
     likelihood = likelihood or Normal(Y, np.ones(SIZE))
-    working = likelihood.draw(np.random.default_rng(0), likelihood.y - error * variance**0.5, np.full(SIZE, variance))
-    np.testing.assert_array_equal(working.response, likelihood.y)
-    np.testing.assert_allclose(working.precision, working.weight * likelihood.count / variance)
-    return working.weight
+    y = likelihood.y
+    return likelihood.expected(Marginals(y - error * variance**0.5, 0 * y, 0 * y), variance + 0 * y)
 
 
-@pytest.mark.parametrize("log_odds", [normal.GROSS_LOG_ODDS, -1.0])
-@pytest.mark.parametrize("error", [0.0, -2.5, 6.0, 22.0, 300.0])
-def test_a_weight_has_its_posterior(error, log_odds, monkeypatch):
-    """A t with ν degrees and scale c is a normal whose precision is Gamma(ν/2, νc²/2)."""
-    monkeypatch.setattr(normal, "GROSS_LOG_ODDS", log_odds)
-    usual = stats.gamma.logpdf(GRID, normal.DEGREES / 2, scale=2 / normal.DEGREES)
-    gross = log_odds + stats.gamma.logpdf(GRID, 1 / 2, scale=2 / normal.GROSS_SCALE**2)
-    density = np.logaddexp(usual, gross) + stats.norm.logpdf(error, scale=GRID**-0.5)
-    mass = cumulative_trapezoid(np.exp(density - density.max()), GRID, initial=0)
-    assert stats.kstest(weights(error), lambda weight: np.interp(weight, GRID, mass / mass[-1])).pvalue > 1e-3
+@pytest.mark.parametrize("error", [0.1, -2.5, 6.0, 22.0, 300.0])
+def test_it_is_a_mixture_of_two_ts_and_its_working_values_have_that_slope(error):
+    def log_density(errors):
+        gross = normal.GROSS_LOG_ODDS + stats.cauchy.logpdf(errors, scale=0.5 * normal.GROSS_SCALE)
+        return np.logaddexp(gross, stats.t.logpdf(errors, normal.DEGREES, scale=0.5))
+
+    found, slope = expected(error), np.diff(log_density(0.5 * error + np.array([1e-5, -1e-5]))).item() / 2e-5
+    assert found.value / SIZE == pytest.approx(log_density(0.5 * error))
+    np.testing.assert_allclose(found.precision * 0.5 * error, slope, rtol=1e-5)
 
 
 def test_a_gross_error_does_not_even_count_as_noise():
-    assert np.mean(weights(1e6) * 1e12) < 2.5
-    assert np.mean(weights(2.0)) > 0.8
+    assert expected(1e6).squares.max() < 2.5
+    assert expected(2.0).squares.min() > 0.8 * 2.0**2
 
 
 def test_the_noise_ratio_is_the_variance_of_the_errors():
@@ -44,4 +42,4 @@ def test_a_common_value_thins_the_tails_whether_it_is_repeated_or_counted():
     repeated = Normal(np.where(Y < 0.8, 0, Y), np.ones(SIZE))
     counted = Normal(np.r_[0, Y[Y >= 0.8]], np.r_[np.sum(Y < 0.8), np.ones(np.sum(Y >= 0.8))])
     assert counted.degrees == repeated.degrees
-    assert weights(8.0, repeated).mean() > 2 * weights(8.0).mean()
+    assert expected(8.0, repeated).precision[0] > 2 * expected(8.0).precision[0]

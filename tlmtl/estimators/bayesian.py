@@ -31,9 +31,9 @@ _NO_EXPOSURE = -800.0  # a logarithm whose exponential is exactly 0
 class BayesianTensorLSSVR(BayesianEstimator, TensorRegressor):
     """Multitask regression with CP-structured weights, nothing to tune, and predictive intervals.
 
-    A Gibbs sampler fits the CP term, intercepts of labels and tasks, the tasks' own functions, and effects of records
-    and groups. Each has a learned scale, so a term that the data do not need fades. It also learns the rank, the
-    kernel and each label's noise. Features may be missing (NaN), and there may be none at all.
+    Variational Bayes fits the CP term, intercepts of labels and tasks, the tasks' own functions, and effects of records
+    and groups. Each has a learned variance, so a term that the data do not need fades. It also learns the rank, the
+    kernel and each label's noise. One table gives one answer. Features may be missing (NaN), or absent altogether.
 
     Parameters
     ----------
@@ -43,30 +43,29 @@ class BayesianTensorLSSVR(BayesianEstimator, TensorRegressor):
     kernel : {"auto", "linear"}
         "auto" learns a blend of lines, steps along single features, and Matérn kernels.
     max_rank : int
-        The most components. The sampler adds them while they pay, and drops those that fade.
+        The most components. The fit adds them while they raise its objective, and drops those that do not.
     n_landmarks : int or "auto"
         The most centres, which the two Matérn kernels share. "auto" takes 500 to 2,000, by the size of the data.
     n_sweeps : int or "auto"
-        The length of each chain. The first half is the warm-up. "auto" takes what the data call for: about 50 for a
-        simple table, about 100 for a hard one, up to 500 without features, and more with other likelihoods.
+        The most sweeps, once the kernel and the rank are chosen. "auto" runs until the fit has converged.
     n_draws : int
-        The most draws to keep, of all chains together. The model's size and the time to predict grow with it.
+        The joint draws to store, of all starts together. They serve the intervals, and the model's size grows with them.
     scale : bool
         Standardise each feature, and give a skewed one a logarithm too. With False, they keep their relative sizes.
     separate_fits : bool
-        Allow each task terms of its own: slopes on the leading features, and loadings on the components. A linear
+        Allow each task terms of its own: slopes and curves along the leading features. A linear
         kernel never has them, so that `coef_` describes the whole model.
     on_unseen : {"warn", "ignore", "raise"}
         What to do with a label that had no training row. Unless it raises, it gets its dimension's average,
         and what its features say.
     random_state : int, Generator, RandomState or None
-        Seeds the sampler.
+        Seeds the stored draws, and nothing else. None gives the same draws every time.
     verbose : bool
         Show a progress bar from the start. At a terminal or in a notebook, a fit shows one after ten seconds anyway.
     n_chains : int
-        Chains from different random starts. They share the kernel and the rank that the first one learns.
+        Fits from different starts, which are pooled. They share the kernel and the rank that the first one learns.
     n_jobs : int, optional
-        The number of chains to run at once, through joblib. It does not change the result.
+        The number of starts to run at once, through joblib. It does not change the result.
     likelihood : {"normal", "count", "positive"}
         "normal" resists outliers. "count" is negative binomial, and "positive" is for skewed amounts, zeros included.
         Those two have a log link, so the weights, the intercepts and all inspection are in the logarithm of the mean.
@@ -80,7 +79,7 @@ class BayesianTensorLSSVR(BayesianEstimator, TensorRegressor):
     Attributes
     ----------
     weights_, factors_, shared_factor_, coef_, intercept_
-        One CP summary of the posterior mean, without the faded components. `predict` uses the draws instead.
+        One CP summary of the posterior mean, without the faded components. `predict` uses the whole posterior.
     summary_r2_ : float
         The share of the predictions' variation with x, over typical inputs and all tasks, that the summary has.
     separate_share_ : DataArray
@@ -88,13 +87,16 @@ class BayesianTensorLSSVR(BayesianEstimator, TensorRegressor):
     terms_ : Dataset
         Each `term`'s share of the variance on the training rows: its `mean`, and the `lower` and `upper` of 90%.
     posterior_ : Dataset
-        By `chain` and `draw`: the `noise`, the `fitted` mean of a few training rows, and each term's `share`.
+        By `chain` and `draw`: the `noise`, the `fitted` mean at some probes, and each term's `share`.
     diagnostics_ : Dataset
-        The `r_hat` and the effective sample size `ess` of each `quantity` in `posterior_`.
+        The `r_hat` across starts and the effective sample size `ess` of each `quantity` in `posterior_`. With one
+        start, `r_hat` is NaN.
+    converged_ : bool
+        Whether the objective and the predictions had settled, in every start.
     rank_ : int
         The number of components in the summary.
     history_ : Dataset
-        The `rank` and training `rmse` of each `sweep`'s draw, in the first chain. Outliers count less in the RMSE.
+        The `objective`, `rank` and training `rmse` of each `sweep` of the first start. Outliers count less in the RMSE.
     exposure_ : str or bool
         The name of the exposure in `fit`, or else whether it had one.
     n_iter_, n_samples_fit_ : int

@@ -68,7 +68,9 @@ def diagnose(draws: xr.Dataset) -> xr.Dataset:
         from arviz_stats.base import array_stats  # slow to import, and most fits never need it
 
         with np.errstate(invalid="ignore", divide="ignore"):  # a quantity may be constant
-            r_hat, ess = (find(values.to_numpy(), chain_axis=0, draw_axis=1) for find in (array_stats.rhat, array_stats.ess))
+            r_hat, ess = (
+                find(values.to_numpy(), chain_axis=0, draw_axis=1) for find in (array_stats.rhat, array_stats.ess)
+            )
     return xr.Dataset({"r_hat": ("quantity", r_hat), "ess": ("quantity", ess)}, {"quantity": values["quantity"]})
 
 

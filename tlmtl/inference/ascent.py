@@ -36,14 +36,18 @@ def ascent(state: State, on_sweep: Callable[[], object]) -> Iterator[float]:
         accepted = snapshot()
         state.update_variances()
         stepped, momentum = snapshot(), streak / (streak + 3)
-        ahead = [new + is_free * momentum * (new - old) for new, old, (*_, is_free) in zip(stepped, last, slots, strict=True)]
+        ahead = [
+            new + is_free * momentum * (new - old) for new, old, (*_, is_free) in zip(stepped, last, slots, strict=True)
+        ]
         last, streak = stepped, streak + 1
         if momentum and (found := attempt(ahead)) >= best:
             best = found
             continue
         streak = 1
         for share in _DAMPING:
-            if (found := attempt([old + share * (new - old) for new, old in zip(stepped, accepted, strict=True)])) >= best:
+            if (
+                found := attempt([old + share * (new - old) for new, old in zip(stepped, accepted, strict=True)])
+            ) >= best:
                 best = found
                 break
         else:

@@ -194,10 +194,15 @@ class Components:
             by_value = root * residuals[:m] * u
             if self.loadings.rank:
                 left = root * gaussian.extend(values[:, 1:])[:m]
-                by_value[:, 1:] -= Keyed(design.tasks, left).times(second) - u[:, 1:] * row_dots(left, u[:, 1:])[:, None]
+                by_value[:, 1:] -= (
+                    Keyed(design.tasks, left).times(second) - u[:, 1:] * row_dots(left, u[:, 1:])[:, None]
+                )
             sums = [self.features.sums(design.records.sum(by_value))]
             sums += [design.by(effect.columns).sum(by_value[:, effect.part] * effect.unit) for effect in self.effects]
-            return [one - part / prior for one, part, prior in zip(sums, parts, priors, strict=True)], [values, residuals]
+            return [one - part / prior for one, part, prior in zip(sums, parts, priors, strict=True)], [
+                values,
+                residuals,
+            ]
 
         parts = [self.mean, *(effect.mean for effect in self.effects)]
         (slope, fitted), size, first, direction = gradient(parts, response), np.inf, 0.0, parts
@@ -209,7 +214,9 @@ class Components:
             direction = _added(step, size / before, direction)
             bend, change = gradient(direction, 0.0)
             length = -sum(map(np.vdot, slope, direction)) / sum(map(np.vdot, direction, bend))
-            parts, slope, fitted = (_added(a, length, b) for a, b in ((parts, direction), (slope, bend), (fitted, change)))
+            parts, slope, fitted = (
+                _added(a, length, b) for a, b in ((parts, direction), (slope, bend), (fitted, change))
+            )
         self.mean = parts[0]
         for effect, part in zip(self.effects, parts[1:], strict=True):
             effect.mean = part

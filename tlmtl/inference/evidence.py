@@ -41,7 +41,9 @@ def blocks_of(state: State, kernel: AdditiveKernel, chosen: list[np.ndarray], dt
     root, u = (1 / precision + NOISE_FLOOR * usual) ** -0.5, components.loadings.mean()[design.tasks.index]
     response = state.response - np.sum(components.values() * u, axis=1)
     fitted, walks = state.gaussian().coefficients(response[:, None])
-    response = state.response - sum(plan.pool[:, one.regressors] @ fitted[one][0, :, 0] for one in plan.terms if one.kind in ("level", "unit"))
+    response = state.response - sum(
+        plan.pool[:, one.regressors] @ fitted[one][0, :, 0] for one in plan.terms if one.kind in ("level", "unit")
+    )
     own = [term for term in plan.terms if term.kind not in ("level", "unit", "function", "slopes")]
     own_keys, n_plain = plan.keys * (not state.series), len(own) + len(components.effects) + bool(state.series)
 
@@ -82,7 +84,13 @@ def blocks_of(state: State, kernel: AdditiveKernel, chosen: list[np.ndarray], dt
         inputs = design.rows.inputs[design.records.index[rows]]
         warped = kernel.warp.apply(inputs)
         explicit = [warped, kernel.ramps.evaluate(warped) - ramp_mean]
-        arrays = left * root[rows], warped - warped.mean(axis=0), np.hstack(explicit), covariances[n_plain:], covariances[:n_plain]
+        arrays = (
+            left * root[rows],
+            warped - warped.mean(axis=0),
+            np.hstack(explicit),
+            covariances[n_plain:],
+            covariances[:n_plain],
+        )
         return Block(*(np.asarray(one, dtype) for one in arrays))
 
     ramp_mean = kernel.ramps.evaluate(kernel.points[:2000]).mean(axis=0)
@@ -103,7 +111,9 @@ def gradient(kernel: AdditiveKernel, block: Block, multipliers: np.ndarray) -> t
     covariance = tasks * gram + np.tensordot(multipliers[split:-1], block.plain, 1)
     value, slope = _log_density(covariance, multipliers[-1], block.response)
 
-    by_multipliers = np.r_[np.tensordot(block.with_kernel, slope * gram), np.tensordot(block.plain, slope), slope.trace()]
+    by_multipliers = np.r_[
+        np.tensordot(block.with_kernel, slope * gram), np.tensordot(block.plain, slope), slope.trace()
+    ]
     slope *= tasks
     lines, steps = np.split(np.einsum("ij,ij->j", slope @ explicit, explicit).astype(float), [kernel.warp.size])
     found = Parameters(0 * by_column, np.zeros(2), steps)

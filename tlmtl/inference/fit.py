@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -34,6 +33,8 @@ from tlmtl.model.variances import log_bayes_factors
 from tlmtl.posterior.posterior import Posterior
 from tlmtl.posterior.summary import Alignment, summarise
 from tlmtl.posterior.tables import TIME
+
+RunAll = Callable[[Any, list[Any]], Iterable[Any]]  # like `map`, and perhaps in other processes
 
 
 class Settings(NamedTuple):
@@ -81,26 +82,35 @@ class Fitter:
         n_centres = settings.n_landmarks or _default_centres(len(design.records))
         self._wanted = Wanted(n_centres, (not self._repeats) / settings.rows_per_observation)
         self._most = min(settings.max_rank, len(design.tasks) * (len(design.tasks) > 1))
+        self.probes = probes_of(self.design, self._time)
         self._require_room(min(tuning.BIRTHS, self._most))
 
-    def run(self, rng: np.random.Generator, run_all: Callable[[Any, list[Any]], Iterable[Any]] = map) -> Fit:
-        """`run_all` is like `map`, and may use other processes."""
-        design, settings, for_sweeps = self._whole, self.settings, backend.Placement.current()
-        with backend.for_changing_shapes().in_this_thread(), backend.threads_for(125 * len(design.records)):
-            state, probes = self._started(), probes_of(self.design, self._time)
-            others = [(_copied(state), start) for start in range(1, settings.n_starts)]
+    def converged(self, run_all: RunAll = map) -> list[tuple[State, Progress]]:
+        """Of each start."""
+        for_sweeps = backend.Placement.current()
+        with backend.for_changing_shapes().in_this_thread(), backend.threads_for(125 * len(self.design.records)):
+            state = self._started()
+            others = [(_copied(state), start) for start in range(1, self.settings.n_starts)]
             with for_sweeps.in_this_thread():
-                states = [(state, converge(state, probes, settings.n_sweeps, self._on_sweep))]
+                first = state, converge(state, self.probes, self.settings.n_sweeps, self._on_sweep)
                 self._on_sweep = tuple  # another process cannot call back
-                states += run_all(partial(self._restarted, probes), others) if others else []
+                return [first, *(run_all(self._restarted, others) if others else [])]
+
+    def run(self, rng: np.random.Generator, run_all: RunAll = map) -> Fit:
+        design, settings, states = self._whole, self.settings, self.converged(run_all)
+        with backend.for_changing_shapes().in_this_thread(), backend.threads_for(125 * len(design.records)):
             n_draws = max(-(-settings.n_draws // len(states)), 2)
-            posterior = Posterior.pooled([posterior_of(one, n_draws, rng, bool(others)) for one, _ in states])
+            posterior = Posterior.pooled([posterior_of(one, n_draws, rng, len(states) > 1) for one, _ in states])
             posterior = with_runs(posterior, design) if self._repeats else posterior
-            posterior = self._with_noise_of_gaps(posterior, state).in_units(self._origin, self._scale, self._units)
+            posterior = self._with_noise_of_gaps(posterior, states[0][0]).in_units(
+                self._origin, self._scale, self._units
+            )
             linear = settings.linear and not settings.timing
-            function, alignment = summarise(posterior, design.rows, design.task_codes, design.tasks.counts, linear, settings.max_rank)
+            function, alignment = summarise(
+                posterior, design.rows, design.task_codes, design.tasks.counts, linear, settings.max_rank
+            )
         sample = design.rows.take(design.spaced(2000))
-        return Fit(posterior, function, alignment, [progress for _, progress in states], sample, probes)
+        return Fit(posterior, function, alignment, [progress for _, progress in states], sample, self.probes)
 
     def _started(self) -> State:
         """Learn the kernel and the rank on few centres and, for large data, on a part of the rows."""
@@ -144,7 +154,7 @@ class Fitter:
             self._round(state, 2)
         return state
 
-    def _restarted(self, probes: Cells, job: tuple[State, int]) -> tuple[State, Progress]:
+    def _restarted(self, job: tuple[State, int]) -> tuple[State, Progress]:
         """The first start's kernel, terms and rank, with other components."""
         state, start = job
         with backend.threads_for(125 * len(state.design.records)):
@@ -152,7 +162,7 @@ class Fitter:
                 state.components.choose(np.zeros(0, int), {}, 1.0)
                 self._round(state, tuning.CHECK, adapt=False)
                 self._grow(state, rank, np.random.default_rng(start), adapt=False)
-            return state, converge(state, probes, self.settings.n_sweeps, tuple)
+            return state, converge(state, self.probes, self.settings.n_sweeps, tuple)
 
     def _state(self, design: Design) -> State:
         is_normal = self.settings.likelihood == "normal"

@@ -59,8 +59,14 @@ def _prepared(posterior: Posterior, design: Design, mode: int) -> Posterior:
     if not posterior.basis.time or not posterior.series_units[-1].columns:
         return posterior
     line = Timeline(design.tasks, posterior.basis.time.steps(rows.inputs)[rows.record])
-    (sizes, counts), (*others, by_task) = step_sizes(line, rows.y / posterior.units_at(rows.codes)[1]), posterior.series_units
-    ratios, lacks = np.where(sizes > 0, sizes / product_of(posterior.series_units, keys), CONSTANT_UNIT), by_task.find(keys) < 0
+    (sizes, counts), (*others, by_task) = (
+        step_sizes(line, rows.y / posterior.units_at(rows.codes)[1]),
+        posterior.series_units,
+    )
+    ratios, lacks = (
+        np.where(sizes > 0, sizes / product_of(posterior.series_units, keys), CONSTANT_UNIT),
+        by_task.find(keys) < 0,
+    )
     factors = shrunk(np.log(ratios), counts, _UNIT_VARIANCE)[lacks, None, None]
     return replace(posterior, series_units=(*others, by_task.extended(design.task_codes[lacks], factors)))
 
@@ -97,7 +103,9 @@ class _NewLabels:
         # The effects of records that the fit never saw count as noise. So did, in the fit, what the basis leaves open.
         unseen = np.maximum(posterior.latent_variance(batch) - posterior.cp.variance(batch), 0)
         self.unseen = np.sum(unseen * posterior.loading(batch.keys) ** 2, axis=2).mean(axis=1)
-        for term in (term for term in posterior.terms if isinstance(term, InterceptTerm) and not self._is_ours(term.table)):
+        for term in (
+            term for term in posterior.terms if isinstance(term, InterceptTerm) and not self._is_ours(term.table)
+        ):
             self.unseen += term.variance(batch).mean(axis=1)
         self._make_terms()
 
@@ -132,7 +140,10 @@ class _NewLabels:
         steps = None
         if self.walk and self.points:
             memory, variance = self.points.transitions(self.walk.timescale[draw])
-            steps = memory, variance * (self.walk.table.prior_mean[draw, 0] * self.batch.unit[self.points.rows.first]) ** 2
+            steps = (
+                memory,
+                variance * (self.walk.table.prior_mean[draw, 0] * self.batch.unit[self.points.rows.first]) ** 2,
+            )
         return Gaussian(self.layout, pool, precision, steps)
 
     def _working_values(self) -> tuple[np.ndarray, np.ndarray]:
@@ -146,7 +157,9 @@ class _NewLabels:
             if not step:
                 response, precision = likelihood.start(noise)
             gaussian = self._gaussian(draw := step % self.posterior.n_draws, 1 / (1 / precision + self.unseen))
-            residuals, outer = (one[:, 0] for one in gaussian.solve(gaussian.extend((response - self.mean[:, draw])[:, None])))
+            residuals, outer = (
+                one[:, 0] for one in gaussian.solve(gaussian.extend((response - self.mean[:, draw])[:, None]))
+            )
             (leverage, variance), m, kept = gaussian.variances(), len(fitted), 1 / (1 + precision * self.unseen)
             fitted = response - kept * residuals[:m] / gaussian.root
             leverage[:m] = 1 - kept + kept * leverage[:m]
@@ -155,9 +168,13 @@ class _NewLabels:
             pull = (1 - share) * precision * response + share * expected.precision * expected.response
             precision = (1 - share) * precision + share * expected.precision
             response = pull / precision
-            for term, both in gaussian.by_term(np.c_[residuals**2, 1 - leverage], np.c_[outer**2, 1 - variance]).items():
+            for term, both in gaussian.by_term(
+                np.c_[residuals**2, 1 - leverage], np.c_[outer**2, 1 - variance]
+            ).items():
                 term.variances.update(both[:, :, 0], np.maximum(both[:, :, 1], 0))
-            self.noise.update(*without_negatives(*(design.tasks.sum(one)[:, None] for one in (expected.squares, expected.freedom))))
+            self.noise.update(
+                *without_negatives(*(design.tasks.sum(one)[:, None] for one in (expected.squares, expected.freedom)))
+            )
         return response, 1 / (1 / precision + self.unseen)
 
     def learned(self, rng: np.random.Generator) -> Posterior:

@@ -132,7 +132,10 @@ class Loadings:
         seconds = self._products([one.second_moment for one in factors[1:]], 2)
         for factor, (label, rest), first, second in zip(factors, self.unfoldings, firsts, seconds, strict=True):
             factor.fit(label.sum(_times(gram, second, rest)), label.sum(_times(right, first, rest)))
-            gram, right = rest.sum(_times(gram, factor.second_moment, label)), rest.sum(_times(right, factor.mean, label))
+            gram, right = (
+                rest.sum(_times(gram, factor.second_moment, label)),
+                rest.sum(_times(right, factor.mean, label)),
+            )
 
     def _products(self, last: list[np.ndarray], order: int) -> list[np.ndarray]:
         """Of the rows of each of the last dimensions and all later ones, by their joint keys; and then ones."""

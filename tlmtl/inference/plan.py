@@ -63,8 +63,15 @@ class Plan:
         return np.arange(start, self.pool.shape[1])
 
     def _use_kernel(self, kernel: AdditiveKernel, signal: np.ndarray, wanted: Wanted) -> None:
-        design, basis, room = self.design, kernel.basis(wanted.n_centres), max(tuning.POOL_ELEMENTS // len(self.design), 12)
-        self.map, self.mean_maps = PrincipalMap.empty(basis, design.rows.inputs), dict[OwnTerm, tuple[Columns, np.ndarray, np.ndarray]]()
+        design, basis, room = (
+            self.design,
+            kernel.basis(wanted.n_centres),
+            max(tuning.POOL_ELEMENTS // len(self.design), 12),
+        )
+        self.map, self.mean_maps = (
+            PrincipalMap.empty(basis, design.rows.inputs),
+            dict[OwnTerm, tuple[Columns, np.ndarray, np.ndarray]](),
+        )
         variances = np.pad(kernel.explicit_variances(), (0, len(basis.time.part_of) if basis.time else 0))
         if len(design.records) > 1 and variances.any():
             self.map = PrincipalMap.of(basis, variances, design.rows.inputs, signal, tuning.FAINTEST)
@@ -97,7 +104,10 @@ class Plan:
             varies = within.sum(axis=0) > 1e-9 * whole.sum(axis=0)  # or the intercept does the same
             evidence[columns] = np.where(varies, found * (found > tuning.SLOPE_EVIDENCE), -1)
         differs = np.flatnonzero(np.isin(self.psi.columns, self.psi.columns[np.max([*evidence.values()], axis=0) > 0]))
-        return {one: differs[np.argsort(-at[differs], kind="stable")[: np.sum(at[differs] >= 0)]] for one, at in evidence.items()}
+        return {
+            one: differs[np.argsort(-at[differs], kind="stable")[: np.sum(at[differs] >= 0)]]
+            for one, at in evidence.items()
+        }
 
     def add_slopes(self, wanted: dict[Columns, np.ndarray]) -> None:
         """As far as there is room."""
@@ -123,7 +133,9 @@ class Plan:
                 room -= len(design.by(columns))
                 in_root += [columns] * (columns in self.keys)
             if fits:
-                self.terms.append(OwnTerm("intercept", columns, np.zeros(1, int), terms.intercept_variances(design, columns)))
+                self.terms.append(
+                    OwnTerm("intercept", columns, np.zeros(1, int), terms.intercept_variances(design, columns))
+                )
             else:
                 self.effects.append(_effect("intercept", columns, INTERCEPT, design))
         self._is_in_root = dict.fromkeys(filter(None, (inner, middle)), False) | dict.fromkeys(in_root, True)

@@ -21,7 +21,9 @@ from tlmtl.posterior.series import TimeTerm, UnitTerm, WalkTerm
 from tlmtl.posterior.tables import KEY_NAMES, MomentTable, Table, has_room
 
 
-def posterior_of(state: State, n_draws: int = 1, rng: np.random.Generator | None = None, whole: bool = False) -> Posterior:
+def posterior_of(
+    state: State, n_draws: int = 1, rng: np.random.Generator | None = None, whole: bool = False
+) -> Posterior:
     """On the fit's scale of y. Unless it is to be `whole`, a large table of effects keeps only its moments."""
     posterior = _Recorder(state, n_draws, rng, whole).posterior()
     return _with_balanced_labels(posterior, state.design) if rng and posterior.family.link == "log" else posterior
@@ -39,7 +41,9 @@ class _Recorder:
         for effect in (one for one in components.effects if whole or has_room(one.mean.size * n_draws)):
             drawn = effect.mean[:, None] + np.sqrt(effect.variance)[:, None] * self._normals(effect.mean.shape)
             if effect is components.of_records:
-                followed = components.features @ (lift * ~components.tasks_follow[:, None]).reshape(len(lift), drawn[0].size)
+                followed = components.features @ (lift * ~components.tasks_follow[:, None]).reshape(
+                    len(lift), drawn[0].size
+                )
                 drawn -= (1 - components.unfollowed[:, None]) * followed.reshape(drawn.shape)
             self.effects[effect] = drawn
         self._draw_own_terms()
@@ -91,7 +95,16 @@ class _Recorder:
         units = tuple(self._fixed(*one, 1.0) for one in (state.series.units.items() if state.series else ()))
         basis, factors = state.plan.map, tuple(map(self._factor, design.modes))
         return Posterior(
-            basis.basis, basis.mean, factors, tuple(terms), self._noise(), 0.0, 1.0, family=family, series_units=units, n_starts=1
+            basis.basis,
+            basis.mean,
+            factors,
+            tuple(terms),
+            self._noise(),
+            0.0,
+            1.0,
+            family=family,
+            series_units=units,
+            n_starts=1,
         )
 
     def _each(self, values: np.ndarray | float, width: int = 1) -> np.ndarray:
@@ -147,7 +160,13 @@ class _Recorder:
             mean, variance = (one[:, None].astype(np.float32) for one in (effect.mean, effect.variance))
             table = MomentTable(effect.columns, keys, mean, zero, zero, variance)
         table = self._with_prior(table, effect.variances)
-        kind = UnitTerm if effect.kind == "shock" else fitted.InterceptTerm if effect.part == INTERCEPT else fitted.LatentTerm
+        kind = (
+            UnitTerm
+            if effect.kind == "shock"
+            else fitted.InterceptTerm
+            if effect.part == INTERCEPT
+            else fitted.LatentTerm
+        )
         return kind(_named(*effect.name), table)
 
     def _own_terms(self, term: OwnTerm) -> list[fitted.Term]:
@@ -165,7 +184,9 @@ class _Recorder:
             return [fitted.InterceptTerm(name, table.compact())]
         if term.kind == "slopes":
             projection = plan.psi.coefficients[:, plan.slopes[term.columns]]
-            return [fitted.SlopeTerm(name, table, np.pad(projection, ((0, len(plan.map.mean) - len(projection)), (0, 0))))]
+            return [
+                fitted.SlopeTerm(name, table, np.pad(projection, ((0, len(plan.map.mean) - len(projection)), (0, 0))))
+            ]
         return self._time_terms(term, table)
 
     def _mean_features(self, term: OwnTerm) -> list[fitted.Term]:
@@ -176,7 +197,10 @@ class _Recorder:
         known = self._table(columns, (means @ gamma.T)[:, :, None], np.sqrt(np.mean(errors**2))).compact()
         unseen = Table.fixed(columns, known.keys, 0 * means, gamma)
         projection = plan.map.root @ (plan.map.axes[:, : len(guess)] @ guess)
-        return [fitted.InterceptTerm(_named("means", columns), known), fitted.SlopeTerm(_named("trend", columns), unseen, projection)]
+        return [
+            fitted.InterceptTerm(_named("means", columns), known),
+            fitted.SlopeTerm(_named("trend", columns), unseen, projection),
+        ]
 
     def _time_terms(self, term: OwnTerm, table: Table) -> list[fitted.Term]:
         """The functions that were fitted; and those of the future, which have their prior."""
@@ -190,7 +214,9 @@ class _Recorder:
             variance = np.broadcast_to(term.variances.values, (len(keys), len(past)))[:, column]
             variance = (variance * keys.mean(series.volatility)[:, None] ** 2)[:, None].astype(np.float32)
             scale = table.prior_scale[:, column]
-            future = MomentTable(term.columns, table.keys, 0 * variance, 0 * scale, scale, variance, spreads=table.spreads)
+            future = MomentTable(
+                term.columns, table.keys, 0 * variance, 0 * scale, scale, variance, spreads=table.spreads
+            )
             found.append(TimeTerm(_named("future", term.columns), future, np.concatenate(futures)))
         return found
 
@@ -201,7 +227,9 @@ class _Recorder:
         scales = np.sqrt(Partition(series.points.series).mean(state.walk.values[:, 0] + 0 * series.points.times))
         table = self._fixed(self.design.modes, scales * series.volatility, np.sqrt(np.mean(scales**2)))
         timescale = np.full(self.n_draws, state.timescale)
-        return WalkTerm("walk", table, timescale, series.points.series, series.points.times, self.walks.astype(np.float32))
+        return WalkTerm(
+            "walk", table, timescale, series.points.series, series.points.times, self.walks.astype(np.float32)
+        )
 
     def _noise(self) -> NormalNoise:
         state, design, noise = self.state, self.design, self.state.noise

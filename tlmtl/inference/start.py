@@ -19,7 +19,9 @@ _PRIOR_PRECISION = 10.0  # of a task's coefficient of one axis
 def add_components(state: State, count: int, rng: np.random.Generator | None = None) -> None:
     """With a generator, the scores are disturbed, so that the start is another."""
     design, components, gaussian = state.design, state.components, state.gaussian()
-    axes = np.c_[np.ones(len(design.records)), components.features.matrix[:, : tuning.BIRTH_AXES - 1]][design.records.index]
+    axes = np.c_[np.ones(len(design.records)), components.features.matrix[:, : tuning.BIRTH_AXES - 1]][
+        design.records.index
+    ]
     information = gaussian.layout.by(design.modes).sum(gaussian.extend(axes) ** 2)
     reliability = information / (information + _PRIOR_PRECISION)
     scores = design.tasks.sum(state.measured.residuals[:, None] * axes) / (information + _PRIOR_PRECISION)
@@ -34,7 +36,9 @@ def add_components(state: State, count: int, rng: np.random.Generator | None = N
             u = others * rows[mode][labels[mode].index]
             function = u @ scores / (u**2 @ reliability + 1)
             size = labels[mode].sum(others**2 * (reliability @ function**2))
-            rows[mode] = _normalised(labels[mode].sum(others * (scores @ function)) / (size + 0.2 * size.mean() + 1e-300))
+            rows[mode] = _normalised(
+                labels[mode].sum(others * (scores @ function)) / (size + 0.2 * size.mean() + 1e-300)
+            )
         u = np.asarray(math.prod(rows[n][labels[n].index] for n in labels))
         scores = scores - reliability * np.outer(u, u @ scores / (u**2 @ reliability + 1e-300))
         found.append(rows)

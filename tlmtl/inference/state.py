@@ -76,7 +76,9 @@ class State:
         design, known = self.design, earlier.named_variances() if earlier else {}
         loadings = Loadings(design, earlier.components.loadings.factors if earlier else None)
         self.function = earlier.function if earlier else self.function
-        strength = np.maximum((loadings.mean() ** 2 @ self.function.values[0])[design.tasks.index], 0.1 * self.noise.values)
+        strength = np.maximum(
+            (loadings.mean() ** 2 @ self.function.values[0])[design.tasks.index], 0.1 * self.noise.values
+        )
         slopes = earlier.plan.slopes if earlier else {}
         wanted = wanted._replace(psi=earlier.plan.psi) if earlier and slopes else wanted
         self.__dict__.pop("plan", None)  # Φ may be large
@@ -171,12 +173,19 @@ class State:
     def _learn_timescale(self) -> None:
         """The top of a parabola through the own terms' log marginal likelihood, plus the log prior."""
         assert self.series
-        left = (self.response - row_dots(self.components.values(), self.components.loadings.mean()[self.design.tasks.index]))[:, None]
+        left = (
+            self.response - row_dots(self.components.values(), self.components.loadings.mean()[self.design.tasks.index])
+        )[:, None]
         logs, heights = np.log(self.timescale) + np.array([-1, 0, 1]), []
         for self.timescale in np.exp(logs):
             gaussian = self.gaussian()
-            heights.append(-sum(np.sum(one**2) for one in gaussian.solve(gaussian.extend(left))) - gaussian.log_determinant)
-        low, middle, high = heights - (logs - np.log(priors.TIMESCALE * max(self.series.basis.span, 1))) ** 2 / priors.TIMESCALE_SCALE**2
+            heights.append(
+                -sum(np.sum(one**2) for one in gaussian.solve(gaussian.extend(left))) - gaussian.log_determinant
+            )
+        low, middle, high = (
+            heights
+            - (logs - np.log(priors.TIMESCALE * max(self.series.basis.span, 1))) ** 2 / priors.TIMESCALE_SCALE**2
+        )
         step = (high - low) / 2 / max(2 * middle - low - high, abs(high - low) / 3, 1e-9)
         self.timescale = max(float(np.exp(logs[1] + step)), priors.SHORTEST_TIMESCALE)
 
@@ -186,5 +195,11 @@ class State:
         variances = [*self.named_variances().values(), *(factor.variances for factor in factors)]
         free = [(factor, "logs") for one in variances for factor in one.factors] + [(self.likelihood, "parameters")]
         free += [(one, "mean") for one in (self.components, *self.components.effects, *factors)]
-        positive = [(self, "weight"), (self, "pull"), *((one, name) for one in factors for name in ("covariance", "shape"))]
-        return [(*one, True) for one in [*free, *((one, "centre") for one in factors)]] + [(*one, False) for one in positive]
+        positive = [
+            (self, "weight"),
+            (self, "pull"),
+            *((one, name) for one in factors for name in ("covariance", "shape")),
+        ]
+        return [(*one, True) for one in [*free, *((one, "centre") for one in factors)]] + [
+            (*one, False) for one in positive
+        ]

@@ -18,11 +18,18 @@ if TYPE_CHECKING:
 
 
 def plot_traces(model: Any, quantity: str | None = None, *, ax: Axes | None = None) -> Axes:
-    """Each chain's draws of a `quantity` of `diagnostics_`, such as "noise". They should overlap, and have no trend.
+    """How a Bayesian fit converged: its objective by sweep, which should level off.
 
-    By default it is the fitted mean whose R-hat is the median, by which convergence is judged.
+    Given a `quantity` of `diagnostics_`, such as "noise", it shows each start's draws of that, which should overlap.
+    A model from a file of format 3 has no objective, and shows a typical fitted mean.
     """
     diagnostics, draws = require_draws(model).diagnostics_.to_pandas(), monitored(model.posterior_)
+    if quantity is None and "objective" in model.history_:
+        ax, objective = canvas.axes(ax, 5.4, 2.8), model.history_["objective"]
+        ax.plot(objective["sweep"], objective - objective[-1], "o-", color=canvas.COLOURS[0], markersize=3)
+        ax.locator_params(axis="x", integer=True, min_n_ticks=1)
+        canvas.titles(ax, "sweep", "objective, less its last value")
+        return ax
     if quantity is None:
         fitted = diagnostics[1 : 1 + model.posterior_.sizes["probe"]].sort_values("r_hat")
         quantity = fitted.index[len(fitted) // 2]
@@ -31,10 +38,10 @@ def plot_traces(model: Any, quantity: str | None = None, *, ax: Axes | None = No
     ax = canvas.axes(ax, 5.4, 2.8)
     for index, chain in enumerate(draws.sel(quantity=quantity).to_numpy()):
         ax.plot(chain, color=canvas.style(index)["color"], linewidth=0.9)
-    r_hat, size = diagnostics.loc[quantity]
+    r_hat = diagnostics.loc[quantity, "r_hat"]
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
     name = quantity.replace("fitted ", "fitted mean at probe ", quantity.startswith("fitted "))
-    canvas.titles(ax, f"sweep after the warm-up (R-hat {r_hat:.2f}, {size:.0f} effective draws)", name)
+    canvas.titles(ax, "draw" if np.isnan(r_hat) else f"draw (R-hat {r_hat:.2f})", name)
     return ax
 
 

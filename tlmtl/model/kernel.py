@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tlmtl.model import priors
 from tlmtl.kernels import choose_landmarks
 from tlmtl.kernels.additive import AdditiveBasis, Matern, Ramps
 from tlmtl.kernels.time import TimeBasis
 from tlmtl.kernels.warp import Warp
+from tlmtl.model import priors
 
 LINES, WALKS, LONG, SHORT, _LONG_VARIANCE, _SHORT_VARIANCE = range(6)
 _IS_MATERN = np.array([0, 0, 1, 1])
@@ -91,11 +91,7 @@ class AdditiveKernel:
     def log_prior_gradient(self) -> np.ndarray:
         common, deviations, steps = np.split(self.unknowns, [6, 6 + self._deviations.size])
         by_deviations = -2 * deviations / (priors.FEATURE_SCALE**2 + deviations**2)
-        return np.r_[
-            -common / priors.KERNEL_SCALE**2,
-            by_deviations,
-            -steps / priors.STEP_SCALE**2
-        ]
+        return np.r_[-common / priors.KERNEL_SCALE**2, by_deviations, -steps / priors.STEP_SCALE**2]
 
     def normalise(self) -> float:
         """Make the parts' variances sum to 1. Returns their sum before."""

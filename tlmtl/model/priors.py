@@ -32,7 +32,10 @@ TIME_KEEP = 2.0  # a trend too faint to be sure of still widens a far forecast
 SHRINKAGE = 20.0
 SHAPE_LIMITS = 0.3, 1000.0  # of ν, which is log-uniform
 STEP_SHAPE = 8.0  # ν of a walk's steps
-TIMESCALE, TIMESCALE_SCALE = 0.5, 1.0  # of the log-normal prior on the time in which a walk reverts, in spans of the times
+TIMESCALE, TIMESCALE_SCALE = (
+    0.5,
+    1.0,
+)  # of the log-normal prior on the time in which a walk reverts, in spans of the times
 SHORTEST_TIMESCALE = 2.0  # in steps, below which a walk is noise
 LEAST_NOISE = 1e-4  # a standard deviation. With less, rounding swamps the priors in the solves
 LEAST_SERIES_NOISE = 0.01  # over a step. With less, the terms that compete for a series would lose their digits

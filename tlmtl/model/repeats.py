@@ -12,8 +12,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import entr
 
-from tlmtl.model.design import Design
 from tlmtl.core.partition import Partition
+from tlmtl.model.design import Design
 from tlmtl.posterior.posterior import Posterior
 from tlmtl.posterior.tables import GROUP, Table
 from tlmtl.posterior.terms import InterceptTerm

@@ -59,7 +59,10 @@ def shared_keys(design: Design, own: list[Columns], share: float, has_time: bool
 def by_labels(design: Design, columns: Columns) -> dict[Hashable, np.ndarray]:
     """Multipliers for each key of some labels, and for each of those labels, as (J, 1)."""
     labels = [(mode,) for mode in columns if mode >= 0]
-    return {one: design.parents(columns, one)[:, None] for one in [*labels, *[columns] * (len(columns) > len(labels) or len(labels) > 1)]}
+    return {
+        one: design.parents(columns, one)[:, None]
+        for one in [*labels, *[columns] * (len(columns) > len(labels) or len(labels) > 1)]
+    }
 
 
 def fixed(kind: str, regressor: int) -> OwnTerm:

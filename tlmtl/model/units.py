@@ -49,7 +49,10 @@ def in_like_units(design: Design) -> tuple[Design, tuple[Table, ...]]:
 def units_of_new_labels(posterior: Posterior, design: Design, mode: int) -> list[Table]:
     """A further step, if some labels' rows are far from what the posterior expects of an unseen label."""
     rows, keys = design.rows, design.by((mode,))
-    (origin, scale), (mean, variance, noise) = posterior.units_at(rows.codes), posterior.moments(rows.inputs, rows.record, rows.codes, None, True)
+    (origin, scale), (mean, variance, noise) = (
+        posterior.units_at(rows.codes),
+        posterior.moments(rows.inputs, rows.record, rows.codes, None, True),
+    )
     y, std = (rows.y - origin) / scale, np.sqrt(variance + noise)
     logs = log_spreads(design.tasks, keys, y)
     batch = posterior.batch(rows.inputs, rows.record, rows.codes, None)
@@ -58,7 +61,14 @@ def units_of_new_labels(posterior: Posterior, design: Design, mode: int) -> list
     centre = np.where(is_whole, design.tasks.mean(mean)[design.tasks.index], keys.mean(mean)[keys.index])
     expected = np.log(keys.mean((mean - centre) ** 2 + std**2 - of_level) + 1e-300) / 2 + _MEAN_LOG_NORMAL
     ratios = keys.quantile(logs) - expected
-    origin, scale = own_units(keys.counts, keys.sum(np.isfinite(logs)), keys.quantile(y), ratios, keys.quantile(mean), keys.mean(std) / priors.OTHER_SCALE + 1e-300)
+    origin, scale = own_units(
+        keys.counts,
+        keys.sum(np.isfinite(logs)),
+        keys.quantile(y),
+        ratios,
+        keys.quantile(mean),
+        keys.mean(std) / priors.OTHER_SCALE + 1e-300,
+    )
     return _step(design, (mode,), origin, scale)
 
 
@@ -90,7 +100,9 @@ def own_units(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each key's origin and scale, from its spread over the usual one, and how far its median may be from `usual`."""
     width = np.log(priors.OTHER_SCALE)
-    stretched = np.clip((np.abs(log_ratios) - 6 / np.sqrt(n_spreads + 1e-9)) / width - 1, 0, 1) * (n_rows >= FEWEST_ROWS)
+    stretched = np.clip((np.abs(log_ratios) - 6 / np.sqrt(n_spreads + 1e-9)) / width - 1, 0, 1) * (
+        n_rows >= FEWEST_ROWS
+    )
     shifted = np.clip(np.abs(medians - usual) / (priors.OTHER_ORIGIN * reach) - 1, 0, 1) * (n_rows >= FEWEST_ROWS)
     scale = np.exp(stretched * log_ratios)
     moved = np.maximum(stretched, shifted) * (medians - usual)

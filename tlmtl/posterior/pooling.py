@@ -20,7 +20,11 @@ def over_draws(alike: Sequence[Part], join: Callable[[Sequence[np.ndarray], int]
         return tuple(over_draws(parts, join) for parts in zip(*alike, strict=True))  # type: ignore[return-value]
     if not hasattr(first, "draw_axes"):
         return alike[0]
-    each = {one.name: [getattr(part, one.name) for part in alike] for one in fields(first) if one.name not in ("units", "spreads")}
+    each = {
+        one.name: [getattr(part, one.name) for part in alike]
+        for one in fields(first)
+        if one.name not in ("units", "spreads")
+    }
     joined = {
         name: join(parts, first.draw_axes[name]) if name in first.draw_axes else over_draws(parts, join)
         for name, parts in each.items()

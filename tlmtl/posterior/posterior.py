@@ -1,4 +1,4 @@
-"""The draws of a fit, and the predictions that they give. It knows nothing of how they were drawn."""
+"""The draws of a fit, and the predictions that they give. It knows nothing of how it was fitted."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ _DOUBLING = 2 * math.log(2)  # the variance at which a log-normal's mean is twic
 class Posterior:
     """D draws of y = origin + scale · (m + noise), where m = u_tᵀ Σ latent terms + Σ other terms.
 
-    In a logistic family m is η, less the log exposure, and the noise's variance is the dispersion.
+    Under a link, m is η, less the log exposure, and the noise's variance is the dispersion.
     """
 
     basis: AdditiveBasis

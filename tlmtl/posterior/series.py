@@ -10,7 +10,7 @@ import numpy as np
 
 from tlmtl.core.partition import Partition
 from tlmtl.core.walk import Timeline, bridge
-from tlmtl.posterior.tables import Table, combined
+from tlmtl.posterior.tables import combined
 from tlmtl.posterior.terms import Batch, RegressionTerm, TableTerm
 
 

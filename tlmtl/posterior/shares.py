@@ -15,9 +15,14 @@ from tlmtl.posterior.surface import keyed_name, term_name
 from tlmtl.posterior.terms import Batch, TableTerm
 
 
-def term_variances(posterior: Posterior, rows: Observations, dims: Sequence[str]) -> tuple[dict[str, np.ndarray], np.ndarray]:
+def term_variances(
+    posterior: Posterior, rows: Observations, dims: Sequence[str]
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """Each term's variance (D,), and the noise variance of each row (m, D): in the units of y, or on the link's scale."""
-    batch, (origin, scale) = posterior.batch(rows.inputs, rows.record, rows.codes, rows.groups), posterior.units_at(rows.codes)
+    batch, (origin, scale) = (
+        posterior.batch(rows.inputs, rows.record, rows.codes, rows.groups),
+        posterior.units_at(rows.codes),
+    )
     parts: dict[str, np.ndarray] = defaultdict(lambda: np.zeros((len(rows), posterior.n_draws)))
     for name, values in _parts(posterior, batch, dims):
         parts[name] += values * scale[:, None]
@@ -35,12 +40,20 @@ def _parts(posterior: Posterior, batch: Batch, dims: Sequence[str]) -> Iterator[
     yield "components", np.sum(posterior.cp.mean(batch) * loading, axis=2)
     for term in posterior.terms:
         if isinstance(term, TimeTerm) and time:
-            kinds, values = np.array([part.name for part in time.parts])[time.part_of[term.functions]], term.regressors(batch)
+            kinds, values = (
+                np.array([part.name for part in time.parts])[time.part_of[term.functions]],
+                term.regressors(batch),
+            )
             for kind in dict.fromkeys(kinds) if values.any() else ():
                 part = np.einsum("bw,bdw->bd", values * (kinds == kind), term.table.mean(batch.keys))
                 yield keyed_name(str(kind), term.table.columns, dims), part
-        elif isinstance(term, TableTerm) and term.table.columns and (term.table.prior_scale.any() or term.name == "walk"):
-            yield term_name(term, dims), np.sum(term.mean(batch) * loading, axis=2) if term.is_latent else term.mean(batch)
+        elif (
+            isinstance(term, TableTerm) and term.table.columns and (term.table.prior_scale.any() or term.name == "walk")
+        ):
+            yield (
+                term_name(term, dims),
+                np.sum(term.mean(batch) * loading, axis=2) if term.is_latent else term.mean(batch),
+            )
     # What the components' constants give each label on average is an intercept in all but name.
     constant = posterior.cp.mean(batch).mean(axis=0)
     means = [table.values.mean(axis=0) for table in posterior.factors]

@@ -185,7 +185,9 @@ def summarise(
 ) -> tuple[CPFunction, Alignment]:
     """The summary for training rows whose tasks (T, N) have these numbers of rows."""
     reference = rows.typical_inputs()
-    alignment = replace(Alignment.of(posterior, reference, most), sampling_error=_sampling_error(posterior, rows, reference))
+    alignment = replace(
+        Alignment.of(posterior, reference, most), sampling_error=_sampling_error(posterior, rows, reference)
+    )
     codes, counts = codes[counts > 0], counts[counts > 0].astype(float)
     function = CPFunction(
         scaling=Scaling.identity(reference.shape[1]),

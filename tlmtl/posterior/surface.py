@@ -15,7 +15,13 @@ from tlmtl.posterior.series import TimeTerm, UnitTerm, WalkTerm
 from tlmtl.posterior.tables import KEY_NAMES, RECORD, TIME, bare_keys, fingerprints, product_of
 from tlmtl.posterior.terms import Batch, InterceptTerm, LoadingTerm, RegressionTerm, TableTerm, Term
 
-_KINDS = {"LatentTerm": "effect", "LoadingTerm": "own loadings", "SlopeTerm": "slopes", "TimeTerm": "time", "UnitTerm": "time"}
+_KINDS = {
+    "LatentTerm": "effect",
+    "LoadingTerm": "own loadings",
+    "SlopeTerm": "slopes",
+    "TimeTerm": "time",
+    "UnitTerm": "time",
+}
 
 
 def term_name(term: Term, dims: Sequence[str]) -> str:
@@ -120,7 +126,11 @@ def _cell_by_cell(term: TableTerm, batch: Batch, rows: np.ndarray, keys: np.ndar
     """A term that is no product, for each task at some of the batch's inputs: (T, D, S)."""
     record, cells = np.tile(rows, len(keys)), keys.repeat(len(rows), axis=0)
     cells[:, [TIME, RECORD]] = batch.keys[record][:, [TIME, RECORD]]
-    return term.mean(batch._replace(record=record, keys=cells, unit=np.ones(len(cells)))).reshape(len(keys), len(rows), -1).swapaxes(1, 2)
+    return (
+        term.mean(batch._replace(record=record, keys=cells, unit=np.ones(len(cells))))
+        .reshape(len(keys), len(rows), -1)
+        .swapaxes(1, 2)
+    )
 
 
 def _with_own_fits(

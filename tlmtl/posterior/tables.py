@@ -67,14 +67,18 @@ class Table:
     @staticmethod
     def fixed(columns: tuple[int, ...], keys: np.ndarray, values: np.ndarray, unseen: np.ndarray) -> MomentTable:
         """Of an effect that is certain: its values (J, W), and that of any other key (D, W)."""
-        return MomentTable(columns, keys, values[:, None], unseen, 0 * unseen, np.zeros(values[:, None].shape, np.float32))
+        return MomentTable(
+            columns, keys, values[:, None], unseen, 0 * unseen, np.zeros(values[:, None].shape, np.float32)
+        )
 
     def compact(self) -> Table:
         """Where the draws would take too much room, only their moments."""
         if has_room(self.values.size):
             return self
         mean, variance = self.values.mean(axis=1, keepdims=True), self.values.var(axis=1, keepdims=True)
-        return MomentTable(self.columns, self.keys, mean, self.prior_mean, self.prior_scale, variance, spreads=self.spreads)
+        return MomentTable(
+            self.columns, self.keys, mean, self.prior_mean, self.prior_scale, variance, spreads=self.spreads
+        )
 
     @staticmethod
     def common(draws: np.ndarray) -> Table:

@@ -62,10 +62,10 @@ def accuracy(held_out: dict[str, Any] | None) -> list[Html]:
 
 def convergence(model: Any) -> list[Html]:
     text = (
-        "The sampler's draws of a typical fitted mean and of the noise, with a colour for each chain. They should "
-        "overlap and have no trend. R-hat is near 1 when they do. The noise often moves more slowly, which does the "
-        "predictions little harm."
+        "The fit improves one measure of how well the model explains the data. It has converged once that levels off."
     )
-    traces = {"a fitted mean": None, "the noise": "noise"}
-    pictures = (picture(inspection.plot_traces(model, one), f"Traces of {name}") for name, one in traces.items())
-    return [guide(text), panels(*pictures)]
+    if "objective" not in model.history_:
+        text = (
+            "The draws of a typical fitted mean, with a colour for each chain. They should overlap and have no trend."
+        )
+    return [guide(text), panels(picture(inspection.plot_traces(model), "The progress of the fit"))]

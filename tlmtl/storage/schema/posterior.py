@@ -29,7 +29,9 @@ class _KeyColumn(Field):
         return KEY_NAMES.get(value, int(value))
 
     def read(self, stored: Any, scope: Scope) -> int:
-        columns = {name: column for column, name in KEY_NAMES.items()} | {mode: mode for mode in range(scope.size("mode"))}
+        columns = {name: column for column, name in KEY_NAMES.items()} | {
+            mode: mode for mode in range(scope.size("mode"))
+        }
         return columns[Value(int | str, *columns).read(stored, scope)]
 
 
@@ -184,7 +186,9 @@ def _check_step(step: dict[str, Any], scope: Scope) -> None:
 
 # Formats 1 and 2 gave every label units. Such a posterior is read, and is written as one of the others.
 _BY_LABEL = Floats("label_or_typical")
-_STEP = Part(dict, mode=Value(Integral), origin=_BY_LABEL, scale=_BY_LABEL, own=("label_or_typical",), check=_check_step)
+_STEP = Part(
+    dict, mode=Value(Integral), origin=_BY_LABEL, scale=_BY_LABEL, own=("label_or_typical",), check=_check_step
+)
 _LABEL_UNITS: dict[str, Any] = _COMMON | {"units": Part(dict, steps=Many(_STEP))}
 
 POSTERIOR = OneOf(

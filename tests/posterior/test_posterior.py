@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from posteriors import INPUTS, N_DRAWS, SHAPE, made_up_posterior
 
-from tlmtl.bayes.fold_in import with_new_labels
 from tlmtl.core.observations import Observations
+from tlmtl.inference.fold_in import with_new_labels
 from tlmtl.posterior import tables
 from tlmtl.posterior.noise import NormalNoise
 from tlmtl.posterior.summary import task_intercepts
@@ -78,7 +78,9 @@ def test_neither_batches_nor_the_backend_change_a_prediction(backend, monkeypatc
 def test_a_large_table_keeps_its_moments(monkeypatch):
     monkeypatch.setattr(tables, "_MOST_VALUES", 10)
     draws, more = np.random.default_rng(0).normal(size=(2, N_DRAWS, 2, 3))
-    table = Table.of((0,), np.array([[0], [1]]), draws, np.full(N_DRAWS, 2.0))
+    table = Table(
+        (0,), np.array([[0], [1]]), draws.swapaxes(0, 1), np.zeros((N_DRAWS, 3)), np.full((N_DRAWS, 3), 2.0)
+    ).compact()
     table, keys = table.extended(np.array([[2], [3]]), more.swapaxes(0, 1)), np.array([[1], [3], [-1]])
     np.testing.assert_allclose(table.mean(keys)[:, 0], [draws[:, 1].mean(0), more[:, 1].mean(0), [0] * 3], rtol=1e-5)
     np.testing.assert_allclose(table.variance(keys)[:, 0], [draws[:, 1].var(0), more[:, 1].var(0), [4] * 3], rtol=1e-5)
@@ -99,7 +101,7 @@ def test_a_new_label_learns_its_slopes_and_known_labels_stay():
     y = 7 + 3 * (1 + before.batch_of_inputs(INPUTS).project(slopes.projection) @ planted)
     rows = Observations(INPUTS, np.arange(30), np.zeros((30, 2), int), (4, 2), y, np.ones(30))
 
-    after = with_new_labels(before, rows, [np.arange(1, 4), np.arange(2)], True, np.random.default_rng(0))
+    after = with_new_labels(before, rows, [np.arange(1, 4), np.arange(2)], np.random.default_rng(0))
     assert isinstance(after.terms[-1], SlopeTerm)
     np.testing.assert_allclose(after.terms[-1].table.mean(np.array([[0]]))[0], [planted] * N_DRAWS, atol=0.01)
     moved = CELLS + np.outer(CELLS[:, 1] >= 0, [0, 1, 0, 0])

@@ -6,13 +6,14 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from tiny_model import regression_posterior
+from dense import regression_posterior
 
 from tlmtl import BayesianTensorLSSVR, load
-from tlmtl.bayes import fold_in, priors
 from tlmtl.core.observations import Observations
+from tlmtl.inference import fold_in, tuning
 from tlmtl.kernels.additive import AdditiveBasis, Ramps
 from tlmtl.kernels.warp import Warp
+from tlmtl.likelihoods import normal
 from tlmtl.posterior.noise import NormalNoise
 from tlmtl.posterior.posterior import Posterior
 from tlmtl.posterior.tables import Table
@@ -21,9 +22,10 @@ from tlmtl.posterior.terms import CPTerm, InterceptTerm, LoadingTerm, SlopeTerm
 
 def test_a_new_labels_draws_have_the_dense_posterior(monkeypatch):
     """With the multipliers held at 1 it is normal. All stored draws are alike, so the new ones are a sample."""
-    monkeypatch.setattr(fold_in, "_SHAPE", 1e7)
-    monkeypatch.setattr(priors, "OTHER_UNITS_ODDS", 1e-100)
-    rng, n_draws, size = np.random.default_rng(0), 4000, 8
+    monkeypatch.setattr(fold_in.Variances, "update", lambda *given: None)
+    monkeypatch.setattr(normal, "DEGREES", 1e9)
+    monkeypatch.setattr(tuning, "FOLD_IN_SWEEPS", 1)
+    rng, n_draws, size = np.random.default_rng(0), 1000, 8
     inputs, other, weight = rng.normal(size=(size, 2)), np.arange(size) % 2, np.resize([0.5, 1, 1.5, 1], size)
     warp = Warp.of(inputs, standardise=True, compress=False)
     points, slopes, constant = warp.apply(inputs), rng.normal(0, 0.6, (2, 2)), np.array([0.3, -0.2])
@@ -50,9 +52,9 @@ def test_a_new_labels_draws_have_the_dense_posterior(monkeypatch):
     before = Posterior(basis, np.zeros(2), factors, terms, NormalNoise(np.full(n_draws, 0.5), (), np.zeros(2)), 7, 3)
     y = rng.normal(0.5, 1, size)
     rows = Observations(inputs, np.arange(size), np.c_[np.ones(size, int), other], (2, 2), 7 + 3 * y, weight)
-    after = fold_in.with_new_labels(before, rows, [np.arange(1), np.arange(2)], True, rng)
+    after = fold_in.with_new_labels(before, rows, [np.arange(1), np.arange(2)], rng)
 
-    latent, keys = points @ slopes + constant, np.array([[1, 0, -1, -1], [1, 1, -1, -1]])
+    latent, keys = points @ slopes + constant, np.array([[1, 0], [1, 1]])
     of_tasks = np.c_[np.ones(size), points @ projection, latent]
     design = np.hstack([latent * known[other], np.ones((size, 1)), *(of_tasks * (other == t)[:, None] for t in (0, 1))])
     scale = np.concatenate([scales[name] for name in ["factor", "label", *2 * ["task", "slopes", "loadings"]]])
@@ -91,7 +93,6 @@ def judged(model, factor, shift):
 
 
 @pytest.mark.parametrize(("factor", "shift"), [(1e6, 0), (1e-6, 0), (1, 1e5), (1e3, 0), (1e-3, 0), (1, 30)])
-@pytest.mark.xfail(reason="a new label's units are found only from some starts")
 def test_a_new_label_in_other_units_is_predicted_about_as_well(model, factor, shift):
     (usual, _), (error, coverage) = judged(model, 1, 0), judged(model, factor, shift)
     assert usual < 0.35
@@ -99,7 +100,6 @@ def test_a_new_label_in_other_units_is_predicted_about_as_well(model, factor, sh
     assert 0.83 < coverage < 0.96
 
 
-@pytest.mark.xfail(reason="known labels' terms are not in the new label's units")
 def test_a_new_label_in_small_units_is_spared_the_known_labels_own_slopes(model, tmp_path):
     """Each product gets slopes of its own, as a fit may leave them. A second such store comes after the first."""
     sloped, posterior = copy.deepcopy(model), model._posterior

@@ -7,7 +7,6 @@ import xarray as xr
 from bayes_cases import coverage, noisy, rmse
 
 from tlmtl import BayesianTensorLSSVR
-from tlmtl.bayes.between import held_out_ridge
 from tlmtl.posterior.tables import Table, bare_keys
 from tlmtl.posterior.terms import LoadingTerm
 
@@ -31,7 +30,6 @@ def test_a_feature_of_the_label_keeps_its_effect_for_new_schools_in_known_distri
 
 
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.xfail(reason="an unseen label lacks the mean of the tasks' own slopes")
 def test_an_unseen_label_gets_the_average_function_with_its_slopes(seed):
     rng = np.random.default_rng(seed)
     X = pd.DataFrame(
@@ -53,10 +51,11 @@ def test_a_feature_may_act_differently_between_labels_and_within_them():
     assert rmse(model.predict(X[old]), y[old]) < 0.12
 
 
-def test_the_trend_of_labels_that_the_features_only_memorise_is_zero():
-    rng, label = np.random.default_rng(0), np.arange(400) // 10
-    design, effects = rng.normal(size=(40, 60))[label], rng.normal(size=40)[label]
-    assert not held_out_ridge(design - design.mean(axis=0), effects - effects.mean(), label).any()
+def test_features_that_only_name_the_labels_say_nothing_of_a_new_one():
+    rng, label = np.random.default_rng(0), np.arange(800) // 10
+    X, effects = pd.DataFrame(rng.normal(size=(80, 60))[label]).add_prefix("x").assign(label=label), rng.normal(size=80)
+    y, old = noisy(effects[label]), label < 40
+    assert rmse(fitted("label", X[old], y[old]).predict(X[~old]), y[~old]) < 1.1 * rmse(y[old].mean(), y[~old])
 
 
 def test_a_planted_tensor_of_rank_six_is_completed():

@@ -59,7 +59,7 @@ def test_aligned_draws_average_to_the_summary_and_stay_close(model):
 def test_a_seen_record_lends_its_effect_and_a_new_one_is_less_certain():
     x, y = grid_data()
     hidden = (y.site == "x") & (y.kind == "u") & (y["sample"] < 30)
-    model = BayesianTensorLSSVR(kernel="linear", n_sweeps=90, random_state=0).fit(x, y.where(~hidden))
+    model = BayesianTensorLSSVR(kernel="linear", random_state=0).fit(x, y.where(~hidden))
     mean, spread = model.predict(x, return_std=True)
     assert mean.dims == spread.dims == y.dims
     assert float(((mean - y) ** 2).where(hidden).mean()) < 0.2**2
@@ -68,7 +68,7 @@ def test_a_seen_record_lends_its_effect_and_a_new_one_is_less_certain():
 
 def test_large_effects_are_kept_as_moments_and_predict_alike(monkeypatch):
     x, y = grid_data()
-    model = BayesianTensorLSSVR(kernel="linear", n_sweeps=90, random_state=0)
+    model = BayesianTensorLSSVR(kernel="linear", random_state=0)
     full = model.fit(x, y).predict(x + 1, return_std=True)
     monkeypatch.setattr(tables, "_MOST_VALUES", 1000)
     xr.testing.assert_allclose(model.fit(x, y).predict(x + 1, return_std=True)[1], full[1])
@@ -108,18 +108,9 @@ def test_weights_are_relative_precisions():
     np.testing.assert_allclose(scaled, weighted)
 
 
-def test_backends_run_the_same_chain(backend):
-    def prediction():
-        return quick(n_sweeps=27, n_landmarks=20, max_rank=2).fit(X[:120], Y[:120]).predict(X_NEW[:50], True)
-
-    found = prediction()
-    with tl.backend_context("numpy"):
-        np.testing.assert_allclose(found, prediction(), atol=1e-3)
-
-
 def test_large_data_warms_up_on_a_part(monkeypatch):
-    monkeypatch.setattr("tlmtl.bayes.chain.PILOT_ROWS", 200)
-    monkeypatch.setattr("tlmtl.bayes.chain.PILOT_ROWS_PER_LABEL", 1)
+    monkeypatch.setattr("tlmtl.inference.tuning.PILOT_ROWS", 200)
+    monkeypatch.setattr("tlmtl.inference.tuning.PILOT_ROWS_PER_LABEL", 1)
     assert rmse(quick().fit(X, Y).predict(X_NEW), TRUTH_NEW) < 0.13
 
 
@@ -136,16 +127,14 @@ def test_new_labels_are_learned_and_known_ones_do_not_move():
     xr.testing.assert_allclose(model.factors_["a"].drop_sel(a=1), known_rows)
 
 
-def test_a_short_chain_warns_and_names_the_remedy():
-    with pytest.warns(ConvergenceWarning, match="not converged.*R-hat.*n_sweeps=200"):
-        quick(n_sweeps=9).fit(X, Y)
+def test_a_fit_that_is_cut_short_warns_and_names_the_remedy():
+    with pytest.warns(ConvergenceWarning, match="not converged in 2 sweeps.*n_sweeps=200"):
+        assert not quick(n_sweeps=2).fit(X, Y).converged_
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("n_chains", [1, 2])
-def test_easy_data_do_not_warn(n_chains):
-    model = BayesianTensorLSSVR(TASKS, n_chains=n_chains, random_state=0).fit(X, Y)
-    assert model.diagnostics_["r_hat"].median() < 1.1
+def test_easy_data_do_not_warn():
+    assert BayesianTensorLSSVR(TASKS).fit(X, Y).converged_
 
 
 @pytest.mark.parametrize("is_discrete", [False, True])
@@ -153,8 +142,8 @@ def test_a_weight_of_two_is_a_repeated_row_even_among_replicates(is_discrete):
     rows = pd.concat([X[:100], X[:40]], ignore_index=True)
     y = noisy(np.r_[TRUTH[:100], TRUTH[:40]]).round(0 if is_discrete else 9)
     weight = 1 + (np.arange(len(y)) % 3 == 0)
-    weighted = quick(n_sweeps=40).fit(rows, y, weight).predict(X_NEW)
-    repeated = quick(n_sweeps=40).fit(rows.loc[rows.index.repeat(weight)], y.repeat(weight)).predict(X_NEW)
+    weighted = quick().fit(rows, y, weight).predict(X_NEW)
+    repeated = quick().fit(rows.loc[rows.index.repeat(weight)], y.repeat(weight)).predict(X_NEW)
     np.testing.assert_array_equal(weighted, repeated)
 
 

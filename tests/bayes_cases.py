@@ -1,4 +1,4 @@
-"""Small problems with known answers, for the sampler's tests."""
+"""Small problems with known answers, for the tests of the Bayesian model."""
 
 import numpy as np
 import pandas as pd
@@ -33,7 +33,7 @@ def noisy(values, spread=0.3, seed=5):
 
 
 def quick(**settings):
-    return BayesianTensorLSSVR(TASKS, **{"n_sweeps": 90, "n_landmarks": 100, "random_state": 0} | settings)
+    return BayesianTensorLSSVR(TASKS, **{"n_landmarks": 100, "random_state": 0} | settings)
 
 
 def rmse(left, right):

@@ -6,8 +6,8 @@ import pytest
 from bayes_cases import rmse
 
 from tlmtl import BayesianTensorLSSVR
-from tlmtl.bayes import learning
-from tlmtl.bayes.short_range import short_range
+from tlmtl.inference import learning
+from tlmtl.inference.short_range import short_range
 
 
 def ripples(x):
