@@ -19,7 +19,7 @@ from tlmtl.data.labels import Labelling, factorize, listing, lookup, sort_labels
 _MAX_ONE_HOT_BYTES = 4 * 2**30
 _KIND_OF_DTYPE = {"i": "number", "u": "number", "f": "number", "M": "date", "m": "duration", "c": "complex"}
 _KIND_OF_OBJECTS = {
-    **dict.fromkeys(["integer", "floating", "mixed-integer-float", "decimal", "empty"], "number"),
+    **dict.fromkeys(["integer", "floating", "mixed-integer-float", "decimal"], "number"),
     **dict.fromkeys(["date", "datetime", "datetime64", "period"], "date"),
     **dict.fromkeys(["timedelta", "timedelta64"], "duration"),
     "complex": "complex",
