@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 _CONTROL = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
@@ -16,6 +16,20 @@ def plural(count: int, noun: str) -> str:
 def joined(words: Sequence[str]) -> str:
     """As in "a, b and c"."""
     return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+def quote(value: object) -> str:
+    text = str(value)
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def listing(labels: Iterable[Any], limit: int = 5) -> str:
+    """The first few labels, for a message. Only text is quoted, so 7 can be told from '7'."""
+    import numpy as np  # here, so that `tlmtl --help` does not load it
+
+    values = [label.item() if isinstance(label, np.number | np.bool_) else label for label in labels]
+    more = f" and {len(values) - limit:,} more" if len(values) > limit else ""
+    return ", ".join(quote(value) if isinstance(value, str) else repr(value) for value in values[:limit]) + more
 
 
 def cell_text(cell: Any) -> str:

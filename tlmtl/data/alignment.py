@@ -12,7 +12,8 @@ from scipy import sparse
 
 from tlmtl.data.conventions import with_decoded_values
 from tlmtl.data.frames import as_pandas
-from tlmtl.data.labels import Labelling, are_distinct, hashable, listing, lookup
+from tlmtl.data.labels import Labelling, are_distinct, hashable, lookup
+from tlmtl.text import listing
 
 
 def is_lazy(obj: Any) -> bool:

@@ -13,8 +13,9 @@ from sklearn.utils import column_or_1d
 from tlmtl.core.observations import Observations
 from tlmtl.data.alignment import require_in_memory
 from tlmtl.data.frames import as_pandas
-from tlmtl.data.labels import factorize, listing, lookup, plain_index, sort_labels
+from tlmtl.data.labels import factorize, lookup, plain_index, sort_labels
 from tlmtl.data.schema import Schema
+from tlmtl.text import listing
 
 CLASS = "class"
 

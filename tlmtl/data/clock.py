@@ -14,7 +14,7 @@ import pandas as pd
 from pandas.tseries.frequencies import to_offset
 
 from tlmtl.data.features import as_days, calendar_of, kind_of
-from tlmtl.data.labels import listing
+from tlmtl.text import listing
 
 _YEARS = {"360_day": 360.0, "noleap": 365.0, "365_day": 365.0, "all_leap": 366.0, "366_day": 366.0}
 _YEAR, _WEEK, _DAY = 365.2425, 7.0, 1.0

@@ -14,7 +14,8 @@ import numpy as np
 import pandas as pd
 
 from tlmtl.data.frames import without_arrow
-from tlmtl.data.labels import Labelling, factorize, listing, lookup, sort_labels, suggestion, type_hint, union, warn
+from tlmtl.data.labels import Labelling, factorize, lookup, sort_labels, suggestion, type_hint, union, warn
+from tlmtl.text import listing
 
 _MAX_ONE_HOT_BYTES = 4 * 2**30
 _KIND_OF_DTYPE = {"i": "number", "u": "number", "f": "number", "M": "date", "m": "duration", "c": "complex"}

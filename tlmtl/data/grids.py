@@ -14,8 +14,9 @@ from tlmtl.data.alignment import Cellwise, as_floats, indexes_of, stacked
 from tlmtl.data.annotations import read_annotations, text_attrs
 from tlmtl.data.features import RawFeatures
 from tlmtl.data.frames import as_pandas, without_arrow
-from tlmtl.data.labels import Labelling, listing, plain_index, suggestion, with_labels
+from tlmtl.data.labels import Labelling, plain_index, suggestion, with_labels
 from tlmtl.data.layout import ONLY_TASK, Axis, Coordinate, Form, Layout, is_key, only_task, require_unique
+from tlmtl.text import listing
 
 Labelled = xr.DataArray | xr.Dataset
 

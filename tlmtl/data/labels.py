@@ -17,6 +17,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from tlmtl.text import listing
+
 # An Index fills its hash table at first use. In pandas 2, another thread may meanwhile find duplicates in it.
 _index_turn = threading.Lock()
 
@@ -149,13 +151,6 @@ def _date_key(label: Any) -> Any:
         return label
     fields = ("year", "month", "day", "hour", "minute", "second", "microsecond", "nanosecond")
     return dt.date, *(getattr(label, field, 0) for field in fields)
-
-
-def listing(labels: Iterable[Any], limit: int = 5) -> str:
-    """The first few labels, for a message."""
-    values = [label.item() if isinstance(label, np.number | np.str_ | np.bool_) else label for label in labels]
-    more = f" and {len(values) - limit} more" if len(values) > limit else ""
-    return ", ".join(map(repr, values[:limit])) + more
 
 
 def type_hint(unseen: pd.Index, known: pd.Index) -> str:

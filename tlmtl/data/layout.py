@@ -14,7 +14,8 @@ from tlmtl.data.alignment import Cellwise, observed_cells
 from tlmtl.data.annotations import Annotation
 from tlmtl.data.clock import Clock
 from tlmtl.data.features import RawFeatures
-from tlmtl.data.labels import Labelling, are_distinct, listing, lookup
+from tlmtl.data.labels import Labelling, are_distinct, lookup
+from tlmtl.text import listing
 
 ONLY_TASK = "task"  # the dimension of data that names no tasks
 

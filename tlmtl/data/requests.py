@@ -17,12 +17,13 @@ from tlmtl.data.conventions import with_decoded_values
 from tlmtl.data.distinct import distinct_rows
 from tlmtl.data.features import RawFeatures, require_width
 from tlmtl.data.grids import Labelled, guess_feature_dim, names_in, read_features, row_numbers, sample_labelling
-from tlmtl.data.labels import Labelling, labelled, listing, lookup, plain_index, suggestion, type_hint, warn
+from tlmtl.data.labels import Labelling, labelled, lookup, plain_index, suggestion, type_hint, warn
 from tlmtl.data.layout import Axis, is_key, only_task, require_unique
 from tlmtl.data.query import Output, Query
 from tlmtl.data.schema import Schema
 from tlmtl.data.tables import Table
 from tlmtl.data.times import variable_name, with_time
+from tlmtl.text import listing
 
 
 def read_query(schema: Schema, X: Any, *, on_unseen: str = "warn", groups: Any = None) -> Query:

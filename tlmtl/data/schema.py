@@ -18,10 +18,11 @@ from tlmtl.data.distinct import distinct_rows
 from tlmtl.data.features import Encoder
 from tlmtl.data.frames import as_pandas
 from tlmtl.data.grids import Labelled, as_data_array, read_grid, table_as_dataset
-from tlmtl.data.labels import listing, lookup, sort_labels, type_hint, union
+from tlmtl.data.labels import lookup, sort_labels, type_hint, union
 from tlmtl.data.layout import Axis, Form, Layout, is_key, task_list
 from tlmtl.data.tables import read_table
 from tlmtl.data.times import read_clock, with_time
+from tlmtl.text import listing
 
 
 @dataclass(frozen=True, eq=False)

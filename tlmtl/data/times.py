@@ -13,7 +13,8 @@ from tlmtl.data.clock import Clock
 from tlmtl.data.features import kind_of
 from tlmtl.data.frames import as_pandas, without_arrow
 from tlmtl.data.grids import Labelled, guess_feature_dim, names_in
-from tlmtl.data.labels import listing, plain_index, sort_labels, suggestion
+from tlmtl.data.labels import plain_index, sort_labels, suggestion
+from tlmtl.text import listing
 
 _OFFSET = r"(?i)(\d:\d\d(?:\.\d+)?(?: ?[ap]m)?) ?(?:z|utc|gmt|[-+]\d\d(?::?\d\d)?)\s*$"
 _QUARTERS = {rf"^(\d{{4}})[ -]?Q{quarter + 1}$": rf"\1-{3 * quarter + 1:02}" for quarter in range(4)}
@@ -35,6 +36,8 @@ def on_wall_clock(values: pd.Series) -> pd.Series:
     """Dates, or text that spells them, without their zone or offset."""
     if getattr(values.dtype, "tz", None) is not None:
         return values.dt.tz_localize(None)
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return values.map(on_wall_clock(values.cat.categories.to_series()))
     return values if values.dtype.kind in "biufmM" else values.replace(_OFFSET, r"\1", regex=True)
 
 

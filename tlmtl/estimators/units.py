@@ -5,7 +5,8 @@ import pandas as pd
 
 from tlmtl.core.observations import Observations
 from tlmtl.data import Schema
-from tlmtl.data.labels import listing, warn
+from tlmtl.data.labels import warn
+from tlmtl.text import listing
 
 OTHER_UNITS = 30  # between two labels' standard deviations, with no other label's in between
 _FEWEST_ROWS = 5

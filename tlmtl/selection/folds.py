@@ -14,7 +14,7 @@ from sklearn.utils import check_random_state
 from tlmtl.data.alignment import Cellwise, indexes_of, match
 from tlmtl.data.frames import take_rows
 from tlmtl.data.grids import Labelled
-from tlmtl.data.labels import listing, sort_labels
+from tlmtl.data.labels import sort_labels
 from tlmtl.data.layout import Layout, is_key, task_list
 from tlmtl.data.schema import in_one_form, read_layout
 from tlmtl.data.tables import Table, read_target
@@ -28,6 +28,7 @@ from tlmtl.selection.splitters import (
     cell_mask,
     coded_rows,
 )
+from tlmtl.text import listing
 
 _HOLD_OUT: dict[str, type[TaskSplitter]] = {"cells": TaskKFold, "records": RecordKFold, "tasks": CombinationKFold}
 
