@@ -2,6 +2,7 @@ import socket
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import tlmtl
@@ -33,6 +34,15 @@ def test_a_cluster_gives_the_model_that_memory_gives(fit, tables, parts):
         np.testing.assert_allclose(model.predict(tables[1]), memory.predict(tables[1]), atol=1e-6)
     (scores,) = remote.metadata_["fit_command"]["accuracy"]["scores"]
     assert scores["rmse"] < 0.5 * scores["baseline_rmse"]
+
+
+def test_a_piece_of_a_file_has_its_own_part_of_a_range_index(tmp_path, monkeypatch):
+    monkeypatch.setattr(cluster, "_PIECE_BYTES", 1)
+    table = pd.DataFrame({"y": np.arange(6.0)}, pd.RangeIndex(2000, 2006, name="year"))
+    table.to_parquet(tmp_path / "one", row_group_size=2)
+    dataset = cluster.parquet_dataset(tmp_path / "one")
+    pieces = [cluster._read_piece(dataset.schema, ["y"], piece) for piece in cluster._pieces(dataset)]
+    assert [piece["year"].tolist() for piece in pieces] == [[2000, 2001], [2002, 2003], [2004, 2005]]
 
 
 def test_an_absent_scheduler_is_named(fit, parts, monkeypatch):

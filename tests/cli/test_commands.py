@@ -12,7 +12,7 @@ import xarray as xr
 import tlmtl
 from tlmtl import TensorLSSVR, read_table
 from tlmtl.datasets import make_simulation
-from tlmtl.io.reading import layout
+from tlmtl.io.reading import layout, lines
 
 TASKS = ["shop", "country"]
 
@@ -165,7 +165,8 @@ def test_predict_streams(cli, fit, tables, monkeypatch, tmp_path):
     fit()
     long = pd.concat([tables[1]] * 50)
     long.to_csv("long.csv", index=False)
-    monkeypatch.setattr(layout, "CELLS_PER_CHUNK", 1)
+    monkeypatch.setattr(layout, "CELLS_PER_CHUNK", 600)
+    monkeypatch.setattr(lines, "_BLOCK", 1000)
     np.testing.assert_allclose(
         printed(cli("predict model.nc long.csv"))["prediction"], reference(tables[0]).predict(long)
     )
@@ -190,6 +191,9 @@ def test_users_text_stays_text(cli, fit, tables):
     sheet = openpyxl.load_workbook("p.xlsx").active
     cells = [(sheet[at].value, sheet[at].data_type) for at in ("B2", "D1", "A2")]
     assert cells == [("=1+1", "s"), ("=A1", "s"), ("007", "s")]
+    assert ",'=1+1," in cli("predict model.nc train.csv").out
+    cli("predict model.nc train.csv --out p.csv")
+    assert set(read_table("p.csv")["country"]) == set(train["country"])
 
 
 def test_a_grid_in_netcdf_comes_back_as_a_grid(cli, fit):

@@ -12,7 +12,7 @@ import pytest
 import xarray as xr
 
 from tlmtl import read_table
-from tlmtl.io.reading import layout, read_chunks, typed, workbook
+from tlmtl.io.reading import layout, mending, read_chunks
 from tlmtl.io.reading.columns import ColumnParser
 from tlmtl.io.reading.request import Request
 
@@ -198,10 +198,14 @@ def test_other_columns_settle_the_decimal_mark(read):
         ('a,b\n1,2\n"3,4\n5,6\n', "Row 3 has an unmatched quote"),
         (column(["1.5", "2.5", "3,5"]), "Row 4.*'3,5'"),
         (column(["31/01/2024", "30/01/2024", "01/29/2024"]), "Row 4.*not written like"),
-        (CLEAN.encode() + b"caf\xe9,1,,\n", "Row 5 is not valid utf-8.*--encoding"),
+        pytest.param(
+            CLEAN.encode() + b"a,1,,\n" * 30_000 + b"caf\xe9,1,,\n",
+            "Row 30005 is not valid utf-8.*--encoding",
+            id="mixed",
+        ),
         (gzip.compress(CLEAN.encode())[:-12], "cut off"),
-        (b"PK\x03\x04 and no more", "workbook is damaged"),
-        (b"\xd0\xcf\x11\xe0", "workbook is damaged"),
+        (b"PK\x03\x04 and no more", "file cannot be read"),
+        (b"\xd0\xcf\x11\xe0", "file cannot be read"),
         (bytes(range(256)), "not a table"),
         pytest.param(",".join(["a"] * 20_001), "limit is 20,000", id="too wide"),
     ],
@@ -245,7 +249,7 @@ def test_a_known_label_is_recognised_as_another_program_writes_it():
 
 
 def test_a_later_chunk_cannot_swap_day_and_month(tmp_path, monkeypatch):
-    monkeypatch.setattr(layout, "CELLS_PER_CHUNK", 1)
+    monkeypatch.setattr(layout, "CELLS_PER_CHUNK", 200)
     path = tmp_path / "long.csv"
     path.write_text("x,y\n31/01/2024,1\n" + "01/02/2024,1\n" * 700 + "01/31/2024,1\n")
     parser = ColumnParser(Request(), {"x": None})
@@ -280,7 +284,7 @@ def test_two_tables_need_a_sheet_name(tmp_path):
 
 
 def test_a_workbook_that_unpacks_too_large_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr(workbook, "MAX_WORKBOOK_BYTES", 2**20)
+    monkeypatch.setattr(mending, "MAX_WORKBOOK_BYTES", 2**20)
     path = save_workbook(tmp_path / "book.xlsx", data=[["a"], [1]])
     with zipfile.ZipFile(path, "a", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("padding", bytes(2**21))
@@ -302,7 +306,7 @@ def test_parquet_as_a_file_and_as_a_folder(tmp_path):
 
 @pytest.mark.parametrize("engine", ["scipy", "h5netcdf"])
 def test_a_netcdf_grid_becomes_one_row_a_cell(tmp_path, monkeypatch, engine):
-    monkeypatch.setattr(typed, "CELLS_PER_CHUNK", 1)
+    monkeypatch.setattr(layout, "CELLS_PER_CHUNK", 1)
     X = xr.DataArray([[1.0, 2], [3, 4]], {"feature": ["p", "q"], "place": [7, 8]})
     y = xr.DataArray([[5.0, 6], [np.nan, 8]], {"place": [7, 8], "aspect": ["food", "NA"]})
     xr.Dataset({"X": X, "y": y}).to_netcdf(tmp_path / "grid", engine=engine)

@@ -143,7 +143,7 @@ def test_doubtful_blanks_name_the_flag(read):
 
 
 def test_a_label_is_carried_from_chunk_to_chunk(tmp_path, monkeypatch):
-    monkeypatch.setattr(layout, "CELLS_PER_CHUNK", 1)
+    monkeypatch.setattr(layout, "CELLS_PER_CHUNK", 400)
     rows = [[f"farm {i // 37}", "rye", 1.0, 2.0] for i in range(700)]
     formats.text([HEADER, *outlined(rows, depth=1)], tmp_path / "long")
     with pytest.warns(UserWarning, match="filled"):

@@ -17,9 +17,9 @@ from tlmtl.cli.training import Training, describe_columns
 from tlmtl.estimators.tensor_lssvr import TensorLSSVR
 from tlmtl.io.extras import require
 from tlmtl.io.reading import naming, read_chunks
-from tlmtl.io.reading.request import Request, TableError, quote, tidy
-from tlmtl.io.reading.typed import is_parquet, parquet_dataset
-from tlmtl.text import plural, table
+from tlmtl.io.reading.request import Request, TableError, tidy
+from tlmtl.io.reading.typed import is_parquet, parquet_dataset, parquet_frame
+from tlmtl.text import plural, quote, table
 
 _MOST_HELD_OUT = 200_000  # rows, since they are scored here
 _CONNECT_SECONDS = 10
@@ -100,7 +100,8 @@ def _pieces(dataset: Any) -> Iterator[Any]:
 
 
 def _read_piece(schema: Any, names: list[str], piece: Any) -> pd.DataFrame:
-    return piece.to_table(schema=schema, columns=names).to_pandas(ignore_metadata=True).rename(columns=tidy)
+    start = sum(piece.metadata.row_group(i).num_rows for i in range(piece.row_groups[0].id))
+    return parquet_frame(piece.to_table(schema=schema, columns=names), piece, start).rename(columns=tidy)
 
 
 def hold_out(data: Training, share: float, seed: int) -> tuple[Any, pd.DataFrame] | None:

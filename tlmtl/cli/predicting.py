@@ -20,20 +20,10 @@ from tlmtl.io.reading import naming, read_chunks
 from tlmtl.io.reading.cells import as_cell
 from tlmtl.io.reading.columns import Kind
 from tlmtl.io.reading.joins import Joins, file_and_key
-from tlmtl.io.reading.request import (
-    CELLS_PER_CHUNK,
-    MISSING_WORDS,
-    Request,
-    TableError,
-    find_column,
-    listing,
-    loose,
-    quote,
-    tidy,
-)
+from tlmtl.io.reading.request import CELLS_PER_CHUNK, MISSING_WORDS, Request, TableError, find_column, loose, tidy
 from tlmtl.io.writing import check_output, keeps_types, write_table
 from tlmtl.report.account import CONSTANT, account_of
-from tlmtl.text import plural
+from tlmtl.text import listing, plural, quote
 
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d( \d\d:\d\d:\d\d(\.\d+)?)?")
 _OTHER_UNITS = 10  # how far past the sizes seen in training a column must lie to be pointed out

@@ -12,8 +12,9 @@ import pandas as pd
 from tlmtl.io.reading.cells import distinct_texts
 from tlmtl.io.reading.columns import Kind
 from tlmtl.io.reading.layout import UNNAMED
-from tlmtl.io.reading.request import MAX_CATEGORIES, MISSING_WORDS, Request, TableError, find_column, loose, quote, tidy
+from tlmtl.io.reading.request import MAX_CATEGORIES, MISSING_WORDS, Request, TableError, find_column, loose, tidy
 from tlmtl.io.reading.totals import TOTAL_WORD
+from tlmtl.text import quote
 
 GAP = "(missing)"  # the category of a blank in a text feature
 

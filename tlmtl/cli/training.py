@@ -14,9 +14,9 @@ from tlmtl.data.targets import require_support, with_exposure
 from tlmtl.data.times import as_times, on_wall_clock
 from tlmtl.io.reading import naming, read_cells
 from tlmtl.io.reading.joins import Joins
-from tlmtl.io.reading.request import Request, TableError, listing, quote
+from tlmtl.io.reading.request import Request, TableError
 from tlmtl.report.account import CONSTANT
-from tlmtl.text import plural, table
+from tlmtl.text import listing, plural, quote, table
 
 _MOST_LISTED = 40  # columns; beyond that, those of one role share a line
 

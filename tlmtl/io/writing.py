@@ -7,7 +7,7 @@ import math
 import re
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import chain
 from pathlib import Path
 from typing import IO, Any
@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 
 from tlmtl.io.extras import require
+from tlmtl.io.formulas import escaped
 from tlmtl.storage.atomic import replacing
 
 Chunks = Iterator[pd.DataFrame]
@@ -31,10 +32,8 @@ def check_output(out: Path, *inputs: Path) -> None:
             raise ValueError(f"--out {out} would overwrite the input. Choose another name.")
         if path.is_dir() and out.resolve().is_relative_to(path.resolve()) and out.suffix == ".parquet":
             raise ValueError(f"--out {out} would become part of the input folder. Choose another place.")
-    if out.is_dir():
-        raise IsADirectoryError(errno.EISDIR, "This is a folder; name a file in it", str(out))
-    if not out.parent.is_dir():
-        raise FileNotFoundError(errno.ENOENT, "The folder does not exist; create it first", str(out.parent))
+    with suppress(InterruptedError), replacing(out):
+        raise InterruptedError  # so the write is rehearsed as far as an empty draft, and nothing is replaced
 
 
 @contextmanager
@@ -74,7 +73,8 @@ def write_table(chunks: Chunks, out: Path | None) -> None:
 
 def _write_text(chunks: Chunks, stream: IO[str], sep: str) -> None:
     for i, chunk in enumerate(chunks):
-        chunk.to_csv(stream, sep=sep, header=i == 0, index=False, lineterminator="\n")
+        chunk = chunk.apply(lambda column: column.map(escaped) if column.dtype.kind == "O" else column)
+        chunk.rename(columns=escaped).to_csv(stream, sep=sep, header=i == 0, index=False, lineterminator="\n")
 
 
 def _write_workbook(chunks: Chunks, path: Path) -> None:

@@ -1,7 +1,6 @@
 """Read tables as people save them: a file becomes chunks of cells, and cells become typed columns."""
 
 import os
-import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -9,15 +8,14 @@ from pathlib import Path
 
 import pandas as pd
 
-from tlmtl.io.reading import records
 from tlmtl.io.reading.columns import ColumnParser, Kind
 from tlmtl.io.reading.delimited import read_delimited
+from tlmtl.io.reading.encoding import open_text
+from tlmtl.io.reading.records import is_json, read_records
 from tlmtl.io.reading.repairs import repaired
 from tlmtl.io.reading.request import Request, TableError, find_column
 from tlmtl.io.reading.typed import is_parquet, read_netcdf, read_parquet
 from tlmtl.io.reading.workbook import read_workbook
-
-_START = 4096  # bytes
 
 
 def read_table(
@@ -99,39 +97,33 @@ def read_chunks(path: Path, request: Request) -> Iterator[pd.DataFrame]:
 
 def _raw_chunks(path: Path, request: Request, *, whole: bool) -> Iterator[pd.DataFrame]:
     """The first bytes tell the format."""
-    path = path.expanduser()
-    start = b""
+    path, start = path.expanduser(), b""
     if not path.is_dir():
         if path.exists() and not path.is_file():
             raise TableError("This is a pipe or a device, which cannot be read twice. Save the data as a file.")
         with path.open("rb") as stream:
-            start = stream.read(_START)
-    gzipped = start.startswith(b"\x1f\x8b")
-    if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        form, chunks = "workbook", read_workbook(path, request)
-    elif path.is_dir() or is_parquet(path):
-        form, chunks = "Parquet file", read_parquet(path)
-    elif start.startswith((b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")):
-        form, chunks = "netCDF file", read_netcdf(path, request, "scipy" if start[:1] == b"C" else "h5netcdf")
-    elif records.START.match(_unzipped(start) if gzipped else start):
-        form, chunks = "file", records.read_records(path, gzipped=gzipped)
-    else:
-        form, chunks = "file", read_delimited(path, request, gzipped=gzipped, whole=whole)
+            start = stream.read(4)
     try:
-        yield from chunks
+        if start in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
+            yield from read_workbook(path, request)
+        elif path.is_dir() or is_parquet(path):
+            yield from read_parquet(path)
+        elif start == b"CDF\x05":
+            raise TableError("tlmtl does not read netCDF's CDF-5 format. Convert the file: nccopy -k nc4 OLD.nc NEW.nc")
+        elif start in (b"\x89HDF", b"CDF\x01", b"CDF\x02"):
+            yield from read_netcdf(path, request, "scipy" if start[:1] == b"C" else "h5netcdf")
+        else:
+            with open_text(path, request, gzipped=start.startswith(b"\x1f\x8b")) as text:
+                yield from read_records(text) if is_json(text) else read_delimited(text, request, whole=whole)
     except (TableError, ImportError, MemoryError):
         raise
     except UnicodeError as error:
         raise TableError(f"The text cannot be decoded ({str(error)[:150]}). Check --encoding.") from error
-    except Exception as error:  # zlib, XML, HDF5 and Arrow each have their own errors for a damaged file
-        raise TableError(f"The {form} is damaged or cut off ({str(error)[:150] or type(error).__name__}).") from error
-
-
-def _unzipped(start: bytes) -> bytes:
-    try:
-        return zlib.decompressobj(wbits=31).decompress(start, _START)
-    except zlib.error:  # the reader of text will say so
-        return b""
+    except Exception as error:  # no library's errors tell a damaged file from a variety that it does not know
+        raise TableError(
+            f"The file cannot be read ({str(error)[:150] or type(error).__name__}). If another program opens it, "
+            "save it from there as CSV. If none does, it may have been cut off: fetch it again."
+        ) from error
 
 
 @contextmanager

@@ -1,14 +1,17 @@
 """A column as its distinct cells, so that each is looked at once."""
 
+import datetime
 from collections.abc import Collection
 from dataclasses import dataclass, field
+from decimal import Decimal
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from tlmtl.io.reading.request import TableError, quote, rows_in_words, tidy
+from tlmtl.io.reading.request import TableError, rows_in_words, tidy
 from tlmtl.io.reading.spellings import Readings
+from tlmtl.text import quote
 
 UNCOMPUTED = "=(a formula with no stored value)"
 
@@ -44,7 +47,7 @@ class Column:
         if (is_uncomputed := cells[present] == UNCOMPUTED).any():
             raise TableError(
                 f"Column {quote(name)} has formulas with no stored values, in {column.rows_of(is_uncomputed)}. Open "
-                "the workbook in a spreadsheet program and save it, to compute them."
+                "the workbook in a spreadsheet program, recalculate it (Ctrl+Shift+F9 in LibreOffice), and save it."
             )
         return column
 
@@ -80,31 +83,36 @@ class Column:
 
 
 def as_cell(value: Any) -> str | float:
-    """A typed value as a workbook's cell would be given."""
+    """A typed value as text that can be read in only one way. A fraction has none, and so stays a number."""
     if isinstance(value, bytes):
         return tidy(value.decode(errors="replace"))
     if pd.isna(value):
         return ""
+    if isinstance(value, Decimal):
+        return str(int(value)) if value == int(value) else float(value)
     if isinstance(value, float | np.floating):
         return str(int(value)) if float(value).is_integer() and abs(float(value)) < 1e15 else float(str(value))
-    if isinstance(value, np.datetime64 | pd.Timestamp):
+    if isinstance(value, np.datetime64 | datetime.datetime):
         return str(pd.Timestamp(value)).removesuffix(" 00:00:00")
     return str(value)
 
 
+def are_text(column: pd.Series) -> np.ndarray:
+    """Which rows of a column of objects hold text."""
+    return np.fromiter(map(str.__instancecheck__, column.to_numpy()), bool, len(column))
+
+
 def distinct_texts(column: pd.Series) -> list[str]:
     """As they stand. A column of numbers, dates or lists has none."""
-    if column.dtype.kind in "biufmM":
-        return []
-    try:
-        distinct = column.cat.categories if isinstance(column.dtype, pd.CategoricalDtype) else column.unique()
-    except TypeError:
-        return []
-    return [cell for cell in distinct.tolist() if isinstance(cell, str)]
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.cat.categories.to_series()
+    if isinstance(column.dtype, pd.StringDtype):
+        return list(column.dropna().unique().tolist())
+    return list(column[are_text(column)].unique()) if column.dtype == object else []
 
 
 def marked(column: pd.Series, words: Collection[str]) -> np.ndarray:
-    found = [text for text in distinct_texts(column) if text.strip().lower() in words]
+    found = [text for text in distinct_texts(column) if tidy(text).lower() in words]
     return column.isin(found).to_numpy() if found else np.zeros(len(column), bool)
 
 

@@ -9,10 +9,10 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from tlmtl.io.reading.cells import Column, as_cell
+from tlmtl.io.reading.cells import Column, are_text, as_cell
 from tlmtl.io.reading.doubts import report_strays, warn_of_half_converted_dates, warn_of_lookalikes, warn_of_sentinels
 from tlmtl.io.reading.marks import serial_dates, without_marks
-from tlmtl.io.reading.request import LIMIT_SHARES, MISSING_WORDS, Request, TableError, loose, quote, tidy
+from tlmtl.io.reading.request import LIMIT_SHARES, MISSING_WORDS, Request, TableError, loose, tidy
 from tlmtl.io.reading.spellings import (
     COMPACT_DATE,
     are_codes,
@@ -21,10 +21,12 @@ from tlmtl.io.reading.spellings import (
     suggest_a_point,
     value_key,
 )
+from tlmtl.text import quote
 
 # "label" is a request only: it becomes "date label" (ISO text) if every cell is a date, else "text".
 # So is "time", for a label that should be a date, and so may be a day number.
 Kind = Literal["number", "date", "text", "label", "date label", "time"]
+_PARSED_PER_STRAY = 100
 _log = logging.getLogger("tlmtl")
 
 
@@ -41,22 +43,27 @@ class ColumnParser:
 
     def parse(self, cells: pd.DataFrame) -> pd.DataFrame:
         parsed: dict[str, Any] = {}
-        pending, sep = [], cells.attrs.get("sep")
-        self._evidence.update("." * cells.attrs.get("has_point", False))
+        pending, sep, has_point = [], cells.attrs.get("sep"), cells.attrs.get("has_point")
+        self._evidence.update("." if has_point else ())
         for name, kind in self.kinds.items():
             if (typed := self._already_typed(cells[name], kind)) is not None:
                 parsed[name] = typed
                 continue
-            column = self._read(
-                cells[name], "label" if kind is None and sep is None and cells[name].dtype == "category" else kind
-            )
+            series, is_spared = cells[name], np.zeros(len(cells), bool)
+            if sep and kind in (None, "number", "date") and series.dtype != "category" and not are_text(series).all():
+                series = series.mask(is_spared := _spared(series))  # pandas has parsed all but its stray cells
+            column = self._read(series, kind)
+            if has_point and is_spared.any() and self.kinds[name] == "number":
+                self._settled[name] = "."
             if self.kinds[name] == "text":
                 parsed[name] = self._text(column)
             else:
-                pending.append(column)
+                pending.append((column, is_spared))
                 self._evidence.update(best if len(best := column.best()) == 1 else ())
-        for column in pending:
-            parsed[column.name] = self._values(column, sep)
+        for column, is_spared in pending:
+            values = parsed[column.name] = self._values(column, sep)
+            if is_spared.any():
+                values[is_spared] = cells[column.name][is_spared].infer_objects().to_numpy(values.dtype)
         for name in (name for name, kind in self.kinds.items() if kind == "number"):
             if self._missing:
                 parsed[name] = np.where(np.isin(parsed[name], self._missing_numbers), np.nan, parsed[name])
@@ -66,8 +73,9 @@ class ColumnParser:
     def _already_typed(self, series: pd.Series, kind: Kind | None) -> np.ndarray | None:
         if series.dtype.kind == "m":
             series = series / pd.Timedelta(days=1)
-        if series.dtype.kind in "biuf" and kind in (None, "number"):
-            values = series.to_numpy(float, na_value=np.nan)
+        holds = pd.api.types.infer_dtype(series) if series.dtype == object else None
+        if (series.dtype.kind in "biuf" or holds in ("decimal", "integer", "boolean")) and kind in (None, "number"):
+            values = series.astype(float).to_numpy()
             if not np.isinf(values).any():
                 self.kinds[str(series.name)] = "number"
                 return values
@@ -180,6 +188,13 @@ class ColumnParser:
         warn_of_lookalikes(column, labels, known)
         kept = [label if label in known or label.lower() not in absent else None for label in labels]
         return _spread(kept, column)
+
+
+def _spared(series: pd.Series) -> np.ndarray:
+    """The parsed rows that need no second look. Enough others get one to show that the text among them is stray."""
+    is_text = are_text(series) | series.isin([np.inf, -np.inf]).to_numpy()
+    is_parsed = ~is_text & series.notna().to_numpy()
+    return np.asarray(is_parsed & (is_parsed.cumsum() > _PARSED_PER_STRAY * max(1, is_text.sum())))
 
 
 def _spread(labels: list[Any], column: Column) -> pd.Series:

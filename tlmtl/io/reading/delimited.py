@@ -1,81 +1,93 @@
-"""Rows of delimited text, gzipped or not."""
+"""Delimited text. Its first rows give the header and the columns' types, and pandas parses the rest."""
 
-import codecs
-import csv
-import gzip
 import re
-from collections import Counter
+import warnings
 from collections.abc import Iterator
-from contextlib import suppress
-from functools import partial
-from itertools import chain, islice
-from pathlib import Path
-from typing import IO, Any
+from typing import Any, TextIO
 
+import numpy as np
 import pandas as pd
 
-from tlmtl.io.reading.clean import read_clean
-from tlmtl.io.reading.encoding import detect_encoding
-from tlmtl.io.reading.header import Row
-from tlmtl.io.reading.layout import HEAD_ROWS, tabulate
-from tlmtl.io.reading.request import MAX_LINE_LENGTH, Request, TableError, check_width
+from tlmtl.io.formulas import unescaped
+from tlmtl.io.reading.header import find_header
+from tlmtl.io.reading.layout import HEAD_ROWS, chunk_length, tabulate, too_many_cells
+from tlmtl.io.reading.lines import Lines
+from tlmtl.io.reading.request import MISSING_WORDS, Request, among
+from tlmtl.io.reading.spellings import ISO_DATE, plain_kind
 
-_SEPARATORS = "\t;|,"  # on a tie the comma loses: it may be a decimal mark
-_UNDECODED = re.compile("[\udc80-\udcff]")
-
-
-def read_delimited(path: Path, request: Request, *, gzipped: bool, whole: bool) -> Iterator[pd.DataFrame]:
-    """If the `whole` file is wanted at once, a clean one comes as one chunk, with its numbers parsed."""
-    open_file: Any = gzip.open if gzipped else open
-    with open_file(path, "rb") as stream:
-        encoding = request.encoding or detect_encoding(stream, request.expected_words())
-    with open_file(path, "rt", encoding=encoding, errors="surrogateescape", newline="") as text:
-        lines = _lines(text, encoding)
-        head = list(islice(lines, HEAD_ROWS))
-        if not head:
-            raise TableError("The file is empty.")
-        head[0] = head[0].lstrip("\ufeff")
-        sep = request.sep
-        if declared := re.fullmatch(r'"?sep=([^"\r\n])"?\s*', head[0]):  # Excel's own marker
-            head[0], sep = "\n", sep or declared[1]
-        above = min(len(head), (request.header_row or 1) - 1)
-        head[:above] = ["\n"] * above  # a title need not be valid CSV
-        sep = sep or max(_SEPARATORS, key=lambda candidate: _fit_of_separator(candidate, head, request))
-        padded = sep == " " or any(f'{sep} "' in line for line in head)
-        is_plain = whole and not padded and sep.isascii() and codecs.lookup(encoding).name == "utf-8"
-        shortcut = partial(read_clean, path, gzipped, sep, request) if is_plain else None
-        for chunk in tabulate(_rows(chain(head, lines), sep, padded), request, is_text=True, shortcut=shortcut):
-            chunk.attrs["sep"] = sep
-            yield chunk
+_PARSED = ("whole", "fraction", "date")
+_GAPS = sorted({spell(word) for word in MISSING_WORDS for spell in (str.lower, str.upper)} | {"NaN"})
+# Before 3.1 the default may be off in the last digit, and `predict` must find the very numbers that `fit` saw.
+_PRECISION = {} if tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1) else {"float_precision": "round_trip"}
 
 
-def _lines(text: IO[str], encoding: str) -> Iterator[str]:
-    for number, line in enumerate(iter(lambda: text.readline(MAX_LINE_LENGTH), ""), 1):
-        if len(line) == MAX_LINE_LENGTH:
-            raise TableError(f"Row {number} is longer than the limit of {MAX_LINE_LENGTH:,} characters.")
-        if not line.isascii() and _UNDECODED.search(line):
-            raise TableError(f"Row {number} is not valid {encoding}. Retype it, or pass the right --encoding.")
-        yield line
+def read_delimited(text: TextIO, request: Request, *, whole: bool) -> Iterator[pd.DataFrame]:
+    """Chunks of text. Or the `whole` file at once, in which plain numbers and dates come parsed."""
+    lines = Lines(text, request)
+    header, start = find_header(lines.head, request)
+    header, head = list(map(unescaped, header)), lines.head[start:]
+    kinds: dict[int, str] = {}  # of the columns to parse, by position
+    for i, name in enumerate(header if whole and len(lines.head) == HEAD_ROWS else ()):
+        kind = plain_kind([cells[i] for _, cells in head if i < len(cells)], request.decimal)
+        if kind == "words" or (kind and not among(request.texts, [name])):
+            kinds[i] = kind
+
+    grids = _grids(lines, head[0][0], len(header), kinds, None if whole else chunk_length(len(header))) if head else ()
+    n_named = max((i + 1 for i, name in enumerate(header) if name), default=0)
+    for cells in tabulate(grids, header, request):
+        if short := [row for row, width in lines.short.items() if width < n_named and row in cells.index]:
+            warnings.warn(f"Row {short[0]} has fewer cells than the header; the rest count as blank.", stacklevel=2)
+        cells.attrs = {"sep": lines.sep, "has_point": "fraction" in kinds.values()}
+        yield cells
 
 
-def _fit_of_separator(sep: str, head: list[str], request: Request) -> tuple[int, int]:
-    """The right separator reveals the expected names, and cuts most rows into the same number of cells."""
-    rows: list[list[str]] = []
-    with suppress(csv.Error):
-        rows.extend(csv.reader(head, delimiter=sep, skipinitialspace=True))
-    check_width(max(map(len, rows), default=0))
-    widths = Counter(len(row) for row in rows if len(row) > 1)
-    return max(map(request.count_names, rows), default=0), max(widths.values(), default=0)
+def _grids(lines: Lines, first: int, width: int, kinds: dict[int, str], length: int | None) -> Iterator[pd.DataFrame]:
+    """The rows from line `first` on. If a parsed column's spelling turns out to matter, it is read again as text."""
+    lines.start(first, width, seeks_codes="whole" in kinds.values())
+    parsed = [i for i, kind in kinds.items() if kind in _PARSED]
+    gaps = {i: _GAPS if i or len(parsed) < width else [""] for i in parsed}  # a row of NA is not an empty row
+    values = {"dtype": {i: object for i in range(width) if i not in kinds}, "na_values": gaps, **_PRECISION}
+    layout = {"sep": lines.output_sep, "names": range(width), "skip_blank_lines": False}
+    for grid in _parsed(lines, length, **values, **layout):
+        may_have_thousands = lines.has_points and "fraction" not in kinds.values()  # as in 1.000
+        spoilt = [i for i, kind in kinds.items() if kind == "words" and pd.api.types.infer_dtype(grid[i]) != "string"]
+        for i in (i for i, kind in kinds.items() if kind == "whole"):
+            numbers = pd.to_numeric(grid[i], errors="coerce")
+            if lines.has_codes or numbers.abs().max() >= 1e15 or (may_have_thousands and numbers.dtype.kind == "f"):
+                spoilt.append(i)
+        for i in spoilt:
+            del kinds[i]
+        if spoilt:
+            yield from _grids(lines, first, width, kinds, length)
+        else:
+            columns = {i: _column(grid[i], kinds.get(i)) for i in grid}
+            yield pd.DataFrame(columns, copy=False).set_axis(lines.numbers(grid.index[0], grid.index[-1] + 1))
 
 
-def _rows(lines: Iterator[str], sep: str, padded: bool) -> Iterator[Row]:
-    # Without `strict`, one stray quote would swallow the rows after it in silence.
-    reader = csv.reader(lines, delimiter=sep, skipinitialspace=padded, strict=True)
-    number = 1
+def _parsed(lines: Lines, length: int | None, **options: Any) -> Iterator[pd.DataFrame]:
     try:
-        for cells in reader:
-            yield number, cells
-            number = reader.line_num + 1
-    except csv.Error as error:
-        advice = "Correct it, or skip a title with --header-row."
-        raise TableError(f"Row {number} has an unmatched quote or an overlong cell ({error}). {advice}") from None
+        with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):  # of stray cells
+            result = pd.read_csv(lines, chunksize=length, keep_default_na=False, **options)
+        yield from result if length else [result]
+    except pd.errors.ParserError as error:
+        line = re.search(r"fields in line (\d+)", str(error))
+        raise too_many_cells(lines.numbers(int(line[1]) - 1, int(line[1]))[0]) if line else error from None
+
+
+def _column(column: pd.Series, kind: str | None) -> pd.Series:
+    """Stray cells stay text among the numbers or the dates."""
+    if kind not in _PARSED:
+        codes, texts = pd.factorize(column)
+        column = pd.Series(pd.Categorical.from_codes(codes, texts, validate=False))
+        return column.map(unescaped) if "\n'" in "\n".join(["", *texts.tolist()]) else column
+    if kind == "date":
+        codes, texts = pd.factorize(column)
+        texts = texts.astype(str)
+        plain = texts.where(texts.str.fullmatch(ISO_DATE.pattern))
+        dates = pd.to_datetime(plain, format="ISO8601", errors="coerce", cache=False)
+        cells = dates.astype(object).where(dates.notna(), texts) if dates.hasnans else dates
+        return pd.Series(pd.api.extensions.take(cells.to_numpy(), codes, allow_fill=True))
+    if column.dtype.kind != "O":
+        return column
+    is_number = np.isfinite(pd.to_numeric(column, errors="coerce"))
+    return column.astype(object).mask(is_number, column[is_number].astype(float))  # which is exact, unlike to_numeric

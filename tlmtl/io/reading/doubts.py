@@ -9,7 +9,8 @@ import pandas as pd
 
 from tlmtl.io.reading.cells import Column
 from tlmtl.io.reading.marks import sentinels
-from tlmtl.io.reading.request import TableError, loose, quote, rows_in_words
+from tlmtl.io.reading.request import TableError, loose, rows_in_words
+from tlmtl.text import quote
 
 _MOST_STRAYS = 0.05  # as a share of a column's cells
 

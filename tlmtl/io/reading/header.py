@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from tlmtl.io.reading.request import MISSING_WORDS, Request, loose, tidy
+from tlmtl.io.reading.request import MISSING_WORDS, Request, TableError, check_width, loose, tidy
 from tlmtl.io.reading.spellings import number_readings
 
 Row = tuple[int, list[Any]]  # its number as the user sees it, and its cells: text, or floats from a workbook
@@ -18,6 +18,9 @@ _log = logging.getLogger("tlmtl")
 
 def find_header(head: list[Row], request: Request) -> tuple[list[str], int]:
     """The names, which may be blank, and the position in `head` of the first row of data."""
+    if not head:
+        raise TableError(f"There is no table: every row is empty{' from --header-row on' * bool(request.header_row)}.")
+    check_width(max(len(cells) for _, cells in head))
     first = last = 0 if request.header_row else _likeliest_row(head, request)
     width = max(len(cells) for _, cells in head[max(first - 1, 0) : first + _MOST_ROWS])
     texts = [[" ".join(tidy(str(cell)).split()) for cell in cells] + [""] * (width - len(cells)) for _, cells in head]
@@ -39,12 +42,12 @@ def find_header(head: list[Row], request: Request) -> tuple[list[str], int]:
 
 
 def is_filled(cells: list[Any]) -> bool:
-    return any(tidy(str(cell)).strip("\x1a") for cell in cells)  # old programs end a file with Ctrl-Z
+    return any(tidy(str(cell)) for cell in cells)
 
 
 def _likeliest_row(head: list[Row], request: Request) -> int:
     """The first row with the most expected names; failing that, the first wide row with the most words."""
-    counts = [sum(is_filled([cell]) for cell in cells) for _, cells in head]
+    counts = [sum(bool(tidy(str(cell))) for cell in cells) for _, cells in head]
     usual = float(np.median(counts))
     # The header comes no later than the second row that is as full as usual, which is data at the latest.
     full = [i for i, count in enumerate(counts) if count >= max(usual, max(counts) / 2 + 0.5)]

@@ -13,8 +13,8 @@ from tlmtl.io.reading import naming, read_cells
 from tlmtl.io.reading.cells import distinct_texts
 from tlmtl.io.reading.columns import ColumnParser, Kind
 from tlmtl.io.reading.layout import UNNAMED
-from tlmtl.io.reading.request import Request, TableError, among, find_column, listing, loose, quote, rows_in_words
-from tlmtl.text import joined, plural
+from tlmtl.io.reading.request import Request, TableError, among, find_column, loose, rows_in_words
+from tlmtl.text import joined, listing, plural, quote
 
 _log = logging.getLogger("tlmtl")
 

@@ -1,47 +1,48 @@
 """JSON records: one object to a line, or a list of objects."""
 
-import gzip
 import json
 import re
 from collections.abc import Iterator
 from itertools import islice
-from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 import pandas as pd
 
 from tlmtl.io.reading.cells import as_cell
-from tlmtl.io.reading.layout import check_names
-from tlmtl.io.reading.request import CELLS_PER_CHUNK, TableError, tidy
-
-START = re.compile(rb'(\xef\xbb\xbf)?\s*(\[\s*)?\{\s*"[^"]*"\s*:')
+from tlmtl.io.reading.layout import check_names, chunk_length
+from tlmtl.io.reading.request import TableError, tidy
 
 
-def read_records(path: Path, *, gzipped: bool) -> Iterator[pd.DataFrame]:
+def is_json(text: TextIO) -> bool:
+    start = text.read(4096)
+    text.seek(0)
+    return bool(re.match(r'\ufeff?\s*(\[\s*)?\{\s*"[^"]*"\s*:', start))
+
+
+def read_records(text: TextIO) -> Iterator[pd.DataFrame]:
     """The file is read twice, since its last record may have a key that no other has."""
-    names = list({name: None for _, record in _records(path, gzipped) for name in record})
+    names = list({name: None for _, record in _records(text) for name in record})
     check_names([tidy(name) for name in names])
-    records = _records(path, gzipped)
-    while chunk := dict(islice(records, max(1, CELLS_PER_CHUNK // max(1, len(names))))):
+    records = _records(text)
+    while chunk := dict(islice(records, chunk_length(len(names)))):
         rows = [[record.get(name, "") for name in names] for record in chunk.values()]
         yield pd.DataFrame(rows, list(chunk), list(map(tidy, names)), dtype=object)
 
 
-def _records(path: Path, gzipped: bool) -> Iterator[tuple[int, dict[str, Any]]]:
-    open_file: Any = gzip.open if gzipped else open
-    with open_file(path, "rt", encoding="utf-8-sig") as text:
-        is_list = text.read(4096).lstrip().startswith("[")
-        text.seek(0)
-        lines = ((number, _decoded(line, number)) for number, line in enumerate(text, 1) if line.strip())
-        for number, record in enumerate(_decoded(text.read(), 1), 1) if is_list else lines:
-            if not isinstance(record, dict):
-                raise TableError(f'Row {number} is not a JSON object, such as {{"site": "North", "sales": 5}}.')
-            yield number, dict(_flattened(record))
+def _records(text: TextIO) -> Iterator[tuple[int, dict[str, Any]]]:
+    text.seek(0)
+    is_list = tidy(text.read(4096)).startswith("[")
+    text.seek(0)
+    lines = ((number, _decoded(line, number)) for number, line in enumerate(text, 1) if line.strip())
+    for number, record in enumerate(_decoded(text.read(), 1), 1) if is_list else lines:
+        if not isinstance(record, dict):
+            raise TableError(f'Row {number} is not a JSON object, such as {{"site": "North", "sales": 5}}.')
+        yield number, dict(_flattened(record))
 
 
 def _decoded(text: str, number: int) -> Any:
     try:
-        return json.loads(text.rstrip())
+        return json.loads(text.rstrip().encode())  # bytes may start with a byte-order mark, and hold no surrogate
     except json.JSONDecodeError as error:
         advice = "Write one object to a line, or one list of objects."
         raise TableError(f"Row {number + error.lineno - 1} is not valid JSON ({error.msg}). {advice}") from None

@@ -8,8 +8,9 @@ import pandas as pd
 
 from tlmtl.io.reading.cells import blanks, distinct_texts, marked
 from tlmtl.io.reading.layout import UNNAMED
-from tlmtl.io.reading.request import Request, TableError, among, quote, rows_in_words
+from tlmtl.io.reading.request import Request, TableError, among, rows_in_words
 from tlmtl.io.reading.totals import without_totals
+from tlmtl.text import quote
 
 _DITTO = frozenset(['"', "''", "〃", "″", "”", "“", "„", ",,", '-"-', "-''-", "ditto", "do.", "idem", "same as above"])
 _LEAST_BLANK, _DOUBTFUL_BLANK = 0.2, 0.4  # shares of a column's cells

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from tlmtl.text import joined
+from tlmtl.text import joined, listing, quote
 
 MAX_COLUMNS = 20_000
 MAX_CATEGORIES = 10_000
@@ -26,8 +26,8 @@ MISSING_WORDS = frozenset(
     ["", "?", "-", "--", "–", "—", ".", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null"]
 )
 
-# No-break spaces become spaces; NULs, zero-width spaces and stray byte-order marks go.
-_INVISIBLE = str.maketrans("\xa0\u202f", "  ", "\0\u200b\ufeff")
+# No-break spaces become spaces; NULs, zero-width spaces, stray byte-order marks and the Ctrl-Z that ends old files go.
+_INVISIBLE = str.maketrans("\xa0\u202f", "  ", "\0\u200b\ufeff\x1a")
 
 
 class TableError(ValueError):
@@ -124,17 +124,6 @@ def rows_in_words(numbers: Sequence[object], limit: int = 5) -> str:
     """As in "rows 3, 7 and 12"."""
     named = [*map(str, numbers[:limit]), *[f"{len(numbers) - limit:,} more"] * (len(numbers) > limit)]
     return f"row{'s' * (len(numbers) > 1)} {joined(named)}"
-
-
-def quote(value: object) -> str:
-    text = str(value)
-    return repr(text if len(text) <= 60 else text[:57] + "...")
-
-
-def listing(values: Iterable[object], limit: int = 5) -> str:
-    values = list(values)
-    rest = f" and {len(values) - limit:,} more" if len(values) > limit else ""
-    return ", ".join(map(quote, values[:limit])) + rest
 
 
 def check_width(n_columns: int) -> None:

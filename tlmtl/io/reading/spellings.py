@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tlmtl.io.reading.request import DATE_ORDERS
+from tlmtl.io.reading.request import DATE_ORDERS, MISSING_WORDS
 
 Readings = dict[str, np.ndarray]
 
@@ -27,6 +27,10 @@ _DIGITS = {
     ".": re.compile(r"(\d*|(?!0)\d{1,3}([, ']\d{3})+|(?!0)\d\d?(,\d\d)+,\d{3})(\.\d*)?"),  # the last is India's
     ",": re.compile(r"(\d*|(?!0)\d{1,3}([. ']\d{3})+)(,\d*)?"),
 }
+_WHOLE = re.compile(r"-?(0|[1-9]\d{0,14})")
+_PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+_SURE_POINT = re.compile(r"[-+]?(0?\.\d+|\d+\.(\d\d?|\d{4,})|\d{4,}\.\d+)([eE][-+]?\d+)?")  # unlike 1.234
+_WORDS = re.compile(r"(?is)(?!true$|false$).*[^\W\de].*")
 _TO_PLAIN = {".": str.maketrans("", "", ", '"), ",": str.maketrans(",", ".", ". '")}
 
 _MONTHS = ["january", "february", "march", "april", "may", "june", "july", "august", "september", "october"]
@@ -35,6 +39,7 @@ _MONTH_NUMBERS = {name[:n]: str(i) for i, name in enumerate(_MONTHS, 1) for n in
 _TIME = r"(?:(?:t|,? +)(?P<time>\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]m)?(?: ?(?:z|utc|gmt|[-+]\d\d(?::?\d\d)?))?))?"
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
 COMPACT_DATE = re.compile(r"(?P<year>(?:19|20)\d\d)(?P<month>0[1-9]|1[0-2])(?P<day>0[1-9]|[12]\d|3[01])")
+ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d)?)?")
 _DATES = [
     re.compile(_WEEKDAY + pattern + _TIME)
     for pattern in (
@@ -50,6 +55,20 @@ _DATES = [
         r"(?P<name>[a-z]{3,9})\.?[- ](?P<year>\d{4})",
     )
 ]
+
+
+def plain_kind(cells: list[str], decimal: str | None) -> str | None:
+    """What nearly all these cells hold, as programs write it: "fraction", "whole", "date" or "words"."""
+    cells = [cell for cell in cells if cell.lower() not in MISSING_WORDS]
+
+    def mostly(pattern: re.Pattern[str]) -> bool:
+        return sum(bool(pattern.fullmatch(cell)) for cell in cells) > 0.9 * len(cells)
+
+    if mostly(_PLAIN) and any(map(_SURE_POINT.fullmatch, cells)) and decimal != ",":
+        return "fraction"
+    if mostly(_WHOLE):
+        return None if mostly(COMPACT_DATE) else "whole"
+    return "date" if mostly(ISO_DATE) else "words" if mostly(_WORDS) else None
 
 
 def number_readings(cells: list[Any]) -> Readings:

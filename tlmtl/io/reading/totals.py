@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from tlmtl.io.reading.cells import as_cell, blanks, distinct_texts
-from tlmtl.io.reading.request import Request, among, quote, rows_in_words, tidy
+from tlmtl.io.reading.request import Request, among, rows_in_words, tidy
 from tlmtl.io.reading.spellings import number_readings
+from tlmtl.text import quote
 
 _SUMS = "(sub-?|grand ?)?tota(ls?|le|ux|al)|suma?|(zwischen|gesamt)?summe|(ins)?gesamt|(gesamt)?ergebnis|итого|всего"
 _MEANS = "average|avg|mean"

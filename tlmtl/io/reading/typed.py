@@ -12,8 +12,9 @@ import numpy as np
 import pandas as pd
 
 from tlmtl.io.extras import require
-from tlmtl.io.reading.layout import check_names
-from tlmtl.io.reading.request import CELLS_PER_CHUNK, Request, TableError, check_width, find_column, loose, quote, tidy
+from tlmtl.io.reading.layout import check_names, chunk_length
+from tlmtl.io.reading.request import Request, TableError, check_width, find_column, loose, tidy
+from tlmtl.text import quote
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -24,16 +25,34 @@ _INTEGER = re.compile(r"0|-?[1-9]\d{0,14}|__HIVE_DEFAULT_PARTITION__")
 def read_parquet(path: Path) -> Iterator[pd.DataFrame]:
     """One file, or a folder of them."""
     require("Reading Parquet", "parquet")
-    import pyarrow as pa
-
     dataset = parquet_dataset(path)
     check_names(dataset.schema.names)
-    size = max(1, CELLS_PER_CHUNK // len(dataset.schema))
-    batches = dataset.to_batches(batch_size=size, batch_readahead=1, fragment_readahead=1)
+    yield from _numbered(_parquet_frames(dataset))
+
+
+def _parquet_frames(dataset: Any) -> Iterator[pd.DataFrame]:
     if not dataset.count_rows():
-        batches = [pa.RecordBatch.from_pylist([], dataset.schema)]
-    frames = (batch.to_pandas(integer_object_nulls=True) for batch in batches)
-    yield from _numbered(frame.reset_index(drop=frame.index.names == [None]) for frame in frames)
+        yield parquet_frame(dataset.schema.empty_table(), next(dataset.get_fragments()), 0)
+    for file in dataset.get_fragments():
+        n_done = 0
+        for batch in file.to_batches(dataset.schema, batch_size=chunk_length(len(dataset.schema)), batch_readahead=1):
+            yield parquet_frame(batch, file, n_done)
+            n_done += len(batch)
+
+
+def parquet_frame(rows: Any, file: Any, start: int) -> pd.DataFrame:
+    """A file's rows from `start` on. A named index becomes columns, even a range that only the metadata holds."""
+    frame = rows.to_pandas(integer_object_nulls=True, date_as_object=False, ignore_metadata=True)
+    for index in ((file.physical_schema.pandas_metadata or {}).get("index_columns", []))[::-1]:
+        if isinstance(index, dict):
+            name, values = index["name"], range(index["start"], index["stop"], index["step"])
+            is_stored = name is None or str(name) in file.physical_schema.names
+            if not is_stored and len(values) == file.metadata.num_rows:  # or rows were filtered since
+                frame = frame.drop(columns=str(name), errors="ignore")
+                frame.insert(0, str(name), values[start : start + len(frame)])
+        elif index in frame:
+            frame.insert(0, index, frame.pop(index))
+    return frame.drop(columns=[name for name in frame if re.fullmatch(r"__index_level_\d+__", name)])
 
 
 def parquet_dataset(path: Path) -> Any:
@@ -84,6 +103,7 @@ def read_netcdf(path: Path, request: Request, engine: str) -> Iterator[pd.DataFr
     with xr.open_dataset(path, engine=engine, decode_times=False, decode_timedelta=False) as dataset:
         if str(dataset.attrs.get("library")) == "tlmtl":
             raise TableError("This is a saved model, not data. The model comes first: tlmtl predict MODEL DATA.")
+        dataset = dataset.drop_vars(_boundaries(dataset, request), errors="ignore")
         dims = _row_dimensions(dataset, request)
         columns = _columns(dataset, dims)
         if not dims or not columns:
@@ -93,7 +113,7 @@ def read_netcdf(path: Path, request: Request, engine: str) -> Iterator[pd.DataFr
         if all(name in map(str, dims) or _is_target(name, request) for name in columns):  # a bare tensor
             task_dims = dims
         sizes = {dim: dataset.sizes[dim] for dim in dims}
-        step = max(1, CELLS_PER_CHUNK // max(1, len(columns) * math.prod(list(sizes.values())[1:])))
+        step = chunk_length(len(columns) * math.prod(list(sizes.values())[1:]))
 
         def flatten(start: int) -> pd.DataFrame:
             part = {dims[0]: slice(start, start + step)}
@@ -106,6 +126,14 @@ def read_netcdf(path: Path, request: Request, engine: str) -> Iterator[pd.DataFr
             return frame
 
         yield from _numbered(map(flatten, range(0, max(1, sizes[dims[0]]), step)))
+
+
+def _boundaries(dataset: "xr.Dataset", request: Request) -> list[str]:
+    """The variables that give the edges of a coordinate's cells. They are no data, unless they are asked for."""
+    names = [
+        str(v.attrs[key]) for v in dataset.variables.values() for key in ("bounds", "climatology") if key in v.attrs
+    ]
+    return [name for name in names if not any(asked.partition("[")[0] == name for asked in request.names)]
 
 
 def _physical(name: str, variable: "xr.Variable") -> "xr.Variable":
