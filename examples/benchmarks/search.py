@@ -34,7 +34,7 @@ class GridSearch(TensorLSSVRCV):
 
     margin = np.inf
 
-    def _search(self, validator: Validator) -> tuple[Race, Candidate]:
+    def _search(self, validator: Validator) -> tuple[Race[Candidate], Candidate]:
         race = Race(len(validator.splits), lambda paths: map(validator.run, paths))
         first = {one: np.sqrt(race.errors(one, 1).sum()) for one in race.advance(validator.ranges.seeds(0), 1)}
         limit = min(first.values()) * (1 + self.margin)

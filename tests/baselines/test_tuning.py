@@ -12,9 +12,10 @@ from tlmtl.baselines import LSSVR, MTLLSSVR, ConvexMLMTL, NonConvexMLMTL, Tuned
 FOLDS = KFold(3, shuffle=True, random_state=0)
 
 
-def cross_validated(model, data, **settings):
+def cross_validated(model, data, n_folds=3, **settings):
     predicted = cross_val_predict(clone(model).set_params(**settings), data.table(), data.y, cv=FOLDS)
-    return np.sqrt(np.mean((predicted - data.y) ** 2))
+    rows = np.concatenate([test for _, test in FOLDS.split(data.y)][:n_folds])
+    return np.sqrt(np.mean((predicted - data.y)[rows] ** 2))
 
 
 @pytest.mark.parametrize("kind", [LSSVR, MTLLSSVR, ConvexMLMTL, NonConvexMLMTL])
@@ -24,7 +25,8 @@ def test_reported_errors_are_those_of_separate_fits(kind):
     results = search.cv_results_
     for _, row in results.iloc[[0, results["rmse"].argmin(), -1]].iterrows():
         settings = {name: row[name] for name in search.best_params_}
-        assert row["rmse"] == pytest.approx(cross_validated(search.best_estimator_, data, **settings), rel=2e-3)
+        expected = cross_validated(search.best_estimator_, data, row["n_folds"], **settings)
+        assert row["rmse"] == pytest.approx(expected, rel=2e-3)
     refitted = clone(search.best_estimator_).fit(data.table(), data.y)
     np.testing.assert_allclose(search.predict(data.table()), refitted.predict(data.table()))
 
@@ -63,7 +65,7 @@ def test_a_failed_candidate_is_recorded_and_the_search_goes_on():
     search = Tuned(Fragile(data.tasks, kernel="linear"), random_state=0).fit(data.table(), data.y)
     assert search.best_params_ == {"C": 2.0**-6}
     assert set(search.cv_results_["error"]) == {"", "C is too large"}
-    with pytest.raises(ValueError, match=r"Every candidate failed.*C is too large"):
+    with pytest.raises(ValueError, match=r"(?s)All \d+ candidates failed.*C is too large"):
         Tuned(Fragile(data.tasks)).fit(data.table(), data.y)
 
 

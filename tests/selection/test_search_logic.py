@@ -8,7 +8,7 @@ from tlmtl.lssvm.problem import Problem, Setup
 from tlmtl.selection import fits
 from tlmtl.selection.race import Race, is_hopeless
 from tlmtl.selection.ranges import DEFAULT_RANKS, Axis, Candidate, Ranges, default_costs, default_gammas
-from tlmtl.selection.scoring import Trial
+from tlmtl.selection.scoring import FoldScore
 from tlmtl.selection.search import search
 from tlmtl.selection.search_folds import whole_record_folds
 from tlmtl.selection.trials import Path, Validator
@@ -21,7 +21,9 @@ def race_on(surface, n_folds=5):
     """A race whose squared errors come from `surface(candidate, fold)`."""
 
     def run(paths):
-        return [{one: Trial(np.ones(50) * surface(one, path.fold), ()) for one in path.candidates} for path in paths]
+        return [
+            {one: FoldScore(np.ones(50) * surface(one, path.fold), ()) for one in path.candidates} for path in paths
+        ]
 
     return Race(n_folds, run)
 
@@ -81,7 +83,7 @@ def test_of_the_costs_at_which_all_weights_fade_only_the_highest_races():
     def run(paths):
         noise = np.tile([1.0, -1.0], 25)  # so large that the race cannot drop the faded ones
         errors = {one: 2 + (faded[-1] < one.C) * (noise + 1e-3 * one.C) for path in paths for one in path.candidates}
-        return [{one: Trial(errors[one], ()) for one in path.candidates} for path in paths]
+        return [{one: FoldScore(errors[one], ()) for one in path.candidates} for path in paths]
 
     race = Race(5, run)
     assert faded[-1] == search(ranges, race).C

@@ -18,7 +18,7 @@ from tlmtl.core.table import all_codes
 from tlmtl.data import Cells, Schema, labelled
 from tlmtl.estimators.base import LabelledRegressor
 from tlmtl.kernels import LinearBasis
-from tlmtl.selection.walk import Span
+from tlmtl.selection.ranges import Axis
 
 
 class Solution(NamedTuple):
@@ -42,7 +42,7 @@ class Baseline(LabelledRegressor):
     def _solve(self, problem: Any) -> Solution:
         raise NotImplementedError
 
-    def _search_space(self, rows: Observations) -> tuple[dict[str, Span], Callable[..., dict[str, float]]]:
+    def _search_space(self, rows: Observations) -> tuple[dict[str, Axis], Callable[..., dict[str, float]]]:
         """The axes to search, and the function from values on them to parameters."""
         raise NotImplementedError
 

@@ -14,8 +14,8 @@ from tlmtl.core.observations import Observations
 from tlmtl.estimators.parameters import check_flag, check_kernel, check_positive, generator
 from tlmtl.kernels import KERNELS
 from tlmtl.lssvm.problem import Setup, default_gamma
+from tlmtl.selection.ranges import Axis
 from tlmtl.selection.splitters import task_numbers
-from tlmtl.selection.walk import Span
 
 
 class KernelBaseline(Baseline):
@@ -33,11 +33,12 @@ class KernelBaseline(Baseline):
         setup = Setup(self.kernel, self.gamma, self.n_landmarks, self.scale)
         return TaskRidges(rows, setup, generator(self.random_state))
 
-    def _kernel_spans(self, rows: Observations) -> dict[str, Span]:
+    def _kernel_axes(self, rows: Observations) -> dict[str, Axis]:
+        """Gammas start far apart: the error has a second valley if a narrow kernel can recall known records."""
         if not (isinstance(self.kernel, str) and self.kernel in KERNELS):
-            return {"C": Span(-6, -24, 16)}
-        usual = round(np.log2(default_gamma(rows, self.scale)))
-        return {"gamma": Span(usual, usual - 10, usual + 10), "C": Span(0, -16, 16)}
+            return {"C": Axis.powers(1, np.arange(-24, 17), seeds=(-10, -6, -2))}
+        gamma = Axis.powers(default_gamma(rows, self.scale), np.arange(-10, 11), seeds=(-4, 0, 4, 8))
+        return {"gamma": gamma, "C": Axis.powers(1, np.arange(-16, 17), seeds=(-4, 0, 4))}
 
 
 class LSSVR(KernelBaseline):
@@ -90,8 +91,8 @@ class LSSVR(KernelBaseline):
     def _solve(self, problem: TaskRidges) -> Solution:
         return Solution(problem.solve(1 / float(self.C), None))
 
-    def _search_space(self, rows: Observations) -> tuple[dict[str, Span], Callable[..., dict[str, float]]]:
-        return self._kernel_spans(rows), dict
+    def _search_space(self, rows: Observations) -> tuple[dict[str, Axis], Callable[..., dict[str, float]]]:
+        return self._kernel_axes(rows), dict
 
 
 class MTLLSSVR(KernelBaseline):
@@ -142,11 +143,11 @@ class MTLLSSVR(KernelBaseline):
         coupling = 1.0 if self.lam is None else float(self.lam) / problem.n_tasks
         return Solution(problem.solve(coupling / float(self.C), 1 / float(self.C)))
 
-    def _search_space(self, rows: Observations) -> tuple[dict[str, Span], Callable[..., dict[str, float]]]:
+    def _search_space(self, rows: Observations) -> tuple[dict[str, Axis], Callable[..., dict[str, float]]]:
         """C frees w₀ and C·T/λ frees the v_t. The best of each hardly depends on the other, so those are the axes."""
-        spans, n_tasks = self._kernel_spans(rows), int(task_numbers(rows.codes).max()) + 1
+        axes, n_tasks = self._kernel_axes(rows), int(task_numbers(rows.codes).max()) + 1
 
         def parameters(C: float, own_C: float, **kernel: float) -> dict[str, float]:
             return {"C": C, "lam": n_tasks * C / own_C, **kernel}
 
-        return spans | {"own_C": spans["C"]}, parameters
+        return axes | {"own_C": axes["C"]}, parameters

@@ -22,7 +22,7 @@ from tlmtl.core.observations import Observations
 from tlmtl.core.table import all_codes
 from tlmtl.estimators.parameters import check_count, check_positive, generator
 from tlmtl.lssvm.problem import Setup, Space, learn_space
-from tlmtl.selection.walk import Span
+from tlmtl.selection.ranges import Axis
 
 
 @dataclass(frozen=True)
@@ -90,10 +90,10 @@ class MultilinearBaseline(Baseline):
         default = self._default_alpha(problem.sum_squares or 1.0, len(problem.shape))
         return float(default if self.alpha is None else self.alpha)
 
-    def _search_space(self, rows: Observations) -> tuple[dict[str, Span], Callable[..., dict[str, float]]]:
+    def _search_space(self, rows: Observations) -> tuple[dict[str, Axis], Callable[..., dict[str, float]]]:
         """The source's range of 10⁻³ to 10⁶."""
         usual = round(math.log2(self._default_alpha(rows.weight.sum(), len(rows.shape))))
-        return {"alpha": Span(min(max(usual, -10), 20), -10, 20)}, dict
+        return {"alpha": Axis.powers(1, np.arange(-10, 21), seeds=[min(max(usual, -10), 20)])}, dict
 
 
 class ConvexMLMTL(MultilinearBaseline):

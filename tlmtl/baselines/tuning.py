@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import copy
+import itertools
+from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, RegressorMixin, clone
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import check_is_fitted
@@ -13,17 +16,20 @@ from sklearn.utils.validation import check_is_fitted
 from tlmtl.baselines.base import Baseline
 from tlmtl.baselines.function import TaskFunctions
 from tlmtl.estimators.parameters import generator
-from tlmtl.selection.scoring import Fold
+from tlmtl.selection.race import Move, Path, Race
+from tlmtl.selection.ranges import Axis
+from tlmtl.selection.scoring import Fold, FoldScore
 from tlmtl.selection.search_folds import search_folds
-from tlmtl.selection.walk import Walk
+
+Positions = tuple[int, ...]  # on each axis
+_NEGLIGIBLE = 5e-4  # less than for the tensor model, whose fits cost more and vary with their start
 
 
 class Tuned(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
     """A baseline whose C, lam, gamma or alpha are chosen by cross-validation, and which is then refitted.
 
-    The search tries four gammas far apart and then walks downhill, in factors of 4 and of 2, tuning the penalties
-    afresh for each gamma. Two candidates are compared fold by fold until one is clearly better. Scaling and landmarks
-    are learned inside each fold.
+    The search is that of `TensorLSSVRCV`: a coarse grid races fold by fold, and then the winner races its neighbours
+    in factors of 4 and of 2. Scaling and landmarks are learned inside each fold.
 
     Parameters
     ----------
@@ -61,9 +67,8 @@ class Tuned(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         schema, rows = model._read(X, y, sample_weight, groups)
         splits = search_folds(self.cv, rows, X, y, model.tasks, sample_weight, groups, seed)
         folds = [Fold.of(rows, *split) for split in splits]
-        spans, to_parameters = model._search_space(rows)
-        search = Walk(spans, to_parameters, folds, _Predictor(model, folds))
-        best = search.parameters(search.run())
+        search = _Search(model, folds, *model._search_space(rows))
+        best = search.best()
         self.best_estimator_ = model.set_params(**best)._fit_rows(schema, rows)
         self.best_params_, self.cv_results_ = best, search.results()
         return self
@@ -87,18 +92,55 @@ class Tuned(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         return get_tags(self.estimator)
 
 
-class _Predictor:
-    """Fits a baseline on a fold and predicts its test rows. Each fold keeps what was prepared for its last gamma."""
+class _Search:
+    """Races a baseline's candidates. Each fold keeps what was prepared for its last gamma."""
 
-    def __init__(self, model: Baseline, folds: list[Fold]) -> None:
-        self.model, self.folds = model, folds
+    def __init__(
+        self, model: Baseline, folds: list[Fold], axes: dict[str, Axis], to_parameters: Callable[..., dict[str, float]]
+    ) -> None:
+        self.model, self.folds, self.axes, self._to_parameters = model, folds, axes, to_parameters
+        self.race: Race[Positions] = Race(len(folds), self._run, _NEGLIGIBLE)
         self._prepared: dict[int, tuple[float | None, Any]] = {}
 
-    def __call__(self, parameters: dict[str, float], fold: int) -> np.ndarray:
-        model, rows = copy.copy(self.model).set_params(**parameters), self.folds[fold]
+    def best(self) -> dict[str, float]:
+        best = self.race.winner(list(itertools.product(*(axis.seeds for axis in self.axes.values()))))
+        forward = np.eye(len(self.axes), dtype=int).tolist()
+        if "gamma" in self.axes:  # a smoother kernel wants weaker penalties, so those also move together
+            forward.append([1] + [-1] * (len(self.axes) - 1))
+        for stride in (2, 1):
+            moves = [tuple(length * step for step in move) for move in forward for length in (stride, -stride)]
+            best = best and self.race.descend(best, moves, self._moved)
+        return self._parameters(self.race.settle(best))
+
+    def results(self) -> pd.DataFrame:
+        """Each candidate that was tried, with its error over the folds that it met."""
+        weights, rows = np.cumsum([fold.test.weight.sum() for fold in self.folds]), []
+        for point in self.race.trials:
+            failure, n_folds = self.race.failures.get(point, ""), self.race.n_tried(point)
+            rmse = np.nan if failure else np.sqrt(self.race.errors(point, n_folds).sum() / weights[n_folds - 1])
+            rows.append({**self._parameters(point), "rmse": rmse, "n_folds": n_folds, "error": failure})
+        return pd.DataFrame(rows)
+
+    def _moved(self, point: Positions, move: Move) -> Positions:
+        return tuple(map(Axis.moved, self.axes.values(), point, move))
+
+    def _parameters(self, point: Positions) -> dict[str, float]:
+        pairs = zip(self.axes.items(), point, strict=True)
+        return self._to_parameters(**{name: axis.values[position] for (name, axis), position in pairs})
+
+    def _run(self, paths: list[Path[Positions]]) -> Iterator[dict[Positions, FoldScore | str]]:
+        return ({point: self._score(point, path.fold) for point in path.candidates} for path in paths)
+
+    def _score(self, point: Positions, fold: int) -> FoldScore | str:
+        model, rows = copy.copy(self.model).set_params(**self._parameters(point)), self.folds[fold]
         gamma = getattr(model, "gamma", None)
-        if fold not in self._prepared or self._prepared[fold][0] != gamma:
-            self._prepared.pop(fold, None)  # frees its memory first
-            self._prepared[fold] = gamma, model._prepare(rows.train)
-        function: TaskFunctions = model._solve(self._prepared[fold][1]).function
-        return function.predict(rows.test.inputs, rows.test.record, rows.test.codes)
+        try:
+            with np.errstate(all="ignore"):
+                if fold not in self._prepared or self._prepared[fold][0] != gamma:
+                    self._prepared.pop(fold, None)  # frees its memory first
+                    self._prepared[fold] = gamma, model._prepare(rows.train)
+                function: TaskFunctions = model._solve(self._prepared[fold][1]).function
+                predicted = function.predict(rows.test.inputs, rows.test.record, rows.test.codes)
+                return FoldScore(rows.batch_errors(predicted))
+        except (ValueError, ArithmeticError) as error:
+            return str(error)

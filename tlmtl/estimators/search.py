@@ -22,7 +22,7 @@ from tlmtl.lssvm.problem import Problem, Setup
 from tlmtl.selection.race import Race
 from tlmtl.selection.ranges import Axis, Candidate, Ranges, default_costs, default_gammas, default_ranks
 from tlmtl.selection.results import results_table, warn_of_trouble
-from tlmtl.selection.scoring import Trial
+from tlmtl.selection.scoring import FoldScore
 from tlmtl.selection.search import search
 from tlmtl.selection.search_folds import search_folds
 from tlmtl.selection.trials import Path, Validator, negligible_share
@@ -149,11 +149,11 @@ class TensorLSSVRCV(TensorRegressor):
         self.n_samples_fit_ = len(rows)
         return self
 
-    def _search(self, validator: Validator) -> tuple[Race, Candidate]:
+    def _search(self, validator: Validator) -> tuple[Race[Candidate], Candidate]:
         with progress_bar(self.verbose, desc="Searching", unit=" fits") as bar, warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # the held-out error judges such a fit
 
-            def run(paths: list[Path]) -> Iterator[dict[Candidate, Trial | str]]:
+            def run(paths: list[Path[Candidate]]) -> Iterator[dict[Candidate, FoldScore | str]]:
                 for outcomes in parallel_map(validator.run, paths, self.n_jobs):
                     bar.update(len(outcomes))
                     yield outcomes

@@ -5,20 +5,32 @@ from __future__ import annotations
 import itertools
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Generic, TypeVar
 
 import numpy as np
 
-from tlmtl.selection.fits import NumpyFactors
-from tlmtl.selection.ranges import Candidate
-from tlmtl.selection.scoring import Scoreboard, Trial
-from tlmtl.selection.trials import NEGLIGIBLE, Path
+from tlmtl.selection.scoring import FoldScore
 
-Runner = Callable[[list[Path]], Iterable[dict[Candidate, Trial | str]]]
+# A position on each axis of a search. The first is the costliest to change, and the last is a penalty.
+Point = TypeVar("Point", bound=tuple[int, ...])
+Move = tuple[int, ...]
 
+NEGLIGIBLE = 0.004  # a share of the squared error that is not worth searching for
 _STANDARD_ERRORS = 2.0
 _LEAST_BATCHES = 10
 _CLOSE = 0.02
 _TIE = 1e-6
+
+
+@dataclass(frozen=True)
+class Path(Generic[Point]):
+    """Candidates that differ only on their last axis, ascending. Each fit may start from the one before."""
+
+    fold: int
+    candidates: Sequence[Point]
+    start: tuple[np.ndarray, ...] | None
+    stop_early: bool  # whether those may be left out that earlier ones show to be useless
 
 
 def excess(errors: np.ndarray, leader: np.ndarray) -> tuple[float, float]:
@@ -34,31 +46,55 @@ def is_hopeless(errors: np.ndarray, leader: np.ndarray, negligible: float = NEGL
     return behind + negligible > _STANDARD_ERRORS * spread
 
 
-class Race(Scoreboard[Candidate]):
-    """The tensor model's candidates, many at a time. They are fitted in paths along C, for the sake of warm starts."""
+class Race(Generic[Point]):
+    """Every trial so far. A candidate meets the folds in order, so any two can be compared on their first ones.
 
-    def __init__(self, n_folds: int, run: Runner, negligible: float = NEGLIGIBLE) -> None:
-        super().__init__(n_folds)
-        self._run, self.negligible = run, negligible
+    `run` fits some paths, and gives for each the scores of its candidates, or why they failed.
+    """
 
-    def _outcomes(self, due: list[list[Candidate]], stop_early: bool) -> Iterable[tuple[Candidate, Trial | str]]:
-        paths = []
-        for fold, candidates in enumerate(due):
-            for _, along_C in itertools.groupby(sorted(candidates), key=lambda one: one[:-1]):
-                line = list(along_C)
+    def __init__(
+        self,
+        n_folds: int,
+        run: Callable[[list[Path[Point]]], Iterable[dict[Point, FoldScore | str]]],
+        negligible: float = NEGLIGIBLE,
+    ) -> None:
+        self.n_folds, self._run, self.negligible = n_folds, run, negligible
+        self.trials: dict[Point, list[FoldScore]] = {}
+        self.failures: dict[Point, str] = {}
+
+    def advance(self, candidates: Iterable[Point], n_folds: int, *, stop_early: bool = False) -> list[Point]:
+        """Try the candidates on as many of the first folds as they have not met. Returns those that got through."""
+        sound, paths = [one for one in dict.fromkeys(candidates) if one not in self.failures], []
+        for fold in range(n_folds):
+            due = sorted(one for one in sound if self.n_tried(one) <= fold)
+            for _, group in itertools.groupby(due, key=lambda one: one[:-1]):
+                line = list(group)
                 paths.append(Path(fold, line, self._nearest_fit(line[0], fold), stop_early))
-        return (pair for outcomes in self._run(paths) for pair in outcomes.items())
+        for outcomes in self._run(paths) if paths else ():
+            for candidate, outcome in outcomes.items():
+                trials = self.trials.setdefault(candidate, [])
+                if isinstance(outcome, str):
+                    self.failures.setdefault(candidate, outcome)
+                elif candidate not in self.failures:
+                    trials.append(outcome)
+        return [one for one in sound if self.n_tried(one) >= n_folds and one not in self.failures]
 
-    def ratio(self, candidate: Candidate, other: Candidate) -> float:
+    def n_tried(self, candidate: Point) -> int:
+        return len(self.trials.get(candidate, ()))
+
+    def errors(self, candidate: Point, n_folds: int) -> np.ndarray:
+        return np.concatenate([trial.errors for trial in self.trials[candidate][:n_folds]])
+
+    def ratio(self, candidate: Point, other: Point) -> float:
         """The candidate's squared error over the other's, on the folds that both have met."""
         shared = min(self.n_tried(candidate), self.n_tried(other))
         mine, theirs = (float(self.errors(one, shared).sum()) for one in (candidate, other))
         return mine / theirs if theirs else (np.inf if mine else 1.0)
 
-    def is_tie(self, candidate: Candidate, other: Candidate) -> bool:
+    def is_tie(self, candidate: Point, other: Point) -> bool:
         return abs(self.ratio(candidate, other) - 1) < _TIE
 
-    def winner(self, candidates: Sequence[Candidate], holder: Candidate | None = None) -> Candidate | None:
+    def winner(self, candidates: Sequence[Point], holder: Point | None = None) -> Point | None:
         """Race until one is left. The holder wins ties, and can only lose on all the folds that it has met."""
         running = list(candidates) if holder is None else [holder, *candidates]
         for n_folds in range(1, self.n_folds + 1):
@@ -74,7 +110,22 @@ class Race(Scoreboard[Candidate]):
                 break
         return leader
 
-    def settle(self, favourite: Candidate | None) -> Candidate:
+    def descend(self, best: Point, moves: Sequence[Move], moved: Callable[[Point, Move], Point]) -> Point:
+        """Pattern search: race the neighbours, and repeat a winning move for as long as it pays."""
+        current = moves
+        while True:
+            neighbours = {moved(best, move): move for move in current}
+            winner = self.winner(list(neighbours), holder=best) or best
+            paid = best in self.failures or self.ratio(winner, best) < 1 - self.negligible
+            if paid and winner != best:
+                current = [neighbours[winner]]
+            elif current is moves:
+                return winner
+            else:
+                current = moves
+            best = winner
+
+    def settle(self, favourite: Point | None) -> Point:
         """The best on all folds, once no dropped candidate looks better than it on the folds that they share."""
         while not (finished := self.advance([] if favourite is None else [favourite], self.n_folds)):
             sound = [one for one in self.trials if one not in self.failures]
@@ -91,7 +142,7 @@ class Race(Scoreboard[Candidate]):
             rival = min(rivals, key=lambda one: self.ratio(one, best))
             self.advance([rival], self.n_tried(rival) + 1)
 
-    def keeps_up(self, candidate: Candidate, best: Candidate) -> bool:
+    def keeps_up(self, candidate: Point, best: Point) -> bool:
         """Whether the candidate finishes within a standard error of the best, and close to it."""
         for n_folds in range(1, self.n_folds + 1):
             if not self.advance([candidate], n_folds):
@@ -101,17 +152,17 @@ class Race(Scoreboard[Candidate]):
                 return False
         return behind <= min(max(spread, NEGLIGIBLE), _CLOSE)
 
-    def _leader(self, candidates: Sequence[Candidate], n_folds: int) -> Candidate:
+    def _leader(self, candidates: Sequence[Point], n_folds: int) -> Point:
         """The first of those with the least error. Rounding, which differs between backends, must not decide."""
         totals = np.array([self.errors(one, n_folds).sum() for one in candidates])
         return candidates[int(np.argmax(totals <= totals.min() * (1 + _TIE)))]
 
-    def _nearest_fit(self, candidate: Candidate, fold: int) -> NumpyFactors | None:
+    def _nearest_fit(self, candidate: Point, fold: int) -> tuple[np.ndarray, ...] | None:
         """A warm start. It comes from the same fold, since a fit on any other has seen this one's test rows."""
         near = {
-            one: abs(one.gamma - candidate.gamma) + abs(one.rank - candidate.rank) + abs(one.C - candidate.C)
+            one: sum(abs(ours - theirs) for ours, theirs in zip(candidate, one, strict=True))
             for one in self.trials
-            if one.kernel == candidate.kernel and self.n_tried(one) > fold
+            if one[0] == candidate[0] and self.n_tried(one) > fold
         }
         if not near:
             return None

@@ -15,6 +15,7 @@ from tlmtl.core.observations import Observations
 from tlmtl.kernels import KERNELS
 from tlmtl.kernels.scaling import mean_and_variance
 from tlmtl.lssvm.problem import default_gamma
+from tlmtl.selection.race import Move
 
 
 class Candidate(NamedTuple):
@@ -24,9 +25,6 @@ class Candidate(NamedTuple):
     gamma: int
     rank: int
     C: int
-
-
-Move = tuple[int, int, int]  # along gamma, rank and C
 
 
 @dataclass(frozen=True)
@@ -115,9 +113,9 @@ class Ranges:
         return [near._replace(rank=rank, C=C) for rank in ranks for C in costs]
 
     def moves(self, coarse: bool) -> list[Move]:
-        """A step either way on each axis. A smoother kernel wants a larger C, so those two also move together."""
+        """Steps along (gamma, rank, C). A smoother kernel wants a larger C, so those two also move together."""
         gamma, C = (self.gamma.stride, self.C.stride) if coarse else (1, 1)
-        forward = [(0, 0, C), (0, 1, 0), (gamma, 0, 0), (gamma, 0, -C)]
+        forward: list[Move] = [(0, 0, C), (0, 1, 0), (gamma, 0, 0), (gamma, 0, -C)]
         return forward + [(-gamma, -rank, -C) for gamma, rank, C in forward]
 
     def moved(self, candidate: Candidate, move: Move) -> Candidate:

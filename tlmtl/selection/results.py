@@ -13,7 +13,7 @@ from tlmtl.selection.race import Race
 from tlmtl.selection.ranges import Candidate, Ranges
 
 
-def results_table(ranges: Ranges, race: Race, best: Candidate, fold_weights: np.ndarray) -> xr.Dataset:
+def results_table(ranges: Ranges, race: Race[Candidate], best: Candidate, fold_weights: np.ndarray) -> xr.Dataset:
     """One row for each candidate that was tried: the winner, then by error. Numbers and text only, for netCDF."""
     least = race.errors(best, race.n_folds).sum() / fold_weights.sum()
     rmse = {one: np.nan if one in race.failures else np.sqrt(least * race.ratio(one, best)) for one in race.trials}
@@ -51,7 +51,7 @@ def _kernel_names(kernels: tuple[Any, ...]) -> list[str]:
     return [name if names.count(name) == 1 else f"{name}[{position}]" for position, name in enumerate(names)]
 
 
-def warn_of_trouble(ranges: Ranges, race: Race, best: Candidate) -> None:
+def warn_of_trouble(ranges: Ranges, race: Race[Candidate], best: Candidate) -> None:
     if race.failures:
         warnings.warn(
             f"{len(race.failures)} of {len(race.trials)} candidates failed and were left out; `cv_results_['error']` "

@@ -11,14 +11,14 @@ _NEARLY_AS_GOOD = 1.1
 _FINE_GAIN = 0.02  # about the share of the squared error that the smallest steps can gain
 
 
-def search(ranges: Ranges, race: Race) -> Candidate:
+def search(ranges: Ranges, race: Race[Candidate]) -> Candidate:
     """The best candidate. Each kernel is tuned on its own before they meet; the race keeps every trial."""
     tuned = (_tune(ranges, race, kernel) for kernel in range(len(ranges.kernels)))
     best = race.settle(race.winner([one for one in tuned if one is not None]))
     return best if ranges.rank.given else _simplest(race, best)
 
 
-def _tune(ranges: Ranges, race: Race, kernel: int) -> Candidate | None:
+def _tune(ranges: Ranges, race: Race[Candidate], kernel: int) -> Candidate | None:
     surveyed = _survey(ranges, race, ranges.seeds(kernel))
     best = race.winner(surveyed)
     if best is None:
@@ -30,7 +30,7 @@ def _tune(ranges: Ranges, race: Race, kernel: int) -> Candidate | None:
     return _refine(ranges, race, best)
 
 
-def _survey(ranges: Ranges, race: Race, seeds: list[Candidate]) -> list[Candidate]:
+def _survey(ranges: Ranges, race: Race[Candidate], seeds: list[Candidate]) -> list[Candidate]:
     """Try the seeds on the first fold. In the default range, C rises only until that stops helping."""
     reached = race.advance(seeds, 1, stop_early=not ranges.C.given)
     if ranges.C.given:
@@ -49,26 +49,13 @@ def _survey(ranges: Ranges, race: Race, seeds: list[Candidate]) -> list[Candidat
     return distinct + halfway
 
 
-def _refine(ranges: Ranges, race: Race, best: Candidate) -> Candidate:
-    """Pattern search: race the neighbours, and repeat a winning move for as long as it pays."""
+def _refine(ranges: Ranges, race: Race[Candidate], best: Candidate) -> Candidate:
     for coarse in (True,) if race.negligible > _FINE_GAIN else (True, False):
-        around = moves = ranges.moves(coarse)
-        while True:
-            neighbours = {ranges.moved(best, move): move for move in moves}
-            winner = race.winner(list(neighbours), holder=best) or best
-            paid = best in race.failures or race.ratio(winner, best) < 1 - race.negligible
-            if paid and winner != best:
-                moves = [neighbours[winner]]
-            elif moves is around:
-                best = winner
-                break
-            else:
-                moves = around
-            best = winner
+        best = race.descend(best, ranges.moves(coarse), ranges.moved)
     return best
 
 
-def _simplest(race: Race, best: Candidate) -> Candidate:
+def _simplest(race: Race[Candidate], best: Candidate) -> Candidate:
     """The lowest rank that the folds cannot tell from the best: spare components give the refit room to overfit."""
     for rank in range(best.rank):
         below = best._replace(rank=rank)

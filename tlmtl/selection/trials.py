@@ -5,7 +5,7 @@ from __future__ import annotations
 import threading
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -13,12 +13,10 @@ from tlmtl import backend
 from tlmtl.core.function import CPFunction
 from tlmtl.core.observations import Observations
 from tlmtl.lssvm.problem import Problem, Setup
-from tlmtl.selection.fits import Fits, NumpyFactors, live_components
+from tlmtl.selection.fits import Fits, live_components
+from tlmtl.selection.race import NEGLIGIBLE, Path
 from tlmtl.selection.ranges import Candidate, Ranges
-from tlmtl.selection.scoring import Fold, Trial
-
-NEGLIGIBLE = 0.004  # a share of the squared error that is not worth searching for
-N_BATCHES = 50
+from tlmtl.selection.scoring import Fold, FoldScore
 
 _PATIENCE, _OVERFITTED = 2, 1.1
 _KEPT_BYTES = 6e8
@@ -27,15 +25,6 @@ _KEPT_BYTES = 6e8
 def negligible_share(n_rows: int) -> float:
     """On few rows it is what Akaike's criterion charges for one parameter."""
     return max(NEGLIGIBLE, 2 / n_rows)
-
-
-class Path(NamedTuple):
-    """Candidates that differ only in C, ascending. Each fit may start from the one before."""
-
-    fold: int
-    candidates: Sequence[Candidate]
-    start: NumpyFactors | None
-    stop_early: bool
 
 
 class Validator:
@@ -56,7 +45,7 @@ class Validator:
     def __reduce__(self) -> tuple[Any, ...]:
         return Validator, (self.rows, self.splits, self.ranges, self.setup, self.seed)
 
-    def run(self, path: Path) -> dict[Candidate, Trial | str]:
+    def run(self, path: Path[Candidate]) -> dict[Candidate, FoldScore | str]:
         """The trial of each candidate that was reached, or why it failed."""
         with np.errstate(all="ignore"):
             try:
@@ -64,22 +53,22 @@ class Validator:
             except Exception as error:  # a user's kernel may raise anything
                 return dict.fromkeys(path.candidates, _describe(error))
             with backend.threads_for(problem.n_elements):
-                return self._walk(path, fold, problem)
+                return self._along(path, fold, problem)
 
-    def _walk(self, path: Path, fold: Fold, problem: Problem) -> dict[Candidate, Trial | str]:
+    def _along(self, path: Path[Candidate], fold: Fold, problem: Problem) -> dict[Candidate, FoldScore | str]:
         rank = self.ranges.rank.values[path.candidates[0].rank]
         negligible, found = negligible_share(len(self.rows)), {}
         fits = Fits(problem, rank, np.random.default_rng([self.seed, path.fold, rank]))
         warm, least, stalled = path.start, np.inf, 0
-        outcome: Trial | str
+        outcome: FoldScore | str
         for candidate in path.candidates:
             try:
                 descent = fits.descend(self.ranges.C.values[candidate.C], warm)
-                outcome = Trial(_batch_errors(fold, problem.function(descent)), live_components(descent))
+                outcome = FoldScore(_batch_errors(fold, problem.function(descent)), live_components(descent))
             except Exception as error:
                 outcome = _describe(error)
             found[candidate] = outcome
-            if isinstance(outcome, Trial):
+            if isinstance(outcome, FoldScore):
                 warm, total = outcome.factors, outcome.errors.sum()
                 # While C is so small that every component fades, the error is flat and says nothing.
                 stalled = stalled + 1 if total > least * (1 - negligible) and warm[0].size else 0
@@ -106,13 +95,8 @@ class Validator:
 
 
 def _batch_errors(fold: Fold, function: CPFunction) -> np.ndarray:
-    """Σ w e² over each batch of test rows, (N_BATCHES,). Rows with one input share noise, so they share a batch."""
     test = fold.test
-    predicted = function.predict(function.components(test.inputs)[test.record], test.codes)
-    errors = np.bincount(test.record % N_BATCHES, fold.squared_errors(predicted), N_BATCHES)
-    if not np.isfinite(errors.sum()):
-        raise ValueError("The errors on held-out rows overflowed. Lower C, or use scale=True.")
-    return errors
+    return fold.batch_errors(function.predict(function.components(test.inputs)[test.record], test.codes))
 
 
 def _n_bytes(fold: Fold, problem: Problem) -> int:
