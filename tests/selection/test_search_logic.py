@@ -7,7 +7,7 @@ from tlmtl.lssvm.alternating import Descent
 from tlmtl.lssvm.problem import Problem, Setup
 from tlmtl.selection import fits
 from tlmtl.selection.race import Race, is_hopeless
-from tlmtl.selection.ranges import DEFAULT_RANKS, Axis, Candidate, Ranges, default_costs, default_gammas
+from tlmtl.selection.ranges import DEFAULT_RANKS, Candidate, Range, Ranges, default_costs, default_gammas
 from tlmtl.selection.scoring import FoldScore
 from tlmtl.selection.search import search
 from tlmtl.selection.search_folds import whole_record_folds
@@ -45,9 +45,9 @@ def test_the_search_finds_the_floor_of_a_slanting_valley(goal):
     assert len(race.trials) < 0.02 * len(RANGES.gamma.values) * len(RANGES.rank.values) * len(RANGES.C.values)
 
 
-@pytest.mark.parametrize(("ranks", "expected"), [(DEFAULT_RANKS, 3), (Axis.of([1, 2, 3, 4, 5, 6]), 6)])
+@pytest.mark.parametrize(("ranks", "expected"), [(DEFAULT_RANKS, 3), (Range.of([1, 2, 3, 4, 5, 6]), 6)])
 def test_the_default_range_gives_up_a_negligible_gain_for_a_lower_rank(ranks, expected):
-    ranges = Ranges(("linear",), RANGES.gamma, ranks, Axis.of([1.0]))
+    ranges = Ranges(("linear",), RANGES.gamma, ranks, Range.of([1.0]))
     race = race_on(lambda one, fold: (2 if one.rank < 2 else 1) - 1e-4 * one.rank)
     assert ranges.parameters(search(ranges, race))["rank"] == expected
 
@@ -77,7 +77,7 @@ def test_a_dropped_candidate_that_looks_better_is_finished():
 
 
 def test_of_the_costs_at_which_all_weights_fade_only_the_highest_races():
-    ranges = Ranges(("linear",), RANGES.gamma, Axis.of([2]), RANGES.C)
+    ranges = Ranges(("linear",), RANGES.gamma, Range.of([2]), RANGES.C)
     faded = RANGES.C.seeds[:3]
 
     def run(paths):
@@ -108,7 +108,7 @@ def test_starts_that_cannot_catch_up_are_given_up(monkeypatch):
 
 
 def test_a_warm_path_recovers_from_faded_components(monkeypatch):
-    ranges = Ranges(("rbf",), Axis.of([0.3]), Axis.of([2]), Axis.of([1e-4, 0.1, 1.0, 10.0]))
+    ranges = Ranges(("rbf",), Range.of([0.3]), Range.of([2]), Range.of([1e-4, 0.1, 1.0, 10.0]))
     validator = Validator(ROWS, [(np.arange(120), np.arange(120, 150))], ranges, Setup(), 0)
     path = Path(0, ranges.seeds(0), None, stop_early=False)
     cold = list(validator.run(path).values())

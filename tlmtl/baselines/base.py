@@ -18,10 +18,10 @@ from tlmtl.core.table import all_codes
 from tlmtl.data import Cells, Schema, labelled
 from tlmtl.estimators.base import LabelledRegressor
 from tlmtl.kernels import LinearBasis
-from tlmtl.selection.ranges import Axis
+from tlmtl.selection.ranges import Range
 
 
-class Solution(NamedTuple):
+class BaselineFit(NamedTuple):
     function: TaskFunctions
     n_iter: int | None = None  # None for a direct solve
     converged: bool = True
@@ -39,10 +39,10 @@ class Baseline(LabelledRegressor):
         """The work that all penalties share. Every label has rows."""
         raise NotImplementedError
 
-    def _solve(self, problem: Any) -> Solution:
+    def _solve(self, problem: Any) -> BaselineFit:
         raise NotImplementedError
 
-    def _search_space(self, rows: Observations) -> tuple[dict[str, Axis], Callable[..., dict[str, float]]]:
+    def _search_space(self, rows: Observations) -> tuple[dict[str, Range], Callable[..., dict[str, float]]]:
         """The axes to search, and the function from values on them to parameters."""
         raise NotImplementedError
 

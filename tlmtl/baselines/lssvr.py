@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from tlmtl.baselines.base import Baseline, Solution
+from tlmtl.baselines.base import Baseline, BaselineFit
 from tlmtl.baselines.task_ridges import TaskRidges
 from tlmtl.core.observations import Observations
 from tlmtl.estimators.parameters import check_flag, check_kernel, check_positive, generator
 from tlmtl.kernels import KERNELS
 from tlmtl.lssvm.problem import Setup, default_gamma
-from tlmtl.selection.ranges import Axis
+from tlmtl.selection.ranges import Range
 from tlmtl.selection.splitters import task_numbers
 
 
@@ -33,12 +33,12 @@ class KernelBaseline(Baseline):
         setup = Setup(self.kernel, self.gamma, self.n_landmarks, self.scale)
         return TaskRidges(rows, setup, generator(self.random_state))
 
-    def _kernel_axes(self, rows: Observations) -> dict[str, Axis]:
+    def _kernel_axes(self, rows: Observations) -> dict[str, Range]:
         """Gammas start far apart: the error has a second valley if a narrow kernel can recall known records."""
         if not (isinstance(self.kernel, str) and self.kernel in KERNELS):
-            return {"C": Axis.powers(1, np.arange(-24, 17), seeds=(-10, -6, -2))}
-        gamma = Axis.powers(default_gamma(rows, self.scale), np.arange(-10, 11), seeds=(-4, 0, 4, 8))
-        return {"gamma": gamma, "C": Axis.powers(1, np.arange(-16, 17), seeds=(-4, 0, 4))}
+            return {"C": Range.powers(1, np.arange(-24, 17), seeds=(-10, -6, -2))}
+        gamma = Range.powers(default_gamma(rows, self.scale), np.arange(-10, 11), seeds=(-4, 0, 4, 8))
+        return {"gamma": gamma, "C": Range.powers(1, np.arange(-16, 17), seeds=(-4, 0, 4))}
 
 
 class LSSVR(KernelBaseline):
@@ -88,10 +88,10 @@ class LSSVR(KernelBaseline):
             rows = replace(rows, codes=np.zeros_like(rows.codes), shape=(1,) * len(rows.shape))
         return super()._prepare(rows)
 
-    def _solve(self, problem: TaskRidges) -> Solution:
-        return Solution(problem.solve(1 / float(self.C), None))
+    def _solve(self, problem: TaskRidges) -> BaselineFit:
+        return BaselineFit(problem.solve(1 / float(self.C), None))
 
-    def _search_space(self, rows: Observations) -> tuple[dict[str, Axis], Callable[..., dict[str, float]]]:
+    def _search_space(self, rows: Observations) -> tuple[dict[str, Range], Callable[..., dict[str, float]]]:
         return self._kernel_axes(rows), dict
 
 
@@ -139,11 +139,11 @@ class MTLLSSVR(KernelBaseline):
         if self.lam is not None:
             check_positive("lam", self.lam)
 
-    def _solve(self, problem: TaskRidges) -> Solution:
+    def _solve(self, problem: TaskRidges) -> BaselineFit:
         coupling = 1.0 if self.lam is None else float(self.lam) / problem.n_tasks
-        return Solution(problem.solve(coupling / float(self.C), 1 / float(self.C)))
+        return BaselineFit(problem.solve(coupling / float(self.C), 1 / float(self.C)))
 
-    def _search_space(self, rows: Observations) -> tuple[dict[str, Axis], Callable[..., dict[str, float]]]:
+    def _search_space(self, rows: Observations) -> tuple[dict[str, Range], Callable[..., dict[str, float]]]:
         """C frees w₀ and C·T/λ frees the v_t. The best of each hardly depends on the other, so those are the axes."""
         axes, n_tasks = self._kernel_axes(rows), int(task_numbers(rows.codes).max()) + 1
 

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from tlmtl import backend
-from tlmtl.baselines.base import Baseline, Solution
+from tlmtl.baselines.base import Baseline, BaselineFit
 from tlmtl.baselines.function import TaskFunctions
 from tlmtl.baselines.multilinear import Outcome, TraceNormSolver, Tucker, fit_tucker
 from tlmtl.core.grid import task_keys
@@ -22,7 +22,7 @@ from tlmtl.core.observations import Observations
 from tlmtl.core.table import all_codes
 from tlmtl.estimators.parameters import check_count, check_positive, generator
 from tlmtl.lssvm.problem import Setup, Space, learn_space
-from tlmtl.selection.ranges import Axis
+from tlmtl.selection.ranges import Range
 
 
 @dataclass(frozen=True)
@@ -51,13 +51,13 @@ class GridMoments:
     def trace_norm_solver(self) -> TraceNormSolver:
         return TraceNormSolver(self.moments, self.shape)
 
-    def solution(self, outcome: Outcome) -> Solution:
+    def solution(self, outcome: Outcome) -> BaselineFit:
         space, shape = self.space, self.shape
         codes = all_codes(shape)
         own = backend.to_numpy(outcome.weights).reshape(len(codes), -1) * space.target_spread
         level = Intercepts(float(space.target_scaling.offset[0]), tuple(map(np.zeros, shape)), codes[:1], np.zeros(1))
         function = TaskFunctions(space.scaling, space.basis, np.zeros(own.shape[1]), own, codes, shape, level)
-        return Solution(function, outcome.n_iter, outcome.converged)
+        return BaselineFit(function, outcome.n_iter, outcome.converged)
 
 
 class MultilinearBaseline(Baseline):
@@ -90,10 +90,10 @@ class MultilinearBaseline(Baseline):
         default = self._default_alpha(problem.sum_squares or 1.0, len(problem.shape))
         return float(default if self.alpha is None else self.alpha)
 
-    def _search_space(self, rows: Observations) -> tuple[dict[str, Axis], Callable[..., dict[str, float]]]:
+    def _search_space(self, rows: Observations) -> tuple[dict[str, Range], Callable[..., dict[str, float]]]:
         """The source's range of 10⁻³ to 10⁶."""
         usual = round(math.log2(self._default_alpha(rows.weight.sum(), len(rows.shape))))
-        return {"alpha": Axis.powers(1, np.arange(-10, 21), seeds=[min(max(usual, -10), 20)])}, dict
+        return {"alpha": Range.powers(1, np.arange(-10, 21), seeds=[min(max(usual, -10), 20)])}, dict
 
 
 class ConvexMLMTL(MultilinearBaseline):
@@ -141,7 +141,7 @@ class ConvexMLMTL(MultilinearBaseline):
     def _working_size(self, shape: tuple[int, ...]) -> int:
         return 8 * len(shape) * math.prod(shape)
 
-    def _solve(self, problem: GridMoments) -> Solution:
+    def _solve(self, problem: GridMoments) -> BaselineFit:
         with backend.threads_for(math.prod(problem.moments.targets.shape)):
             outcome = problem.trace_norm_solver.solve(self._alpha(problem), self.max_iter, self.tol)
         return problem.solution(outcome)
@@ -214,7 +214,7 @@ class NonConvexMLMTL(MultilinearBaseline):
         width = math.prod(task_ranks)
         return 2 * math.prod(shape[:-1]) * width**2 + 4 * (rank * max(width, shape[-1])) ** 2
 
-    def _solve(self, problem: GridMoments) -> Solution:
+    def _solve(self, problem: GridMoments) -> BaselineFit:
         alpha, rng = self._alpha(problem), generator(self.random_state)
         shape = (*problem.shape, problem.moments.targets.shape[1])
         ranks = self._ranks(shape)

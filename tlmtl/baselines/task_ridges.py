@@ -30,7 +30,7 @@ from tlmtl.lssvm.problem import Setup, basis_size, learn_space
 _BATCH_ELEMENTS = 1 << 22
 
 
-class Batch(NamedTuple):
+class TaskBatch(NamedTuple):
     """b tasks with q orthogonal rows each."""
 
     rows: Tensor  # B, (b, q, r)
@@ -52,15 +52,15 @@ class Batch(NamedTuple):
 
 
 @compiled
-def orthogonal_rows(features: Tensor, records: Tensor, means: Tensor, roots: Tensor, targets: Tensor) -> Batch:
+def orthogonal_rows(features: Tensor, records: Tensor, means: Tensor, roots: Tensor, targets: Tensor) -> TaskBatch:
     """Rotate the rows √w (φ − φ̄_t) of b tasks, (b, m, r), through the smaller of their two Gram matrices."""
     rows = (features[records] - means[:, None, :]) * roots
     if rows.shape[1] <= rows.shape[2]:
         energies, axes = tl.eigh(rows @ rows.mT)
-        return Batch(axes.mT @ rows, axes.mT @ targets, tl.abs(energies)[:, :, None])
+        return TaskBatch(axes.mT @ rows, axes.mT @ targets, tl.abs(energies)[:, :, None])
     energies, axes = tl.eigh(rows.mT @ rows)
     energies = (tl.abs(energies) + 1e-20 * tl.abs(energies[:, -1:]) + 1e-100)[:, :, None]
-    return Batch(tl.sqrt(energies) * axes.mT, axes.mT @ (rows.mT @ targets) / tl.sqrt(energies), energies)
+    return TaskBatch(tl.sqrt(energies) * axes.mT, axes.mT @ (rows.mT @ targets) / tl.sqrt(energies), energies)
 
 
 class TaskRidges:
@@ -97,7 +97,7 @@ class TaskRidges:
         backend.require_memory(n_bytes, f"An LS-SVM with {size:,} features on {counts.sum():,} rows", remedy)
         return len(inputs) * size
 
-    def _batch(self, values: Tensor, cells: Cells, part: np.ndarray, length: int) -> Batch:
+    def _batch(self, values: Tensor, cells: Cells, part: np.ndarray, length: int) -> TaskBatch:
         members = self._active[part]
         starts, stops = cells.weights.indptr[members, None], cells.weights.indptr[members + 1, None]
         entries = starts + np.arange(length)

@@ -17,7 +17,7 @@ from tlmtl.baselines.base import Baseline
 from tlmtl.baselines.function import TaskFunctions
 from tlmtl.estimators.parameters import generator
 from tlmtl.selection.race import Move, Path, Race
-from tlmtl.selection.ranges import Axis
+from tlmtl.selection.ranges import Range
 from tlmtl.selection.scoring import Fold, FoldScore
 from tlmtl.selection.search_folds import search_folds
 
@@ -96,7 +96,7 @@ class _Search:
     """Races a baseline's candidates. Each fold keeps what was prepared for its last gamma."""
 
     def __init__(
-        self, model: Baseline, folds: list[Fold], axes: dict[str, Axis], to_parameters: Callable[..., dict[str, float]]
+        self, model: Baseline, folds: list[Fold], axes: dict[str, Range], to_parameters: Callable[..., dict[str, float]]
     ) -> None:
         self.model, self.folds, self.axes, self._to_parameters = model, folds, axes, to_parameters
         self.race: Race[Positions] = Race(len(folds), self._run, _NEGLIGIBLE)
@@ -122,7 +122,7 @@ class _Search:
         return pd.DataFrame(rows)
 
     def _moved(self, point: Positions, move: Move) -> Positions:
-        return tuple(map(Axis.moved, self.axes.values(), point, move))
+        return tuple(map(Range.moved, self.axes.values(), point, move))
 
     def _parameters(self, point: Positions) -> dict[str, float]:
         pairs = zip(self.axes.items(), point, strict=True)

@@ -21,7 +21,7 @@ from tlmtl.data.labels import Labelling, labelled, lookup, plain_index, suggesti
 from tlmtl.data.layout import Axis, is_key, only_task, require_unique
 from tlmtl.data.query import Output, Query
 from tlmtl.data.schema import Schema
-from tlmtl.data.tables import Table
+from tlmtl.data.tables import RawTable
 from tlmtl.data.times import variable_name, with_time
 from tlmtl.text import listing
 
@@ -138,7 +138,7 @@ class _TableSource:
 
     def __init__(self, schema: Schema, X: Any, tasks_optional: bool) -> None:
         form, encoder = schema.form, schema.encoder
-        table = Table(X)
+        table = RawTable(X)
         self.kind = "array" if table.index is None else "pandas"
         dim = None if table.index is None else table.index.name
         dim = dim if isinstance(dim, str) and dim not in schema.dims else "sample"
@@ -153,7 +153,7 @@ class _TableSource:
             if schema.feature_names_in is not None:
                 warn("X does not have valid feature names: its columns are taken in order.")
             if table.named or encoder.named or only_features:
-                table = Table(pd.DataFrame(table.data).set_axis(columns, axis=1))
+                table = RawTable(pd.DataFrame(table.data).set_axis(columns, axis=1))
         self.table = table
         if table.named:
             values = table.data.take(encoder.locate(table.columns), axis=1)

@@ -16,7 +16,7 @@ from tlmtl.data.labels import Labelling, plain_index, suggestion
 from tlmtl.data.layout import ONLY_TASK, Axis, Form, Layout, is_key, only_task, require_unique
 
 
-class Table:
+class RawTable:
     """A data frame or a 2-D array, with one way to reach the columns of either. Only pandas has an `index`."""
 
     def __init__(self, X: Any) -> None:
@@ -77,7 +77,7 @@ class Table:
 
 def read_table(X: Any, y: Any, tasks: list[Any], sample_weight: Any, groups: Any) -> Layout:
     """Lay out a DataFrame or an array, and a target that is one column or wide."""
-    table = Table(X)
+    table = RawTable(X)
     keys = [table.resolve(key, "Task") for key in tasks]
     if len(set(keys)) < len(keys):
         raise ValueError(f"tasks={tasks} names a column twice. List each once.")
@@ -116,7 +116,7 @@ def read_table(X: Any, y: Any, tasks: list[Any], sample_weight: Any, groups: Any
     )
 
 
-def read_target(table: Table, y: Any) -> tuple[np.ndarray, Cellwise]:
+def read_target(table: RawTable, y: Any) -> tuple[np.ndarray, Cellwise]:
     """y in the order of X's rows, and its axes."""
     target = as_floats(y, "y")
     if target.ndim not in (1, 2) or 0 in target.shape[1:]:

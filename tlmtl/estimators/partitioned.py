@@ -19,7 +19,7 @@ from tlmtl.data.distinct import distinct_rows
 from tlmtl.data.partitions import partitions, without_made_up_labels
 from tlmtl.kernels import FeatureMap, KernelBasis, whitening
 from tlmtl.lssvm.partitioned import PartitionSums, Summer, Survey, merge_moments
-from tlmtl.lssvm.plan import LARGEST_FACTORISED_KERNEL, Sizes, choose_plan
+from tlmtl.lssvm.plan import LARGEST_FACTORISED_KERNEL, ProblemSizes, choose_plan
 from tlmtl.lssvm.problem import Problem, Setup, Space, basis_size, learn_basis, learn_scaling, primal_solver
 
 _FAN_IN = 4
@@ -42,7 +42,9 @@ def partitioned_problem(
     summer = _summer(survey, setup, rng)
 
     n_inputs = len(survey.sample) if len(survey.sample) < pool else survey.n_inputs
-    sizes = Sizes(survey.n_rows, n_inputs, len(summer.tasks), summer.size, rank, exact_kernel=False, in_memory=False)
+    sizes = ProblemSizes(
+        survey.n_rows, n_inputs, len(summer.tasks), summer.size, rank, exact_kernel=False, in_memory=False
+    )
     plan = choose_plan(setup.solver, sizes)
     sums = _sums(rows, summer, sizes)
     solver = primal_solver(plan, summer.tasks, sums, setup)
@@ -69,7 +71,7 @@ def _summer(survey: Survey, setup: Setup, rng: np.random.Generator) -> Summer:
     return Summer(space, projection, size, survey.scaled_tasks(target_scaling), shift)
 
 
-def _sums(rows: list[Any], summer: Summer, sizes: Sizes) -> Sums:
+def _sums(rows: list[Any], summer: Summer, sizes: ProblemSizes) -> Sums:
     import dask
 
     if sizes.moments_fit():

@@ -20,7 +20,7 @@ from tlmtl.estimators.units import warn_of_other_units
 from tlmtl.estimators.workers import parallel_map
 from tlmtl.lssvm.problem import Problem, Setup
 from tlmtl.selection.race import Race
-from tlmtl.selection.ranges import Axis, Candidate, Ranges, default_costs, default_gammas, default_ranks
+from tlmtl.selection.ranges import Candidate, Range, Ranges, default_costs, default_gammas, default_ranks
 from tlmtl.selection.results import results_table, warn_of_trouble
 from tlmtl.selection.scoring import FoldScore
 from tlmtl.selection.search import search
@@ -185,9 +185,9 @@ class TensorLSSVRCV(TensorRegressor):
         recall = bool(np.isin(rows.record[test], rows.record[train]).mean() > 0.5)
         return Ranges(
             kernels,
-            gamma=Axis.of(list(map(float, gammas))) if gammas else default_gammas(rows, self.scale, recall),
-            rank=Axis.of(list(map(int, ranks))) if ranks else default_ranks(rows),
-            C=Axis.of(list(map(float, costs))) if costs else default_costs(rows, self.scale, linear),
+            gamma=Range.of(list(map(float, gammas))) if gammas else default_gammas(rows, self.scale, recall),
+            rank=Range.of(list(map(int, ranks))) if ranks else default_ranks(rows),
+            C=Range.of(list(map(float, costs))) if costs else default_costs(rows, self.scale, linear),
         )
 
 

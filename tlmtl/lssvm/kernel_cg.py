@@ -21,7 +21,7 @@ _INPUTS_PER_SKETCH_COLUMN = 28  # keeps the preconditioner's cost near that of o
 _STALE = 0.02  # until the u_t drift this far, an earlier preconditioner is as good as a new one
 
 
-class _Rows(NamedTuple):
+class _DualRows(NamedTuple):
     """The m rows, each vector a column (m, 1)."""
 
     task: Tensor
@@ -63,7 +63,7 @@ class _Preconditioner(NamedTuple):
     The sketch's diagonal acts as extra noise, so by Woodbury's identity that is a small primal L-step.
     """
 
-    rows: _Rows
+    rows: _DualRows
     row_table: Tensor
     features: Tensor
     precision: Tensor  # 1 / (‖u‖²·diagonal + 1/(C w)), (m, 1)
@@ -80,7 +80,7 @@ class _Preconditioner(NamedTuple):
 
 
 @compiled
-def _preconditioner(rows: _Rows, sketch: _Sketch, table: Tensor, C: float) -> tuple[Tensor, Tensor]:
+def _preconditioner(rows: _DualRows, sketch: _Sketch, table: Tensor, C: float) -> tuple[Tensor, Tensor]:
     row_table, rank = table[rows.task], table.shape[1]
     precision = 1 / (row_dot(row_table, row_table) * sketch.diagonal[rows.record] + 1 / (C * rows.weight))
     by_record = tl.reshape(rows.sum_by_record @ (precision * outer(row_table)), (-1, rank, rank))
@@ -98,7 +98,7 @@ def _drift(old: Tensor, new: Tensor) -> Tensor:
 
 
 @compiled
-def _dual_product(rows: _Rows, kernel: Tensor, row_table: Tensor, C: float, alpha: Tensor) -> tuple[Tensor, Tensor]:
+def _dual_product(rows: _DualRows, kernel: Tensor, row_table: Tensor, C: float, alpha: Tensor) -> tuple[Tensor, Tensor]:
     """(Q + I/(C w)) α less what the intercepts absorb, and the values K A on the way to it."""
     _, values = expand(kernel, rows.sum_by_record, row_table, alpha)
     return rows.fitted(row_table, values, rows.weight) + alpha / (C * rows.weight), values
@@ -106,7 +106,7 @@ def _dual_product(rows: _Rows, kernel: Tensor, row_table: Tensor, C: float, alph
 
 @compiled
 def _best_between(
-    rows: _Rows, row_table: Tensor, C: float, old: tuple[Tensor, Tensor], new: tuple[Tensor, Tensor]
+    rows: _DualRows, row_table: Tensor, C: float, old: tuple[Tensor, Tensor], new: tuple[Tensor, Tensor]
 ) -> tuple[Tensor, Tensor]:
     """The least objective on the segment between two L, each given as (A, K A)."""
     (factor, values), factor_step, value_step = old, new[0] - old[0], new[1] - old[1]
@@ -129,7 +129,7 @@ class KernelConjugateSolver(KernelSolver):
         self._sketch = _Sketch.of(kernel)
         weight, centred_y = (backend.tensor(column[:, None]) for column in (rows.weight, rows.y - tasks.mean[task]))
         sum_by_task = backend.sparse(membership(task, len(tasks)))
-        self._rows = _Rows(self.task, self.record, sum_by_task, self.sum_by_record, weight, centred_y)
+        self._rows = _DualRows(self.task, self.record, sum_by_task, self.sum_by_record, weight, centred_y)
 
     def update_shared(self, factors: Factors, C: float, previous: Shared | None = None) -> Shared:
         rows, table = self._rows, task_table(self.grid, factors)

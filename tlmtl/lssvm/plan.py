@@ -23,7 +23,7 @@ _COSTLY_STEP = 0.05
 _UNCACHED = 1e7  # elements
 
 
-class Plan(NamedTuple):
+class SolverPlan(NamedTuple):
     solver: str  # "primal", "cg" or "dual"
     source: Literal["moments", "rows", "kernel"]
     step_seconds: float
@@ -45,7 +45,7 @@ class Plan(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Sizes:
+class ProblemSizes:
     rows: int  # m
     inputs: int  # n
     tasks: int  # T
@@ -63,32 +63,34 @@ def suits_subspace(n_tasks: int, n_features: int, rank: int) -> bool:
     return n_tasks * n_features**2 > _UNCACHED and rank <= min(n_features // 32, 16)
 
 
-def choose_plan(solver: str, sizes: Sizes) -> Plan:
+def choose_plan(solver: str, sizes: ProblemSizes) -> SolverPlan:
     """The cheapest way that `solver` allows. Raises MemoryError if even that is too large."""
     m, n, T, r, K = sizes.rows, sizes.inputs, sizes.tasks, sizes.features, sizes.rank
     if solver == "dual":
         remedy = "Use solver='auto', which never forms it."
         backend.require_memory(8 * (3 * (m + T) ** 2 + n * n), f"The dense dual system of {m:,} rows", remedy)
-        return Plan("dual", "kernel", _FLOP * (m + T) ** 3)
+        return SolverPlan("dual", "kernel", _FLOP * (m + T) ** 3)
     if sizes.exact_kernel:
         remedy = "Set n_landmarks to 'auto' or a number, such as 1000."
         backend.require_memory(8 * 1.5 * n * n, f"The exact kernel matrix of {n:,} distinct inputs", remedy)
         if n > LARGEST_FACTORISED_KERNEL and solver != "primal":
-            return Plan("cg", "kernel", _CG_STEPS * _READ * n * n)
+            return SolverPlan("cg", "kernel", _CG_STEPS * _READ * n * n)
 
     cholesky = _FLOP * (K * r) ** 3 / 2 + 4 * _READ * (K * r) ** 2
     steps = {
-        Plan("primal", "rows", cholesky + 2 * _CALL + (n + T) * r * K * K * (_FLOP * r + _READ) + _SPARSE * m * r / 4),
-        Plan("cg", "rows", _CG_STEPS * (2 * _CALL + 2 * _READ * (n + r) * r + _SPARSE * K * (2 * m + n * K))),
+        SolverPlan(
+            "primal", "rows", cholesky + 2 * _CALL + (n + T) * r * K * K * (_FLOP * r + _READ) + _SPARSE * m * r / 4
+        ),
+        SolverPlan("cg", "rows", _CG_STEPS * (2 * _CALL + 2 * _READ * (n + r) * r + _SPARSE * K * (2 * m + n * K))),
     }
     if sizes.moments_fit() and T * r * r <= max(_SMALL_MOMENTS, 4 * n * r):  # never much more memory than Φ takes
         n_passes = _SUBSPACE_STEPS if suits_subspace(T, r, K) else _CG_STEPS
         steps |= {
-            Plan("primal", "moments", cholesky + T * r * r * (2 * _FLOP * K * K + 2 * _READ)),
-            Plan("cg", "moments", n_passes * (_CALL + _READ * (T + 2) * r * r)),
+            SolverPlan("primal", "moments", cholesky + T * r * r * (2 * _FLOP * K * K + 2 * _READ)),
+            SolverPlan("cg", "moments", n_passes * (_CALL + _READ * (T + 2) * r * r)),
         }
 
-    def total_seconds(plan: Plan) -> float:
+    def total_seconds(plan: SolverPlan) -> float:
         gathering = m * r * (_FLOP * r + 3 * _READ) + T * (_CALL + 4 * _READ * r * r) if plan.source == "moments" else 0
         preconditioning = 12 * _FLOP * r**3 + _SWEEPS * _NEGLIGIBLE if plan.solver == "cg" else 0
         return gathering + preconditioning + _SWEEPS * plan.step_seconds

@@ -32,7 +32,7 @@ from tlmtl.lssvm.alternating import Descent, DivergedError
 from tlmtl.lssvm.blocks import BlockSolver, ConjugateSolver, PrimalSolver, task_table
 from tlmtl.lssvm.dual import DualSolver
 from tlmtl.lssvm.kernel_cg import KernelConjugateSolver
-from tlmtl.lssvm.plan import LARGEST_FACTORISED_KERNEL, Plan, Sizes, choose_plan
+from tlmtl.lssvm.plan import LARGEST_FACTORISED_KERNEL, ProblemSizes, SolverPlan, choose_plan
 from tlmtl.lssvm.subspace import SubspaceSolver
 
 AUTOMATIC_LANDMARKS = 1000
@@ -115,7 +115,7 @@ class Problem:
     """Data prepared once for any number of descents."""
 
     space: Space
-    plan: Plan
+    plan: SolverPlan
     solver: BlockSolver
     projection: np.ndarray | None  # turns the solver's shared factor into coefficients of the basis
     n_elements: int  # of the largest matrix, for `backend.threads_for`
@@ -130,7 +130,9 @@ class Problem:
         basis, n_inputs = space.basis, len(rows.inputs)
         exact = isinstance(basis, KernelBasis) and basis.centres is rows.inputs
         width = basis_size(basis, rows.inputs)
-        plan = choose_plan(setup.solver, Sizes(len(rows), n_inputs, len(tasks), min(width, n_inputs), rank, exact))
+        plan = choose_plan(
+            setup.solver, ProblemSizes(len(rows), n_inputs, len(tasks), min(width, n_inputs), rank, exact)
+        )
         largest = {"dual": len(rows) ** 2, "primal": (rank * min(width, n_inputs)) ** 2}.get(plan.solver, 0)
         n_elements = max(largest, n_inputs * width)
 
@@ -172,7 +174,7 @@ def basis_size(basis: Basis, inputs: np.ndarray) -> int:
     return len(basis.centres) if isinstance(basis, KernelBasis) else int(basis.evaluate(inputs[:1]).shape[1])
 
 
-def primal_solver(plan: Plan, tasks: Tasks, sums: Sums, setup: Setup) -> BlockSolver:
+def primal_solver(plan: SolverPlan, tasks: Tasks, sums: Sums, setup: Setup) -> BlockSolver:
     if plan.solver == "primal":
         return PrimalSolver(tasks, sums)
     if isinstance(sums, MomentSums):
@@ -180,7 +182,9 @@ def primal_solver(plan: Plan, tasks: Tasks, sums: Sums, setup: Setup) -> BlockSo
     return ConjugateSolver(tasks, sums, plan.tolerance(setup.cg_tol))
 
 
-def _sums(plan: Plan, basis: Basis, inputs: np.ndarray, cells: Cells, tasks: Tasks) -> tuple[Sums, np.ndarray | None]:
+def _sums(
+    plan: SolverPlan, basis: Basis, inputs: np.ndarray, cells: Cells, tasks: Tasks
+) -> tuple[Sums, np.ndarray | None]:
     """The source, and the projection of its features."""
     if plan.source == "rows":
         return RowSums.of(features := feature_map(basis, inputs), cells, tasks), features.projection

@@ -17,7 +17,7 @@ from tlmtl.data.grids import Labelled
 from tlmtl.data.labels import sort_labels
 from tlmtl.data.layout import Layout, is_key, task_list
 from tlmtl.data.schema import in_one_form, read_layout
-from tlmtl.data.tables import Table, read_target
+from tlmtl.data.tables import RawTable, read_target
 from tlmtl.selection.rolling import RollingOrigin
 from tlmtl.selection.splitters import (
     NEVER_TESTED,
@@ -121,7 +121,7 @@ def subset(X: Any, y: Any, part: Any, *others: Any) -> tuple[Any, ...]:
         cells = Cellwise.of(y)
         shared = [axis for axis, dim in enumerate(y.dims) if dim in X.dims]
     else:
-        table = Table(X)
+        table = RawTable(X)
         target, cells = read_target(table, y)
         shared = [0]
     mask = np.broadcast_to(_as_mask(part, cells, shared[0] if shared else 0), cells.shape)

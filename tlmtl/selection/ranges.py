@@ -28,7 +28,7 @@ class Candidate(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Axis:
+class Range:
     """Ascending values. All that the user gave are tried; a default range is entered at `seeds` and then explored."""
 
     values: tuple[Any, ...]
@@ -37,12 +37,12 @@ class Axis:
     given: bool = False
 
     @classmethod
-    def of(cls, values: Sequence[Any]) -> Axis:
+    def of(cls, values: Sequence[Any]) -> Range:
         ascending = tuple(sorted(set(values)))
         return cls(ascending, tuple(range(len(ascending))), given=True)
 
     @classmethod
-    def powers(cls, unit: float, exponents: np.ndarray, seeds: Sequence[float]) -> Axis:
+    def powers(cls, unit: float, exponents: np.ndarray, seeds: Sequence[float]) -> Range:
         """2^exponents, times the power of two that is nearest to `unit`."""
         values = 2.0 ** (round(math.log2(unit)) + exponents)
         return cls(tuple(values.tolist()), tuple(np.searchsorted(exponents, seeds).tolist()), stride=2)
@@ -51,25 +51,25 @@ class Axis:
         return min(max(position + steps, 0), len(self.values) - 1)
 
 
-DEFAULT_RANKS = Axis((1, 2, 3, 4, 5, 6, 8, 10), seeds=(3,))
+DEFAULT_RANKS = Range((1, 2, 3, 4, 5, 6, 8, 10), seeds=(3,))
 _OTHER_RANKS = (0, 1, 2, 5)
 
 
-def default_ranks(rows: Observations) -> Axis:
+def default_ranks(rows: Observations) -> Range:
     """As far as there are a few rows for each number in the task factors."""
     values = tuple(rank for rank in DEFAULT_RANKS.values if rank <= max(len(rows) / (3 * sum(rows.shape)), 2))
-    return Axis(values, (min(DEFAULT_RANKS.seeds[0], len(values) - 1),))
+    return Range(values, (min(DEFAULT_RANKS.seeds[0], len(values) - 1),))
 
 
-def default_gammas(rows: Observations, scale: bool, recall: bool = False) -> Axis:
+def default_gammas(rows: Observations, scale: bool, recall: bool = False) -> Range:
     """Powers of two around 1 over the features' total variance.
 
     Where held-out inputs `recall` training ones, a kernel so narrow that it only recognises them is a minimum apart.
     """
-    return Axis.powers(default_gamma(rows, scale), np.arange(-15, 11), seeds=(-3, 0, 2, 7) if recall else (-3, 0, 2))
+    return Range.powers(default_gamma(rows, scale), np.arange(-15, 11), seeds=(-3, 0, 2, 7) if recall else (-3, 0, 2))
 
 
-def default_costs(rows: Observations, scale: bool, linear: bool) -> Axis:
+def default_costs(rows: Observations, scale: bool, linear: bool) -> Range:
     """Values of C in steps of √2, around the one that acts as 1 does on standardised, unweighted data.
 
     With y in units s and φ in units a, the errors grow as s² and the balanced penalty as (s/a)^(2/(N+1)).
@@ -80,15 +80,15 @@ def default_costs(rows: Observations, scale: bool, linear: bool) -> Axis:
         target = float(mean_and_variance(rows.y[:, None], rows.weight)[1][0]) or 1.0
         features = float(mean_and_variance(rows.inputs, rows.record_weight)[1].mean()) if linear else 1.0
         unit *= (target / (features or 1.0)) ** (1 / (len(rows.shape) + 1)) / target
-    return Axis.powers(unit, np.arange(-10, 18.5, 0.5), seeds=range(-3, 18, 2))
+    return Range.powers(unit, np.arange(-10, 18.5, 0.5), seeds=range(-3, 18, 2))
 
 
 @dataclass(frozen=True)
 class Ranges:
     kernels: tuple[Any, ...]
-    gamma: Axis
-    rank: Axis
-    C: Axis
+    gamma: Range
+    rank: Range
+    C: Range
 
     def has_gamma(self, kernel: int) -> bool:
         return isinstance(self.kernels[kernel], str) and self.kernels[kernel] in KERNELS

@@ -27,7 +27,7 @@ def without_totals(cells: pd.DataFrame, request: Request) -> pd.DataFrame:
     suspects = {} if request.totals == "keep" or len(cells) < 2 else _suspects(cells, request)
     if not suspects:
         return cells
-    table, is_total = _Table(cells, request), np.zeros(len(cells), bool)
+    table, is_total = _Sums(cells, request), np.zeros(len(cells), bool)
     # A suspect is no part of another's sum. But it may be innocent, so fewer are set aside if all together fail.
     plain = [key for key in suspects if key[1] and not key[1].endswith("…")]
     for keys in (list(suspects), plain, *([key] for key in suspects)):
@@ -75,7 +75,7 @@ def _suspects(cells: pd.DataFrame, request: Request) -> dict[tuple[str, str], np
     return suspects
 
 
-class _Table:
+class _Sums:
     """The cells as rough numbers and codes of labels, which is enough to check a sum."""
 
     def __init__(self, cells: pd.DataFrame, request: Request) -> None:
