@@ -1,13 +1,15 @@
-"""`read_table` on a clean CSV file, beside `pandas.read_csv`.
+"""`read_table` on long CSV files, beside `pandas.read_csv`.
 
     python examples/benchmarks/files.py
 
-Times are the least of five reads. Memory is the peak that Python and NumPy allocate.
+Times are CPU time, the least of five reads. Memory is the peak that Python and NumPy allocate.
 """
 
 import tempfile
 import time
+import timeit
 import tracemalloc
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 
@@ -28,17 +30,14 @@ def tables(n_rows: int) -> dict[str, pd.DataFrame]:
         "two labels, two short numbers": sales,
         "those, a row number and a date": sales.assign(row=np.arange(n_rows), day=days),
         "a label, six long numbers": numbers.assign(site=sales["site"]),
+        "the first, with a word among the numbers": sales.assign(
+            sales=sales["sales"].astype(object).mask(sales.index == 50_000, "lost")
+        ),
     }
 
 
-def seconds(read: Callable[[Path], object], path: Path) -> np.ndarray:
-    """Of CPU time, and on the clock."""
-    times = []
-    for _ in range(5):
-        start = np.array([time.process_time(), time.perf_counter()])
-        read(path)
-        times.append([time.process_time(), time.perf_counter()] - start)
-    return np.min(times, axis=0)
+def seconds(read: Callable[[Path], object], path: Path) -> float:
+    return min(timeit.repeat(lambda: read(path), timer=time.process_time, number=1, repeat=5))
 
 
 def peak(path: Path) -> int:
@@ -50,22 +49,13 @@ def peak(path: Path) -> int:
 
 
 if __name__ == "__main__":
-    print_header(
-        "A million rows of",
-        "CPU time over pandas'",
-        "Clock time over pandas'",
-        "CPU time over a tenth's",
-        "Memory over a tenth's",
-    )
+    warnings.simplefilter("ignore")  # of the stray word
+    print_header("A million rows of", "Seconds", "Time over pandas'", "Time over a tenth's", "Memory over a tenth's")
     with tempfile.TemporaryDirectory() as folder:
         whole, tenth = Path(folder, "whole.csv"), Path(folder, "tenth.csv")
         for name, table in tables(1_000_000).items():
             table.to_csv(whole, index=False)
             table[:100_000].to_csv(tenth, index=False)
             ours = seconds(read_table, whole)
-            ratios = (
-                *ours / seconds(pd.read_csv, whole),
-                ours[0] / seconds(read_table, tenth)[0],
-                peak(whole) / peak(tenth),
-            )
-            print_row(name, *(f"{ratio:.1f}" for ratio in ratios))
+            ratios = ours / seconds(pd.read_csv, whole), ours / seconds(read_table, tenth), peak(whole) / peak(tenth)
+            print_row(name, f"{ours:.2f}", *(f"{ratio:.1f}" for ratio in ratios))

@@ -232,6 +232,12 @@ def test_a_total_is_left_out_but_a_label_named_total_stays(read):
     assert len(read("part,y\nfood,1\ntotal,2\nfood,3\ntotal,4\n")) == 4
 
 
+@pytest.mark.parametrize("remark", ["Source: us", "-----", "```"])
+def test_a_remark_or_a_rule_under_the_table_is_left_out(read, remark):
+    with pytest.warns(UserWarning, match="Row 5.*looks like a remark"):
+        assert_clean(read(f"{CLEAN}{remark}\n"))
+
+
 def test_lookalike_labels_are_pointed_out(read):
     with pytest.warns(UserWarning, match="'Food' and 'food' differ only by case"):
         assert read(column(["Food", "food"]))["x"].nunique() == 2

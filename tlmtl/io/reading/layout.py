@@ -74,12 +74,13 @@ def _named(grid: pd.DataFrame, names: dict[int, str]) -> pd.DataFrame:
 
 
 def _without_remarks(cells: pd.DataFrame, request: Request) -> pd.DataFrame:
-    """Drop the lone cells at the end of the table: after an empty row, or words in its first column."""
+    """Drop the lone cells at the end of the table: after an empty row, or words or a rule in its first column."""
     while len(cells) > 1 and cells.shape[1] > 2:
         column, *others = np.flatnonzero(~blanks(cells.iloc[-1].astype(object)))
         number, cell = cells.index[-1], cells.iat[-1, column]
         text = tidy(str(cell))
-        stands_apart = number > cells.index[-2] + 1 or (column == 0 and any(map(str.isalpha, text)))
+        is_rule = not any(map(str.isalnum, text))
+        stands_apart = number > cells.index[-2] + 1 or (column == 0 and (any(map(str.isalpha, text)) or is_rule))
         if others or not stands_apart or text in request.expected_words():
             break
         if (cells.iloc[:-1, column] == cell).any():
