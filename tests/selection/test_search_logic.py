@@ -7,8 +7,8 @@ from tlmtl.lssvm.alternating import Descent
 from tlmtl.lssvm.problem import Problem, Setup
 from tlmtl.selection import fits
 from tlmtl.selection.race import Race, is_hopeless
-from tlmtl.selection.ranges import DEFAULT_RANKS, Axis, Candidate, Ranges, default_costs, default_gammas
-from tlmtl.selection.scoring import Trial
+from tlmtl.selection.ranges import DEFAULT_RANKS, Candidate, Range, Ranges, default_costs, default_gammas
+from tlmtl.selection.scoring import FoldScore
 from tlmtl.selection.search import search
 from tlmtl.selection.search_folds import whole_record_folds
 from tlmtl.selection.trials import Path, Validator
@@ -21,7 +21,9 @@ def race_on(surface, n_folds=5):
     """A race whose squared errors come from `surface(candidate, fold)`."""
 
     def run(paths):
-        return [{one: Trial(np.ones(50) * surface(one, path.fold), ()) for one in path.candidates} for path in paths]
+        return [
+            {one: FoldScore(np.ones(50) * surface(one, path.fold), ()) for one in path.candidates} for path in paths
+        ]
 
     return Race(n_folds, run)
 
@@ -43,9 +45,9 @@ def test_the_search_finds_the_floor_of_a_slanting_valley(goal):
     assert len(race.trials) < 0.02 * len(RANGES.gamma.values) * len(RANGES.rank.values) * len(RANGES.C.values)
 
 
-@pytest.mark.parametrize(("ranks", "expected"), [(DEFAULT_RANKS, 3), (Axis.of([1, 2, 3, 4, 5, 6]), 6)])
+@pytest.mark.parametrize(("ranks", "expected"), [(DEFAULT_RANKS, 3), (Range.of([1, 2, 3, 4, 5, 6]), 6)])
 def test_the_default_range_gives_up_a_negligible_gain_for_a_lower_rank(ranks, expected):
-    ranges = Ranges(("linear",), RANGES.gamma, ranks, Axis.of([1.0]))
+    ranges = Ranges(("linear",), RANGES.gamma, ranks, Range.of([1.0]))
     race = race_on(lambda one, fold: (2 if one.rank < 2 else 1) - 1e-4 * one.rank)
     assert ranges.parameters(search(ranges, race))["rank"] == expected
 
@@ -75,13 +77,13 @@ def test_a_dropped_candidate_that_looks_better_is_finished():
 
 
 def test_of_the_costs_at_which_all_weights_fade_only_the_highest_races():
-    ranges = Ranges(("linear",), RANGES.gamma, Axis.of([2]), RANGES.C)
+    ranges = Ranges(("linear",), RANGES.gamma, Range.of([2]), RANGES.C)
     faded = RANGES.C.seeds[:3]
 
     def run(paths):
         noise = np.tile([1.0, -1.0], 25)  # so large that the race cannot drop the faded ones
         errors = {one: 2 + (faded[-1] < one.C) * (noise + 1e-3 * one.C) for path in paths for one in path.candidates}
-        return [{one: Trial(errors[one], ()) for one in path.candidates} for path in paths]
+        return [{one: FoldScore(errors[one], ()) for one in path.candidates} for path in paths]
 
     race = Race(5, run)
     assert faded[-1] == search(ranges, race).C
@@ -106,7 +108,7 @@ def test_starts_that_cannot_catch_up_are_given_up(monkeypatch):
 
 
 def test_a_warm_path_recovers_from_faded_components(monkeypatch):
-    ranges = Ranges(("rbf",), Axis.of([0.3]), Axis.of([2]), Axis.of([1e-4, 0.1, 1.0, 10.0]))
+    ranges = Ranges(("rbf",), Range.of([0.3]), Range.of([2]), Range.of([1e-4, 0.1, 1.0, 10.0]))
     validator = Validator(ROWS, [(np.arange(120), np.arange(120, 150))], ranges, Setup(), 0)
     path = Path(0, ranges.seeds(0), None, stop_early=False)
     cold = list(validator.run(path).values())

@@ -17,12 +17,13 @@ from tlmtl.data.conventions import with_decoded_values
 from tlmtl.data.distinct import distinct_rows
 from tlmtl.data.features import RawFeatures, require_width
 from tlmtl.data.grids import Labelled, guess_feature_dim, names_in, read_features, row_numbers, sample_labelling
-from tlmtl.data.labels import Labelling, labelled, listing, lookup, plain_index, suggestion, type_hint, warn
+from tlmtl.data.labels import Labelling, labelled, lookup, plain_index, suggestion, type_hint, warn
 from tlmtl.data.layout import Axis, is_key, only_task, require_unique
 from tlmtl.data.query import Output, Query
 from tlmtl.data.schema import Schema
-from tlmtl.data.tables import Table
+from tlmtl.data.tables import RawTable
 from tlmtl.data.times import variable_name, with_time
+from tlmtl.text import listing
 
 
 def read_query(schema: Schema, X: Any, *, on_unseen: str = "warn", groups: Any = None) -> Query:
@@ -137,7 +138,7 @@ class _TableSource:
 
     def __init__(self, schema: Schema, X: Any, tasks_optional: bool) -> None:
         form, encoder = schema.form, schema.encoder
-        table = Table(X)
+        table = RawTable(X)
         self.kind = "array" if table.index is None else "pandas"
         dim = None if table.index is None else table.index.name
         dim = dim if isinstance(dim, str) and dim not in schema.dims else "sample"
@@ -152,7 +153,7 @@ class _TableSource:
             if schema.feature_names_in is not None:
                 warn("X does not have valid feature names: its columns are taken in order.")
             if table.named or encoder.named or only_features:
-                table = Table(pd.DataFrame(table.data).set_axis(columns, axis=1))
+                table = RawTable(pd.DataFrame(table.data).set_axis(columns, axis=1))
         self.table = table
         if table.named:
             values = table.data.take(encoder.locate(table.columns), axis=1)

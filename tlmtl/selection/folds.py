@@ -14,10 +14,10 @@ from sklearn.utils import check_random_state
 from tlmtl.data.alignment import Cellwise, indexes_of, match
 from tlmtl.data.frames import take_rows
 from tlmtl.data.grids import Labelled
-from tlmtl.data.labels import listing, sort_labels
+from tlmtl.data.labels import sort_labels
 from tlmtl.data.layout import Layout, is_key, task_list
 from tlmtl.data.schema import in_one_form, read_layout
-from tlmtl.data.tables import Table, read_target
+from tlmtl.data.tables import RawTable, read_target
 from tlmtl.selection.rolling import RollingOrigin
 from tlmtl.selection.splitters import (
     NEVER_TESTED,
@@ -28,6 +28,7 @@ from tlmtl.selection.splitters import (
     cell_mask,
     coded_rows,
 )
+from tlmtl.text import listing
 
 _HOLD_OUT: dict[str, type[TaskSplitter]] = {"cells": TaskKFold, "records": RecordKFold, "tasks": CombinationKFold}
 
@@ -120,7 +121,7 @@ def subset(X: Any, y: Any, part: Any, *others: Any) -> tuple[Any, ...]:
         cells = Cellwise.of(y)
         shared = [axis for axis, dim in enumerate(y.dims) if dim in X.dims]
     else:
-        table = Table(X)
+        table = RawTable(X)
         target, cells = read_target(table, y)
         shared = [0]
     mask = np.broadcast_to(_as_mask(part, cells, shared[0] if shared else 0), cells.shape)
