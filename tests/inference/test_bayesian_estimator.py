@@ -71,7 +71,9 @@ def test_large_effects_are_kept_as_moments_and_predict_alike(monkeypatch):
     model = BayesianTensorLSSVR(kernel="linear", random_state=0)
     full = model.fit(x, y).predict(x + 1, return_std=True)
     monkeypatch.setattr(tables, "_MOST_VALUES", 1000)
-    xr.testing.assert_allclose(model.fit(x, y).predict(x + 1, return_std=True)[1], full[1])
+    mean, std = model.fit(x, y).predict(x + 1, return_std=True)
+    xr.testing.assert_allclose(mean, full[0], atol=1e-5)
+    xr.testing.assert_allclose(std, full[1], rtol=0.05)  # its draws are others
     assert {term.name: term for term in model._posterior.terms}["effect_record"].table.values.shape[1] == 1
     assert rmse(model.predict(x), y) < 0.2
 

@@ -12,6 +12,12 @@ from tlmtl.likelihoods import Amounts, NegativeBinomial, Ordered, normal
 from tlmtl.model import priors
 
 
+@pytest.fixture
+def exactly_normal(monkeypatch):
+    monkeypatch.setattr(normal, "DEGREES", 1e9)
+    monkeypatch.setattr(normal, "GROSS_LOG_ODDS", -1e9)
+
+
 def divergence(mean, covariance, prior):
     """Of N(mean, covariance) from N(0, prior)."""
     inside = np.linalg.solve(prior, covariance + np.outer(mean, mean))
@@ -51,9 +57,8 @@ def cp_moments(state):
 
 
 @pytest.mark.parametrize(("shape", "timed"), [((5,), False), ((4, 3), False), ((3, 2, 2), False), ((3, 2), True)])
-def test_the_objective_is_the_dense_bound(shape, timed, monkeypatch):
+def test_the_objective_is_the_dense_bound(shape, timed, exactly_normal):
     """The tasks' terms are integrated out, and the outer coefficients have their best normal posterior."""
-    monkeypatch.setattr(normal, "DEGREES", 1e9)
     state = small_state(shape, timed=timed)[0]
     inner, design = state.layout.inner.terms, state.design
     (of_tasks, task_variances), (outer, variances) = (
@@ -85,8 +90,7 @@ def test_the_objective_is_the_dense_bound(shape, timed, monkeypatch):
 
 @pytest.mark.parametrize("settings", [{}, {"n_inputs": 25, "linear": False}, {"timed": True, "n_inputs": 25}])
 @pytest.mark.parametrize("seed", range(3))
-def test_at_fixed_variances_every_sweep_raises_it(seed, settings, monkeypatch):
-    monkeypatch.setattr(normal, "DEGREES", 1e9)
+def test_at_fixed_variances_every_sweep_raises_it(seed, settings, exactly_normal):
     state = small_state((4, 3), seed, **settings)[0]
     gains = np.diff([state.sweep() for _ in range(8)])
     assert gains.min() > -1e-6
@@ -99,14 +103,14 @@ def test_the_ascent_never_falls_and_ends_where_no_variance_could_do_better(seed,
     state = small_state((4, 3), seed, rank=0, family=family)[0]
     objectives = list(islice(ascent(state, tuple), 60))
     assert np.diff(objectives).min() >= 0
-    for variances in (one for one in state.named_variances().values() if one.keep):
+    for variances in (one for one in state.named_variances().values() if one.keep and one.base.logs.size):
         best = variances.base.logs
         for variances.base.logs in (best - 0.3, best + 0.3):
             assert state.sweep() < objectives[-1]
         variances.base.logs = best
 
 
-def test_a_components_worth_is_what_the_objective_would_lose_without_it():
+def test_a_components_worth_is_what_the_objective_would_lose_without_it(exactly_normal):
     """Nothing else is to move, so there is one component, and no own term that could take its place."""
     state = small_state((5,), rank=1)[0]
     state.drop([term.name for term in state.plan.terms if term.columns == () and term.kind != "level"])

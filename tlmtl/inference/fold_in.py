@@ -22,6 +22,7 @@ from tlmtl.inference.layout import Layout
 from tlmtl.likelihoods import Likelihood, LinkFamily, Normal, Quadrature
 from tlmtl.likelihoods.base import Marginals
 from tlmtl.lssvm.extension import extend_intercepts, new_labels
+from tlmtl.model import priors
 from tlmtl.model.design import Design, in_order_of_values, merge_copies
 from tlmtl.model.series import CONSTANT_UNIT, shrunk, step_sizes
 from tlmtl.model.terms import OwnTerm
@@ -31,9 +32,7 @@ from tlmtl.posterior.posterior import Posterior
 from tlmtl.posterior.series import WalkTerm
 from tlmtl.posterior.summary import Alignment, task_intercepts
 from tlmtl.posterior.tables import Table, bare_keys, product_of
-from tlmtl.posterior.terms import InterceptTerm, RegressionTerm, SlopeTerm, TableTerm
-
-_UNIT_VARIANCE = 0.2  # of the logarithm of a new series' unit, around what its labels give it
+from tlmtl.posterior.terms import InterceptTerm, LoadingTerm, RegressionTerm, SlopeTerm, TableTerm
 
 
 def with_new_labels(
@@ -51,10 +50,10 @@ def with_new_labels(
 
 
 def _prepared(posterior: Posterior, design: Design, mode: int) -> Posterior:
-    """With the new labels' units of y and of time, and their highest rates."""
+    """With the new labels' units of y and of time."""
     rows, keys = design.rows, bare_keys(design.task_codes)
     if isinstance(posterior.family, LinkFamily):
-        return posterior.with_ceilings_of(rows, mode)
+        return posterior
     posterior = replace(posterior, units=(*posterior.units, *units_of_new_labels(posterior, design, mode)))
     if not posterior.basis.time or not posterior.series_units[-1].columns:
         return posterior
@@ -67,7 +66,7 @@ def _prepared(posterior: Posterior, design: Design, mode: int) -> Posterior:
         np.where(sizes > 0, sizes / product_of(posterior.series_units, keys), CONSTANT_UNIT),
         by_task.find(keys) < 0,
     )
-    factors = shrunk(np.log(ratios), counts, _UNIT_VARIANCE)[lacks, None, None]
+    factors = shrunk(np.log(ratios), counts, priors.NEW_UNIT_VARIANCE)[lacks, None, None]
     return replace(posterior, series_units=(*others, by_task.extended(design.task_codes[lacks], factors)))
 
 
@@ -90,6 +89,9 @@ class _NewLabels:
                 self.walk = term
             elif not term.table.prior_scale.any() and term.table.columns == (mode,) and term.name != "skew":
                 self._replace_guess(term)
+            elif isinstance(term, LoadingTerm):
+                self.tables.append(term.table)
+                self.regressors[id(term.table)] = latent
             elif isinstance(term, InterceptTerm | RegressionTerm):
                 self.tables.append(term.table)
                 values = term.regressors(batch) if isinstance(term, RegressionTerm) else np.ones((len(rows), 1))
@@ -133,7 +135,7 @@ class _NewLabels:
         keys = {table.columns: design.parents(design.modes, table.columns)[:, None] for table in self.noise_tables}
         self.noise = Variances(1.0, keep=0, multipliers=dict(keys.items()))
         for table in self.noise_tables:
-            self.noise.multipliers[table.columns].shape = 2 / (np.mean(table.prior_scale**2) + 1e-9)
+            self.noise.multipliers[table.columns].shape = 2 / max(np.mean(table.prior_scale**2), 2 / priors.NEW_SHAPE)
 
     def _gaussian(self, draw: int, precision: np.ndarray) -> Gaussian:
         pool = np.hstack([self.regressors[id(table)][:, draw] * table.prior_scale[draw] for table in self.tables])

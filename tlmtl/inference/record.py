@@ -87,7 +87,7 @@ class _Recorder:
         terms: list[fitted.Term] = [self._cp_term(), *(one for term in self.own for one in self._own_terms(term))]
         terms += [self._effect_term(effect) for effect in state.components.effects if effect.part != CONSTANT]
         shift = state.likelihood.mean_shift(state.measured.marginals, state.noise.values, design.tasks)
-        terms.append(fitted.InterceptTerm("skew", self._fixed(design.modes, shift, np.median(shift))))
+        terms += [fitted.InterceptTerm("skew", self._fixed(design.modes, shift, np.median(shift)))] * bool(shift.any())
         if state.series:
             terms.append(self._walk_term())
         if isinstance(family, LinkFamily):
@@ -126,10 +126,10 @@ class _Recorder:
             if len(one.index) == 1:
                 variance = variance * values[one.index[0]]
             elif isinstance(name, tuple) and len(name) < len(table.columns):
-                usual = np.full((1, 1), np.sqrt(np.median(values)) * _widening(one.shape))
+                usual = np.full((1, 1), np.sqrt(_unseen(values, one.shape)))
                 spreads.append(Table.fixed(name, self.design.keys(name), np.sqrt(values)[:, None], usual))
             else:
-                variance = variance * np.median(np.exp(one.logs)) * _widening(one.shape) ** 2
+                variance = variance * _unseen(np.exp(one.logs), one.shape)
         return replace(table, prior_scale=self._each(np.sqrt(variance), len(variance)), spreads=tuple(spreads))
 
     def _factor(self, mode: int) -> Table:
@@ -137,7 +137,7 @@ class _Recorder:
         rows = self.factors.get(mode, np.ones((1, self.n_draws, rank)))
         scale = np.sqrt(factor.prior_covariance.diagonal() * (1 + 1 / len(rows))) if factor else np.zeros(rank)
         table = self._table((mode,), np.pad(rows, ((0, 0), (0, 0), (1, 0)), constant_values=1), np.r_[0, scale])
-        return replace(table, prior_mean=self._each(np.r_[1, factor.centre if factor else np.ones(rank)], rank + 1))
+        return _with_average(table)
 
     def _cp_term(self) -> fitted.CPTerm:
         basis, inputs = self.state.plan.map, self.design.rows.inputs
@@ -180,6 +180,7 @@ class _Recorder:
         if term in plan.mean_maps:
             return self._mean_features(term)
         table = self._with_prior(self._table(term.columns, draws, 0), term.variances)
+        table = _with_average(table) if len(term.columns) == 1 else table
         if term.kind == "intercept":
             return [fitted.InterceptTerm(name, table.compact())]
         if term.kind == "slopes":
@@ -245,11 +246,16 @@ class _Recorder:
             values, rounding = left if columns == design.modes else values * np.exp(share), rounding - share[key]
             left, shape = left / values[key], one.shape if one else 1e6
             values = values * (_mean_over_mode(one, freedom) if one else 1)
-            table = self._fixed(columns, values, float(np.median(values)) * _widening(shape) ** 2)
+            table = self._fixed(columns, values, _unseen(values, shape))
             tables.append(replace(table, prior_scale=self._each((2 / shape) ** 0.5)))
         spread = np.sqrt(2 / (freedom.sum() + 2)) * bool(variances.keep)
         levels = level * state.likelihood.noise_ratio * np.exp(spread * self._normals((1, 1)).ravel())
         return NormalNoise(levels, tuple(tables), noise.missing, noise.trend)
+
+
+def _with_average(table: Table) -> Table:
+    """An unseen label is centred on the known ones, however few they are."""
+    return replace(table, prior_mean=table.values.mean(axis=0, dtype=float))
 
 
 def _mean_over_mode(multiplier: Factor, freedom: np.ndarray) -> np.ndarray:
@@ -257,9 +263,10 @@ def _mean_over_mode(multiplier: Factor, freedom: np.ndarray) -> np.ndarray:
     return np.asarray(1 + 2 / np.maximum(multiplier.shape + multiplier.sum(freedom), 2))
 
 
-def _widening(shape: float) -> float:
-    """Of a 90% interval, by a multiplier that is not known."""
-    return float(stdtrit(max(shape, 2), 0.95) / ndtri(0.95))
+def _unseen(known: np.ndarray, shape: float) -> float:
+    """The multiplier that gives an unseen key a fair 90% interval: by its t, or else by the known ones' mean."""
+    widening = (stdtrit(max(shape, 2), 0.95) / ndtri(0.95)) ** 2
+    return float(max(np.median(known) * widening, np.minimum(known, np.quantile(known, 0.9)).mean()))
 
 
 def _named(kind: str, columns: Columns) -> str:

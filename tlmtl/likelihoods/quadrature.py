@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import logsumexp
 
 from tlmtl.core.partition import Partition
 from tlmtl.likelihoods.base import Expected, Marginals
@@ -74,11 +73,7 @@ class Quadrature:
         return self.family.link_variance(self.offset + mean, dispersion)
 
     def mean_shift(self, at: Marginals, dispersion: np.ndarray, tasks: Partition) -> np.ndarray:
-        """Under a log link, what makes the fitted means add up to the total of y."""
-        if self.family.link != "log" or not self.y.any():
-            return np.zeros(len(tasks))
-        total = logsumexp(self.offset + at.mean + at.variance / 2, b=self.weight)
-        return np.full(len(tasks), np.log(self.weight @ self.y) - total)
+        return np.zeros(len(tasks))
 
     def _log_density(self, family: LinkFamily, eta: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
         density = np.asarray(self.weight * family.log_density(self.y, eta, dispersion))

@@ -41,6 +41,8 @@ LEAST_NOISE = 1e-4  # a standard deviation. With less, rounding swamps the prior
 LEAST_SERIES_NOISE = 0.01  # over a step. With less, the terms that compete for a series would lose their digits
 NOISE_SLOPE_SCALE = 0.1  # of the Cauchy prior on the rise of the log noise variance over a variable's range
 OTHER_SCALE, OTHER_ORIGIN = 5.0, 20.0  # how far from the others a label begins to be in other units
+NEW_SHAPE = 4.0  # the largest ν of the noise of a label that is added later, whose units are only roughly known
+NEW_UNIT_VARIANCE = 0.2  # of the logarithm of a new series' unit, around what its labels give it
 
 KERNEL_MEDIANS = 0.4, 0.1, 0.2, 2.0, 0.45, 0.05  # lines, walks; long and short: inverse squared lengths, variances
 KERNEL_SCALE = 2.5

@@ -13,7 +13,6 @@ import numpy as np
 from scipy.special import logsumexp
 
 from tlmtl import backend
-from tlmtl.core.observations import Observations
 from tlmtl.core.table import gathered_table
 from tlmtl.kernels import row_blocks
 from tlmtl.kernels.additive import AdditiveBasis
@@ -21,10 +20,10 @@ from tlmtl.likelihoods import Family, LinkFamily
 from tlmtl.likelihoods.predictive import MixedPredictive, NormalPredictive, Predictive
 from tlmtl.posterior.noise import NormalNoise
 from tlmtl.posterior.pooling import over_draws
-from tlmtl.posterior.tables import Table, bare_keys, cell_keys, product_of
+from tlmtl.posterior.tables import GROUP, Table, bare_keys, cell_keys, product_of
 from tlmtl.posterior.terms import Batch, CPTerm, LoadingTerm, TableTerm, Term
 
-_DOUBLING = 2 * math.log(2)  # the variance at which a log-normal's mean is twice its median
+_LARGEST_VARIANCE = 1.6**2  # of a logarithm. Past that, the upper bound of a log-normal with a given mean falls again
 
 
 @dataclass(frozen=True)
@@ -43,7 +42,6 @@ class Posterior:
     scale: float
     family: Family = field(default=Family(), kw_only=True)  # with parameters (D, P)
     series_units: tuple[Table, ...] = field(default=(), kw_only=True)  # the factors of the unit of the terms of time
-    ceilings: tuple[Table, ...] = field(default=(), kw_only=True)  # by label: the log of the largest rate in training
     units: tuple[Table, ...] = field(default=(), kw_only=True)  # further origins and scales, each within the last
     n_starts: int = field(default=0, kw_only=True)  # runs of draws, each around an exact mean; 0 for a Markov chain's
     draw_axes: ClassVar[dict[str, int]] = {}
@@ -134,22 +132,34 @@ class Posterior:
         return np.asarray(draws + (exact - draws.mean(axis=2))[:, :, None]).reshape(len(exact), -1)
 
     def as_normal(self, batch: Batch, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """One normal for m, given its means in the D draws. Under a log link it keeps the mean of y, if plausible.
-
-        Where y is all zeros, the draws have a long lower tail, which a normal would mirror in its upper one.
-        """
-        centre, between, within = draws.mean(axis=1), draws.var(axis=1), self.variance(batch)
+        """One normal for m, given its means in the D draws."""
+        within = self.variance(batch)
+        variance = within.mean(axis=1) + draws.var(axis=1)
         if self.family.link != "log":
-            return centre, within.mean(axis=1) + between
-        lifts, log_count = within / 2 - self.centring(batch), np.log(self.n_draws)
-        log_mean = logsumexp(draws + lifts, axis=1) - log_count
-        variance = within.mean(axis=1) + np.minimum(between, log_count)
-        if self.ceilings:
-            ceiling = np.max([table.mean(batch.keys)[:, 0, 0] for table in self.ceilings], axis=0)
-            excess = np.maximum(log_mean - _highest_log_mean(centre, 2 * lifts.mean(axis=1) + between, ceiling), 0)
-            log_mean -= excess  # out of the variance, while enough of that is left, and then out of the median
-            variance = np.maximum(variance - 2 * excess, np.minimum(variance, 2 * log_count))
-        return log_mean - variance / 2, variance
+            return draws.mean(axis=1), variance
+        return self._log_mean(batch, draws, within) - _saturated(variance) / 2, _saturated(variance)
+
+    def calibration(self, batch: Batch, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The origin and the scale (b, 1) that give joint draws of m the variance, and the mean of y, of `as_normal`."""
+        if self.family.link != "log":
+            return np.zeros((1, 1)), np.ones((1, 1))
+        within = self.variance(batch)
+        variance = within.mean(axis=1) + draws.var(axis=1) + 1e-300
+        scale = np.sqrt(_saturated(variance) / variance)[:, None]
+        origin = self._log_mean(batch, draws, within) - _log_mean_exp(scale * draws + scale**2 * within / 2)
+        return origin[:, None], scale
+
+    def _log_mean(self, batch: Batch, draws: np.ndarray, within: np.ndarray) -> np.ndarray:
+        """log E[exp m]. What has not happened yet has a mean of 1, and so has what the basis leaves open."""
+        centre, time = draws.mean(axis=1), self.basis.time
+        if time and (batch.steps > 0).any():
+            inputs = batch.inputs.copy()
+            inputs[:, time.column] = np.minimum(inputs[:, time.column], time.end)
+            batch = self.batch(inputs, batch.record, batch.keys[:, : len(self.factors)], batch.keys[:, GROUP])
+            draws, within = self.mean(batch), self.variance(batch)
+        within = within - np.sum(self.loading(batch.keys) ** 2 * self.cp.variance(batch), axis=2)
+        lift = _log_mean_exp(draws + within / 2) - draws.mean(axis=1)
+        return np.asarray(centre + _saturated(2 * lift) / 2)
 
     def mean(self, batch: Batch, latent: np.ndarray | None = None) -> np.ndarray:
         """E[m | draw], (b, D). The cells' `latent` means do not depend on their labels, and may be given."""
@@ -168,15 +178,6 @@ class Posterior:
         if np.any(variance):
             product += variance * (latent_variance + self.latent(batch) ** 2)
         return product.sum(axis=2) + sum(term.variance(batch) for term in self.terms if not term.is_latent)
-
-    def centring(self, batch: Batch) -> np.ndarray | float:
-        """What m must lose (b, D), so that the part of the function which the basis leaves open adds nothing to E[y].
-
-        The fit took that part for noise. Where events are rare little bounds its variance, or its log-normal mean.
-        """
-        if self.family.link != "log":
-            return 0.0
-        return np.asarray(np.sum(self.loading(batch.keys) ** 2 * self.cp.variance(batch), axis=2) / 2)
 
     @property
     def own_loadings(self) -> list[Table]:
@@ -233,31 +234,22 @@ class Posterior:
         """The same after the labels of each dimension have moved to new codes."""
         return self.with_tables(lambda table: table.recoded(positions))
 
-    def with_ceilings_of(self, rows: Observations, mode: int) -> Self:
-        """The rates of a dimension's new labels may be higher than any in training."""
-        if not self.ceilings:
-            return self
-        table, (labels, label) = self.ceilings[mode], np.unique(rows.codes[:, mode], return_inverse=True)
-        highest = np.full(len(labels), table.prior_mean[0, 0])
-        np.maximum.at(highest, label, np.log(np.maximum(rows.y, 1e-300)) - rows.offset)
-        longer = table.extended(labels[:, None], highest[:, None, None] + 0 * table.prior_mean)
-        return self.with_tables(lambda one: longer if one is table else one)
-
     def with_tables(self, change: Callable[[Table], Table]) -> Self:
         """The same with every table changed: those of the factors, of the terms and of the noise."""
         terms = (
             replace(term, table=change(term.table)) if isinstance(term, TableTerm) else term for term in self.terms
         )
         noise = replace(self.noise, multipliers=tuple(map(change, self.noise.multipliers)))
-        names = "factors", "series_units", "ceilings", "units"
+        names = "factors", "series_units", "units"
         tables: dict[str, Any] = {name: tuple(map(change, getattr(self, name))) for name in names}
         return replace(self, terms=tuple(terms), noise=noise, **tables)
 
 
-def _highest_log_mean(centre: np.ndarray, variance: np.ndarray, ceiling: np.ndarray) -> np.ndarray:
-    """A wide log-normal owes its mean to rates far above any that were seen.
+def _saturated(variance: np.ndarray) -> np.ndarray:
+    """As it is up to 1, and then ever closer to the largest."""
+    room = _LARGEST_VARIANCE - 1
+    return np.asarray(np.minimum(variance, 1) + room * np.tanh(np.maximum(variance - 1, 0) / room))
 
-    So variance may double a mean, or else lift it as far as the ceiling. Any more shrinks a centre that is above that.
-    """
-    trust = _DOUBLING / np.maximum(variance, _DOUBLING)
-    return np.asarray(np.maximum(centre - (1 - trust) * np.maximum(centre - ceiling, 0) + _DOUBLING / 2, ceiling))
+
+def _log_mean_exp(values: np.ndarray) -> np.ndarray:
+    return np.asarray(logsumexp(values, axis=1) - np.log(values.shape[1]))

@@ -48,9 +48,9 @@ class Simulation:
             for cells, batch in posterior.batches(inputs, record, codes, groups):
                 means = posterior.drawn_means(batch, posterior.centre.mean(batch))
                 dispersion = posterior.noise.variance(batch, means.mean(axis=1))
-                shift = offset[cells, None] - posterior.centring(batch) + means - posterior.mean(batch)
+                (origin, scale), error = posterior.calibration(batch, means), means - posterior.mean(batch)
                 for drawn, walk, completed in zip(values, walks, self._rounds, strict=True):
-                    eta = completed.mean(batch) + walk[cells] + shift
+                    eta = offset[cells, None] + origin + scale * (completed.mean(batch) + walk[cells] + error)
                     y = family.sample(self._rng, eta, dispersion) if noise else family.mean(eta)
                     drawn[:, cells] = y.T[self._order]
         known = inputs, record, np.maximum(codes, -1), groups

@@ -153,7 +153,6 @@ _POSTERIOR: dict[str, Any] = _COMMON | {
     "units": Many(_table("two", "all_draws")),
     "series_units": Many(_table("one")),
     "family": _FAMILY,
-    "ceilings": Many(_table("one")),
     "n_starts": Value(int),
 }
 
