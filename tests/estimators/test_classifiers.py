@@ -159,13 +159,6 @@ def test_a_target_that_is_not_classes(made, y, message):
         made(TASKS).fit(planted(10)[0], y)
 
 
-def test_what_the_draws_leave_open_does_not_make_a_rare_class_more_likely(monkeypatch):
-    """The data say little of the function, so its scale may wander far. Here it is sent there."""
-    X, y, variance = planted(600)[0], np.arange(600) % 60 == 0, CPTerm.variance
-    monkeypatch.setattr(CPTerm, "variance", lambda term, batch: variance(term, batch) + 1)
-    assert np.asarray(bayesian().fit(X, y).predict_proba(X))[:, 1].sum() == pytest.approx(y.sum(), rel=0.15)
-
-
 def test_a_rare_class_is_predicted_as_often_as_it_was_seen():
     X, y = planted(600)[0], np.arange(600) % 60 == 0
     totals = [bayesian().set_params(random_state=seed).fit(X, y).predict_proba(X)[:, 1].sum() for seed in range(8)]

@@ -110,16 +110,13 @@ def test_the_ascent_never_falls_and_ends_where_no_variance_could_do_better(seed,
         variances.base.logs = best
 
 
-def test_a_components_worth_is_what_the_objective_would_lose_without_it(exactly_normal):
-    """Nothing else is to move, so there is one component, and no own term that could take its place."""
-    state = small_state((5,), rank=1)[0]
-    state.drop([term.name for term in state.plan.terms if term.columns == () and term.kind != "level"])
-    state.plan.pool[:, 0] = 0
-    for _ in range(200):
-        before = state.sweep()
-    worth, components = state.components.worth().item(), state.components
-    kept = sum(
-        map(log_priors, (state.function, components.effects[0].variances, components.loadings.factors[0].variances))
-    )
-    components.choose(np.zeros(0, int), {}, 1.0)
-    assert worth + kept - log_priors(state.function) == pytest.approx(before - state.sweep(), abs=0.02)
+def test_a_components_cost_is_what_it_adds_to_the_divergence_of_the_rows():
+    factor = small_state((6, 4), rank=3)[0].components.loadings.factors[0]
+    factor.learn_prior()
+
+    def spent(kept):
+        prior, centre = factor.prior_covariance[kept][:, kept], factor.centre[kept]
+        rows = zip(factor.mean[:, kept] - centre, factor.covariance[:, kept][:, :, kept], strict=True)
+        return sum(divergence(row, covariance, prior) for row, covariance in rows) + centre @ centre / 2
+
+    np.testing.assert_allclose(factor.costs(), [spent([0, 1, 2]) - spent(kept) for kept in ([1, 2], [0, 2], [0, 1])])

@@ -45,7 +45,7 @@ def test_draws_average_to_the_prediction_for_known_labels_unseen_ones_and_far_ti
     model = tlmtl.BayesianTensorLSSVR("shop", time="week", likelihood=likelihood, on_unseen="ignore").fit(X, y)
     rows = pd.DataFrame({"shop": [2, 9, 2, 9], "week": [10, 10, 90, 40]})
     draws = model.predict_draws(rows, 20_000, noise=False, random_state=0)
-    np.testing.assert_allclose(draws.mean("draw"), model.predict(rows), rtol=0.1)
+    np.testing.assert_allclose(draws.mean(), model.predict(rows), rtol=0.1)
     assert (np.diff(model.forecast(90)["mean"].sum("shop")) > 0).all()
 
 

@@ -11,13 +11,21 @@ from tlmtl import inspection, load
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
+# Release 0.1 lifted a doubtful mean under a log link as far as the largest rate in training.
+_UNSEEN = "site 'fen'", "new site and crop"
+CORRECTED = {"counts": _UNSEEN, "added-counts": _UNSEEN, "counts-in-time": (*_UNSEEN, "new records")}
+
 
 @pytest.fixture(params=list(CASES))
 def released(request):
     """A model, its data and its recorded answers."""
     path = FOLDER / f"{request.param}.nc"
     recorded = {key: np.array(values) for key, values in json.loads(path.with_suffix(".json").read_text()).items()}
-    return load(path), CASES[request.param](), recorded
+    model, case = load(path), CASES[request.param]()
+    for question in CORRECTED.get(request.param, ()):
+        assert (predictions(model, case)[f"{question}: mean"] < 1.000001 * recorded[f"{question}: mean"]).all()
+        recorded = {key: values for key, values in recorded.items() if not key.startswith(question)}
+    return model, case, recorded
 
 
 def test_it_predicts_and_reads_as_it_did_and_again_once_saved(released, tmp_path):
@@ -37,9 +45,11 @@ def test_it_describes_itself(released):
 def test_it_takes_new_labels_and_known_ones_stay(released, tmp_path):
     model, case, recorded = released
     X, y = with_new_site(case, "bog")
-    before = model.score(X, y)
-    assert model.add_tasks(X, y).score(X, y) >= before
+    judge = model.log_density if hasattr(model, "log_density") else model.score  # R² is no judge of skewed amounts
+    before = np.mean(judge(X, y))
+    model.add_tasks(X, y)
+    assert np.mean(judge(X, y)) >= before
     found = predictions(model, case)
-    assert_same(found, recorded, [key for key in found if "records" in key])
+    assert_same(found, recorded, [key for key in recorded if "records" in key])
     model.save(tmp_path / "extended.nc")
     assert_same(predictions(load(tmp_path / "extended.nc"), case), found, found)

@@ -87,7 +87,7 @@ def test_a_loaded_model_is_whole(model, path):
 @pytest.fixture(scope="module", params=["auto", "linear"])
 def bayesian(request):
     table = X.assign(x0=X["x0"].where(DATA.record > 1), month=DATA.record % 6)
-    model = BayesianTensorLSSVR(DATA.tasks, kernel=request.param, n_sweeps=20, on_unseen="ignore", random_state=0)
+    model = BayesianTensorLSSVR(DATA.tasks, kernel=request.param, on_unseen="ignore", random_state=0)
     return model.fit(table, Y, groups="month"), pd.concat([table, table.assign(x1=0.3, dim0="unseen", month=9)])
 
 
@@ -158,7 +158,7 @@ def test_labels_and_feature_encodings_keep_their_type(labels, path):
 def test_plain_xarray_shows_labelled_factors(model, path):
     model.save(path)
     dataset = xr.load_dataset(path)
-    assert (dataset.attrs["format_version"], dataset.attrs["estimator"]) == (3, "TensorLSSVR")
+    assert (dataset.attrs["format_version"], dataset.attrs["estimator"]) == (4, "TensorLSSVR")
     xr.testing.assert_equal(dataset["factor_dim0"], model.factors_["dim0"])
     xr.testing.assert_equal(dataset["shared_factor"], model.shared_factor_)
 

@@ -36,7 +36,7 @@ def path(tmp_path):
 def with_every_term():
     model, posterior = BayesianTensorLSSVR(TASKS, on_unseen="ignore"), made_up_posterior()
     schema, rows = model._read(X, Y, None, ROWS // 15)
-    function, model._alignment = summarise(posterior, rows, np.array(list(np.ndindex(SHAPE))), np.ones(6), False)
+    function, model._alignment = summarise(posterior, rows, np.array(list(np.ndindex(SHAPE))), np.ones(6), False, 9)
     model._posterior = posterior
     model._set_fitted(schema, function, "gibbs", rmse=[1.0])
     return model
@@ -208,7 +208,7 @@ def test_a_transformer_must_give_as_many_columns_as_there_are_coefficients(kerne
 @pytest.mark.parametrize(
     ("place", "value", "message"),
     [
-        ("posterior.units.steps.items.0.mode", 7, "one step for each"),
+        ("posterior.units.steps.items.0.mode", 7, "position outside 'mode'"),
         ("posterior.own_fits.items.0.task.values", [0, 2], "position outside 'label.1'"),
         ("posterior.own_fits.items.0.posterior.factors.items.0.keys.values", [1], "position outside 'label.0'"),
     ],

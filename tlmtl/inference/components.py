@@ -126,7 +126,7 @@ class Components:
         return float(twice) / 2 + sum(factor.objective() for factor in self.loadings.factors.values())
 
     def worth(self) -> np.ndarray:
-        """What the objective would lose without each component, if all else stood still: (K,)."""
+        """About what the objective would lose without each component: the evidence for its F, less its rows' cost."""
         gains = (log_bayes_factors(*both).sum(axis=0)[-self.loadings.rank :] for both in self._by_component())
         return np.asarray(sum(gains) - sum(factor.costs() for factor in self.loadings.factors.values()))
 

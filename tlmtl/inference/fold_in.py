@@ -135,7 +135,8 @@ class _NewLabels:
         keys = {table.columns: design.parents(design.modes, table.columns)[:, None] for table in self.noise_tables}
         self.noise = Variances(1.0, keep=0, multipliers=dict(keys.items()))
         for table in self.noise_tables:
-            self.noise.multipliers[table.columns].shape = 2 / max(np.mean(table.prior_scale**2), 2 / priors.NEW_SHAPE)
+            most = priors.NEW_SHAPE if table.columns == (self.mode,) else 1e6
+            self.noise.multipliers[table.columns].shape = 2 / max(np.mean(table.prior_scale**2), 2 / most)
 
     def _gaussian(self, draw: int, precision: np.ndarray) -> Gaussian:
         pool = np.hstack([self.regressors[id(table)][:, draw] * table.prior_scale[draw] for table in self.tables])
@@ -174,9 +175,10 @@ class _NewLabels:
                 np.c_[residuals**2, 1 - leverage], np.c_[outer**2, 1 - variance]
             ).items():
                 term.variances.update(both[:, :, 0], np.maximum(both[:, :, 1], 0))
-            self.noise.update(
-                *without_negatives(*(design.tasks.sum(one)[:, None] for one in (expected.squares, expected.freedom)))
-            )
+            evidence = without_negatives(*(design.tasks.sum(one)[:, None] for one in (expected.squares, expected.freedom)))
+            self.noise.update(*evidence)
+        for one in self.noise.multipliers.values():
+            one.logs = one.logs + np.log(one.mean_over_mode(evidence[1]))
         return response, 1 / (1 / precision + self.unseen)
 
     def learned(self, rng: np.random.Generator) -> Posterior:

@@ -102,8 +102,7 @@ class Loadings:
     """
 
     def __init__(self, design: Design, factors: dict[int, LabelRows] | None = None) -> None:
-        shape = design.rows.shape
-        modes = sorted(design.modes, key=lambda mode: (-shape[mode], design.by((mode,)).first.sum()))
+        shape, modes = design.rows.shape, design.by_size(design.modes)
         self.factors = factors or {mode: LabelRows(shape[mode]) for mode in modes if shape[mode] > 1}
         codes, self.unfoldings = [design.task_codes[:, mode] for mode in self.factors], list[Unfolding]()
         for mode in self.factors:

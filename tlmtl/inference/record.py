@@ -13,7 +13,7 @@ from tlmtl.inference.state import State
 from tlmtl.likelihoods import LinkFamily
 from tlmtl.model.design import Columns, Design
 from tlmtl.model.terms import OwnTerm
-from tlmtl.model.variances import Factor, Variances
+from tlmtl.model.variances import Variances
 from tlmtl.posterior import terms as fitted
 from tlmtl.posterior.noise import NormalNoise
 from tlmtl.posterior.posterior import Posterior
@@ -122,7 +122,7 @@ class _Recorder:
         base, freedom, spreads = variances.base, self.state.measured.evidence[variances][1], []
         variance = (np.exp(base.logs) * (1 + 2 / np.maximum(base.sum(freedom) + variances.keep, 1)))[base.index[0]]
         for name, one in variances.multipliers.items():
-            values = np.exp(one.logs) * _mean_over_mode(one, freedom)
+            values = np.exp(one.logs) * one.mean_over_mode(freedom)
             if len(one.index) == 1:
                 variance = variance * values[one.index[0]]
             elif isinstance(name, tuple) and len(name) < len(table.columns):
@@ -239,13 +239,13 @@ class _Recorder:
         level = float(np.exp(variances.base.logs[0]) * units.get((), np.ones(1))[0] ** 2)
         left, tables = noise.of_tasks / level, []
         rounding = np.log(noise.of_tasks / (noise.of_tasks - noise.floor + 1e-9 * noise.floor))
-        for columns in dict.fromkeys([*((mode,) for mode in design.modes), design.modes]):
+        for columns in dict.fromkeys([*((mode,) for mode in design.by_size(design.modes)[::-1]), design.modes]):
             one, key = variances.multipliers.get(columns), design.parents(design.modes, columns)
             values = (np.exp(one.logs) if one else np.ones(len(design.by(columns)))) * units.get(columns, 1.0) ** 2
             share = Partition(key, len(values)).mean(rounding)
             values, rounding = left if columns == design.modes else values * np.exp(share), rounding - share[key]
             left, shape = left / values[key], one.shape if one else 1e6
-            values = values * (_mean_over_mode(one, freedom) if one else 1)
+            values = values * (one.mean_over_mode(freedom) if one else 1)
             table = self._fixed(columns, values, _unseen(values, shape))
             tables.append(replace(table, prior_scale=self._each((2 / shape) ** 0.5)))
         spread = np.sqrt(2 / (freedom.sum() + 2)) * bool(variances.keep)
@@ -256,11 +256,6 @@ class _Recorder:
 def _with_average(table: Table) -> Table:
     """An unseen label is centred on the known ones, however few they are."""
     return replace(table, prior_mean=table.values.mean(axis=0, dtype=float))
-
-
-def _mean_over_mode(multiplier: Factor, freedom: np.ndarray) -> np.ndarray:
-    """Of each one's posterior, which is an inverse gamma."""
-    return np.asarray(1 + 2 / np.maximum(multiplier.shape + multiplier.sum(freedom), 2))
 
 
 def _unseen(known: np.ndarray, shape: float) -> float:

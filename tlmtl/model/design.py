@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -106,6 +107,10 @@ class Design:
             key = combined([self._keys[column] for column in columns]) if columns else np.zeros(len(self))
             self._partitions[columns] = Partition(numbered(key))
         return self._partitions[columns]
+
+    def by_size(self, modes: Iterable[int]) -> list[int]:
+        """The largest first. Whatever goes by dimensions in turn takes this order, and not the user's."""
+        return sorted(modes, key=lambda mode: (-self.rows.shape[mode], self.by((mode,)).first.sum()))
 
     def keys(self, columns: Columns) -> np.ndarray:
         """What each key of a partition stands for, (J, columns)."""

@@ -71,7 +71,7 @@ def _step_units(design: Design, line: Timeline) -> dict[Columns, np.ndarray]:
     if not sizes.any():
         return {(): np.array([CONSTANT_UNIT])}
     logs, units = np.log(np.where(moves := sizes > 0, sizes, np.nan)), {}
-    for columns in [(), *((mode,) for mode in design.modes if len(design.modes) > 1)]:
+    for columns in [(), *((mode,) for mode in design.by_size(design.modes)[::-1] if len(design.modes) > 1)]:
         labels = Partition(design.parents(design.modes, columns), len(design.by(columns)))
         typical = (labels.quantile(logs) - labels.quantile(-logs)) / 2
         units[columns], logs = np.exp(typical), logs - typical[labels.index]

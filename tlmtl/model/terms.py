@@ -41,24 +41,25 @@ class SharedKeys(NamedTuple):
 
 def own_keys(design: Design, has_time: bool) -> tuple[list[Columns], list[Columns]]:
     """The dimensions and the task, which have all own terms; and the pairs of dimensions, which have intercepts."""
-    dims: list[Columns] = [(mode,) for mode in design.modes if design.rows.shape[mode] > 1]
+    dims: list[Columns] = [(mode,) for mode in design.by_size(design.modes) if design.rows.shape[mode] > 1]
     whole = dims + _distinct(design, [design.modes], [(), *dims], np.inf if has_time else 1.0)
-    pairs = [first + second for first, second in combinations(dims, 2)]
+    pairs = [tuple(sorted(first + second)) for first, second in combinations(dims, 2)]
     return whole, _distinct(design, pairs, [(), *whole])
 
 
 def shared_keys(design: Design, own: list[Columns], share: float, has_time: bool) -> SharedKeys:
     """They count only if they are clearly fewer than this share of the rows."""
-    shocks = _distinct(design, [(TIME,), *((TIME, mode) for mode in design.modes)] * has_time, [()], share)
+    modes = design.by_size(design.modes)
+    shocks = _distinct(design, [(TIME,), *((TIME, mode) for mode in modes)] * has_time, [()], share)
     records = (RECORD,) if design.groups is None or design.records.lies_within(design.groups) else (RECORD, GROUP)
     latent = _distinct(design, [(GROUP,)] * (design.groups is not None) + [records], [(), *shocks], share)
-    visits = [(RECORD,), *((RECORD, mode) for mode in design.modes)]
+    visits = [(RECORD,), *((RECORD, mode) for mode in modes)]
     return SharedKeys(shocks, latent, _distinct(design, visits, [(), *own, *shocks, *latent], share))
 
 
 def by_labels(design: Design, columns: Columns) -> dict[Hashable, np.ndarray]:
     """Multipliers for each key of some labels, and for each of those labels, as (J, 1)."""
-    labels = [(mode,) for mode in columns if mode >= 0]
+    labels = [(mode,) for mode in design.by_size(column for column in columns if column >= 0)]
     return {
         one: design.parents(columns, one)[:, None]
         for one in [*labels, *[columns] * (len(columns) > len(labels) or len(labels) > 1)]

@@ -37,6 +37,10 @@ class Factor:
         values = values.sum(axis=tuple(axis for axis in (0, 1) if self.index.shape[axis] == 1), keepdims=True)
         return np.bincount(self.index.ravel(), values.ravel(), len(self.logs))
 
+    def mean_over_mode(self, freedom: np.ndarray) -> np.ndarray:
+        """Of each multiplier's posterior, which is an inverse gamma."""
+        return np.asarray(1 + 2 / np.maximum(self.shape + self.sum(freedom), 2))
+
     def move(self, squares: np.ndarray, freedom: np.ndarray) -> np.ndarray:
         """By the ratio of squares to freedom, the prior's included. Returns the factor of each cell's variance."""
         ratio = np.clip(squares / freedom, 1 / _LONGEST_STEP, _LONGEST_STEP)
