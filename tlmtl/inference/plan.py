@@ -164,7 +164,7 @@ class Plan:
 def _effect(kind: str, columns: Columns, part: slice, design: Design, unit: np.ndarray | float = 1.0) -> Effect:
     """With no components yet."""
     width = len(range(1)[part])
-    variances = Variances(np.full(width, tuning.EFFECT_START), priors.COMPONENT_KEEP)
+    variances = Variances(np.full(width, tuning.EFFECT_START), priors.FADING_KEEP)
     if kind == "shock" or (part == INTERCEPT and min(columns) >= 0):
         variances = terms.intercept_variances(design, columns)
     return Effect(kind, columns, part, variances, np.zeros((len(design.by(columns)), width)), unit)

@@ -52,7 +52,7 @@ class State:
         self.noise = Dispersion(design, family, series, design.modes in terms.own_keys(design, bool(series))[0])
         self.walk = terms.walk_variances(design, series) if series else None
         self.timescale = priors.TIMESCALE * max(series.basis.span, 1) if series else np.inf
-        self.function = Variances(0.5, priors.COMPONENT_KEEP)
+        self.function = Variances(0.5, priors.FADING_KEEP)
         self.set_working(*self.likelihood.start(self.noise.values))
 
     def set_working(self, response: np.ndarray, precision: np.ndarray) -> None:

@@ -71,7 +71,7 @@ def fixed(kind: str, regressor: int) -> OwnTerm:
 
 
 def intercept_variances(design: Design, columns: Columns) -> Variances:
-    return Variances(_START, priors.KEEP, multipliers=by_labels(design, columns))
+    return Variances(_START, priors.FADING_KEEP, multipliers=by_labels(design, columns))
 
 
 def slopes(design: Design, columns: Columns, regressors: np.ndarray, features: np.ndarray) -> OwnTerm:
