@@ -7,7 +7,6 @@ import tensorly as tl
 from tlmtl.backend import tensor
 from tlmtl.core.equations import NormalEquations, label_equations
 from tlmtl.core.grid import FullGrid, SparseGrid, grid_of
-from tlmtl.core.least_squares import compress
 from tlmtl.core.table import all_codes, congruence, full_table, gathered_table, table_products
 from tlmtl.core.unseen import task_shares
 from tlmtl.kernels import Scaling
@@ -69,16 +68,6 @@ def test_products_and_congruence_are_those_of_the_tables():
     np.testing.assert_allclose(table_products(left, right), one.T @ two)
     cosines = one.T @ two[:, 0] / np.linalg.norm(one, axis=0) / np.linalg.norm(two[:, 0])
     np.testing.assert_allclose(congruence(left, right), np.column_stack([cosines, np.zeros(RANK)]))
-
-
-@pytest.mark.parametrize("place", [tensor, np.asarray])
-def test_compression_finds_the_components_that_a_tensor_repeats(backend, place):
-    factors = [np.hstack([factor, -factor, 2 * factor]) for factor in random_factors((7, 6, 5), 2)]
-    start = [place(np.eye(6, 2) + 0.1 * noise) for noise in random_factors((6, 6, 6), 2, seed=1)]
-    mixings = compress([place(factor) for factor in factors], start, 30, 1e-10)
-    fitted = [factor @ np.asarray(mixing) for factor, mixing in zip(factors, mixings, strict=True)]
-    np.testing.assert_allclose(full_table(fitted).sum(axis=1), full_table(factors).sum(axis=1), atol=1e-6)
-    np.testing.assert_allclose(np.linalg.norm(fitted[1], axis=0), 1)
 
 
 @pytest.mark.parametrize("n_held", [0, 7, 24])

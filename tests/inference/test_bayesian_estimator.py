@@ -50,7 +50,7 @@ def test_the_summary_reproduces_the_predictions_in_the_users_units():
 
 
 def test_aligned_draws_average_to_the_summary_and_stay_close(model):
-    shared, factors = model._aligned_draws()
+    shared, *factors = model._alignment.draws(model._posterior, model._function)
     for draws, mean in zip([shared, *factors], [model._function.shared, *model._function.factors], strict=True):
         np.testing.assert_allclose(draws.mean(axis=0), mean, atol=1e-10)
         assert 0.002 < np.linalg.norm(draws.std(axis=0)) / np.linalg.norm(mean) < 0.15

@@ -9,7 +9,7 @@ from tensorly.cp_tensor import cp_normalize
 from tlmtl import BayesianTensorLSSVR, inspection
 from tlmtl.datasets import make_simulation
 
-pytestmark = pytest.mark.filterwarnings("ignore:The sampler has not converged", "ignore:.*cancel each other")
+pytestmark = pytest.mark.filterwarnings("ignore:The fit has not converged", "ignore:.*cancel each other")
 
 
 @functools.cache
@@ -44,7 +44,7 @@ def test_the_split_sums_to_predict_with_its_record_and_group_effects(kernel, bac
 @pytest.mark.parametrize("kernel", ["linear", "auto"])
 def test_it_reads_like_the_others_on_rows_with_missing_features(kernel):
     model, X, _ = with_holes(kernel)
-    found = inspection.canonical_factors(model, X)
+    found = inspection.canonical_factors(model, X, whole=True)
     tensor = xr.dot(found.weight, found.shared_factor, found.shop_factor, found.item_factor, dim="component")
     xr.testing.assert_allclose(tensor, model.coef_, atol=1e-9)
     assert ("shared_lower" in found) == (kernel == "linear")
@@ -76,7 +76,7 @@ def test_a_curves_band_spans_the_draws_of_the_tensor(backend):
     curve = inspection.component_curves(model, "x03", rows).isel(x03=1, component=0) / 1e6
     found = inspection.canonical_factors(model).sel(feature="x03", component=0)
     np.testing.assert_allclose(curve.effect, found.weight * found.shared_factor / np.sqrt(30 * 4), rtol=1e-4)
-    slopes = model._aligned_draws()[0][:, 3, int(found.column)]
+    slopes = model._alignment.draws(model._posterior, model._function)[0][:, 3, int(found.column)]
     relative_width = (curve.upper - curve.lower) / abs(curve.effect)
     np.testing.assert_allclose(relative_width, 2 * 1.6449 * slopes.std(ddof=1) / abs(slopes.mean()), rtol=1e-3)
 
@@ -108,5 +108,5 @@ def test_pictures_show_the_bands():
         band = inspection.plot_curves(model, feature, components=[0]).collections[0]
         heights = np.concatenate([path.vertices[:, 1] for path in band.get_paths()])
         np.testing.assert_allclose([heights.min(), heights.max()], [curves.lower.min(), curves.upper.max()])
-    assert inspection.plot_convergence(model).get_ylabel() == "training RMSE"
+    assert inspection.plot_convergence(model).get_ylabel() == "objective"
     pyplot.close("all")

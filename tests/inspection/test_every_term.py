@@ -92,13 +92,14 @@ def test_the_components_say_how_much_they_hold(name):
     grid = pd.MultiIndex.from_product([VARIETIES, SITES], names=TASKS).to_frame(index=False)
     split = inspection.split_prediction(model, grid.merge(rows.drop(columns=TASKS), "cross"))
     whole, missed = (split[part].values.reshape(30, -1).var(axis=1).sum() for part in ("prediction", "remainder"))
-    assert split.attrs["components_share"] == model.summary_r2_ == pytest.approx(max(1 - missed / whole, 0), abs=0.1)
+    assert split.attrs["components_share"] == pytest.approx(max(1 - missed / whole, 0), abs=0.1)
+    assert inspection.canonical_factors(model, whole=True).attrs["components_share"] == model.summary_r2_
 
 
 @pytest.mark.parametrize("read", [inspection.canonical_factors, inspection.to_cp_tensor, inspection.to_tlviz])
 def test_components_that_hold_little_are_warned_of(read):
     with pytest.warns(UserWarning, match="The components hold only"):
-        read(trials.over_time()[0])
+        read(trials.own_slopes(max_rank=1)[0])
 
 
 @pytest.mark.parametrize("name", FITS)
@@ -107,6 +108,6 @@ def test_the_named_terms_add_up(name):
     split = inspection.split_prediction(model, X)
     np.testing.assert_allclose(split.terms.sum("term"), split.prediction, atol=1e-8)
     names = split["term"].to_index()
-    beyond = names[~names.str.fullmatch("components|intercept(: (variety|site|variety × site))?")]
-    np.testing.assert_allclose(split.terms.sel(term=beyond).sum("term"), split.remainder, atol=1e-8)
+    levels = names[names.str.fullmatch("intercept(: (variety|site|variety × site))?")]
+    np.testing.assert_allclose(split.terms.sel(term=levels).sum("term"), split.intercept, atol=1e-8)
     assert split.terms.sel(term="other").std() < 0.2 * split.prediction.std()

@@ -23,7 +23,7 @@ def test_the_summary_fits_one_screen_and_is_the_same_after_saving(tmp_path):
         "360 observations, 3 features",
         "variety (5) × site (6)",
         "2 components",
-        "R-hat",
+        "The fit has converged",
         "are rain and heat.",
     ):
         assert part in " ".join(summary.split())
@@ -46,7 +46,7 @@ def test_noise_has_no_structure(seed):
     assert "importance" not in model.summary()
     page = build_report(model)
     assert "No structure was found" in page
-    assert all(re.match("Traces|The terms", name) for name in pictures(page))
+    assert all(re.match("The progress|The terms", name) for name in pictures(page))
 
 
 def test_a_model_without_draws_claims_nothing():
@@ -61,7 +61,8 @@ def test_a_model_without_draws_claims_nothing():
     ("fit", "shown", "reason"),
     [
         (trials.with_weather, ["label of variety", "along rain", "within site", "Loadings of site", "Biplot"], None),
-        (trials.over_time, ["along week"], "needs the future of the other features.*their factors would mislead"),
+        (trials.over_time, ["along week"], "needs the future of the other features"),
+        (lambda: trials.own_slopes(max_rank=1), ["Similarity"], "their factors would mislead"),
         (trials.unbalanced, ["label of variety", "label of site"], "components do not stand out from the noise"),
         (lambda: trials.with_weather("count"), ["label of variety", "along rain"], "the log mean"),
         (lambda: trials.with_weather("classes"), ["label of variety", "along rain"], "how likely each class is"),
@@ -69,7 +70,7 @@ def test_a_model_without_draws_claims_nothing():
 )
 def test_the_report_shows_what_the_fit_supports_and_says_why_not_the_rest(fit, shown, reason):
     page = build_report(fit()[0])
-    assert all(any(name in picture for picture in pictures(page)) for name in [*shown, "terms", "Traces"])
+    assert all(any(name in picture for picture in pictures(page)) for name in [*shown, "terms", "progress"])
     assert reason is None or re.search(reason, page)
     assert "<b>" not in page
 

@@ -73,6 +73,17 @@ def over_time():
 
 
 @functools.cache
+def own_slopes(max_rank=5):
+    """Each site has a slope on a feature of its own, which few components cannot hold."""
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.normal(size=(500, 5))).add_prefix("x")
+    site = rng.integers(5, size=len(X))
+    y = X.to_numpy()[np.arange(len(X)), site] + rng.normal(0, 0.2, len(X))
+    X = X.assign(site=site, crop=rng.integers(3, size=len(X)))
+    return BayesianTensorLSSVR(["site", "crop"], max_rank=max_rank).fit(X, y), X, y
+
+
+@functools.cache
 def pure_noise(seed=0):
     X, _, rng = weathered(seed)
     y = pd.Series(rng.normal(size=len(X)), name="y")

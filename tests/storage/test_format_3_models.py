@@ -13,7 +13,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 # Release 0.1 lifted a doubtful mean under a log link as far as the largest rate in training.
 _UNSEEN = "site 'fen'", "new site and crop"
-CORRECTED = {"counts": _UNSEEN, "added-counts": _UNSEEN, "counts-in-time": (*_UNSEEN, "new records")}
+CORRECTED = {"counts": _UNSEEN, "added-counts": _UNSEEN, "counts-in-time": (*_UNSEEN, "new records", "forecast")}
 
 
 @pytest.fixture(params=list(CASES))
@@ -22,8 +22,9 @@ def released(request):
     path = FOLDER / f"{request.param}.nc"
     recorded = {key: np.array(values) for key, values in json.loads(path.with_suffix(".json").read_text()).items()}
     model, case = load(path), CASES[request.param]()
+    found = predictions(model, case) | readings(model) if request.param in CORRECTED else {}
     for question in CORRECTED.get(request.param, ()):
-        assert (predictions(model, case)[f"{question}: mean"] < 1.000001 * recorded[f"{question}: mean"]).all()
+        assert (found[f"{question}: mean"] < 1.000001 * recorded[f"{question}: mean"]).all()
         recorded = {key: values for key, values in recorded.items() if not key.startswith(question)}
     return model, case, recorded
 

@@ -22,11 +22,11 @@ from tlmtl.estimators.response import Response
 from tlmtl.estimators.tensor_base import TensorEstimator
 from tlmtl.estimators.workers import parallel_map
 from tlmtl.inference.fit import Fitter, Settings
-from tlmtl.inference.fold_in import extended_summary, with_new_labels
+from tlmtl.inference.fold_in import with_new_labels
 from tlmtl.model.series import Timing
 from tlmtl.posterior.own_fits import WithOwnFits
 from tlmtl.posterior.posterior import Posterior
-from tlmtl.posterior.summary import Alignment, own_shares
+from tlmtl.posterior.summary import Alignment, extended_summary, own_shares
 
 STEP = 8 * BLOCK_CELLS
 _BAR = "{n} sweeps [{elapsed}]"
@@ -121,22 +121,16 @@ class BayesianEstimator(TensorEstimator):
 
     @property
     def summary_r2_(self) -> float:
-        """How closely the CP summary reproduces the predictions' variation with x. 1 is exactly."""
+        """The share of the predictions' variation that `weights_` holds: with x or, without features, between tasks."""
         self._fitted_schema  # noqa: B018
-        if not hasattr(self, "terms_"):  # it comes from format 1 or 2, whose measure this was
+        if not hasattr(self, "terms_") and self._alignment.fidelity is not None:  # the measure of formats 1 and 2
             return self._alignment.fidelity
-        return self._components_share(self._response())
-
-    def _components_share(self, response: Response) -> float:
-        return response.components_share() if self._schema.has_features else self._alignment.fidelity
+        return self._response().share_of(self._function)
 
     def _response(self) -> Response:
         kept = _RESPONSES.get(self)
         if not (kept and kept.function is self._function and kept.posterior is self._posterior):
-            inputs = self._function.reference if self._alignment.inputs is None else self._alignment.inputs
-            kept = _RESPONSES[self] = Response(
-                self._fitted_schema, self._function, self._posterior, inputs, self._alignment.sampling_error
-            )
+            kept = _RESPONSES[self] = Response(self._fitted_schema, self._function, self._posterior, self._alignment)
         return kept
 
     @property
@@ -150,11 +144,6 @@ class BayesianEstimator(TensorEstimator):
             for own in self._posterior.own_fits:
                 shares[tuple(own.task)] = own.share
         return labelled(shares, self._schema.axes)
-
-    def _aligned_draws(self) -> tuple[np.ndarray, list[np.ndarray]]:
-        """Draws of the summary's `shared` (D, p, K) and `factors` (D, Tₙ, K), which average to those."""
-        shared = self._alignment.shared_draws(self._posterior)[:, : len(self._function.shared)]
-        return shared, self._alignment.factor_draws(self._posterior)
 
     def _query(self, X: Any, groups: Any = None, schema: Schema | None = None) -> Query:
         query = super()._query(X, groups, schema)

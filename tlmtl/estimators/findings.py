@@ -109,7 +109,7 @@ class Findings:
 
     @property
     def components_share(self) -> float:
-        return float(self.model._components_share(self.response))
+        return self.response.components_share
 
     def found(self) -> list[str]:
         if self.has_draws and not self.has_structure:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -20,6 +20,7 @@ from tlmtl.data import Schema
 from tlmtl.data.distinct import distinct_rows
 from tlmtl.kernels import LinearBasis, row_blocks
 from tlmtl.posterior.posterior import Posterior
+from tlmtl.posterior.summary import Alignment, stable_summary
 from tlmtl.posterior.surface import are_known_records, posterior_surface
 
 _TASKS, _TASKS_OF_DRAWS = 384, 48  # that an importance averages over, and its interval
@@ -34,9 +35,24 @@ class Response:
 
     schema: Schema
     function: CPFunction
-    posterior: Posterior | None
-    inputs: np.ndarray  # (n, d) typical ones, with their missing values
-    sampling_error: np.ndarray | None = None  # of the posterior's basis, averaged over those
+    posterior: Posterior | None = None
+    alignment: Alignment = field(default_factory=Alignment)
+
+    @property
+    def inputs(self) -> np.ndarray:
+        """Typical ones (n, d), with their missing values."""
+        return self.function.reference if self.alignment.inputs is None else self.alignment.inputs
+
+    @cached_property
+    def stable(self) -> CPFunction:
+        """The components that are shown. The paper's model has the rank that it was given."""
+        return self.at_rank(0)
+
+    def at_rank(self, rank: int) -> CPFunction:
+        if self.posterior is None:
+            return self.function
+        with backend.threads_for(0):
+            return stable_summary(self.function, self.alignment, self.posterior, rank)
 
     @property
     def blocks(self) -> list[np.ndarray]:
@@ -71,27 +87,44 @@ class Response:
         return np.where(np.isnan(inputs), self.function.reference.mean(axis=0), inputs)
 
     @cached_property
-    def _variances(self) -> tuple[WeightedTasks, np.ndarray, np.ndarray]:
-        """Tasks, the variance of each over the inputs, and that of what the CP function misses of it."""
-        tasks = WeightedTasks.of_grid(self.schema.shape, self.function.intercepts.codes)
-        surface, components = self.surface(self.inputs), self.function.components(self.function.reference)
-        whole, missed = np.empty((2, len(tasks.codes)))
-        for block in row_blocks(len(whole), len(components) // 4):
-            values = surface.mean(tasks.codes[block])
-            whole[block] = values.var(axis=0)
-            missed[block] = (values - components @ self.function.table(tasks.codes[block]).T).var(axis=0)
-        return tasks, whole, missed
+    def _tasks(self) -> WeightedTasks:
+        return WeightedTasks.of_grid(self.schema.shape, self.function.intercepts.codes)
 
+    @cached_property
+    def _variances(self) -> np.ndarray:
+        return self._missed(None)
+
+    def _missed(self, function: CPFunction | None) -> np.ndarray:
+        """For each task, the variation of what a CP function misses: over the inputs, or else from the mean of all."""
+        tasks, has_features = self._tasks, self.schema.has_features
+        surface = self.surface(self.inputs[: None if has_features else 1])
+        components = function and function.components(function.reference[: surface.n_rows])
+        missed = np.empty(len(tasks.codes))
+        for block in row_blocks(len(missed), surface.n_rows // 4):
+            values = surface.mean(tasks.codes[block])
+            values = values - components @ function.table(tasks.codes[block]).T if function else values
+            missed[block] = values.var(axis=0) if has_features else values[0]
+        return missed if has_features else (missed - (0 if function else tasks.weight @ missed)) ** 2
+
+    def share_of(self, function: CPFunction) -> float:
+        """How much of the predictions' variation, over all tasks, the components of a CP function reproduce."""
+        if self.posterior is None:
+            return 1.0
+        if not self.schema.has_features and self.alignment.fidelity is not None:
+            return self.alignment.fidelity
+        whole = self._tasks.weight @ self._variances
+        return float(max(1 - self._tasks.weight @ self._missed(function) / whole, 0)) if whole > 0 else 1.0
+
+    @cached_property
     def components_share(self) -> float:
-        """How much of the predictions' variation with the features, over all tasks, the CP function reproduces."""
-        tasks, whole, missed = self._variances
-        return float(max(1 - (tasks.weight @ missed) / (tasks.weight @ whole), 0)) if whole.any() else 1.0
+        """That of the components that are shown."""
+        return self.share_of(self.stable)
 
     def importance(self, inputs: np.ndarray) -> Sizes:
         """For each feature, √(½ E[(f(x) − f(x′))²]) over rows and all tasks, where x′ has it from another row."""
         if self.posterior is None:
             return Sizes.of_covariances(component_covariances(self.function, inputs, self.blocks))
-        tasks, few = (self._variances[0].thinned(self._variances[1], most) for most in (_TASKS, _TASKS_OF_DRAWS))
+        tasks, few = (self._tasks.thinned(self._variances, most) for most in (_TASKS, _TASKS_OF_DRAWS))
         count = int(np.clip(_ALL_EXCHANGES // len(self.blocks), _FEWEST_EXCHANGES, _EXCHANGES))
         rows, values, lengths = at_most(count, inputs), [], []
         before = self.surface(rows)
@@ -119,9 +152,9 @@ class Response:
         if self.posterior is None and self.schema.has_features:
             centre = self.function.centre + self.function.components(self.inputs).mean(axis=0)
             return replace(self, function=replace(self.function, centre=centre)).average(self.inputs)
-        if self.posterior is None or self.sampling_error is None:
+        if self.posterior is None or self.alignment.sampling_error is None:
             return self.average(self.inputs)
-        basis_mean = self.posterior.basis_mean + self.sampling_error
+        basis_mean = self.posterior.basis_mean + self.alignment.sampling_error
         return replace(self, posterior=replace(self.posterior, basis_mean=basis_mean)).average(self.inputs)
 
     def means(self, surface: Surface, modes: Sequence[int], chosen: Sequence[np.ndarray]) -> Means:

@@ -125,10 +125,7 @@ class TensorEstimator(LabelledEstimator):
         self.__dict__.pop("metadata_", None)  # it described the fit that was loaded
 
     def _response(self) -> Response:
-        return Response(self._fitted_schema, self._function, None, self._function.reference)
-
-    def _components_share(self, response: Response) -> float:
-        return 1.0
+        return Response(self._fitted_schema, self._function)
 
     @property
     def _row_schema(self) -> Schema:

@@ -13,7 +13,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from tlmtl.core.function import CPFunction
 from tlmtl.core.observations import Observations
 from tlmtl.core.walk import Points, Timeline
 from tlmtl.inference import tuning
@@ -21,7 +20,7 @@ from tlmtl.inference.gaussian import Gaussian
 from tlmtl.inference.layout import Layout
 from tlmtl.likelihoods import Likelihood, LinkFamily, Normal, Quadrature
 from tlmtl.likelihoods.base import Marginals
-from tlmtl.lssvm.extension import extend_intercepts, new_labels
+from tlmtl.lssvm.extension import new_labels
 from tlmtl.model import priors
 from tlmtl.model.design import Design, in_order_of_values, merge_copies
 from tlmtl.model.series import CONSTANT_UNIT, shrunk, step_sizes
@@ -30,7 +29,6 @@ from tlmtl.model.units import units_of_new_labels
 from tlmtl.model.variances import Variances, without_negatives
 from tlmtl.posterior.posterior import Posterior
 from tlmtl.posterior.series import WalkTerm
-from tlmtl.posterior.summary import Alignment, task_intercepts
 from tlmtl.posterior.tables import Table, bare_keys, product_of
 from tlmtl.posterior.terms import InterceptTerm, LoadingTerm, RegressionTerm, SlopeTerm, TableTerm
 
@@ -175,7 +173,9 @@ class _NewLabels:
                 np.c_[residuals**2, 1 - leverage], np.c_[outer**2, 1 - variance]
             ).items():
                 term.variances.update(both[:, :, 0], np.maximum(both[:, :, 1], 0))
-            evidence = without_negatives(*(design.tasks.sum(one)[:, None] for one in (expected.squares, expected.freedom)))
+            evidence = without_negatives(
+                *(design.tasks.sum(one)[:, None] for one in (expected.squares, expected.freedom))
+            )
             self.noise.update(*evidence)
         for one in self.noise.multipliers.values():
             one.logs = one.logs + np.log(one.mean_over_mode(evidence[1]))
@@ -235,18 +235,3 @@ class _NewLabels:
 def _centred(both: np.ndarray) -> np.ndarray:
     """From means and draws (J, D, …, 2): the draws, less the average of what chance added to them."""
     return np.asarray(both[..., 1] - (both[..., 1] - both[..., 0]).mean(axis=1, keepdims=True))
-
-
-def extended_summary(
-    function: CPFunction,
-    alignment: Alignment,
-    posterior: Posterior,
-    rows: Observations,
-    positions: Sequence[np.ndarray],
-) -> CPFunction:
-    """The summary with the new labels of `posterior`, in the same components."""
-    codes, counts = np.unique(rows.codes, axis=0, return_counts=True)
-    levels = task_intercepts(posterior, codes, function.reference)
-    intercepts = extend_intercepts(function.intercepts, positions, rows.shape, codes, levels, counts.astype(float))
-    factors = tuple(draws.mean(axis=0) for draws in alignment.factor_draws(posterior))
-    return replace(function, factors=factors, intercepts=intercepts)

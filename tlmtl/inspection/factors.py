@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.optimize import linear_sum_assignment
 from tensorly.cp_tensor import CPTensor, cp_normalize
 
 from tlmtl import backend
+from tlmtl.core.table import congruence
 from tlmtl.data import labelled
 from tlmtl.inspection.reading import (
     Reading,
@@ -22,15 +24,17 @@ from tlmtl.inspection.reading import (
     shares_of,
     size_and_direction,
 )
+from tlmtl.text import listing
 
 OPPOSED = -0.8  # the congruence below which two components mostly undo each other
 SURVIVING = 0.1  # the least part of the components' variance that should be left in their sum
 
 
-def canonical_factors(model: Any, X: Any = None, *, level: float = 0.9) -> xr.Dataset:
+def canonical_factors(model: Any, X: Any = None, *, level: float = 0.9, whole: bool = False) -> xr.Dataset:
     """The model's CP tensor with unit columns, fixed signs, and components in order of their share.
 
-    The tensor is that of `weights_`. In each column of a task factor the positive entries hold more of the sum of
+    The tensor is that of `weights_`. Of a Bayesian model it gives only as many components as stand out from the rest,
+    so that a refit can reproduce them. In each column of a task factor the positive entries hold more of the sum of
     squares than the negative ones; the shared factor takes the sign that is left. It warns of components that
     cancel each other, and of a fit that has collapsed to its intercepts. ``attrs["components_share"]`` is how much of
     the fitted variation the components hold, and it warns if that is under a half.
@@ -43,6 +47,8 @@ def canonical_factors(model: Any, X: Any = None, *, level: float = 0.9) -> xr.Da
         the model keeps. The components' order is always that of this sample.
     level : float
         The probability in each credible band of a Bayesian model.
+    whole : bool
+        Give all components of `weights_`, stable or not.
 
     Returns
     -------
@@ -61,7 +67,7 @@ def canonical_factors(model: Any, X: Any = None, *, level: float = 0.9) -> xr.Da
         ``congruence`` (component, other_component)
             The correlation between two components' parts.
         ``column`` (component)
-            Where the component is in the model's own `factors_`.
+            Which component of the model's own `factors_` it is, or is most like.
 
     Examples
     --------
@@ -73,7 +79,7 @@ def canonical_factors(model: Any, X: Any = None, *, level: float = 0.9) -> xr.Da
     ('task2', 'component')
     """
     check_level(level)
-    reading = Reading.of(model)
+    reading = Reading.of(model, whole)
     weights, factors = _as_numpy(_normalised(reading))
     gram = reading.gram(X)
     warn_of_faults(gram)
@@ -90,20 +96,49 @@ def canonical_factors(model: Any, X: Any = None, *, level: float = 0.9) -> xr.Da
         if reach is not None:
             named |= {f"{prefix}_lower": values - reach, f"{prefix}_upper": values + reach}
         variables += [(name, reading.by_component(array, axis)) for name, array in named.items()]
-    variables += [("congruence", labelled(_congruence(gram), pairs)), ("column", reading.by_component(reading.order))]
+    variables += [
+        ("congruence", labelled(_congruence(gram), pairs)),
+        ("column", reading.by_component(_columns(reading))),
+    ]
     return dataset(variables, model).assign_attrs(reading.share_of_components())
 
 
-def to_cp_tensor(model: Any) -> CPTensor:
-    """The canonical factors as a TensorLy CPTensor on the active backend: the shared factor, then the tasks'."""
-    reading = Reading.of(model)
+def to_cp_tensor(model: Any, *, like: xr.DataArray | None = None, whole: bool = False) -> CPTensor:
+    """The canonical factors as a TensorLy CPTensor on the active backend: the shared factor, then the tasks'.
+
+    Parameters
+    ----------
+    model, whole
+        As in `canonical_factors`.
+    like : DataArray, optional
+        Put the task dimensions and their labels in this array's order. Without features there is then no shared
+        factor, so `tensorly.cp_to_tensor` lines up with the array, cell by cell.
+    """
+    reading = Reading.of(model, whole)
     reading.share_of_components()
-    return _normalised(reading)
+    tensor = _normalised(reading)
+    if like is None:
+        return tensor
+    weights, (shared, *factors) = _as_numpy(tensor)
+    factors = [factors[mode][rows] for mode, rows in _order_of(reading, like).items()]
+    factors = [shared, *factors] if reading.schema.has_features else [factors[0] * shared, *factors[1:]]
+    return CPTensor((backend.tensor(weights), list(map(backend.tensor, factors))))
 
 
-def to_tlviz(model: Any) -> tuple[np.ndarray, list[pd.DataFrame]]:
+def _order_of(reading: Reading, like: Any) -> dict[int, np.ndarray]:
+    """The array's task dimensions, each with the position of its labels."""
+    if not isinstance(like, xr.DataArray):
+        raise TypeError(f"like must be a DataArray with the task dimensions, such as y; got {type(like).__name__}.")
+    if lacking := [dim for dim in reading.schema.dims if dim not in like.dims]:
+        raise ValueError(f"like lacks the task dimension {listing(lacking)}. It has {listing(like.dims)}.")
+    dims = [dim for dim in like.dims if dim in reading.schema.dims]
+    positions = reading.positions({str(dim): list(like.get_index(dim)) for dim in dims})
+    return {mode: positions[mode] for mode in map(reading.mode, dims)}
+
+
+def to_tlviz(model: Any, *, whole: bool = False) -> tuple[np.ndarray, list[pd.DataFrame]]:
     """The canonical factors as TLViz takes them: the weights, and a labelled DataFrame for each mode of `coef_`."""
-    reading = Reading.of(model)
+    reading = Reading.of(model, whole)
     reading.share_of_components()
     weights, factors = _as_numpy(_normalised(reading))
     axes = model._basis_axis() | reading.schema.axes
@@ -113,9 +148,9 @@ def to_tlviz(model: Any) -> tuple[np.ndarray, list[pd.DataFrame]]:
 
 def warn_of_faults(gram: np.ndarray) -> None:
     """Warn if the components, whose parts of the predictions have this covariance (K, K), should not be read."""
-    variance, congruence = np.diag(gram), _congruence(gram)
+    variance, cosines = np.diag(gram), _congruence(gram)
     matters = variance > 0.01 * variance.sum()
-    opposed = np.argwhere(np.triu(congruence < OPPOSED) & matters & matters[:, None])
+    opposed = np.argwhere(np.triu(cosines < OPPOSED) & matters & matters[:, None])
     remedy = "Do not read them one by one; their sum, and so the predictions, may be sound. Try fewer components."
     if not variance.any():
         message = (
@@ -123,13 +158,20 @@ def warn_of_faults(gram: np.ndarray) -> None:
             "Either the features explain nothing, or C is too small."
         )
     elif len(opposed):
-        pairs = ", ".join(f"{i} and {j} (congruence {congruence[i, j]:.2f})" for i, j in opposed[:5])
+        pairs = ", ".join(f"{i} and {j} (congruence {cosines[i, j]:.2f})" for i, j in opposed[:5])
         message = f"Components {pairs} cancel each other. {remedy}"
     elif (left := gram.sum() / variance.sum()) < SURVIVING:
         message = f"The components cancel each other: {left:.1%} of their variance is left in their sum. {remedy}"
     else:
         return
     warnings.warn(message, stacklevel=3)
+
+
+def _columns(reading: Reading) -> np.ndarray:
+    if reading.own is (whole := reading.model._function):
+        return reading.order
+    ours, theirs = ([one.components(one.reference), *one.factors] for one in (reading.function, whole))
+    return np.asarray(linear_sum_assignment(congruence(ours, theirs), maximize=True)[1])
 
 
 def _congruence(gram: np.ndarray) -> np.ndarray:

@@ -39,7 +39,7 @@ def plot_factors(model: Any, dim: str | None = None, *, component: int | None = 
     """
     reading = Reading.of(model)
     dim = reading.schema.dims[0] if dim is None else dim
-    labels, loadings, draws, title = _loadings(reading, dim)
+    labels, loadings, draws, title = _loadings(reading, dim, None if component is None else reading.draws())
     gram = reading.gram()
     warn_of_faults(gram)
     reading.share_of_components()
@@ -102,9 +102,11 @@ def plot_similarity(
     return ax
 
 
-def _loadings(reading: Reading, dim: str) -> tuple[pd.Index, np.ndarray, np.ndarray | None, str]:
+def _loadings(
+    reading: Reading, dim: str, draws: list[np.ndarray] | None
+) -> tuple[pd.Index, np.ndarray, np.ndarray | None, str]:
     """The labels of a dimension, its factor, any draws of that, and what the entries are."""
-    schema, function, draws = reading.schema, reading.function, reading.draws()
+    schema, function = reading.schema, reading.function
     if dim in schema.dims or dim != schema.feature_dim:
         mode = reading.mode(dim)
         unit = function.factors[mode] / np.sqrt(schema.shape[mode])

@@ -41,16 +41,17 @@ def split_prediction(model: Any, X: Any, *, groups: Any = None) -> xr.Dataset:
             at an exposure of 1.
         ``intercept``
             The task's mean prediction over the training inputs. It is not `intercept_`, the value at φ(x) = 0.
+            Without features the components hold it.
         ``components`` (…, component)
             How far each component moves the prediction from there.
         ``remainder``
-            The sum of the terms beyond those two. Zero unless the model is Bayesian.
+            What those two leave. Zero unless the model is Bayesian.
         ``terms`` (…, term)
-            Everything by name: the intercept's parts, such as "intercept: site"; "components"; and those of the
-            remainder, such as "slopes: site" and "effect: record". "other" is what the components miss of the CP term.
+            The model's own terms by name: the intercept's parts, such as "intercept: site"; "components", its CP
+            term; and others, such as "slopes: site" and "effect: record". "other" is whatever has no name.
     """
     reading = Reading.of(model)
-    function, query = model._function, model._query(X, groups)
+    function, query = reading.own, model._query(X, groups)
     n_bytes = 8 * query.size * (function.rank + _MOST_TERMS)
     backend.require_memory(n_bytes, f"Splitting {query.size:,} predictions", "Pass fewer rows at a time.")
     prediction, values = model._evaluate(query), function.components(reading.response.complete(query.inputs))
@@ -61,10 +62,11 @@ def split_prediction(model: Any, X: Any, *, groups: Any = None) -> xr.Dataset:
         intercept[block] = function.intercepts.at(cells.codes)
         parts[block] = (own * function.table(cells.codes))[:, reading.order]
         remainder[block] = prediction[block] - function.predict(own, cells.codes)
-        named = _intercept_terms(reading, cells.codes) | {"components": parts[block].sum(axis=1)}
         if reading.has_draws:
-            beyond = _remaining_terms(reading, query.inputs, cells)
-            named |= beyond | {"other": remainder[block] - sum(beyond.values())}
+            named = _posterior_terms(reading, query.inputs, cells)
+            named["other"] = prediction[block] - sum(named.values())
+        else:
+            named = _intercept_terms(reading, cells.codes) | {"components": parts[block].sum(axis=1)}
         for name, part in named.items():
             terms[name][block] = part
 
@@ -88,14 +90,17 @@ def _intercept_terms(reading: Reading, codes: np.ndarray) -> dict[str, np.ndarra
     return terms | {of_tasks: terms.get(of_tasks, 0) + rest}
 
 
-def _remaining_terms(reading: Reading, inputs: np.ndarray, cells: Cells) -> dict[str, np.ndarray]:
-    """Each less its task's mean over the training inputs, which the intercept holds."""
+def _posterior_terms(reading: Reading, inputs: np.ndarray, cells: Cells) -> dict[str, np.ndarray]:
+    """With features, each is less its task's mean over the training inputs, which the intercepts hold."""
     response, dims = reading.response, reading.schema.dims
     assert response.posterior
     terms = cell_parts(response.posterior, inputs, *cells, dims)
+    if not reading.schema.has_features:
+        return terms | {"intercept": terms.get("intercept", 0) + response.posterior.units_at(cells.codes)[0]}
     usual = posterior_surface(response.posterior, response.inputs, averages(1, len(response.inputs)), dims, False)
     tasks, task = np.unique(cells.codes, axis=0, return_inverse=True)
-    return {name: part - usual.only(name).mean(tasks)[0, task] for name, part in terms.items()}
+    centred = {name: part - usual.only(name).mean(tasks)[0, task] for name, part in terms.items()}
+    return _intercept_terms(reading, cells.codes) | centred
 
 
 def predict_tasks(model: Any, X: Any, select: Mapping[str, Any] | None = None) -> xr.DataArray:

@@ -20,13 +20,14 @@ from tlmtl.core.function import CPFunction
 from tlmtl.core.surface import Surface
 from tlmtl.core.table import second_moment
 from tlmtl.data import Schema, labelled, read_grid_query
-from tlmtl.data.labels import listing, lookup, plain_index, suggestion, type_hint, warn
+from tlmtl.data.labels import lookup, plain_index, suggestion, type_hint, warn
 from tlmtl.estimators.bayesian_base import BayesianEstimator
 from tlmtl.estimators.findings import LITTLE, units_of
-from tlmtl.estimators.parameters import refuse
+from tlmtl.estimators.parameters import check_flag, refuse
 from tlmtl.estimators.response import Response
 from tlmtl.estimators.tensor_base import TensorEstimator
 from tlmtl.kernels import LinearBasis
+from tlmtl.text import listing
 
 MOST_AVERAGED = 20_000  # rows
 NEGLIGIBLE = 1e-8  # of the fit's own size: below this a function is rounding error
@@ -40,22 +41,43 @@ class Reading:
     """
 
     model: TensorEstimator
-    function: CPFunction
-    scales: list[np.ndarray]  # N of (K,), the signed sizes that were taken out of the model's own columns
-    order: np.ndarray  # (K,) the model's own column for each component
-    floor: float  # a function whose spread is no more than this counts as flat
+    given: CPFunction | None = None  # components other than the stable ones
 
     @classmethod
-    def of(cls, model: Any) -> Reading:
-        own = require_tensor_model(model)._function
-        scales = [leaning(factor) * _root_mean_square(factor) for factor in own.factors]
-        spread = _root_mean_square(_variation(own, own.reference)) * np.abs(math.prod(scales))
-        floor = NEGLIGIBLE * max(spread.max(), float(model.history_["rmse"][-1]))
-        order = np.argsort(-spread, kind="stable")
-        shared, centre = (values * math.prod(scales) for values in (own.shared, own.centre))
-        factors = tuple(divide(factor, scale)[:, order] for factor, scale in zip(own.factors, scales, strict=True))
-        function = replace(own, shared=shared[:, order], centre=centre[order], factors=factors)
-        return cls(model, function, scales, order, floor)
+    def of(cls, model: Any, whole: bool = False) -> Reading:
+        check_flag("whole", whole)
+        return cls(require_tensor_model(model), model._function if whole else None)
+
+    @property
+    def own(self) -> CPFunction:
+        """The function as it was found."""
+        return self.given or self.response.stable
+
+    @cached_property
+    def scales(self) -> list[np.ndarray]:
+        """N of (K,), the signed sizes that are taken out of its columns."""
+        return [leaning(factor) * _root_mean_square(factor) for factor in self.own.factors]
+
+    @cached_property
+    def _spread(self) -> np.ndarray:
+        return np.asarray(_root_mean_square(_variation(self.own, self.own.reference)) * np.abs(math.prod(self.scales)))
+
+    @property
+    def order(self) -> np.ndarray:
+        """Its column for each component, (K,)."""
+        return np.argsort(-self._spread, kind="stable")
+
+    @property
+    def floor(self) -> float:
+        """A function whose spread is no more than this counts as flat."""
+        return float(NEGLIGIBLE * max(self._spread.max(), float(self.model.history_["rmse"][-1])))
+
+    @cached_property
+    def function(self) -> CPFunction:
+        own, order = self.own, self.order
+        shared, centre = (values * math.prod(self.scales) for values in (own.shared, own.centre))
+        factors = tuple(divide(factor, scale)[:, order] for factor, scale in zip(own.factors, self.scales, strict=True))
+        return replace(own, shared=shared[:, order], centre=centre[order], factors=factors)
 
     @property
     def schema(self) -> Schema:
@@ -63,17 +85,17 @@ class Reading:
 
     @property
     def component_axis(self) -> dict[str, pd.Index]:
-        return self.model._component_axis()
+        return self.model._numbered_axis("component", self.own.rank)
 
     @property
     def is_linear(self) -> bool:
-        return isinstance(self.function.basis, LinearBasis)
+        return isinstance(self.model._function.basis, LinearBasis)
 
     def draws(self) -> list[np.ndarray] | None:
         """A Bayesian model's draws of the shared factor (D, p, K) and of each Uⁿ (D, Tₙ, K), rewritten alike."""
-        if not isinstance(self.model, BayesianEstimator):
+        if (posterior := self.response.posterior) is None:
             return None
-        shared, factors = self.model._aligned_draws()
+        shared, *factors = self.response.alignment.draws(posterior, self.own)
         draws = [shared * math.prod(self.scales), *map(divide, factors, self.scales)]
         return [values[..., self.order] for values in draws]
 
@@ -110,10 +132,10 @@ class Reading:
 
     def share_of_components(self, warns: bool = True) -> dict[str, float]:
         """How much of the fitted variation the components hold, as an attribute."""
-        share = self.model._components_share(self.response)
+        share = self.response.share_of(self.own) if self.given else self.response.components_share
         if warns and share < LITTLE:
             warn(
-                f"The components hold only {share:.0%} of the fitted variation; the rest is in other terms. "
+                f"The components hold only {share:.0%} of the fitted variation; the rest has no stable pattern. "
                 "Read feature_importance, feature_curves, label_similarity and label_effects, which use every term."
             )
         return {"components_share": share}
@@ -201,7 +223,9 @@ def require_draws(model: Any) -> Any:
     if not isinstance(require_tensor_model(model), BayesianEstimator):
         raise TypeError(f"A {type(model).__name__} has no draws. Fit a BayesianTensorLSSVR or BayesianTensorLSSVC.")
     if not hasattr(model, "posterior_"):
-        raise ValueError("This model was saved by a release that kept no record of its chains. Fit it again.")
+        raise ValueError(
+            "This model was saved by a release that kept no record of its terms and convergence. Fit it again."
+        )
     return model
 
 

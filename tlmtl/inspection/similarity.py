@@ -71,9 +71,9 @@ def task_similarity(
 
 def directions(reading: Reading, modes: Sequence[int], chosen: list[np.ndarray], X: Any) -> np.ndarray:
     """A unit vector for each combination of labels of `modes`, whose dot products are the similarities. NaN if flat."""
-    is_nested = len(modes) < len(chosen) and nestings(reading.function.intercepts.codes)
+    is_nested = len(modes) < len(chosen) and nestings(reading.response.function.intercepts.codes)
     if not (reading.schema.has_features and (reading.has_draws or is_nested)):
-        return _of_components(reading, modes, chosen, X)
+        return _of_components(Reading.of(reading.model, whole=True), modes, chosen, X)
     rows = at_most(_ROWS, reading.varied_rows(X))
     tasks, weights = _compared_tasks(reading, modes, chosen, len(rows))
     return _unit_functions(reading.response.surface(rows).mean(tasks), weights)
@@ -89,7 +89,7 @@ def _compared_tasks(
     """
     parts: list[Part] = [([mode], np.unique(labels)[:, None]) for mode, labels in enumerate(chosen)]
     if len(modes) < len(chosen):
-        parts = possible_tasks(reading.function.intercepts.codes, chosen)
+        parts = possible_tasks(reading.response.function.intercepts.codes, chosen)
     parts, others = split_parts(parts, modes)
     count = math.prod(len(rows) for _, rows in parts)
     under = crossed(others, max(_VALUES // max(count * n_rows, 1), _FEWEST))

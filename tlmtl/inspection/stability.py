@@ -12,6 +12,7 @@ from sklearn.base import clone
 from sklearn.utils.validation import has_fit_parameter
 from tqdm.auto import trange
 
+from tlmtl.core.grid import task_keys
 from tlmtl.core.observations import Observations
 from tlmtl.core.table import congruence
 from tlmtl.estimators.parameters import check_count, generator
@@ -38,10 +39,11 @@ def component_stability(
 ) -> xr.DataArray:
     """How well two halves of the data agree on each component.
 
-    Each resample deals the records (or groups) into two halves and refits on both. Every component is matched with
-    one of each refit, and its score is the congruence of those two: the correlation of their functions of x, times
-    the cosine of their loadings in each task dimension. The halves share no row, so fitted noise does not repeat
-    as it would in a bootstrap. Read a component that averages above 0.8, and doubt one below 0.5.
+    Each resample deals the records or groups, or without features the cells, into two halves, and refits on both.
+    Every component is matched with one of each refit, and its score is the congruence of those two: the correlation
+    of their functions of x, times the cosine of their loadings in each task dimension. The halves share no row, so
+    fitted noise does not repeat as it would in a bootstrap. Read a component that averages above 0.8, and doubt one
+    below 0.5.
 
     Parameters
     ----------
@@ -64,7 +66,8 @@ def component_stability(
     check_count("n_resamples", n_resamples)
     reading, rng = Reading.of(model), generator(random_state)
     rows = reading.model._read_more(X, y, sample_weight, groups, extend=False)[1]
-    units, unit = np.unique(rows.record if rows.groups is None else rows.groups, return_inverse=True)
+    unit = rows.record if reading.schema.has_features else task_keys(rows.codes, rows.shape)
+    units, unit = np.unique(unit if rows.groups is None else rows.groups, return_inverse=True)
     if len(units) < 4:
         raise ValueError(f"Two halves need at least 4 distinct records or groups, and the data has {len(units)}.")
 
@@ -72,7 +75,8 @@ def component_stability(
     scores = np.zeros((n_resamples, reading.function.rank))
     for resample in trange(n_resamples, unit="resample", disable=not verbose):
         side = rng.permutation(len(units))[unit] % 2
-        halves = [Reading.of(_refit(model, rows.take(np.flatnonzero(side == half)), rng)) for half in (0, 1)]
+        refits = (_refit(model, rows.take(np.flatnonzero(side == half)), rng) for half in (0, 1))
+        halves = [Reading(refit, refit._response().at_rank(reading.function.rank)) for refit in refits]
         one, two = (_profile(half, reading, [np.asarray(c, int) for c in half.schema.labels]) for half in halves)
         agreement = np.pad(_congruence(one, two), (0, 1))  # no match is −1, which finds the padding
         scores[resample] = agreement[_match(whole, one), _match(whole, two)].clip(0, 1)
@@ -89,6 +93,8 @@ def _refit(model: Any, rows: Observations, rng: np.random.Generator) -> Any:
         refit.set_params(C=2 * settings["C"])
     if isinstance(settings.get("init"), list | tuple):  # a shared start would flatter the agreement
         refit.set_params(init="auto")
+    if clock := model._schema.clock:
+        refit.set_params(time=len(rows.shape) + model._schema.time_column, period=clock.periods(model.period) or None)
     extra = {"groups": rows.groups} if has_fit_parameter(refit, "groups") else {}
     extra |= {} if rows.exposure is None else {"exposure": rows.exposure}
     y = pd.Categorical(rows.y, ordered=True) if getattr(model, "is_ordered_", False) else rows.y
@@ -103,10 +109,12 @@ def _profile(fit: Reading, full: Reading, codes: list[np.ndarray]) -> _Profile:
 
 
 def _congruence(one: _Profile, two: _Profile) -> np.ndarray:
-    """Of each pair of components, (K₁, K₂), over the labels that both fits had."""
+    """Of each pair of components, (K₁, K₂), over the labels that both fits had. Groups may leave a dimension none."""
     lefts, rights = [one.values, *one.factors], [two.values, *two.factors]
     in_both = [~np.isnan(left[:, 0] + right[:, 0]) for left, right in zip(lefts, rights, strict=True)]
-    return congruence(*([side[rows] for side, rows in zip(sides, in_both, strict=True)] for sides in (lefts, rights)))
+    kept = [(mode, rows) for mode, rows in enumerate(in_both) if rows.any()]
+    found = congruence(*([sides[mode][rows] for mode, rows in kept] for sides in (lefts, rights)))
+    return found if len(kept) == len(lefts) else np.abs(found)  # the dimension that is left out may hold the sign
 
 
 def _match(whole: _Profile, half: _Profile) -> np.ndarray:

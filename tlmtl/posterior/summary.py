@@ -1,144 +1,71 @@
-"""One CP function that stands for the posterior mean of the CP term, and every draw rewritten in its components.
-
-Draws differ in the sign, scale, order and mixture of their components, so their factors cannot be averaged. Their
-tensors can: the mean is a CP tensor of rank D·K, and alternating least squares reduces it to a few components.
-"""
+"""One CP function that stands for the mean of a posterior's whole weight tensor, and a shorter one to read."""
 
 from __future__ import annotations
 
-import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 import tensorly as tl
 
 from tlmtl import backend
+from tlmtl.core.decomposition import Decomposition, SummedTensor, decompositions, improved
 from tlmtl.core.function import CPFunction
 from tlmtl.core.intercepts import Intercepts
-from tlmtl.core.least_squares import compress
 from tlmtl.core.observations import Observations
 from tlmtl.kernels import LinearBasis, Scaling, row_blocks
+from tlmtl.lssvm.extension import extend_intercepts, make_room, new_labels
 from tlmtl.posterior.posterior import Posterior
 from tlmtl.posterior.tables import bare_keys
 from tlmtl.posterior.terms import SlopeTerm
+from tlmtl.posterior.weights import WeightTensor
 
 _MOST_AVERAGED = 20_000  # inputs
-_FADED, _MOST_LOST = 1e-3, 0.02  # the shares of the tensor that a summary may always, and may never, give up
-_RIDGE = 1e-4  # keeps components from growing while they cancel each other
-_SWEEPS = 10
-_LARGEST_LABEL = 4.0
+_FADED, _SMALL, _MOST_LOST = 1e-3, 0.01, 0.02  # shares of the tensor's variation
 
 
 @dataclass(frozen=True)
 class Alignment:
-    """Matrices (D, K, K′) that turn each draw's factors into the summary's K′ components.
+    """What ties a summary to its posterior.
 
-    Each gives the least-squares fit to the draw with the summary's other factors held, so the aligned draws
-    average to the summary.
+    In files of formats 1 to 3 the summary is of the CP term alone. Matrices (D, K, K′) then turn each draw's factors
+    into its K′ components, and `fidelity` is the share of that term which it reproduces.
     """
 
-    shared: np.ndarray
-    factors: tuple[np.ndarray, ...]
-    fidelity: float  # the share of that mean's variance over inputs and tasks that the summary reproduces
+    shared: np.ndarray | None = None
+    factors: tuple[np.ndarray, ...] | None = None
+    fidelity: float | None = None
     inputs: np.ndarray | None = None  # the summary's `reference`, if that has its missing values filled
     sampling_error: np.ndarray | None = None  # (p,) the basis' mean over that sample, less its mean over the rows
 
-    @classmethod
-    def of(cls, whole: Posterior, reference: np.ndarray, most: int) -> Alignment:
-        """With at most so many components."""
-        posterior = whole.centre
-        values = posterior.cp.mean(posterior.batch_of_inputs(reference))
-        values = values - values.mean(axis=0) if reference.shape[1] else values[:1]
-        tensor = _MeanTensor([values, *(_evened(table.values, values) for table in posterior.factors)])
-        n_draws, rank = posterior.cp.constant.shape
-        mixing = [np.eye(n_draws * rank, rank, rank - n_draws * rank) for _ in tensor.modes]  # the last draw
-        if tensor.size > 0:
-            mixing = tensor.simplified(mixing, _variance(whole, reference), most)
-        else:
-            mixing = [mix[:, :1] for mix in mixing]
-        fidelity = 1 - tensor.error(mixing) / tensor.size if tensor.size > 0 else 1.0
-        shared, *factors = (
-            n_draws * mix.reshape(n_draws, rank, -1).repeat(whole.n_draws // n_draws, axis=0) for mix in mixing
-        )
-        return cls(shared, tuple(factors), float(fidelity))
+    def weights(self, posterior: Posterior, function: CPFunction) -> WeightTensor:
+        inputs = function.reference if self.inputs is None else self.inputs
+        return WeightTensor(posterior, inputs, function.intercepts.codes)
 
-    def shared_draws(self, posterior: Posterior) -> np.ndarray:
-        """(D, p, K′), the coefficients of the posterior's basis."""
-        return np.asarray(posterior.cp.coefficients.swapaxes(0, 1) @ self.shared * posterior.scale)
+    def draws(self, posterior: Posterior, function: CPFunction) -> list[np.ndarray]:
+        """Of a summary's `shared` (D, p, K) and `factors` (D, Tₙ, K), which average to those.
 
-    def factor_draws(self, posterior: Posterior) -> list[np.ndarray]:
-        """N of (D, Tₙ, K′). A label in other units has that in its row."""
+        Each is the least-squares fit to that draw's tensor, with the summary's other factors held.
+        """
+        if self.shared is not None:
+            shared = posterior.cp.coefficients.swapaxes(0, 1) @ self.shared * posterior.scale
+            return [shared[:, : len(function.shared)], *self._mixed_factors(posterior)]
+        weights, found = self.weights(posterior, function), []
+        parts = _parts(function, weights)
+        for coefficients, tensor in (weights.averaged([draw]) for draw in range(posterior.n_draws)):
+            rows = (tensor.solved(parts, mode + 1) * unit for mode, unit in enumerate(weights.label_units))
+            found.append([coefficients[: len(function.shared)] @ tensor.mixing(parts[1:]), *rows])
+        means = function.shared, *function.factors
+        return [mean + each - np.mean(each, axis=0) for mean, each in zip(means, zip(*found, strict=True), strict=True)]
+
+    def _mixed_factors(self, posterior: Posterior) -> list[np.ndarray]:
         draws = []
-        for mode, (table, mixing) in enumerate(zip(posterior.factors, self.factors, strict=True)):
-            codes = np.where(np.arange(len(self.factors)) == mode, np.arange(len(table.keys))[:, None], -1)
+        for mode, (table, mixing) in enumerate(zip(posterior.factors, self.factors or (), strict=True)):
+            codes = np.where(np.arange(len(posterior.factors)) == mode, np.arange(len(table.keys))[:, None], -1)
             scale = posterior.units_at(codes)[1] / posterior.scale
             draws.append(table.values[np.argsort(table.keys[:, 0])].swapaxes(0, 1) @ mixing * scale[:, None])
         return draws
-
-
-def _variance(posterior: Posterior, reference: np.ndarray) -> float:
-    """The share of the tensor's mean square by which the draws differ from their mean."""
-
-    def size(one: Posterior) -> float:
-        values = one.cp.mean(one.batch_of_inputs(reference[::5]))
-        parts = [values - values.mean(axis=0) * bool(reference.shape[1]), *(table.values for table in one.factors)]
-        return float(np.sum(math.prod(part.transpose(1, 2, 0) @ part.swapaxes(0, 1) for part in parts)) / one.n_draws)
-
-    return size(posterior) / (size(posterior.centre) + 1e-300) - 1
-
-
-def _evened(factor: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """A factor's draws (Tₙ, D, K), with no label so far above the median one that it decides the summary alone."""
-    size = np.sqrt(np.einsum("ldk,dk->l", factor**2, np.mean(values**2, axis=0))) + 1e-300
-    return np.asarray(factor * np.minimum(_LARGEST_LABEL * np.median(size) / size, 1)[:, None, None])
-
-
-class _MeanTensor:
-    """The mean of D CP tensors, given as factors (rows, D, K).
-
-    An approximation is a list of *mixing* matrices (D·K, K′): its factor is all draws' columns times that matrix.
-    """
-
-    def __init__(self, draws: list[np.ndarray]) -> None:
-        self._n_draws = draws[0].shape[1]
-        columns = [part.reshape(len(part), -1) / np.float64(len(part)) ** 0.5 for part in draws]
-        self.modes = [np.asarray(np.linalg.qr(part, "r")) if len(part) > part.shape[1] else part for part in columns]
-        products = np.asarray(math.prod(mode.T @ mode for mode in self.modes))
-        self.size = float(products.sum()) / self._n_draws**2  # its mean square
-
-    def simplified(self, mixing: list[np.ndarray], variance: float, most: int) -> list[np.ndarray]:
-        """Drop components one by one, while that loses little of the tensor or much less than the draws differ by."""
-        mixing = self._improved(mixing, _SWEEPS)
-        allowed = self.error(mixing) + np.clip(variance / 2, _FADED, _MOST_LOST) * self.size
-        while mixing[0].shape[1] > 1:
-            shared, *others = self._grams(mixing)
-            inverse = np.linalg.inv((gram := math.prod(others)) + np.diag(_RIDGE * np.diag(gram) + 1e-200))
-            least_needed = np.argmin(np.diag(shared) / np.diag(inverse))
-            fewer = [np.delete(mix, least_needed, axis=1) for mix in mixing]
-            for n_sweeps in (1, _SWEEPS, 2 * _SWEEPS):
-                fewer = self._improved(fewer, n_sweeps)
-                if self.error(fewer) <= allowed:
-                    break
-            else:
-                if mixing[0].shape[1] <= most:
-                    break
-            mixing = fewer
-        mixing = self._improved(mixing, _SWEEPS)
-        order = np.argsort(-np.diag(self._grams(mixing)[0]))
-        return [mix[:, order] for mix in mixing]
-
-    def error(self, mixing: list[np.ndarray]) -> float:
-        """The mean squared difference from an approximation."""
-        crosses = math.prod(mode.T @ (mode @ mix) for mode, mix in zip(self.modes, mixing, strict=True))
-        return float(self.size - 2 * np.sum(crosses) / self._n_draws + np.sum(math.prod(self._grams(mixing))))
-
-    def _grams(self, mixing: list[np.ndarray]) -> list[np.ndarray]:
-        return [(factor := mode @ mix).T @ factor for mode, mix in zip(self.modes, mixing, strict=True)]
-
-    def _improved(self, mixing: list[np.ndarray], n_sweeps: int) -> list[np.ndarray]:
-        mean = [self.modes[0] / self._n_draws, *self.modes[1:]]
-        shared, *others = compress(mean, [mixing[0] * self._n_draws, *mixing[1:]], n_sweeps, _RIDGE)
-        return [shared / self._n_draws, *others]
 
 
 def own_shares(posterior: Posterior, reference: np.ndarray, codes: np.ndarray) -> np.ndarray:
@@ -183,30 +110,105 @@ def _sampling_error(posterior: Posterior, rows: Observations, sample: np.ndarray
 def summarise(
     posterior: Posterior, rows: Observations, codes: np.ndarray, counts: np.ndarray, linear: bool, most: int
 ) -> tuple[CPFunction, Alignment]:
-    """The summary for training rows whose tasks (T, N) have these numbers of rows."""
-    reference = rows.typical_inputs()
-    alignment = replace(
-        Alignment.of(posterior, reference, most), sampling_error=_sampling_error(posterior, rows, reference)
-    )
-    codes, counts = codes[counts > 0], counts[counts > 0].astype(float)
+    """The summary for training rows whose tasks (T, N) have these numbers of rows, with at most so many components."""
+    reference, codes, counts = rows.typical_inputs(), codes[counts > 0], counts[counts > 0].astype(float)
+    alignment = Alignment(sampling_error=_sampling_error(posterior, rows, reference))
+    weights = WeightTensor(posterior.centre, reference, codes)
     function = CPFunction(
         scaling=Scaling.identity(reference.shape[1]),
         basis=posterior.basis,
-        shared=alignment.shared_draws(posterior).mean(axis=0),
-        centre=np.zeros(alignment.shared.shape[2]),
-        factors=tuple(draws.mean(axis=0) for draws in alignment.factor_draws(posterior)),
-        intercepts=Intercepts.fit(codes, rows.shape, task_intercepts(posterior, codes, reference), counts),
+        shared=np.zeros((len(posterior.basis_mean), 0)),
+        centre=np.zeros(0),
+        factors=(),
+        intercepts=Intercepts.fit(codes, rows.shape, _levels(posterior, codes, reference), counts),
         reference=reference,
         target_spread=posterior.scale,
     )
-    if not reference.shape[1]:  # the components are constants, and are not taken for intercepts
-        return function, alignment
-    if linear:  # the features themselves are the basis, so that the weights read in the user's units
-        warp, size = posterior.basis.warp, reference.shape[1]
+    if linear and (size := reference.shape[1]):  # the features are the basis, so the weights read in the user's units
+        warp = posterior.basis.warp
         scaling = Scaling(warp.centre, warp.multiplier * warp.gain)
         scaling = replace(scaling, offset=warp.centre + warp.mean * warp.gain * scaling.spread)
         alignment = replace(alignment, inputs=reference if np.isnan(reference).any() else None)
         reference = np.where(np.isnan(reference), scaling.invert(warp.apply(reference)[:, :size]), reference)
         shared = function.shared[:size]
         function = replace(function, scaling=scaling, basis=LinearBasis(), shared=shared, reference=reference)
-    return replace(function, centre=function.components(reference).mean(axis=0)), alignment
+    coefficients, tensor = weights.mean()
+    return _with_components(function, weights, coefficients, tensor, _path(tensor, most)[-1]), alignment
+
+
+def stable_summary(function: CPFunction, alignment: Alignment, posterior: Posterior, rank: int = 0) -> CPFunction:
+    """The same tensor at a lower rank: by default the highest whose last component stands out from what is left.
+
+    Where each further component gains about as much as the last, other data would split the tensor in another way.
+    To stand out, one must remove a third of the error, or two thirds if it is small.
+    """
+    if alignment.shared is not None or function.rank == 1:
+        return function
+    weights = alignment.weights(posterior.centre, function)
+    coefficients, tensor = weights.mean()
+    path = _path(tensor, rank or function.rank)
+    lost = np.array([1.0, *(found.lost for found in path)])
+    stands_out = -np.diff(lost) >= np.clip(_SMALL, lost[1:] / 2, 2 * lost[1:])
+    rank = len(path) if rank else 1 + int(np.flatnonzero(stands_out).max(initial=0))
+    if rank == function.rank:
+        return function
+    return _with_components(function, weights, coefficients, tensor, path[rank - 1])
+
+
+def extended_summary(
+    function: CPFunction,
+    alignment: Alignment,
+    posterior: Posterior,
+    rows: Observations,
+    positions: Sequence[np.ndarray],
+) -> CPFunction:
+    """The summary with the new labels of `posterior`, in the same components."""
+    codes, counts = np.unique(rows.codes, axis=0, return_counts=True)
+    of_cp_term = alignment.shared is not None
+    levels = (task_intercepts if of_cp_term else _levels)(posterior, codes, function.reference)
+    intercepts = extend_intercepts(function.intercepts, positions, rows.shape, codes, levels, counts.astype(float))
+    factors = tuple(map(make_room, function.factors, positions, rows.shape))
+    function = replace(function, factors=factors, intercepts=intercepts)
+    if of_cp_term:
+        return replace(function, factors=tuple(each.mean(axis=0) for each in alignment.draws(posterior, function)[1:]))
+    weights = alignment.weights(posterior.centre, function)
+    parts, tensor = _parts(function, weights), weights.mean()[1]
+    for mode, (is_new, unit) in enumerate(zip(new_labels(positions, rows.shape), weights.label_units, strict=True)):
+        factors[mode][is_new] = (tensor.solved(parts, mode + 1) * unit)[is_new]
+    return function
+
+
+def _levels(posterior: Posterior, codes: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    """The summary's intercepts. Without features the components hold them."""
+    return task_intercepts(posterior, codes, reference) if reference.shape[1] else np.zeros(len(codes))
+
+
+def _path(tensor: SummedTensor, most: int) -> list[Decomposition]:
+    """Those of rank 1, 2, …, until little is lost and a further component gains next to nothing."""
+    path: list[Decomposition] = []
+    for found in islice(decompositions(tensor), most):
+        if path and path[-1].lost < _MOST_LOST and path[-1].lost - found.lost < _FADED:
+            break
+        path.append(found)
+        if found.lost < _FADED:
+            break
+    return path
+
+
+def _with_components(
+    function: CPFunction, weights: WeightTensor, coefficients: np.ndarray, tensor: SummedTensor, start: Decomposition
+) -> CPFunction:
+    factors = improved(tensor, start.parts).parts[1:]
+    factors = [factor * len(factor) ** 0.5 for factor in factors]
+    shared = coefficients[: len(function.shared)] @ tensor.mixing(factors)
+    in_units = tuple(factor * unit for factor, unit in zip(factors, weights.label_units, strict=True))
+    function = replace(function, shared=shared, centre=np.zeros(shared.shape[1]), factors=in_units)
+    if not function.reference.shape[1]:  # the components are constants, and are not taken for intercepts
+        return function
+    return replace(function, centre=function.components(function.reference).mean(axis=0))
+
+
+def _parts(function: CPFunction, weights: WeightTensor) -> list[np.ndarray]:
+    """A summary's factors as the tensor has them."""
+    factors = (factor / unit for factor, unit in zip(function.factors, weights.label_units, strict=True))
+    return [weights.basis[:, : len(function.shared)] @ function.shared, *factors]

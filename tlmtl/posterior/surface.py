@@ -54,18 +54,18 @@ def cell_parts(
     groups: np.ndarray | None,
     dims: Sequence[str],
 ) -> dict[str, np.ndarray]:
-    """The posterior mean (b,) of each term, in the units of y, bar the CP term and the tasks' intercepts."""
+    """The posterior mean (b,) of each term, in the units of y. With features, the tasks' intercepts are left out."""
     parts: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(len(record)))
     posterior = posterior.centre
     for cells, batch in posterior.batches(inputs, record, codes, groups):
-        for term in (term for term in posterior.terms if isinstance(term, TableTerm)):
-            if isinstance(term, InterceptTerm) and min(term.table.columns, default=0) >= 0:
+        for term in posterior.terms:
+            if inputs.shape[1] and isinstance(term, InterceptTerm) and min(term.table.columns, default=0) >= 0:
                 continue
             if isinstance(term, LoadingTerm):
                 draws = np.sum(posterior.cp.mean(batch) * term.loadings(batch.keys), axis=2)
             else:
-                draws = term.mean(batch)
-                draws = np.sum(draws * posterior.loading(batch.keys), axis=2) if term.is_latent else draws
+                draws, loading = term.mean(batch), partial(posterior.loading, own=term is not posterior.cp)
+                draws = np.sum(draws * loading(batch.keys), axis=2) if term.is_latent else draws
             parts[term_name(term, dims)][cells] += draws.mean(axis=1)
     return {name: part * posterior.units_at(codes)[1] for name, part in parts.items()}
 

@@ -197,15 +197,17 @@ POSTERIOR = OneOf(
 )
 
 
-def _check_alignment(_: Alignment, scope: Scope) -> None:
+def _check_alignment(alignment: Alignment, scope: Scope) -> None:
+    given = {part is None for part in (alignment.shared, alignment.factors, alignment.fidelity)}
+    scope.require(len(given) == 1, "has only some of its matrices")
     scope.require(scope.size("basis") <= scope.size("posterior_basis"), "is to a summary in another basis")
 
 
 ALIGNMENT = Part(
     Alignment,
-    shared=Floats("draw", "rank", "component"),
-    factors=PerMode(Floats("draw", "rank", "component")),
-    fidelity=Number(),
+    shared=Optional(Floats("draw", "rank", "component")),
+    factors=Optional(PerMode(Floats("draw", "rank", "component"))),
+    fidelity=Optional(Number()),
     inputs=Optional(Floats("sample", "feature")),
     sampling_error=Optional(Floats("posterior_basis")),
     check=_check_alignment,
