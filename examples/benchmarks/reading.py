@@ -99,14 +99,22 @@ def coverage() -> None:
 
 
 def noise() -> None:
-    claims = []
-    for seed in range(30):
-        rng, (n_rows, n_features) = np.random.default_rng(seed), [(100, 0), (300, 3), (1500, 10)][seed % 3]
-        X = pd.DataFrame(rng.normal(size=(n_rows, n_features))).add_prefix("x")
-        X = X.assign(variety=rng.integers(12, size=n_rows), site=rng.integers(5, size=n_rows))
-        model = BayesianTensorLSSVR(TASKS, random_state=seed).fit(X, rng.normal(size=n_rows))
-        claims.append("No structure was found" not in model.summary())
-    print(f"\nStructure was claimed in {sum(claims)} of {len(claims)} tables of noise.")
+    print_header("Pure noise", "Tables in which structure was claimed")
+    for kind in ("plain", "exposure", "time"):
+        claims = []
+        for seed in range(12):
+            rng, (n_rows, n_features) = np.random.default_rng(seed), [(120, 0), (300, 3), (1200, 5)][seed % 3]
+            X, y = pd.DataFrame(rng.normal(size=(n_rows, n_features))).add_prefix("x"), rng.normal(size=n_rows)
+            X = X.assign(variety=np.arange(n_rows) % 4, site=np.arange(n_rows) % 3)
+            model, given = BayesianTensorLSSVR(TASKS), {}
+            if kind == "exposure":
+                given = {"exposure": rng.choice([0.1, 1, 30], n_rows)}
+                model, y = model.set_params(likelihood="count"), rng.poisson(0.2 * given["exposure"])
+            elif kind == "time":
+                months = pd.date_range("2010-01-01", periods=n_rows // 12, freq="MS").repeat(12)
+                model, X = model.set_params(time="month"), X.assign(month=months)
+            claims.append("No structure was found" not in model.fit(X, y, **given).summary())
+        print_row(kind, f"{sum(claims)} of {len(claims)}")
 
 
 def report() -> None:

@@ -103,3 +103,36 @@ def test_noise_is_not_reported_as_a_gain_over_the_tasks_means(cli, flags):
     page = Path("report.html").read_text(encoding="utf-8")
     assert "the error is not clearly below" in page
     assert not re.search("is highest|matters? most|Loadings of|each label of|Similarity within", page)
+
+
+def test_noise_with_an_exposure_claims_no_gain_and_the_baseline_is_total_over_total(cli):
+    rng, n = np.random.default_rng(0), 600
+    rows = pd.DataFrame({"zone": rng.choice(list("ABC"), n), "years": rng.choice([0.02, 0.1, 1, 30], n)})
+    rows["claims"] = rng.poisson(0.2 * rows["years"])
+    rows.to_csv("claims.csv", index=False)
+    cli("fit claims.csv --tasks zone --target claims --exposure years --likelihood count")
+    cli("report model.nc")
+    page = Path("report.html").read_text(encoding="utf-8")
+    order = ["error is not clearly below", f"are zero ({(rows['claims'] == 0).mean():.0%})", "No structure", "actual /"]
+    assert (places := [page.index(text) for text in order]) == sorted(places)
+
+    is_test = np.random.default_rng(0).permutation(n) < n // 5
+    train, test = rows[~is_test].groupby("zone").sum(), rows[is_test]
+    guess = test["zone"].map(train["claims"] / train["years"]) * test["years"]
+    accuracy = tlmtl.load("model.nc").metadata_["fit_command"]["accuracy"]
+    assert accuracy["scores"][0]["baseline_rmse"] == pytest.approx(np.sqrt(np.mean((guess - test["claims"]) ** 2)))
+    assert abs(accuracy["scores"][0]["r2"]) < 0.3
+    totals = {label: [years, claims] for label, years, claims, _ in accuracy["by_label"]["dims"]["zone"]}
+    np.testing.assert_allclose([totals[zone] for zone in "ABC"], test.groupby("zone").sum())
+
+
+@pytest.mark.parametrize("wanders", [False, True])
+def test_noise_over_time_claims_no_gain(cli, wanders):
+    steps = np.random.default_rng(0).normal(size=(4, 40))
+    months = pd.date_range("2020-01-01", periods=40, freq="MS")
+    rows = pd.MultiIndex.from_product([list("abcd"), months], names=["shop", "month"]).to_frame(index=False)
+    rows.assign(y=(steps.cumsum(axis=1) if wanders else steps).ravel()).to_csv("noise.csv", index=False)
+    cli("fit noise.csv --tasks shop --target y --time month")
+    summary = " ".join(cli("summary model.nc").out.split())
+    assert "the error is not clearly below" in summary
+    assert ("No structure was found" in summary) != wanders

@@ -1,19 +1,51 @@
-import warnings
+"""The paper's model with `scale=True` brings labels in other units to the usual one."""
 
 import numpy as np
+import pandas as pd
 import pytest
-from synthetic import ragged
 
-from tlmtl import TensorLSSVR, TensorLSSVRCV
+from tlmtl import TensorLSSVR, TensorLSSVRCV, load
+
+TASKS, SETTINGS = ["a", "b"], {"rank": 1, "kernel": "linear", "random_state": 0}
+
+
+def table(unit, n=600):
+    """Label 0 of b has the unit."""
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.normal(size=(n, 3))).add_prefix("x").assign(a=np.arange(n) % 5, b=np.arange(n) % 4)
+    mean = 5 + (1 + X["a"] / 5) * (1 + X["b"] / 8) * (X["x0"] + X["x1"])
+    units = np.where(X["b"] == 0, unit, 1)
+    return X, (mean + rng.normal(0, 0.5, n)) * units, mean, units
 
 
 @pytest.mark.parametrize("made", [TensorLSSVR, TensorLSSVRCV])
-@pytest.mark.parametrize("factor", [1, 1e3, 1e-3])
-def test_the_papers_model_warns_of_a_label_in_other_units(made, factor):
-    data = ragged()
-    X, dim = data.table(), data.tasks[0]
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        made(data.tasks, rank=1, kernel="linear").fit(X, data.y * np.where(X[dim] == X[dim].iloc[0], factor, 1))
-    messages = [str(one.message) for one in caught if "other units" in str(one.message)]
-    assert len(messages) == (factor != 1)
-    assert all(f"for {dim} " in message and "BayesianTensorLSSVR" in message for message in messages)
+@pytest.mark.parametrize("unit", [1e-3, 25, 1e3])
+def test_a_label_in_other_units_is_fitted_as_well_and_spoils_no_other(made, unit):
+    errors = []
+    for X, y, mean, units in (table(1), table(unit)):
+        missed = made(TASKS, **SETTINGS).fit(X, y).predict(X) / units - mean
+        errors.append(np.sqrt((missed**2).groupby(X["b"] == 0).mean()))
+    np.testing.assert_allclose(errors[1], errors[0], rtol=0.3)
+
+
+@pytest.mark.parametrize(("unit", "scale"), [(2, True), (1e3, False)])
+def test_like_labels_and_the_papers_problem_have_one_unit(unit, scale):
+    assert TensorLSSVR(TASKS, scale=scale, **SETTINGS).fit(*table(unit)[:2])._function.label_units is None
+
+
+def test_a_saved_model_adds_a_label_in_the_same_units(tmp_path):
+    X, y, mean, units = table(1e3)
+    is_new = X["a"] == 4
+    TensorLSSVR(TASKS, **SETTINGS).fit(X[~is_new], y[~is_new]).save(tmp_path / "model.nc")
+    added = load(tmp_path / "model.nc").add_tasks(X[is_new], y[is_new]).predict(X)
+    X, y, *_ = table(1)
+    alike = TensorLSSVR(TASKS, **SETTINGS).fit(X[~is_new], y[~is_new]).add_tasks(X[is_new], y[is_new]).predict(X)
+    assert np.abs(added / units - alike).max() < 0.02 * np.ptp(mean)
+
+
+def test_partitions_find_the_same_units():
+    dd = pytest.importorskip("dask.dataframe")
+    X, y, _, units = table(1e3)
+    parts = TensorLSSVR(TASKS, **SETTINGS).fit(dd.from_pandas(X, 3), dd.from_pandas(y, 3))
+    whole = TensorLSSVR(TASKS, **SETTINGS).fit(X, y)
+    np.testing.assert_allclose(parts.predict(X) / units, whole.predict(X) / units, atol=1e-3)

@@ -132,3 +132,13 @@ def test_levels_are_those_of_all_rows_and_not_of_a_sample(made):
 def test_a_class_is_named_on_both_sides_or_neither():
     with pytest.raises(ValueError, match="on both sides"):
         inspection.contrast(trials.with_weather("classes")[0], {"site": "Bay", "class": "low"}, {"site": "Fen"})
+
+
+def test_means_over_very_many_tasks_come_from_a_balanced_sample():
+    rng, dims = np.random.default_rng(0), list("abcde")
+    X = pd.DataFrame(rng.integers(8, size=(400, 5)), columns=dims).assign(x=1.0)
+    y = X[dims] @ np.arange(1, 6) + rng.normal(size=400)
+    model = TensorLSSVR(dims, rank=1, kernel="linear").fit(X, y)
+    expected = inspection.predict_tasks(model, X[:1]).mean(["sample", *dims[1:]])
+    np.testing.assert_allclose(inspection.label_effects(model, "a")["mean"], expected, atol=0.02)
+    assert len(model._response()._averages([0], [np.arange(8)] * 5, model._response().training_average())[0]) < 8**5

@@ -1,5 +1,7 @@
 import re
 
+import numpy as np
+import pandas as pd
 import pytest
 import trials
 
@@ -63,8 +65,12 @@ def test_a_model_without_draws_claims_nothing():
         (trials.with_weather, ["label of variety", "along rain", "within site", "Loadings of site", "Biplot"], None),
         (trials.over_time, ["along week"], "needs the future of the other features"),
         (lambda: trials.own_slopes(max_rank=1), ["Similarity"], "their factors would mislead"),
-        (trials.unbalanced, ["label of variety", "label of site"], "components do not stand out from the noise"),
-        (lambda: trials.with_weather("count"), ["label of variety", "along rain"], "the log mean"),
+        (trials.unbalanced, ["label of variety", "label of site"], "No interaction stands out from the noise"),
+        (
+            lambda: trials.with_weather("count"),
+            ["label of variety", "along rain"],
+            "The averages are of the target.*the log mean",
+        ),
         (lambda: trials.with_weather("classes"), ["label of variety", "along rain"], "how likely each class is"),
     ],
 )
@@ -73,10 +79,21 @@ def test_the_report_shows_what_the_fit_supports_and_says_why_not_the_rest(fit, s
     assert all(any(name in picture for picture in pictures(page)) for name in [*shown, "terms", "progress"])
     assert reason is None or re.search(reason, page)
     assert "<b>" not in page
+    assert not re.search("intercept: |probe|explains \\d", re.sub('src=".*?"', "", page))
 
 
-def test_log_odds_name_their_class():
-    assert "the log odds of the target = low" in trials.with_weather("binary")[0].summary()
+def test_log_odds_and_probabilities_name_their_class():
+    summary = " ".join(trials.with_weather("binary")[0].summary().split())
+    assert "the log odds of the target = low" in summary
+    assert "the probability of the target = low" in summary
+
+
+def test_the_leading_ones_of_many_features_are_found():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.normal(size=(200, 150))).add_prefix("x").assign(a=np.arange(200) % 2)
+    model = trials.BayesianTensorLSSVR("a", kernel="linear").fit(X, 3 * X["x77"] - 2 * X["x149"] + X["x0"])
+    assert "are x77, x149 and x0." in " ".join(model.summary().split())
+    assert len(model._response().leading_features()) < 50
 
 
 def test_labels_in_other_units_are_not_ranked_against_each_other():

@@ -1,68 +1,116 @@
-"""A model's error on held-out rows, beside that of the plainest guess for each task."""
+"""A model's error on held-out rows, beside that of some simple guesses."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from tlmtl.baselines import TaskMean
+from tlmtl.baselines import SeasonalNaive, TaskMean
 from tlmtl.cli.training import Training
 from tlmtl.estimators.bayesian_base import BayesianEstimator
 from tlmtl.evaluation import r2, rmse
 from tlmtl.inspection.calibration import calibration
-from tlmtl.report.account import LEVEL
+from tlmtl.report.account import LAST_VALUE, LEVEL, OVERALL_MEAN, SEASONAL_NAIVE, TASK_MEAN
+from tlmtl.text import label_text
 
 _MOST_KEPT = 1000  # held-out predictions, for the report's picture
+_MOST_LABELS = 12  # of a dimension, whose totals are kept
 
 
-def task_means(data: Training, rows: Any) -> TaskMean:
-    """Fitted on each task's mean and count, which are small even where the rows are on a cluster."""
-    tasks, targets = data.roles.tasks, data.roles.targets
-    if exposure := data.roles.exposure:
-        rows = rows.assign(**{name: rows[name] / rows[exposure] for name in targets})
+def simple_guesses(model: Any, data: Training, rows: Any) -> dict[str, Any]:
+    """Fitted baselines by name, the usual one first. With an exposure, each predicts total y over total exposure.
+
+    The means come from each task's sums, which are small even where the rows are on a cluster.
+    """
+    tasks, targets, exposure = data.roles.tasks, data.roles.targets, data.roles.exposure
     constant = "_" * (1 + max(map(len, tasks + targets)))  # a name that no column has
-    by_task = rows[tasks + targets].assign(**{constant: 1.0}).groupby([*tasks, constant], observed=True)
-    summary = by_task.agg({name: ["mean", "count"] for name in targets})
-    summary = summary if isinstance(summary, pd.DataFrame) else summary.compute()
-    means, counts = (summary.xs(statistic, axis=1, level=1).to_numpy(float) for statistic in ("mean", "count"))
-    labels = summary.index.to_frame(index=False)
-    return TaskMean(tasks or None, on_unseen="ignore").fit(labels, means, counts)
+    amounts = {constant + name: rows[name].notnull() * (rows[exposure] if exposure else 1.0) for name in targets}
+    sums = rows[tasks + targets].assign(**amounts, **{constant: 1.0}).groupby([*tasks, constant], observed=True).sum()
+    sums = sums if isinstance(sums, pd.DataFrame) else sums.compute()
+    labels, weight = sums.index.to_frame(index=False), sums[list(amounts)].to_numpy(float)
+    means = sums[targets].to_numpy(float) / np.where(weight > 0, weight, np.nan)
+    keys = {TASK_MEAN: tasks} | {f"mean by {dim}": [dim] for dim in tasks if len(tasks) > 1} | {OVERALL_MEAN: []}
+    guesses: dict[str, Any] = {
+        name: TaskMean(dims or None, on_unseen="ignore").fit(labels[[*dims, constant]], means, weight)
+        for name, dims in keys.items()
+    }
+    if not (time := data.roles.time):
+        return guesses
+    X, y = data.split(rows)
+    y = y.div(X[exposure], axis=0) if exposure else y
+    periods = {SEASONAL_NAIVE: model.period, LAST_VALUE: ()}
+    return {
+        name: SeasonalNaive(model.tasks, time=time, period=period, on_unseen="ignore").fit(X, y)
+        for name, period in periods.items()
+    } | guesses
 
 
-def measure(model: Any, baseline: Any, X: pd.DataFrame, y: Any, exposure: str | None = None) -> dict[str, Any]:
-    """Scores over all targets and for each of several, with some predictions. Any `exposure` scales the baseline."""
-    true = pd.DataFrame(y).to_numpy(float)
-    names = list(pd.DataFrame(y).columns)
-    constants = {name: 1.0 for name in baseline.feature_names_in_ if name not in X}
-    predicted = np.reshape(np.asarray(model.predict(X)), true.shape)
-    means = np.reshape(np.asarray(baseline.predict(X.assign(**constants))), true.shape)
-    means, covered = means * X[[exposure]].to_numpy() if exposure else means, None
+def measure(
+    model: Any, guesses: dict[str, Any], X: pd.DataFrame, y: Any, exposure: str | None = None
+) -> dict[str, Any]:
+    """Scores over all targets and for each of several, with some predictions. Any `exposure` scales the guesses."""
+    true, names = pd.DataFrame(y).to_numpy(float), list(pd.DataFrame(y).columns)
+    amount = np.broadcast_to(X[[exposure]].to_numpy(float) if exposure else 1.0, true.shape)
+
+    def guessed_by(guess: Any) -> np.ndarray:
+        return np.reshape(
+            np.asarray(guess.predict(X.reindex(columns=guess.feature_names_in_, fill_value=1.0))), true.shape
+        )
+
+    predicted, covered = np.reshape(np.asarray(model.predict(X)), true.shape), None
+    guessed = {name: amount * guessed_by(guess) for name, guess in guesses.items()}
     if hasattr(model, "predict_interval"):
         lower, upper = (np.reshape(np.asarray(bound), true.shape) for bound in model.predict_interval(X, level=LEVEL))
         covered = (lower <= true) & (true <= upper)
 
+    observed = ~np.isnan(true)
+    errors = {name: rmse(true[observed], values[observed]) for name, values in guessed.items()}
+    usual, best = next(iter(guesses)), min(errors, key=errors.__getitem__)
+
     def score(name: str, cells: np.ndarray) -> dict[str, Any]:
+        # Knowing the exposure earns no R², so it is measured from what one common rate leaves.
+        flat = amount[cells] * true[cells].sum() / (amount[cells].sum() or 1.0) * bool(exposure)
         return {
             "target": name,
             "rmse": rmse(true[cells], predicted[cells]),
-            "r2": r2(true[cells], predicted[cells]),
-            "baseline_rmse": rmse(true[cells], means[cells]),
+            "r2": r2(true[cells] - flat, predicted[cells] - flat),
+            "baseline_rmse": rmse(true[cells], guessed[usual][cells]),
+            "best_rmse": rmse(true[cells], guessed[best][cells]),
             "coverage": None if covered is None else float(covered[cells].mean()),
         }
 
-    observed = ~np.isnan(true)
     parts = [(name, observed & (np.arange(len(names)) == i)) for i, name in enumerate(names) if len(names) > 1]
     parts.insert(0, ("all targets" if parts else names[0], observed))
     kept = np.unique(np.linspace(0, observed.sum() - 1, _MOST_KEPT).astype(int))
+    totals = pd.DataFrame({"amount": amount[:, 0], "actual": true[:, 0], "expected": predicted[:, 0]}, X.index)
     return {
         "scores": [score(name, cells) for name, cells in parts if cells.any()],
+        "baseline": usual,
+        "best": best,
+        "is_clear": _is_clear(np.nansum((guessed[best] - true) ** 2 - (predicted - true) ** 2, axis=1)),
+        "by_label": {
+            "target": names[0],
+            "exposure": exposure,
+            "dims": _by_label(totals.dropna(), X, model.tasks or []),
+        },
         "observed": true[observed][kept].tolist(),
         "predicted": predicted[observed][kept].tolist(),
     } | _calibration(model, X, y)
 
 
+def _is_clear(gains: np.ndarray) -> bool:
+    """Whether the rows' mean gain exceeds two standard errors."""
+    return bool(gains.mean() * np.sqrt(len(gains) - 1) > 2 * gains.std())
+
+
+def _by_label(totals: pd.DataFrame, X: pd.DataFrame, dims: list[str]) -> dict[str, list[list[Any]]]:
+    """For each dimension, its largest labels with their totals."""
+    sums = {dim: totals.groupby(X[dim], observed=True).sum().nlargest(_MOST_LABELS, "amount") for dim in dims}
+    return {dim: [[label_text(label), *rest] for label, *rest in one.itertuples()] for dim, one in sums.items()}
+
+
 def measure_classes(model: Any, data: Training, train: pd.DataFrame, test: pd.DataFrame) -> dict[str, Any]:
-    """Scores for each target. The plainest guess is the task's commonest class, or else the commonest of all."""
+    """Scores for each target. The baseline is the better of the task's commonest class and the commonest of all."""
     tasks, targets, X = data.roles.tasks, data.roles.targets, data.split(test)[0]
     predicted = np.reshape(np.asarray(model.predict(X)), (len(X), len(targets)))
     scores = []
@@ -76,8 +124,10 @@ def measure_classes(model: Any, data: Training, train: pd.DataFrame, test: pd.Da
                 else None
             )
             guess = np.where(pd.isna(guess), known[name].mode()[0], np.asarray(guess))
-            shares = [float(np.mean((one == true)[observed])) for one in (predicted[:, index], guess)]
-            scores.append({"target": name, "accuracy": shares[0], "baseline_accuracy": shares[1]})
+            ours, *theirs = (
+                np.mean((one == true)[observed]) for one in (predicted[:, index], guess, known[name].mode()[0])
+            )
+            scores.append({"target": name, "accuracy": float(ours), "baseline_accuracy": float(max(theirs))})
     return {"scores": scores} | _calibration(model, *data.split(test))
 
 

@@ -15,6 +15,7 @@ from tlmtl.estimators.tensor_lssvr import TensorLSSVR
 from tlmtl.evaluation import rmse
 from tlmtl.inspection import canonical_factors
 from tlmtl.io.writing import check_output
+from tlmtl.report.account import TASK_MEAN
 from tlmtl.text import plural, table
 
 
@@ -50,7 +51,7 @@ def run_demo(seed: int, out: Path | None) -> None:
     show(f"\nThe learned factors, with the true ones in brackets:\n{table(rows, indent='  ')}")
 
     if out is not None:
-        accuracy = measure(model, means, X_test, y_test) | {"held_out": plural(len(y_test), "row")}
+        accuracy = measure(model, {TASK_MEAN: means}, X_test, y_test) | {"held_out": plural(len(y_test), "row")}
         save(model, out, source="the simulation", n_rows=len(y), columns=[], accuracy=accuracy)
     say("\nFor your own data: tlmtl fit DATA --tasks COLUMN,COLUMN --target COLUMN")
 

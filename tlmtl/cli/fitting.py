@@ -10,8 +10,7 @@ import pandas as pd
 from sklearn.base import clone, is_classifier
 from sklearn.utils import get_tags
 
-from tlmtl.baselines import SeasonalNaive
-from tlmtl.cli.accuracy import measure, measure_classes, task_means
+from tlmtl.cli.accuracy import measure, measure_classes, simple_guesses
 from tlmtl.cli.console import say, show
 from tlmtl.cli.roles import Choices, Target
 from tlmtl.cli.training import Training, read_training
@@ -19,7 +18,7 @@ from tlmtl.estimators.tags import allows_no_features
 from tlmtl.io.reading.joins import file_and_key
 from tlmtl.io.reading.request import Request
 from tlmtl.io.writing import check_output, naming_a_full_disk
-from tlmtl.report.account import HORIZON, METADATA_KEY, accuracy_rows, baseline_in_words, can_forecast
+from tlmtl.report.account import HORIZON, METADATA_KEY, accuracy_rows, best_in_words, can_forecast
 from tlmtl.text import plural, table
 
 _KEPT_TASKS = 8
@@ -56,6 +55,9 @@ def fit_file(
     account = {"source": source, "n_rows": data.n_rows, "columns": data.columns, "accuracy": accuracy, "sizes": sizes}
     if request.join:
         account["joined"] = [file_and_key(typed)[0].name.encode(errors="replace").decode() for typed in request.join]
+    if not (scheduler or is_classifier(model)):
+        targets = data.rows[data.roles.targets]
+        account["zeros"] = float((targets == 0).sum().sum() / targets.count().sum())
     save(model, out, **account, **{"history": _history(model, data)} if can_forecast(model) else {})
 
 
@@ -111,22 +113,16 @@ def _measure_and_fit(model: Any, data: Training, parts: tuple[Any, Any] | None) 
             trial = _fit(clone(model).set_params(on_unseen="ignore"), data, train)
             if is_classifier(model):
                 accuracy = measure_classes(trial, data, train, test)
-            elif time:
-                naive = SeasonalNaive(model.tasks, time=time, period=model.period, on_unseen="ignore")
-                (X, y), exposure = data.split(train), data.roles.exposure
-                naive.fit(X, y.div(X[exposure], axis=0) if exposure else y)
-                accuracy = measure(trial, naive, *data.split(test), exposure)
-                accuracy["baseline"] = "seasonal naive"
             else:
-                accuracy = measure(trial, task_means(data, train), *data.split(test), data.roles.exposure)
+                accuracy = measure(trial, simple_guesses(model, data, train), *data.split(test), data.roles.exposure)
         accuracy["held_out"] = plural(len(test), "row")
         if time:
             accuracy["held_out"] += f" of the last {plural(test[time].nunique(), 'time')}"
         elif data.roles.group:
             accuracy["held_out"] += f", whole groups of {data.roles.group}"
         show(f"Error on {accuracy['held_out']} held out:\n{table(accuracy_rows(accuracy), indent='  ')}")
-        if accuracy["scores"][0].get("rmse", 0) >= accuracy["scores"][0].get("baseline_rmse", 0) > 0:
-            plainest = baseline_in_words(accuracy).removeprefix("predicting ")
+        if accuracy["scores"][0].get("rmse", 0) >= accuracy["scores"][0].get("best_rmse", 0) > 0:
+            plainest = best_in_words(accuracy).removeprefix("predicting ")
             warnings.warn(f"The model does no better than {plainest} on the held-out rows.", stacklevel=2)
     say(f"Fitting {type(model).__name__} on all {plural(data.n_rows, 'row')}.")
     _fit(model, data, data.rows)

@@ -9,7 +9,7 @@ from tlmtl.estimators.summary import WIDTH
 from tlmtl.inspection.reading import require_tensor_model
 from tlmtl.io.extras import require
 from tlmtl.io.writing import check_output, naming_a_full_disk
-from tlmtl.report.account import account_of, accuracy_in_words
+from tlmtl.report.account import account_of, opening_sentences
 from tlmtl.report.building import build_report
 from tlmtl.storage.atomic import replacing
 
@@ -17,8 +17,8 @@ from tlmtl.storage.atomic import replacing
 def show_summary(model_path: Path) -> None:
     model = tlmtl.load(model_path)
     show(require_tensor_model(model).summary())
-    if accuracy := account_of(model).get("accuracy"):
-        show(textwrap.fill(" ".join(accuracy_in_words(accuracy)), WIDTH))
+    if sentences := opening_sentences(account_of(model)):
+        show(textwrap.fill(" ".join(sentences), WIDTH))
 
 
 def write_report(model_path: Path, out: Path) -> None:

@@ -29,6 +29,7 @@ class CPFunction:
     intercepts: Intercepts
     reference: np.ndarray  # (s, d) typical training inputs in the user's units, for reading the model without its data
     target_spread: float  # the unit that y had in the solve, which the penalty depends on
+    label_units: tuple[np.ndarray, ...] | None = None  # N of (Tₙ,) that multiplied it. The factors include them
 
     @property
     def rank(self) -> int:

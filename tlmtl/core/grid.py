@@ -67,10 +67,14 @@ class Tasks:
     codes: np.ndarray  # (T, N), in C order
     weight: np.ndarray  # (T,) total weight of each task's rows
     mean: np.ndarray  # (T,) their mean target
-    sum_squares: float  # Σ w (y − mean)², over all rows
+    squares: np.ndarray  # (T,) Σ w (y − mean)² over their rows
 
     def __len__(self) -> int:
         return len(self.codes)
+
+    @property
+    def sum_squares(self) -> float:
+        return float(self.squares.sum())
 
     @classmethod
     def of_rows(
@@ -80,7 +84,7 @@ class Tasks:
         task_codes, task = number_tasks(codes, shape)
         total = np.bincount(task, weight, len(task_codes))
         mean = np.bincount(task, weight * y, len(total)) * reciprocal(total)
-        return cls(shape, task_codes, total, mean, float(weight @ (y - mean[task]) ** 2)), task
+        return cls(shape, task_codes, total, mean, np.bincount(task, weight * (y - mean[task]) ** 2, len(total))), task
 
     def grid(self) -> Grid:
         return grid_of(self.codes, self.shape)

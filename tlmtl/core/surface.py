@@ -35,6 +35,7 @@ class Surface:
 
     def __init__(self, products: Sequence[Product], n_rows: int, n_draws: int, exact: Surface | None = None) -> None:
         self.products, self.n_rows, self.n_draws, self._exact = products, n_rows, n_draws, exact
+        self.cost = n_rows  # of one task, in evaluations of the products
 
     def mean(self, tasks: np.ndarray) -> np.ndarray:
         """The mean over the draws for tasks (T, N), as (r, T)."""

@@ -14,8 +14,9 @@ import scipy.sparse
 from tlmtl import backend
 from tlmtl.core.grid import task_keys
 
-Part = tuple[Sequence[int], np.ndarray]  # some dimensions, and combinations of their labels
+Nest = tuple[Sequence[int], np.ndarray]  # some dimensions, and combinations of their labels
 _MOST_UNSEEN, _FEWEST_OTHERS = 4096, 32
+_ENOUGH_OTHERS, _TURNS = 2520, 20  # combinations in a sample, which 1 to 10 divide; and the times that a label is in it
 
 
 class WeightedTasks(NamedTuple):
@@ -52,7 +53,7 @@ def combinations(sizes: Sequence[int], most: int) -> np.ndarray:
     return np.column_stack([rng.permutation(np.resize(rng.permutation(size), most)) for size in sizes])
 
 
-def crossed(parts: Sequence[Part], most: int) -> np.ndarray:
+def crossed(parts: Sequence[Nest], most: int) -> np.ndarray:
     """The `combinations` of the rows of some tables, each given with the dimensions of its columns, in their order."""
     positions = combinations([len(rows) for _, rows in parts], most)
     columns = [rows[position] for (_, rows), position in zip(parts, positions.T, strict=True)]
@@ -70,7 +71,7 @@ def nestings(seen: np.ndarray) -> list[tuple[int, int]]:
     ]
 
 
-def possible_tasks(seen: np.ndarray, chosen: Sequence[np.ndarray]) -> list[Part]:
+def possible_tasks(seen: np.ndarray, chosen: Sequence[np.ndarray]) -> list[Nest]:
     """Sets of dimensions that are crossed with each other, and the combinations of chosen labels that each can have.
 
     Within a set, a label goes only with its own outer label. Two dimensions inside a third are crossed within it.
@@ -87,7 +88,7 @@ def possible_tasks(seen: np.ndarray, chosen: Sequence[np.ndarray]) -> list[Part]
     return [(table.columns.tolist(), table.to_numpy(int)) for table in tables]
 
 
-def split_parts(parts: list[Part], modes: Sequence[int]) -> tuple[list[Part], list[Part]]:
+def split_parts(parts: list[Nest], modes: Sequence[int]) -> tuple[list[Nest], list[Nest]]:
     """Those that have one of these dimensions, and the others."""
     has_one = [not set(nest).isdisjoint(modes) for nest, _ in parts]
     return [*itertools.compress(parts, has_one)], [part for part, has in zip(parts, has_one, strict=True) if not has]
@@ -98,12 +99,13 @@ def averaged_tasks(
 ) -> tuple[np.ndarray, scipy.sparse.csr_array]:
     """Tasks (T, N), and the weights (S, T) that average them for each combination of the chosen labels of `modes`.
 
-    Of nested dimensions, only the `possible_tasks` count. Where there would be over `most` tasks, all
-    averages share a sample of the other dimensions' combinations.
+    Of nested dimensions, only the `possible_tasks` count. Where the other dimensions have thousands of
+    combinations, or there would be over `most` tasks, all averages share a balanced sample of them.
     """
     parts, others = split_parts(possible_tasks(seen, chosen), modes)
     count = math.prod(len(rows) for _, rows in parts)
-    sample = crossed(others, max(most // max(count, 1), _FEWEST_OTHERS))
+    enough = max([_ENOUGH_OTHERS, *(_TURNS * len(rows) for _, rows in others)])
+    sample = crossed(others, int(np.clip(most // max(count, 1), _FEWEST_OTHERS, enough)))
     backend.require_memory(32 * len(chosen) * count * len(sample), f"Averaging {count:,} tasks", "Choose fewer labels.")
     tasks = crossed([*parts, (sorted(mode for nest, _ in others for mode in nest), sample)], count * len(sample))
     return tasks, averaging(tasks, modes, chosen)

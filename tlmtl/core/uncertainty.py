@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
-from scipy.special import stdtrit
+from scipy.special import expit, logit, stdtrit
 
 from tlmtl.core.surface import Surface
 from tlmtl.kernels import row_blocks
@@ -18,6 +18,24 @@ _CONTESTS = 4000  # that a chance of being the highest is counted over
 def standard_errors(n_draws: int, level: float) -> float:
     """The half width of an interval in which a further draw would fall."""
     return float(stdtrit(n_draws - 1, (1 + level) / 2) * np.sqrt(1 + 1 / n_draws))
+
+
+def half_width(draws: np.ndarray, level: float) -> np.ndarray:
+    """Of that interval, for draws along the first axis."""
+    return np.asarray(standard_errors(len(draws), level) * draws.std(axis=0, ddof=1))
+
+
+class Link(NamedTuple):
+    of: Callable[[np.ndarray], np.ndarray]  # η of a mean
+    inverse: Callable[[np.ndarray], np.ndarray]
+    slope: Callable[[np.ndarray], np.ndarray]  # of the inverse, at a mean
+
+
+LINKS = {
+    "identity": Link(np.asarray, np.asarray, np.ones_like),
+    "log": Link(np.log, np.exp, np.asarray),
+    "logit": Link(lambda mean: logit(np.clip(mean, 1e-15, 1 - 1e-15)), expit, lambda mean: mean * (1 - mean) + 1e-15),
+}
 
 
 class Means(NamedTuple):
@@ -47,6 +65,18 @@ class Means(NamedTuple):
             return {"mean": mean}
         reach = standard_errors(len(self.draws), level) * self.std
         return {"mean": mean, "lower": mean - reach, "upper": mean + reach}
+
+    def linked(self, link: Link) -> Means:
+        """On a link's scale, where they are nearer to normal, by the delta method."""
+        slope = link.slope(mean := self.draws.mean(axis=0))
+        return Means(link.of(mean) + (self.draws - mean) / slope, self.open_variance / slope**2)
+
+    def relative_to(self, reference: int, n_rivals: int) -> Means:
+        """For sums of distinct tasks, laid out as (rivals, contests): each less one rival's in its contest."""
+        draws, variance = (values.reshape(*values.shape[:-1], n_rivals, -1) for values in self)
+        draws, variance = draws - draws[..., [reference], :], variance + variance[:, [reference]]
+        variance[:, reference] = 0
+        return Means(draws.reshape(self.draws.shape), variance.reshape(self.open_variance.shape))
 
     def chance_of_highest(self, n_rivals: int) -> np.ndarray:
         """For one row of sums laid out as (rivals, contests): each one's probability of winning its contest."""
@@ -79,10 +109,14 @@ class Length(NamedTuple):
         directions = [mean / (np.linalg.norm(mean) or 1.0) for mean in (half.mean(axis=0) for half in halves)]
         return cls(np.linalg.norm(draws, axis=1), np.r_[halves[0] @ directions[1], halves[1] @ directions[0]])
 
+    @property
+    def beats_noise(self) -> bool:
+        """Mallows' Cp: a fit of noise has a sum of squares near the posterior variance, so this asks for twice that."""
+        return bool(2 * (np.mean(self.lengths**2) - 1) < 1)
+
     def bounds(self, level: float) -> tuple[float, float]:
-        reach = standard_errors(len(self.lengths), level)
-        lower = self.projections.mean() - reach * self.projections.std(ddof=1)
-        return float(np.clip(lower, 0, 1)), float(self.lengths.mean() + reach * self.lengths.std(ddof=1))
+        lower = self.projections.mean() - half_width(self.projections, level)
+        return float(np.clip(lower, 0, 1)), float(self.lengths.mean() + half_width(self.lengths, level))
 
 
 class Sizes(NamedTuple):

@@ -19,7 +19,7 @@ from tlmtl.data.targets import aligned_exposure, named_exposure, require_support
 from tlmtl.estimators.base import BLOCK_CELLS
 from tlmtl.estimators.bayesian_base import BayesianEstimator
 from tlmtl.estimators.misfit import warn_of_misfit
-from tlmtl.estimators.parameters import check_count, check_flag, check_option, generator, refuse
+from tlmtl.estimators.parameters import check_count, check_flag, check_option, generator, learns_rank, refuse
 from tlmtl.estimators.tensor_base import TensorRegressor, encoded_with
 from tlmtl.likelihoods.predictive import Predictive
 from tlmtl.posterior.series import WalkTerm
@@ -114,6 +114,7 @@ class BayesianTensorLSSVR(BayesianEstimator, TensorRegressor):
 
     exposure_: str | bool = False
 
+    @learns_rank
     def __init__(
         self,
         tasks: Any = None,

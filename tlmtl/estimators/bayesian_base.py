@@ -16,7 +16,7 @@ from tlmtl.data import Query, Schema, labelled
 from tlmtl.data.labels import warn
 from tlmtl.estimators.base import BLOCK_CELLS
 from tlmtl.estimators.convergence import diagnose, posterior_draws, term_shares, warn_unless_converged
-from tlmtl.estimators.parameters import check_count, check_flag, check_option, generator, refuse
+from tlmtl.estimators.parameters import check_count, check_flag, check_option, generator, learns_rank, refuse
 from tlmtl.estimators.progress import progress_bar
 from tlmtl.estimators.response import Response
 from tlmtl.estimators.tensor_base import TensorEstimator
@@ -42,6 +42,7 @@ class BayesianEstimator(TensorEstimator):
     diagnostics_: xr.Dataset
     converged_: bool
 
+    @learns_rank
     def __init__(
         self,
         tasks: Any = None,

@@ -16,7 +16,7 @@ from sklearn.utils import Tags
 from tlmtl.core.observations import Observations
 from tlmtl.data import Cells, Query, Schema
 from tlmtl.data.classes import coded, one_against_rest, recoded, without_classes
-from tlmtl.data.labels import listing, lookup, sort_labels
+from tlmtl.data.labels import lookup, sort_labels
 from tlmtl.estimators.base import BLOCK_CELLS
 from tlmtl.estimators.bayesian_base import BayesianEstimator
 from tlmtl.estimators.parameters import generator
@@ -24,6 +24,7 @@ from tlmtl.estimators.tensor_base import TensorEstimator, encoded_with
 from tlmtl.estimators.tensor_lssvr import PaperEstimator
 from tlmtl.likelihoods import Ordered
 from tlmtl.lssvm.problem import Problem
+from tlmtl.text import listing
 
 
 class TensorClassifier(ClassifierMixin, TensorEstimator):

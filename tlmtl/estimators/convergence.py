@@ -30,6 +30,7 @@ def posterior_draws(fit: Fit, dims: Sequence[str]) -> xr.Dataset:
             "noise": (("chain", "draw"), np.exp(np.log(noise).mean(axis=0) / 2).reshape(shape)),
             "fitted": (("chain", "draw", "probe"), fitted.reshape(*shape, -1)),
             "share": (("chain", "draw", "term"), (shares / shares.sum(axis=0)).T.reshape(*shape, -1)),
+            "variance": (("chain", "draw"), shares.sum(axis=0).reshape(shape)),
         },
         {dim: np.arange(size) for dim, size in zip(("chain", "draw", "probe"), (*shape, fitted.shape[1]), strict=True)}
         | {"term": list(variances)},

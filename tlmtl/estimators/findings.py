@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from tlmtl.core.exchanges import at_most
-from tlmtl.core.uncertainty import Length, Means, Sizes
+from tlmtl.core.uncertainty import LINKS, Length, Means
 from tlmtl.estimators.convergence import LARGEST_R_HAT, disagreement
 from tlmtl.estimators.response import Response
-from tlmtl.estimators.units import OTHER_UNITS
+from tlmtl.estimators.variance import NOISE, variance_table
 from tlmtl.text import joined, label_text, plural
 
 LEVEL = 0.9  # of the intervals
@@ -20,6 +20,7 @@ SURE = 0.999  # of the interval that must leave out zero for an effect to be cla
 CLEAR_SHARE = 0.05  # of the variance, which a term's lower bound must pass
 LITTLE = 0.5  # of the fitted variation: components that hold less are not to be read
 _TRIFLE = 0.05  # of the largest importance
+_OTHER_UNITS = 30  # between two labels' noise, with no other label's in between
 _MOST_NAMED, _MOST_TASKS = 3, 5000
 
 
@@ -29,6 +30,17 @@ def units_of(model: Any, unnamed: str) -> str:
     if len(classes) and model._class_mode is None:
         name = f"{name} = {label_text(classes[1])}" if len(classes) == 2 else f"a higher class of {name}"
     return name if model.link_scale_ == "target" else f"the {model.link_scale_} of {name}"
+
+
+def response_units(model: Any, unnamed: str) -> str:
+    """What a mean on the scale of y measures, as in "cost per unit of years"."""
+    name, classes = label_text(model._fitted_schema.form.target_name or unnamed), getattr(model, "class_labels_", [])
+    if not len(classes):
+        exposure = getattr(model, "exposure_", False)
+        return f"{name} per unit of {'exposure' if exposure is True else label_text(exposure)}" if exposure else name
+    if model._class_mode is not None:
+        return f"the probability of each class of {name}"
+    return f"the probability of {name} = {label_text(classes[len(classes) // 2])}" + " or higher" * (len(classes) > 2)
 
 
 class Findings:
@@ -49,47 +61,62 @@ class Findings:
     def units(self) -> str:
         return units_of(self.model, "the target")
 
-    @cached_property
-    def importance(self) -> Sizes:
-        return self.response.importance(self.response.inputs)
+    @property
+    def variation(self) -> str:
+        """What the components' share is a share of."""
+        return "what the features do" if self.schema.has_features else "the differences between tasks"
 
     @cached_property
-    def clear_features(self) -> list[int]:
-        """The columns of X that matter, the most important first."""
-        if not self.schema.has_features:
-            return []
-        importance = self.importance
-        lower = importance.bounds(SURE)[0] if self.has_draws else importance.value
-        is_clear = (lower > 0) & (importance.value > _TRIFLE * importance.value.max())
-        return [column for column in np.argsort(-importance.value, kind="stable").tolist() if is_clear[column]]
+    def sources(self) -> pd.DataFrame | None:
+        return variance_table(self.model, LEVEL) if hasattr(self.model, "posterior_") else None
+
+    @cached_property
+    def importance(self) -> pd.DataFrame:
+        """Of the leading features by name, the largest first: `importance`, any bounds, and whether it `is_clear`."""
+        sizes = self.response.importance(self.response.inputs, columns := self.response.leading_features())
+        table = pd.DataFrame({"importance": sizes.value}, self.schema.encoder.columns[columns].rename("feature"))
+        if self.has_draws:
+            table["lower"], table["upper"] = sizes.bounds(LEVEL)
+        least = sizes.bounds(SURE)[0] if self.has_draws else sizes.value
+        table["is_clear"] = (least > 0) & (sizes.value > _TRIFLE * sizes.value.max())
+        if self.schema.clock:  # priors keep the terms of time from vanishing, so they always fit some of the noise
+            beats_noise = np.array([length.beats_noise for length in sizes.lengths])
+            table["is_clear"] &= beats_noise | (table.index != self.schema.clock.name)
+        return table.sort_values("importance", ascending=False, kind="stable")
+
+    @cached_property
+    def clear_features(self) -> list[Any]:
+        """The names of those that matter, the most important first."""
+        return self.importance.index[self.importance["is_clear"]].tolist() if self.schema.has_features else []
 
     @cached_property
     def label_means(self) -> dict[int, Means]:
-        """For each task dimension with several labels. Where classes are a dimension, for each class."""
+        """On the scale of y, for each task dimension with several labels and, if classes are one, for each class."""
         modes = [mode for mode, size in enumerate(self.schema.shape) if size > 1 and mode != self.class_mode]
-        average, labels = self.response.training_average(), list(map(np.arange, self.schema.shape))
+        response, labels = self.response, list(map(np.arange, self.schema.shape))
         classes = [] if self.class_mode is None else [self.class_mode]
-        return {mode: self.response.means(average, [mode, *classes], labels) for mode in modes}
+        average = response.training_average() if response.link == "identity" else response.expected(None, bool(classes))
+        return {mode: response.means(average, [mode, *classes], labels) for mode in modes}
 
     @cached_property
     def clear_modes(self) -> list[int]:
         """The task dimensions whose labels differ."""
 
         def differ(mode: int, means: Means) -> bool:
-            draws = means.draws.reshape(len(means.draws), self.schema.shape[mode], -1)
+            draws = means.linked(LINKS[self.response.link]).draws.reshape(len(means.draws), self.schema.shape[mode], -1)
             return Length.of(draws - draws.mean(axis=1, keepdims=True)).bounds(SURE)[0] > 0
 
         return [mode for mode, means in self.label_means.items() if not self.has_draws or differ(mode, means)]
 
     @cached_property
-    def clear_terms(self) -> list[str]:
-        """The terms that surely hold some of the variance, the largest first. The classes' levels are no finding."""
-        if not hasattr(self.model, "terms_"):
+    def clear_sources(self) -> list[str]:
+        """The sources that surely hold some of the variance, the largest first. The classes' levels are no finding."""
+        if self.sources is None:
             return []
-        terms = self.model.terms_.to_pandas().sort_values("mean", ascending=False)
-        names = terms.index[terms["lower"] > CLEAR_SHARE]
-        plain = ["noise"] + ([] if self.class_mode is None else [f"intercept: {self.schema.dims[self.class_mode]}"])
-        return [name for name in names if name not in plain]
+        plain = [NOISE] + ([] if self.class_mode is None else [self.schema.dims[self.class_mode]])
+        names = [name for name in self.sources.index[self.sources["lower"] > CLEAR_SHARE] if name not in plain]
+        of_labels = [name for name in names if set(name.split(" × ")) <= set(map(str, self.schema.dims))]
+        return of_labels if self.schema.clock else names  # the terms of time are judged by its importance
 
     @cached_property
     def mixed_units(self) -> int | None:
@@ -101,11 +128,11 @@ class Findings:
         variance = posterior.noise.variance(batch, np.zeros(len(tasks))).mean(axis=1)
         sizes = pd.Series(np.log(np.sqrt(variance) * posterior.units_at(tasks)[1]))
         gaps = [np.diff(np.sort(sizes.groupby(labels).mean())).max(initial=0) for labels in tasks.T]
-        return int(np.argmax(gaps)) if max(gaps) > np.log(OTHER_UNITS) else None
+        return int(np.argmax(gaps)) if max(gaps) > np.log(_OTHER_UNITS) else None
 
     @property
     def has_structure(self) -> bool:
-        return bool(self.clear_features or self.clear_modes or self.clear_terms)
+        return bool(self.clear_features or self.clear_modes or self.clear_sources)
 
     @property
     def components_share(self) -> float:
@@ -120,7 +147,9 @@ class Findings:
                 f"The labels of {dim} are in very different units, so shares, importances and averages follow the "
                 f"largest. Bring them to like units, or read one label of {dim} at a time with `select`."
             ]
-        return [*self._explained(), *map(self._of_labels, self.clear_modes), *self._alike(), *self._of_features()]
+        is_ranked = bool(self.clear_modes) and self.class_mode is None and self.response.link != "identity"
+        unit = [f"The averages are of {response_units(self.model, 'the target')}."] * is_ranked
+        return [*map(self._of_labels, self.clear_modes), *unit, *self._alike(), *self._of_features()]
 
     def trust(self) -> list[str]:
         added = getattr(self.model, "n_samples_added_", 0)
@@ -138,16 +167,6 @@ class Findings:
             return ["Each start has converged, but they disagree. The intervals hold all of their answers."]
         return ["The fit has converged."]
 
-    def _explained(self) -> list[str]:
-        if not hasattr(self.model, "terms_"):
-            return []
-        noise = self.model.terms_.sel(term="noise")
-        if self.class_mode is not None:  # most of it may be how common each class is
-            return []
-        shares = (1 - float(noise[name]) for name in ("mean", "upper", "lower"))
-        share = "over 99%" if noise["upper"] < 0.01 else "{:.0%} ({:.0%} to {:.0%})".format(*shares)
-        return [f"The model explains {share} of the variance in {self.units}."]
-
     def _of_labels(self, mode: int) -> str:
         dim, labels = label_text(self.schema.dims[mode]), self.schema.labels[mode]
         if self.class_mode is not None:
@@ -158,6 +177,7 @@ class Findings:
         high, low = (
             f"{label_text(labels[at])} ({values[at]:z,.{digits}f})" for at in (values.argmax(), values.argmin())
         )
+        means = means.linked(LINKS[self.response.link])
         chance = means.chance_of_highest(len(values))[values.argmax()] if self.has_draws else None
         sure = (
             "" if chance is None else f", with {min(chance, 0.99):.0%} probability" + " or more" * bool(chance > 0.99)
@@ -172,7 +192,7 @@ class Findings:
     def _of_features(self) -> list[str]:
         if not self.schema.has_features:
             return []
-        names = [label_text(self.schema.encoder.columns[column]) for column in self.clear_features]
+        names = [label_text(name) for name in self.clear_features]
         if not names:
             return ["No feature has a clear effect."]
         named = joined(names[:_MOST_NAMED])

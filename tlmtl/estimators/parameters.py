@@ -3,13 +3,31 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from functools import wraps
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, ParamSpec
 
 import numpy as np
 
 from tlmtl.kernels import KERNELS, is_transformer
+
+_Arguments = ParamSpec("_Arguments")
+
+
+def learns_rank(init: Callable[_Arguments, None]) -> Callable[_Arguments, None]:
+    """For the constructor of a model that has `max_rank` in place of `rank`."""
+
+    @wraps(init)
+    def checked(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> None:
+        if "rank" in kwargs:
+            raise TypeError(
+                f"{type(args[0]).__name__} learns its rank, so it takes no `rank`. "
+                f"To limit it, pass max_rank={kwargs['rank']!r}."
+            )
+        init(*args, **kwargs)
+
+    return checked
 
 
 def refuse(name: str, value: Any, wanted: str) -> ValueError:

@@ -20,7 +20,16 @@ from tlmtl.data.partitions import partitions, without_made_up_labels
 from tlmtl.kernels import FeatureMap, KernelBasis, whitening
 from tlmtl.lssvm.partitioned import PartitionSums, Summer, Survey, merge_moments
 from tlmtl.lssvm.plan import LARGEST_FACTORISED_KERNEL, ProblemSizes, choose_plan
-from tlmtl.lssvm.problem import Problem, Setup, Space, basis_size, learn_basis, learn_scaling, primal_solver
+from tlmtl.lssvm.problem import (
+    Problem,
+    Setup,
+    Space,
+    basis_size,
+    learn_basis,
+    learn_scaling,
+    learn_target,
+    primal_solver,
+)
 
 _FAN_IN = 4
 
@@ -55,7 +64,7 @@ def partitioned_problem(
 
 def _summer(survey: Survey, setup: Setup, rng: np.random.Generator) -> Summer:
     scaling, gamma = learn_scaling(survey.mean, survey.variance, setup)
-    target_scaling, _ = learn_scaling(*survey.target_moments(), setup)
+    target_scaling, units = learn_target(survey.tasks, setup)
     sample = scaling.apply(survey.sample)
     basis, projection = learn_basis(sample, gamma, setup, rng), None
     if isinstance(basis, KernelBasis):
@@ -67,8 +76,8 @@ def _summer(survey: Survey, setup: Setup, rng: np.random.Generator) -> Summer:
         projection = whitening(tl.to_numpy(basis.evaluate(basis.centres)))[1]
     size = basis_size(basis, sample)
     shift = backend.to_numpy(FeatureMap.through(basis, projection, sample, size).at(slice(REFERENCE_SIZE))).mean(axis=0)
-    space = Space(scaling, target_scaling, basis, survey.sample[:REFERENCE_SIZE])
-    return Summer(space, projection, size, survey.scaled_tasks(target_scaling), shift)
+    space = Space(scaling, target_scaling, basis, survey.sample[:REFERENCE_SIZE], units)
+    return Summer(space, projection, size, survey.scaled_tasks(space), shift)
 
 
 def _sums(rows: list[Any], summer: Summer, sizes: ProblemSizes) -> Sums:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -19,6 +20,7 @@ from tlmtl.core.uncertainty import Length, Means, Sizes
 from tlmtl.data import Schema
 from tlmtl.data.distinct import distinct_rows
 from tlmtl.kernels import LinearBasis, row_blocks
+from tlmtl.posterior.expected import CELLS, FEWEST_INPUTS, Expected
 from tlmtl.posterior.posterior import Posterior
 from tlmtl.posterior.summary import Alignment, stable_summary
 from tlmtl.posterior.surface import are_known_records, posterior_surface
@@ -27,6 +29,8 @@ _TASKS, _TASKS_OF_DRAWS = 384, 48  # that an importance averages over, and its i
 _EXCHANGES, _FEWEST_EXCHANGES, _ALL_EXCHANGES = 3000, 500, 40_000  # of one feature, and of all together
 _DRAWN = 200  # of those, for the interval
 _AVERAGED = 1_000_000  # the most predictions behind some means
+_LEADING, _SCREENING = 32, 100  # the features that a search keeps, and the rows that it tries them on
+_SAMPLED = 1000  # inputs behind a mean on the scale of y
 
 
 @dataclass(frozen=True)
@@ -54,7 +58,7 @@ class Response:
         with backend.threads_for(0):
             return stable_summary(self.function, self.alignment, self.posterior, rank)
 
-    @property
+    @cached_property
     def blocks(self) -> list[np.ndarray]:
         """The encoded features of each column of X."""
         encoder = self.schema.encoder
@@ -68,8 +72,8 @@ class Response:
         """
         if self.posterior is None:
             return False
-        changed = [one.after for one in exchanges(at_most(100, self.inputs), self.blocks, 100)]
-        known = are_known_records(self.posterior, np.concatenate([self.inputs[:0], *changed]))
+        changed = exchanges(at_most(100, self.inputs), self.blocks[:: 1 + len(self.blocks) // _LEADING], 100)
+        known = are_known_records(self.posterior, np.concatenate([self.inputs[:0], *(one.after for one in changed)]))
         return bool(2 * known.sum() > len(known))
 
     def surface(self, inputs: np.ndarray, mix: Mix | None = None) -> Surface:
@@ -120,16 +124,37 @@ class Response:
         """That of the components that are shown."""
         return self.share_of(self.stable)
 
-    def importance(self, inputs: np.ndarray) -> Sizes:
+    def leading_features(self) -> np.ndarray:
+        """The columns of X that may matter most. Of very many, the groups that move the predictions most are halved."""
+        columns = np.arange(len(self.blocks))
+        if self.posterior is None or len(columns) <= 2 * _LEADING:
+            return columns
+        rows, tasks = at_most(_SCREENING, self.inputs), self._tasks.thinned(self._variances, _TASKS_OF_DRAWS)
+        means = replace(self, posterior=self.posterior.centre)
+        before, groups = means.surface(rows).mean(tasks.codes), np.array_split(columns, _LEADING)
+        while max(map(len, groups)) > 1:
+            groups = [half for group in groups for half in np.array_split(group, 2) if len(half)]
+            blocks = [np.concatenate([self.blocks[column] for column in group]) for group in groups]
+            sizes = [
+                np.sum((means.surface(after).mean(tasks.codes) - before[taker]) ** 2 @ tasks.weight)
+                if len(taker)
+                else 0
+                for taker, after, _ in exchanges(rows, blocks, len(rows))
+            ]
+            groups = [groups[at] for at in np.argsort(sizes, kind="stable")[-_LEADING:]]
+        return np.sort(np.concatenate(groups))
+
+    def importance(self, inputs: np.ndarray, columns: np.ndarray | None = None) -> Sizes:
         """For each feature, √(½ E[(f(x) − f(x′))²]) over rows and all tasks, where x′ has it from another row."""
+        blocks = self.blocks if columns is None else [self.blocks[column] for column in columns]
         if self.posterior is None:
-            return Sizes.of_covariances(component_covariances(self.function, inputs, self.blocks))
+            return Sizes.of_covariances(component_covariances(self.function, inputs, blocks))
         tasks, few = (self._tasks.thinned(self._variances, most) for most in (_TASKS, _TASKS_OF_DRAWS))
         count = int(np.clip(_ALL_EXCHANGES // len(self.blocks), _FEWEST_EXCHANGES, _EXCHANGES))
         rows, values, lengths = at_most(count, inputs), [], []
         before = self.surface(rows)
         means, draws = before.mean(tasks.codes), before.draws(few.codes)
-        for taker, after, n in exchanges(rows, self.blocks, count):
+        for taker, after, n in exchanges(rows, blocks, count):
             if not len(taker):
                 values.append(0.0)
                 lengths.append(Length.of(np.zeros((len(draws), 1))))
@@ -157,22 +182,35 @@ class Response:
         basis_mean = self.posterior.basis_mean + self.alignment.sampling_error
         return replace(self, posterior=replace(self.posterior, basis_mean=basis_mean)).average(self.inputs)
 
+    @property
+    def link(self) -> str:
+        return self.posterior.family.link if self.posterior else "identity"
+
+    def expected(self, inputs: np.ndarray | None, has_classes: bool) -> Surface:
+        """One row: the mean of y under a link, over the inputs or else over all training inputs."""
+        assert self.posterior
+        average = self.training_average() if inputs is None else self.average(inputs)
+        sample = at_most(_SAMPLED if self.schema.has_features else 1, self.inputs if inputs is None else inputs)
+        few = sample[: max(CELLS // math.prod(self.schema.shape), FEWEST_INPUTS)]
+        n_classes = self.schema.shape[-1] * has_classes
+        return Expected(self.posterior, few, self.surface(few), self.surface(sample), average, n_classes)
+
     def means(self, surface: Surface, modes: Sequence[int], chosen: Sequence[np.ndarray]) -> Means:
         """For each combination of the chosen labels of `modes`, the mean over those chosen of the other dimensions."""
-        tasks, weights = self._averages(modes, chosen, surface.n_rows)
+        tasks, weights = self._averages(modes, chosen, surface)
         return _where_defined(Means.of(surface, tasks, weights), weights)
 
     def difference(
         self, surface: Surface, modes: Sequence[int], first: Sequence[np.ndarray], second: Sequence[np.ndarray]
     ) -> Means:
         """Those means for one choice of labels, less those for another. A task may count in both."""
-        (ours, plus), (theirs, minus) = (self._averages(modes, chosen, surface.n_rows) for chosen in (first, second))
+        (ours, plus), (theirs, minus) = (self._averages(modes, chosen, surface) for chosen in (first, second))
         tasks, position = number_tasks(np.concatenate([ours, theirs]), self.schema.shape)
         weights = scipy.sparse.hstack([plus, -minus], "csr") @ selection(position, len(tasks))
         return _where_defined(Means.of(surface, tasks, weights), plus, minus)
 
-    def _averages(self, modes: Sequence[int], chosen: Sequence[np.ndarray], n_rows: int) -> tuple[np.ndarray, Mix]:
-        return averaged_tasks(self.function.intercepts.codes, modes, chosen, _AVERAGED // n_rows)
+    def _averages(self, modes: Sequence[int], chosen: Sequence[np.ndarray], surface: Surface) -> tuple[np.ndarray, Mix]:
+        return averaged_tasks(self.function.intercepts.codes, modes, chosen, _AVERAGED // surface.cost)
 
 
 def _where_defined(means: Means, *weights: Mix) -> Means:

@@ -16,7 +16,6 @@ from tlmtl.estimators.parameters import check_count, check_kernel, check_positiv
 from tlmtl.estimators.progress import progress_bar
 from tlmtl.estimators.tensor_base import TensorRegressor
 from tlmtl.estimators.tensor_lssvr import TensorLSSVR
-from tlmtl.estimators.units import warn_of_other_units
 from tlmtl.estimators.workers import parallel_map
 from tlmtl.lssvm.problem import Problem, Setup
 from tlmtl.selection.race import Race
@@ -129,7 +128,6 @@ class TensorLSSVRCV(TensorRegressor):
         drawn = int(generator(self.random_state).integers(2**31))
         seed = int(self.random_state) if isinstance(self.random_state, Integral) else drawn
         schema, rows = self._read(X, y, sample_weight, groups)
-        warn_of_other_units(schema, rows)
         splits = search_folds(self.cv, rows, X, y, self.tasks, sample_weight, groups, seed % 2**32)
 
         ranges = self._ranges(rows, *splits[0])
@@ -169,6 +167,7 @@ class TensorLSSVRCV(TensorRegressor):
             n_landmarks=_SEARCH_LANDMARKS if reduce else self.n_landmarks,
             scale=self.scale,
             cg_tol=_SEARCH_CG_TOL if n_inputs > _SEARCH_LANDMARKS else None,
+            by_label=True,
         )
 
     def _ranges(self, rows: Observations, train: np.ndarray, test: np.ndarray) -> Ranges:

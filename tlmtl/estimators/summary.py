@@ -10,11 +10,12 @@ import numpy as np
 
 from tlmtl.estimators.convergence import disagreement
 from tlmtl.estimators.findings import LEVEL, LITTLE, Findings
+from tlmtl.estimators.variance import NOISE
 from tlmtl.markup import html_table, tag
 from tlmtl.text import cell_text, label_text, plural, printable, table
 
 Rows = list[list[Any]]
-_MOST_TERMS, _MOST_FEATURES, WIDTH = 7, 5, 100
+_MOST_SOURCES, _MOST_FEATURES, WIDTH = 7, 5, 100
 _INTERVAL = f"{LEVEL:.0%} interval"
 
 
@@ -33,7 +34,7 @@ class Summary(str):
 def summary_of(model: Any) -> Summary:
     findings = Findings(model)
     title, facts = f"{type(model).__name__} of {findings.target}", _facts(findings)
-    tables = [rows for rows in (_terms(findings), _features(findings)) if rows]
+    tables = [rows for rows in (_sources(findings), _features(findings)) if rows]
     sentences = " ".join([*(findings.found() if findings.has_draws else []), *findings.trust()])
     parts = [
         f"{title}\n{table(facts, '  ')}",
@@ -60,13 +61,11 @@ def _facts(findings: Findings) -> Rows:
     data = [plural(model.n_samples_fit_, "observation")] if hasattr(model, "n_samples_fit_") else []
     data.append(plural(len(schema.encoder.columns), "feature"))
     data += [f"{len(model.classes_)} classes"] if hasattr(model, "classes_") else []
-    rank = plural(model._function.rank, "component")
-    if findings.has_draws and not findings.has_structure:
-        rank += ", not distinct from noise"
-    elif findings.has_draws and findings.clear_features:
-        rank += f", holding {findings.components_share:.0%} of what the features do"
-        rank += ": too little to read them" * (findings.components_share < LITTLE)
-    facts = [["Data", ", ".join(data)], ["Tasks", tasks + f", {seen:,} with rows" * (seen < n_tasks)], ["Rank", rank]]
+    facts = [
+        ["Data", ", ".join(data)],
+        ["Tasks", tasks + f", {seen:,} with rows" * (seen < n_tasks)],
+        ["Rank", _rank(findings)],
+    ]
     if hasattr(model, "posterior_"):
         noise, r_hat = model.posterior_["noise"], disagreement(model.diagnostics_, model.posterior_)
         lower, upper = np.quantile(noise, [(1 - LEVEL) / 2, (1 + LEVEL) / 2])
@@ -80,29 +79,42 @@ def _facts(findings: Findings) -> Rows:
     return [*facts, ["Convergence", plural(model.n_iter_, "sweep") + ", stopped by max_iter" * is_stopped]]
 
 
-def _terms(findings: Findings) -> Rows:
-    if not hasattr(findings.model, "terms_"):
+def _rank(findings: Findings) -> str:
+    rank = findings.model._function.rank
+    if not findings.has_draws:
+        return plural(rank, "component")
+    if not findings.has_structure:
+        return f"{plural(rank, 'component')}, not distinct from noise"
+    shown, share = findings.response.stable.rank, findings.components_share
+    text = plural(shown, "component") + f" that stand{'s' * (shown == 1)} out, of {rank}" * (shown < rank)
+    if findings.schema.has_features and not findings.clear_features:
+        return text
+    return f"{text}, holding {share:.0%} of {findings.variation}" + ": too little" * (share < LITTLE)
+
+
+def _sources(findings: Findings) -> Rows:
+    if (sources := findings.sources) is None:
         return []
-    terms = findings.model.terms_.to_pandas().sort_values("mean", ascending=False)
-    is_shown = ((terms["mean"] >= 0.01) & (np.arange(len(terms)) < _MOST_TERMS)) | (terms.index == "noise")
+    is_shown = ((sources["share"] >= 0.01) & (np.arange(len(sources)) < _MOST_SOURCES)) | (sources.index == NOISE)
     rows = [
-        [name, f"{mean:4.0%}", f"{lower:.0%} to {upper:.0%}"]
-        for name, mean, lower, upper in terms[is_shown].itertuples()
+        [name, f"{share:4.0%}", f"{lower:.0%} to {upper:.0%}", *sd]
+        for name, share, lower, upper, *sd in sources[is_shown].itertuples()
     ]
+    header = ["source of variance", "share", _INTERVAL, *["s.d."] * ("sd" in sources)]
     if not is_shown.all():
-        rows.append([f"{(~is_shown).sum()} more", f"{terms['mean'][~is_shown].sum():4.0%}", ""])
-    return [["term", "share", _INTERVAL], *rows]
+        rows.append([f"{(~is_shown).sum()} more", f"{sources['share'][~is_shown].sum():4.0%}", "", ""][: len(header)])
+    return [header, *rows]
 
 
 def _features(findings: Findings) -> Rows:
-    if not (shown := findings.clear_features[:_MOST_FEATURES]):
+    if not findings.clear_features:
         return []
-    names, importance = findings.schema.encoder.columns, findings.importance
-    rows: Rows = [["feature", "importance"], *([label_text(names[at]), importance.value[at]] for at in shown)]
-    if not findings.has_draws:
-        return rows
-    ranges = [_INTERVAL, *(_range(*bounds) for bounds in np.transpose(importance.bounds(LEVEL))[shown])]
-    return [[*row, bounds] for row, bounds in zip(rows, ranges, strict=True)]
+    shown = findings.importance[findings.importance["is_clear"]][:_MOST_FEATURES]
+    rows = [
+        [label_text(name), size, *([_range(*bounds)] if bounds else [])]
+        for name, size, *bounds, _ in shown.itertuples()
+    ]
+    return [["feature", "importance", *[_INTERVAL] * findings.has_draws], *rows]
 
 
 def _range(lower: float, upper: float) -> str:

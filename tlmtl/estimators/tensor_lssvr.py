@@ -18,7 +18,6 @@ from tlmtl.estimators.parameters import check_count, check_kernel, check_option,
 from tlmtl.estimators.partitioned import partitioned_problem
 from tlmtl.estimators.progress import progress_bar
 from tlmtl.estimators.tensor_base import TensorEstimator, TensorRegressor
-from tlmtl.estimators.units import warn_of_other_units
 from tlmtl.lssvm.alternating import Schedule, best_descent
 from tlmtl.lssvm.problem import Problem, Setup
 from tlmtl.lssvm.starts import automatic_starts, regrown_start, uniform_start
@@ -65,7 +64,8 @@ class PaperEstimator(TensorEstimator):
         self.verbose = verbose
 
     def _setup(self) -> Setup:
-        return Setup(self.kernel, self.gamma, self.n_landmarks, self.scale, self.solver, self.cg_tol)
+        by_label = isinstance(self, TensorRegressor)  # classes have no units
+        return Setup(self.kernel, self.gamma, self.n_landmarks, self.scale, self.solver, self.cg_tol, by_label)
 
     def _solve(self, schema: Schema, problem: Problem, rng: np.random.Generator) -> Self:
         automatic = isinstance(self.init, str) and self.init == "auto"
@@ -166,7 +166,8 @@ class TensorLSSVR(PaperEstimator, TensorRegressor):
         The relative residual at which conjugate gradients stop. By default 3e-3, and 1e-11 on small problems; on
         very large moments the default is one step a sweep.
     scale : bool
-        Standardise the features and the target inside the fit. False is the paper's problem exactly.
+        Standardise the features and the target inside the fit, and bring a label whose target varies far more or
+        less than the others' to their unit. False is the paper's problem exactly.
     on_unseen : {"warn", "ignore", "raise"}
         What to do with a label that had no training row. Unless it raises, it gets its dimension's average.
     random_state : int, Generator, RandomState or None
@@ -177,7 +178,7 @@ class TensorLSSVR(PaperEstimator, TensorRegressor):
     Attributes
     ----------
     history_ : Dataset
-        `objective` (in the scaled units) and training `rmse` (in those of y) after each `sweep`.
+        `objective` (in the scaled units) and training `rmse` (in those of y, for a typical label) after each `sweep`.
     n_iter_ : int
         The number of sweeps of the winning start.
     solver_ : str
@@ -213,7 +214,6 @@ class TensorLSSVR(PaperEstimator, TensorRegressor):
             )
         else:
             schema, rows = self._read(X, y, sample_weight)
-            warn_of_other_units(schema, rows)
             problem = Problem.of(rows, self._setup(), self.rank, landmark_rng)
         return self._solve(schema, problem, start_rng)
 

@@ -8,7 +8,7 @@ from tlmtl.inspection.effects import component_curves, feature_curves, feature_i
 from tlmtl.inspection.factors import canonical_factors, to_cp_tensor, to_tlviz
 from tlmtl.inspection.fit_plots import plot_convergence, plot_errors, plot_predictions, plot_search
 from tlmtl.inspection.forecast_plot import plot_forecast
-from tlmtl.inspection.labels import contrast, label_effects
+from tlmtl.inspection.labels import contrast, label_effects, variance_components
 from tlmtl.inspection.model_plots import plot_factors, plot_similarity
 from tlmtl.inspection.predictions import predict_tasks, split_prediction
 from tlmtl.inspection.similarity import label_similarity, task_similarity
@@ -43,4 +43,5 @@ __all__ = [
     "task_similarity",
     "to_cp_tensor",
     "to_tlviz",
+    "variance_components",
 ]

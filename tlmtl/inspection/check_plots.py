@@ -40,7 +40,7 @@ def plot_traces(model: Any, quantity: str | None = None, *, ax: Axes | None = No
         ax.plot(chain, color=canvas.style(index)["color"], linewidth=0.9)
     r_hat = diagnostics.loc[quantity, "r_hat"]
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
-    name = quantity.replace("fitted ", "fitted mean at probe ", quantity.startswith("fitted "))
+    name = "a fitted mean" if quantity.startswith("fitted ") else quantity
     canvas.titles(ax, "draw" if np.isnan(r_hat) else f"draw (R-hat {r_hat:.2f})", name)
     return ax
 

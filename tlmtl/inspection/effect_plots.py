@@ -11,6 +11,7 @@ import xarray as xr
 
 from tlmtl.estimators.findings import LEVEL
 from tlmtl.estimators.parameters import check_count
+from tlmtl.estimators.variance import NOISE, variance_table
 from tlmtl.inspection import canvas
 from tlmtl.inspection.effects import feature_importance
 from tlmtl.inspection.labels import label_effects
@@ -30,18 +31,20 @@ def plot_label_effects(
     *,
     select: Mapping[str, Any] | None = None,
     level: float = 0.9,
+    scale: str = "link",
+    relative_to: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
     """The `label_effects` of a dimension, by default the first, from the highest down, with their intervals.
 
     Of more than 30 labels, those at the two ends are drawn. Unordered classes have a mark each.
     """
-    reading = Reading.of(model)
-    effects = label_effects(model, reading.schema.dims[0] if dim is None else dim, X, select=select, level=level)
-    return draw_label_effects(effects, reading.target, level, ax)
+    dim = Reading.of(model).schema.dims[0] if dim is None else dim
+    effects = label_effects(model, dim, X, select=select, level=level, scale=scale, relative_to=relative_to)
+    return draw_label_effects(effects, level, ax)
 
 
-def draw_label_effects(effects: xr.Dataset, target: str, level: float, ax: Axes | None = None) -> Axes:
+def draw_label_effects(effects: xr.Dataset, level: float, ax: Axes | None = None) -> Axes:
     mean, *bounds = list(effects.data_vars.values())[:3]
     labels, *classes = (mean[dim].to_index() for dim in mean.dims)
     values = np.reshape([mean, *bounds], (1 + len(bounds), len(labels), -1))
@@ -64,21 +67,21 @@ def draw_label_effects(effects: xr.Dataset, target: str, level: float, ax: Axes 
     ax.grid(axis="y", color=canvas.PALE, linewidth=0.5)
     ax.locator_params(axis="x", nbins=6)
     canvas.name_ticks(ax, "y", names, label_text(mean.dims[0]))
-    canvas.titles(ax, x=f"{target}: average" + f" and {level:.0%} interval" * bool(bounds))
+    canvas.titles(ax, x=f"{effects.attrs['units']}: average" + f" and {level:.0%} interval" * bool(bounds))
     if classes:
         canvas.legend(ax, ax.lines[-len(classes[0]) :], classes[0])
     return ax
 
 
 def plot_terms(model: Any, *, ax: Axes | None = None) -> Axes:
-    """Bars of a Bayesian model's `terms_`: each term's share of the variance, with its 90% interval.
+    """Bars of a Bayesian model's `variance_components`: each source's share of the variance, with its 90% interval.
 
-    Terms with under 0.5% are left out.
+    Sources with under 0.5% are left out.
     """
-    terms = require_draws(model).terms_.to_pandas().sort_values("mean", ascending=False)
-    shown = terms[(terms["mean"] >= _LEAST_SHARE) | (terms.index == "noise")]
-    ax = _bars(shown, "term", len(terms), ax)
-    ax.patches[shown.index.get_loc("noise") - len(shown)].set_facecolor("#AAAAAA")
+    terms = variance_table(require_draws(model), LEVEL)[["share", "lower", "upper"]]
+    shown = terms[(terms["share"] >= _LEAST_SHARE) | (terms.index == NOISE)]
+    ax = _bars(shown, "source", len(terms), ax)
+    ax.patches[shown.index.get_loc(NOISE) - len(shown)].set_facecolor("#AAAAAA")
     ax.xaxis.set_major_formatter("{x:.0%}")
     canvas.titles(ax, x=f"share of the variance, with {LEVEL:.0%} interval")
     return ax

@@ -14,7 +14,7 @@ import xarray as xr
 from tlmtl.core.exchanges import at_most, component_covariances
 from tlmtl.core.function import CPFunction
 from tlmtl.core.surface import Surface, averages
-from tlmtl.core.uncertainty import Sizes
+from tlmtl.core.uncertainty import Sizes, half_width
 from tlmtl.data import labelled
 from tlmtl.data.features import Encoder
 from tlmtl.data.labels import suggestion
@@ -26,7 +26,6 @@ from tlmtl.inspection.reading import (
     check_selection,
     dataset,
     free_name,
-    half_width,
 )
 
 CURVE_ROWS = 128  # that give a curve its shape

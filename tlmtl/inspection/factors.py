@@ -13,6 +13,7 @@ from tensorly.cp_tensor import CPTensor, cp_normalize
 
 from tlmtl import backend
 from tlmtl.core.table import congruence
+from tlmtl.core.uncertainty import half_width
 from tlmtl.data import labelled
 from tlmtl.inspection.reading import (
     Reading,
@@ -20,7 +21,6 @@ from tlmtl.inspection.reading import (
     dataset,
     divide,
     free_name,
-    half_width,
     shares_of,
     size_and_direction,
 )

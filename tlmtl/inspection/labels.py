@@ -1,21 +1,32 @@
-"""Labels' means and their differences: what the literature on mixed models calls estimated marginal means."""
+"""What a mixed model would report: labels' estimated marginal means, their contrasts, and variance components."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy.special import stdtr
 
-from tlmtl.core.uncertainty import Means
+from tlmtl.core.uncertainty import LINKS, Means
 from tlmtl.data import labelled
-from tlmtl.inspection.reading import Reading, check_level, dataset
+from tlmtl.estimators.findings import response_units
+from tlmtl.estimators.variance import variance_table
+from tlmtl.inspection.reading import Reading, check_level, dataset, require_draws
+from tlmtl.text import label_text
 
 
 def label_effects(
-    model: Any, dim: str, X: Any = None, *, select: Mapping[str, Any] | None = None, level: float = 0.9
+    model: Any,
+    dim: str,
+    X: Any = None,
+    *,
+    select: Mapping[str, Any] | None = None,
+    level: float = 0.9,
+    scale: str = "link",
+    relative_to: Any = None,
+    by: str | Sequence[str] | None = None,
 ) -> xr.Dataset:
     """Each label's mean prediction over the other dimensions' labels and over the features.
 
@@ -34,32 +45,74 @@ def label_effects(
         Keep only these labels, by dimension: of `dim`, to compare; of another, to average over.
     level : float
         The probability in the interval.
+    scale : {"link", "response"}
+        For counts, amounts and classes, "link" averages log means or log odds. "response" averages the predictions
+        themselves: rates for one unit of exposure, or probabilities. For other targets the two are the same.
+    relative_to : label, optional
+        Compare each label of `dim` with this one: rates and probabilities by their ratio, all else by the difference.
+    by : str or list of str, optional
+        Other dimensions to keep apart, as in varieties by site. Labels then compete within each of their labels.
 
     Returns
     -------
-    Dataset (dim)
-        ``mean``, on the scale that ``attrs["scale"]`` names. A Bayesian model adds ``lower``, ``upper``, and
-        ``p_best``, the probability that the label's mean is the highest. Unordered classes are one more dimension.
+    Dataset (by…, dim)
+        ``mean``, in what ``attrs["units"]`` names. A Bayesian model adds ``lower``, ``upper``, and ``p_best``, the
+        probability that the label's mean is the highest. Unordered classes are one more dimension.
     """
     check_level(level)
-    reading = Reading.of(model)
-    modes, chosen = reading.with_classes([reading.mode(dim)]), reading.positions(select)
-    if len(np.unique(chosen[modes[0]])) < len(chosen[modes[0]]):
+    reading, kept = Reading.of(model), list(by) if isinstance(by, list | tuple) else [by] * (by is not None)
+    if len({dim, *kept}) <= len(kept):
+        raise ValueError(f"by must name dimensions other than {dim!r}, each once; got {by!r}.")
+    modes, chosen = reading.with_classes([*map(reading.mode, (dim, *kept))]), reading.positions(select)
+    if len(np.unique(rivals := chosen[modes[0]])) < len(rivals):
         raise ValueError(f"select names a label of {dim!r} twice. Name each once.")
-    return effects_of(reading, reading.response.means(reading.average(X), modes, chosen), modes, chosen, level)
+    reference, link = None if relative_to is None else _position(reading, dim, relative_to, rivals), reading.link(scale)
+    means = reading.response.means(reading.average(X, link), modes, chosen)
+    return effects_of(reading, means, reading.axes(modes, chosen), level, link, reference).transpose(*kept, ...)
 
 
-def effects_of(reading: Reading, means: Means, modes: list[int], chosen: list[np.ndarray], level: float) -> xr.Dataset:
-    axes = reading.axes(modes, chosen)
-    found = {name: values[0] for name, values in means.described(level).items()}
-    if len(means.draws) > 1:
-        found["p_best"] = means.chance_of_highest(len(chosen[modes[0]]))
+def _position(reading: Reading, dim: str, label: Any, rivals: np.ndarray) -> int:
+    found = reading.positions({dim: label})[reading.mode(dim)]
+    if len(found) > 1 or found[0] not in rivals:
+        raise ValueError(f"relative_to must be one label of {dim!r}, and among those that select keeps; got {label!r}.")
+    return rivals.tolist().index(found[0])
+
+
+def effects_of(
+    reading: Reading, means: Means, axes: dict[str, Any], level: float, link: str, reference: int | None = None
+) -> xr.Dataset:
+    """The labels of the first axis compete. Intervals are symmetric on the link's scale, so they stay in range."""
+    rivals, attrs = next(iter(axes.values())), _described_scale(reading, link)
+    chances = means.linked(LINKS[link]).chance_of_highest(len(rivals)) if reading.has_draws else None
+    if reference is not None:
+        is_ratio, name = link != "identity", label_text(rivals[reference])
+        attrs["units"] += f", {'as a ratio to' if is_ratio else 'less that of'} {name}"
+        link, attrs["scale"] = ("log", "ratio") if is_ratio else (link, attrs["scale"])
+    means = means.linked(LINKS[link])
+    means = means if reference is None else means.relative_to(reference, len(rivals))
+    found = {name: LINKS[link].inverse(values[0]) for name, values in means.described(level).items()}
+    return _labelled(reading, found | ({} if chances is None else {"p_best": chances}), axes).assign_attrs(attrs)
+
+
+def _described_scale(reading: Reading, link: str) -> dict[str, str]:
+    if link == "identity":
+        return {"scale": reading.model.link_scale_, "units": reading.target}
+    return {"scale": "response", "units": response_units(reading.model, "y")}
+
+
+def _labelled(reading: Reading, found: dict[str, np.ndarray], axes: dict[str, Any]) -> xr.Dataset:
     shape = tuple(map(len, axes.values()))
     return dataset([(name, labelled(values.reshape(shape), axes)) for name, values in found.items()], reading.model)
 
 
 def contrast(
-    model: Any, first: Mapping[str, Any], second: Mapping[str, Any], X: Any = None, *, level: float = 0.9
+    model: Any,
+    first: Mapping[str, Any],
+    second: Mapping[str, Any],
+    X: Any = None,
+    *,
+    level: float = 0.9,
+    scale: str = "link",
 ) -> xr.Dataset:
     """The mean of one label or task less that of another, each averaged as in `label_effects`.
 
@@ -69,13 +122,13 @@ def contrast(
     first, second : mapping
         Labels by dimension, as in ``{"store": "A"}`` or ``{"store": "A", "product": "tea"}``. A list of labels
         stands for their average, and so does a dimension that is left out.
-    X, level
-        As in `label_effects`.
+    X, level, scale
+        As in `label_effects`, whose `relative_to` gives a ratio.
 
     Returns
     -------
     Dataset
-        ``mean``, on the scale that ``attrs["scale"]`` names. A Bayesian model adds ``lower``, ``upper``, and
+        ``mean``, in what ``attrs["units"]`` names. A Bayesian model adds ``lower``, ``upper``, and
         ``p_greater``, the probability that the first is the greater. Unordered classes are a dimension, unless named.
     """
     check_level(level)
@@ -87,8 +140,8 @@ def contrast(
         if (dim in first) != (dim in second):
             raise ValueError(f"Name {dim!r} on both sides or on neither: an average over classes means nothing.")
     modes = [mode for mode in reading.with_classes([]) if reading.schema.dims[mode] not in first]
-    sides = [reading.positions(side) for side in (first, second)]
-    difference = reading.response.difference(reading.average(X), modes, *sides)
+    sides, link = [reading.positions(side) for side in (first, second)], reading.link(scale)
+    difference = reading.response.difference(reading.average(X, link), modes, *sides)
     if np.isnan(difference.draws).any():
         raise ValueError("These labels name no task: their dimensions are nested, and they never occur together.")
     found = {name: values[0] for name, values in difference.described(level).items()}
@@ -97,6 +150,17 @@ def contrast(
             found["mean"], difference.std[0], out=np.zeros(found["mean"].shape), where=difference.std[0] > 0
         )
         found["p_greater"] = stdtr(len(difference.draws) - 1, score)
-    axes = reading.axes(modes, sides[0])
-    shape = tuple(map(len, axes.values()))
-    return dataset([(name, labelled(values.reshape(shape), axes)) for name, values in found.items()], model)
+    return _labelled(reading, found, reading.axes(modes, sides[0])).assign_attrs(_described_scale(reading, link))
+
+
+def variance_components(model: Any, *, level: float = 0.9) -> xr.Dataset:
+    """A Bayesian model's `terms_` as an analysis of variance: variety, site, site × year and so on.
+
+    Returns
+    -------
+    Dataset (source)
+        ``share`` of the variance over the training rows, its bounds ``lower`` and ``upper``, and ``sd``, the
+        source's standard deviation on the scale that ``attrs["scale"]`` names. The largest comes first.
+    """
+    check_level(level)
+    return variance_table(require_draws(model), level).to_xarray().assign_attrs(scale=model.link_scale_)

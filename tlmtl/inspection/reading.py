@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.special import ndtri
 from sklearn.utils.validation import check_is_fitted
 
 from tlmtl.core.exchanges import at_most
@@ -23,7 +22,7 @@ from tlmtl.data import Schema, labelled, read_grid_query
 from tlmtl.data.labels import lookup, plain_index, suggestion, type_hint, warn
 from tlmtl.estimators.bayesian_base import BayesianEstimator
 from tlmtl.estimators.findings import LITTLE, units_of
-from tlmtl.estimators.parameters import check_flag, refuse
+from tlmtl.estimators.parameters import check_flag, check_option, refuse
 from tlmtl.estimators.response import Response
 from tlmtl.estimators.tensor_base import TensorEstimator
 from tlmtl.kernels import LinearBasis
@@ -123,12 +122,20 @@ class Reading:
         """Those rows as z can take them."""
         return self.function.reference if X is None else self.response.complete(self.varied_rows(X))
 
-    def average(self, X: Any) -> Surface:
-        if X is None:
-            return self.response.training_average()
-        if not len(rows := self.rows(X)):
+    def average(self, X: Any, link: str) -> Surface:
+        """One row: the mean over X, or over the training rows, after the inverse of the link."""
+        if X is not None and not len(X := at_most(MOST_AVERAGED, self.rows(X))):
             raise ValueError("X has no rows to average over. Pass some, or leave X out.")
-        return self.response.average(at_most(MOST_AVERAGED, rows))
+        if link != "identity":
+            return self.response.expected(X, self.model._class_mode is not None)
+        return self.response.training_average() if X is None else self.response.average(X)
+
+    def link(self, scale: Any) -> str:
+        """The one to undo, for answers on this scale."""
+        check_option("scale", scale, ("link", "response"))
+        if scale == "response" and not self.has_draws and self.model.link_scale_ != "target":
+            raise ValueError("This classifier gives no probabilities. Use scale='link', or fit BayesianTensorLSSVC.")
+        return self.response.link if scale == "response" else "identity"
 
     def share_of_components(self, warns: bool = True) -> dict[str, float]:
         """How much of the fitted variation the components hold, as an attribute."""
@@ -251,11 +258,6 @@ def leaning(factor: np.ndarray) -> np.ndarray:
 def check_level(level: Any) -> None:
     if not isinstance(level, Real) or not 0 < float(level) < 1:
         raise refuse("level", level, "a probability between 0 and 1, such as 0.9")
-
-
-def half_width(draws: np.ndarray, level: float) -> np.ndarray:
-    """Of a credible band, from draws along the first axis. They are too few for quantiles, so it is a normal one."""
-    return np.asarray(ndtri((1 + level) / 2) * draws.std(axis=0, ddof=1))
 
 
 def size_and_direction(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -15,6 +15,7 @@ from tlmtl.core.observations import Observations, recode
 from tlmtl.core.sums import Cells, CellSums, Projection
 from tlmtl.lssvm.alternating import DivergedError
 from tlmtl.lssvm.blocks import update_task_factor
+from tlmtl.lssvm.units import task_units
 
 _MOST_SWEEPS = 200
 _TOLERANCE = 1e-12
@@ -36,14 +37,18 @@ def extend(function: CPFunction, rows: Observations, positions: Sequence[np.ndar
         As in the fit, where y had the unit `function.target_spread`.
     """
     is_new = new_labels(positions, rows.shape)
-    unit = function.target_spread or 1.0
-    rows = replace(rows, y=rows.y / unit)
+    unit, units = function.target_spread or 1.0, function.label_units
+    if units:  # a new label has the usual unit
+        units = tuple(
+            np.exp(make_room(np.log(one), *room)) for one, *room in zip(units, positions, rows.shape, strict=True)
+        )
+    rows = replace(rows, y=rows.y / unit, weight=rows.weight / task_units(units, rows.codes) ** 2)
     tasks, task = Tasks.of_rows(rows.codes, rows.shape, rows.y, rows.weight)
     components = backend.tensor(function.components(rows.inputs) / unit)
     projection = CellSums.of(Cells.of_rows(rows, tasks, task), tasks).project(components)
 
     start = [make_room(U, known, size) for U, known, size in zip(function.factors, positions, rows.shape, strict=True)]
-    extended = replace(function, factors=solve_new_rows(tasks, projection, start, is_new, C))
+    extended = replace(function, factors=solve_new_rows(tasks, projection, start, is_new, C), label_units=units)
 
     seen = tasks.weight > 0
     codes, means = tasks.codes[seen], backend.to_numpy(projection.means)[seen]

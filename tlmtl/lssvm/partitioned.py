@@ -15,9 +15,10 @@ from tlmtl.core.grid import Tasks, reciprocal, task_keys
 from tlmtl.core.moments import Moments, merged_by_task, partial_moments
 from tlmtl.core.observations import Observations
 from tlmtl.core.sums import Cells, CellSums, Projection, RowSums, kronecker_sum, outer, row_dot
-from tlmtl.kernels import FeatureMap, Scaling
+from tlmtl.kernels import FeatureMap
 from tlmtl.kernels.scaling import mean_and_variance
 from tlmtl.lssvm.problem import Space
+from tlmtl.lssvm.units import task_units
 
 
 @dataclass(frozen=True)
@@ -43,22 +44,19 @@ class Survey:
         mean, between = mean_and_variance(np.array([part.mean for part in parts]), weight)
         within = np.average([part.variance for part in parts], axis=0, weights=weight)
         # Each partition's share of a task stands as one row, at its mean.
-        codes, means, weights = (
+        codes, means, weights, squares = (
             np.concatenate([getattr(part.tasks, name)[part.tasks.weight > 0] for part in parts])
-            for name in ("codes", "mean", "weight")
+            for name in ("codes", "mean", "weight", "squares")
         )
-        tasks, _ = Tasks.of_rows(codes, parts[0].tasks.shape, means, weights)
-        tasks = replace(tasks, sum_squares=tasks.sum_squares + sum(part.tasks.sum_squares for part in parts))
+        tasks, task = Tasks.of_rows(codes, parts[0].tasks.shape, means, weights)
+        tasks = replace(tasks, squares=tasks.squares + np.bincount(task, squares, len(tasks)))
         n_rows, n_inputs = sum(part.n_rows for part in parts), sum(part.n_inputs for part in parts)
         return cls(n_rows, n_inputs, mean, between + within, tasks, sample)
 
-    def target_moments(self) -> tuple[np.ndarray, np.ndarray]:
-        mean, between = mean_and_variance(self.tasks.mean[:, None], self.tasks.weight)
-        return mean, between + self.tasks.sum_squares / self.tasks.weight.sum()
-
-    def scaled_tasks(self, scaling: Scaling) -> Tasks:
-        sum_squares = self.tasks.sum_squares * float(scaling.multiplier[0]) ** 2
-        return replace(self.tasks, mean=scaling.apply(self.tasks.mean), sum_squares=sum_squares)
+    def scaled_tasks(self, space: Space) -> Tasks:
+        scaling, unit = space.target_scaling, task_units(space.units, self.tasks.codes)
+        squares = self.tasks.squares * (scaling.multiplier[0] / unit) ** 2
+        return replace(self.tasks, mean=scaling.apply(self.tasks.mean) / unit, squares=squares)
 
 
 @dataclass(frozen=True)

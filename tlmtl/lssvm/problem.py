@@ -34,6 +34,7 @@ from tlmtl.lssvm.dual import DualSolver
 from tlmtl.lssvm.kernel_cg import KernelConjugateSolver
 from tlmtl.lssvm.plan import LARGEST_FACTORISED_KERNEL, ProblemSizes, SolverPlan, choose_plan
 from tlmtl.lssvm.subspace import SubspaceSolver
+from tlmtl.lssvm.units import LabelUnits, label_units, target_moments, task_units
 
 AUTOMATIC_LANDMARKS = 1000
 _LARGEST_COEFFICIENT = 1e12  # in units of y; kernel terms this large cancel to rounding noise in a prediction
@@ -49,6 +50,7 @@ class Setup:
     scale: bool = True
     solver: str = "auto"
     cg_tol: float | None = None
+    by_label: bool = False  # whether scaling also gives each label a unit of y
 
     @property
     def landmark_pool(self) -> int:
@@ -65,22 +67,32 @@ class Space:
     target_scaling: Scaling
     basis: Basis
     reference: np.ndarray  # see `CPFunction`
+    units: LabelUnits | None = None
 
     @property
     def target_spread(self) -> float:
         return float(self.target_scaling.spread[0])
 
     def scaled(self, rows: Observations) -> Observations:
-        return replace(rows, inputs=self.scaling.apply(rows.inputs), y=self.target_scaling.apply(rows.y))
+        y = self.target_scaling.apply(rows.y) / task_units(self.units, rows.codes)
+        return replace(rows, inputs=self.scaling.apply(rows.inputs), y=y)
 
 
 def learn_space(rows: Observations, setup: Setup, rng: np.random.Generator) -> tuple[Space, Observations]:
     """The space for these rows, and the rows in its units."""
     scaling, gamma = learn_scaling(*mean_and_variance(rows.inputs, rows.record_weight), setup)
-    target_scaling, _ = learn_scaling(*mean_and_variance(rows.y[:, None], rows.weight), setup)
-    space = Space(scaling, target_scaling, LinearBasis(), rows.typical_inputs())
+    with np.errstate(over="ignore", invalid="ignore"):  # targets that are too large are refused next
+        target_scaling, units = learn_target(Tasks.of_rows(rows.codes, rows.shape, rows.y, rows.weight)[0], setup)
+    space = Space(scaling, target_scaling, LinearBasis(), rows.typical_inputs(), units)
     scaled = space.scaled(rows)
     return replace(space, basis=learn_basis(scaled.inputs, gamma, setup, rng)), scaled
+
+
+def learn_target(tasks: Tasks, setup: Setup) -> tuple[Scaling, LabelUnits | None]:
+    """The scaling of y and, if some labels are in other units, the units of all."""
+    units = label_units(tasks) if setup.scale and setup.by_label else ()
+    differing = units if any((unit != 1).any() for unit in units) else None
+    return learn_scaling(*target_moments(tasks, differing), setup)[0], differing
 
 
 def learn_scaling(mean: np.ndarray, variance: np.ndarray, setup: Setup) -> tuple[Scaling, float]:
@@ -161,12 +173,16 @@ class Problem:
             size_of_y = (tasks.sum_squares / tasks.weight.sum()) ** 0.5 + np.abs(tasks.mean).max()
             if np.abs(shared).max(axis=0) @ np.abs(table).max(axis=0) > _LARGEST_COEFFICIENT * size_of_y:
                 raise DivergedError(descent.schedule.C)
-        levels = space.target_scaling.invert(tasks.mean - np.einsum("tk,tk->t", table, means - centre))
-        seen = tasks.weight > 0
-        intercepts = Intercepts.fit(tasks.codes[seen], tasks.shape, levels[seen], tasks.weight[seen])
+        unit, seen = task_units(space.units, tasks.codes), tasks.weight > 0
+        levels = space.target_scaling.invert(unit * (tasks.mean - np.einsum("tk,tk->t", table, means - centre)))
+        weight = tasks.weight * (unit[seen].min() / unit) ** 2
+        intercepts = Intercepts.fit(tasks.codes[seen], tasks.shape, levels[seen], weight[seen])
         factors = tuple(map(backend.to_numpy, descent.factors))
+        if space.units:
+            factors = tuple(factor * unit[:, None] for factor, unit in zip(factors, space.units, strict=True))
+        scaled = shared * spread, centre * spread
         return CPFunction(
-            space.scaling, space.basis, shared * spread, centre * spread, factors, intercepts, space.reference, spread
+            space.scaling, space.basis, *scaled, factors, intercepts, space.reference, spread, space.units
         )
 
 

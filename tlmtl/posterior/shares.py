@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
@@ -18,7 +20,7 @@ from tlmtl.posterior.terms import Batch, TableTerm
 def term_variances(
     posterior: Posterior, rows: Observations, dims: Sequence[str]
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """Each term's variance (D,), and the noise variance of each row (m, D): in the units of y, or on the link's scale."""
+    """Each term's variance (D,), and the noise variance of each row (m, D): on the scale of the link."""
     batch, (origin, scale) = (
         posterior.batch(rows.inputs, rows.record, rows.codes, rows.groups),
         posterior.units_at(rows.codes),
@@ -54,12 +56,20 @@ def _parts(posterior: Posterior, batch: Batch, dims: Sequence[str]) -> Iterator[
                 term_name(term, dims),
                 np.sum(term.mean(batch) * loading, axis=2) if term.is_latent else term.mean(batch),
             )
-    # What the components' constants give each label on average is an intercept in all but name.
-    constant = posterior.cp.mean(batch).mean(axis=0)
-    means = [table.values.mean(axis=0) for table in posterior.factors]
-    for mode, table in enumerate(posterior.factors):
-        if len(table.keys) > 1:
-            others = np.prod([constant, *means[:mode], *means[mode + 1 :]], axis=0)
-            main = np.sum((table.mean(batch.keys) - means[mode]) * others, axis=2)
-            yield keyed_name("intercept", (mode,), dims), main
-            yield "components", -main
+    for columns, values in _levels(posterior, batch):
+        yield keyed_name("intercept", columns, dims), values
+        yield "components", -values
+
+
+def _levels(posterior: Posterior, batch: Batch) -> Iterator[tuple[tuple[int, ...], np.ndarray]]:
+    """What the components' constants give to each label and each pair of labels: intercepts in all but name.
+
+    The interaction of all dimensions stays with the components.
+    """
+    constant, tables = posterior.cp.mean(batch).mean(axis=0), posterior.factors
+    means = [table.values.mean(axis=0) for table in tables]
+    varied = {mode: table.mean(batch.keys) - means[mode] for mode, table in enumerate(tables) if len(table.keys) > 1}
+    for size in (1, 2) if len(varied) > 2 else (1,):
+        for columns in itertools.combinations(varied, size):
+            others = constant * math.prod(mean for mode, mean in enumerate(means) if mode not in columns)
+            yield columns, np.sum(math.prod(varied[mode] for mode in columns) * others, axis=2)

@@ -1,4 +1,4 @@
-"""The report: what was found and how far to trust it, and then the sections that show it."""
+"""The report: how well the model predicts and what it found, and then the sections that show it."""
 
 import warnings
 from typing import Any
@@ -7,7 +7,7 @@ from tlmtl.estimators.findings import Findings
 from tlmtl.inspection.reading import require_tensor_model
 from tlmtl.markup import Html, html_table, tag
 from tlmtl.report import checks, effects
-from tlmtl.report.account import CONSTANT, account_of, accuracy_in_words, explains_nothing, has_gain
+from tlmtl.report.account import CONSTANT, account_of, explains_nothing, has_gain, opening_sentences
 from tlmtl.report.page import document, guide, left_out
 from tlmtl.text import plural
 
@@ -16,7 +16,7 @@ def build_report(model: Any) -> str:
     """The HTML of a self-contained page on a fitted tensor model. It needs Matplotlib."""
     findings, account = Findings(require_tensor_model(model)), account_of(model)
     with warnings.catch_warnings(action="ignore"):  # the page itself says what matters
-        opening, sections = _opening(findings, account.get("accuracy")), _sections(findings, account)
+        opening, sections = _opening(findings, account), _sections(findings, account)
     title, description = _heading(model, account)
     links = tag("nav", *(tag("a", name, href=f"#{name.lower()}") for name in sections))
     body = [tag("section", tag("h2", name), *parts, id=name.lower()) for name, parts in sections.items()]
@@ -34,11 +34,13 @@ def _heading(model: Any, account: dict[str, Any]) -> tuple[str, str]:
     return title, f"{type(model).__name__}, fitted{source} for {tasks}."
 
 
-def _opening(findings: Findings, accuracy: dict[str, Any] | None) -> list[Html]:
+def _opening(findings: Findings, account: dict[str, Any]) -> list[Html]:
     """A model without draws claims only what held-out rows bear out."""
+    accuracy = account.get("accuracy")
     found = findings.found() if findings.has_draws or (accuracy and has_gain(accuracy)) else []
-    trust = [*(accuracy_in_words(accuracy) if accuracy else []), *findings.trust()]
-    return [tag("p", " ".join(sentences), class_="finding") for sentences in (found, trust) if sentences]
+    unmeasured = [] if accuracy else ["No rows were held out, so how well this model predicts has not been measured."]
+    paragraphs = [*unmeasured, *opening_sentences(account)], [*found, *findings.trust()]
+    return [tag("p", " ".join(sentences), class_="finding") for sentences in paragraphs if sentences]
 
 
 def _sections(findings: Findings, account: dict[str, Any]) -> dict[str, list[Html]]:
@@ -50,7 +52,7 @@ def _sections(findings: Findings, account: dict[str, Any]) -> dict[str, list[Htm
         sections["Labels"] = [left_out("The labels are not ranked: they did not help on the held-out rows.")]
     elif findings.label_means:
         sections["Labels"] = effects.labels(findings)
-    if hasattr(model, "terms_"):
+    if findings.sources is not None:
         sections["Terms"] = effects.terms(findings)
     if list(findings.schema.encoder.columns) == [CONSTANT]:
         sections["Factors"] = [left_out("The table had no features, so there are no factors or similarities to read.")]

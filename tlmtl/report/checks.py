@@ -1,4 +1,4 @@
-"""The report's sections on the predictions: the forecast, the held-out error, and the sampler behind them."""
+"""The report's sections on the predictions: the forecast, the held-out error, and the fit's convergence."""
 
 from typing import Any
 
@@ -8,7 +8,7 @@ import pandas as pd
 from tlmtl import inspection
 from tlmtl.inspection.calibration import Calibration
 from tlmtl.inspection.check_plots import draw_calibration
-from tlmtl.markup import Html, html_table
+from tlmtl.markup import Html, html_table, tag
 from tlmtl.report.account import HORIZON, accuracy_rows, can_forecast
 from tlmtl.report.page import guide, left_out, panels, picture
 
@@ -45,7 +45,7 @@ def accuracy(held_out: dict[str, Any] | None) -> list[Html]:
         for note in list(ax.texts):  # the RMSE of this sample would contradict that of all held-out rows
             note.remove()
         pictures = [picture(ax, "Predicted against observed values")]
-    parts = [guide(text), html_table(accuracy_rows(held_out))]
+    parts = [guide(text), html_table(accuracy_rows(held_out)), *_by_label(**held_out.get("by_label", {}))]
     if "calibration" not in held_out:
         return [*parts, panels(*pictures)]
     calibration = Calibration(**held_out["calibration"])
@@ -58,6 +58,24 @@ def accuracy(held_out: dict[str, Any] | None) -> list[Html]:
     if not calibration.of_classes:
         text += " Below it, the intervals are too narrow; above it, too wide, as those of small counts must be."
     return [*parts, guide(text), panels(*pictures, picture(draw_calibration(calibration), "Calibration"))]
+
+
+def _by_label(target: str = "", exposure: str | None = None, dims: dict[str, Any] | None = None) -> list[Html]:
+    tables = []
+    for dim, totals in (dims or {}).items():
+        has_ratio = all(actual >= 0 and expected > 0 for _, _, actual, expected in totals)
+        rows = [[dim, exposure or "rows", "actual", "expected", *["actual / expected"] * has_ratio]]
+        for label, amount, actual, expected in totals:
+            means = [total / (amount or np.nan) for total in (actual, expected)]
+            rows.append(
+                [label, amount if exposure else int(amount), *means, *[f"{actual / (expected or 1):.2f}"] * has_ratio]
+            )
+        tables.append(html_table(rows))
+    text = (
+        f"The mean of {target}{f' per unit of {exposure}' * bool(exposure)} in the held-out rows of the largest "
+        "labels, and what the model expected there. Labels with few rows differ by chance."
+    )
+    return [tag("h3", "Actual against expected"), guide(text), panels(*tables)] if tables else []
 
 
 def convergence(model: Any) -> list[Html]:

@@ -3,7 +3,6 @@
 import warnings
 
 import numpy as np
-import pandas as pd
 
 from tlmtl import inspection
 from tlmtl.estimators.findings import LEVEL, LITTLE, Findings
@@ -26,7 +25,7 @@ def labels(findings: Findings) -> list[Html]:
         if mode not in findings.clear_modes:
             notes.append(left_out(f"The labels of {dim} are not ranked: their order could be chance."))
             continue
-        effects = effects_of(reading, means, modes, reading.positions(None), LEVEL)
+        effects = effects_of(reading, means, reading.axes(modes, reading.positions(None)), LEVEL, reading.response.link)
         if len(modes) > 1:
             table = next(iter(effects.data_vars.values())).to_pandas()
         else:
@@ -34,7 +33,7 @@ def labels(findings: Findings) -> list[Html]:
             if findings.has_draws:
                 table["chance of highest"] = table.pop(table.columns[-1]).map("{:.0%}".format)
         drawn = _too_many_classes(findings) or picture(
-            draw_label_effects(effects, reading.target, LEVEL), f"The mean of each label of {dim}"
+            draw_label_effects(effects, LEVEL), f"The mean of each label of {dim}"
         )
         shown.append(tag("div", tag("h3", dim), drawn, folded(table)))
     text = (
@@ -45,31 +44,32 @@ def labels(findings: Findings) -> list[Html]:
 
 
 def terms(findings: Findings) -> list[Html]:
+    assert findings.sources is not None
     text = (
-        "Where the variance lies. Intercepts are the levels of labels and tasks. The components are patterns that all "
-        "tasks share. Slopes and own loadings are what one label or task does alone. A record is one set of feature "
-        "values, and its effect is what its rows have in common. Terms that can explain the same thing trade their "
-        "shares, and so have wide intervals."
+        f"Where the variance of {findings.units} lies, in the training rows. A dimension's name stands for the "
+        "differences between its labels, and two names joined by × for an effect of one that depends on the other. "
+        "Sources that can explain the same thing trade their shares, and so have wide intervals."
     )
-    return [guide(text), panels(picture(inspection.plot_terms(findings.model), "The terms' shares of the variance"))]
+    table = findings.sources.assign(**findings.sources[["share", "lower", "upper"]].map("{:.1%}".format))
+    drawn = picture(inspection.plot_terms(findings.model), "The terms' shares of the variance")
+    return [guide(text), panels(tag("div", drawn, folded(table.rename(columns={"sd": "standard deviation"}))))]
 
 
 def features(findings: Findings) -> list[Html]:
     if findings.has_draws and not findings.clear_features:
         return [left_out("No feature's effect stands out from the noise, so they are not ranked and have no curves.")]
-    model, sizes, names = findings.model, findings.importance, findings.schema.encoder.columns
-    table = pd.DataFrame({"importance": sizes.value}, names.rename("feature"))
-    if findings.has_draws:
-        table["lower"], table["upper"] = sizes.bounds(LEVEL)
-    table = table.sort_values("importance", ascending=False, kind="stable")
+    model, table = findings.model, findings.importance.drop(columns="is_clear")
     bars = picture(draw_importance(table, Reading.of(model).target), "The features by importance")
     curves = [
         _too_many_classes(findings) or picture(inspection.plot_feature(model, name), f"The predictions along {name}")
-        for name in names[findings.clear_features[:_MOST_CURVES]].tolist()
+        for name in findings.clear_features[:_MOST_CURVES]
     ]
     text = (
         f"A bar shows how much the predictions of {findings.units} move when that feature alone changes. The curves "
         "follow the leading features, for labels that respond differently. They describe the model, not causes."
+    )
+    text += " On this scale a step of 0.1 is about 10%, and one of 0.7 doubles." * (
+        findings.response.link != "identity"
     )
     return [guide(text), panels(tag("div", bars, folded(table)), *dict.fromkeys(curves))]
 
@@ -102,7 +102,7 @@ def factors(findings: Findings) -> list[Html]:
     if reason := _nothing_to_compare(findings):
         return [left_out(f"{reason}, so no factors are shown.")]
     if (share := findings.components_share) < LITTLE:
-        reason = f"The components hold only {share:.0%} of the fitted variation, so their factors would mislead."
+        reason = f"The components hold only {share:.0%} of {findings.variation}, so their factors would mislead."
         return [left_out(f"{reason} The sections above use every term.")]
     model, dims, shown = findings.model, _varied_dims(findings), []
     with warnings.catch_warnings(record=True, action="always", category=UserWarning) as cautions:
@@ -116,7 +116,7 @@ def factors(findings: Findings) -> list[Html]:
         "follows a component: the same colour means the same direction, and white means hardly at all. Components "
         "are in order of their share, and small ones may change from one fit to the next."
     )
-    text += f" Together they hold {share:.0%} of the fitted variation." * findings.has_draws
+    text += f" Together they hold {share:.0%} of {findings.variation}." * findings.has_draws
     notes = [tag("p", str(caution.message), class_="caution") for caution in cautions or ()]
     return [guide(text), *notes, panels(*shown), *_biplot(findings, shares.to_numpy())]
 
@@ -141,8 +141,9 @@ def _nothing_to_compare(findings: Findings) -> str | None:
         return "There is only one task"
     if findings.has_draws and findings.schema.has_features and not findings.clear_features:
         return "No feature has a clear effect"
-    if findings.has_draws and not findings.schema.has_features and "components" not in findings.clear_terms:
-        return "The components do not stand out from the noise"
+    has_interaction = not set(findings.clear_sources) <= set(map(str, findings.schema.dims))
+    if findings.has_draws and not findings.schema.has_features and not has_interaction:
+        return "No interaction stands out from the noise"
     return None
 
 

@@ -34,6 +34,8 @@ def from_format_3(dataset: xr.Dataset) -> Node:
     if (posterior := content["model"]["posterior"]) and posterior["type"] == "posterior":
         posterior |= {"units": [], "n_starts": 0}
     _add_spreads(posterior)
+    for model in filter(None, (content["model"], content["model"]["best_estimator"])):
+        model["function"]["label_units"] = None
     return dict(content)
 
 
@@ -68,7 +70,7 @@ def from_format_2(dataset: xr.Dataset) -> Node:
 
 def _model(old: Node) -> Node:
     attributes = {name: value for name, value in old.items() if name.endswith("_") and name != "best_estimator_"}
-    function = old["function"]
+    function = old["function"] | {"label_units": None}
     return {
         "estimator": old["type"],
         "parameters": old["parameters"],

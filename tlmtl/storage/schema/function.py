@@ -6,7 +6,7 @@ import numpy as np
 
 from tlmtl.core.function import CPFunction
 from tlmtl.core.intercepts import Intercepts
-from tlmtl.storage.fields import Floats, Integers, Number, Part, PerMode, Scope
+from tlmtl.storage.fields import Floats, Integers, Number, Optional, Part, PerMode, Scope
 from tlmtl.storage.schema.bases import BASIS, SCALING, basis_size
 
 
@@ -22,6 +22,7 @@ class TaskCodes(Integers):
 
 def _check_function(function: CPFunction, scope: Scope) -> None:
     scope.at("basis").agree("basis", basis_size(function.basis, scope))
+    scope.require(all((unit > 0).all() for unit in function.label_units or ()), "has a unit that is not positive")
 
 
 FUNCTION = Part(
@@ -40,5 +41,6 @@ FUNCTION = Part(
     ),
     reference=Floats("sample", "feature"),
     target_scale=Number().of("target_spread"),
+    label_units=Optional(PerMode(Floats("label"))),
     check=_check_function,
 )
