@@ -16,6 +16,7 @@ from numpy import nan
 
 from tlmtl import BayesianTensorLSSVR, TensorLSSVR, load
 from tlmtl.data import read_query, read_training
+from tlmtl.data.classes import coded
 from tlmtl.evaluation import compare, rmse, train_test_split
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore::sklearn.exceptions.ConvergenceWarning")
@@ -193,3 +194,22 @@ X = pl.DataFrame({"t": pl.Series(["a", "b"] * 3, dtype=pl.Enum(["b", "a"])), "x"
 assert tlmtl.TensorLSSVR("t", kernel="linear", C=1e3).fit(X, X["x"]).score(X, X["x"]) > 0.99
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+@pytest.mark.parametrize("is_ordered", [True, False])
+@pytest.mark.parametrize("form", ["arrow", "arrow table", "arrow in pandas", "polars", "polars table"])
+def test_classes_keep_their_order(form, is_ordered):
+    order, values = ["low", "mid", "high"], ["mid", "high", None, "low"]
+    arrow = pa.chunked_array([pa.array(pd.Categorical(values, order, ordered=is_ordered))])
+    polars = pl.Series("a", values, pl.Enum(order) if is_ordered else pl.Categorical)
+    found = coded(
+        {
+            "arrow": arrow,
+            "arrow table": pa.table({"a": arrow, "b": arrow}),
+            "arrow in pandas": pd.Series(pd.arrays.ArrowExtensionArray(arrow)),
+            "polars": polars,
+            "polars table": pl.DataFrame({"a": polars, "b": polars}),
+        }[form]
+    )
+    assert found.is_ordered == is_ordered
+    assert list(found.classes) == (order if is_ordered else sorted(order))

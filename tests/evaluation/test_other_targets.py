@@ -4,9 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import expit
-from sklearn import metrics
+from sklearn import config_context, metrics
 from sklearn.dummy import DummyRegressor
 from sklearn.linear_model import LogisticRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer
 from target_cases import QUICK, TASKS, drawn, planted
 
 from tlmtl import BayesianTensorLSSVC, BayesianTensorLSSVR, TensorLSSVC
@@ -60,3 +62,23 @@ def test_ordered_classes_keep_their_order():
     assert found == pytest.approx(
         metrics.log_loss(y[TRAIN], model.fit(X.loc[TEST], y[TEST]).predict_proba(X.loc[TRAIN]))
     )
+
+
+@pytest.mark.parametrize("routing", [False, True])
+def test_a_pipeline_gets_an_exposure_once(routing):
+    X, eta, rng = planted(600)
+    days = rng.integers(1, 30, 600)
+    y = drawn("count", days * np.exp(eta), rng)
+    bare = {"rate": DummyRegressor(), "ours": BayesianTensorLSSVR(TASKS, likelihood="count", **QUICK)}
+    piped = {f"piped {name}": make_pipeline(FunctionTransformer(), make_pipeline(one)) for name, one in bare.items()}
+    with config_context(enable_metadata_routing=routing):
+        table = compare(X, y, bare | piped, cv=[(TRAIN, TEST)], exposure=days, random_state=0)
+    np.testing.assert_allclose(table.loc[list(piped), "deviance"], table.loc[list(bare), "deviance"])
+
+
+def test_score_takes_an_exposure():
+    X, eta, rng = planted(300)
+    days = rng.integers(1, 30, 300)
+    y = drawn("count", days * np.exp(eta), rng)
+    model = BayesianTensorLSSVR(TASKS, likelihood="count", **QUICK).fit(X, y, exposure=days)
+    assert model.score(X, y, exposure=days) == pytest.approx(metrics.r2_score(y, days * model.predict(X, exposure=1)))

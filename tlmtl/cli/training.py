@@ -1,13 +1,12 @@
 """A user's file as training data, and an account of what was read."""
 
-import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from tlmtl.cli.console import say
+from tlmtl.cli.console import say, with_flags
 from tlmtl.cli.roles import GAP, Choices, Roles, Target
 from tlmtl.data.schema import read_layout
 from tlmtl.data.targets import require_support, with_exposure
@@ -123,8 +122,7 @@ def _checked_target(rows: pd.DataFrame, name: str, exposure: str | None, target:
             if exposure:
                 with_exposure(layout, rows[exposure])
         except ValueError as error:
-            message = re.sub(r"likelihood='(\w+)'", r"--likelihood \1", str(error)).replace("`exposure`", "--exposure")
-            what, _, fault = message.partition(" ")
+            what, _, fault = with_flags(str(error)).partition(" ")
             raise TableError(f"{quote(name if what == 'y' else str(exposure))} {fault}") from None
     return y
 

@@ -13,6 +13,7 @@ import scipy.sparse
 
 from tlmtl import backend
 from tlmtl.core.grid import task_keys
+from tlmtl.core.partition import Partition, numbered
 
 Part = tuple[Sequence[int], np.ndarray]  # some dimensions, and combinations of their labels
 _MOST_UNSEEN, _FEWEST_OTHERS = 4096, 32
@@ -61,12 +62,11 @@ def crossed(parts: Sequence[Part], most: int) -> np.ndarray:
 
 def nestings(seen: np.ndarray) -> list[tuple[int, int]]:
     """The (inner, outer) dimensions where each inner label had rows with just one of several outer labels."""
-    counts = [len(np.unique(column)) for column in seen.T]
+    labels = [Partition(numbered(column)) for column in seen.T]
     return [
         (inner, outer)
-        for inner, outer in itertools.permutations(range(len(counts)), 2)
-        if counts[outer] > 1
-        and len(np.unique(seen[:, inner] * (seen[:, outer].max() + 1) + seen[:, outer])) == counts[inner]
+        for inner, outer in itertools.permutations(range(len(labels)), 2)
+        if len(labels[outer]) > 1 and labels[inner].lies_within(labels[outer])
     ]
 
 

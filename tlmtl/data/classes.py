@@ -12,7 +12,7 @@ from sklearn.utils import column_or_1d
 
 from tlmtl.core.observations import Observations
 from tlmtl.data.alignment import require_in_memory
-from tlmtl.data.frames import as_pandas
+from tlmtl.data.frames import as_pandas, without_arrow
 from tlmtl.data.labels import factorize, lookup, plain_index, sort_labels
 from tlmtl.data.schema import Schema
 from tlmtl.text import listing
@@ -53,6 +53,8 @@ def coded(y: Any, X: Any = None) -> Coded:
 
 def _order(values: Any) -> pd.Index | None:
     dtype = getattr(values, "dtype", None)
+    if isinstance(dtype, pd.ArrowDtype):
+        dtype = without_arrow(pd.Series(values)).dtype
     return plain_index(dtype.categories) if isinstance(dtype, pd.CategoricalDtype) and dtype.ordered else None
 
 

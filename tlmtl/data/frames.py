@@ -63,7 +63,10 @@ def _values(series: nw.Series[Any]) -> Any:
     if dtype.is_nested():
         raise ValueError(f"Column {series.name!r} holds a {dtype} in each row. Give each value a column of its own.")
     if dtype in (nw.Categorical, nw.Enum):
-        return pd.Categorical(series.to_list())
+        # Before 1.32, polars calls a plain Categorical ordered, by first appearance.
+        is_ordered = dtype == nw.Enum or (series.implementation.is_pyarrow() and nw.is_ordered_categorical(series))
+        order = series.cat.get_categories().drop_nulls().to_list() if is_ordered else None
+        return pd.Categorical(series.to_list(), order, ordered=is_ordered)
     if dtype == nw.Unknown or dtype in (nw.Int128, nw.UInt128):
         return np.fromiter(series.to_list(), object, len(series))
     if dtype.is_integer() and series.null_count():

@@ -121,5 +121,8 @@ class LabelledRegressor(RegressorMixin, LabelledEstimator):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """R² over all observed cells of y, aligned with the prediction by label."""
-        true, predicted, weight = self._aligned(y, self.predict(self._or_labels(X, y)), sample_weight)
+        return self._r2(y, self.predict(self._or_labels(X, y)), sample_weight)
+
+    def _r2(self, y: Any, predicted: Any, sample_weight: Any) -> float:
+        true, predicted, weight = self._aligned(y, predicted, sample_weight)
         return float(r2_score(true, predicted, sample_weight=weight))

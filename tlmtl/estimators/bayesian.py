@@ -319,6 +319,10 @@ class BayesianTensorLSSVR(BayesianEstimator, TensorRegressor):
         density = self._describe(query, offset, 1, lambda predictive, block: [predictive.log_density(filled[block])])
         return query.wrap(np.where(np.isnan(target), np.nan, density[0]), "log_density")
 
+    def score(self, X: Any, y: Any, sample_weight: Any = None, exposure: Any = None) -> float:
+        """R² over all observed cells of y, aligned with the prediction by label. `exposure` is as in `predict`."""
+        return self._r2(y, self.predict(self._or_labels(X, y), exposure=exposure), sample_weight)
+
     def forecast(self, steps: int, level: float = 0.9, exposure: Any = None) -> xr.Dataset:
         """Continue every task from the last training time.
 

@@ -54,6 +54,7 @@ def compare(
     likelihood: str | None = None,
     exposure: Any = None,
     time: Any = None,
+    horizon: int | None = None,
 ) -> pd.DataFrame:
     """Cross-validate estimators on the same splits.
 
@@ -87,6 +88,8 @@ def compare(
     time : str or int, optional
         The column or coordinate that is time; by default that of `cv` or of an estimator. A number as `cv` then
         means so many splits of `RollingOrigin`, and the default estimators include `SeasonalNaive`.
+    horizon : int, optional
+        The number of times that each of those splits forecasts. By default they share the last third of the times.
 
     Returns
     -------
@@ -120,13 +123,19 @@ def compare(
     check_option("likelihood", kind, tuple(KINDS))
     if exposure is not None and kind not in ("count", "positive"):
         raise ValueError("An exposure needs likelihood='count' or 'positive'.")
+    if horizon is not None and time is None:
+        raise ValueError("horizon needs `time`, the name of the column or coordinate that is time.")
+    if horizon is not None and not isinstance(cv, Integral):
+        raise ValueError(
+            "horizon needs a number of splits as cv. A splitter such as RollingOrigin has its own horizon."
+        )
     if isinstance(exposure, str):
         X, exposure = without_column(X, exposure), named_exposure(exposure, X, y)
     classes = coded(y, X) if kind == "classes" else None
     y = y if classes is None else classes.y
     if time is not None:
         timed = read_layout(X, y, tasks, sample_weight, groups, time)
-        cv = RollingOrigin(time, n_splits=int(cv)) if isinstance(cv, Integral) else cv
+        cv = RollingOrigin(time, n_splits=int(cv), horizon=horizon) if isinstance(cv, Integral) else cv
         X, y = in_one_form(X, y, task_list(tasks))
         X = with_time(timed.clock, X, y, task_list(tasks)) if timed.clock and isinstance(X, Labelled) else X
     data = replace(LongData.of(X, y, tasks, sample_weight, groups, kind, exposure), classes=classes)

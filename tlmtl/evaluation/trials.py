@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn import config_context
 from sklearn.base import clone
 from sklearn.compose import ColumnTransformer
 from sklearn.pipeline import Pipeline
@@ -110,6 +111,7 @@ class LongData:
         return arguments
 
     def predict_arguments(self, estimator: Any, part: np.ndarray) -> dict[str, np.ndarray]:
+        estimator = _last_step(estimator)
         method = getattr(estimator, "predict_proba", estimator.predict) if self.classes else estimator.predict
         arguments = {}
         if self.rows.groups is not None and "groups" in inspect.signature(method).parameters:
@@ -121,7 +123,12 @@ class LongData:
 
 def takes_exposure(estimator: Any) -> bool:
     """Any other is fitted on the rates, with the exposures as weights."""
+    estimator = _last_step(estimator)
     return has_fit_parameter(estimator, "exposure") and getattr(estimator, "likelihood", None) != "normal"
+
+
+def _last_step(estimator: Any) -> Any:
+    return _last_step(estimator.steps[-1][1]) if isinstance(estimator, Pipeline) else estimator
 
 
 def parts_of(estimator: Any) -> list[Any]:
@@ -146,7 +153,9 @@ class Trial:
     def run(self) -> dict[str, Any]:
         """The test metrics and the times, or else the error."""
         try:
-            return self._measure(clone(self.estimator))
+            # The arguments are addressed to the step that takes them, so no estimator needs to have requested them.
+            with config_context(enable_metadata_routing=False):
+                return self._measure(clone(self.estimator))
         except Exception as error:  # a stranger's estimator may raise anything, and the others should still run
             return {"error": f"{type(error).__name__}: {error}"}
 
