@@ -15,7 +15,7 @@ import tlmtl
 from tlmtl.cli.console import is_watched, say
 from tlmtl.cli.outputs import Outputs
 from tlmtl.cli.roles import GAP
-from tlmtl.data.times import on_wall_clock
+from tlmtl.data.zones import on_wall_clock
 from tlmtl.io.reading import naming, read_chunks
 from tlmtl.io.reading.cells import as_cell
 from tlmtl.io.reading.columns import Kind

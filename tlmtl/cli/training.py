@@ -10,7 +10,8 @@ from tlmtl.cli.console import say, with_flags
 from tlmtl.cli.roles import GAP, Choices, Roles, Target
 from tlmtl.data.schema import read_layout
 from tlmtl.data.targets import require_support, with_exposure
-from tlmtl.data.times import as_times, on_wall_clock
+from tlmtl.data.times import as_times
+from tlmtl.data.zones import on_wall_clock
 from tlmtl.io.reading import naming, read_cells
 from tlmtl.io.reading.joins import Joins
 from tlmtl.io.reading.request import Request, TableError

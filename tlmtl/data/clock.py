@@ -11,13 +11,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.tseries.frequencies import to_offset
 
+from tlmtl.data import calendars
+from tlmtl.data.calendars import DAY_MS, MONDAY, WEEK_MS, usual
 from tlmtl.data.features import as_days, calendar_of, kind_of
+from tlmtl.data.zones import localised
 from tlmtl.text import listing
 
 _YEARS = {"360_day": 360.0, "noleap": 365.0, "365_day": 365.0, "all_leap": 366.0, "366_day": 366.0}
 _YEAR, _WEEK, _DAY = 365.2425, 7.0, 1.0
+_RECENT = 200  # the times that show a place in the month
+_MOST_STEPS, _MOST_SPANS = 10_000, 20  # a forecast may go as far as either allows
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,10 +45,15 @@ class Clock:
             )
         return clock
 
+    @property
+    def zone(self) -> Any:
+        return getattr(self.times, "tz", None)
+
     def local(self, values: pd.Series) -> pd.Series:
+        """On the wall clock of the training times' zone."""
         if getattr(values.dtype, "tz", None) is None:
             return values
-        return values.dt.tz_convert(getattr(self.times, "tz", None)).dt.tz_localize(None)
+        return values.dt.tz_convert(self.zone).dt.tz_localize(None)
 
     @cached_property
     def kind(self) -> str:
@@ -63,50 +72,61 @@ class Clock:
         return _YEARS.get(calendar_of(pd.Series(self.times)) or "", _YEAR)
 
     @cached_property
-    def _dates(self) -> list[Any]:
-        """The last few, which set the spacing."""
-        times = self.times[-200:]
-        return list(times.to_timestamp() if isinstance(times, pd.PeriodIndex) else times)
+    def dates(self) -> pd.Index:
+        """On the wall clock, and periods as their starts."""
+        if isinstance(self.times, pd.PeriodIndex):
+            return self.times.to_timestamp()
+        return self.times if self.zone is None else self.times.tz_localize(None)
 
     @cached_property
     def _months(self) -> int:
-        """The usual number of months between dates that keep their place in the month, or else 0."""
-        if self.kind != "date":
-            return 0
-        days = [date.day for date in self._dates]
-        gaps = np.diff([12 * date.year + date.month for date in self._dates])
-        return _usual(gaps).item() if gaps.all() and np.ptp(days) <= 5 else 0
+        return calendars.months_apart(self.dates[-_RECENT:]) if self.kind == "date" else 0
 
     @cached_property
-    def _uneven_frequency(self) -> str | None:
-        """Business months, quarters or years, or half months: pandas' name, if all the dates fall on one."""
-        times = self.times[-200:]
-        if not isinstance(times, pd.DatetimeIndex) or self._gap < 13:
+    def _days_of_month(self) -> list[int]:
+        return calendars.days_of_month(self.dates[-_RECENT:]) if self.kind == "date" and not self._months else []
+
+    @cached_property
+    def _slots(self) -> np.ndarray | None:
+        """The open times of the week, if the times are not simply evenly spaced."""
+        if not isinstance(self.dates, pd.DatetimeIndex) or self._days_of_month or self._ignores_clock_changes:
             return None
-        if self._months:
-            is_plain = np.ptp(times.day) == 0 or times.is_month_end.all()
-            names = [] if is_plain else [f"{self._months}BME", f"{self._months}BMS"]
-        else:
-            names = ["SMS", "SME"] if self._gap < 18 else []
-        return next((name for name in names if all(map(to_offset(name).is_on_offset, times))), None)
+        return calendars.weekly_slots(self.dates)
 
     @cached_property
-    def _skips_weekends(self) -> bool:
-        if not isinstance(self.times, pd.DatetimeIndex) or len(self.times) < 10:
+    def _open_days(self) -> list[bool] | None:
+        """From Monday on, if there is one time a day, and not on every day."""
+        if self._slots is None or np.ptp(self._slots % DAY_MS):
+            return None
+        return [day in self._slots // DAY_MS for day in range(7)]
+
+    @cached_property
+    def _ignores_clock_changes(self) -> bool:
+        """Whether zoned times are evenly spaced as instants, and not on the wall clock."""
+        if self.zone is None:
             return False
-        return bool(self._gap == 1 and self.times.day_of_week.max() < 5)
+        instants, wall = (np.diff(calendars.since_monday(one)) for one in (self.times.tz_convert(None), self.dates))
+        gap = max(round(self._gap * DAY_MS), 1)
+        return bool((wall % gap).any() and not (instants % gap).any())
 
     @cached_property
     def _gap(self) -> float:
-        gap = float(_usual(np.diff(np.unique(self.numbers))))
-        return gap if self.kind == "number" else round(gap * 864e5) / 864e5 or gap  # days carry rounding errors
+        gap = float(usual(np.diff(np.unique(self.numbers))))
+        return gap if self.kind == "number" else round(gap * DAY_MS) / DAY_MS or gap  # days carry rounding errors
 
     @property
     def step(self) -> float:
-        """The mean distance between consecutive times, where none is missing."""
-        if self._uneven_frequency and not self._months:
-            return self._year / 24
-        return self._months * self._year / 12 or (7 / 5 if self._skips_weekends else self._gap)
+        """The mean distance between consecutive times, where none is missing. Within opening hours, the usual one."""
+        if self._days_of_month:
+            return self._year / (12 * len(self._days_of_month))
+        return self._months * self._year / 12 or (_WEEK / sum(self._open_days) if self._open_days else self._gap)
+
+    @property
+    def _tick(self) -> float:
+        """What `count` counts. Closed hours are among them, so that every day has equally many."""
+        if self._slots is None or self._open_days:
+            return self.step
+        return float(np.gcd.reduce(np.diff(self._slots), initial=DAY_MS) / DAY_MS)
 
     def periods(self, period: Any = None) -> tuple[float, ...]:
         """In the units of `step`. By default the cycles of the calendar that the times resolve and have run through."""
@@ -117,20 +137,21 @@ class Clock:
         return tuple(map(self._period, period if pd.api.types.is_list_like(period) else [period]))
 
     def season(self, period: Any = None) -> int:
-        """The steps in the shortest cycle, or 1 if there is none."""
-        return round(min(self.periods(period), default=self.step) / self.step)
+        """The length of the shortest cycle as `count` has it, or 1 if there is none."""
+        return round(min(self.periods(period), default=self._tick) / self._tick)
 
     def count(self, numbers: np.ndarray, origin: float) -> np.ndarray:
         """The whole steps from an origin to some times, all as the encoder has them."""
-        if self._skips_weekends:
-            return np.asarray(np.busday_count(np.datetime64(int(origin), "D"), numbers.astype("M8[D]")))
-        return np.asarray(np.round((numbers - origin) / self.step), int)
+        if self._open_days:
+            start, days = np.floor(origin).astype("M8[D]"), np.floor(numbers).astype("M8[D]")
+            return np.asarray(np.busday_count(start, days, self._open_days))
+        return np.asarray(np.round((numbers - origin) / self._tick), int)
 
     def for_plots(self, numbers: np.ndarray) -> np.ndarray:
         """Dates again, or years in a calendar that Matplotlib does not know."""
         if self.kind != "date":
             return numbers
-        return (numbers * 864e5).astype("M8[ms]") if self._year == _YEAR else 1970 + numbers / self._year
+        return (numbers * DAY_MS).astype("M8[ms]") if self._year == _YEAR else 1970 + numbers / self._year
 
     def _period(self, period: Any) -> float:
         length = np.nan
@@ -146,33 +167,39 @@ class Clock:
 
     def following(self, count: int) -> pd.Index:
         """The next times, in the type of the training times."""
-        last, ahead = self.times[-1], np.arange(1, count + 1)
-        if isinstance(self.times, pd.PeriodIndex):
-            return pd.PeriodIndex([last + int(one) for one in _usual(np.diff(self.times.asi8)) * ahead])
+        if count > (most := max(_MOST_STEPS, _MOST_SPANS * len(self.times))):
+            raise ValueError(
+                f"{count:,} steps are too many to forecast from {len(self.times):,} times. Ask for at most {most:,}, "
+                "or call predict with the times that you need."
+            )
         if self.kind == "number":
-            values = last + _usual(np.diff(self.times)) * ahead
+            values = self.times[-1] + usual(np.diff(self.times)) * np.arange(1, count + 1)
             return pd.Index(values.astype(np.int64) if (self.times % 1 == 0).all() else values)
-        if frequency := self._uneven_frequency:
-            return pd.date_range(last, periods=count + 1, freq=frequency, unit=last.unit)[1:]
-        if self._months:
-            return pd.Index([self._months_later(last, self._months * int(one)) for one in ahead])
-        gap = timedelta(milliseconds=round(self._gap * 864e5))
-        if isinstance(self.times, pd.DatetimeIndex) and self._gap % 1 == 0:  # whole days keep the hour on the wall
-            offset = pd.offsets.BDay() if self._skips_weekends else pd.DateOffset(days=gap.days)
-            days = pd.date_range(last.tz_localize(None), periods=count + 1, freq=offset, unit=self.times.unit)[1:]
-            return days.tz_localize(self.times.tz, ambiguous=np.ones(count, bool), nonexistent="shift_forward")
-        return pd.Index([last + gap * int(one) for one in ahead])
+        try:
+            return self._following_dates(count)
+        except (OverflowError, ValueError) as error:
+            raise ValueError(
+                f"{count:,} steps after {self.times[-1]} is later than a date can be. Ask for fewer steps."
+            ) from error
 
-    def _months_later(self, date: Any, months: int) -> Any:
-        year, month = divmod(12 * date.year + date.month - 1 + months, 12)
-        first = date.replace(year=year, month=month + 1, day=1)
-        at_ends = all(one.day == _days_in_month(one) for one in self._dates)
-        return first.replace(day=min(31 if at_ends else max(one.day for one in self._dates), _days_in_month(first)))
-
-
-def _days_in_month(date: Any) -> int:
-    return int(date.days_in_month if isinstance(date, pd.Timestamp) else date.daysinmonth)
-
-
-def _usual(gaps: np.ndarray) -> Any:
-    return np.quantile(gaps, 0.5, method="lower")
+    def _following_dates(self, count: int) -> pd.Index:
+        gap, ahead = timedelta(milliseconds=round(self._gap * DAY_MS)), range(1, count + 1)
+        if self._months or self._days_of_month:
+            dates = calendars.in_later_months(self.dates[-_RECENT:], self._months or 1, self._days_of_month, count)
+        elif self._slots is not None:
+            last = calendars.since_monday(self.dates[-1:])[0]
+            weeks = last // WEEK_MS + np.arange(2 * count // len(self._slots) + 2)  # clock changes may take some
+            times = (weeks[:, None] * WEEK_MS + self._slots).ravel()
+            dates = pd.DatetimeIndex(MONDAY + times[times > last])
+        elif isinstance(self.times, pd.PeriodIndex):
+            ordinals = self.times.asi8[-1] + usual(np.diff(self.times.asi8)) * np.array(ahead)
+            return pd.PeriodIndex.from_ordinals(ordinals, freq=self.times.freq)
+        elif self.zone is None or self._ignores_clock_changes or gap <= timedelta(hours=1):
+            return pd.Index([self.times[-1] + gap * one for one in ahead])
+        else:  # eight o'clock stays eight
+            dates = pd.Index([self.dates[-1] + gap * one for one in ahead])
+        if isinstance(self.times, pd.PeriodIndex):
+            return dates[:count].to_period(self.times.freq)
+        if isinstance(self.times, pd.DatetimeIndex):
+            dates = localised(dates.as_unit(self.times.unit), self.zone).unique()
+        return dates[:count]

@@ -121,6 +121,10 @@ class Layout:
         """A new flat array of the values in the observed cells."""
         return np.broadcast_to(values, self.y.shape)[self.observed]
 
+    def describe_row(self, row: int) -> str:
+        """A training row by its labels, for a message."""
+        return self.cells.describe(tuple(np.argwhere(self.observed)[row]))
+
     def row_labels(self, labelling: Labelling, what: str) -> Labelling:
         """The label of each training row."""
         found = Labelling(self.at_rows(labelling.codes), labelling.labels)

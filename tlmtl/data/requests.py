@@ -15,7 +15,7 @@ from tlmtl import backend
 from tlmtl.data.alignment import Cellwise, indexes_of, require_in_memory
 from tlmtl.data.conventions import with_decoded_values
 from tlmtl.data.distinct import distinct_rows
-from tlmtl.data.features import RawFeatures, require_width
+from tlmtl.data.features import RawFeatures, as_days, require_width
 from tlmtl.data.grids import Labelled, guess_feature_dim, names_in, read_features, row_numbers, sample_labelling
 from tlmtl.data.labels import Labelling, labelled, lookup, plain_index, suggestion, type_hint, warn
 from tlmtl.data.layout import Axis, is_key, only_task, require_unique
@@ -52,12 +52,13 @@ def read_future(schema: Schema, steps: int) -> Query:
         raise ValueError(
             f"forecast has no future values of the feature(s) {others}. Call predict with them and the time."
         )
-    size = steps * math.prod(schema.shape)
-    backend.require_memory(64 * size, f"A grid of {size:,} forecasts", "Call predict with the tasks that you need.")
     name = clock.name if isinstance(clock.name, str) else "time"
-    times = clock.following(steps).rename(name)
+    times, size = clock.following(steps).rename(name), steps * math.prod(schema.shape)
+    backend.require_memory(64 * size, f"A grid of {size:,} forecasts", "Call predict with the tasks that you need.")
     X = with_time(clock, pd.DataFrame({clock.name: times}, times))[[clock.feature]]
-    query = _read(schema, X if schema.encoder.named else X.to_numpy(), "ignore", None, {}, is_users=False)
+    if not schema.encoder.named:
+        X = as_days(X[clock.feature])[:, None] if clock.kind == "date" else X.to_numpy()
+    query = _read(schema, X, "ignore", None, {}, is_users=False)
     kept = len(query.output.dims) if schema.has_tasks else 1
     dims, shape = (name, *query.output.dims[1:kept]), query.output.shape[:kept]
     indexes = {name: times} | {dim: schema.axes[dim] for dim in dims[1:]}

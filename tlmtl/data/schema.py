@@ -21,7 +21,7 @@ from tlmtl.data.grids import Labelled, as_data_array, read_grid, table_as_datase
 from tlmtl.data.labels import lookup, sort_labels, type_hint, union
 from tlmtl.data.layout import Axis, Form, Layout, is_key, task_list
 from tlmtl.data.tables import read_table
-from tlmtl.data.times import read_clock, with_time
+from tlmtl.data.times import read_clock, refuse_far_times, with_time
 from tlmtl.text import listing
 
 
@@ -212,7 +212,10 @@ def learn_schema(layout: Layout, allow_missing: bool = False, allow_no_features:
     schema = Schema(tuple(layout.tasks), labels, encoder, layout.form, groups, layout.clock)
     if layout.clock is None:
         return schema
-    return replace(schema, clock=layout.clock.up_to(encoder.encode(layout.used_features[0])[:, schema.time_column]))
+    features, row = layout.used_features
+    times = encoder.encode(features)[row, schema.time_column]
+    refuse_far_times(clock := layout.clock.up_to(times), times, layout.describe_row)
+    return replace(schema, clock=clock)
 
 
 def read_training(

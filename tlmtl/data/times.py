@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,14 +11,16 @@ import pandas as pd
 import xarray as xr
 
 from tlmtl.data.clock import Clock
-from tlmtl.data.features import kind_of
+from tlmtl.data.features import as_days, kind_of
 from tlmtl.data.frames import as_pandas, without_arrow
 from tlmtl.data.grids import Labelled, guess_feature_dim, names_in
-from tlmtl.data.labels import plain_index, sort_labels, suggestion
-from tlmtl.text import listing
+from tlmtl.data.labels import factorize, plain_index, sort_labels, suggestion, warn
+from tlmtl.data.time_codes import as_iso_dates, decoded
+from tlmtl.data.zones import in_zone, on_wall_clock, utc_offsets
+from tlmtl.text import label_text, listing, plural
 
-_OFFSET = r"(?i)(\d:\d\d(?:\.\d+)?(?: ?[ap]m)?) ?(?:z|utc|gmt|[-+]\d\d(?::?\d\d)?)\s*$"
-_QUARTERS = {rf"^(\d{{4}})[ -]?Q{quarter + 1}$": rf"\1-{3 * quarter + 1:02}" for quarter in range(4)}
+_MOST_STRAYS, _FEWEST_OTHERS = 3, 8  # distinct times: at either end, and between those
+_FAR_SPANS, _FAR_STEPS = 2, 50
 
 
 def read_clock(name: Any, X: Any, y: Any, kind: str) -> Clock:
@@ -32,19 +35,10 @@ def variable_name(name: Any) -> str:
     return f"{name} (time)"
 
 
-def on_wall_clock(values: pd.Series) -> pd.Series:
-    """Dates, or text that spells them, without their zone or offset."""
-    if getattr(values.dtype, "tz", None) is not None:
-        return values.dt.tz_localize(None)
-    if isinstance(values.dtype, pd.CategoricalDtype):
-        return values.map(on_wall_clock(values.cat.categories.to_series()))
-    return values if values.dtype.kind in "biufmM" else values.replace(_OFFSET, r"\1", regex=True)
-
-
 def with_time(clock: Clock, X: Any, y: Any = None, tasks: Any = (), only_time: bool = False) -> Any:
     """X with the time among its features, on the wall clock of the training times' zone."""
     found = _find(clock.name, X, y)
-    values = clock.local(as_times(found, clock.name))
+    values = clock.local(as_times(found, clock.name, clock))
     if isinstance(found, xr.DataArray):
         X = _as_dataset(xr.Dataset() if X is None else X, y, [*tasks, clock.name], only_time)
         X = X.drop_vars(clock.name) if clock.name in X.data_vars else X
@@ -52,6 +46,10 @@ def with_time(clock: Clock, X: Any, y: Any = None, tasks: Any = (), only_time: b
         time = xr.DataArray(values.to_numpy().reshape(found.shape), found.coords, found.dims)
         return X.assign({variable_name(clock.name): time})
     if not isinstance(frame := as_pandas(X), pd.DataFrame):
+        if clock.kind != "date":
+            return X
+        X = np.array(X, object)
+        X[:, clock.feature] = as_days(values)  # a plain array holds only numbers
         return X
     frame = frame.copy(deep=False)
     frame[clock.feature] = values.array
@@ -75,26 +73,78 @@ def _find(name: Any, X: Any, y: Any) -> pd.Series | xr.DataArray:
     raise ValueError(f"The time {name!r} is not a column or coordinate of X. {suggestion(name, options)}")
 
 
-def as_times(found: pd.Series | xr.DataArray, name: Any) -> pd.Series:
-    """Flat, with text that spells ISO dates or quarters as those dates."""
+def as_times(found: pd.Series | xr.DataArray, name: Any, clock: Clock | None = None) -> pd.Series:
+    """Flat, with text and codes that spell dates as those dates. With a clock, they are read as its times were."""
     if isinstance(found, xr.DataArray):
         found = pd.Series(found.to_index() if found.ndim == 1 else found.to_numpy().ravel())
-    values = without_arrow(found)
-    if isinstance(values.dtype, pd.CategoricalDtype):
-        values = pd.Series(plain_index(values))
-    if (kind := kind_of(values)) != "category":
-        is_plain_date = kind == "date" and pd.api.types.infer_dtype(values) in ("date", "datetime")
-        return pd.to_datetime(values) if is_plain_date else values
+    values = without_arrow(found).rename(name)
+    if values.dtype.kind in "mM" and (clock is None or clock.zone is not None or utc_offsets(values) is None):
+        return values
+    codes, distinct = factorize(values)
+    times = _read(given := pd.Series(distinct, name=name), clock)
+    if times is given and times.dtype == values.dtype:
+        return values
+    return pd.Series(times.array.take(codes, allow_fill=True), values.index, name=name)
+
+
+def _read(values: pd.Series, clock: Clock | None) -> pd.Series:
+    """Of distinct values, none of them missing."""
+    kind, known = kind_of(values), clock.dates if clock else None
+    if kind == "category" and len(values) and values.astype("string").str.fullmatch(r"\d{6}(\d\d)?").all():
+        values, kind = values.astype(np.int64), "number"
+    if kind == "number":
+        return decoded(values, values.name, known) if known is None or isinstance(known, pd.DatetimeIndex) else values
+    is_plain_date = pd.api.types.infer_dtype(values) in ("date", "datetime", "datetime64")
+    if kind != "category" and not is_plain_date:
+        return values
+    if values.dtype == object and kind == "date" and len({getattr(one, "tzinfo", None) for one in values}) == 1:
+        values = pd.to_datetime(values)
+    wall = on_wall_clock(values) if values.dtype.kind == "M" else _parsed(values)
+    if (offsets := utc_offsets(values)) is None:
+        return wall
+    if clock and clock.zone is None:
+        warn(f"The time {values.name!r} had no zone in training, so it is read as written, without its UTC offset.")
+        return wall
+    return values if values.dtype.kind == "M" else in_zone(wall, offsets, clock.zone if clock else None)
+
+
+def _parsed(values: pd.Series) -> pd.Series:
     with warnings.catch_warnings(action="ignore"):
-        dates = pd.to_datetime(
-            on_wall_clock(values.astype("string")).replace(_QUARTERS, regex=True), "coerce", format="ISO8601"
-        )
-    if (is_odd := dates.isna() & values.notna()).any():
+        dates = pd.to_datetime(as_iso_dates(on_wall_clock(values.astype("string"))), "coerce", format="ISO8601")
+    if dates.hasnans:
         raise ValueError(
-            f"The time {name!r} holds text that is not a date such as 2024-03-31: {listing(values[is_odd][:1])}. "
-            "Convert it to dates with pandas.to_datetime and its `format`, or to numbers."
+            f"The time {values.name!r} holds text that is not a date such as 2024-03-31, 2024-03, 2024-W13 or 2024 Q1: "
+            f"{listing(values[dates.isna()][:1])}. Write it in one of those forms, or as numbers."
         )
     return dates
+
+
+def refuse_far_times(clock: Clock, numbers: np.ndarray, place: Callable[[int], str]) -> None:
+    """A time far from all others would set the scale of every trend. `place` names the row of one of the `numbers`."""
+    times = np.unique(numbers)
+    spare = min(_MOST_STRAYS, (len(times) - _FEWEST_OTHERS + 1) // 2)
+    if spare < 1:
+        return
+    gaps = np.diff(times)
+    # The others are all that the middle times reach without a gap so long, so the limit grows as they are taken in.
+    first, last = spare, len(times) - 1 - spare
+    for _ in range(2 * spare):
+        limit = max(_FAR_SPANS * (times[last] - times[first]), _FAR_STEPS * np.median(gaps))
+        first -= first > 0 and gaps[first - 1] <= limit
+        last += last < len(gaps) and gaps[last] <= limit
+    if not (is_far := (numbers < times[first]) | (numbers > times[last])).any():
+        return
+    row = int(is_far.argmax())
+    far, start, end = (
+        label_text(clock.times[np.abs(clock.numbers - one).argmin()]) for one in (numbers[row], *times[[first, last]])
+    )
+    message = (
+        f"The time {clock.name!r} is {far} in {place(row)}, far from the others, which run from {start} to {end}. "
+        f"Correct or drop the {plural(int(is_far.sum()), 'row')} so far off."
+    )
+    if clock.kind == "date":
+        raise ValueError(message)
+    warn(message)  # hours since a dose, say, may be that uneven by design
 
 
 def _as_dataset(X: Labelled, y: Any, keys: list[Any], only_time: bool) -> xr.Dataset:

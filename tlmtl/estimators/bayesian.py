@@ -49,7 +49,7 @@ class BayesianTensorLSSVR(BayesianEstimator, TensorRegressor):
     n_sweeps : int or "auto"
         The most sweeps, once the kernel and the rank are chosen. "auto" runs until the fit has converged.
     n_draws : int
-        The joint draws to store, of all starts together. They serve the intervals, and the model's size grows with them.
+        The joint draws to store, of all starts together. They serve intervals, and the model's size grows with them.
     scale : bool
         Standardise each feature, and give a skewed one a logarithm too. With False, they keep their relative sizes.
     separate_fits : bool

@@ -23,6 +23,7 @@ from tlmtl.data.frames import as_pandas
 from tlmtl.data.layout import Layout, is_key, task_list
 from tlmtl.data.schema import in_one_form, read_layout
 from tlmtl.data.targets import require_support, with_exposure
+from tlmtl.data.times import refuse_far_times
 from tlmtl.evaluation.targets import KINDS, class_scores, mean_scores, scaled_error
 from tlmtl.selection import subset, to_table
 from tlmtl.selection.rolling import row_times
@@ -67,7 +68,7 @@ class LongData:
         """With the time of a layout of the same rows, as a column of X."""
         assert layout.clock
         times, X = row_times(layout), self.X
-        clock = layout.clock.up_to(times)
+        refuse_far_times(clock := layout.clock.up_to(times), times, layout.describe_row)
         if isinstance(X, pd.DataFrame):
             features, row = layout.used_features
             X = X.assign(**{str(clock.name): pd.DataFrame(features.only(clock.feature).values).iloc[row, 0].array})
