@@ -49,7 +49,7 @@ def test_mistakes(cli, trips):
     trips.assign(quarter=trips["quarter"].mask(trips.index == 2)).to_csv("trips.csv", index=False)
     assert "missing in row 4" in cli(FIT, status=1).err
     trips.assign(quarter="week " + trips.index.astype(str)).to_csv("trips.csv", index=False)
-    assert "not dates" in cli(FIT, status=1).err
+    assert "not a date" in cli(FIT, status=1).err
 
 
 @pytest.mark.parametrize("name", ["zoned.csv", "zoned.parquet"])

@@ -27,6 +27,16 @@ def _examples(*lines: str) -> str:
     return "\n".join(["\b", "Examples:", *(f"  tlmtl {line}" for line in lines)])  # \b stops the rewrapping
 
 
+def _take_flags(context: typer.Context, path: Path | None) -> Path | None:
+    """A saved model's flags become the defaults, so any that are typed still win."""
+    if path is not None:
+        from tlmtl.cli.like import flags_of
+
+        context.obj = tlmtl.load(path)
+        context.default_map = flags_of(context.obj)
+    return path
+
+
 @app.callback(
     invoke_without_command=True,
     epilog=_examples(
@@ -69,16 +79,22 @@ def demo(
         "fit visits.xlsx --tasks consumer --target overall,food,service --drop comment",
         "fit sales.csv --tasks store,product --target units --likelihood count --exposure days",
         "fit answers.csv --tasks person,item --target answer --order no,perhaps,yes",
-        "fit trips.csv --tasks region,purpose --target trips --time quarter",
+        "fit trips.csv --tasks region,purpose --target trips --time quarter --horizon 4",
+        "fit history.xlsx june.xlsx --like model.nc",
         "fit air.nc --tasks station,pollutant --target level --estimator cv --kernel linear",
         "fit parts/ --tasks station --target level --scheduler tcp://127.0.0.1:8786 --rank 8",
     )
 )
 def fit(
-    data: o.Data,
+    context: typer.Context,
+    data: o.Files,
     target: o.Target,
     tasks: o.Tasks = None,
     out: Annotated[Path, Option("--out", "-o", help="Where to save the model.")] = Path("model.nc"),
+    like: Annotated[
+        Path | None,
+        Option(metavar="MODEL", is_eager=True, callback=_take_flags, help="Reuse this model's roles and settings."),
+    ] = None,
     features: o.Features = None,
     drop: o.Drop = None,
     labels: o.Labels = None,
@@ -107,6 +123,7 @@ def fit(
     holdout: Annotated[
         float, Option(min=0, max=0.9, metavar="SHARE", help="The share of rows to measure the error on; 0 skips that.")
     ] = 0.2,
+    horizon: o.Horizon = None,
     seed: o.Seed = 0,
     backend: o.Backend = None,
     scheduler: Annotated[
@@ -126,7 +143,8 @@ def fit(
 ) -> None:
     """Fit a model to a table, measure its error, and save it."""
     from tlmtl.cli.estimators import make_estimator, using_backend
-    from tlmtl.cli.fitting import fit_file
+    from tlmtl.cli.fitting import Holdout, fit_file
+    from tlmtl.cli.like import REMEMBERED, recall_joins
     from tlmtl.cli.roles import Choices, Target
     from tlmtl.io.reading.request import Request
 
@@ -134,20 +152,26 @@ def fit(
         sheet, encoding, sep, decimal, dates, header_row, missing or (), blanks, totals, detection_limit, join or ()
     )
     choices = Choices.of_flags(target, tasks, features, drop, labels, groups, exposure, time)
+    if like:
+        choices = choices.with_roles_first()
+        recall_joins(context.obj, request.join)
     kind = Target.of_flags(likelihood, classes, order, bool(exposure))
     suits_bayesian = rank is None and c is None and kernel in (None, "auto", "linear")
     name = estimator or ("tensor" if scheduler else "bayesian" if suits_bayesian else "cv")
     name = "tensor" if name == "cv" and kind.kind == "classes" and not estimator else name
-    model = make_estimator(name, kind.kind, seed, settings or [], rank=rank, kernel=kernel, C=c)
+    model = make_estimator(name, kind.kind, seed, settings or [], context.obj, rank=rank, kernel=kernel, C=c)
     if time and "time" not in model.get_params():
         raise ValueError(f"{type(model).__name__} has no terms of time. Pass --estimator bayesian, or drop --time.")
+    remembered = {name: context.params[name] for name in REMEMBERED}
     with using_backend(backend):
-        fit_file(model, data, request, choices, kind, out, holdout=holdout, seed=seed, scheduler=scheduler)
+        fit_file(model, data, request, choices, kind, out, Holdout(holdout, horizon, seed), scheduler, remembered)
 
 
 @app.command(
     epilog=_examples(
-        "predict model.nc new.csv --out predictions.xlsx", "predict model.nc big.csv.gz --level 0.5 | head"
+        "predict model.nc new.csv --out predictions.xlsx",
+        "predict model.nc big.csv.gz --level 0.5 | head",
+        "predict model.nc plan.xlsx --sum-by Region,Week",
     )
 )
 def predict(
@@ -158,6 +182,7 @@ def predict(
     quantiles: Annotated[
         o.Names, Option(metavar="SHARES", help="Also give these quantiles of the prediction, as in 0.1,0.5,0.9.")
     ] = None,
+    sum_by: o.SumBy = None,
     on_unseen: Annotated[
         str | None, Option(metavar="ACTION", help="For a label that training never saw: warn, ignore or raise.")
     ] = None,
@@ -183,15 +208,27 @@ def predict(
         sheet, encoding, sep, decimal, dates, header_row, missing or (), blanks, totals, detection_limit, join or ()
     )
     with using_backend(backend):
-        predict_file(model, data, request, out, level=level, quantiles=",".join(quantiles or ()), on_unseen=on_unseen)
+        predict_file(
+            model,
+            data,
+            request,
+            out,
+            level=level,
+            quantiles=",".join(quantiles or ()),
+            sum_by=",".join(sum_by or ()),
+            on_unseen=on_unseen,
+        )
 
 
-@app.command(epilog=_examples("forecast model.nc --steps 12", "forecast model.nc --steps 8 --out next.xlsx"))
+@app.command(
+    epilog=_examples("forecast model.nc --steps 12", "forecast model.nc --steps 8 --sum-by Region --out next.xlsx")
+)
 def forecast(
     model: o.Model,
     steps: Annotated[int, Option(min=1, metavar="N", help="How many times to go on for.")],
     out: o.Table = None,
     level: o.Level = 0.9,
+    sum_by: o.SumBy = None,
     backend: o.Backend = None,
 ) -> None:
     """Continue every task of a model that was fitted with --time."""
@@ -199,7 +236,7 @@ def forecast(
     from tlmtl.cli.forecasting import forecast_file
 
     with using_backend(backend):
-        forecast_file(model, steps, None if str(out) == "-" else out, level)
+        forecast_file(model, steps, None if str(out) == "-" else out, level, ",".join(sum_by or ()))
 
 
 @app.command(
@@ -209,7 +246,7 @@ def forecast(
     )
 )
 def compare(
-    data: o.Data,
+    data: o.Files,
     target: o.Target,
     tasks: o.Tasks = None,
     features: o.Features = None,
@@ -230,6 +267,7 @@ def compare(
         ),
     ] = None,
     folds: Annotated[int, Option(min=2, metavar="N", help="The number of cross-validation folds.")] = 5,
+    horizon: o.Horizon = None,
     form: Annotated[str, Option("--format", metavar="FORMAT", help="table, json or csv.")] = "table",
     jobs: Annotated[int, Option(min=1, metavar="N", help="The number of fits to run at once.")] = 1,
     seed: o.Seed = 0,
@@ -265,6 +303,7 @@ def compare(
             kind,
             ",".join(estimators or ()),
             folds=folds,
+            horizon=horizon,
             form=form.lower(),
             jobs=jobs,
             seed=seed,

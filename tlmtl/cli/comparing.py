@@ -34,24 +34,26 @@ _HEADINGS = {
 
 
 def compare_file(
-    path: Path,
+    paths: list[Path],
     request: Request,
     choices: Choices,
     target: Target,
     names: str,
     *,
     folds: int,
+    horizon: int | None,
     form: str,
     jobs: int,
     seed: int,
 ) -> None:
     if form not in _FORMS:
         raise ValueError(f"--format must be one of {', '.join(_FORMS)}; got {form!r}.")
+    choices.require_time_for(horizon)
     known = CLASSIFIERS if target.kind == "classes" else BASELINES | TENSOR_MODELS
     classes = [estimator_class(name, known) for name in names.split(",") if name.strip()]
     allow_missing = bool(classes) and all(get_tags(made()).input_tags.allow_nan for made in classes)
     needs_features = not all(allows_no_features(made()) for made in classes)
-    data = read_training(path, request, choices, target, allow_missing=allow_missing, needs_features=needs_features)
+    data = read_training(paths, request, choices, target, allow_missing=allow_missing, needs_features=needs_features)
     roles = data.roles
     roles.features.sort(key=loose)  # the folds follow the features' order, and the scores must not follow the file's
     # The library's default would put one target of a row in training and another in the test.
@@ -66,6 +68,7 @@ def compare_file(
         likelihood=target.kind,
         exposure=roles.exposure,
         time=roles.time,
+        horizon=horizon,
         n_jobs=jobs,
         random_state=seed,
         verbose=is_watched(),

@@ -23,6 +23,7 @@ BASELINES = {
     "convex": "ConvexMLMTL",
     "nonconvex": "NonConvexMLMTL",
 }
+_SET_BY_FLAGS = "tasks", "time", "likelihood", "random_state", "verbose"
 
 
 def estimator_class(name: str, among: dict[str, str]) -> Any:
@@ -33,7 +34,8 @@ def estimator_class(name: str, among: dict[str, str]) -> Any:
     raise ValueError(f"There is no estimator {name!r}. Choose from {', '.join(among)}.")
 
 
-def make_estimator(name: str, kind: str, seed: int, settings: Sequence[str], **flags: Any) -> Any:
+def make_estimator(name: str, kind: str, seed: int, settings: Sequence[str], like: Any, **flags: Any) -> Any:
+    """It starts from the settings of `like`, if that is a model of the same class."""
     if flags["kernel"] not in (None, "auto"):  # refused now, not after the file has been read
         check_option("--kernel", flags["kernel"], ("linear", *KERNELS))
     if flags["C"] is not None:
@@ -41,6 +43,8 @@ def make_estimator(name: str, kind: str, seed: int, settings: Sequence[str], **f
     models = CLASSIFIERS if kind == "classes" else TENSOR_MODELS
     flags["likelihood"] = kind if kind in ("count", "positive") else None
     model = estimator_class(name, models)(random_state=seed, verbose=is_watched())
+    if type(like) is type(model):
+        model.set_params(**{key: value for key, value in like.get_params().items() if key not in _SET_BY_FLAGS})
     given = {key: value for key, value in flags.items() if value is not None} | dict(map(_parse_setting, settings))
     allowed = [key for key in model.get_params() if key != "tasks"]
     for key in given:

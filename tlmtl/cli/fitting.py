@@ -3,7 +3,7 @@
 import inspect
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,40 +20,54 @@ from tlmtl.io.reading.joins import file_and_key
 from tlmtl.io.reading.request import Request
 from tlmtl.io.writing import check_output, naming_a_full_disk
 from tlmtl.report.account import HORIZON, METADATA_KEY, accuracy_rows, baseline_in_words, can_forecast
-from tlmtl.text import plural, table
+from tlmtl.text import joined, plural, table
 
 _KEPT_TASKS = 8
 FEWEST_ROWS = 10  # to hold some out
 
 
+class Holdout(NamedTuple):
+    """The rows to measure the error on: a share of them, or those of the last `horizon` times. A share of 0 is none."""
+
+    share: float
+    horizon: int | None
+    seed: int
+
+
 def fit_file(
     model: Any,
-    path: Path,
+    paths: list[Path],
     request: Request,
     choices: Choices,
     target: Target,
     out: Path,
-    *,
-    holdout: float,
-    seed: int,
+    holdout: Holdout,
     scheduler: str | None,
+    flags: dict[str, Any],
 ) -> None:
-    check_output(out, path, *(file_and_key(typed)[0] for typed in request.join))
+    """The `flags` are stored with the model, for --like."""
+    choices.require_time_for(holdout.horizon)
+    check_output(out, *paths, *(file_and_key(typed)[0] for typed in request.join))
     if scheduler is not None:
         from tlmtl.cli import cluster
 
+        if len(paths) > 1:
+            raise ValueError("--scheduler takes one Parquet file or folder. Put the files in one folder.")
         with cluster.connected(scheduler, model):
-            data = cluster.read_partitions(path, request, choices)
-            accuracy = _measure_and_fit(model, data, cluster.hold_out(data, holdout, seed))
+            data = cluster.read_partitions(paths[0], request, choices)
+            accuracy = _measure_and_fit(model, data, cluster.hold_out(data, holdout.share, holdout.seed))
     else:
-        if path.is_dir():
+        if any(path.is_dir() for path in paths):
             say("Reading the whole folder into memory. With --scheduler it is fitted part by part.")
         allow_missing, needs_features = get_tags(model).input_tags.allow_nan, not allows_no_features(model)
-        data = read_training(path, request, choices, target, allow_missing=allow_missing, needs_features=needs_features)
-        accuracy = _measure_and_fit(model, data, _hold_out(data, holdout, seed))
-    source = path.name.encode(errors="replace").decode()
+        data = read_training(
+            paths, request, choices, target, allow_missing=allow_missing, needs_features=needs_features
+        )
+        accuracy = _measure_and_fit(model, data, _hold_out(data, *holdout))
+    source = joined([path.name.encode(errors="replace").decode() for path in paths])
     sizes = {} if scheduler else _sizes(data.rows[data.roles.features].select_dtypes("number"))
     account = {"source": source, "n_rows": data.n_rows, "columns": data.columns, "accuracy": accuracy, "sizes": sizes}
+    account["flags"] = {name: value for name, value in flags.items() if value not in (None, (), [])}
     if request.join:
         account["joined"] = [file_and_key(typed)[0].name.encode(errors="replace").decode() for typed in request.join]
     save(model, out, **account, **{"history": _history(model, data)} if can_forecast(model) else {})
@@ -82,11 +96,13 @@ def _sizes(numbers: pd.DataFrame) -> dict[Any, list[float]]:
     return {name: [float(column.min()), float(column.max())] for name, column in magnitudes.items() if len(column)}
 
 
-def _hold_out(data: Training, share: float, seed: int) -> tuple[pd.DataFrame, pd.DataFrame] | None:
+def _hold_out(data: Training, share: float, horizon: int | None, seed: int) -> tuple[pd.DataFrame, pd.DataFrame] | None:
     """Training and test rows. A row's targets stay together, and so do a group's rows."""
     if time := data.roles.time:
-        times, rank = np.unique(data.rows[time], return_inverse=True)
-        is_test = rank >= len(times) - max(1, int(share * len(times)))
+        rank, times = pd.factorize(data.rows[time], sort=True)
+        if share and horizon and len(times) - horizon < 2:
+            raise ValueError(f"--horizon {horizon} leaves fewer than 2 of the {len(times)} times to fit. Shorten it.")
+        is_test = rank >= len(times) - (horizon or max(1, int(share * len(times))))
         return (data.rows[~is_test], data.rows[is_test]) if share and len(np.unique(rank[~is_test])) > 1 else None
     group = data.roles.group
     unit = pd.factorize(data.rows[group], sort=True)[0] if group else np.arange(data.n_rows)

@@ -23,6 +23,10 @@ class LikelihoodName(StrEnum):
 Data = Annotated[
     Path, Argument(help="Delimited text, a workbook, JSON lines, netCDF, or Parquet (a file or a folder).")
 ]
+Files = Annotated[
+    list[Path],
+    Argument(help="Delimited text, a workbook, JSON lines, netCDF, or Parquet. The rows of several files are stacked."),
+]
 Model = Annotated[Path, Argument(help="A model saved by `tlmtl fit`, or by `save` in Python.")]
 
 Table = Annotated[
@@ -54,6 +58,12 @@ Exposure = Annotated[
 ]
 Time = Annotated[
     Names, Option(metavar="COLUMN", help="The dates or numbers that are time. The last times are then held out.")
+]
+Horizon = Annotated[
+    int | None, Option(min=1, metavar="N", help="With --time, measure the error of forecasts this many times ahead.")
+]
+SumBy = Annotated[
+    Names, Option(metavar="COLUMNS", help="Give a total, with its interval, for each combination of these columns.")
 ]
 Classes = Annotated[bool, Option("--classes", help="The target holds classes. Predict their probabilities.")]
 Order = Annotated[Names, Option(metavar="CLASSES", help="The target holds these classes, from lowest to highest.")]

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 from tqdm import tqdm
@@ -14,13 +14,24 @@ from tqdm import tqdm
 import tlmtl
 from tlmtl.cli.console import is_watched, say
 from tlmtl.cli.outputs import Outputs
-from tlmtl.cli.roles import GAP
-from tlmtl.data.zones import on_wall_clock
+from tlmtl.cli.roles import GAP, resolve
+from tlmtl.cli.totals import require_totals, write_totals
+from tlmtl.data.times import as_times
+from tlmtl.data.zones import in_zone, on_wall_clock, utc_offsets
 from tlmtl.io.reading import naming, read_chunks
 from tlmtl.io.reading.cells import as_cell
-from tlmtl.io.reading.columns import Kind
+from tlmtl.io.reading.columns import ColumnParser, Kind
 from tlmtl.io.reading.joins import Joins, file_and_key
-from tlmtl.io.reading.request import CELLS_PER_CHUNK, MISSING_WORDS, Request, TableError, find_column, loose, tidy
+from tlmtl.io.reading.request import (
+    CELLS_PER_CHUNK,
+    MISSING_WORDS,
+    Request,
+    TableError,
+    among,
+    find_column,
+    loose,
+    tidy,
+)
 from tlmtl.io.writing import check_output, keeps_types, write_table
 from tlmtl.report.account import CONSTANT, account_of
 from tlmtl.text import listing, plural, quote
@@ -37,6 +48,7 @@ def predict_file(
     *,
     level: float,
     quantiles: str,
+    sum_by: str,
     on_unseen: str | None,
 ) -> None:
     if not 0 < level < 1:
@@ -48,6 +60,14 @@ def predict_file(
     model = tlmtl.load(model_path)
     model.set_params(on_unseen=on_unseen or model.on_unseen)
     predictor = Predictor(model, Outputs(model, level, quantiles))
+    if sum_by:
+        require_totals(model)
+        if quantiles:
+            raise ValueError("--quantiles is for rows, and --sum-by for totals. Set the totals' interval with --level.")
+        with naming(path):
+            X, keys = predictor.with_keys(path, request, sum_by)
+        write_totals(model, X, keys, level, out)
+        return
     with naming(path):
         write_table(predictor.annotate(path, request, parsed=keeps_types(out)), out)
     if gaps := predictor.first_gaps:
@@ -58,6 +78,15 @@ def predict_file(
         )
     if out is not None:
         say(f"Wrote {plural(predictor.n_rows, 'row')} to {out}.")
+
+
+class _Chunk(NamedTuple):
+    cells: pd.DataFrame  # as typed, with those of the joined files
+    table: pd.DataFrame  # the model's columns, parsed
+    X: pd.DataFrame  # the same, with the model's names and labels
+    labels: list[str]
+    times: list[str]
+    joined: list[str]
 
 
 class Predictor:
@@ -96,12 +125,42 @@ class Predictor:
 
     def annotate(self, path: Path, request: Request, *, parsed: bool) -> Iterator[pd.DataFrame]:
         """Yield the file's cells, as typed or with the features `parsed`, and the predictions after them."""
+        for chunk in self._read(path, request):
+            cells, results = chunk.cells, self._predict(chunk.X)
+            if parsed:
+                cells = cells.assign(
+                    **{name: chunk.table[name] for name in chunk.table if name not in chunk.labels + chunk.times}
+                )
+            output = pd.concat([cells := cells.drop(columns=chunk.joined), _renamed(results, cells.columns)], axis=1)
+            output.attrs = {"labels": chunk.labels, "dims": chunk.cells.attrs.get("dims")}
+            self.n_rows += len(cells)
+            yield output
+
+    def with_keys(self, path: Path, request: Request, typed: str) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """All rows as the model takes them, and the `typed` columns as labels. Joint draws need the rows together."""
+        inputs, keys, parser = [], [], None
+        for chunk in self._read(path, request, typed):
+            names = resolve(typed, list(chunk.cells.columns))
+            parser = parser or ColumnParser(request, {name: "label" for name in names if name not in chunk.table})
+            keys.append(pd.concat([chunk.table, parser.parse(chunk.cells)], axis=1)[list(dict.fromkeys(names))])
+            inputs.append(chunk.X.rename(columns=self.time))
+        table = pd.concat(keys, ignore_index=True)
+        for name in table.columns.intersection(chunk.times):
+            if table[name].astype(str).str.fullmatch(_ISO_DATE.pattern).all():
+                table[name] = pd.to_datetime(table[name], format="ISO8601")
+        table.attrs = {"labels": [name for name in table if table[name].dtype.kind == "O"]}
+        return pd.concat(inputs, ignore_index=True), table
+
+    def _read(self, path: Path, request: Request, more: str = "") -> Iterator[_Chunk]:
+        """`more` names other columns that hold labels."""
         known = {str(name): texts for name, texts in self.labels.items()}
         names, keys = (
             [str(self.time.get(name, name)) for name in self.kinds],
             [*self.tasks, *self.groups, *self.time.values()],
         )
         request = replace(request, names=names, texts=list(known), keys=list(map(str, keys)), known_labels=known)
+        others = [name.strip() for name in more.split(",") if name.strip() and not among([name], names)]
+        request = replace(request, names=names + others, texts=[*request.texts, *others], keys=[*request.keys, *others])
         joins = Joins(request)
         chunks = map(joins.attach, chain.from_iterable(map(self._for_every_task, read_chunks(path, request))))
         first = next(chunks)
@@ -115,15 +174,19 @@ class Predictor:
             for cells in chain([first], chunks):
                 times = {columns[name]: on_wall_clock(cells[columns[name]]) for name in self.time}
                 table = joins.parse(cells.assign(**times), kinds, request)
-                results = self._predict(table[list(columns.values())].set_axis(list(columns), axis=1))
-                if parsed:
-                    cells = cells.assign(**{name: table[name] for name in table if name not in [*known, *times]})
-                cells = cells.drop(columns=[name for file in joins.files for name in file.cells])
-                output = pd.concat([cells, _renamed(results, cells.columns)], axis=1)
-                output.attrs = {"labels": list(known), "dims": cells.attrs.get("dims")}
-                self.n_rows += len(cells)
+                X = self._inputs(table[list(columns.values())].set_axis(list(columns), axis=1))
+                for name in self.time:
+                    X[name] = self._instants(X[name], cells[columns[name]])
+                joined = [name for file in joins.files for name in file.cells]
+                yield _Chunk(cells, table, X, list(known), list(times), joined)
                 progress.update(len(cells))
-                yield output
+
+    def _instants(self, wall: pd.Series, written: pd.Series) -> pd.Series:
+        """The times with the offsets that were taken off for parsing. A model without a zone goes by the wall clock."""
+        clock = self.schema.clock
+        if clock.zone is None or (offsets := utc_offsets(written)) is None:
+            return wall
+        return in_zone(as_times(wall, clock.name), offsets, clock.zone)
 
     def _column(self, name: Any, columns: list[str], n_joined: int) -> str:
         try:
@@ -164,7 +227,7 @@ class Predictor:
                     stacklevel=2,
                 )
 
-    def _predict(self, X: pd.DataFrame) -> pd.DataFrame:
+    def _inputs(self, X: pd.DataFrame) -> pd.DataFrame:
         self._point_out_other_units(X)
         for name in set(X.columns) & set(self.labels):
             is_blank_a_label = name not in self.features or GAP in self.labels[name]  # if only an unseen one
@@ -175,6 +238,9 @@ class Predictor:
             X[name] = pd.Series([self.labels[name].get(text, text) for text in texts], X.index, dtype=object)
         if CONSTANT in self.schema.encoder.columns:
             X[CONSTANT] = 1.0
+        return X
+
+    def _predict(self, X: pd.DataFrame) -> pd.DataFrame:
         gaps = X[[] if self.schema.allow_missing else self.features].isna()
         usable = ~gaps.any(axis=1).to_numpy(bool)
         self.n_skipped += int((~usable).sum())

@@ -17,6 +17,7 @@ from tlmtl.io.reading.totals import TOTAL_WORD
 from tlmtl.text import quote
 
 GAP = "(missing)"  # the category of a blank in a text feature
+NO_COLUMN = ","  # as --features, it leaves out every column
 
 _IDENTIFIER_WORD = re.compile(r"(?i:(^|[\W_])(id|no|nr|num|number|index|idx|row|key|uuid|instant|unnamed: \d+)\.?$|#$)")
 _ROW_NAMES = re.compile(
@@ -44,6 +45,21 @@ class Choices:
     @classmethod
     def of_flags(cls, *flags: list[str] | None) -> "Choices":
         return cls(*(",".join(repeats or ()) for repeats in flags))
+
+    def with_roles_first(self) -> "Choices":
+        """Without the features that have another role, as when a typed flag meets those of --like."""
+        taken = {
+            loose(name)
+            for flag, typed in vars(self).items()
+            if flag not in ("features", "labels")
+            for name in _split(typed)
+        }
+        kept = [name for name in self.features.split(",") if loose(name) not in taken]
+        return replace(self, features=",".join(kept) or NO_COLUMN)
+
+    def require_time_for(self, horizon: int | None) -> None:
+        if horizon and not self.time:
+            raise ValueError("--horizon counts times, so it needs --time COLUMN.")
 
     def guide(self, request: Request, classes: bool = False) -> Request:
         """Tell the reader which columns to look for."""
@@ -88,7 +104,7 @@ class Roles:
     @classmethod
     def assign(cls, choices: Choices, cells: pd.DataFrame) -> "Roles":
         columns = list(cells.columns)
-        named = {f"--{flag}": _resolve(typed, columns) for flag, typed in vars(choices).items()}
+        named = {f"--{flag}": resolve(typed, columns) for flag, typed in vars(choices).items()}
         targets, tasks, features, drop, labels, groups, exposure, time = named.values()
         if not targets:
             raise TableError("--target names no column.")
@@ -114,7 +130,7 @@ class Roles:
         for name in list(others):
             if name in drop:
                 roles.leave_out(name, "named in --drop")
-            elif features and name not in features + time:
+            elif choices.features and name not in features + time:
                 roles.leave_out(name, "not in --features")
             elif name in cells.attrs.get("dims", ()) and name not in roles.insisted:
                 roles.leave_out(name, "a dimension of the grid")
@@ -194,7 +210,7 @@ def _candidates(typed: str) -> list[str]:
     return list(dict.fromkeys(part for name in _split(typed) for part in [name, *name.split(":")] if part))
 
 
-def _resolve(typed: str, columns: list[str]) -> list[str]:
+def resolve(typed: str, columns: list[str]) -> list[str]:
     """Commas separate names, and ``Jan:Jun`` is a range of columns, except within a name that the file has."""
     pieces, known, names = _split(typed), set(map(loose, columns)), []
     while pieces:

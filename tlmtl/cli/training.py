@@ -1,6 +1,8 @@
 """A user's file as training data, and an account of what was read."""
 
-from dataclasses import dataclass
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,15 +12,17 @@ from tlmtl.cli.console import say, with_flags
 from tlmtl.cli.roles import GAP, Choices, Roles, Target
 from tlmtl.data.schema import read_layout
 from tlmtl.data.targets import require_support, with_exposure
-from tlmtl.data.times import as_times
-from tlmtl.data.zones import on_wall_clock
+from tlmtl.data.times import as_times, read_clock, refuse_far_times
+from tlmtl.data.zones import in_zone, on_wall_clock, utc_offsets
 from tlmtl.io.reading import naming, read_cells
+from tlmtl.io.reading.columns import Kind
 from tlmtl.io.reading.joins import Joins
-from tlmtl.io.reading.request import Request, TableError
+from tlmtl.io.reading.request import Request, TableError, find_column
 from tlmtl.report.account import CONSTANT
-from tlmtl.text import listing, plural, quote, table
+from tlmtl.text import joined, listing, plural, quote, table
 
 _MOST_LISTED = 40  # columns; beyond that, those of one role share a line
+_KINDS: dict[str, Kind] = {"f": "number", "M": "date"}
 
 
 @dataclass(frozen=True)
@@ -42,71 +46,128 @@ class Training:
 
 
 def read_training(
-    path: Path, request: Request, choices: Choices, target: Target, *, allow_missing: bool, needs_features: bool
+    paths: Sequence[Path],
+    request: Request,
+    choices: Choices,
+    target: Target,
+    *,
+    allow_missing: bool,
+    needs_features: bool,
 ) -> Training:
-    request = choices.guide(request, target.kind == "classes")
-    with naming(path):
-        joins = Joins(request)
-        cells = joins.attach(read_cells(path, request))
-        joins.require_matches()
-        roles = Roles.assign(choices, cells)
+    files = _Files(choices, choices.guide(request, target.kind == "classes"), target)
+    for path in paths:
+        with naming(path):
+            files.read(path)
+    roles, rows = files.roles, pd.concat(files.parts, names=["file", "row"])
+    source = joined(list(files.parts))
+    with naming(source):
         if roles.time:
-            cells[roles.time] = on_wall_clock(cells[roles.time])
-        for file in joins.files:
-            roles.screen_joined(file.cells, list(file.pairs))
-        rows = joins.parse(cells, roles.kinds(target.kind == "classes"), request)
-        n_read = len(cells)
-        del cells
-
-        dropped = {}
-
-        def require(columns: list[str], how: Any, what: str) -> None:
-            nonlocal rows
-            kept = rows.dropna(subset=columns, how=how)
-            if len(kept) < len(rows):
-                gaps = listing(name for name in columns if rows[name].hasnans)
-                dropped[what.format(gaps)] = rows.index.difference(kept.index)
-                if kept.empty:
-                    raise TableError(f"Every row is left out: {what.format(gaps)}.")
-                rows = kept
-
-        require(roles.targets, "all", "no value for {}")
-        require(roles.keys, "any", "no label in {}")
-        if roles.time:
-            rows = rows.assign(**{roles.time: _checked_time(rows[roles.time], roles.time)})
-        require(roles.exposures, "any", "no exposure in {}")
+            rows = rows.assign(**{roles.time: files.checked_time(rows[roles.time])})
+        if roles.time and len(paths) > 1:
+            _warn_of_overlap(rows, [*roles.tasks, roles.time], files)
         for name in roles.targets:
             if rows[name].isna().all():
                 raise TableError(f"The target {quote(name)} has no values.")
-            rows = rows.assign(**{name: _checked_target(rows, name, roles.exposure, target)})
         roles.screen(rows)
         rows = rows.fillna({name: GAP for name in roles.features if rows[name].dtype.kind == "O"})
         if not allow_missing:
-            require(roles.features, "any", "a gap in {}, which only the bayesian estimator accepts")
+            rows = files.require(rows, roles.features, "any", "a gap in {}, which only the bayesian estimator accepts")
 
     n_tasks = len(roles.targets) * (len(rows[roles.tasks].drop_duplicates()) if roles.tasks else 1)
-    say(f"Read {plural(n_read, 'row')} from {path}, in {plural(n_tasks, 'task')}.")
+    say(f"Read {plural(files.n_read, 'row')} from {source}, in {plural(n_tasks, 'task')}.")
     columns = describe_columns(roles, rows, needs_features=needs_features)
     say(table(columns, indent="  "))
-    for reason, numbers in dropped.items():
-        say(f"Dropped {plural(len(numbers), 'row')} (the first is row {numbers[0]}): {reason}.")
+    for reason, places in files.dropped:
+        say(f"Dropped {plural(len(places), 'row')} (the first is {files.place(places[0])}): {reason}.")
     return Training(rows.reset_index(drop=True), roles, len(rows), columns, needs_features)
 
 
-def _checked_time(times: pd.Series, name: str) -> pd.Series:
-    if times.hasnans:
-        raise TableError(
-            f"The time {quote(name)} is missing in row {times.isna().idxmax()}. Fill it in, or drop the row."
-        )
-    if times.dtype.kind in "iufM":
+class _Files:
+    """Files with the same columns. The first sets their roles and types, and each has its own spellings."""
+
+    roles: Roles
+
+    def __init__(self, choices: Choices, request: Request, target: Target) -> None:
+        self.choices, self.request, self.target = choices, request, target
+        self.parts: dict[str, pd.DataFrame] = {}
+        self.n_read, self.dropped = 0, list[tuple[str, Any]]()  # each reason, with its (file, row) pairs
+
+    def read(self, path: Path) -> None:
+        if any(path.expanduser().resolve() == Path(name).expanduser().resolve() for name in self.parts):
+            raise TableError("This file is named twice, so its rows would count twice. Name it once.")
+        joins = Joins(self.request)
+        cells = joins.attach(read_cells(path, self.request))
+        joins.require_matches()
+        if not self.parts:
+            self.roles = Roles.assign(self.choices, cells)
+            for file in joins.files:
+                self.roles.screen_joined(file.cells, list(file.pairs))
+        roles, kinds = self.roles, self.roles.kinds(self.target.kind == "classes")
+        known: dict[str, set[str]] = {name: set() for name in kinds}
+        for part in self.parts.values():
+            for name, column in part.items():
+                if name != roles.time and column.notna().any():
+                    kinds[name] = kinds[name] or _KINDS.get(column.dtype.kind, "text")
+                    known[name].update(column.dropna().unique() if column.dtype.kind == "O" else ())
+        own = {name: find_column(name, list(cells.columns)) for name in kinds}
+        if roles.time:
+            offsets = utc_offsets(written := cells[own[roles.time]])
+            cells[own[roles.time]] = on_wall_clock(written)
+        request = replace(self.request, known_labels={own[name]: labels for name, labels in known.items()})
+        rows = joins.parse(cells, {own[name]: kind for name, kind in kinds.items()}, request)
+        rows = rows.set_axis(list(kinds), axis=1)
+        if roles.time and offsets is not None and rows[roles.time].dtype.kind == "M":
+            rows[roles.time] = written if written.dtype.kind == "M" else in_zone(rows[roles.time], offsets)
+        self.n_read += len(cells)
+        del cells
+
+        rows = self.require(rows, roles.targets, "all", "no value for {}", str(path))
+        rows = self.require(rows, roles.keys, "any", "no label in {}", str(path))
+        if roles.time and (is_missing := rows[roles.time].isna()).any():
+            raise TableError(
+                f"The time {quote(roles.time)} is missing in row {is_missing.idxmax()}. Fill it in, or drop the row."
+            )
+        rows = self.require(rows, roles.exposures, "any", "no exposure in {}", str(path))
+        checked = {name: _checked_target(rows, name, roles.exposure, self.target) for name in roles.targets}
+        self.parts[str(path)] = rows.assign(**checked)
+
+    def require(self, rows: pd.DataFrame, columns: list[str], how: Any, what: str, file: str = "") -> pd.DataFrame:
+        """Without those that have gaps. They are the rows of one `file`, or else indexed by file and row."""
+        kept = rows.dropna(subset=columns, how=how)
+        if len(kept) < len(rows):
+            reason = what.format(listing(name for name in columns if rows[name].hasnans))
+            if kept.empty:
+                raise TableError(f"Every row is left out: {reason}.")
+            lost = rows.index.difference(kept.index, sort=False)
+            self.dropped.append((reason, pd.MultiIndex.from_product([[file], lost]) if file else lost))
+        return kept
+
+    def place(self, file_and_row: Any) -> str:
+        file, row = file_and_row
+        return f"row {row} of {file}" if len(self.parts) > 1 else f"row {row}"
+
+    def checked_time(self, values: pd.Series) -> pd.Series:
+        """Of all files together, since one month's codes alone may be ambiguous."""
+        try:
+            times = as_times(values, values.name)
+            clock = read_clock(values.name, times.to_frame().reset_index(drop=True), None, "table")
+            numbers = clock.numbers[clock.times.get_indexer(times)]
+            refuse_far_times(clock, numbers, lambda row: self.place(times.index[row]))
+        except ValueError as error:
+            raise TableError(str(error)) from None
+        warnings.filterwarnings("ignore", "The time .* far from the others")  # the fit would not know the file's row
         return times
-    try:
-        return as_times(times, name)
-    except ValueError:
-        raise TableError(
-            f"The time {quote(name)} holds text that is not dates, such as {quote(times.iloc[0])}. Write it as "
-            "2024-03-31, 2024-03 or 2024 Q1, or as numbers."
-        ) from None
+
+
+def _warn_of_overlap(rows: pd.DataFrame, keys: list[str], files: _Files) -> None:
+    file = rows.index.codes[0]
+    first = pd.Series(file, rows.index).groupby([rows[key].array for key in keys]).transform("first")
+    if len(again := rows.index[first != file]):
+        warnings.warn(
+            f"An earlier file already has the task and the time of {plural(len(again), 'row')} (the first is "
+            f"{files.place(again[0])}). Both are fitted. If the later ones are corrections, remove the earlier.",
+            stacklevel=2,
+        )
 
 
 def _checked_target(rows: pd.DataFrame, name: str, exposure: str | None, target: Target) -> pd.Series:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from numbers import Real
 from typing import Any, Self
 
@@ -21,6 +22,7 @@ from tlmtl.estimators.bayesian_base import BayesianEstimator
 from tlmtl.estimators.misfit import warn_of_misfit
 from tlmtl.estimators.parameters import check_count, check_flag, check_option, generator, refuse
 from tlmtl.estimators.tensor_base import TensorRegressor, encoded_with
+from tlmtl.estimators.totals import Totals
 from tlmtl.likelihoods.predictive import Predictive
 from tlmtl.posterior.series import WalkTerm
 from tlmtl.posterior.simulation import Simulation
@@ -292,6 +294,43 @@ class BayesianTensorLSSVR(BayesianEstimator, TensorRegressor):
             values = simulation.at(query.inputs, *cells, offset, bool(noise))
         return query.wrap_stack(values, "draw", range(n_draws), first=True)
 
+    def predict_totals(
+        self,
+        X: Any,
+        by: Any = None,
+        level: float = 0.9,
+        n_draws: int = 1000,
+        random_state: Any = None,
+        groups: Any = None,
+        exposure: Any = None,
+    ) -> Any:
+        """Sums of the predictions, with intervals that allow for the errors that the rows share.
+
+        Parameters
+        ----------
+        X, groups, exposure
+            As in `predict`.
+        by : str, int or list of them, optional
+            The columns or coordinates whose combinations each get a total. They need not be the model's. By default
+            there is one total of everything.
+        level : float
+            Of the interval, between 0 and 1.
+        n_draws, random_state
+            As in `predict_draws`, whose sums give the bounds. None gives the same bounds every time.
+
+        Returns
+        -------
+        DataFrame indexed by `by`, or Dataset if X is an xarray object
+            The `mean`, which is the sum of `predict`, and the `lower` and `upper` bounds.
+        """
+        check_count("n_draws", n_draws)
+        if not _is_probability(level):
+            raise refuse("level", level, "a probability between 0 and 1, such as 0.9")
+        totals = Totals(self._query(X, groups), X, by)
+        rng = self._generator() if random_state is None else generator(random_state)
+        draw = partial(self.predict_draws, X, random_state=rng, groups=groups, exposure=exposure)
+        return totals.of(self.predict(X, False, groups, exposure), draw, n_draws, self._posterior.n_draws, float(level))
+
     def log_density(self, X: Any, y: Any, groups: Any = None, exposure: Any = None) -> Any:
         """The logarithm of each y's predictive density or, for a count or an amount of zero, of its probability.
 
@@ -329,7 +368,7 @@ class BayesianTensorLSSVR(BayesianEstimator, TensorRegressor):
         Parameters
         ----------
         steps : int
-            How many times to go on for, at the usual spacing of the training times.
+            How many times to go on for, in the calendar that the training times show.
         level : float
             Of the interval, as in `predict_interval`.
         exposure : number or DataArray, optional
