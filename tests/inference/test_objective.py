@@ -12,6 +12,12 @@ from tlmtl.likelihoods import Amounts, NegativeBinomial, Ordered, normal
 from tlmtl.model import priors
 
 
+@pytest.fixture
+def exactly_normal(monkeypatch):
+    monkeypatch.setattr(normal, "DEGREES", 1e9)
+    monkeypatch.setattr(normal, "GROSS_LOG_ODDS", -1e9)
+
+
 def divergence(mean, covariance, prior):
     """Of N(mean, covariance) from N(0, prior)."""
     inside = np.linalg.solve(prior, covariance + np.outer(mean, mean))
@@ -51,9 +57,8 @@ def cp_moments(state):
 
 
 @pytest.mark.parametrize(("shape", "timed"), [((5,), False), ((4, 3), False), ((3, 2, 2), False), ((3, 2), True)])
-def test_the_objective_is_the_dense_bound(shape, timed, monkeypatch):
+def test_the_objective_is_the_dense_bound(shape, timed, exactly_normal):
     """The tasks' terms are integrated out, and the outer coefficients have their best normal posterior."""
-    monkeypatch.setattr(normal, "DEGREES", 1e9)
     state = small_state(shape, timed=timed)[0]
     inner, design = state.layout.inner.terms, state.design
     (of_tasks, task_variances), (outer, variances) = (
@@ -85,8 +90,7 @@ def test_the_objective_is_the_dense_bound(shape, timed, monkeypatch):
 
 @pytest.mark.parametrize("settings", [{}, {"n_inputs": 25, "linear": False}, {"timed": True, "n_inputs": 25}])
 @pytest.mark.parametrize("seed", range(3))
-def test_at_fixed_variances_every_sweep_raises_it(seed, settings, monkeypatch):
-    monkeypatch.setattr(normal, "DEGREES", 1e9)
+def test_at_fixed_variances_every_sweep_raises_it(seed, settings, exactly_normal):
     state = small_state((4, 3), seed, **settings)[0]
     gains = np.diff([state.sweep() for _ in range(8)])
     assert gains.min() > -1e-6
@@ -99,23 +103,20 @@ def test_the_ascent_never_falls_and_ends_where_no_variance_could_do_better(seed,
     state = small_state((4, 3), seed, rank=0, family=family)[0]
     objectives = list(islice(ascent(state, tuple), 60))
     assert np.diff(objectives).min() >= 0
-    for variances in (one for one in state.named_variances().values() if one.keep):
+    for variances in (one for one in state.named_variances().values() if one.keep and one.base.logs.size):
         best = variances.base.logs
         for variances.base.logs in (best - 0.3, best + 0.3):
             assert state.sweep() < objectives[-1]
         variances.base.logs = best
 
 
-def test_a_components_worth_is_what_the_objective_would_lose_without_it():
-    """Nothing else is to move, so there is one component, and no own term that could take its place."""
-    state = small_state((5,), rank=1)[0]
-    state.drop([term.name for term in state.plan.terms if term.columns == () and term.kind != "level"])
-    state.plan.pool[:, 0] = 0
-    for _ in range(200):
-        before = state.sweep()
-    worth, components = state.components.worth().item(), state.components
-    kept = sum(
-        map(log_priors, (state.function, components.effects[0].variances, components.loadings.factors[0].variances))
-    )
-    components.choose(np.zeros(0, int), {}, 1.0)
-    assert worth + kept - log_priors(state.function) == pytest.approx(before - state.sweep(), abs=0.02)
+def test_a_components_cost_is_what_it_adds_to_the_divergence_of_the_rows():
+    factor = small_state((6, 4), rank=3)[0].components.loadings.factors[0]
+    factor.learn_prior()
+
+    def spent(kept):
+        prior, centre = factor.prior_covariance[kept][:, kept], factor.centre[kept]
+        rows = zip(factor.mean[:, kept] - centre, factor.covariance[:, kept][:, :, kept], strict=True)
+        return sum(divergence(row, covariance, prior) for row, covariance in rows) + centre @ centre / 2
+
+    np.testing.assert_allclose(factor.costs(), [spent([0, 1, 2]) - spent(kept) for kept in ([1, 2], [0, 2], [0, 1])])
