@@ -9,13 +9,13 @@ from tlmtl import backend as ops
 from tlmtl.core.grid import FullGrid, SparseGrid, Tasks, task_keys
 from tlmtl.core.moments import MomentSums, _groups, partial_moments, stacked
 from tlmtl.core.observations import Observations
-from tlmtl.core.sums import Cells, RowSums
+from tlmtl.core.sums import MergedCells, RowSums
 from tlmtl.kernels import FeatureMap
 
 
 def prepared(rows):
     tasks, task = Tasks.of_rows(rows.codes, rows.shape, rows.y, rows.weight)
-    return tasks, task, Cells.of_rows(rows, tasks, task), FeatureMap(rows.inputs, rows.inputs.shape[1])
+    return tasks, task, MergedCells.of_rows(rows, tasks, task), FeatureMap(rows.inputs, rows.inputs.shape[1])
 
 
 def by_hand(rows, task, n_tasks):

@@ -15,7 +15,7 @@ from tlmtl import backend
 from tlmtl.baselines.function import TaskFunctions
 from tlmtl.core.observations import Observations
 from tlmtl.core.table import all_codes
-from tlmtl.data import Cells, Schema, labelled
+from tlmtl.data import QueryCells, Schema, labelled
 from tlmtl.estimators.base import LabelledRegressor
 from tlmtl.kernels import LinearBasis
 from tlmtl.selection.ranges import Range
@@ -74,7 +74,7 @@ class Baseline(LabelledRegressor):
         self._function, self._schema = function, schema
         return self
 
-    def _predictor(self, inputs: np.ndarray) -> Callable[[Cells], np.ndarray]:
+    def _predictor(self, inputs: np.ndarray) -> Callable[[QueryCells], np.ndarray]:
         return lambda cells: self._function.predict(inputs, cells.record, cells.codes)
 
     @property

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from sklearn.utils import Tags
 
-from tlmtl.data import Cells
+from tlmtl.data import QueryCells
 from tlmtl.estimators.base import LabelledRegressor
 
 
@@ -50,11 +50,11 @@ class SeasonalNaive(LabelledRegressor):
         self._schema = schema
         return self
 
-    def _predictor(self, inputs: np.ndarray) -> Callable[[Cells], np.ndarray]:
+    def _predictor(self, inputs: np.ndarray) -> Callable[[QueryCells], np.ndarray]:
         assert self._schema.clock
         phase = self._schema.clock.count(inputs[:, self._schema.time_column], self._end) % self._season
 
-        def predict(cells: Cells) -> np.ndarray:
+        def predict(cells: QueryCells) -> np.ndarray:
             wanted = pd.DataFrame(cells.codes).assign(phase=phase[cells.record])
             seasonal, latest = (wanted.merge(known, "left")["y"] for known in self._latest)
             return np.asarray(seasonal.fillna(latest).fillna(self._latest[1]["y"].mean()))

@@ -10,7 +10,7 @@ from sklearn.utils import Tags
 
 from tlmtl.core.grid import Tasks
 from tlmtl.core.intercepts import Intercepts
-from tlmtl.data import Cells
+from tlmtl.data import QueryCells
 from tlmtl.estimators.base import LabelledRegressor
 
 
@@ -37,7 +37,7 @@ class TaskMean(LabelledRegressor):
         self._schema = schema
         return self
 
-    def _predictor(self, inputs: np.ndarray) -> Callable[[Cells], np.ndarray]:
+    def _predictor(self, inputs: np.ndarray) -> Callable[[QueryCells], np.ndarray]:
         return lambda cells: self._means.at(cells.codes)
 
     def __sklearn_tags__(self) -> Tags:

@@ -23,7 +23,7 @@ from tlmtl.baselines.function import TaskFunctions
 from tlmtl.core.grid import Tasks, reciprocal
 from tlmtl.core.intercepts import Intercepts
 from tlmtl.core.observations import Observations
-from tlmtl.core.sums import Cells
+from tlmtl.core.sums import MergedCells
 from tlmtl.kernels import KernelBasis, feature_map
 from tlmtl.lssvm.problem import Setup, basis_size, learn_space
 
@@ -71,7 +71,7 @@ class TaskRidges:
             self.space, rows = learn_space(rows, setup, rng)
         self.tasks, task = Tasks.of_rows(rows.codes, rows.shape, rows.y, rows.weight)
         self.n_tasks = int(np.count_nonzero(self.tasks.weight))
-        cells = Cells.of_rows(rows, self.tasks, task)
+        cells = MergedCells.of_rows(rows, self.tasks, task)
         counts = np.diff(cells.weights.indptr)
         self._n_elements = self._require_memory(rows.inputs, counts)
         self._system: tuple[float, Tensor, Tensor] | None = None
@@ -97,7 +97,7 @@ class TaskRidges:
         backend.require_memory(n_bytes, f"An LS-SVM with {size:,} features on {counts.sum():,} rows", remedy)
         return len(inputs) * size
 
-    def _batch(self, values: Tensor, cells: Cells, part: np.ndarray, length: int) -> TaskBatch:
+    def _batch(self, values: Tensor, cells: MergedCells, part: np.ndarray, length: int) -> TaskBatch:
         members = self._active[part]
         starts, stops = cells.weights.indptr[members, None], cells.weights.indptr[members + 1, None]
         entries = starts + np.arange(length)

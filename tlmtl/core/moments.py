@@ -13,7 +13,7 @@ import tensorly as tl
 
 from tlmtl import backend
 from tlmtl.backend import Tensor, compiled
-from tlmtl.core.sums import Cells, Projection, outer
+from tlmtl.core.sums import MergedCells, Projection, outer
 from tlmtl.kernels import FeatureMap, row_blocks
 
 # Adding one Gram matrix to a task's costs about as much as forming it from this many rows.
@@ -84,7 +84,7 @@ class Moments(NamedTuple):
         return Moments(gram, self.target + other.target, self.mean + other.weight / weight * gap, weight)
 
 
-def partial_moments(features: FeatureMap, cells: Cells) -> Iterator[tuple[int, Moments]]:
+def partial_moments(features: FeatureMap, cells: MergedCells) -> Iterator[tuple[int, Moments]]:
     """Tasks with the moments of some of their rows, as NumPy arrays, from a block of Φ at a time."""
     width = 1 << max(features.size // 4 - 1, 1).bit_length()  # whole blocks then need no padding
     for group in _groups(cells):
@@ -145,7 +145,7 @@ class _Group(NamedTuple):
     columns: np.ndarray  # (1 + tasks, b): the weights, then each task's targets
 
 
-def _groups(cells: Cells) -> Iterator[_Group]:
+def _groups(cells: MergedCells) -> Iterator[_Group]:
     """Cover every cell once: by shared groups where many inputs have the same tasks, and task by task elsewhere."""
     weights, targets = cells.weights, cells.targets
     alone = np.ones(weights.shape[1], dtype=bool)

@@ -64,14 +64,14 @@ def row_dot(left: Tensor, right: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Cells:
+class MergedCells:
     """Rows merged by task and distinct input, as sparse (T, n) matrices with the same entries."""
 
     weights: scipy.sparse.csr_array  # Σ w
     targets: scipy.sparse.csr_array  # Σ w (y − ȳ_t)
 
     @classmethod
-    def of_rows(cls, rows: Observations, tasks: Tasks, task: np.ndarray) -> Cells:
+    def of_rows(cls, rows: Observations, tasks: Tasks, task: np.ndarray) -> MergedCells:
         # Packed as one complex number, both sums are sorted and merged together.
         packed = rows.weight * (1 + 1j * (rows.y - tasks.mean[task]))
         both = scipy.sparse.csr_array((packed, (task, rows.record)), shape=(len(tasks), len(rows.inputs)))
@@ -89,7 +89,7 @@ class CellSums(NamedTuple):
     inverse_weight: Tensor  # 1 / Σ w for each task, (T, 1)
 
     @classmethod
-    def of(cls, cells: Cells, tasks: Tasks) -> CellSums:
+    def of(cls, cells: MergedCells, tasks: Tasks) -> CellSums:
         matrices = cells.weights, cells.targets, cells.weights.T, cells.targets.T
         weights, targets, weights_by_record, targets_by_record = map(backend.sparse, matrices)
         inverse_weight = backend.tensor(reciprocal(tasks.weight)[:, None])
@@ -117,7 +117,7 @@ class RowSums(NamedTuple):
     cells: CellSums
 
     @classmethod
-    def of(cls, features: FeatureMap, cells: Cells, tasks: Tasks) -> RowSums:
+    def of(cls, features: FeatureMap, cells: MergedCells, tasks: Tasks) -> RowSums:
         values = features.matrix()
         shift = tl.mean(values, axis=0)
         return cls(values - shift, shift, CellSums.of(cells, tasks))

@@ -15,7 +15,7 @@ from tlmtl import backend
 from tlmtl.core.grid import task_keys
 from tlmtl.core.partition import Partition, numbered
 
-Part = tuple[Sequence[int], np.ndarray]  # some dimensions, and combinations of their labels
+Combinations = tuple[Sequence[int], np.ndarray]  # some dimensions, and combinations of their labels
 _MOST_UNSEEN, _FEWEST_OTHERS = 4096, 32
 
 
@@ -53,7 +53,7 @@ def combinations(sizes: Sequence[int], most: int) -> np.ndarray:
     return np.column_stack([rng.permutation(np.resize(rng.permutation(size), most)) for size in sizes])
 
 
-def crossed(parts: Sequence[Part], most: int) -> np.ndarray:
+def crossed(parts: Sequence[Combinations], most: int) -> np.ndarray:
     """The `combinations` of the rows of some tables, each given with the dimensions of its columns, in their order."""
     positions = combinations([len(rows) for _, rows in parts], most)
     columns = [rows[position] for (_, rows), position in zip(parts, positions.T, strict=True)]
@@ -70,7 +70,7 @@ def nestings(seen: np.ndarray) -> list[tuple[int, int]]:
     ]
 
 
-def possible_tasks(seen: np.ndarray, chosen: Sequence[np.ndarray]) -> list[Part]:
+def possible_tasks(seen: np.ndarray, chosen: Sequence[np.ndarray]) -> list[Combinations]:
     """Sets of dimensions that are crossed with each other, and the combinations of chosen labels that each can have.
 
     Within a set, a label goes only with its own outer label. Two dimensions inside a third are crossed within it.
@@ -87,7 +87,7 @@ def possible_tasks(seen: np.ndarray, chosen: Sequence[np.ndarray]) -> list[Part]
     return [(table.columns.tolist(), table.to_numpy(int)) for table in tables]
 
 
-def split_parts(parts: list[Part], modes: Sequence[int]) -> tuple[list[Part], list[Part]]:
+def split_parts(parts: list[Combinations], modes: Sequence[int]) -> tuple[list[Combinations], list[Combinations]]:
     """Those that have one of these dimensions, and the others."""
     has_one = [not set(nest).isdisjoint(modes) for nest, _ in parts]
     return [*itertools.compress(parts, has_one)], [part for part, has in zip(parts, has_one, strict=True) if not has]

@@ -2,13 +2,13 @@
 
 from tlmtl.data.alignment import aligned_values, is_lazy
 from tlmtl.data.labels import labelled
-from tlmtl.data.query import Cells, Query
+from tlmtl.data.query import Query, QueryCells
 from tlmtl.data.requests import read_grid_query, read_query
 from tlmtl.data.schema import Schema, merge_schemas, read_schema, read_training
 
 __all__ = [
-    "Cells",
     "Query",
+    "QueryCells",
     "Schema",
     "aligned_values",
     "is_lazy",

@@ -15,13 +15,13 @@ from tlmtl.data.annotations import read_annotations, text_attrs
 from tlmtl.data.features import RawFeatures
 from tlmtl.data.frames import as_pandas, without_arrow
 from tlmtl.data.labels import Labelling, plain_index, suggestion, with_labels
-from tlmtl.data.layout import ONLY_TASK, Axis, Coordinate, Form, Layout, is_key, only_task, require_unique
+from tlmtl.data.layout import ONLY_TASK, Axis, Coordinate, DataLayout, Form, is_key, only_task, require_unique
 from tlmtl.text import listing
 
 Labelled = xr.DataArray | xr.Dataset
 
 
-def read_grid(X: Labelled, y: xr.DataArray, tasks: list[Any], sample_weight: Any, groups: Any) -> Layout:
+def read_grid(X: Labelled, y: xr.DataArray, tasks: list[Any], sample_weight: Any, groups: Any) -> DataLayout:
     """Lay out xarray data. The cells are those of y; X may hold further samples."""
     bare = {dim: index for dim, index in indexes_of(X).items() if dim in tasks and dim not in y.coords}
     y = with_labels(y, {dim: index for dim, index in bare.items() if len(index) == y.sizes.get(dim)})
@@ -68,7 +68,9 @@ def read_grid(X: Labelled, y: xr.DataArray, tasks: list[Any], sample_weight: Any
         annotations=read_annotations(X, y, task_dims),
     )
     labellings = labellings or {ONLY_TASK: only_task(y.ndim)}
-    return Layout(form, cells, features, cells.align(rows, "X"), labellings, groups, as_floats(y, "y"), sample_weight)
+    return DataLayout(
+        form, cells, features, cells.align(rows, "X"), labellings, groups, as_floats(y, "y"), sample_weight
+    )
 
 
 def _featureless_samples(X: xr.Dataset, y: xr.DataArray, tasks: list[Any]) -> xr.DataArray:

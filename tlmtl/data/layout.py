@@ -81,7 +81,7 @@ class Form:
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class DataLayout:
     """Training data as an array of cells shaped like y. Every other array here broadcasts to that shape."""
 
     form: Form

@@ -20,7 +20,7 @@ from tlmtl.data.series import PredictedSeries
 _IN_UNITS_OF_Y = ("mean", "lower", "upper", "std")
 
 
-class Cells(NamedTuple):
+class QueryCells(NamedTuple):
     """A run of b cells to predict. A code of -1 is a label or group unseen in training."""
 
     record: np.ndarray  # (b,) rows of `Query.inputs`
@@ -63,7 +63,7 @@ class Query:
         """The number of cells."""
         return math.prod(self.output.shape)
 
-    def blocks(self, size: int, distinct: bool = False) -> Iterator[Cells]:
+    def blocks(self, size: int, distinct: bool = False) -> Iterator[QueryCells]:
         """The cells in flat output order, at most `size` at a time. With `distinct`, unseen labels' codes differ."""
         least = np.iinfo(np.intp).min if distinct else -1
         shape = self.output.shape or (1,)
@@ -72,7 +72,7 @@ class Query:
             where = slice(start, stop) if len(shape) == 1 else np.unravel_index(np.arange(start, stop), shape)
             record, *codes = (np.broadcast_to(array, shape)[where] for array in (self.record, *self.codes))
             groups = None if self.groups is None else np.maximum(np.broadcast_to(self.groups, shape)[where], least)
-            yield Cells(np.array(record), np.maximum(np.stack(codes, axis=1), least), groups)
+            yield QueryCells(np.array(record), np.maximum(np.stack(codes, axis=1), least), groups)
 
     def crossed(self, dim: str, labels: pd.Index) -> Query:
         """Every cell with each label of one more task dimension. It wraps to a DataArray."""

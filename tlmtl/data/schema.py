@@ -19,7 +19,7 @@ from tlmtl.data.features import Encoder
 from tlmtl.data.frames import as_pandas
 from tlmtl.data.grids import Labelled, as_data_array, read_grid, table_as_dataset
 from tlmtl.data.labels import lookup, sort_labels, type_hint, union
-from tlmtl.data.layout import Axis, Form, Layout, is_key, task_list
+from tlmtl.data.layout import Axis, DataLayout, Form, is_key, task_list
 from tlmtl.data.tables import read_table
 from tlmtl.data.times import read_clock, refuse_far_times, with_time
 from tlmtl.text import listing
@@ -105,12 +105,12 @@ class Schema:
         """Encode more training rows, perhaps none. Groups that are new get codes after the known ones."""
         return self.encode(self.layout(X, y, sample_weight, groups))
 
-    def extended(self, layout: Layout) -> Schema:
+    def extended(self, layout: DataLayout) -> Schema:
         """This schema with the labels of more training rows added. Labels stay sorted, so codes may shift."""
         labels = tuple(union([known, layout.row_tasks[dim].used()]) for dim, known in self.axes.items())
         return replace(self, labels=labels, form=self.form.joined(layout.form, *map(Axis, self.dims, labels)))
 
-    def encode(self, layout: Layout) -> Observations:
+    def encode(self, layout: DataLayout) -> Observations:
         """The training rows of a layout as numbers."""
         features, row = layout.used_features
         inputs, record = distinct_rows(self.encoder.encode(features))
@@ -133,7 +133,7 @@ class Schema:
         exposure = None if layout.exposure is None else layout.at_rows(layout.exposure)
         return Observations(inputs, record[row], codes, self.shape, layout.at_rows(layout.y), weight, groups, exposure)
 
-    def layout(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Layout:
+    def layout(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> DataLayout:
         """Align more training data, which is laid out like the first."""
         form = self.form
         if groups is None and len(form.group_keys) == 1:
@@ -154,7 +154,9 @@ class Schema:
         return layout
 
 
-def read_layout(X: Any, y: Any, tasks: Any, sample_weight: Any = None, groups: Any = None, time: Any = None) -> Layout:
+def read_layout(
+    X: Any, y: Any, tasks: Any, sample_weight: Any = None, groups: Any = None, time: Any = None
+) -> DataLayout:
     """Align training data of any form, without encoding it. The `time` becomes a feature."""
     require_in_memory(sample_weight=sample_weight, groups=groups)
     keys = task_list(tasks)
@@ -194,7 +196,7 @@ def in_one_form(X: Any, y: Any, tasks: list[Any]) -> tuple[Any, Any]:
     return table_as_dataset(X, y), y
 
 
-def learn_schema(layout: Layout, allow_missing: bool = False, allow_no_features: bool = False) -> Schema:
+def learn_schema(layout: DataLayout, allow_missing: bool = False, allow_no_features: bool = False) -> Schema:
     """The schema of a layout's training rows."""
     if not layout.observed.any():
         if layout.weight is not None and not np.isnan(layout.y).all():

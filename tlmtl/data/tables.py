@@ -13,7 +13,7 @@ from tlmtl.data.alignment import Cellwise, as_floats
 from tlmtl.data.features import RawFeatures
 from tlmtl.data.frames import as_pandas
 from tlmtl.data.labels import Labelling, plain_index, suggestion
-from tlmtl.data.layout import ONLY_TASK, Axis, Form, Layout, is_key, only_task, require_unique
+from tlmtl.data.layout import ONLY_TASK, Axis, DataLayout, Form, is_key, only_task, require_unique
 
 
 class RawTable:
@@ -75,7 +75,7 @@ class RawTable:
         return RawFeatures(values, self.columns[kept], named=False)
 
 
-def read_table(X: Any, y: Any, tasks: list[Any], sample_weight: Any, groups: Any) -> Layout:
+def read_table(X: Any, y: Any, tasks: list[Any], sample_weight: Any, groups: Any) -> DataLayout:
     """Lay out a DataFrame or an array, and a target that is one column or wide."""
     table = RawTable(X)
     keys = [table.resolve(key, "Task") for key in tasks]
@@ -104,7 +104,7 @@ def read_table(X: Any, y: Any, tasks: list[Any], sample_weight: Any, groups: Any
 
     target_name = y.name if isinstance(y, pd.Series) and isinstance(y.name, str) else None
     kind = "table" if table.named else "plain"
-    return Layout(
+    return DataLayout(
         form=Form(kind, table.columns, tuple(keys), tuple(group_keys), axes=axes, target_name=target_name),
         cells=cells,
         features=table.features(without=keys + group_keys),

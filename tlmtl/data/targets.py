@@ -13,7 +13,7 @@ from tlmtl.data.alignment import Cellwise, as_floats
 from tlmtl.data.frames import as_pandas
 from tlmtl.data.grids import Labelled, names_in
 from tlmtl.data.labels import suggestion
-from tlmtl.data.layout import Layout
+from tlmtl.data.layout import DataLayout
 
 
 def named_exposure(name: str, *holders: Any) -> Any:
@@ -47,7 +47,7 @@ def aligned_exposure(exposure: Any, cells: Cellwise, needed: np.ndarray | bool =
     return values
 
 
-def with_exposure(layout: Layout, exposure: Any) -> Layout:
+def with_exposure(layout: DataLayout, exposure: Any) -> DataLayout:
     """A cell with no exposure and no events says nothing, so it counts as unobserved."""
     values = aligned_exposure(exposure, layout.cells, layout.observed)
     impossible = layout.observed & (values == 0) & (layout.y != 0)

@@ -13,9 +13,9 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from tlmtl.core.observations import Observations
-from tlmtl.data import Cells, Query, Schema, aligned_values, read_query
+from tlmtl.data import Query, QueryCells, Schema, aligned_values, read_query
 from tlmtl.data.frames import as_pandas
-from tlmtl.data.layout import Layout
+from tlmtl.data.layout import DataLayout
 from tlmtl.data.query import with_task_labels
 from tlmtl.data.schema import learn_schema, read_layout
 from tlmtl.estimators.parameters import check_flag, check_option
@@ -32,7 +32,7 @@ class LabelledEstimator(BaseEstimator):
     on_unseen: str
     _schema: Schema
 
-    def _predictor(self, inputs: np.ndarray) -> Callable[[Cells], np.ndarray]:
+    def _predictor(self, inputs: np.ndarray) -> Callable[[QueryCells], np.ndarray]:
         """Do the work that is per distinct input (n, d), and return what predicts a block of cells from it."""
         raise NotImplementedError
 
@@ -57,10 +57,10 @@ class LabelledEstimator(BaseEstimator):
     def _read(self, X: Any, y: Any, sample_weight: Any, groups: Any = None) -> tuple[Schema, Observations]:
         return self._encoded(self._layout(X, y, sample_weight, groups))
 
-    def _layout(self, X: Any, y: Any, sample_weight: Any, groups: Any) -> Layout:
+    def _layout(self, X: Any, y: Any, sample_weight: Any, groups: Any) -> DataLayout:
         return read_layout(X, y, self.tasks, sample_weight, groups, getattr(self, "time", None))
 
-    def _encoded(self, layout: Layout) -> tuple[Schema, Observations]:
+    def _encoded(self, layout: DataLayout) -> tuple[Schema, Observations]:
         self._check_common()
         schema = learn_schema(layout, self.__sklearn_tags__().input_tags.allow_nan, allows_no_features(self))
         return schema, schema.encode(layout)

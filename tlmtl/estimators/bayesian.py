@@ -14,7 +14,7 @@ from tlmtl import backend
 from tlmtl.core.observations import Observations
 from tlmtl.data import Query, Schema
 from tlmtl.data.labels import warn
-from tlmtl.data.layout import Layout
+from tlmtl.data.layout import DataLayout
 from tlmtl.data.requests import read_future
 from tlmtl.data.targets import aligned_exposure, named_exposure, require_support, with_exposure, without_column
 from tlmtl.estimators.base import BLOCK_CELLS
@@ -416,7 +416,7 @@ class BayesianTensorLSSVR(BayesianEstimator, TensorRegressor):
     def _read_more(
         self, X: Any, y: Any, sample_weight: Any, groups: Any = None, extend: bool = True, exposure: Any = None
     ) -> tuple[Schema, Observations]:
-        def read(known: Schema) -> Layout:
+        def read(known: Schema) -> DataLayout:
             given = self._given_or_named(exposure)
             return _layout(lambda X: known.layout(X, y, sample_weight, groups), X, y, given, self._likelihood)
 
@@ -460,7 +460,7 @@ class BayesianTensorLSSVR(BayesianEstimator, TensorRegressor):
         return values
 
 
-def _layout(read: Callable[[Any], Layout], X: Any, y: Any, exposure: Any, likelihood: str) -> Layout:
+def _layout(read: Callable[[Any], DataLayout], X: Any, y: Any, exposure: Any, likelihood: str) -> DataLayout:
     """Training data that the likelihood can have given. `read` aligns an X."""
     if isinstance(exposure, str):
         X, exposure = without_column(X, exposure), named_exposure(exposure, X, y)

@@ -14,7 +14,7 @@ from sklearn.base import ClassifierMixin
 from sklearn.utils import Tags
 
 from tlmtl.core.observations import Observations
-from tlmtl.data import Cells, Query, Schema
+from tlmtl.data import Query, QueryCells, Schema
 from tlmtl.data.classes import coded, one_against_rest, recoded, without_classes
 from tlmtl.data.labels import listing, lookup, sort_labels
 from tlmtl.estimators.base import BLOCK_CELLS
@@ -78,14 +78,14 @@ class TensorClassifier(ClassifierMixin, TensorEstimator):
             return super()._query(X, groups, schema)
         return self._class_query(X, groups).crossed(self._schema.dims[-1], self.class_labels_)
 
-    def _by_class(self, query: Query, width: int, compute: Callable[[Cells], np.ndarray]) -> np.ndarray:
+    def _by_class(self, query: Query, width: int, compute: Callable[[QueryCells], np.ndarray]) -> np.ndarray:
         """(width, size), from what gives some or all of those rows for a block of the function's cells."""
         values = np.empty((width, query.size))
         for start, cells in zip(range(0, query.size, BLOCK_CELLS), query.blocks(BLOCK_CELLS), strict=True):
             values[:, start : start + BLOCK_CELLS] = np.vstack([*map(compute, self._each_class(cells))])
         return values
 
-    def _each_class(self, cells: Cells) -> Iterator[Cells]:
+    def _each_class(self, cells: QueryCells) -> Iterator[QueryCells]:
         if not self._has_class_dim:
             yield cells
             return
@@ -296,7 +296,7 @@ class BayesianTensorLSSVC(BayesianEstimator, TensorClassifier):
     def _probabilities(self, query: Query) -> np.ndarray:
         size = len(self.class_labels_)
 
-        def log_probabilities(cells: Cells) -> np.ndarray:
+        def log_probabilities(cells: QueryCells) -> np.ndarray:
             zeros = np.zeros(len(cells.record))
             predictive = self._posterior.predictive(query.inputs, *cells, zeros)
             return np.array([predictive.log_density(zeros + y) for y in ([1] if self._has_class_dim else range(size))])

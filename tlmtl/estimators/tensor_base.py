@@ -15,9 +15,9 @@ from tensorly.cp_tensor import CPTensor
 from tlmtl import backend
 from tlmtl.core.function import CPFunction
 from tlmtl.core.observations import Observations
-from tlmtl.data import Cells, Schema, labelled
+from tlmtl.data import QueryCells, Schema, labelled
 from tlmtl.data.labels import lookup, type_hint, warn
-from tlmtl.data.layout import Layout
+from tlmtl.data.layout import DataLayout
 from tlmtl.estimators.base import LabelledEstimator, LabelledRegressor
 from tlmtl.estimators.parameters import check_positive
 from tlmtl.estimators.response import Response
@@ -140,7 +140,7 @@ class TensorEstimator(LabelledEstimator):
         """The position of the dimension whose labels are the classes, if there is one."""
         return None if self._row_schema is self._schema else len(self._schema.dims) - 1
 
-    def _predictor(self, inputs: np.ndarray) -> Callable[[Cells], np.ndarray]:
+    def _predictor(self, inputs: np.ndarray) -> Callable[[QueryCells], np.ndarray]:
         function = self._function
         components = function.components(inputs)
         return lambda cells: function.predict(components.take(cells.record, axis=0), cells.codes)
@@ -229,7 +229,7 @@ class TensorEstimator(LabelledEstimator):
         return np.indices(shape).reshape(len(shape), -1).T
 
 
-def encoded_with(known: Schema, read: Callable[[Schema], Layout], extend: bool) -> tuple[Schema, Observations]:
+def encoded_with(known: Schema, read: Callable[[Schema], DataLayout], extend: bool) -> tuple[Schema, Observations]:
     if extend and not known.has_tasks:
         raise ValueError("This model was fitted as one task, so it has no labels to add to. Fit it with `tasks`.")
     layout = read(known)

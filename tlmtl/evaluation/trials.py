@@ -20,7 +20,7 @@ from tlmtl import backend
 from tlmtl.core.observations import Observations
 from tlmtl.data.classes import Coded
 from tlmtl.data.frames import as_pandas
-from tlmtl.data.layout import Layout, is_key, task_list
+from tlmtl.data.layout import DataLayout, is_key, task_list
 from tlmtl.data.schema import in_one_form, read_layout
 from tlmtl.data.targets import require_support, with_exposure
 from tlmtl.data.times import refuse_far_times
@@ -64,7 +64,7 @@ class LongData:
             X = as_pandas(subset(X, y, layout.observed)[0])
         return cls(X, tasks, rows, sample_weight is not None, groups is not None, kind)
 
-    def timed(self, layout: Layout, period: Any) -> LongData:
+    def timed(self, layout: DataLayout, period: Any) -> LongData:
         """With the time of a layout of the same rows, as a column of X."""
         assert layout.clock
         times, X = row_times(layout), self.X

@@ -12,7 +12,7 @@ import xarray as xr
 from tlmtl import backend
 from tlmtl.core.surface import averages
 from tlmtl.core.unseen import with_average
-from tlmtl.data import Cells, read_grid_query
+from tlmtl.data import QueryCells, read_grid_query
 from tlmtl.estimators.base import BLOCK_CELLS
 from tlmtl.inspection.reading import Reading, check_selection, dataset, free_name, require_tensor_model
 from tlmtl.posterior.surface import cell_parts, keyed_name, posterior_surface
@@ -88,7 +88,7 @@ def _intercept_terms(reading: Reading, codes: np.ndarray) -> dict[str, np.ndarra
     return terms | {of_tasks: terms.get(of_tasks, 0) + rest}
 
 
-def _remaining_terms(reading: Reading, inputs: np.ndarray, cells: Cells) -> dict[str, np.ndarray]:
+def _remaining_terms(reading: Reading, inputs: np.ndarray, cells: QueryCells) -> dict[str, np.ndarray]:
     """Each less its task's mean over the training inputs, which the intercept holds."""
     response, dims = reading.response, reading.schema.dims
     assert response.posterior

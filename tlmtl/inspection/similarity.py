@@ -13,7 +13,7 @@ from tlmtl import backend
 from tlmtl.core.exchanges import at_most
 from tlmtl.core.surface import Mix
 from tlmtl.core.table import full_table, second_moment
-from tlmtl.core.task_samples import Part, averaging, crossed, nestings, possible_tasks, split_parts
+from tlmtl.core.task_samples import Combinations, averaging, crossed, nestings, possible_tasks, split_parts
 from tlmtl.data import labelled
 from tlmtl.inspection.reading import NEGLIGIBLE, Reading, check_level, divide, free_name
 
@@ -87,7 +87,7 @@ def _compared_tasks(
     All are under the same labels of the other dimensions. But a nested label has its own: a store its region, and a
     region the mean of its stores.
     """
-    parts: list[Part] = [([mode], np.unique(labels)[:, None]) for mode, labels in enumerate(chosen)]
+    parts: list[Combinations] = [([mode], np.unique(labels)[:, None]) for mode, labels in enumerate(chosen)]
     if len(modes) < len(chosen):
         parts = possible_tasks(reading.function.intercepts.codes, chosen)
     parts, others = split_parts(parts, modes)

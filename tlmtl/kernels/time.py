@@ -19,7 +19,7 @@ DAMPING = 0.3  # the time in which a trend decays by a factor of e, as a share o
 _FUTURE_RATIO, _FUTURE_SPANS = 1.5, 20
 
 
-class Part(NamedTuple):
+class TimePart(NamedTuple):
     name: str
     past: np.ndarray  # its columns that vary over the training times
     future: np.ndarray
@@ -65,11 +65,11 @@ class TimeBasis:
         return np.asarray((np.hstack([block for _, block in self._blocks(times)]) - self.centre) * self.gain)[position]
 
     @cached_property
-    def parts(self) -> list[Part]:
+    def parts(self) -> list[TimePart]:
         parts, start = [], 0
         for name, block in self._blocks(np.array([-self.span, -self.span / 2.7, 0.0])):
             columns, is_past = start + np.arange(block.shape[1]), block.any(axis=0)
-            parts.append(Part(name, columns[is_past], columns[~is_past]))
+            parts.append(TimePart(name, columns[is_past], columns[~is_past]))
             start += block.shape[1]
         return parts
 

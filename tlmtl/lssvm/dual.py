@@ -11,7 +11,7 @@ from tlmtl import backend
 from tlmtl.backend import Tensor, compiled
 from tlmtl.core.grid import Factors, Tasks, membership
 from tlmtl.core.observations import Observations
-from tlmtl.core.sums import Cells, CellSums
+from tlmtl.core.sums import CellSums, MergedCells
 from tlmtl.lssvm.blocks import BlockSolver, Shared, column_dot, task_table
 
 
@@ -21,7 +21,7 @@ class KernelSolver(BlockSolver):
     def __init__(self, tasks: Tasks, task: np.ndarray, rows: Observations, kernel: Tensor) -> None:
         super().__init__(tasks)
         self.kernel = kernel
-        self.cells = CellSums.of(Cells.of_rows(rows, tasks, task), tasks)
+        self.cells = CellSums.of(MergedCells.of_rows(rows, tasks, task), tasks)
         self.task, self.record = backend.indices(task), backend.indices(rows.record)
         self.sum_by_record = backend.sparse(membership(rows.record, len(rows.inputs)))
 

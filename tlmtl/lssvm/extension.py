@@ -12,7 +12,7 @@ from tlmtl.core.function import CPFunction
 from tlmtl.core.grid import Tasks, reciprocal
 from tlmtl.core.intercepts import Intercepts
 from tlmtl.core.observations import Observations, recode
-from tlmtl.core.sums import Cells, CellSums, Projection
+from tlmtl.core.sums import CellSums, MergedCells, Projection
 from tlmtl.lssvm.alternating import DivergedError
 from tlmtl.lssvm.blocks import update_task_factor
 
@@ -40,7 +40,7 @@ def extend(function: CPFunction, rows: Observations, positions: Sequence[np.ndar
     rows = replace(rows, y=rows.y / unit)
     tasks, task = Tasks.of_rows(rows.codes, rows.shape, rows.y, rows.weight)
     components = backend.tensor(function.components(rows.inputs) / unit)
-    projection = CellSums.of(Cells.of_rows(rows, tasks, task), tasks).project(components)
+    projection = CellSums.of(MergedCells.of_rows(rows, tasks, task), tasks).project(components)
 
     start = [make_room(U, known, size) for U, known, size in zip(function.factors, positions, rows.shape, strict=True)]
     extended = replace(function, factors=solve_new_rows(tasks, projection, start, is_new, C))

@@ -14,7 +14,7 @@ from tlmtl.backend import Tensor
 from tlmtl.core.grid import Tasks, reciprocal, task_keys
 from tlmtl.core.moments import Moments, merged_by_task, partial_moments
 from tlmtl.core.observations import Observations
-from tlmtl.core.sums import Cells, CellSums, Projection, RowSums, kronecker_sum, outer, row_dot
+from tlmtl.core.sums import CellSums, MergedCells, Projection, RowSums, kronecker_sum, outer, row_dot
 from tlmtl.kernels import FeatureMap, Scaling
 from tlmtl.kernels.scaling import mean_and_variance
 from tlmtl.lssvm.problem import Space
@@ -81,11 +81,11 @@ class Summer:
         sums = RowSums(features.matrix() - shift, shift, centring._replace(inverse_weight=0 * centring.inverse_weight))
         return np.asarray(tl.to_numpy(question(sums, *map(backend.tensor, arguments))))
 
-    def _features_and_cells(self, rows: Observations) -> tuple[FeatureMap, Cells]:
+    def _features_and_cells(self, rows: Observations) -> tuple[FeatureMap, MergedCells]:
         rows, shape = self.space.scaled(rows), self.tasks.shape
         task = np.searchsorted(task_keys(self.tasks.codes, shape), task_keys(rows.codes, shape))
         features = FeatureMap.through(self.space.basis, self.whitening, rows.inputs, self.size)
-        return features, Cells.of_rows(rows, self.tasks, task)
+        return features, MergedCells.of_rows(rows, self.tasks, task)
 
 
 def merge_moments(parts: list[dict[int, Moments]]) -> dict[int, Moments]:

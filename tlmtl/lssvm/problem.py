@@ -14,7 +14,7 @@ from tlmtl.core.grid import Tasks
 from tlmtl.core.intercepts import Intercepts
 from tlmtl.core.moments import MomentSums, partial_moments, stacked
 from tlmtl.core.observations import Observations
-from tlmtl.core.sums import Cells, RowSums, Sums
+from tlmtl.core.sums import MergedCells, RowSums, Sums
 from tlmtl.kernels import (
     Basis,
     KernelBasis,
@@ -145,7 +145,7 @@ class Problem:
                     else KernelConjugateSolver(tasks, task, rows, kernel, plan.tolerance(setup.cg_tol))
                 )
             else:
-                sums, projection = _sums(plan, basis, rows.inputs, Cells.of_rows(rows, tasks, task), tasks)
+                sums, projection = _sums(plan, basis, rows.inputs, MergedCells.of_rows(rows, tasks, task), tasks)
                 solver = primal_solver(plan, tasks, sums, setup)
         return cls(space, plan, solver, projection, n_elements, len(rows))
 
@@ -183,7 +183,7 @@ def primal_solver(plan: SolverPlan, tasks: Tasks, sums: Sums, setup: Setup) -> B
 
 
 def _sums(
-    plan: SolverPlan, basis: Basis, inputs: np.ndarray, cells: Cells, tasks: Tasks
+    plan: SolverPlan, basis: Basis, inputs: np.ndarray, cells: MergedCells, tasks: Tasks
 ) -> tuple[Sums, np.ndarray | None]:
     """The source, and the projection of its features."""
     if plan.source == "rows":

@@ -15,7 +15,7 @@ from tlmtl.data.alignment import Cellwise, indexes_of, match
 from tlmtl.data.frames import take_rows
 from tlmtl.data.grids import Labelled
 from tlmtl.data.labels import sort_labels
-from tlmtl.data.layout import Layout, is_key, task_list
+from tlmtl.data.layout import DataLayout, is_key, task_list
 from tlmtl.data.schema import in_one_form, read_layout
 from tlmtl.data.tables import RawTable, read_target
 from tlmtl.selection.rolling import RollingOrigin
@@ -60,7 +60,7 @@ def observation_folds(
     return folds
 
 
-def _foreign_folds(cv: Any, layout: Layout, X: Any) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def _foreign_folds(cv: Any, layout: DataLayout, X: Any) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     if hasattr(cv, "split"):
         size = layout.y.shape[layout.sample_axis]
         found, groups = layout.row_groups, None

@@ -9,7 +9,7 @@ import numpy as np
 from sklearn.model_selection import BaseCrossValidator
 
 from tlmtl.data.features import Encoder
-from tlmtl.data.layout import Layout
+from tlmtl.data.layout import DataLayout
 from tlmtl.data.schema import read_layout
 from tlmtl.selection.splitters import cell_mask, with_some_target
 
@@ -56,7 +56,7 @@ class RollingOrigin(BaseCrossValidator):
         for train, test in self.row_splits(layout):
             yield cell_mask(layout, train), cell_mask(layout, test)
 
-    def row_splits(self, layout: Layout) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def row_splits(self, layout: DataLayout) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Masks over the training rows."""
         times, rank = np.unique(row_times(layout), return_inverse=True)
         horizon = self.horizon or max(len(times) // (3 * self.n_splits), 1)
@@ -69,7 +69,7 @@ class RollingOrigin(BaseCrossValidator):
             yield rank < origin, (origin <= rank) & (rank < origin + horizon)
 
 
-def row_times(layout: Layout) -> np.ndarray:
+def row_times(layout: DataLayout) -> np.ndarray:
     """The time of each training row as a number, for a layout that was read with one."""
     assert layout.clock
     features, row = layout.used_features

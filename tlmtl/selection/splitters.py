@@ -16,7 +16,7 @@ from tlmtl.core.observations import Observations
 from tlmtl.data.classes import coded
 from tlmtl.data.grids import Labelled, guess_feature_dim
 from tlmtl.data.labels import warn
-from tlmtl.data.layout import Layout, task_list
+from tlmtl.data.layout import DataLayout, task_list
 from tlmtl.data.schema import learn_schema, read_layout
 
 NEVER_TESTED = -1
@@ -65,7 +65,7 @@ class TaskSplitter(BaseCrossValidator):
         for fold in range(self.n_splits):
             yield cell_mask(layout, folds != fold), cell_mask(layout, folds == fold)
 
-    def row_folds(self, layout: Layout, fallback_state: Any = None) -> np.ndarray:
+    def row_folds(self, layout: DataLayout, fallback_state: Any = None) -> np.ndarray:
         """The fold in which each training row is tested."""
         rng = check_random_state(fallback_state if self.random_state is None else self.random_state)
         folds = self.assign(coded_rows(layout), self._deal, rng)
@@ -83,7 +83,7 @@ class TaskSplitter(BaseCrossValidator):
                 f"{self.units}. Use fewer folds, or another splitter."
             )
 
-    def _sample_folds(self, layout: Layout) -> np.ndarray:
+    def _sample_folds(self, layout: DataLayout) -> np.ndarray:
         folds = layout.per_sample(self.row_folds(layout))
         if folds is None:
             raise ValueError(
@@ -92,7 +92,7 @@ class TaskSplitter(BaseCrossValidator):
             )
         return folds
 
-    def _read(self, X: Any, y: Any, groups: Any) -> Layout:
+    def _read(self, X: Any, y: Any, groups: Any) -> DataLayout:
         return read_layout(X, with_some_target(X, y, self.tasks), self.tasks, groups=groups)
 
 
@@ -135,7 +135,7 @@ class TaskKFold(TaskSplitter):
         folds[order] = deal(len(rows))
         return folds
 
-    def _sample_folds(self, layout: Layout) -> np.ndarray:
+    def _sample_folds(self, layout: DataLayout) -> np.ndarray:
         if np.bincount(layout.row_samples).max(initial=0) <= 1:
             return super()._sample_folds(layout)
         warn(
@@ -218,12 +218,12 @@ def task_numbers(codes: np.ndarray) -> np.ndarray:
     return task
 
 
-def coded_rows(layout: Layout) -> Observations:
+def coded_rows(layout: DataLayout) -> Observations:
     """The training rows. What features they need is for the estimator to say."""
     return learn_schema(layout, allow_missing=True, allow_no_features=True).encode(layout)
 
 
-def cell_mask(layout: Layout, chosen: np.ndarray) -> np.ndarray:
+def cell_mask(layout: DataLayout, chosen: np.ndarray) -> np.ndarray:
     """A mask over training rows as a mask shaped like y."""
     mask = np.zeros(layout.y.shape, bool)
     mask[layout.observed] = chosen
