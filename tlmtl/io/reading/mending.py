@@ -27,13 +27,13 @@ _ODS_FORMULA = re.compile(
 _ODS_UNTYPED = re.compile(rb"<table:table-cell(?![^>]*value-type)(?=[^>]*(?<!/)>\s*<text:p)")
 
 
-def mended(path: Path) -> tuple[IO[bytes], bool]:
-    """The workbook, and whether it is xlsx."""
+def mended(path: Path) -> tuple[IO[bytes], str]:
+    """The workbook and its format: xls, ods, xlsb or xlsx."""
     content = path.read_bytes()
     if not content.startswith(b"PK"):
         if _XLS_RECALC_ID not in content:  # or a blank is what the formula gives
             content = _XLS_BLANK_FORMULA.sub(lambda match: match[1] + struct.pack("<d", XLS_UNCOMPUTED), content)
-        return io.BytesIO(content), False
+        return io.BytesIO(content), "xls"
     with zipfile.ZipFile(io.BytesIO(content)) as archive, zipfile.ZipFile(stream := io.BytesIO(), "w") as copy:
         names, size = archive.namelist(), sum(member.file_size for member in archive.infolist())
         if not any(name == "content.xml" or name.startswith("xl/") for name in names):
@@ -47,7 +47,7 @@ def mended(path: Path) -> tuple[IO[bytes], bool]:
             part = archive.read(name)
             copy.writestr(name, _ods_part(part) if name == "content.xml" else _xlsx_part(part, is_stale))
     stream.seek(0)
-    return stream, {"content.xml", "xl/workbook.bin"}.isdisjoint(names)
+    return stream, "ods" if "content.xml" in names else "xlsb" if "xl/workbook.bin" in names else "xlsx"
 
 
 def _ods_part(xml: bytes) -> bytes:

@@ -33,8 +33,8 @@ class _Sheet(NamedTuple):
 
 
 def read_workbook(path: Path, request: Request) -> Iterator[pd.DataFrame]:
-    stream, is_xlsx = mended(path)
-    with (_xlsx_sheets if is_xlsx else _calamine_sheets)(stream) as sheets:
+    stream, form = mended(path)
+    with _xlsx_sheets(stream) if form == "xlsx" else _calamine_sheets(stream, has_merges=form != "ods") as sheets:
         rows = _choose_sheet(sheets, request).rows()
         head = head_of(rows, request)
         header, start = find_header(head, request)
@@ -48,12 +48,12 @@ def _grids(rows: Iterator[Row], length: int) -> Iterator[pd.DataFrame]:
 
 
 @contextmanager
-def _calamine_sheets(stream: IO[bytes]) -> Iterator[list[_Sheet]]:
+def _calamine_sheets(stream: IO[bytes], has_merges: bool) -> Iterator[list[_Sheet]]:
     import python_calamine as calamine
 
     def rows(title: str) -> Iterator[Row]:
-        sheet, merges = book.get_sheet_by_name(title), Merges()
-        for (top, left), (bottom, right) in sheet.merged_cell_ranges or ():
+        sheet, merges = book.get_sheet_by_name(title, load_merged_cells=has_merges), Merges()
+        for (top, left), (bottom, right) in sheet.merged_cell_ranges if has_merges else ():
             if left == right:
                 merges.setdefault(top + 1, {})[left] = bottom + 1
         return _numbered((list(map(_content, row)) for row in sheet.to_python(skip_empty_area=False)), merges)
