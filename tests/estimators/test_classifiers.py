@@ -11,7 +11,6 @@ from target_cases import QUICK, TASKS, planted
 
 import tlmtl
 from tlmtl import BayesianTensorLSSVC, TensorLSSVC, TensorLSSVR, inspection
-from tlmtl.posterior.terms import CPTerm
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 

@@ -23,7 +23,7 @@ def small_state(shape, seed=0, rank=2, timed=False, n_inputs=None, linear=True, 
     y = np.digitize(y, [0, 1]) * (1 + rng.random(size) * (not family.is_discrete)) if family else y
     rows, time = Observations(inputs, record, codes, shape, y, np.ones(size)), TimeBasis.of(inputs, 1, 1.0, ())
     design, kernel = (
-        Design(rows, np.ones(size), 1 if timed else None),
+        Design(rows, np.ones(size), time if timed else None),
         AdditiveKernel(inputs, size, linear, True, time if timed else None),
     )
     state = State(

@@ -136,6 +136,10 @@ class Clock:
             return tuple(one for one in cycles if 1.99 * self.step <= one <= 1.01 * span)
         return tuple(map(self._period, period if pd.api.types.is_list_like(period) else [period]))
 
+    @property
+    def is_gregorian(self) -> bool:
+        return self.kind == "date" and self._year == _YEAR
+
     def season(self, period: Any = None) -> int:
         """The length of the shortest cycle as `count` has it, or 1 if there is none."""
         return round(min(self.periods(period), default=self._tick) / self._tick)

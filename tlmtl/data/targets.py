@@ -37,19 +37,28 @@ def without_column(X: Any, name: str) -> Any:
     return frame.drop(columns=name, errors="ignore") if isinstance(frame, pd.DataFrame) else X
 
 
-def aligned_exposure(exposure: Any, cells: Cellwise, needed: np.ndarray | bool = True) -> np.ndarray:
+def aligned_exposure(
+    exposure: Any, cells: Cellwise, needed: np.ndarray | bool = True, likelihood: str = "count"
+) -> np.ndarray:
     """The exposure of every cell. It is checked where it is `needed`."""
     values = np.broadcast_to(as_floats(cells.align(exposure, "exposure"), "exposure"), cells.shape)
     remedy = "Give each row the time, area or number at risk that its y was counted over."
     _refuse(
         needed & ~(np.isfinite(values) & (values >= 0)), values, cells, "exposure", "negative or not finite", remedy
     )
+    if likelihood == "binomial":
+        _refuse(
+            needed & (values % 1 > 0), values, cells, "exposure", "not a whole number", "Give the number of trials."
+        )
     return values
 
 
-def with_exposure(layout: DataLayout, exposure: Any) -> DataLayout:
+def with_exposure(layout: DataLayout, exposure: Any, likelihood: str = "count") -> DataLayout:
     """A cell with no exposure and no events says nothing, so it counts as unobserved."""
-    values = aligned_exposure(exposure, layout.cells, layout.observed)
+    values = aligned_exposure(1 if exposure is None else exposure, layout.cells, layout.observed, likelihood)
+    if likelihood == "binomial":
+        remedy = "Pass the successes as y, and the number of trials as `exposure`. Without it, each row is one trial."
+        _refuse(layout.observed & (layout.y > values), layout.y, layout.cells, "y", "more than its trials", remedy)
     impossible = layout.observed & (values == 0) & (layout.y != 0)
     _refuse(impossible, layout.y, layout.cells, "y", "positive at an exposure of zero", "Correct the one or the other.")
     return replace(layout, y=np.where(values == 0, np.nan, layout.y), exposure=values)
@@ -57,10 +66,10 @@ def with_exposure(layout: DataLayout, exposure: Any) -> DataLayout:
 
 def require_support(y: np.ndarray, observed: np.ndarray, cells: Cellwise, likelihood: str) -> None:
     """Raise if the likelihood cannot give some observed y."""
-    if likelihood in ("count", "positive"):
+    if likelihood in ("count", "positive", "binomial"):
         remedy = f"Correct it or set it to NaN, or use likelihood='normal' instead of {likelihood!r}."
         _refuse(observed & (y < 0), y, cells, "y", "negative", remedy)
-    if likelihood == "count":
+    if likelihood in ("count", "binomial"):
         remedy = "For a rate, pass the count as y with its `exposure`; for amounts, use likelihood='positive'."
         _refuse(observed & (y != np.floor(y)), y, cells, "y", "not a whole number", remedy)
 

@@ -19,13 +19,13 @@ from tlmtl.data.requests import read_future
 from tlmtl.data.targets import aligned_exposure, named_exposure, require_support, with_exposure, without_column
 from tlmtl.estimators.base import BLOCK_CELLS
 from tlmtl.estimators.bayesian_base import BayesianEstimator
-from tlmtl.estimators.misfit import warn_of_misfit
 from tlmtl.estimators.parameters import check_count, check_flag, check_option, generator, refuse
 from tlmtl.estimators.tensor_base import TensorRegressor, encoded_with
 from tlmtl.estimators.totals import Totals
 from tlmtl.likelihoods.predictive import Predictive
 from tlmtl.posterior.series import WalkTerm
 from tlmtl.posterior.simulation import Simulation
+from tlmtl.posterior.two_parts import TwoParts
 
 _NO_EXPOSURE = -800.0  # a logarithm whose exponential is exactly 0
 
@@ -68,9 +68,10 @@ class BayesianTensorLSSVR(BayesianEstimator, TensorRegressor):
         Fits from different starts, which are pooled. They share the kernel and the rank that the first one learns.
     n_jobs : int, optional
         The number of starts to run at once, through joblib. It does not change the result.
-    likelihood : {"normal", "count", "positive"}
+    likelihood : {"normal", "count", "positive", "binomial"}
         "normal" resists outliers. "count" is negative binomial, and "positive" is for skewed amounts, zeros included.
-        Those two have a log link, so the weights, the intercepts and all inspection are in the logarithm of the mean.
+        Their weights and intercepts are in the logarithm of the mean. "binomial" is for successes out of `exposure`
+        trials, and its weights are in log odds.
     time : str or int, optional
         The column, index level or coordinate that is time: dates, periods or numbers. Each task is then a series,
         with a level, a trend and seasons that it partly shares with the others, and `forecast` continues it.
@@ -156,7 +157,7 @@ class BayesianTensorLSSVR(BayesianEstimator, TensorRegressor):
         self.likelihood = likelihood
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, exposure: Any = None) -> Self:
-        """Draw from the posterior.
+        """Fit the model.
 
         Parameters
         ----------
@@ -166,23 +167,22 @@ class BayesianTensorLSSVR(BayesianEstimator, TensorRegressor):
         y : DataArray, Series, DataFrame or array
             Targets. NaN marks a cell that was not observed.
         sample_weight : array-like, optional
-            Relative precisions: a weight of 2 halves a row's noise variance, and 0 drops the row. Amounts are
-            weighted likewise. For counts, a weight of 2 counts a row twice.
+            Relative weights: only their ratios matter. A row of weight 2 counts twice as much as one of weight 1, and
+            0 drops a row.
         groups : array-like or str, optional
             The wider unit whose rows share noise, such as a month, or the column or coordinate that holds it.
             Rows with the same features share noise in any case.
         exposure : array-like or str, optional
-            What the mean of a count or an amount is proportional to, such as the days open, or the column or
+            What the mean of y is proportional to, such as the days open or the number of trials, or the column or
             coordinate that holds it. A name is looked up again in `predict`, and is not a feature.
         """
-        check_option("likelihood", self.likelihood, ("normal", "count", "positive"))
+        check_option("likelihood", self.likelihood, ("normal", "count", "positive", "binomial"))
         settings = self._settings(self.likelihood)
         layout = _layout(lambda X: self._layout(X, y, sample_weight, groups), X, y, exposure, self.likelihood)
         schema, rows = self._encoded(layout)
         del layout  # it holds several arrays as long as y
         self._fit(schema, rows, settings)
         self.exposure_ = exposure if isinstance(exposure, str) else exposure is not None
-        warn_of_misfit(self._posterior, rows)
         return self
 
     def predict(self, X: Any, return_std: bool = False, groups: Any = None, exposure: Any = None) -> Any:
@@ -395,7 +395,8 @@ class BayesianTensorLSSVR(BayesianEstimator, TensorRegressor):
         forecast = xr.Dataset(
             {name: query.wrap(one, name) for name, one in zip(("mean", "lower", "upper"), values, strict=True)}
         )
-        walk = next(term for term in self._posterior.terms if isinstance(term, WalkTerm))
+        posterior = self._posterior.chance if isinstance(self._posterior, TwoParts) else self._posterior
+        walk = next(term for term in posterior.terms if isinstance(term, WalkTerm))
         seen = np.zeros(self._schema.shape, bool)
         seen[*walk.table.keys[np.unique(walk.task)].T] = True
         return forecast if seen.all() else forecast.assign_coords(has_history=(self._schema.dims, seen))
@@ -436,8 +437,9 @@ class BayesianTensorLSSVR(BayesianEstimator, TensorRegressor):
         """The flat logarithm of the exposure."""
         if (exposure := self._given_or_named(exposure)) is None:
             return np.zeros(query.size)
-        _require_log_link(self._likelihood)
-        values = aligned_exposure(named_exposure(exposure, X) if isinstance(exposure, str) else exposure, query.cells)
+        _require_link(self._likelihood)
+        exposure = named_exposure(exposure, X) if isinstance(exposure, str) else exposure
+        values = aligned_exposure(exposure, query.cells, likelihood=self._likelihood)
         return np.log(values, out=np.full(values.shape, _NO_EXPOSURE), where=values > 0).ravel()
 
     def _quantiles(self, X: Any, levels: list[float], groups: Any, exposure: Any) -> tuple[Query, np.ndarray]:
@@ -466,15 +468,15 @@ def _layout(read: Callable[[Any], DataLayout], X: Any, y: Any, exposure: Any, li
         X, exposure = without_column(X, exposure), named_exposure(exposure, X, y)
     layout = read(X)
     require_support(layout.y, layout.observed, layout.cells, likelihood)
-    if exposure is None:
+    if exposure is None and likelihood != "binomial":
         return layout
-    _require_log_link(likelihood)
-    return with_exposure(layout, exposure)
+    _require_link(likelihood)
+    return with_exposure(layout, exposure, likelihood)
 
 
-def _require_log_link(likelihood: str) -> None:
+def _require_link(likelihood: str) -> None:
     if likelihood == "normal":
-        raise ValueError("An exposure needs likelihood='count' or 'positive'. With 'normal', make it a feature.")
+        raise ValueError("An exposure needs likelihood='count', 'positive' or 'binomial'. Or make it a feature.")
 
 
 def _is_probability(level: Any) -> bool:

@@ -16,13 +16,15 @@ from tlmtl.data import Query, Schema, labelled
 from tlmtl.data.labels import warn
 from tlmtl.estimators.base import BLOCK_CELLS
 from tlmtl.estimators.convergence import diagnose, posterior_draws, term_shares, warn_unless_converged
+from tlmtl.estimators.misfit import warn_of_misfit
 from tlmtl.estimators.parameters import check_count, check_flag, check_option, generator, refuse
 from tlmtl.estimators.progress import progress_bar
 from tlmtl.estimators.response import Response
 from tlmtl.estimators.tensor_base import TensorEstimator
 from tlmtl.estimators.workers import parallel_map
-from tlmtl.inference.fit import Fitter, Settings
+from tlmtl.inference.fit import Settings
 from tlmtl.inference.fold_in import with_new_labels
+from tlmtl.inference.result import fitted
 from tlmtl.model.series import Timing
 from tlmtl.posterior.own_fits import WithOwnFits
 from tlmtl.posterior.posterior import Posterior
@@ -79,12 +81,14 @@ class BayesianEstimator(TensorEstimator):
 
     def _fit(self, schema: Schema, rows: Observations, settings: Settings) -> None:
         if clock := schema.clock:
-            settings = settings._replace(timing=Timing(schema.time_column, clock.step, clock.periods(self.period)))
+            has_calendar = clock.is_gregorian and self.period is None
+            timing = Timing(schema.time_column, clock.step, clock.periods(self.period), has_calendar)
+            settings = settings._replace(timing=timing)
         elif self.period is not None:
             raise ValueError("period needs `time`, the name of the column or coordinate that it is a cycle of.")
         rng = self._generator()
         with progress_bar(self.verbose, bar_format=_BAR) as bar:
-            fit = Fitter(rows, settings, bar.update).run(rng, partial(parallel_map, n_jobs=self.n_jobs))
+            fit = fitted(rows, settings, rng, bar.update, partial(parallel_map, n_jobs=self.n_jobs))
         draws, first = posterior_draws(fit, schema.dims), fit.progress[0]
         warn_unless_converged(fit)
         self._posterior, self._alignment = fit.posterior, fit.alignment
@@ -93,6 +97,7 @@ class BayesianEstimator(TensorEstimator):
         rmse, rank = np.multiply(first.rmse, fit.posterior.scale).tolist(), [first.rank] * len(first.rmse)
         self._set_fitted(schema, fit.function, "variational", objective=first.objective, rmse=rmse, rank=rank)
         self.n_samples_fit_ = len(rows) // settings.rows_per_observation
+        warn_of_misfit(fit.posterior, rows, settings)
 
     def _generator(self) -> np.random.Generator:
         """Of the stored draws. Without a seed they are the same every time, so that one table has one answer."""

@@ -22,7 +22,7 @@ from tlmtl.estimators.bayesian_base import BayesianEstimator
 from tlmtl.estimators.parameters import generator
 from tlmtl.estimators.tensor_base import TensorEstimator, encoded_with
 from tlmtl.estimators.tensor_lssvr import PaperEstimator
-from tlmtl.likelihoods import Ordered
+from tlmtl.likelihoods import Categorical, Ordered
 from tlmtl.lssvm.problem import Problem
 
 
@@ -223,7 +223,7 @@ class BayesianTensorLSSVC(BayesianEstimator, TensorClassifier):
     """Probabilities of classes, with nothing to tune. The arguments are those of `BayesianTensorLSSVR`.
 
     Two classes are a logistic regression on that model's terms. An ordered Categorical has one function too, which
-    learned cut points divide into its classes. Any other classes are each fitted against the rest, as one more
+    learned cut points divide into its classes. Any other classes have a function each, under a softmax, as one more
     dimension of the tensor, named "class". The weights, the intercepts and all inspection are in log odds.
 
     Attributes
@@ -243,7 +243,7 @@ class BayesianTensorLSSVC(BayesianEstimator, TensorClassifier):
     """
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
-        """Draw from the posterior.
+        """Fit the model.
 
         Parameters
         ----------
@@ -252,12 +252,13 @@ class BayesianTensorLSSVC(BayesianEstimator, TensorClassifier):
         y : DataArray, Series, DataFrame or array
             Text, booleans, whole numbers or an ordered Categorical. NaN or None marks a cell that was not observed.
         sample_weight : array-like, optional
-            A weight of 2 counts a row twice, and 0 drops it.
+            Relative weights, which are scaled to a mean of 1. 0 drops a row.
         """
         settings = self._settings("ordered")
         schema, rows, classes, is_ordered = self._read_classes(X, y, sample_weight, groups, may_order=True)
-        copies = len(classes) if len(classes) > 2 and not is_ordered else 1
-        self._fit(schema, rows, settings._replace(rows_per_observation=copies))
+        if len(classes) > 2 and not is_ordered:
+            settings = settings._replace(likelihood="categorical", rows_per_observation=len(classes))
+        self._fit(schema, rows, settings)
         self.class_labels_, self.is_ordered_ = classes, is_ordered
         return self
 
@@ -294,11 +295,14 @@ class BayesianTensorLSSVC(BayesianEstimator, TensorClassifier):
         return xr.DataArray(family.cut_points.mean(axis=0), {"class": self.class_labels_[1:]}, "class")
 
     def _probabilities(self, query: Query) -> np.ndarray:
-        size = len(self.class_labels_)
+        size, posterior = len(self.class_labels_), self._posterior
+        if isinstance(posterior.family, Categorical):
+            moments = self._by_class(query, 2 * size, lambda cells: posterior.moments(query.inputs, *cells, True)[:2])
+            return posterior.family.probabilities(moments[::2], moments[1::2])
 
         def log_probabilities(cells: QueryCells) -> np.ndarray:
             zeros = np.zeros(len(cells.record))
-            predictive = self._posterior.predictive(query.inputs, *cells, zeros)
+            predictive = posterior.predictive(query.inputs, *cells, zeros)
             return np.array([predictive.log_density(zeros + y) for y in ([1] if self._has_class_dim else range(size))])
 
         return np.asarray(softmax(self._by_class(query, size, log_probabilities), axis=0))

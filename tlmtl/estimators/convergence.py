@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from sklearn.exceptions import ConvergenceWarning
 
-from tlmtl.inference.fit import Fit
+from tlmtl.inference.result import Fit
 from tlmtl.posterior.shares import term_variances
 
 LARGEST_R_HAT = 1.2

@@ -1,73 +1,81 @@
-"""The warnings for a target that its likelihood describes badly, and another model would describe well."""
+"""Warnings about a target or weights that the fit has probably taken for something else."""
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
-from scipy.special import chdtri, ndtr
+from scipy.special import ndtr
 
 from tlmtl.core.observations import Observations
 from tlmtl.core.partition import numbered
 from tlmtl.data.labels import warn
+from tlmtl.inference.fit import Settings
+from tlmtl.inference.result import fitted
+from tlmtl.model.design import in_order_of_values
 from tlmtl.posterior.posterior import Posterior
+from tlmtl.posterior.tables import combined
 
 _MOST_ROWS, _FEWEST_ROWS = 1000, 50
 _BELOW_ZERO, _SKEWNESS = 0.05, 1.0
-_MISCALIBRATED, _BY_CHANCE, _BINS = 0.05, 1e-4, 10
+_LEVELS = 0.05, 0.25, 0.5, 0.75, 0.95
 
 
-def warn_of_misfit(posterior: Posterior, rows: Observations) -> None:
-    if len(rows) < _FEWEST_ROWS:
+def warn_of_misfit(posterior: Posterior, rows: Observations, settings: Settings) -> None:
+    if posterior.family.is_atom(rows.y).all():
+        _check_weights(rows)
+    elif posterior.family.name == "normal" and len(rows) >= _FEWEST_ROWS:
+        _check_sign(posterior, rows, settings)
+
+
+def _check_weights(rows: Observations) -> None:
+    """A table of frequencies has each value of y once in a cell, and several of them in most cells."""
+    cell = numbered(combined([rows.record, *rows.codes.T]))
+    if rows.weight.mean() < 2 or 2 * np.count_nonzero(np.bincount(cell)[cell] > 1) < len(rows):
         return
-    if posterior.family.name == "normal":
-        _check_sign(posterior, rows)
-    elif posterior.family.name == "positive":
-        _check_zeros(posterior, rows)
+    if len(np.unique(combined([cell, numbered(rows.y)]))) == len(rows):
+        warn(
+            f"sample_weight is relative, so the fit counts {len(rows):,} rows. If the weights are frequencies, repeat "
+            "each row so many times, or fit the successes out of their trials with likelihood='binomial'."
+        )
 
 
-def _check_sign(posterior: Posterior, rows: Observations) -> None:
+def _check_sign(posterior: Posterior, rows: Observations, settings: Settings) -> None:
     """y is never negative and is skewed to the right, and the fit expects a fair share of it to be negative."""
     y, deviations = rows.y, rows.y - rows.y.mean()
     if y.min() < 0 or np.mean((deviations / (y.std() or 1)) ** 3) < _SKEWNESS:
         return
-    some = _sample(rows)
+    rows = in_order_of_values(rows, np.ones(len(rows)))[0]
+    some = rows.take(np.arange(0, len(rows), 1 + len(rows) // _MOST_ROWS))
     mean, std = posterior.predict(some.inputs, some.record, some.codes, some.groups, True)
     if (below := ndtr(-mean / std).mean()) < _BELOW_ZERO:
         return
     if np.isin(y, (0, 1)).all():
-        kind, remedy = "two classes", "Use BayesianTensorLSSVC, or for rare events likelihood='count'"
-    elif (y % 1 == 0).all():
-        kind, remedy = "counts", "Pass likelihood='count'"
+        kind, likelihood = "two classes", "binomial"
     else:
-        kind, remedy = "skewed amounts", "Pass likelihood='positive'"
-    warn(f"y looks like {kind}, and the normal likelihood puts {below:.0%} of its probability below zero. {remedy}.")
-
-
-def _check_zeros(posterior: Posterior, rows: Observations) -> None:
-    """One function gives both the chance of a zero and the size of an amount. They may need one each."""
-    if rows.y.all():
-        return
-    some = _sample(rows)
-    predictive = posterior.predictive(some.inputs, some.record, some.codes, some.groups, some.offset)
-    chance = np.exp(predictive.log_density(np.zeros(len(some))))
-    bins = chance.argsort().argsort() * _BINS // len(some)
-    error = max(_calibration_error(some, chance, key) for key in [bins, *some.codes.T])
-    if error > _MISCALIBRATED:
+        kind, likelihood = ("counts", "count") if (y % 1 == 0).all() else ("skewed amounts", "positive")
+    if _does_better(likelihood, rows, settings):
         warn(
-            f"The zeros of y do not follow its mean: the fitted chance of a zero is off by about {error:.0%}, so "
-            "predictions may be far off too. Fit y > 0 with BayesianTensorLSSVC, and the positive rows with "
-            "likelihood='positive', and multiply that chance by that mean."
+            f"y looks like {kind}, and the normal likelihood puts {below:.0%} of its probability below zero. Pass "
+            f"likelihood={likelihood!r}, which predicted better in a trial on some of the rows."
         )
 
 
-def _calibration_error(rows: Observations, chance: np.ndarray, key: np.ndarray) -> float:
-    """By how much the keys' shares of zeros differ from the fitted ones, if Hosmer and Lemeshow's test says they do."""
-    key = numbered(key)
-    excess, weight = np.bincount(key, rows.weight * ((rows.y == 0) - chance)), np.bincount(key, rows.weight)
-    variance = np.bincount(key, rows.weight**2 * (chance * (1 - chance) + 0.01))  # no chance is quite certain
-    if np.sum(excess**2 / variance) < chdtri(len(excess), _BY_CHANCE):
-        return 0.0
-    return float(np.sqrt(max(np.sum((excess**2 - variance) / weight), 0) / weight.sum()))
-
-
-def _sample(rows: Observations) -> Observations:
-    return rows.take(np.unique(np.random.default_rng(0).integers(len(rows), size=_MOST_ROWS)))
+def _does_better(likelihood: str, rows: Observations, settings: Settings) -> bool:
+    """By the pinball loss of small linear fits to whole tasks, on a quarter of their rows: with time, the last."""
+    _, first, task = np.unique(combined(rows.codes.T), return_index=True, return_inverse=True)
+    rows = rows.take(np.argsort(first[task], kind="stable")[:_MOST_ROWS]).without_empty_labels()[0]
+    is_held = np.arange(len(rows)) % 4 == 3
+    if settings.timing:
+        times = rows.inputs[rows.record, settings.timing.column]
+        is_held = times > np.quantile(times, 0.75)
+    train, test = rows.take(np.flatnonzero(~is_held)), rows.take(np.flatnonzero(is_held))
+    if not (train.y.any() and len(test) and (not settings.timing or np.ptp(times[~is_held]))):
+        return False
+    losses, small = [], settings._replace(linear=True, separate=False, max_rank=2, n_starts=1, n_sweeps=10, n_draws=20)
+    for name in ("normal", likelihood):
+        fit = fitted(replace(train, groups=None), small._replace(likelihood=name), np.random.default_rng(0), tuple, map)
+        predictive = fit.posterior.predictive(test.inputs, test.record, test.codes, None, test.offset)
+        errors = {level: test.y - predictive.quantile(level) for level in _LEVELS}
+        losses.append(sum(test.weight @ (one * (level - (one < 0))) for level, one in errors.items()))
+    return bool(losses[1] < losses[0])

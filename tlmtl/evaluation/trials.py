@@ -53,7 +53,7 @@ class LongData:
         layout = read_layout(X, y, tasks, sample_weight, groups)
         require_support(layout.y, layout.observed, layout.cells, kind)
         if exposure is not None:
-            layout, n_rows = with_exposure(layout, exposure), layout.observed.sum()
+            layout, n_rows = with_exposure(layout, exposure, kind), layout.observed.sum()
             if layout.observed.sum() < n_rows:
                 raise ValueError("Some rows have an exposure of zero, so they cannot be scored. Set their y to NaN.")
         rows, form = coded_rows(layout), layout.form

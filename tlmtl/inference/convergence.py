@@ -17,7 +17,7 @@ from tlmtl.model.design import Design
 _PROBES = 32  # of each kind
 
 
-class Cells(NamedTuple):
+class Probes(NamedTuple):
     inputs: np.ndarray
     record: np.ndarray
     codes: np.ndarray
@@ -33,7 +33,7 @@ class Progress(NamedTuple):
     has_converged: bool
 
 
-def probes_of(design: Design, time: TimeBasis | None) -> Cells:
+def probes_of(design: Design, time: TimeBasis | None) -> Probes:
     """Some training rows; those with other rows' labels, which may never have met; and those in the future."""
     rows = design.rows.take(design.spaced(_PROBES))
     inputs = rows.inputs[rows.record]
@@ -43,7 +43,7 @@ def probes_of(design: Design, time: TimeBasis | None) -> Cells:
         kinds.append((later := inputs.copy(), rows.codes))
         later[:, time.column] = time.end + time.step * np.linspace(1, 1 + time.span / 4, len(later))
     inputs, codes = map(np.concatenate, zip(*kinds, strict=True))
-    return Cells(inputs, np.arange(len(inputs)), codes, None)
+    return Probes(inputs, np.arange(len(inputs)), codes, None)
 
 
 def least_gain(state: State) -> float:
@@ -51,8 +51,8 @@ def least_gain(state: State) -> float:
     return tuning.GAIN + tuning.GAIN_PER_ROW * len(state.design)
 
 
-def converge(state: State, probes: Cells, n_sweeps: int | None, on_sweep: Callable[[], object]) -> Progress:
-    """Over the last few sweeps the objective must have gained next to nothing, and the probes have all but stood still."""
+def converge(state: State, probes: Probes, n_sweeps: int | None, on_sweep: Callable[[], object]) -> Progress:
+    """Until, over a few sweeps, the objective gains next to nothing and the probes all but stand still."""
     progress = Progress([], [], state.components.loadings.rank, True)
     objectives, least, before = progress.objective, least_gain(state), None
     for objective in ascent(state, on_sweep):
@@ -70,7 +70,7 @@ def converge(state: State, probes: Cells, n_sweeps: int | None, on_sweep: Callab
     return progress
 
 
-def _predicted(state: State, probes: Cells) -> tuple[np.ndarray, np.ndarray]:
+def _predicted(state: State, probes: Probes) -> tuple[np.ndarray, np.ndarray]:
     """The mean at the probes, and the standard deviation of a new observation on that scale."""
     mean, variance, dispersion = posterior_of(state).moments(*probes, True)
     return mean, np.sqrt(variance + (dispersion if state.noise.is_normal else np.median(1 / state.precision)))

@@ -11,27 +11,26 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tlmtl import backend
-from tlmtl.core.function import CPFunction
 from tlmtl.core.observations import Observations
 from tlmtl.inference import tuning
 from tlmtl.inference.ascent import ascent
-from tlmtl.inference.convergence import Cells, Progress, converge, least_gain, probes_of
+from tlmtl.inference.convergence import Progress, converge, least_gain, probes_of
 from tlmtl.inference.learning import learn_kernel
 from tlmtl.inference.plan import Wanted
 from tlmtl.inference.record import posterior_of
 from tlmtl.inference.start import add_components
 from tlmtl.inference.state import State
+from tlmtl.kernels.cycles import cycles_of
 from tlmtl.kernels.principal import most_axes
 from tlmtl.kernels.time import TimeBasis
-from tlmtl.likelihoods import FAMILIES, Family
+from tlmtl.likelihoods import FAMILIES, Family, LinkFamily
 from tlmtl.model.design import Design, in_order_of_values, merge_copies
 from tlmtl.model.kernel import AdditiveKernel
-from tlmtl.model.repeats import discounted, repeats_targets, tempered, with_runs
+from tlmtl.model.repeats import discounted, repeats_targets, with_runs
 from tlmtl.model.series import Series, Timing
 from tlmtl.model.units import in_like_units, robust_scale
 from tlmtl.model.variances import log_bayes_factors
 from tlmtl.posterior.posterior import Posterior
-from tlmtl.posterior.summary import Alignment, summarise
 from tlmtl.posterior.tables import TIME
 
 RunAll = Callable[[Any, list[Any]], Iterable[Any]]  # like `map`, and perhaps in other processes
@@ -51,33 +50,31 @@ class Settings(NamedTuple):
     timing: Timing | None = None
 
 
-class Fit(NamedTuple):
-    posterior: Posterior
-    function: CPFunction
-    alignment: Alignment
-    progress: list[Progress]  # of each start
-    sample: Observations  # some training rows
-    probes: Cells
-
-
 class Fitter:
     """`on_sweep` is called for every sweep of the first start."""
 
-    def __init__(self, rows: Observations, settings: Settings, on_sweep: Callable[[], object] = tuple) -> None:
-        made, self.settings, self._on_sweep = FAMILIES.get(settings.likelihood), settings, on_sweep
+    def __init__(
+        self,
+        rows: Observations,
+        settings: Settings,
+        on_sweep: Callable[[], object] = tuple,
+        family: LinkFamily | None = None,
+    ) -> None:
+        made = type(family) if family else FAMILIES.get(settings.likelihood)
+        self.settings, self._on_sweep, timing = settings, on_sweep, settings.timing
         rows, count = in_order_of_values(*merge_copies(rows, made or Family))
-        self._family = made.for_targets(rows.y, rows.weight) if made else Family()
-        design = Design(rows, count, settings.timing.column if settings.timing else None)
+        self._family = family or (made.for_targets(rows.y, rows.weight) if made else Family())
+        self._time = TimeBasis.of(rows.inputs, timing.column, timing.step, timing.periods) if timing else None
+        cycles = cycles_of(self._time, timing.has_calendar) if self._time and timing else ()
+        design = Design(rows, count, self._time, cycles)
         self._units, self._origin, self._scale = (), 0.0, 1.0
         if not made:
             design, self._units = in_like_units(design)
             self._origin = float(np.quantile(y := design.rows.y, 0.5, method="lower"))
             self._scale = robust_scale(y - self._origin) or abs(self._origin) or 1.0
             design = design.with_rows(replace(design.rows, y=(y - self._origin) / self._scale))
-        self._whole, self._repeats = design, not made and repeats_targets(design)
-        design = tempered(design) if settings.rows_per_observation > 1 else design
+        self.whole, self._repeats = design, not made and repeats_targets(design)
         self.design = discounted(design) if self._repeats else design
-        self._time = TimeBasis.of(rows.inputs, *settings.timing) if settings.timing else None
         self.kernel = AdditiveKernel(rows.inputs, len(design), settings.linear, settings.scale, self._time)
         n_centres = settings.n_landmarks or _default_centres(len(design.records))
         self._wanted = Wanted(n_centres, (not self._repeats) / settings.rows_per_observation)
@@ -96,21 +93,15 @@ class Fitter:
                 self._on_sweep = tuple  # another process cannot call back
                 return [first, *(run_all(self._restarted, others) if others else [])]
 
-    def run(self, rng: np.random.Generator, run_all: RunAll = map) -> Fit:
-        design, settings, states = self._whole, self.settings, self.converged(run_all)
-        with backend.for_changing_shapes().in_this_thread(), backend.threads_for(125 * len(design.records)):
-            n_draws = max(-(-settings.n_draws // len(states)), 2)
+    def run(self, rng: np.random.Generator, run_all: RunAll = map) -> tuple[Posterior, list[Progress]]:
+        """The pooled posterior in the units of y, and how each start went."""
+        states = self.converged(run_all)
+        with backend.for_changing_shapes().in_this_thread(), backend.threads_for(125 * len(self.whole.records)):
+            n_draws = max(-(-self.settings.n_draws // len(states)), 2)
             posterior = Posterior.pooled([posterior_of(one, n_draws, rng, len(states) > 1) for one, _ in states])
-            posterior = with_runs(posterior, design) if self._repeats else posterior
-            posterior = self._with_noise_of_gaps(posterior, states[0][0]).in_units(
-                self._origin, self._scale, self._units
-            )
-            linear = settings.linear and not settings.timing
-            function, alignment = summarise(
-                posterior, design.rows, design.task_codes, design.tasks.counts, linear, settings.max_rank
-            )
-        sample = design.rows.take(design.spaced(2000))
-        return Fit(posterior, function, alignment, [progress for _, progress in states], sample, self.probes)
+            posterior = with_runs(posterior, self.whole) if self._repeats else posterior
+            posterior = self._with_noise_of_gaps(posterior, states[0][0])
+        return posterior.in_units(self._origin, self._scale, self._units), [progress for _, progress in states]
 
     def _started(self) -> State:
         """Learn the kernel and the rank on few centres and, for large data, on a part of the rows."""
@@ -203,7 +194,9 @@ class Fitter:
         return not is_alive.all()
 
     def _has_faded(self, state: State, name: tuple[str, tuple[int, ...]], variances: Any) -> bool:
-        is_optional = name[0] in ("slopes", "effect") or (min(name[1], default=0) < 0 and name != ("shock", (TIME,)))
+        is_optional = name[0].split()[0] in ("slopes", "effect", "cohorts") or (
+            min(name[1], default=0) < 0 and name != ("shock", (TIME,))
+        )
         evidence = state.measured.evidence.get(variances)
         return is_optional and evidence is not None and log_bayes_factors(*evidence).sum() < 0
 

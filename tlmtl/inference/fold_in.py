@@ -14,11 +14,13 @@ from dataclasses import replace
 import numpy as np
 
 from tlmtl.core.observations import Observations
+from tlmtl.core.partition import Partition
 from tlmtl.core.walk import Points, Timeline
 from tlmtl.inference import tuning
 from tlmtl.inference.gaussian import Gaussian
 from tlmtl.inference.layout import Layout
-from tlmtl.likelihoods import Likelihood, LinkFamily, Normal, Quadrature
+from tlmtl.inference.likelihood import likelihood_of
+from tlmtl.likelihoods import Amounts, LinkFamily, Normal
 from tlmtl.likelihoods.base import Marginals
 from tlmtl.lssvm.extension import new_labels
 from tlmtl.model import priors
@@ -31,12 +33,19 @@ from tlmtl.posterior.posterior import Posterior
 from tlmtl.posterior.series import WalkTerm
 from tlmtl.posterior.tables import Table, bare_keys, product_of
 from tlmtl.posterior.terms import InterceptTerm, LoadingTerm, RegressionTerm, SlopeTerm, TableTerm
+from tlmtl.posterior.two_parts import TwoParts, positive_rows
 
 
 def with_new_labels(
     posterior: Posterior, rows: Observations, positions: Sequence[np.ndarray], rng: np.random.Generator
 ) -> Posterior:
     """`rows` are coded against the known and new labels together, and `positions` gives the known labels' new codes."""
+    if isinstance(posterior, TwoParts):
+        chance = with_new_labels(posterior.chance, replace(rows, y=1.0 * (rows.y > 0)), positions, rng)
+        rows = positive_rows(chance, _with_some_size(posterior, rows, positions))
+        return TwoParts.of(with_new_labels(posterior.size, rows, positions, rng), chance)
+    if type(posterior.family) is Amounts and not rows.y.all():
+        raise ValueError("y has zeros, and the model was fitted on amounts without any. Fit it again on all the rows.")
     is_new, posterior = new_labels(positions, rows.shape), posterior.recoded(positions)
     rows, count = in_order_of_values(*merge_copies(rows, type(posterior.family)))
     for mode in (mode for mode, new in enumerate(is_new) if new.any()):
@@ -45,6 +54,19 @@ def with_new_labels(
         is_new[mode] = np.zeros_like(is_new[mode])
         posterior = _NewLabels(_prepared(posterior, design, mode), design, mode, labels, is_new).learned(rng)
     return posterior
+
+
+def _with_some_size(posterior: TwoParts, rows: Observations, positions: Sequence[np.ndarray]) -> Observations:
+    """A new label whose rows are all zeros takes the size of an unseen label in one of them."""
+    is_new, codes, y = new_labels(positions, rows.shape), rows.codes.copy(), rows.y.copy()
+    for labels, new in zip(codes.T, is_new, strict=True):
+        labels[new[labels]] = -1
+    sizes = posterior.recoded(positions).predictive(rows.inputs, rows.record, codes, rows.groups, rows.offset).size.mean
+    for mode, new in enumerate(is_new):
+        labels = Partition(rows.codes[:, mode], len(new))
+        chosen = labels.first[new & (labels.sum(y) == 0)]
+        y[chosen] = sizes[chosen]
+    return replace(rows, y=y)
 
 
 def _prepared(posterior: Posterior, design: Design, mode: int) -> Posterior:
@@ -96,10 +118,9 @@ class _NewLabels:
                 values = values * term.table.spread(batch.keys)[:, None]
                 self.regressors[id(term.table)] = np.broadcast_to(values[:, None], (*self.mean.shape, values.shape[1]))
         origin, scale = posterior.units_at(rows.codes)
-        self.likelihood: Likelihood = Normal((rows.y - origin) / scale, design.count)
         if isinstance(family := posterior.family, LinkFamily):
             family = replace(family, parameters=family.parameters.mean(axis=0))
-            self.likelihood = Quadrature(family, rows.y, rows.weight, design.count, rows.offset)
+        self.likelihood = likelihood_of(family, design.with_rows(replace(rows, y=(rows.y - origin) / scale)))
         # The effects of records that the fit never saw count as noise. So did, in the fit, what the basis leaves open.
         unseen = np.maximum(posterior.latent_variance(batch) - posterior.cp.variance(batch), 0)
         self.unseen = np.sum(unseen * posterior.loading(batch.keys) ** 2, axis=2).mean(axis=1)
@@ -113,7 +134,7 @@ class _NewLabels:
         return self.mode in table.columns and min(table.columns) >= 0
 
     def _replace_guess(self, term: TableTerm) -> None:
-        """A term with no variance only guesses at an unseen label's level. What its features say goes to its intercept."""
+        """A term with no variance only guesses an unseen label's level. What features say goes to the intercept."""
         self.guesses.append(term.table)
         self.mean = self.mean - (values := term.mean(self.batch))
         if isinstance(term, SlopeTerm):
@@ -148,7 +169,7 @@ class _NewLabels:
         return Gaussian(self.layout, pool, precision, steps)
 
     def _working_values(self) -> tuple[np.ndarray, np.ndarray]:
-        """The response and the precision, with the variances' multipliers learned beside them. Each step takes a draw."""
+        """The response and the precision, learned beside the variances' multipliers. Each step takes a draw."""
         design, likelihood, fitted = self.design, self.likelihood, self.mean.mean(axis=1)
         is_normal, response, precision = isinstance(likelihood, Normal), fitted, 0 * fitted
         for step in range(tuning.FOLD_IN_SWEEPS):

@@ -46,7 +46,7 @@ class Gaussian:
         return values
 
     def solve(self, extended: np.ndarray, noise: Noise | None = None) -> Solution:
-        """Fit the outer blocks too. The first m residuals, times `root`, are V⁻¹ values, where V is their covariance."""
+        """Fit the outer blocks too. The first m residuals, times `root`, are V⁻¹ values, for their covariance V."""
         layout, right = self.layout, np.zeros((len(self._scales), extended.shape[1]))
         for block in layout.outer:
             right[block.positions] = self._design(block).sums(extended)
@@ -81,7 +81,9 @@ class Gaussian:
 
     def by_term(self, extended: np.ndarray, outer: np.ndarray) -> dict[OwnTerm, np.ndarray]:
         """Values (J, W, …) for each coefficient, from those at the extended rows and at the outer coefficients."""
-        found = {term: part for one in self.layout.outer for term, part in one.split(outer[one.positions]).items()}
+        found: dict[OwnTerm, np.ndarray] = {}
+        for block in self.layout.outer:
+            found |= block.split(outer[block.positions])
         if inner := self.layout.inner:
             found |= inner.split(extended[-inner.positions.size :].reshape(*inner.shape, *extended.shape[1:]))
         return found

@@ -1,4 +1,4 @@
-"""Learning the kernel: Adam maximises the marginal likelihood times the prior, on a few fixed blocks of rows in turn."""
+"""Learning the kernel: Adam maximises the marginal likelihood times the prior, on fixed blocks of rows in turn."""
 
 from __future__ import annotations
 

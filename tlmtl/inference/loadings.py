@@ -54,7 +54,7 @@ class LabelRows:
         self.mean = alone + self.covariance @ (precision @ self.centre)
 
     def learn_prior(self) -> None:
-        """Expectation maximisation, whose own maximum comes from minorising the prior. MacKay's step would overshoot."""
+        """Expectation maximisation, with the prior minorised. MacKay's step would overshoot."""
         deviations, variances = self.mean - self.centre, self.variances.values[0]
         scatter = deviations.T @ deviations + self.covariance.sum(axis=0)
         for _ in range(_PRIOR_STEPS):

@@ -51,6 +51,8 @@ class Plan:
         self._use_kernel(kernel, signal, wanted)
         self.effects = [_effect("constant", (), CONSTANT, design)]
         self._place()
+        self.cohorts = dict[OwnTerm, tuple[Columns, np.ndarray]]()
+        self._add_cohorts(wanted.without)
         shocks, latent, plain = terms.shared_keys(design, self.keys, wanted.shared, series is not None)
         self.effects += [_effect("shock", one, INTERCEPT, design, series.unit[:, None]) for one in shocks if series]
         self.effects += [_effect("effect", one, EFFECT, design) for one in latent]
@@ -86,13 +88,20 @@ class Plan:
         keys += [(GROUP,)] * (design.groups is not None and wanted.shared > 0)
         for columns in (one for one in keys if len(self.leading) and not design.by(one).lies_within(design.records)):
             means = design.by(columns).mean(leading[:, : min(tuning.MEAN_AXES, room // 6)])
-            term = terms.mean_features(columns, np.arange(means.shape[1]))
+            term = terms.of_labels("means", columns, np.arange(means.shape[1]), priors.KEEP)
             if term.name not in wanted.without:
                 self.terms.append(term := replace(term, regressors=self._add(means[design.by(columns).index])))
                 self.mean_maps[term] = columns, means, _ridge(leading, self.pool[:, term.regressors])
 
+    def _add_cohorts(self, without: Collection[Name]) -> None:
+        for columns in (one for one in self.keys if len(one) == 1 and len(self.design.by(one)) >= _FEWEST_LABELS):
+            if (f"cohorts {columns[0]}", ()) not in without and (scores := terms.cohorts(self.design, *columns)).size:
+                regressors = self._add(scores[self.design.by(columns).index])
+                self.terms.append(term := terms.of_labels("cohorts", columns, regressors, priors.FADING_KEEP))
+                self.cohorts[term] = columns, scores
+
     def slopes_called_for(self, residuals: np.ndarray, precision: np.ndarray) -> dict[Columns, np.ndarray]:
-        """The functions of ψ for each keys, the best first: of the features whose effect the residuals V⁻¹r show to differ."""
+        """For each partition, the best first: the ψ of the features whose effect differs, by the residuals V⁻¹r."""
         psi, evidence = self._psi[self.design.records.index], {}
         if not (psi.size and self.keys):
             return {}
@@ -115,7 +124,7 @@ class Plan:
         for columns in (one for one in self._is_in_root if one in wanted):
             keys, is_in_root = design.by(columns), self._is_in_root[columns]
             most = tuning.FINEST_SLOPES if len(keys) == max(len(design.by(one)) for one in self.keys) else tuning.SLOPES
-            most = min(most, self._most_slopes, -(-len(design) // np.count_nonzero(keys.counts)))
+            most = min(most, self._most_slopes, (len(design) - 1) // np.count_nonzero(keys.counts))
             if len(chosen := np.sort(wanted[columns][: min(most, self._room // len(keys)) if is_in_root else most])):
                 self.slopes[columns], self._room = chosen, self._room - is_in_root * len(keys) * len(chosen)
                 regressors = self._add(self._psi[:, chosen][design.records.index])

@@ -5,28 +5,27 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import logsumexp, ndtri, stdtrit
+from scipy.special import ndtri, stdtrit
 
 from tlmtl.core.partition import Partition, row_dots
 from tlmtl.inference.components import CONSTANT, INTERCEPT, Effect
 from tlmtl.inference.state import State
 from tlmtl.likelihoods import LinkFamily
-from tlmtl.model.design import Columns, Design
+from tlmtl.model.design import Columns
 from tlmtl.model.terms import OwnTerm
 from tlmtl.model.variances import Variances
 from tlmtl.posterior import terms as fitted
 from tlmtl.posterior.noise import NormalNoise
 from tlmtl.posterior.posterior import Posterior
-from tlmtl.posterior.series import TimeTerm, UnitTerm, WalkTerm
-from tlmtl.posterior.tables import KEY_NAMES, MomentTable, Table, has_room
+from tlmtl.posterior.series import SeasonTerm, TimeTerm, UnitTerm, WalkTerm
+from tlmtl.posterior.tables import KEY_NAMES, TIME, MomentTable, Table, has_room
 
 
 def posterior_of(
     state: State, n_draws: int = 1, rng: np.random.Generator | None = None, whole: bool = False
 ) -> Posterior:
     """On the fit's scale of y. Unless it is to be `whole`, a large table of effects keeps only its moments."""
-    posterior = _Recorder(state, n_draws, rng, whole).posterior()
-    return _with_balanced_labels(posterior, state.design) if rng and posterior.family.link == "log" else posterior
+    return _Recorder(state, n_draws, rng, whole).posterior()
 
 
 class _Recorder:
@@ -160,14 +159,12 @@ class _Recorder:
             mean, variance = (one[:, None].astype(np.float32) for one in (effect.mean, effect.variance))
             table = MomentTable(effect.columns, keys, mean, zero, zero, variance)
         table = self._with_prior(table, effect.variances)
-        kind = (
-            UnitTerm
-            if effect.kind == "shock"
-            else fitted.InterceptTerm
-            if effect.part == INTERCEPT
-            else fitted.LatentTerm
-        )
-        return kind(_named(*effect.name), table)
+        name, (first, *labels) = _named(*effect.name), effect.columns
+        if first in self.design.cycles:
+            return SeasonTerm(name, replace(table, columns=(TIME, *labels)), self.design.cycles[first])
+        if effect.kind == "shock":
+            return UnitTerm(name, table)
+        return (fitted.InterceptTerm if effect.part == INTERCEPT else fitted.LatentTerm)(name, table)
 
     def _own_terms(self, term: OwnTerm) -> list[fitted.Term]:
         plan, series, draws, name = self.state.plan, self.state.series, self.own[term], _named(*term.name)
@@ -177,6 +174,11 @@ class _Recorder:
             return [fitted.InterceptTerm(name, Table.common(draws[0]))]
         if term.kind == "unit" and series:
             return [UnitTerm(name, Table.common(draws[0] / series.unit.mean()))]
+        if term in plan.cohorts:
+            columns, scores = plan.cohorts[term]
+            effects = (scores @ draws[0].T)[:, :, None]
+            table = _with_average(self._table(columns, effects, effects.std(axis=0)))
+            return [fitted.InterceptTerm(_named("cohorts", columns), table.compact())]
         if term in plan.mean_maps:
             return self._mean_features(term)
         table = self._with_prior(self._table(term.columns, draws, 0), term.variances)
@@ -266,23 +268,3 @@ def _unseen(known: np.ndarray, shape: float) -> float:
 
 def _named(kind: str, columns: Columns) -> str:
     return "_".join([kind, *(KEY_NAMES.get(column, str(column)) for column in columns)])
-
-
-def _with_balanced_labels(posterior: Posterior, design: Design) -> Posterior:
-    """Under a log link, give an unseen label the known labels' mean of y.
-
-    The mean of a log-normal effect has no bound, and a few labels that are all zeros would make it vast.
-    """
-    rows, terms = design.rows.take(design.spaced(2000)), list(posterior.terms)
-
-    def total(codes: np.ndarray) -> float:
-        mean, variance, _ = posterior.moments(rows.inputs, rows.record, codes, None, True)
-        return float(logsumexp(mean + variance / 2 + rows.offset))
-
-    known = total(rows.codes)
-    for mode in design.modes:
-        shift = known - total(np.where(np.arange(len(design.modes)) == mode, -1, rows.codes))
-        keys = design.keys((mode,))
-        table = Table.fixed((mode,), keys, np.zeros(keys.shape), np.full((posterior.n_draws, 1), shift))
-        terms.append(fitted.InterceptTerm(f"balance_{mode}", table))
-    return replace(posterior, terms=tuple(terms))

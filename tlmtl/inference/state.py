@@ -15,10 +15,11 @@ from tlmtl.core.partition import row_dots
 from tlmtl.inference.components import Components
 from tlmtl.inference.gaussian import Gaussian
 from tlmtl.inference.layout import Layout
+from tlmtl.inference.likelihood import likelihood_of
 from tlmtl.inference.loadings import Loadings
 from tlmtl.inference.noise import Dispersion
 from tlmtl.inference.plan import Name, Plan, Wanted
-from tlmtl.likelihoods import Expected, Family, Likelihood, LinkFamily, Normal, Quadrature
+from tlmtl.likelihoods import Expected, Family
 from tlmtl.likelihoods.base import Marginals
 from tlmtl.model import priors, terms
 from tlmtl.model.design import Design
@@ -45,10 +46,7 @@ class State:
     measured: Measured
 
     def __init__(self, design: Design, family: Family, series: Series | None) -> None:
-        rows, self.design, self.series = design.rows, design, series
-        self.likelihood: Likelihood = Normal(rows.y, design.count)
-        if isinstance(family, LinkFamily):
-            self.likelihood = Quadrature(family, rows.y, rows.weight, design.count, rows.offset)
+        self.design, self.series, self.likelihood = design, series, likelihood_of(family, design)
         self.noise = Dispersion(design, family, series, design.modes in terms.own_keys(design, bool(series))[0])
         self.walk = terms.walk_variances(design, series) if series else None
         self.timescale = priors.TIMESCALE * max(series.basis.span, 1) if series else np.inf

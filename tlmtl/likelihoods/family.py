@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -27,6 +27,10 @@ class Family:
         """Whether each value has a probability of its own, so that two rows may agree on it by chance."""
         return np.zeros(len(y), bool)
 
+    def given(self, offset: np.ndarray) -> tuple[Self, np.ndarray]:
+        """The family of rows whose exposures have these logarithms, and what those add to η."""
+        return self, offset
+
     def mean(self, eta: np.ndarray) -> np.ndarray:
         return np.asarray(np.exp(eta)) if self.link == "log" else eta
 
@@ -41,7 +45,7 @@ class LinkFamily(Family):
 
     @classmethod
     def is_atom(cls, y: np.ndarray) -> np.ndarray:
-        return np.asarray((y == 0) | cls.is_discrete)
+        return np.full(len(y), cls.is_discrete)
 
     @classmethod
     def for_targets(cls, y: np.ndarray, count: np.ndarray) -> LinkFamily:
@@ -59,14 +63,14 @@ class LinkFamily(Family):
         return np.zeros(0)
 
     def rough_link(self, y: np.ndarray, offset: np.ndarray) -> np.ndarray:
-        """A rough value of η − offset for each row, from its own y."""
+        """A rough value of η for each row, from its own y, less what its offset adds."""
         raise NotImplementedError
 
     def log_density(self, y: np.ndarray, eta: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
         raise NotImplementedError
 
     def log_normaliser(self, dispersion: np.ndarray, power: np.ndarray) -> np.ndarray:
-        """Of the density between the atoms, raised to a power: the logarithm of its integral over log y."""
+        """Of a density raised to a power: the logarithm of its integral over log y."""
         raise NotImplementedError
 
     def cdf(self, y: np.ndarray, eta: np.ndarray, dispersion: np.ndarray) -> np.ndarray:

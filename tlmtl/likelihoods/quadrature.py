@@ -19,7 +19,7 @@ _NUDGE = 1e-5  # of a finite difference
 
 
 class Quadrature:
-    """Rows that each weigh as much as `weight` observations of y, at η = offset + the model's mean.
+    """Each row weighs as much as `weight` observations of y, with the logarithm of its exposure as its `offset`.
 
     Copies of an amount would prove the dispersion zero. So such a row is `count` more precise observations.
     """
@@ -44,7 +44,7 @@ class Quadrature:
     def expected(self, at: Marginals, dispersion: np.ndarray) -> Expected:
         """Stein's lemma gives the derivatives by η from the same nodes. The others are finite differences."""
         family, spread = self.family, np.sqrt(at.variance + _LEAST_VARIANCE)
-        eta = self.offset + at.mean + _NODES[:, None] * spread
+        eta = at.mean + _NODES[:, None] * spread
         density = self._log_density(family, eta, dispersion)
         value, slope = _WEIGHTS @ density, _WEIGHTS * _NODES @ density / spread
         curvature = _WEIGHTS * (1 - _NODES**2) @ density / spread**2
@@ -70,13 +70,15 @@ class Quadrature:
         )
 
     def link_variance(self, mean: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
-        return self.family.link_variance(self.offset + mean, dispersion)
+        family, shift = self.family.given(self.offset)
+        return family.link_variance(mean + shift, dispersion)
 
     def mean_shift(self, at: Marginals, dispersion: np.ndarray, tasks: Partition) -> np.ndarray:
         return np.zeros(len(tasks))
 
     def _log_density(self, family: LinkFamily, eta: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
-        density = np.asarray(self.weight * family.log_density(self.y, eta, dispersion))
+        family, shift = family.given(self.offset)
+        density = np.asarray(self.weight * family.log_density(self.y, eta + shift, dispersion))
         if len(rows := self._precise):
             power = self.weight[rows] / self.count[rows]
             density[:, rows] -= self.count[rows] * family.log_normaliser(dispersion[rows], power)

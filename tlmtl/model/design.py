@@ -3,26 +3,27 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from tlmtl.core.observations import Observations
 from tlmtl.core.partition import Partition, numbered
+from tlmtl.kernels.cycles import positions
+from tlmtl.kernels.time import TimeBasis
 from tlmtl.likelihoods import Family
-from tlmtl.posterior.tables import GROUP, RECORD, cell_keys, combined, fingerprints
+from tlmtl.posterior.tables import GROUP, RECORD, TIME, cell_keys, combined, fingerprints
 
-Columns = tuple[int, ...]  # parts of a row's key: positions of task dimensions, TIME, RECORD and GROUP
+Columns = tuple[int, ...]  # parts of a row's key: positions of task dimensions, cycles, TIME, RECORD and GROUP
 
 
 def merge_copies(rows: Observations, family: type[Family] = Family) -> tuple[Observations, np.ndarray]:
     """The distinct rows, and the number of observations (m,) that each stands for.
 
-    Exact copies become one row with their total weight, so a weight of 2 is a repeated row. It is then one precise
-    observation, unless the target is discrete: there, replicates agree by chance, and whole weights are frequencies.
-    At a family's atoms, such as counts or the zeros among amounts, every weight is a frequency. It is scaled as the
-    other rows' weights are or, if there are none and it is not whole, to a mean of 1.
+    Only the weights' ratios matter. Exact copies become one row with their total weight. For counts and classes, it
+    stands for as many observations as that is times the mean weight. Otherwise it is one precise observation, unless
+    the target is rounded so coarsely that replicates agree by chance.
     """
     groups = np.zeros(len(rows), int) if rows.groups is None else rows.groups
     cell = combined([fingerprints(rows.inputs)[rows.record], groups, *rows.codes.T])
@@ -31,15 +32,11 @@ def merge_copies(rows: Observations, family: type[Family] = Family) -> tuple[Obs
     order = np.lexsort((rows.weight, rows.y, cell, rows.record))
     cell, y = cell[order], rows.y[order]
     first = np.flatnonzero(np.r_[True, (cell[1:] != cell[:-1]) | (y[1:] != y[:-1])])
-    weight, count = np.add.reduceat(rows.weight[order], first), np.ones(len(first))
-    is_atom, are_whole = family.is_atom(y[first]), (weight % 1 == 0).all()
-    if is_atom.all():
-        count = weight if are_whole else weight / rows.weight.mean()
-    else:
-        if (np.diff(cell[first]) == 0).any() and are_whole:
-            value = numbered(y[first])
-            count = np.where(np.bincount(value)[value] > 1, weight, 1)
-        count[is_atom] = weight[is_atom] * (count[~is_atom].sum() / weight[~is_atom].sum())
+    weight, count = np.add.reduceat(rows.weight[order], first) / rows.weight.mean(), np.ones(len(first))
+    if (np.diff(cell[first]) == 0).any():
+        value = numbered(y[first])
+        count = np.where(np.bincount(value)[value] > 1, np.diff(first, append=len(y)), 1.0)
+    count = np.where(family.is_atom(y[first]), weight, count)
     return replace(rows.take(order[first]), weight=weight * (count.sum() / weight.sum())), count
 
 
@@ -72,9 +69,14 @@ def in_order_of_values(rows: Observations, count: np.ndarray) -> tuple[Observati
 class Design:
     """m rows over n distinct inputs and T tasks. A partition is named by the parts of a row's key that it goes by."""
 
-    def __init__(self, rows: Observations, count: np.ndarray, time_column: int | None = None) -> None:
-        self.rows, self.count, self.modes, self._time_column = rows, count, tuple(range(len(rows.shape))), time_column
-        self._keys = np.ascontiguousarray(cell_keys(rows.inputs, rows.record, rows.codes, rows.groups, time_column).T)
+    def __init__(
+        self, rows: Observations, count: np.ndarray, time: TimeBasis | None = None, cycles: Sequence[str] = ()
+    ) -> None:
+        self.rows, self.count, self.modes, self._time = rows, count, tuple(range(len(rows.shape))), time
+        self.cycles = {TIME - 1 - index: cycle for index, cycle in enumerate(cycles)}
+        keys = cell_keys(rows.inputs, rows.record, rows.codes, rows.groups, time.column if time else None).T
+        in_cycles = [positions(cycle, time, rows.inputs)[rows.record] for cycle in cycles[::-1] if time]
+        self._keys = np.array([*keys[:TIME], *in_cycles, *keys[TIME:]])
         self._partitions: dict[Columns, Partition] = {
             (RECORD,): Partition(rows.record),
             **{(mode,): Partition(rows.codes[:, mode], size) for mode, size in enumerate(rows.shape)},
@@ -86,11 +88,12 @@ class Design:
         return len(self.rows)
 
     def take(self, rows: np.ndarray) -> Design:
-        return Design(self.rows.take(rows), self.count[rows], self._time_column)
+        return Design(self.rows.take(rows), self.count[rows], self._time, [*self.cycles.values()])
 
-    def weighted(self, shares: np.ndarray | float) -> Design:
-        """Where each row counts for this share of itself."""
-        return Design(replace(self.rows, weight=self.rows.weight * shares), self.count * shares, self._time_column)
+    def ungrouped(self, shares: np.ndarray) -> Design:
+        """Without groups, and where each row counts for this share of itself."""
+        rows = replace(self.rows, weight=self.rows.weight * shares, groups=None)
+        return Design(rows, self.count * shares, self._time, [*self.cycles.values()])
 
     def with_rows(self, rows: Observations) -> Design:
         """For rows that have the same keys."""

@@ -1,4 +1,4 @@
-"""Rows that repeat one target: an observation's row for each class, or a day's recordings that all carry its score.
+"""Rows that repeat one target, such as a day's recordings that all carry its score.
 
 The contrasts within such a day are exactly zero, and would say that neither features nor noise exist. But the rows
 of a *run*, one task in one group, have one target and n sets of features: they are worth between 1 and n observations.
@@ -10,7 +10,6 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import entr
 
 from tlmtl.core.partition import Partition
 from tlmtl.model.design import Design
@@ -32,18 +31,7 @@ def repeats_targets(design: Design) -> bool:
 
 def discounted(design: Design) -> Design:
     runs = design.by((GROUP, *design.modes))
-    return design.with_rows(replace(design.rows, groups=None)).weighted(1 / np.sqrt(runs.counts[runs.index]))
-
-
-def tempered(design: Design) -> Design:
-    """The rows of one class against the rest, weighted so that each observation counts once.
-
-    An observation's rows repeat each other, since exactly one is true. Counted in full, they would reward any term that
-    can single it out. The weight makes their summed entropy that of the classes: a composite likelihood's adjustment.
-    """
-    totals = np.bincount(design.rows.codes[:, -1], design.count * design.rows.y)
-    shares = totals / totals.sum()
-    return design.weighted(entr(shares).sum() / (entr(shares) + entr(1 - shares)).sum())
+    return design.ungrouped(1 / np.sqrt(runs.counts[runs.index]))
 
 
 def with_runs(posterior: Posterior, design: Design) -> Posterior:

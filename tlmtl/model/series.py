@@ -26,6 +26,7 @@ class Timing(NamedTuple):
     column: int
     step: float
     periods: tuple[float, ...]
+    has_calendar: bool = False  # whether weeks and months count too
 
 
 class Series:

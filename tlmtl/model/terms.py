@@ -16,6 +16,7 @@ from tlmtl.model.variances import Variances
 from tlmtl.posterior.tables import GROUP, RECORD, TIME
 
 _SHARED_KEYS = 0.9  # with more keys than this share of the rows, a term could hardly be told from the noise
+_COHORT_AXES, _COHORT_STEPS = 6, 30
 _START, _SLOPE_START = 0.1, 1e-3  # variances, over the top
 
 
@@ -34,7 +35,7 @@ class OwnTerm:
 
 
 class SharedKeys(NamedTuple):
-    shocks: list[Columns]  # the times, and the labels at a time
+    shocks: list[Columns]  # the times and the positions in cycles, each also by label
     latent: list[Columns]  # the records and the groups, which have an effect on each component
     plain: list[Columns]  # the labels within a record
 
@@ -50,7 +51,8 @@ def own_keys(design: Design, has_time: bool) -> tuple[list[Columns], list[Column
 def shared_keys(design: Design, own: list[Columns], share: float, has_time: bool) -> SharedKeys:
     """They count only if they are clearly fewer than this share of the rows."""
     modes = design.by_size(design.modes)
-    shocks = _distinct(design, [(TIME,), *((TIME, mode) for mode in modes)] * has_time, [()], share)
+    times = [(time, *label) for time in (TIME, *design.cycles) for label in ((), *((mode,) for mode in modes))]
+    shocks = _distinct(design, times * has_time, [()], share)
     records = (RECORD,) if design.groups is None or design.records.lies_within(design.groups) else (RECORD, GROUP)
     latent = _distinct(design, [(GROUP,)] * (design.groups is not None) + [records], [(), *shocks], share)
     visits = [(RECORD,), *((RECORD, mode) for mode in modes)]
@@ -84,10 +86,32 @@ def slopes(design: Design, columns: Columns, regressors: np.ndarray, features: n
     return OwnTerm("slopes", columns, regressors, variances)
 
 
-def mean_features(columns: Columns, regressors: np.ndarray) -> OwnTerm:
-    """γ is shared by all rows, and its regressors are the means over the keys of `columns`."""
-    variances = Variances(_START, priors.KEEP, base=0 * regressors)
-    return OwnTerm(f"means {columns[0]}", (), regressors, variances)
+def of_labels(kind: str, columns: Columns, regressors: np.ndarray, keep: float) -> OwnTerm:
+    """All rows share its coefficients, and its regressors describe the keys of `columns`, as their mean features do."""
+    return OwnTerm(f"{kind} {columns[0]}", (), regressors, Variances(_START, keep, base=0 * regressors))
+
+
+def cohorts(design: Design, mode: int) -> np.ndarray:
+    """Scores (J, ·) that tell apart sets of labels which meet different labels of the other dimensions.
+
+    Varieties that enter a trial together meet the same years. Were they taken to be alike on average, the years would
+    get their gain. The scores are the axes of a correspondence analysis, as far as those keep most of their variance.
+    """
+    labels = design.by((mode,))
+    others = [design.by((other,)) for other in design.modes if other != mode]
+    others = [one for one in others if not (one.lies_within(labels) or labels.lies_within(one))]
+    found, root = [np.zeros((len(labels), 0))], np.sqrt(np.maximum(labels.counts, 1) / len(design))[:, None]
+    for other in others:
+        table = labels.members @ other.members.T / len(design)
+        scale = len(design) / np.maximum(other.counts, 1)[:, None]
+        axes = np.cos(np.outer(labels.first + 1, 1 + np.arange(min(2 * _COHORT_AXES, len(labels)))))
+        for _ in range(_COHORT_STEPS):
+            axes = np.linalg.qr(axes)[0]
+            before, axes = axes, table @ (scale * (table.T @ (axes / root))) / root - root * (root.T @ axes)
+        kept, rotation = np.linalg.eigh(before.T @ axes)
+        weights = np.maximum(2 * kept - 1, 0)[-_COHORT_AXES:]
+        found.append((before @ rotation[:, -_COHORT_AXES:] / root * weights)[:, weights > 0])
+    return np.hstack(found)
 
 
 def of_time(design: Design, series: Series, columns: Columns, regressors: np.ndarray, parts: np.ndarray) -> OwnTerm:

@@ -1,4 +1,4 @@
-"""Changing all draws of a posterior at once. Each of its parts says in `draw_axes` which arrays go by draw, and where."""
+"""Changing all draws of a posterior at once. Each part says in `draw_axes` which arrays go by draw, and where."""
 
 from __future__ import annotations
 

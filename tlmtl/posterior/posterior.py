@@ -17,7 +17,7 @@ from tlmtl.core.table import gathered_table
 from tlmtl.kernels import row_blocks
 from tlmtl.kernels.additive import AdditiveBasis
 from tlmtl.likelihoods import Family, LinkFamily
-from tlmtl.likelihoods.predictive import MixedPredictive, NormalPredictive, Predictive
+from tlmtl.likelihoods.predictive import NormalPredictive, Predictive, predictive_of
 from tlmtl.posterior.noise import NormalNoise
 from tlmtl.posterior.pooling import over_draws
 from tlmtl.posterior.tables import GROUP, Table, bare_keys, cell_keys, product_of
@@ -54,7 +54,7 @@ class Posterior:
 
     @cached_property
     def centre(self) -> Posterior:
-        """One whose draws are the starts' exact means. Its `mean` averages to the posterior's, with no sampling error."""
+        """One whose draws are the starts' exact means. Its `mean` averages to the posterior's exactly."""
 
         def means(arrays: Sequence[np.ndarray], axis: int) -> np.ndarray:
             return np.stack([one.mean(axis, float) for one in np.split(arrays[0], self.n_starts, axis)], axis)
@@ -104,7 +104,7 @@ class Posterior:
             return NormalPredictive(*self.predict(inputs, record, codes, groups, True))
         mean, variance, dispersion = self.moments(inputs, record, codes, groups, True)
         family = replace(self.family, parameters=self.family.parameters.mean(axis=0))
-        return MixedPredictive(family, mean + offset, variance, dispersion)
+        return predictive_of(family, mean, variance, dispersion, offset)
 
     def moments(
         self, inputs: np.ndarray, record: np.ndarray, codes: np.ndarray, groups: np.ndarray | None, whole: bool
@@ -140,7 +140,7 @@ class Posterior:
         return self._log_mean(batch, draws, within) - _saturated(variance) / 2, _saturated(variance)
 
     def calibration(self, batch: Batch, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The origin and the scale (b, 1) that give joint draws of m the variance, and the mean of y, of `as_normal`."""
+        """The origin and the scale (b, 1) that give draws of m the variance, and the mean of y, of `as_normal`."""
         if self.family.link != "log":
             return np.zeros((1, 1)), np.ones((1, 1))
         within = self.variance(batch)

@@ -10,7 +10,8 @@ import numpy as np
 
 from tlmtl.core.partition import Partition
 from tlmtl.core.walk import Timeline, bridge
-from tlmtl.posterior.tables import combined
+from tlmtl.kernels.cycles import positions
+from tlmtl.posterior.tables import TIME, combined
 from tlmtl.posterior.terms import Batch, RegressionTerm, TableTerm
 
 
@@ -33,6 +34,25 @@ class UnitTerm(RegressionTerm):
 
     def regressors(self, batch: Batch) -> np.ndarray:
         return batch.unit[:, None]
+
+
+@dataclass(frozen=True)
+class SeasonTerm(UnitTerm):
+    """A number for each position in a cycle, which its table has in place of the time."""
+
+    cycle: str
+
+    def mean(self, batch: Batch) -> np.ndarray:
+        return super().mean(self._in_cycle(batch))
+
+    def variance(self, batch: Batch) -> np.ndarray:
+        return super().variance(self._in_cycle(batch))
+
+    def _in_cycle(self, batch: Batch) -> Batch:
+        assert batch.basis.time
+        keys = batch.keys.copy()
+        keys[:, TIME] = positions(self.cycle, batch.basis.time, batch.inputs)[batch.record]
+        return batch._replace(keys=keys)
 
 
 class _Neighbours(NamedTuple):

@@ -6,19 +6,21 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from scipy.special import log_expit
 
 from tlmtl.core.observations import Observations
 from tlmtl.likelihoods import LinkFamily
 from tlmtl.posterior.posterior import Posterior
 from tlmtl.posterior.series import TimeTerm
-from tlmtl.posterior.surface import keyed_name, term_name
+from tlmtl.posterior.surface import CHANCE, keyed_name, term_name
 from tlmtl.posterior.terms import Batch, TableTerm
+from tlmtl.posterior.two_parts import TwoParts
 
 
 def term_variances(
     posterior: Posterior, rows: Observations, dims: Sequence[str]
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """Each term's variance (D,), and the noise variance of each row (m, D): in the units of y, or on the link's scale."""
+    """Each term's variance (D,), and each row's noise variance (m, D): in the units of y, or on the link's scale."""
     batch, (origin, scale) = (
         posterior.batch(rows.inputs, rows.record, rows.codes, rows.groups),
         posterior.units_at(rows.codes),
@@ -28,10 +30,14 @@ def term_variances(
         parts[name] += values * scale[:, None]
     for step in posterior.units[:1]:
         parts[keyed_name("intercept", step.columns, dims)] += origin[:, None]
+    if isinstance(posterior, TwoParts):
+        cells = posterior.chance.batch(rows.inputs, rows.record, rows.codes, rows.groups)
+        parts[CHANCE] = log_expit(posterior.chance.mean(cells))
     mean = posterior.mean(batch)
     noise = posterior.noise.variance(batch, mean.mean(axis=1)) * scale[:, None] ** 2
     if isinstance(posterior.family, LinkFamily):
-        noise = posterior.family.link_variance(mean + rows.offset[:, None], noise)
+        family, shift = posterior.family.given(rows.offset[:, None])
+        noise = family.link_variance(mean + shift, noise)
     return {name: part.var(axis=0) for name, part in parts.items()}, noise
 
 

@@ -15,6 +15,7 @@ from tlmtl.posterior.posterior import Posterior
 from tlmtl.posterior.series import WalkTerm
 from tlmtl.posterior.tables import GROUP, RECORD, Table, bare_keys, combined, product_of
 from tlmtl.posterior.terms import Batch
+from tlmtl.posterior.two_parts import TwoParts, split_exposure
 
 
 class Simulation:
@@ -23,6 +24,7 @@ class Simulation:
     def __init__(self, posterior: Posterior, n_repetitions: int, rng: np.random.Generator) -> None:
         self._posterior, self._rng, self._size = posterior, rng, n_repetitions
         self._order = rng.permutation(posterior.n_draws)
+        self._chance = Simulation(posterior.chance, n_repetitions, rng) if isinstance(posterior, TwoParts) else None
         seeds = rng.integers(1 << 62, size=-(-n_repetitions // posterior.n_draws))
         self._rounds = [_Completed.of(posterior, int(seed)) for seed in seeds]
 
@@ -36,7 +38,10 @@ class Simulation:
         noise: bool,
     ) -> np.ndarray:
         """(R, b) values of y or, without `noise`, of its mean. Distinct unseen labels have distinct negative codes."""
-        posterior, family = self._posterior, self._posterior.family
+        posterior, chance = self._posterior, np.ones(1)
+        if self._chance:
+            chance = self._chance.at(inputs, record, codes, groups, offset, noise)
+            offset = split_exposure(self._chance._posterior, inputs, record, np.maximum(codes, -1), groups, offset)[1]
         values = np.empty((len(self._rounds), posterior.n_draws, len(record)))
         walks = np.zeros((len(self._rounds), len(record), posterior.n_draws))
         for term in (term for term in posterior.terms if isinstance(term, WalkTerm)):
@@ -49,15 +54,16 @@ class Simulation:
                 means = posterior.drawn_means(batch, posterior.centre.mean(batch))
                 dispersion = posterior.noise.variance(batch, means.mean(axis=1))
                 (origin, scale), error = posterior.calibration(batch, means), means - posterior.mean(batch)
+                family, shift = posterior.family.given(offset[cells, None])
                 for drawn, walk, completed in zip(values, walks, self._rounds, strict=True):
-                    eta = offset[cells, None] + origin + scale * (completed.mean(batch) + walk[cells] + error)
+                    eta = shift + origin + scale * (completed.mean(batch) + walk[cells] + error)
                     y = family.sample(self._rng, eta, dispersion) if noise else family.mean(eta)
                     drawn[:, cells] = y.T[self._order]
         known = inputs, record, np.maximum(codes, -1), groups
         origin, scale = posterior.units_at(known[2])
         if isinstance(posterior, WithOwnFits):  # its tasks' own fits move the centre
             origin = origin + posterior.predict(*known, False)[0] - Posterior.predict(posterior, *known, False)[0]
-        return np.asarray(origin + scale * values.reshape(-1, len(record))[: self._size])
+        return np.asarray(origin + scale * chance * values.reshape(-1, len(record))[: self._size])
 
 
 def keyed_normals(keys: np.ndarray, shape: tuple[int, ...], seed: int) -> np.ndarray:

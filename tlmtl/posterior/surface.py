@@ -7,14 +7,17 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 import numpy as np
+from scipy.special import log_expit
 
 from tlmtl.core.surface import ByTask, Mix, Product, Surface, mixed, selection
 from tlmtl.posterior.own_fits import OwnFit, WithOwnFits
 from tlmtl.posterior.posterior import Posterior
-from tlmtl.posterior.series import TimeTerm, UnitTerm, WalkTerm
+from tlmtl.posterior.series import SeasonTerm, TimeTerm, UnitTerm, WalkTerm
 from tlmtl.posterior.tables import KEY_NAMES, RECORD, TIME, bare_keys, fingerprints, product_of
 from tlmtl.posterior.terms import Batch, InterceptTerm, LoadingTerm, RegressionTerm, TableTerm, Term
+from tlmtl.posterior.two_parts import TwoParts
 
+CHANCE = "chance of a positive amount"
 _KINDS = {
     "LatentTerm": "effect",
     "LoadingTerm": "own loadings",
@@ -29,7 +32,7 @@ def term_name(term: Term, dims: Sequence[str]) -> str:
     if not isinstance(term, TableTerm):
         return "components"
     if TIME in term.table.columns:
-        return keyed_name("shock", term.table.columns[1:], dims)
+        return keyed_name("season" if isinstance(term, SeasonTerm) else "shock", term.table.columns[1:], dims)
     kind = "level" if isinstance(term, WalkTerm) else _KINDS.get(type(term).__name__, "intercept")
     return keyed_name(kind, term.table.columns, dims)
 
@@ -56,6 +59,8 @@ def cell_parts(
 ) -> dict[str, np.ndarray]:
     """The posterior mean (b,) of each term, in the units of y. With features, the tasks' intercepts are left out."""
     parts: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(len(record)))
+    if isinstance(posterior, TwoParts):
+        parts[CHANCE] = log_expit(posterior.chance.predict(inputs, record, codes, groups, False)[0])
     posterior = posterior.centre
     for cells, batch in posterior.batches(inputs, record, codes, groups):
         for term in posterior.terms:
@@ -77,6 +82,11 @@ def posterior_surface(
     products = list(_products(posterior, inputs, mix, dims, with_records))
     if isinstance(posterior, WithOwnFits):
         products = _with_own_fits(products, posterior.own_fits, inputs, mix, dims, with_records)
+    if isinstance(posterior, TwoParts):
+        each = selection(np.arange(len(inputs)), len(inputs))
+        odds = posterior_surface(posterior.chance, inputs, each, dims, with_records).draws
+        by_task = lambda codes: log_expit(odds(codes)).transpose(2, 0, 1)  # noqa: E731
+        products.append(Product(CHANCE, mix.toarray()[:, None], by_task, tuple(range(len(dims)))))
     exact = posterior_surface(posterior.centre, inputs, mix, dims, with_records) if posterior.n_starts else None
     return Surface(products, mix.shape[0], posterior.n_draws, exact)
 

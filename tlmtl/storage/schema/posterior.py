@@ -8,15 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from tlmtl.likelihoods import Amounts, Family, NegativeBinomial, Ordered
+from tlmtl.kernels.cycles import CALENDAR
+from tlmtl.likelihoods import Amounts, BetaBinomial, Categorical, Chance, Family, NegativeBinomial, Ordered
 from tlmtl.posterior.noise import NoiseTrend, NormalNoise
 from tlmtl.posterior.own_fits import OwnFit, WithOwnFits
 from tlmtl.posterior.posterior import Posterior
-from tlmtl.posterior.series import TimeTerm, UnitTerm, WalkTerm
+from tlmtl.posterior.series import SeasonTerm, TimeTerm, UnitTerm, WalkTerm
 from tlmtl.posterior.summary import Alignment
 from tlmtl.posterior.tables import KEY_NAMES, MomentTable, Table
 from tlmtl.posterior.terms import CPTerm, GroupTrend, InterceptTerm, LatentTerm, LoadingTerm, SlopeTerm
+from tlmtl.posterior.two_parts import TwoParts
 from tlmtl.storage.fields import Field, Floats, Integers, Many, Number, OneOf, Optional, Part, PerMode, Scope, Value
+from tlmtl.storage.linked_amounts import LinkedAmounts
 from tlmtl.storage.migrations import with_label_units
 from tlmtl.storage.schema.bases import ADDITIVE_BASIS, basis_size
 from tlmtl.storage.schema.function import TaskCodes
@@ -59,6 +62,10 @@ def _table(width: str, draw: str = "draw", has_spreads: bool = True) -> OneOf:
     )
 
 
+def _check_season(term: SeasonTerm, scope: Scope) -> None:
+    scope.require(term.cycle in CALENDAR or (term.cycle.isdecimal() and int(term.cycle) > 0), "has an unknown cycle")
+
+
 _NAME, _COEFFICIENTS = Value(str), Floats("posterior_basis", "draw", "rank")
 
 _TERM = OneOf(
@@ -81,6 +88,7 @@ _TERM = OneOf(
         TimeTerm, name=_NAME, table=_table("slope"), functions=Integers("slope", within="time_function"), own=("slope",)
     ),
     unit=Part(UnitTerm, name=_NAME, table=_table("one")),
+    season=Part(SeasonTerm, name=_NAME, table=_table("one"), cycle=Value(str), check=_check_season),
     walk=Part(
         WalkTerm,
         name=_NAME,
@@ -123,7 +131,11 @@ _PARAMETERS = Floats("draw", "family_parameter")
 _FAMILY = OneOf(
     normal=Part(Family),
     negative_binomial=Part(NegativeBinomial, parameters=_PARAMETERS),
-    amounts=Part(Amounts, parameters=_PARAMETERS, centre=Number()),
+    amounts=Part(Amounts, parameters=_PARAMETERS),
+    chance=Part(Chance, parameters=_PARAMETERS, centre=Number()),
+    linked_amounts=Part(LinkedAmounts, parameters=_PARAMETERS, centre=Number()),
+    beta_binomial=Part(BetaBinomial, parameters=_PARAMETERS),
+    categorical=Part(Categorical, parameters=_PARAMETERS),
     ordered=Part(Ordered, parameters=_PARAMETERS),
 )
 
@@ -157,25 +169,26 @@ _POSTERIOR: dict[str, Any] = _COMMON | {
 }
 
 
-class _OwnPosterior(Field):
-    """There may be dozens, of mostly tiny arrays, for which netCDF variables would be slow."""
+class _InnerPosterior(Field):
+    """It has a basis and a rank of its own, and is of all labels or of one task."""
 
-    def __init__(self, part: Part) -> None:
-        self.part = part
+    def __init__(self, part: Part, is_of_one_task: bool = True) -> None:
+        self.part, self.is_of_one_task = part, is_of_one_task
 
     def write(self, value: Posterior, scope: Scope) -> Any:
+        """Its arrays get no netCDF variables: there may be dozens of posteriors, for which those would be slow."""
         return self.part.write(value, replace(scope.nested(), is_labelled=False))
 
     def read(self, stored: Any, scope: Scope) -> Any:
-        inner = scope.nested()
-        sizes = {f"label.{mode}": 1 for mode in range(scope.size("mode"))}
+        inner, dims = scope.nested(), [f"label.{mode}" for mode in range(scope.size("mode"))]
+        sizes = {dim: 1 if self.is_of_one_task else scope.size(dim) for dim in dims}
         for dim, size in (sizes | {dim: scope.size(dim) for dim in ("mode", "feature")}).items():
             inner.agree(dim, size)
         return self.part.read(stored, inner)
 
 
 def _own_fits(part: Part) -> Many:
-    return Many(Part(OwnFit, task=TaskCodes("mode"), share=Number(), posterior=_OwnPosterior(part)))
+    return Many(Part(OwnFit, task=TaskCodes("mode"), share=Number(), posterior=_InnerPosterior(part)))
 
 
 def _check_step(step: dict[str, Any], scope: Scope) -> None:
@@ -192,6 +205,7 @@ _LABEL_UNITS: dict[str, Any] = _COMMON | {"units": Part(dict, steps=Many(_STEP))
 
 POSTERIOR = OneOf(
     posterior=Part(Posterior, **_POSTERIOR),
+    two_parts=Part(TwoParts, **_POSTERIOR, chance=_InnerPosterior(Part(Posterior, **_POSTERIOR), False)),
     with_own_fits=Part(WithOwnFits, **_POSTERIOR, own_fits=_own_fits(Part(Posterior, **_POSTERIOR))),
     legacy_posterior=Part(with_label_units, **_LABEL_UNITS, own_fits=_own_fits(Part(with_label_units, **_LABEL_UNITS))),
 )
