@@ -4,14 +4,12 @@
 
 planted  the factor match and summary_r2_, on 30 tensors of rank 1 to 5 and three to five modes
 il2      the match between the default components of two halves of the cells of TensorLy's IL-2 tensor
-wheat    labels' means and variance components against REML; it reads wheat/george.wheat.txt in TLMTL_DATA
+wheat    labels' means and variance components against REML, on the California wheat trials
 """
 
 import argparse
 import itertools
-import os
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -21,6 +19,7 @@ from scoring import print_header, print_row
 from tensorly.metrics import congruence_coefficient
 
 from tlmtl import BayesianTensorLSSVR, inspection
+from tlmtl.datasets.sources import fetch
 
 SHAPES = [(14, 12, 10), (10, 8, 7, 6), (7, 6, 5, 5, 4)]
 
@@ -108,7 +107,7 @@ class Reml:
 
 
 def wheat() -> None:
-    rows = pd.read_csv(Path(os.environ["TLMTL_DATA"]) / "wheat/george.wheat.txt", sep="\t")
+    rows = pd.read_csv(fetch("wheat/george.wheat.txt"), sep="\t")
     rows, dims = rows.query("year >= 2011").dropna(subset="yield"), ["gen", "loc", "year"]
     model, reml = BayesianTensorLSSVR(dims).fit(rows[dims], rows["yield"]), Reml(rows, dims, "yield")
     print_header("Dimension", "Gap in REML's standard errors: mean", "worst", "Our interval over REML's")

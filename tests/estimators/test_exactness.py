@@ -98,10 +98,12 @@ def test_landmarks_give_the_nystroem_kernel(solver):
 def test_scaling_is_the_papers_problem_on_standardised_data():
     data = ragged()
     features = data.features * [1e3, 1, 1e-3] + 7
-    standard, standard_y = (features - features.mean(0)) / features.std(0), (data.y - data.y.mean()) / data.y.std()
-    paper = PaperModel(standard, data.codes, standard_y, data.start, 5.0, rbf(1 / 3), 3)
     model = from_start(data, scale=True).fit(data.table(features), data.y)
-    expected = paper.predict(standard, data.codes) * data.y.std() + data.y.mean()
+    first, second = model._function.label_units  # one label varies several times as much as the others
+    unit = model._function.target_spread * first[data.codes[:, 0]] * second[data.codes[:, 1]]
+    standard = (features - features.mean(0)) / features.std(0)
+    paper = PaperModel(standard, data.codes, data.y / unit, data.start, 5.0, rbf(1 / 3), 3)
+    expected = paper.predict(standard, data.codes) * unit
     np.testing.assert_allclose(model.predict(data.table(features)), expected, atol=1e-7)
 
 

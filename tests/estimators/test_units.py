@@ -30,7 +30,10 @@ def test_a_label_in_other_units_is_fitted_as_well_and_spoils_no_other(made, unit
 
 @pytest.mark.parametrize(("unit", "scale"), [(2, True), (1e3, False)])
 def test_like_labels_and_the_papers_problem_have_one_unit(unit, scale):
-    assert TensorLSSVR(TASKS, scale=scale, **SETTINGS).fit(*table(unit)[:2])._function.label_units is None
+    X, y, *_ = table(unit)
+    function = TensorLSSVR(TASKS, scale=scale, **SETTINGS).fit(X, y)._function
+    assert function.label_units is None
+    assert function.target_spread == pytest.approx(np.std(y) if scale else 1)
 
 
 def test_a_saved_model_adds_a_label_in_the_same_units(tmp_path):

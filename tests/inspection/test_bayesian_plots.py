@@ -52,7 +52,7 @@ def test_of_many_labels_the_two_ends_are_drawn():
 def test_terms_are_drawn_at_their_names():
     model = trials.two_years()[0]
     ax = inspection.plot_terms(model)
-    terms = model.terms_.to_pandas().loc[names(ax)]
+    terms = inspection.variance_components(model).rename(share="mean").to_pandas().loc[names(ax)]
     np.testing.assert_allclose([bar.get_width() for bar in ax.patches], terms["mean"])
     np.testing.assert_allclose(ends(ax), terms[["lower", "upper"]])
 

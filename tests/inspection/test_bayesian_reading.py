@@ -64,7 +64,7 @@ def test_bands_hold_the_planted_factors_about_as_often_as_they_say():
     assert 0.75 < np.mean(held) < 1
     narrow = inspection.canonical_factors(model, level=0.5).isel(component=0)
     ratio = (narrow.task1_upper - narrow.task1_lower) / (found.task1_upper - found.task1_lower)
-    np.testing.assert_allclose(ratio, 0.6745 / 1.6449, rtol=1e-3)
+    np.testing.assert_allclose(ratio, 0.6807 / 1.6849, rtol=1e-3)  # Student's t for 40 draws
     with pytest.raises(ValueError, match="level must be a probability"):
         inspection.canonical_factors(model, level=90)
 
@@ -78,7 +78,9 @@ def test_a_curves_band_spans_the_draws_of_the_tensor(backend):
     np.testing.assert_allclose(curve.effect, found.weight * found.shared_factor / np.sqrt(30 * 4), rtol=1e-4)
     slopes = model._alignment.draws(model._posterior, model._function)[0][:, 3, int(found.column)]
     relative_width = (curve.upper - curve.lower) / abs(curve.effect)
-    np.testing.assert_allclose(relative_width, 2 * 1.6449 * slopes.std(ddof=1) / abs(slopes.mean()), rtol=1e-3)
+    np.testing.assert_allclose(
+        relative_width, 2 * 1.6849 * 1.025**0.5 * slopes.std(ddof=1) / abs(slopes.mean()), rtol=1e-3
+    )
 
 
 def test_the_weights_band_excludes_zero_for_a_planted_component_only():

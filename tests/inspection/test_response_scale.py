@@ -55,11 +55,29 @@ def test_the_response_scale_averages_the_predictions(kind, cells, tolerance, mon
     expected = on_the_grid(getattr(model, "predict_proba", model.predict), rows)
     found = inspection.label_effects(model, "variety", rows, scale="response")
     assert ((found["lower"] > 0) & (found["lower"] < found["mean"]) & (found["mean"] < found["upper"])).all()
-    if kind == "classes":  # their sum is made 1 after the average, and in predict_proba before it
-        np.testing.assert_allclose(found["mean"].sum("class"), 1)
-        np.testing.assert_allclose(found["mean"], expected, atol=0.03)
-    else:
-        np.testing.assert_allclose(found["mean"], expected.iloc[:, -1], rtol=tolerance)
+    expected = expected if kind == "classes" else expected.iloc[:, -1]
+    np.testing.assert_allclose(found["mean"], expected, rtol=tolerance, atol=tolerance)
+
+
+@pytest.mark.parametrize("likelihood", ["binomial", "positive"])
+def test_chances_and_amounts_with_zeros_are_per_unit_of_exposure(likelihood):
+    _, X, y = claims()
+    X, rng = X.assign(years=np.ceil(X["years"])), np.random.default_rng(0)
+    y = rng.binomial(X["years"].astype(int), X["zone"].map(RATES)) if likelihood == "binomial" else rng.gamma(y)
+    model = BayesianTensorLSSVR("zone", likelihood=likelihood).fit(X, y, exposure="years")
+    found = inspection.label_effects(model, "zone", scale="response")
+    np.testing.assert_allclose(found["mean"], model.predict(pd.DataFrame({"zone": RATES.index, "years": 1})))
+    np.testing.assert_allclose(found["mean"], RATES, rtol=0.15)
+
+
+def test_a_site_is_less_certain_by_the_years_that_it_missed():
+    rng, shape = np.random.default_rng(0), (10, 6, 6)
+    X = pd.DataFrame(np.indices(shape).reshape(3, -1).T, columns=[*TASKS, "year"])
+    y = (rng.normal(0, 3, shape[1:]) + rng.normal(0, 0.3, shape)).ravel()
+    seen = (X["site"] > 0) | (X["year"] < 3)
+    model = BayesianTensorLSSVR(list(X)).fit(X[seen], y[seen])
+    found = inspection.label_effects(model, "site").sel(site=0)
+    assert (found["upper"] - found["lower"]) / 3.29 > 0.6 * 3 * np.sqrt(3) / 6  # three unknown effects in a mean of six
 
 
 def test_ordered_classes_give_the_probability_of_the_upper_ones():

@@ -13,8 +13,9 @@ import scipy.sparse
 
 from tlmtl import backend
 from tlmtl.core.grid import task_keys
+from tlmtl.core.partition import Partition, numbered
 
-Nest = tuple[Sequence[int], np.ndarray]  # some dimensions, and combinations of their labels
+Combinations = tuple[Sequence[int], np.ndarray]  # some dimensions, and combinations of their labels
 _MOST_UNSEEN, _FEWEST_OTHERS = 4096, 32
 _ENOUGH_OTHERS, _TURNS = 2520, 20  # combinations in a sample, which 1 to 10 divide; and the times that a label is in it
 
@@ -53,7 +54,7 @@ def combinations(sizes: Sequence[int], most: int) -> np.ndarray:
     return np.column_stack([rng.permutation(np.resize(rng.permutation(size), most)) for size in sizes])
 
 
-def crossed(parts: Sequence[Nest], most: int) -> np.ndarray:
+def crossed(parts: Sequence[Combinations], most: int) -> np.ndarray:
     """The `combinations` of the rows of some tables, each given with the dimensions of its columns, in their order."""
     positions = combinations([len(rows) for _, rows in parts], most)
     columns = [rows[position] for (_, rows), position in zip(parts, positions.T, strict=True)]
@@ -62,16 +63,15 @@ def crossed(parts: Sequence[Nest], most: int) -> np.ndarray:
 
 def nestings(seen: np.ndarray) -> list[tuple[int, int]]:
     """The (inner, outer) dimensions where each inner label had rows with just one of several outer labels."""
-    counts = [len(np.unique(column)) for column in seen.T]
+    labels = [Partition(numbered(column)) for column in seen.T]
     return [
         (inner, outer)
-        for inner, outer in itertools.permutations(range(len(counts)), 2)
-        if counts[outer] > 1
-        and len(np.unique(seen[:, inner] * (seen[:, outer].max() + 1) + seen[:, outer])) == counts[inner]
+        for inner, outer in itertools.permutations(range(len(labels)), 2)
+        if len(labels[outer]) > 1 and labels[inner].lies_within(labels[outer])
     ]
 
 
-def possible_tasks(seen: np.ndarray, chosen: Sequence[np.ndarray]) -> list[Nest]:
+def possible_tasks(seen: np.ndarray, chosen: Sequence[np.ndarray]) -> list[Combinations]:
     """Sets of dimensions that are crossed with each other, and the combinations of chosen labels that each can have.
 
     Within a set, a label goes only with its own outer label. Two dimensions inside a third are crossed within it.
@@ -88,7 +88,7 @@ def possible_tasks(seen: np.ndarray, chosen: Sequence[np.ndarray]) -> list[Nest]
     return [(table.columns.tolist(), table.to_numpy(int)) for table in tables]
 
 
-def split_parts(parts: list[Nest], modes: Sequence[int]) -> tuple[list[Nest], list[Nest]]:
+def split_parts(parts: list[Combinations], modes: Sequence[int]) -> tuple[list[Combinations], list[Combinations]]:
     """Those that have one of these dimensions, and the others."""
     has_one = [not set(nest).isdisjoint(modes) for nest, _ in parts]
     return [*itertools.compress(parts, has_one)], [part for part, has in zip(parts, has_one, strict=True) if not has]

@@ -15,14 +15,9 @@ from tlmtl.kernels import row_blocks
 _CONTESTS = 4000  # that a chance of being the highest is counted over
 
 
-def standard_errors(n_draws: int, level: float) -> float:
+def standard_errors(n_draws: float, level: float) -> float:
     """The half width of an interval in which a further draw would fall."""
     return float(stdtrit(n_draws - 1, (1 + level) / 2) * np.sqrt(1 + 1 / n_draws))
-
-
-def half_width(draws: np.ndarray, level: float) -> np.ndarray:
-    """Of that interval, for draws along the first axis."""
-    return np.asarray(standard_errors(len(draws), level) * draws.std(axis=0, ddof=1))
 
 
 class Link(NamedTuple):
@@ -115,8 +110,9 @@ class Length(NamedTuple):
         return bool(2 * (np.mean(self.lengths**2) - 1) < 1)
 
     def bounds(self, level: float) -> tuple[float, float]:
-        lower = self.projections.mean() - half_width(self.projections, level)
-        return float(np.clip(lower, 0, 1)), float(self.lengths.mean() + half_width(self.lengths, level))
+        reach = standard_errors(len(self.lengths), level)
+        lower = self.projections.mean() - reach * self.projections.std(ddof=1)
+        return float(np.clip(lower, 0, 1)), float(self.lengths.mean() + reach * self.lengths.std(ddof=1))
 
 
 class Sizes(NamedTuple):

@@ -81,7 +81,7 @@ class Form:
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class DataLayout:
     """Training data as an array of cells shaped like y. Every other array here broadcasts to that shape."""
 
     form: Form
@@ -120,6 +120,10 @@ class Layout:
     def at_rows(self, values: np.ndarray) -> np.ndarray:
         """A new flat array of the values in the observed cells."""
         return np.broadcast_to(values, self.y.shape)[self.observed]
+
+    def describe_row(self, row: int) -> str:
+        """A training row by its labels, for a message."""
+        return self.cells.describe(tuple(np.argwhere(self.observed)[row]))
 
     def row_labels(self, labelling: Labelling, what: str) -> Labelling:
         """The label of each training row."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from numbers import Real
 from typing import Any, Self
 
@@ -13,17 +14,18 @@ from tlmtl import backend
 from tlmtl.core.observations import Observations
 from tlmtl.data import Query, Schema
 from tlmtl.data.labels import warn
-from tlmtl.data.layout import Layout
+from tlmtl.data.layout import DataLayout
 from tlmtl.data.requests import read_future
 from tlmtl.data.targets import aligned_exposure, named_exposure, require_support, with_exposure, without_column
 from tlmtl.estimators.base import BLOCK_CELLS
 from tlmtl.estimators.bayesian_base import BayesianEstimator
-from tlmtl.estimators.misfit import warn_of_misfit
 from tlmtl.estimators.parameters import check_count, check_flag, check_option, generator, learns_rank, refuse
 from tlmtl.estimators.tensor_base import TensorRegressor, encoded_with
+from tlmtl.estimators.totals import Totals
 from tlmtl.likelihoods.predictive import Predictive
 from tlmtl.posterior.series import WalkTerm
 from tlmtl.posterior.simulation import Simulation
+from tlmtl.posterior.two_parts import TwoParts
 
 _NO_EXPOSURE = -800.0  # a logarithm whose exponential is exactly 0
 
@@ -49,7 +51,7 @@ class BayesianTensorLSSVR(BayesianEstimator, TensorRegressor):
     n_sweeps : int or "auto"
         The most sweeps, once the kernel and the rank are chosen. "auto" runs until the fit has converged.
     n_draws : int
-        The joint draws to store, of all starts together. They serve the intervals, and the model's size grows with them.
+        The joint draws to store, of all starts together. They serve intervals, and the model's size grows with them.
     scale : bool
         Standardise each feature, and give a skewed one a logarithm too. With False, they keep their relative sizes.
     separate_fits : bool
@@ -66,9 +68,10 @@ class BayesianTensorLSSVR(BayesianEstimator, TensorRegressor):
         Fits from different starts, which are pooled. They share the kernel and the rank that the first one learns.
     n_jobs : int, optional
         The number of starts to run at once, through joblib. It does not change the result.
-    likelihood : {"normal", "count", "positive"}
+    likelihood : {"normal", "count", "positive", "binomial"}
         "normal" resists outliers. "count" is negative binomial, and "positive" is for skewed amounts, zeros included.
-        Those two have a log link, so the weights, the intercepts and all inspection are in the logarithm of the mean.
+        Their weights and intercepts are in the logarithm of the mean. "binomial" is for successes out of `exposure`
+        trials, and its weights are in log odds.
     time : str or int, optional
         The column, index level or coordinate that is time: dates, periods or numbers. Each task is then a series,
         with a level, a trend and seasons that it partly shares with the others, and `forecast` continues it.
@@ -155,7 +158,7 @@ class BayesianTensorLSSVR(BayesianEstimator, TensorRegressor):
         self.likelihood = likelihood
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, exposure: Any = None) -> Self:
-        """Draw from the posterior.
+        """Fit the model.
 
         Parameters
         ----------
@@ -165,23 +168,22 @@ class BayesianTensorLSSVR(BayesianEstimator, TensorRegressor):
         y : DataArray, Series, DataFrame or array
             Targets. NaN marks a cell that was not observed.
         sample_weight : array-like, optional
-            Relative precisions: a weight of 2 halves a row's noise variance, and 0 drops the row. Amounts are
-            weighted likewise. For counts, a weight of 2 counts a row twice.
+            Relative weights: only their ratios matter. A row of weight 2 counts twice as much as one of weight 1, and
+            0 drops a row.
         groups : array-like or str, optional
             The wider unit whose rows share noise, such as a month, or the column or coordinate that holds it.
             Rows with the same features share noise in any case.
         exposure : array-like or str, optional
-            What the mean of a count or an amount is proportional to, such as the days open, or the column or
+            What the mean of y is proportional to, such as the days open or the number of trials, or the column or
             coordinate that holds it. A name is looked up again in `predict`, and is not a feature.
         """
-        check_option("likelihood", self.likelihood, ("normal", "count", "positive"))
+        check_option("likelihood", self.likelihood, ("normal", "count", "positive", "binomial"))
         settings = self._settings(self.likelihood)
         layout = _layout(lambda X: self._layout(X, y, sample_weight, groups), X, y, exposure, self.likelihood)
         schema, rows = self._encoded(layout)
         del layout  # it holds several arrays as long as y
         self._fit(schema, rows, settings)
         self.exposure_ = exposure if isinstance(exposure, str) else exposure is not None
-        warn_of_misfit(self._posterior, rows)
         return self
 
     def predict(self, X: Any, return_std: bool = False, groups: Any = None, exposure: Any = None) -> Any:
@@ -293,6 +295,43 @@ class BayesianTensorLSSVR(BayesianEstimator, TensorRegressor):
             values = simulation.at(query.inputs, *cells, offset, bool(noise))
         return query.wrap_stack(values, "draw", range(n_draws), first=True)
 
+    def predict_totals(
+        self,
+        X: Any,
+        by: Any = None,
+        level: float = 0.9,
+        n_draws: int = 1000,
+        random_state: Any = None,
+        groups: Any = None,
+        exposure: Any = None,
+    ) -> Any:
+        """Sums of the predictions, with intervals that allow for the errors that the rows share.
+
+        Parameters
+        ----------
+        X, groups, exposure
+            As in `predict`.
+        by : str, int or list of them, optional
+            The columns or coordinates whose combinations each get a total. They need not be the model's. By default
+            there is one total of everything.
+        level : float
+            Of the interval, between 0 and 1.
+        n_draws, random_state
+            As in `predict_draws`, whose sums give the bounds. None gives the same bounds every time.
+
+        Returns
+        -------
+        DataFrame indexed by `by`, or Dataset if X is an xarray object
+            The `mean`, which is the sum of `predict`, and the `lower` and `upper` bounds.
+        """
+        check_count("n_draws", n_draws)
+        if not _is_probability(level):
+            raise refuse("level", level, "a probability between 0 and 1, such as 0.9")
+        totals = Totals(self._query(X, groups), X, by)
+        rng = self._generator() if random_state is None else generator(random_state)
+        draw = partial(self.predict_draws, X, random_state=rng, groups=groups, exposure=exposure)
+        return totals.of(self.predict(X, False, groups, exposure), draw, n_draws, self._posterior.n_draws, float(level))
+
     def log_density(self, X: Any, y: Any, groups: Any = None, exposure: Any = None) -> Any:
         """The logarithm of each y's predictive density or, for a count or an amount of zero, of its probability.
 
@@ -320,13 +359,17 @@ class BayesianTensorLSSVR(BayesianEstimator, TensorRegressor):
         density = self._describe(query, offset, 1, lambda predictive, block: [predictive.log_density(filled[block])])
         return query.wrap(np.where(np.isnan(target), np.nan, density[0]), "log_density")
 
+    def score(self, X: Any, y: Any, sample_weight: Any = None, exposure: Any = None) -> float:
+        """R² over all observed cells of y, aligned with the prediction by label. `exposure` is as in `predict`."""
+        return self._r2(y, self.predict(self._or_labels(X, y), exposure=exposure), sample_weight)
+
     def forecast(self, steps: int, level: float = 0.9, exposure: Any = None) -> xr.Dataset:
         """Continue every task from the last training time.
 
         Parameters
         ----------
         steps : int
-            How many times to go on for, at the usual spacing of the training times.
+            How many times to go on for, in the calendar that the training times show.
         level : float
             Of the interval, as in `predict_interval`.
         exposure : number or DataArray, optional
@@ -353,7 +396,8 @@ class BayesianTensorLSSVR(BayesianEstimator, TensorRegressor):
         forecast = xr.Dataset(
             {name: query.wrap(one, name) for name, one in zip(("mean", "lower", "upper"), values, strict=True)}
         )
-        walk = next(term for term in self._posterior.terms if isinstance(term, WalkTerm))
+        posterior = self._posterior.chance if isinstance(self._posterior, TwoParts) else self._posterior
+        walk = next(term for term in posterior.terms if isinstance(term, WalkTerm))
         seen = np.zeros(self._schema.shape, bool)
         seen[*walk.table.keys[np.unique(walk.task)].T] = True
         return forecast if seen.all() else forecast.assign_coords(has_history=(self._schema.dims, seen))
@@ -374,7 +418,7 @@ class BayesianTensorLSSVR(BayesianEstimator, TensorRegressor):
     def _read_more(
         self, X: Any, y: Any, sample_weight: Any, groups: Any = None, extend: bool = True, exposure: Any = None
     ) -> tuple[Schema, Observations]:
-        def read(known: Schema) -> Layout:
+        def read(known: Schema) -> DataLayout:
             given = self._given_or_named(exposure)
             return _layout(lambda X: known.layout(X, y, sample_weight, groups), X, y, given, self._likelihood)
 
@@ -394,8 +438,9 @@ class BayesianTensorLSSVR(BayesianEstimator, TensorRegressor):
         """The flat logarithm of the exposure."""
         if (exposure := self._given_or_named(exposure)) is None:
             return np.zeros(query.size)
-        _require_log_link(self._likelihood)
-        values = aligned_exposure(named_exposure(exposure, X) if isinstance(exposure, str) else exposure, query.cells)
+        _require_link(self._likelihood)
+        exposure = named_exposure(exposure, X) if isinstance(exposure, str) else exposure
+        values = aligned_exposure(exposure, query.cells, likelihood=self._likelihood)
         return np.log(values, out=np.full(values.shape, _NO_EXPOSURE), where=values > 0).ravel()
 
     def _quantiles(self, X: Any, levels: list[float], groups: Any, exposure: Any) -> tuple[Query, np.ndarray]:
@@ -418,21 +463,21 @@ class BayesianTensorLSSVR(BayesianEstimator, TensorRegressor):
         return values
 
 
-def _layout(read: Callable[[Any], Layout], X: Any, y: Any, exposure: Any, likelihood: str) -> Layout:
+def _layout(read: Callable[[Any], DataLayout], X: Any, y: Any, exposure: Any, likelihood: str) -> DataLayout:
     """Training data that the likelihood can have given. `read` aligns an X."""
     if isinstance(exposure, str):
         X, exposure = without_column(X, exposure), named_exposure(exposure, X, y)
     layout = read(X)
     require_support(layout.y, layout.observed, layout.cells, likelihood)
-    if exposure is None:
+    if exposure is None and likelihood != "binomial":
         return layout
-    _require_log_link(likelihood)
-    return with_exposure(layout, exposure)
+    _require_link(likelihood)
+    return with_exposure(layout, exposure, likelihood)
 
 
-def _require_log_link(likelihood: str) -> None:
+def _require_link(likelihood: str) -> None:
     if likelihood == "normal":
-        raise ValueError("An exposure needs likelihood='count' or 'positive'. With 'normal', make it a feature.")
+        raise ValueError("An exposure needs likelihood='count', 'positive' or 'binomial'. Or make it a feature.")
 
 
 def _is_probability(level: Any) -> bool:

@@ -14,7 +14,7 @@ from sklearn.base import ClassifierMixin
 from sklearn.utils import Tags
 
 from tlmtl.core.observations import Observations
-from tlmtl.data import Cells, Query, Schema
+from tlmtl.data import Query, QueryCells, Schema
 from tlmtl.data.classes import coded, one_against_rest, recoded, without_classes
 from tlmtl.data.labels import lookup, sort_labels
 from tlmtl.estimators.base import BLOCK_CELLS
@@ -22,7 +22,7 @@ from tlmtl.estimators.bayesian_base import BayesianEstimator
 from tlmtl.estimators.parameters import generator
 from tlmtl.estimators.tensor_base import TensorEstimator, encoded_with
 from tlmtl.estimators.tensor_lssvr import PaperEstimator
-from tlmtl.likelihoods import Ordered
+from tlmtl.likelihoods import Categorical, Ordered
 from tlmtl.lssvm.problem import Problem
 from tlmtl.text import listing
 
@@ -79,14 +79,14 @@ class TensorClassifier(ClassifierMixin, TensorEstimator):
             return super()._query(X, groups, schema)
         return self._class_query(X, groups).crossed(self._schema.dims[-1], self.class_labels_)
 
-    def _by_class(self, query: Query, width: int, compute: Callable[[Cells], np.ndarray]) -> np.ndarray:
+    def _by_class(self, query: Query, width: int, compute: Callable[[QueryCells], np.ndarray]) -> np.ndarray:
         """(width, size), from what gives some or all of those rows for a block of the function's cells."""
         values = np.empty((width, query.size))
         for start, cells in zip(range(0, query.size, BLOCK_CELLS), query.blocks(BLOCK_CELLS), strict=True):
             values[:, start : start + BLOCK_CELLS] = np.vstack([*map(compute, self._each_class(cells))])
         return values
 
-    def _each_class(self, cells: Cells) -> Iterator[Cells]:
+    def _each_class(self, cells: QueryCells) -> Iterator[QueryCells]:
         if not self._has_class_dim:
             yield cells
             return
@@ -224,7 +224,7 @@ class BayesianTensorLSSVC(BayesianEstimator, TensorClassifier):
     """Probabilities of classes, with nothing to tune. The arguments are those of `BayesianTensorLSSVR`.
 
     Two classes are a logistic regression on that model's terms. An ordered Categorical has one function too, which
-    learned cut points divide into its classes. Any other classes are each fitted against the rest, as one more
+    learned cut points divide into its classes. Any other classes have a function each, under a softmax, as one more
     dimension of the tensor, named "class". The weights, the intercepts and all inspection are in log odds.
 
     Attributes
@@ -244,7 +244,7 @@ class BayesianTensorLSSVC(BayesianEstimator, TensorClassifier):
     """
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
-        """Draw from the posterior.
+        """Fit the model.
 
         Parameters
         ----------
@@ -253,12 +253,13 @@ class BayesianTensorLSSVC(BayesianEstimator, TensorClassifier):
         y : DataArray, Series, DataFrame or array
             Text, booleans, whole numbers or an ordered Categorical. NaN or None marks a cell that was not observed.
         sample_weight : array-like, optional
-            A weight of 2 counts a row twice, and 0 drops it.
+            Relative weights, which are scaled to a mean of 1. 0 drops a row.
         """
         settings = self._settings("ordered")
         schema, rows, classes, is_ordered = self._read_classes(X, y, sample_weight, groups, may_order=True)
-        copies = len(classes) if len(classes) > 2 and not is_ordered else 1
-        self._fit(schema, rows, settings._replace(rows_per_observation=copies))
+        if len(classes) > 2 and not is_ordered:
+            settings = settings._replace(likelihood="categorical", rows_per_observation=len(classes))
+        self._fit(schema, rows, settings)
         self.class_labels_, self.is_ordered_ = classes, is_ordered
         return self
 
@@ -295,11 +296,14 @@ class BayesianTensorLSSVC(BayesianEstimator, TensorClassifier):
         return xr.DataArray(family.cut_points.mean(axis=0), {"class": self.class_labels_[1:]}, "class")
 
     def _probabilities(self, query: Query) -> np.ndarray:
-        size = len(self.class_labels_)
+        size, posterior = len(self.class_labels_), self._posterior
+        if isinstance(posterior.family, Categorical):
+            moments = self._by_class(query, 2 * size, lambda cells: posterior.moments(query.inputs, *cells, True)[:2])
+            return posterior.family.probabilities(moments[::2], moments[1::2])
 
-        def log_probabilities(cells: Cells) -> np.ndarray:
+        def log_probabilities(cells: QueryCells) -> np.ndarray:
             zeros = np.zeros(len(cells.record))
-            predictive = self._posterior.predictive(query.inputs, *cells, zeros)
+            predictive = posterior.predictive(query.inputs, *cells, zeros)
             return np.array([predictive.log_density(zeros + y) for y in ([1] if self._has_class_dim else range(size))])
 
         return np.asarray(softmax(self._by_class(query, size, log_probabilities), axis=0))

@@ -20,7 +20,7 @@ from tlmtl.core.uncertainty import Length, Means, Sizes
 from tlmtl.data import Schema
 from tlmtl.data.distinct import distinct_rows
 from tlmtl.kernels import LinearBasis, row_blocks
-from tlmtl.posterior.expected import CELLS, FEWEST_INPUTS, Expected
+from tlmtl.posterior.expected import CELLS, FEWEST_INPUTS, ResponseSurface
 from tlmtl.posterior.posterior import Posterior
 from tlmtl.posterior.summary import Alignment, stable_summary
 from tlmtl.posterior.surface import are_known_records, posterior_surface
@@ -192,8 +192,8 @@ class Response:
         average = self.training_average() if inputs is None else self.average(inputs)
         sample = at_most(_SAMPLED if self.schema.has_features else 1, self.inputs if inputs is None else inputs)
         few = sample[: max(CELLS // math.prod(self.schema.shape), FEWEST_INPUTS)]
-        n_classes = self.schema.shape[-1] * has_classes
-        return Expected(self.posterior, few, self.surface(few), self.surface(sample), average, n_classes)
+        n_classes = self.schema.shape[-1] if has_classes else 1
+        return ResponseSurface(self.posterior, few, self.surface(few), self.surface(sample), average, n_classes)
 
     def means(self, surface: Surface, modes: Sequence[int], chosen: Sequence[np.ndarray]) -> Means:
         """For each combination of the chosen labels of `modes`, the mean over those chosen of the other dimensions."""

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn import config_context
 from sklearn.base import clone
 from sklearn.compose import ColumnTransformer
 from sklearn.pipeline import Pipeline
@@ -19,9 +20,10 @@ from tlmtl import backend
 from tlmtl.core.observations import Observations
 from tlmtl.data.classes import Coded
 from tlmtl.data.frames import as_pandas
-from tlmtl.data.layout import Layout, is_key, task_list
+from tlmtl.data.layout import DataLayout, is_key, task_list
 from tlmtl.data.schema import in_one_form, read_layout
 from tlmtl.data.targets import require_support, with_exposure
+from tlmtl.data.times import refuse_far_times
 from tlmtl.evaluation.targets import KINDS, class_scores, mean_scores, scaled_error
 from tlmtl.selection import subset, to_table
 from tlmtl.selection.rolling import row_times
@@ -51,7 +53,7 @@ class LongData:
         layout = read_layout(X, y, tasks, sample_weight, groups)
         require_support(layout.y, layout.observed, layout.cells, kind)
         if exposure is not None:
-            layout, n_rows = with_exposure(layout, exposure), layout.observed.sum()
+            layout, n_rows = with_exposure(layout, exposure, kind), layout.observed.sum()
             if layout.observed.sum() < n_rows:
                 raise ValueError("Some rows have an exposure of zero, so they cannot be scored. Set their y to NaN.")
         rows, form = coded_rows(layout), layout.form
@@ -62,11 +64,11 @@ class LongData:
             X = as_pandas(subset(X, y, layout.observed)[0])
         return cls(X, tasks, rows, sample_weight is not None, groups is not None, kind)
 
-    def timed(self, layout: Layout, period: Any) -> LongData:
+    def timed(self, layout: DataLayout, period: Any) -> LongData:
         """With the time of a layout of the same rows, as a column of X."""
         assert layout.clock
         times, X = row_times(layout), self.X
-        clock = layout.clock.up_to(times)
+        refuse_far_times(clock := layout.clock.up_to(times), times, layout.describe_row)
         if isinstance(X, pd.DataFrame):
             features, row = layout.used_features
             X = X.assign(**{str(clock.name): pd.DataFrame(features.only(clock.feature).values).iloc[row, 0].array})
@@ -110,6 +112,7 @@ class LongData:
         return arguments
 
     def predict_arguments(self, estimator: Any, part: np.ndarray) -> dict[str, np.ndarray]:
+        estimator = _last_step(estimator)
         method = getattr(estimator, "predict_proba", estimator.predict) if self.classes else estimator.predict
         arguments = {}
         if self.rows.groups is not None and "groups" in inspect.signature(method).parameters:
@@ -121,7 +124,12 @@ class LongData:
 
 def takes_exposure(estimator: Any) -> bool:
     """Any other is fitted on the rates, with the exposures as weights."""
+    estimator = _last_step(estimator)
     return has_fit_parameter(estimator, "exposure") and getattr(estimator, "likelihood", None) != "normal"
+
+
+def _last_step(estimator: Any) -> Any:
+    return _last_step(estimator.steps[-1][1]) if isinstance(estimator, Pipeline) else estimator
 
 
 def parts_of(estimator: Any) -> list[Any]:
@@ -146,7 +154,9 @@ class Trial:
     def run(self) -> dict[str, Any]:
         """The test metrics and the times, or else the error."""
         try:
-            return self._measure(clone(self.estimator))
+            # The arguments are addressed to the step that takes them, so no estimator needs to have requested them.
+            with config_context(enable_metadata_routing=False):
+                return self._measure(clone(self.estimator))
         except Exception as error:  # a stranger's estimator may raise anything, and the others should still run
             return {"error": f"{type(error).__name__}: {error}"}
 

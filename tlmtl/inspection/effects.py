@@ -14,7 +14,7 @@ import xarray as xr
 from tlmtl.core.exchanges import at_most, component_covariances
 from tlmtl.core.function import CPFunction
 from tlmtl.core.surface import Surface, averages
-from tlmtl.core.uncertainty import Sizes, half_width
+from tlmtl.core.uncertainty import Sizes
 from tlmtl.data import labelled
 from tlmtl.data.features import Encoder
 from tlmtl.data.labels import suggestion
@@ -134,7 +134,7 @@ def component_curves(model: Any, feature: Any, X: Any = None, *, n_points: int =
     else:
         each = sweep.of_components(_side_by_side(reading.function, draws[0]))
         each = each.reshape(len(sweep.values), len(draws[0]), -1).swapaxes(0, 1)
-        effect, reach = each.mean(axis=0), half_width(each, level)
+        effect, reach = each.mean(axis=0), reading.half_width(each, level)
         curves = {"effect": effect, "lower": effect - reach, "upper": effect + reach}
     axis = {free_name(sweep.name, reading.component_axis): sweep.values}
     found = dataset([(name, reading.by_component(curve, axis)) for name, curve in curves.items()], model)

@@ -13,7 +13,6 @@ from tensorly.cp_tensor import CPTensor, cp_normalize
 
 from tlmtl import backend
 from tlmtl.core.table import congruence
-from tlmtl.core.uncertainty import half_width
 from tlmtl.data import labelled
 from tlmtl.inspection.reading import (
     Reading,
@@ -195,9 +194,9 @@ def _half_widths(reading: Reading, weights: np.ndarray, level: float) -> list[np
         return [None] * (2 + len(reading.scales))
     shared, *factors = map(size_and_direction, [_in_user_units(reading, draws[0]), *draws[1:]])
     return [
-        weights * half_width(factors[0][0], level),
-        half_width(shared[1], level) if reading.is_linear else None,
-        *(half_width(direction, level) for _, direction in factors),
+        weights * reading.half_width(factors[0][0], level),
+        reading.half_width(shared[1], level) if reading.is_linear else None,
+        *(reading.half_width(direction, level) for _, direction in factors),
     ]
 
 

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.extmath import randomized_svd
 
-from tlmtl.core.uncertainty import half_width
 from tlmtl.estimators.findings import LEVEL
 from tlmtl.inspection import canvas
 from tlmtl.inspection.factors import warn_of_faults
@@ -51,7 +50,7 @@ def plot_factors(model: Any, dim: str | None = None, *, component: int | None = 
         ax = canvas.axes(ax, 5.0 + canvas.margin_for(labels), canvas.height_for(len(labels)))
         order = np.argsort(-loadings[:, component], kind="stable")
         ax.axvline(0, color=canvas.GREY, linewidth=0.8)
-        reach = None if draws is None else half_width(draws[:, order, component], LEVEL)
+        reach = None if draws is None else reading.half_width(draws[:, order, component], LEVEL)
         canvas.dot_plot(ax, loadings[order, component], labels[order], dim, reach)
         canvas.titles(ax, x=f"component {component} ({shares[component]:.0%}): {title}")
         return ax

@@ -18,6 +18,7 @@ from tlmtl.core.exchanges import at_most
 from tlmtl.core.function import CPFunction
 from tlmtl.core.surface import Surface
 from tlmtl.core.table import second_moment
+from tlmtl.core.uncertainty import standard_errors
 from tlmtl.data import Schema, labelled, read_grid_query
 from tlmtl.data.labels import lookup, plain_index, suggestion, type_hint, warn
 from tlmtl.estimators.bayesian_base import BayesianEstimator
@@ -97,6 +98,11 @@ class Reading:
         shared, *factors = self.response.alignment.draws(posterior, self.own)
         draws = [shared * math.prod(self.scales), *map(divide, factors, self.scales)]
         return [values[..., self.order] for values in draws]
+
+    def half_width(self, draws: np.ndarray, level: float) -> np.ndarray:
+        """Of a band around the mean of such draws. A file of formats 1 to 3 keeps its bands, as for many draws."""
+        n_draws = len(draws) if self.response.alignment.shared is None else 1e12
+        return np.asarray(standard_errors(n_draws, level) * draws.std(axis=0, ddof=1))
 
     @cached_property
     def response(self) -> Response:

@@ -7,14 +7,18 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 import numpy as np
+from scipy.special import log_expit
 
 from tlmtl.core.surface import ByTask, Mix, Product, Surface, mixed, selection
 from tlmtl.posterior.own_fits import OwnFit, WithOwnFits
 from tlmtl.posterior.posterior import Posterior
-from tlmtl.posterior.series import TimeTerm, UnitTerm, WalkTerm
-from tlmtl.posterior.tables import KEY_NAMES, RECORD, TIME, bare_keys, fingerprints, product_of
+from tlmtl.posterior.series import SeasonTerm, TimeTerm, UnitTerm, WalkTerm
+from tlmtl.posterior.simulation import keyed_normals
+from tlmtl.posterior.tables import KEY_NAMES, RECORD, TIME, Table, bare_keys, fingerprints, product_of
 from tlmtl.posterior.terms import Batch, InterceptTerm, LoadingTerm, RegressionTerm, TableTerm, Term
+from tlmtl.posterior.two_parts import TwoParts
 
+CHANCE = "chance of a positive amount"
 _KINDS = {
     "LatentTerm": "effect",
     "LoadingTerm": "own loadings",
@@ -29,7 +33,7 @@ def term_name(term: Term, dims: Sequence[str]) -> str:
     if not isinstance(term, TableTerm):
         return "components"
     if TIME in term.table.columns:
-        return keyed_name("shock", term.table.columns[1:], dims)
+        return keyed_name("season" if isinstance(term, SeasonTerm) else "shock", term.table.columns[1:], dims)
     kind = "level" if isinstance(term, WalkTerm) else _KINDS.get(type(term).__name__, "intercept")
     return keyed_name(kind, term.table.columns, dims)
 
@@ -56,6 +60,8 @@ def cell_parts(
 ) -> dict[str, np.ndarray]:
     """The posterior mean (b,) of each term, in the units of y. With features, the tasks' intercepts are left out."""
     parts: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(len(record)))
+    if isinstance(posterior, TwoParts):
+        parts[CHANCE] = log_expit(posterior.chance.predict(inputs, record, codes, groups, False)[0])
     posterior = posterior.centre
     for cells, batch in posterior.batches(inputs, record, codes, groups):
         for term in posterior.terms:
@@ -77,6 +83,11 @@ def posterior_surface(
     products = list(_products(posterior, inputs, mix, dims, with_records))
     if isinstance(posterior, WithOwnFits):
         products = _with_own_fits(products, posterior.own_fits, inputs, mix, dims, with_records)
+    if isinstance(posterior, TwoParts):
+        each = selection(np.arange(len(inputs)), len(inputs))
+        odds = posterior_surface(posterior.chance, inputs, each, dims, with_records).draws
+        by_task = lambda codes: log_expit(odds(codes)).transpose(2, 0, 1)  # noqa: E731
+        products.append(Product(CHANCE, mix.toarray()[:, None], by_task, tuple(range(len(dims)))))
     exact = posterior_surface(posterior.centre, inputs, mix, dims, with_records) if posterior.n_starts else None
     return Surface(products, mix.shape[0], posterior.n_draws, exact)
 
@@ -114,12 +125,24 @@ def _products(
         elif isinstance(term, RegressionTerm) and TIME not in table.columns:
             yield product(term, term.regressors(batch)[:, None], table.mean, by, table.variance)
         elif isinstance(term, InterceptTerm) and len(by) == len(table.columns):
-            yield product(term, ones, table.mean, by, table.variance)
+            if 1 < len(by) < len(modes):
+                yield product(term, ones, partial(_with_unseen_drawn, table), by)
+            else:
+                yield product(term, ones, table.mean, by, table.variance)
         elif isinstance(term, WalkTerm | UnitTerm) or (with_records and RECORD in table.columns):
             by_input = batch.keys[:, RECORD if RECORD in table.columns else TIME]
             _, first, position = np.unique(by_input, return_index=True, return_inverse=True)
             one_hot = selection(position, len(first)).toarray()[:, None]
             yield product(term, one_hot, partial(_cell_by_cell, term, batch, first), by)
+
+
+def _with_unseen_drawn(table: Table, keys: np.ndarray) -> np.ndarray:
+    """Many tasks share the effect of a pair that had no rows, so its variance must not average out over them."""
+    mean, variance = table.mean(keys), table.variance(keys)
+    if not variance.any():
+        return mean
+    normals = keyed_normals(keys[:, list(table.columns)], table.prior_mean.shape, sum(1 << n for n in table.columns))
+    return np.asarray(mean + np.sqrt(variance.mean(axis=1, keepdims=True)) * (normals - normals.mean(axis=1)[:, None]))
 
 
 def _cell_by_cell(term: TableTerm, batch: Batch, rows: np.ndarray, keys: np.ndarray) -> np.ndarray:
