@@ -29,7 +29,7 @@ def small_state(shape, seed=0, rank=2, timed=False, n_inputs=None, linear=True, 
     state = State(
         design,
         family.for_targets(y, rows.weight) if family else Family(),
-        Series(design, time, not family) if timed else None,
+        Series(design, time, family() if family else Family()) if timed else None,
     )
     state.use(kernel, Wanted(n_centres=10, shared=1.0 * bool(n_inputs)))
     state.plan.add_slopes(dict.fromkeys(state.plan.keys, np.arange(2 - timed)))

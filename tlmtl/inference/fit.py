@@ -156,8 +156,7 @@ class Fitter:
             return state, converge(state, self.probes, self.settings.n_sweeps, tuple)
 
     def _state(self, design: Design) -> State:
-        is_normal = self.settings.likelihood == "normal"
-        return State(design, self._family, Series(design, self._time, is_normal) if self._time else None)
+        return State(design, self._family, Series(design, self._time, self._family) if self._time else None)
 
     def _round(self, state: State, n_sweeps: int = 0, adapt: bool = True) -> float:
         objective = -np.inf

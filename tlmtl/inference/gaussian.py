@@ -64,7 +64,8 @@ class Gaussian:
         """The posterior variance of what is fitted to each extended row, and of each outer coefficient."""
         layout, leverage = self.layout, np.zeros(len(self.pool))
         for level in self.levels:
-            leverage[: len(part := level.leverage())] += part
+            part = level.leverage()
+            leverage[: len(part)] += part
         root = self._root.T @ self._root
         gain = self._middle.mT @ self._cross.reshape(layout.n_labels, layout.n_slots, layout.n_root)
         cross = -(gain.reshape(self._cross.shape) @ root)

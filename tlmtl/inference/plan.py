@@ -54,7 +54,7 @@ class Plan:
         self.cohorts = dict[OwnTerm, tuple[Columns, np.ndarray]]()
         self._add_cohorts(wanted.without)
         shocks, latent, plain = terms.shared_keys(design, self.keys, wanted.shared, series is not None)
-        self.effects += [_effect("shock", one, INTERCEPT, design, series.unit[:, None]) for one in shocks if series]
+        self.effects += [_shock(one, design, series) for one in shocks if series]
         self.effects += [_effect("effect", one, EFFECT, design) for one in latent]
         self.effects += [_effect("intercept", one, INTERCEPT, design) for one in plain]
         self.effects = [effect for effect in self.effects if effect.name not in wanted.without]
@@ -170,13 +170,18 @@ class Plan:
         return int(chosen.sum())
 
 
-def _effect(kind: str, columns: Columns, part: slice, design: Design, unit: np.ndarray | float = 1.0) -> Effect:
+def _effect(kind: str, columns: Columns, part: slice, design: Design) -> Effect:
     """With no components yet."""
     width = len(range(1)[part])
     variances = Variances(np.full(width, tuning.EFFECT_START), priors.FADING_KEEP)
-    if kind == "shock" or (part == INTERCEPT and min(columns) >= 0):
+    if part == INTERCEPT and min(columns) >= 0:
         variances = terms.intercept_variances(design, columns)
-    return Effect(kind, columns, part, variances, np.zeros((len(design.by(columns)), width)), unit)
+    return Effect(kind, columns, part, variances, np.zeros((len(design.by(columns)), width)))
+
+
+def _shock(columns: Columns, design: Design, series: Series) -> Effect:
+    variances, zeros = terms.shock_variances(design, series, columns), np.zeros((len(design.by(columns)), 1))
+    return Effect("shock", columns, INTERCEPT, variances, zeros, series.unit[:, None])
 
 
 def _ridge(regressors: np.ndarray, targets: np.ndarray) -> np.ndarray:

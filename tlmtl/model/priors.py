@@ -27,7 +27,7 @@ treated alike until the data insist, and may then go any distance.
 LEVEL = 100.0  # the variance of the intercept that all rows share
 TOP, FACTOR_TOP = 1.0, 0.5
 KEEP = 0.5
-FADING_KEEP = 0.1  # of intercepts and components, which must be able to fade, or pure noise would seem to have some
+FADING_KEEP = 0.1  # of intercepts, components and seasons, which must be able to fade, or noise would seem to have some
 TIME_KEEP = 2.0  # a trend too faint to be sure of still widens a far forecast
 SHRINKAGE = 20.0
 SHAPE_LIMITS = 0.3, 1000.0  # of ν, which is log-uniform

@@ -12,6 +12,7 @@ import numpy as np
 from tlmtl.core.partition import Partition
 from tlmtl.core.walk import Points, Timeline
 from tlmtl.kernels.time import TimeBasis
+from tlmtl.likelihoods import Family, LinkFamily
 from tlmtl.model.design import Columns, Design
 
 _STEP_VARIANCE = 1.0  # about that of the logarithm of one step's size
@@ -32,14 +33,15 @@ class Timing(NamedTuple):
 class Series:
     """`units` has a factor for all tasks, for each label and for each task. Their product is each row's `unit`."""
 
-    def __init__(self, design: Design, basis: TimeBasis, is_normal: bool) -> None:
+    def __init__(self, design: Design, basis: TimeBasis, family: Family) -> None:
+        is_normal = not isinstance(family, LinkFamily)
         line, y = Timeline(design.tasks, basis.steps(design.rows.inputs)[design.rows.record]), design.rows.y
         self.basis, self.points = basis, Points(line)
         self.units = _step_units(design, line) if is_normal else {(): np.array([_LINK_UNIT])}
         self.unit = np.prod([values[design.by(columns).index] for columns, values in self.units.items()], axis=0)
         self.volatility = _recent_volatility(line, y) if is_normal else np.ones(len(design.tasks))
-        deviations = np.abs(y - design.tasks.quantile(y)[design.tasks.index]) if is_normal else 1.0
-        scores = deviations / self.unit
+        y = family.rough_link(y, design.rows.offset) if isinstance(family, LinkFamily) else y
+        scores = np.abs(y - design.tasks.quantile(y)[design.tasks.index]) / self.unit
         self.variation = max(np.mean(np.minimum(scores, np.quantile(scores, 0.99)) ** 2), 1)  # in squared units
 
 

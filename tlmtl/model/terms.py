@@ -115,10 +115,17 @@ def cohorts(design: Design, mode: int) -> np.ndarray:
 
 
 def of_time(design: Design, series: Series, columns: Columns, regressors: np.ndarray, parts: np.ndarray) -> OwnTerm:
-    base = np.unique(parts, return_inverse=True)[1]
+    kinds, base = np.unique(parts, return_inverse=True)
+    keep = np.where([series.basis.parts[one].name == "season" for one in kinds], priors.FADING_KEEP, priors.TIME_KEEP)
     start = np.full(base.max() + 1, _START * series.variation)
-    variances = Variances(start, priors.TIME_KEEP, series.variation, base, by_labels(design, columns))
+    variances = Variances(start, keep, series.variation, base, by_labels(design, columns))
     return OwnTerm("time", columns, regressors, variances)
+
+
+def shock_variances(design: Design, series: Series, columns: Columns) -> Variances:
+    """Those of all series start large. Otherwise seasons and levels would bend to an event first, and stay bent."""
+    start = series.variation if columns == (TIME,) else _START
+    return Variances(start, priors.FADING_KEEP, series.variation, multipliers=by_labels(design, columns))
 
 
 def walk_variances(design: Design, series: Series) -> Variances:

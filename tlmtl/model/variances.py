@@ -54,7 +54,7 @@ class Variances:
     def __init__(
         self,
         start: ArrayLike,
-        keep: float,
+        keep: float | np.ndarray,
         top: float = priors.TOP,
         base: np.ndarray | None = None,
         multipliers: Mapping[Hashable, np.ndarray] | None = None,
@@ -64,8 +64,12 @@ class Variances:
         self.multipliers = {
             name: Factor(index, np.zeros(index.max() + 1))
             for name, index in (multipliers or {}).items()
-            if index.any() or not keep  # a base that is learned needs no lone multiplier
+            if index.any() or not np.any(keep)  # a base that is learned needs no lone multiplier
         }
+
+    @property
+    def is_learned(self) -> bool:
+        return bool(np.any(self.keep))
 
     @property
     def factors(self) -> list[Factor]:
@@ -80,18 +84,18 @@ class Variances:
         """Of the logarithms, less its largest value."""
         logs = self.base.logs - np.log(self.top)
         of_multipliers = (one.shape * np.sum(one.logs + np.expm1(-one.logs)) for one in self.multipliers.values())
-        return float(self.keep * np.sum(logs - np.expm1(logs)) - sum(of_multipliers)) / 2
+        return float(np.sum(self.keep * (logs - np.expm1(logs))) - sum(of_multipliers)) / 2
 
     def update(self, squares: np.ndarray, freedom: np.ndarray) -> None:
         base = self.base
-        if self.keep:
+        if self.is_learned:
             weight = self.keep * np.exp(base.logs) / self.top
             squares = squares / base.move(base.sum(squares) + self.keep, base.sum(freedom) + weight)
         for one in self.multipliers.values():
             squares = squares / one.move(one.sum(squares) + one.shape * np.exp(-one.logs), one.sum(freedom) + one.shape)
-            if self.keep:  # the data cannot tell the base from the multipliers' level, so the priors settle that
-                above = one.shape * np.exp(-one.logs).sum() + self.keep * np.exp(base.logs).sum() / self.top
-                shift = np.log(above / (one.shape * len(one.logs) + self.keep * len(base.logs)))
+            if self.is_learned:  # the data cannot tell the base from the multipliers' level, so the priors settle that
+                above = one.shape * np.exp(-one.logs).sum() + np.sum(self.keep * np.exp(base.logs)) / self.top
+                shift = np.log(above / (one.shape * len(one.logs) + np.sum(self.keep + 0 * base.logs)))
                 one.logs, base.logs = one.logs + shift, base.logs - shift
 
     def learn_shapes(self, squares: np.ndarray, freedom: np.ndarray) -> None:
