@@ -104,3 +104,14 @@ def test_the_cells_of_a_plain_tensor_are_split():
 def test_a_model_of_time_is_refitted_with_its_time():
     model, X, y = trials.over_time()
     assert inspection.component_stability(model, X, y, n_resamples=1, random_state=0).notnull().all()
+
+
+@pytest.mark.parametrize("has_features", [False, True])
+def test_what_moves_only_the_chance_of_an_amount_is_in_the_weights_and_has_its_own_name(has_features):
+    rng, (variety, _, X) = np.random.default_rng(0), trials.plots(30)
+    x = rng.normal(size=len(X)) * has_features
+    y = rng.gamma(5, size=len(X)) * (rng.logistic(variety / 2 - 2 + x) > 0)
+    model = BayesianTensorLSSVR(trials.TASKS, likelihood="positive").fit(X.assign(x=x) if has_features else X, y)
+    assert model.summary_r2_ > 0.8  # the logarithm of the chance is not quite linear in the log odds
+    shares = inspection.variance_components(model)["share"].to_series()
+    assert set(shares.index[: 2 + has_features]) == {"noise", "variety", *["features"] * has_features}

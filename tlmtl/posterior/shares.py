@@ -8,13 +8,14 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy.special import log_expit
+import pandas as pd
+from scipy.special import expit, log_expit
 
 from tlmtl.core.observations import Observations
 from tlmtl.likelihoods import LinkFamily
 from tlmtl.posterior.posterior import Posterior
 from tlmtl.posterior.series import TimeTerm
-from tlmtl.posterior.surface import CHANCE, keyed_name, term_name
+from tlmtl.posterior.surface import keyed_name, term_name
 from tlmtl.posterior.terms import Batch, TableTerm
 from tlmtl.posterior.two_parts import TwoParts
 
@@ -31,15 +32,23 @@ def term_variances(
     for name, values in _parts(posterior, batch, dims):
         parts[name] += values * scale[:, None]
     for step in posterior.units[:1]:
-        parts[keyed_name("intercept", step.columns, dims)] += origin[:, None]
-    if isinstance(posterior, TwoParts):
-        cells = posterior.chance.batch(rows.inputs, rows.record, rows.codes, rows.groups)
-        parts[CHANCE] = log_expit(posterior.chance.mean(cells))
+        rest = parts[keyed_name("intercept", step.columns, dims)]
+        rest += origin[:, None]
+        for mode in step.columns if len(step.columns) > 1 else ():  # a task's own origin holds its labels' levels
+            main = pd.DataFrame(rest).groupby(rows.codes[:, mode]).transform("mean").to_numpy()
+            parts[keyed_name("intercept", (mode,), dims)] += main
+            rest -= main
     mean = posterior.mean(batch)
     noise = posterior.noise.variance(batch, mean.mean(axis=1)) * scale[:, None] ** 2
     if isinstance(posterior.family, LinkFamily):
         family, shift = posterior.family.given(rows.offset[:, None])
         noise = family.link_variance(mean + shift, noise)
+    if isinstance(posterior, TwoParts):  # the log of the chance is nearly linear in its terms, and zeros are noise too
+        chance = posterior.chance
+        log_odds = chance.mean(cells := chance.batch(rows.inputs, rows.record, rows.codes, rows.groups))
+        for name, values in _parts(chance, cells, dims):
+            parts[name] += values * expit(-log_odds).mean()
+        noise = noise - log_expit(log_odds + chance.family.given(rows.offset[:, None])[1])
     return {name: part.var(axis=0) for name, part in parts.items()}, noise
 
 

@@ -8,6 +8,7 @@ from itertools import islice
 
 import numpy as np
 import tensorly as tl
+from scipy.special import log_expit
 
 from tlmtl import backend
 from tlmtl.core.decomposition import Decomposition, SummedTensor, decompositions, improved
@@ -19,6 +20,7 @@ from tlmtl.lssvm.extension import extend_intercepts, make_room, new_labels
 from tlmtl.posterior.posterior import Posterior
 from tlmtl.posterior.tables import bare_keys
 from tlmtl.posterior.terms import SlopeTerm
+from tlmtl.posterior.two_parts import TwoParts
 from tlmtl.posterior.weights import WeightTensor
 
 _MOST_AVERAGED = 20_000  # inputs
@@ -94,7 +96,8 @@ def task_intercepts(posterior: Posterior, codes: np.ndarray, reference: np.ndarr
         posterior.mean(batch._replace(centred=average, record=np.zeros(len(keys), int), keys=keys)).mean(axis=1)
         for keys in np.array_split(bare_keys(codes), 1 + len(codes) // 2000)
     ]
-    return origin + scale * np.concatenate(means)
+    chance = log_expit(task_intercepts(posterior.chance, codes, reference)) if isinstance(posterior, TwoParts) else 0
+    return origin + scale * np.concatenate(means) + chance
 
 
 def _sampling_error(posterior: Posterior, rows: Observations, sample: np.ndarray) -> np.ndarray:

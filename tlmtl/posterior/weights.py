@@ -12,6 +12,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import log_expit
 
 from tlmtl import backend
 from tlmtl.core.decomposition import SummedTensor
@@ -20,8 +21,10 @@ from tlmtl.posterior.posterior import Posterior
 from tlmtl.posterior.series import TimeTerm
 from tlmtl.posterior.tables import Table, bare_keys
 from tlmtl.posterior.terms import InterceptTerm, SlopeTerm
+from tlmtl.posterior.two_parts import TwoParts
 
 _WIDEST_PAIR = 200  # labels of its smaller dimension. Beyond that, a pair's intercepts count only in tasks with rows
+_FAINT = 1e-4  # of the basis' largest singular value. Fainter directions would extrapolate wildly
 
 
 class _Block(NamedTuple):
@@ -107,6 +110,21 @@ class WeightTensor:
 
     @cached_property
     def _blocks(self) -> list[_Block]:
+        of_chance = self._chance(self.posterior.chance) if isinstance(self.posterior, TwoParts) else []
+        return [*self._own_blocks(), *of_chance]
+
+    def _chance(self, chance: Posterior) -> list[_Block]:
+        """The log of the chance of a positive amount, as a line in its log odds, and in this basis."""
+        turns = np.arange(max(len(self._reference), len(self.codes)))
+        cells = turns % len(self._reference), self.codes[turns % len(self.codes)], None
+        log_odds = chance.predict(self._reference, *cells, False)[0]
+        (slope, level), *_ = np.linalg.lstsq(np.c_[log_odds, np.ones(len(log_odds))], log_expit(log_odds))
+        theirs = WeightTensor(chance, self._reference, self.codes)
+        change = slope * np.linalg.lstsq(self.basis, theirs.basis, _FAINT)[0]
+        blocks = [_Block(np.tensordot(change, left, 1), tables) for left, tables in theirs._blocks]
+        return blocks if self._reference.shape[1] else [*blocks, _Block(np.full((1, 1, 1), level), [])]
+
+    def _own_blocks(self) -> list[_Block]:
         posterior, stretches = self.posterior, [_column(step, 1) for step in self.posterior.units]
         if self._reference.shape[1]:
             return [_Block(left, [*tables, *stretches]) for left, tables in self._weights()]
