@@ -115,3 +115,10 @@ def test_what_moves_only_the_chance_of_an_amount_is_in_the_weights_and_has_its_o
     assert model.summary_r2_ > 0.8  # the logarithm of the chance is not quite linear in the log odds
     shares = inspection.variance_components(model)["share"].to_series()
     assert set(shares.index[: 2 + has_features]) == {"noise", "variety", *["features"] * has_features}
+
+
+def test_without_features_similarity_ignores_the_levels():
+    y = tensor()[1]
+    model = BayesianTensorLSSVR().fit(None, y + 20)
+    expected = np.corrcoef(y.sortby("cell").values.reshape(12, -1))
+    np.testing.assert_allclose(inspection.label_similarity(model, "cell"), expected, atol=0.1)

@@ -62,8 +62,14 @@ class Findings:
         return units_of(self.model, "the target")
 
     @property
+    def _has_only_time(self) -> bool:
+        return bool(self.schema.clock) and len(self.schema.encoder.columns) == 1
+
+    @property
     def variation(self) -> str:
         """What the components' share is a share of."""
+        if self._has_only_time:
+            return "the change over time"
         return "what the features do" if self.schema.has_features else "the differences between tasks"
 
     @cached_property
@@ -193,6 +199,8 @@ class Findings:
         if not self.schema.has_features:
             return []
         names = [label_text(name) for name in self.clear_features]
+        if self._has_only_time:
+            return [f"There is {'a' if names else 'no'} clear pattern over time."]
         if not names:
             return ["No feature has a clear effect."]
         named = joined(names[:_MOST_NAMED])

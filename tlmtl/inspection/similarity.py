@@ -30,7 +30,8 @@ def label_similarity(
 
     Two labels are compared on the same feature rows and under the same labels of the other dimensions. Intercepts
     are left out, so 1 means that they respond to the features alike, whatever their level and strength. Every
-    term that the features act through counts. Without features, it is the components that are compared.
+    term that the features act through counts. Without features, it is the correlation of their
+    predictions over the other dimensions' labels.
 
     Parameters
     ----------
@@ -131,7 +132,12 @@ def _of_components(reading: Reading, modes: Sequence[int], chosen: list[np.ndarr
     factors = [factor[rows] for factor, rows in zip(reading.function.factors, chosen, strict=True)]
     count, rank = math.prod(len(chosen[mode]) for mode in modes), reading.function.rank
     backend.require_memory(32 * count * rank, f"Comparing {count:,} tasks", _REMEDY)
-    metric = reading.covariance(X) * second_moment(U for mode, U in enumerate(factors) if mode not in modes)
+    others = [U for mode, U in enumerate(factors) if mode not in modes]
+    moment = second_moment(others)
+    holds_levels = reading.has_draws and reading.response.alignment.shared is None and not reading.schema.has_features
+    if holds_levels and any(len(U) > 1 for U in others):
+        moment = moment - np.outer(*[math.prod(U.mean(axis=0) for U in others)] * 2)
+    metric = reading.covariance(X) * moment
     values, vectors = np.linalg.eigh(metric)
     table = full_table([factors[mode] for mode in modes])
     points = table @ (vectors * np.sqrt(values.clip(0)))

@@ -56,7 +56,7 @@ def accuracy(held_out: dict[str, Any] | None) -> list[Html]:
         "the grey band."
     )
     if not calibration.of_classes:
-        text += " Below it, the intervals are too narrow; above it, too wide, as those of small counts must be."
+        text += " Below it, intervals are too narrow. Above it they are too wide, as with small counts or zeros."
     return [*parts, guide(text), panels(*pictures, picture(draw_calibration(calibration), "Calibration"))]
 
 

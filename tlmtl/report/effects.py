@@ -83,7 +83,7 @@ def similarity(findings: Findings) -> list[Html]:
         "Two labels are near 1 (red) if their predictions rise and fall together as the features change, near −1 "
         "(blue) if they move in opposite ways, and near 0 if they are unrelated. Their levels play no part."
         if findings.schema.has_features
-        else "Two labels are near 1 (red) if the components move their predictions alike over the other dimensions' "
+        else "Two labels are near 1 (red) if their predictions rise and fall together over the other dimensions' "
         "labels, near −1 (blue) if in opposite ways, and near 0 if they are unrelated."
     )
     maps, notes = [], []
