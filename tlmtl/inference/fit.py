@@ -126,8 +126,7 @@ class Fitter:
         is_full &= not self._prune(state)
         while is_full and state.components.loadings.rank < self._most:
             objective, larger = next(ascent(state, self._on_sweep)), _copied(state)
-            self._grow(larger, adapt=False)
-            is_full = not self._prune(larger)
+            is_full = self._grow(larger, adapt=False) & (not self._prune(larger))
             if self._round(larger, adapt=False) <= objective:
                 break
             state = larger
@@ -169,7 +168,7 @@ class Fitter:
         return objective
 
     def _grow(self, state: State, count: int = 0, rng: np.random.Generator | None = None, adapt: bool = True) -> bool:
-        """Add components and let them settle. Returns whether there was room for any."""
+        """Add components and let them settle. Returns whether the rank has risen."""
         rank = state.components.loadings.rank
         if count := count or min(max(tuning.BIRTHS, rank), self._most - rank):
             add_components(state, count, rng)
@@ -211,10 +210,12 @@ class Fitter:
     def _pilot(self) -> Design:
         """Whole records or series, if there are enough of them, and enough rows for each label's factors."""
         design = self.design
-        share = max(tuning.PILOT_ROWS, tuning.PILOT_ROWS_PER_LABEL * sum(design.rows.shape)) / len(design)
+        n_rows = max(tuning.PILOT_ROWS, tuning.PILOT_ROWS_PER_LABEL * sum(design.rows.shape))
+        share, has_classes = n_rows / len(design), self.settings.rows_per_observation > 1
+        share *= self.settings.rows_per_observation
         if share > 2 / 3 or self._time:
             return design
-        if share * len(design.records) > 1000:
+        if share * len(design.records) > 1000 or has_classes:
             return design.take(np.flatnonzero(design.records.index < share * len(design.records)))
         return design.take(design.spaced(int(share * len(design))))
 
