@@ -209,18 +209,68 @@ def test_a_new_labels_mean_does_not_depend_on_the_shift_for_unseen_ones(fitted):
 
 
 @pytest.mark.parametrize("zeros", ["of the dear shop", "of one price", "at random", "of the small amounts"])
-def test_it_warns_where_the_zeros_do_not_follow_the_mean(zeros, recwarn):
-    X, eta, rng = planted(900, n_shops=4)
-    is_dear, amount = X["shop"] == X["shop"][0], np.exp(eta) * rng.gamma(3, size=900)
+def test_each_labels_total_adds_up_whatever_the_zeros_follow(zeros):
+    X, eta, rng = planted(2400, n_shops=4)
+    is_dear, amount = X["shop"] == X["shop"][0], np.exp(eta) * rng.gamma(3, size=len(X))
     size, chance = {
         "of the dear shop": (amount * np.where(is_dear, 5, 1), np.where(is_dear, 0.2, 0.9)),
-        "of one price": (2.5, np.where(is_dear, 0.1, 0.8)),
+        "of one price": (2.5, np.where(is_dear, 0.2, 0.8)),
         "at random": (amount, 0.5),
         "of the small amounts": (amount, 1 - np.exp(-np.exp(eta / 2))),
     }[zeros]
-    regressor("positive").fit(X, size * (rng.random(900) < chance))
-    has_warned = any("do not follow its mean" in str(one.message) for one in recwarn)
-    assert has_warned == (zeros in ("of the dear shop", "of one price"))
+    y = pd.Series(size * (rng.random(len(X)) < chance))
+    model = regressor("positive", kernel="linear", on_unseen="ignore").fit(X, y)
+    np.testing.assert_allclose(model.predict(X).groupby(X["shop"]).sum(), y.groupby(X["shop"]).sum(), rtol=0.1)
+    assert model.predict(X.assign(shop="new")).sum() == pytest.approx(y.sum(), rel=0.1)
+
+
+def test_zeros_that_a_feature_tells_for_certain_leave_exact_amounts_exact():
+    X, eta, rng = planted(600)
+    X["open"] = rng.integers(2, size=600)
+    y = X["open"] * np.exp(eta + 0.01 * rng.normal(size=600))
+    predicted = regressor("positive").fit(X, y).predict(X)
+    np.testing.assert_allclose(predicted[y > 0], np.exp(eta[y > 0]), rtol=0.05)
+    assert (predicted / np.exp(eta))[y == 0].max() < 0.05
+
+
+def test_rare_claims_keep_their_size_and_gain_in_chance_with_the_exposure():
+    X, eta, rng = planted(3000)
+    years = np.exp(rng.uniform(-2.5, 0, len(X)))
+    y = rng.gamma(4 * rng.poisson(0.3 * years * np.exp(eta / 2)), 250)
+    model = regressor("positive", kernel="linear").fit(X, y, exposure=years)
+    chance = {one: 1 - np.exp(model.log_density(X, 0 * y, exposure=one)).mean() for one in (0.1, 1)}
+    assert chance == pytest.approx({one: np.mean(1 - np.exp(-0.3 * one * np.exp(eta / 2))) for one in chance}, rel=0.3)
+
+
+def test_a_new_label_of_zeros_alone_is_learned_and_zeros_that_the_fit_never_saw_are_refused():
+    X, y, _ = exposed("positive", 300, 0)
+    model, new = regressor("positive", on_unseen="ignore").fit(X, y), X[:30].assign(shop="new")
+    before = model.predict(new).mean()
+    assert 0 < model.add_tasks(new, np.zeros(30)).predict(new).mean() < before
+    with pytest.raises(ValueError, match="has zeros.*Fit it again"):
+        regressor("positive").fit(X, y + 1).add_tasks(new, np.zeros(30))
+
+
+def test_only_the_ratios_of_the_weights_matter():
+    X, eta, rng = planted(600)
+    y, weight = rng.poisson(np.exp(eta - 1)), np.round(rng.lognormal(7, 0.5, 600))
+    whole, other = (regressor().fit(X, y, sample_weight=one).predict(X) for one in (weight, weight / 1234.5))
+    np.testing.assert_allclose(whole, other, rtol=1e-3)
+    assert weight @ whole == pytest.approx(weight @ y, rel=0.05)
+
+
+def test_a_table_of_frequencies_is_told_that_weights_are_relative():
+    X = pd.MultiIndex.from_product([range(3), range(2), range(4)], names=[*TASKS, "y"]).to_frame(index=False)
+    with pytest.warns(UserWarning, match="sample_weight is relative.*repeat each row"):
+        regressor().fit(X[TASKS], X["y"], sample_weight=100 // (1 + X["y"]))
+
+
+def test_no_likelihood_is_advised_that_does_worse(recwarn):
+    """The effects add, so a log link misses them, though y is skewed and often near zero."""
+    X, _, rng = planted(600)
+    X["x"], X["z"] = rng.exponential(size=(2, 600)) ** 3
+    regressor("normal").fit(X, np.abs(X["x"] + X["z"] + 0.3 * rng.normal(size=600)))
+    assert not [one for one in recwarn if "likelihood" in str(one.message)]
 
 
 def steep_amounts():

@@ -20,7 +20,7 @@ def small_state(shape, seed=0, rank=2, timed=False, n_inputs=None, linear=True, 
     inputs, codes = rng.normal(size=(record.max() + 1, 2)), np.column_stack([rng.integers(n, size=size) for n in shape])
     inputs[:, 1] = rng.integers(9, size=len(inputs)) if timed else inputs[:, 1]
     y = inputs[record, 0] * np.prod(codes - 0.7, axis=1) / np.prod(shape) * 3 + codes[:, 0] / 2 + rng.normal(size=size)
-    y = np.digitize(y, [0, 1]) * (1 + rng.random(size) * (not family.is_discrete)) if family else y
+    y = (np.digitize(y, [0, 1]) if family.is_discrete else np.exp(y / 2)) if family else y
     rows, time = Observations(inputs, record, codes, shape, y, np.ones(size)), TimeBasis.of(inputs, 1, 1.0, ())
     design, kernel = (
         Design(rows, np.ones(size), time if timed else None),

@@ -3,6 +3,7 @@
 import copy
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from synthetic import bare_tensor
@@ -67,3 +68,16 @@ def test_the_default_comparison_is_with_the_task_means():
     errors = compare(None, Y, cv=3, random_state=0)["rmse"]
     assert list(errors.index) == ["TaskMean", "BayesianTensorLSSVR"]
     assert errors.iloc[1] < 0.5 * errors.iloc[0]
+
+
+def test_varieties_that_take_turns_in_a_trial_keep_their_gain():
+    """Each cohort overlaps the next in one year, so the years' effects could take the gain if cohorts were alike."""
+    rng = np.random.default_rng(0)
+    cells = [(variety, year) for variety in range(48) for year in range(9) if year - variety // 6 in (0, 1)]
+    X, worth = pd.DataFrame(3 * cells, columns=["variety", "year"]), 0.5 * (np.arange(48) // 6) + rng.normal(0, 0.5, 48)
+    y = worth[X["variety"]] + rng.normal(0, 2, 9)[X["year"]] + rng.normal(0, 0.7, len(X))
+    model = BayesianTensorLSSVR(["variety", "year"]).fit(X, y)
+    ours = model.predict(pd.DataFrame({"variety": np.arange(48), "year": 4})).to_numpy()
+    design = np.c_[np.eye(48)[X["variety"]], np.eye(9)[X["year"]]]
+    contrast = np.repeat([-1, 0, 1, 0], [6, 36, 6, 9]) / 6 @ np.linalg.pinv(design, 1e-9)
+    assert ours[42:].mean() - ours[:6].mean() == pytest.approx(contrast @ y, abs=1.5 * 0.7 * np.linalg.norm(contrast))

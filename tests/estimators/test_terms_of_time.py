@@ -1,0 +1,83 @@
+"""Levels that jump, shocks that all series share, and seasons that are sharp or nested."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import tlmtl
+from tlmtl import BayesianTensorLSSVR
+
+SIZE = xr.DataArray([1.0, 2, 3, 5], {"shop": list("abcd")})
+
+
+def noisy(dates, shape, noise=0.03, size=SIZE):
+    """The truth (time, shop), and observations of it."""
+    truth = xr.DataArray(100.0 * np.asarray(shape), {"time": dates}) * size
+    return truth, truth * (1 + noise * np.random.default_rng(0).normal(size=truth.shape))
+
+
+def forecast(y, steps, **more):
+    return BayesianTensorLSSVR(time="time", **more).fit(None, y[:-steps]).forecast(steps).transpose("time", "shop")
+
+
+def test_a_departure_that_lasts_is_a_new_level():
+    truth, y = noisy(pd.date_range("2023-01-02", periods=48, freq="7D"), np.ones(48))
+    y[38:, 1] += 400
+    np.testing.assert_allclose(forecast(y, 4)["mean"], truth[44:] + 400 * (SIZE.shop == "b"), rtol=0.1)
+
+
+@pytest.mark.parametrize("likelihood", ["count", "positive"])
+def test_a_launch_and_a_discontinued_item_keep_their_new_levels(likelihood):
+    truth, _ = noisy(pd.date_range("2023-01-02", periods=50, freq="7D"), np.full(50, 0.2))
+    live = truth.copy()
+    live[:34, 0], live[30:, 2] = 0, 0
+    y = live.copy(data=np.random.default_rng(0).poisson(live))
+    np.testing.assert_allclose(
+        (forecast(y, 4, likelihood=likelihood)["mean"] / truth).mean("time"), [1, 1, 0, 1], atol=0.3
+    )
+
+
+def test_a_surge_that_all_series_shared_bends_neither_the_level_nor_the_season():
+    month = np.arange(60)
+    usual = 1 + 0.3 * np.cos(2 * np.pi * month / 12)
+    truth, y = noisy(pd.date_range("2018-01-01", periods=60, freq="MS"), usual * np.where(month // 2 == 20, 2, 1))
+    np.testing.assert_allclose(forecast(y, 12)["mean"], truth[48:], rtol=0.1)
+
+
+def test_shared_shocks_widen_the_interval_of_a_total():
+    shape = 1 + 0.1 * np.random.default_rng(1).normal(size=120)
+    size = xr.DataArray(np.ones(16), {"shop": np.arange(16)})
+    _, y = noisy(np.arange(120), shape, 0.1, size)
+    model = BayesianTensorLSSVR(time="time").fit(None, y)
+    totals = model.predict_totals(model.forecast(1)["mean"], by="time")
+    assert (totals["upper"] - totals["lower"]).item() == pytest.approx(3.29 * y.sum("shop").std().item(), rel=0.25)
+
+
+@pytest.mark.parametrize(
+    ("dates", "steps", "is_special"),
+    [
+        (pd.date_range("2020-01-06", periods=208, freq="7D"), 52, lambda dates: dates.isocalendar().week == 47),
+        (pd.date_range("2022-01-01", periods=330), 62, lambda dates: dates.is_month_end),
+        (
+            pd.date_range("2024-03-04", periods=24 * 28, freq="h"),
+            24 * 7,
+            lambda dates: (dates.weekday > 4) & (dates.hour // 2 == 5),
+        ),
+    ],
+    ids=["a week of the year", "the last day of the month", "two hours at weekends"],
+)
+def test_a_sharp_season_is_continued_and_saved(dates, steps, is_special, tmp_path):
+    truth, y = noisy(dates, np.where(is_special(dates), 2.5, 1), size=SIZE[:2])
+    BayesianTensorLSSVR(time="time").fit(None, y[:-steps]).save(tmp_path / "model.nc")
+    model = tlmtl.load(tmp_path / "model.nc")
+    np.testing.assert_allclose(model.forecast(steps)["mean"].transpose(*truth.dims), truth[-steps:], rtol=0.1)
+    assert model.terms_["mean"].to_series().idxmax() in ("season", "intercept: shop")
+
+
+@pytest.mark.parametrize("likelihood", ["count", "positive"])
+def test_steady_growth_goes_on_under_a_log_link(likelihood):
+    truth, y = noisy(np.arange(70), 0.1 * 1.1 ** np.arange(70), 0.1)
+    found = forecast(y.round(), 40, likelihood=likelihood)
+    assert (found["mean"].diff("time") > 0).all()
+    assert ((found["lower"] < truth[30:]) & (truth[30:] < found["upper"])).all()
