@@ -5,14 +5,14 @@ from tlmtl.memory import free_bytes
 LIMITED = {
     "on a parent": (
         "0::/job/step",
-        {"job/memory.max": "1000", "job/memory.current": "700", "job/memory.stat": "inactive_file 50"},
+        {"job/memory.max": "1000", "job/memory.current": "700", "job/memory.stat": "active_file 30\ninactive_file 20"},
     ),
     "seen from inside": (
         "4:memory:/docker/abc\n3:cpu:/docker/abc",
         {
             "memory/memory.limit_in_bytes": "1000",
             "memory/memory.usage_in_bytes": "700",
-            "memory/memory.stat": "total_inactive_file 50",
+            "memory/memory.stat": "total_active_file 30\ntotal_inactive_file 20",
         },
     ),
 }

@@ -6,15 +6,23 @@ from pathlib import Path
 
 import psutil
 
-# For each version of Linux's control groups: its folder, the files of the limit and the usage, and what can be freed.
+# For each version of Linux's control groups: its folder, the files of the limit and usage, and its statistics' prefix.
 _VERSIONS = {
-    "": ("", "memory.max", "memory.current", "inactive_file"),
-    "memory": ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+    "": ("", "memory.max", "memory.current", ""),
+    "memory": ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
 }
 
 
 def free_bytes(root: Path = Path("/")) -> int:
-    return int(min([psutil.virtual_memory().available, *_left_by_limits(root)]))
+    return int(min([psutil.virtual_memory().available, *_left_by_limits(root), *_left_of_address_space()]))
+
+
+def _left_of_address_space() -> Iterator[int]:
+    """`ulimit -v`, by which batch schedulers limit a job."""
+    if hasattr(psutil, "RLIMIT_AS"):
+        process = psutil.Process()
+        if (most := process.rlimit(psutil.RLIMIT_AS)[0]) != psutil.RLIM_INFINITY:
+            yield most - process.memory_info().vms
 
 
 def _left_by_limits(root: Path) -> Iterator[int]:
@@ -24,10 +32,11 @@ def _left_by_limits(root: Path) -> Iterator[int]:
     except OSError:  # not Linux
         return
     for _, controller, path in (one for one in memberships if one[1] in _VERSIONS):
-        mount, limit, usage, cache = _VERSIONS[controller]
+        mount, limit, usage, prefix = _VERSIONS[controller]
         own = Path(path.lstrip("/"))
         for group in (root / "sys/fs/cgroup" / mount / one for one in (own, *own.parents)):
             with suppress(OSError, ValueError):  # no such group here, or a limit of "max"
                 statistics = dict(line.split() for line in (group / "memory.stat").read_text().splitlines())
                 most, used = (int((group / name).read_text()) for name in (limit, usage))
-                yield most - used + int(statistics.get(cache, 0))
+                cache = sum(int(statistics.get(prefix + name, 0)) for name in ("active_file", "inactive_file"))
+                yield most - used + cache  # the kernel frees it before it kills anything

@@ -28,6 +28,11 @@ def test_workers_do_not_change_the_result(workers):
     xr.testing.assert_allclose(results(n_jobs=2), results(n_jobs=1))
 
 
+def test_a_backend_that_cannot_stream_its_results_gives_them_at_the_end():
+    with joblib.parallel_config(backend="multiprocessing"):
+        assert list(parallel_map(abs, [-2, 1, -3], None)) == [2, 1, 3]
+
+
 def test_workers_keep_a_backend_that_only_the_calling_thread_chose(workers):
     pytest.importorskip("jax")
 

@@ -141,6 +141,17 @@ class Encoder:
             matrix[np.isnan(matrix)] = np.nan
         return matrix
 
+    def require_few_categories(self, most: int) -> None:
+        if np.bincount(self.source).max(initial=0) > most:
+            raise self._too_many_categories(f"for this estimator, which takes {most:,}")
+
+    def _too_many_categories(self, purpose: str) -> ValueError:
+        counts = np.bincount(self.source)
+        return ValueError(
+            f"Feature {listing([self.columns[counts.argmax()]])} has {counts.max()} categories, too many {purpose}. "
+            "Drop it, convert it to numbers, merge its rare categories, or name it in `tasks`."
+        )
+
     def past_their_dates(self, inputs: np.ndarray) -> list[Any]:
         """The date columns in which some encoded rows are later than all of training."""
         return [
@@ -170,11 +181,7 @@ class Encoder:
     def _encode_frame(self, frame: pd.DataFrame) -> np.ndarray:
         width = len(self.source)
         if width > 10 * len(self.columns) and 8 * width * len(frame) > _MAX_ONE_HOT_BYTES:
-            counts = np.bincount(self.source)
-            raise ValueError(
-                f"Feature {listing([self.columns[counts.argmax()]])} has {counts.max()} categories, too many to "
-                "one-hot encode. Drop it, convert it to numbers, or name it in `tasks`."
-            )
+            raise self._too_many_categories("to one-hot encode")
         matrix = np.zeros((len(frame), width))
         start = np.searchsorted(self.source, np.arange(len(self.columns)))
         encodings = {encoding.position: encoding for encoding in self.encodings}

@@ -28,6 +28,7 @@ from tlmtl.posterior.series import WalkTerm
 from tlmtl.posterior.simulation import Simulation
 
 _NO_EXPOSURE = -800.0  # a logarithm whose exponential is exactly 0
+_MOST_DRAWS = 1_000_000
 
 
 class BayesianTensorLSSVR(BayesianEstimator, TensorRegressor):
@@ -279,7 +280,7 @@ class BayesianTensorLSSVR(BayesianEstimator, TensorRegressor):
         DataArray, DataFrame or array
             The prediction with a first axis, "draw".
         """
-        check_count("n_draws", n_draws)
+        check_count("n_draws", n_draws, most=_MOST_DRAWS)
         check_flag("noise", noise)
         query = self._query(X, groups)
         remedy = "Ask for fewer draws or rows."
@@ -323,7 +324,7 @@ class BayesianTensorLSSVR(BayesianEstimator, TensorRegressor):
         DataFrame indexed by `by`, or Dataset if X is an xarray object
             The `mean`, which is the sum of `predict`, and the `lower` and `upper` bounds.
         """
-        check_count("n_draws", n_draws)
+        check_count("n_draws", n_draws, most=_MOST_DRAWS)
         if not _is_probability(level):
             raise refuse("level", level, "a probability between 0 and 1, such as 0.9")
         totals = Totals(self._query(X, groups), X, by)

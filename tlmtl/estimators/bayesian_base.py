@@ -29,6 +29,7 @@ from tlmtl.posterior.posterior import Posterior
 from tlmtl.posterior.summary import Alignment, own_shares
 
 STEP = 8 * BLOCK_CELLS
+_MOST_CATEGORIES = 1000  # of a feature: each is a column, with a length scale to learn
 _BAR = "{n} sweeps [{elapsed}]"
 
 _RESPONSES: WeakKeyDictionary[Any, Response] = WeakKeyDictionary()  # each keeps what it measured, outside any pickle
@@ -78,6 +79,7 @@ class BayesianEstimator(TensorEstimator):
         self.period = period
 
     def _fit(self, schema: Schema, rows: Observations, settings: Settings) -> None:
+        schema.encoder.require_few_categories(_MOST_CATEGORIES)
         if clock := schema.clock:
             settings = settings._replace(timing=Timing(schema.time_column, clock.step, clock.periods(self.period)))
         elif self.period is not None:
@@ -142,10 +144,9 @@ class BayesianEstimator(TensorEstimator):
     @property
     def separate_share_(self) -> xr.DataArray:
         """The share of each task's variation with x that its own terms give, DataArray(task…)."""
-        codes = self._all_tasks("separate_share_", 1)
-        blocks = np.array_split(codes, 1 + len(codes) // 2000)
-        shares = np.concatenate([own_shares(self._posterior, self._function.reference, block) for block in blocks])
-        shares = shares.reshape(self._schema.shape)
+        shares = self._for_all_tasks(
+            "separate_share_", lambda codes: own_shares(self._posterior, self._function.reference, codes), step=2000
+        )[0]
         if isinstance(self._posterior, WithOwnFits):
             for own in self._posterior.own_fits:
                 shares[tuple(own.task)] = own.share

@@ -16,9 +16,11 @@ def refuse(name: str, value: Any, wanted: str) -> ValueError:
     return ValueError(f"{name} must be {wanted}; got {value!r}.")
 
 
-def check_count(name: str, value: Any, least: int = 1) -> None:
+def check_count(name: str, value: Any, least: int = 1, most: float = math.inf) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise refuse(name, value, f"a whole number, at least {least}")
+    if int(value) > most:
+        raise refuse(name, value, f"at most {most:,}")
 
 
 def check_positive(name: str, value: Any, *, or_zero: bool = False) -> None:

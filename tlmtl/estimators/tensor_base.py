@@ -18,7 +18,7 @@ from tlmtl.core.observations import Observations
 from tlmtl.data import QueryCells, Schema, labelled
 from tlmtl.data.labels import lookup, type_hint, warn
 from tlmtl.data.layout import DataLayout
-from tlmtl.estimators.base import LabelledEstimator, LabelledRegressor
+from tlmtl.estimators.base import BLOCK_CELLS, LabelledEstimator, LabelledRegressor
 from tlmtl.estimators.parameters import check_positive
 from tlmtl.estimators.response import Response
 from tlmtl.estimators.saving import save
@@ -175,19 +175,22 @@ class TensorEstimator(LabelledEstimator):
     @property
     def coef_(self) -> xr.DataArray:
         """Every task's weights, DataArray(feature, task…): the tensor that `weights_` stands for."""
-        shared, shape = self._shared_in_user_units(), self._schema.shape
-        coefficients = shared @ self._function.table(self._all_tasks("coef_", len(shared))).T
-        return labelled(coefficients.reshape(-1, *shape), self._basis_axis() | self._schema.axes)
+        shared = self._shared_in_user_units()
+        values = self._for_all_tasks("coef_", lambda codes: shared @ self._function.table(codes).T, len(shared))
+        return labelled(values, self._basis_axis() | self._schema.axes)
 
     @property
     def intercept_(self) -> xr.DataArray:
         """b_t for every combination of labels, DataArray(task…): what is added to the weights' part."""
-        codes, function = self._all_tasks("intercept_", 1), self._function
+        axes, function = self._fitted_schema.axes, self._function
         origin = -function.centre
         if isinstance(function.basis, LinearBasis):
             origin = origin - function.scaling.offset @ self._shared_in_user_units()
-        values = function.predict(np.broadcast_to(origin, (len(codes), function.rank)), codes)
-        return labelled(values.reshape(self._schema.shape), self._schema.axes)
+
+        def at_origin(codes: np.ndarray) -> np.ndarray:
+            return function.predict(np.broadcast_to(origin, (len(codes), function.rank)), codes)
+
+        return labelled(self._for_all_tasks("intercept_", at_origin)[0], axes)
 
     @property
     def centres_(self) -> xr.DataArray:
@@ -219,14 +222,19 @@ class TensorEstimator(LabelledEstimator):
             name += "_"
         return {name: pd.RangeIndex(size)}
 
-    def _all_tasks(self, attribute: str, width: int) -> np.ndarray:
-        """The codes of the whole grid, if `width` numbers for each of its tasks fit in memory."""
+    def _for_all_tasks(
+        self, attribute: str, compute: Callable[[np.ndarray], np.ndarray], width: int = 1, step: int = BLOCK_CELLS
+    ) -> np.ndarray:
+        """(width, *grid) from `compute` of one block of tasks' codes at a time, so only the result needs memory."""
         shape = self._fitted_schema.shape
         n_tasks = math.prod(shape)
-        n_bytes = 8 * n_tasks * (width + 3 * (len(shape) + self._function.rank))
         remedy = "Read `factors_` and `shared_factor_`, or predict the tasks that you need."
-        backend.require_memory(n_bytes, f"`{attribute}` for all {n_tasks:,} tasks", remedy)
-        return np.indices(shape).reshape(len(shape), -1).T
+        backend.require_memory(8 * n_tasks * width, f"`{attribute}` for all {n_tasks:,} tasks", remedy)
+        values, step = np.empty((width, n_tasks)), max(step // max(width, 1), 1000)
+        for start in range(0, n_tasks, step):
+            codes = np.unravel_index(np.arange(start, min(start + step, n_tasks)), shape)
+            values[:, start : start + step] = compute(np.column_stack(codes))
+        return values.reshape(width, *shape)
 
 
 def encoded_with(known: Schema, read: Callable[[Schema], DataLayout], extend: bool) -> tuple[Schema, Observations]:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from numbers import Integral
 from typing import Any, TypeVar
 
+from joblib.parallel import get_active_backend
 from sklearn.utils.parallel import Parallel, delayed
 
 from tlmtl.backend import Placement
@@ -22,4 +23,5 @@ def parallel_map(function: Callable[[Any], Result], items: Iterable[Any], n_jobs
     if n_jobs is not None and (isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral) or n_jobs == 0):
         raise refuse("n_jobs", n_jobs, "None, a number of workers, or -1 for one on each core")
     calls = [delayed(Placement.current().call)(function, item) for item in items]
-    return iter(Parallel(n_jobs, return_as="generator")(calls))
+    can_stream = get_active_backend()[0].supports_return_generator
+    return iter(Parallel(n_jobs, return_as="generator" if can_stream else "list")(calls))
