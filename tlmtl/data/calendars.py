@@ -73,7 +73,7 @@ def days_of_month(dates: pd.Index) -> list[int]:
     clear = [date for date in dates if date.month != 2 or date.day < 28]  # February's end stands for several
     numbered = {date.day for date in clear}
     ends = {31 if date.day == _days_in_month(date) else date.day for date in clear}
-    days, months = sorted(min(ends, numbered, key=len)), month_numbers(dates)
+    days, months = sorted(ends if len(ends) <= len(numbered) else numbered), month_numbers(dates)
     is_daily = len(set(zip(months, (date.day for date in dates), strict=True))) == len(dates)
     is_full = len(dates) >= len(days) * max(2, 0.75 * np.ptp(months))
     return days if 1 < len(days) <= _MOST_A_MONTH and is_daily and is_full and np.ptp(months) > 1 else []
