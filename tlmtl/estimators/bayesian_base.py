@@ -16,17 +16,19 @@ from tlmtl.data import Query, Schema, labelled
 from tlmtl.data.labels import warn
 from tlmtl.estimators.base import BLOCK_CELLS
 from tlmtl.estimators.convergence import diagnose, posterior_draws, term_shares, warn_unless_converged
+from tlmtl.estimators.misfit import warn_of_misfit
 from tlmtl.estimators.parameters import check_count, check_flag, check_option, generator, refuse
 from tlmtl.estimators.progress import progress_bar
 from tlmtl.estimators.response import Response
 from tlmtl.estimators.tensor_base import TensorEstimator
 from tlmtl.estimators.workers import parallel_map
-from tlmtl.inference.fit import Fitter, Settings
-from tlmtl.inference.fold_in import extended_summary, with_new_labels
+from tlmtl.inference.fit import Settings
+from tlmtl.inference.fold_in import with_new_labels
+from tlmtl.inference.result import fitted
 from tlmtl.model.series import Timing
 from tlmtl.posterior.own_fits import WithOwnFits
 from tlmtl.posterior.posterior import Posterior
-from tlmtl.posterior.summary import Alignment, own_shares
+from tlmtl.posterior.summary import Alignment, extended_summary, own_shares
 
 STEP = 8 * BLOCK_CELLS
 _MOST_CATEGORIES = 1000  # of a feature: each is a column, with a length scale to learn
@@ -81,12 +83,14 @@ class BayesianEstimator(TensorEstimator):
     def _fit(self, schema: Schema, rows: Observations, settings: Settings) -> None:
         schema.encoder.require_few_categories(_MOST_CATEGORIES)
         if clock := schema.clock:
-            settings = settings._replace(timing=Timing(schema.time_column, clock.step, clock.periods(self.period)))
+            has_calendar = clock.is_gregorian and self.period is None
+            timing = Timing(schema.time_column, clock.step, clock.periods(self.period), has_calendar)
+            settings = settings._replace(timing=timing)
         elif self.period is not None:
             raise ValueError("period needs `time`, the name of the column or coordinate that it is a cycle of.")
         rng = self._generator()
         with progress_bar(self.verbose, bar_format=_BAR) as bar:
-            fit = Fitter(rows, settings, bar.update).run(rng, partial(parallel_map, n_jobs=self.n_jobs))
+            fit = fitted(rows, settings, rng, bar.update, partial(parallel_map, n_jobs=self.n_jobs))
         draws, first = posterior_draws(fit, schema.dims), fit.progress[0]
         warn_unless_converged(fit)
         self._posterior, self._alignment = fit.posterior, fit.alignment
@@ -95,6 +99,7 @@ class BayesianEstimator(TensorEstimator):
         rmse, rank = np.multiply(first.rmse, fit.posterior.scale).tolist(), [first.rank] * len(first.rmse)
         self._set_fitted(schema, fit.function, "variational", objective=first.objective, rmse=rmse, rank=rank)
         self.n_samples_fit_ = len(rows) // settings.rows_per_observation
+        warn_of_misfit(fit.posterior, rows, settings)
 
     def _generator(self) -> np.random.Generator:
         """Of the stored draws. Without a seed they are the same every time, so that one table has one answer."""
@@ -123,22 +128,16 @@ class BayesianEstimator(TensorEstimator):
 
     @property
     def summary_r2_(self) -> float:
-        """How closely the CP summary reproduces the predictions' variation with x. 1 is exactly."""
+        """The share of the predictions' variation that `weights_` holds: with x or, without features, between tasks."""
         self._fitted_schema  # noqa: B018
-        if not hasattr(self, "terms_"):  # it comes from format 1 or 2, whose measure this was
+        if not hasattr(self, "terms_") and self._alignment.fidelity is not None:  # the measure of formats 1 and 2
             return self._alignment.fidelity
-        return self._components_share(self._response())
-
-    def _components_share(self, response: Response) -> float:
-        return response.components_share() if self._schema.has_features else self._alignment.fidelity
+        return self._response().share_of(self._function)
 
     def _response(self) -> Response:
         kept = _RESPONSES.get(self)
         if not (kept and kept.function is self._function and kept.posterior is self._posterior):
-            inputs = self._function.reference if self._alignment.inputs is None else self._alignment.inputs
-            kept = _RESPONSES[self] = Response(
-                self._fitted_schema, self._function, self._posterior, inputs, self._alignment.sampling_error
-            )
+            kept = _RESPONSES[self] = Response(self._fitted_schema, self._function, self._posterior, self._alignment)
         return kept
 
     @property
@@ -151,11 +150,6 @@ class BayesianEstimator(TensorEstimator):
             for own in self._posterior.own_fits:
                 shares[tuple(own.task)] = own.share
         return labelled(shares, self._schema.axes)
-
-    def _aligned_draws(self) -> tuple[np.ndarray, list[np.ndarray]]:
-        """Draws of the summary's `shared` (D, p, K) and `factors` (D, Tₙ, K), which average to those."""
-        shared = self._alignment.shared_draws(self._posterior)[:, : len(self._function.shared)]
-        return shared, self._alignment.factor_draws(self._posterior)
 
     def _query(self, X: Any, groups: Any = None, schema: Schema | None = None) -> Query:
         query = super()._query(X, groups, schema)
