@@ -127,6 +127,7 @@ def test_mistakes(cli, sales):
     assert "1900-01-01 in row 2 of june.csv" in complaint(
         june.assign(Week=june["Week"].mask(june.index == 130, "1900"))
     )
+    assert "numbers in one file and dates in another" in complaint(june.assign(Week=45383 + june.index // 5 * 7))
     assert "of 5 rows (the first is row 2 of june.csv)" in complaint(sales[125:], status=0)
     assert "shorter horizon" in complaint(june, "--horizon 9")
     assert "named twice" in cli(f"fit history.csv history.csv {ROLES}", status=1).err

@@ -130,6 +130,11 @@ class _Files:
         rows = self.require(rows, roles.exposures, "any", "no exposure in {}", str(path))
         checked = {name: _checked_target(rows, name, roles.exposure, self.target) for name in roles.targets}
         self.parts[str(path)] = rows.assign(**checked)
+        if roles.time and len({part[roles.time].dtype.kind in "iuf" for part in self.parts.values()}) > 1:
+            raise TableError(
+                f"The time {quote(roles.time)} holds numbers in one file and dates in another. Write it one way in "
+                "all of them; in a spreadsheet, format its cells as dates."
+            )
 
     def require(self, rows: pd.DataFrame, columns: list[str], how: Any, what: str, file: str = "") -> pd.DataFrame:
         """Without those that have gaps. They are the rows of one `file`, or else indexed by file and row."""
