@@ -32,6 +32,19 @@ def test_counts_with_an_exposure_and_quantiles(cli, sales):
     assert "between 0 and 1" in cli("predict model.nc sales.csv --quantiles 50", status=1).err
 
 
+def test_successes_out_of_trials(cli, sales):
+    sales.assign(trials=sales["units"] + sales["days"]).to_csv("sales.csv", index=False)
+    flags = "--target units --features x --likelihood binomial --exposure"
+    cli(f"{FIT} {flags} trials")
+    cli("predict model.nc sales.csv --out out.csv")
+    found = pd.read_csv("out.csv")
+    assert found["prediction"].sum() == pytest.approx(sales["units"].sum(), rel=0.05)
+    assert (found["upper"] <= found["trials"]).all()
+    assert "is more than its trials" in " ".join(cli(f"{FIT} {flags} days --out other.nc", status=1).err.split())
+    out = cli(f"compare sales.csv --tasks shop,item {flags} trials --folds 2 --format json").out
+    assert json.loads(out)[0]["estimator"] == "BayesianTensorLSSVR"
+
+
 @pytest.mark.parametrize("flag", ["--classes", "--order small,=mid,large"])
 def test_classes_their_probabilities_and_the_report(cli, sales, flag, tmp_path):
     assert "commonest class" in cli(f"{FIT} --target size --features x {flag}").out

@@ -3,11 +3,14 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from scipy.special import expit
 from target_cases import QUICK, TASKS, planted
 
 import tlmtl
 from tlmtl import BayesianTensorLSSVR
+from tlmtl.baselines import TaskMean
+from tlmtl.evaluation import compare
 
 
 def regressor(**more):
@@ -82,3 +85,13 @@ def test_bad_input_names_the_row(y, trials, message):
     table.loc["r7", ["y", "trials"]] = y, trials
     with pytest.raises(ValueError, match=message):
         regressor().fit(table.drop(columns="y"), table["y"], exposure="trials")
+
+
+def test_compare_scores_the_binomial_deviance():
+    X, y, _ = successes(300, 0)
+    split, model = [(np.arange(200), np.arange(200, 300))], regressor(kernel="linear")
+    table = compare(X, y, [model, TaskMean(TASKS)], cv=split, exposure="trials")
+    predicted, trials = model.fit(X[:200], y[:200], exposure="trials").predict(X[200:]), X["trials"][200:]
+    best, ours = (stats.binom.logpmf(y[200:], trials, one / trials) for one in (y[200:], predicted))
+    assert table["deviance"].iloc[0] == pytest.approx(2 * np.mean(best - ours), rel=1e-3)
+    assert table["deviance"].is_monotonic_increasing

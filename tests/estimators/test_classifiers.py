@@ -80,7 +80,7 @@ def test_inspection_is_in_log_odds(fitted):
     assert ("class" in model.factors_) == ("class" in parts.dims) == (kind == "several")
     assert inspection.predict_tasks(model, X).shape == (9, 5, 3, 3)[: 3 + (kind == "several")]
     if kind == "several":
-        np.testing.assert_allclose(softmax(np.log(expit(parts["prediction"])), 1), model.predict_proba(X), atol=0.03)
+        np.testing.assert_allclose(softmax(parts["prediction"].values, 1), model.predict_proba(X), atol=0.03)
 
 
 @pytest.mark.parametrize("made", [bayesian, TensorLSSVC])
@@ -112,7 +112,8 @@ def test_the_papers_machine_is_the_regressor_on_signs(backend, tmp_path):
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("model", [BayesianTensorLSSVC(n_sweeps=12, n_landmarks=10), TensorLSSVC()], ids=type)
 def test_scikit_learns_checks(model):
-    check_estimator(model)
+    relative = {"check_sample_weight_equivalence_on_dense_data": "its weights are relative, not frequencies"}
+    check_estimator(model, expected_failed_checks=relative if isinstance(model, BayesianTensorLSSVC) else None)
 
 
 @pytest.mark.parametrize("model", [bayesian(n_sweeps=20), TensorLSSVC(TASKS, random_state=0)], ids=type)

@@ -35,7 +35,7 @@ def small_state(shape, seed=0, rank=2, timed=False, n_inputs=None, linear=True, 
     state.plan.add_slopes(dict.fromkeys(state.plan.keys, np.arange(2 - timed)))
     state.drop([])
     for variances in state.named_variances().values():
-        for factor in variances.factors * bool(variances.keep):
+        for factor in variances.factors * variances.is_learned:
             factor.logs = factor.logs + rng.normal(0, 0.3, len(factor.logs))
     state.sweep()
     if rank:

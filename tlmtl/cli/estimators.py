@@ -41,7 +41,7 @@ def make_estimator(name: str, kind: str, seed: int, settings: Sequence[str], lik
     if flags["C"] is not None:
         check_positive("-C", flags["C"])
     models = CLASSIFIERS if kind == "classes" else TENSOR_MODELS
-    flags["likelihood"] = kind if kind in ("count", "positive") else None
+    flags["likelihood"] = None if kind in ("normal", "classes") else kind
     model = estimator_class(name, models)(random_state=seed, verbose=is_watched())
     if type(like) is type(model):
         model.set_params(**{key: value for key, value in like.get_params().items() if key not in _SET_BY_FLAGS})

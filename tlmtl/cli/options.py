@@ -18,6 +18,7 @@ class LikelihoodName(StrEnum):
     normal = "normal"
     count_ = "count"  # str has a method of that name
     positive = "positive"
+    binomial = "binomial"
 
 
 Data = Annotated[
@@ -51,10 +52,11 @@ Groups = Annotated[
     Names, Option(metavar="COLUMN", help="The unit whose rows share noise, such as a day. It is held out whole.")
 ]
 Likelihood = Annotated[
-    LikelihoodName | None, Option(help="normal (the default); count; or positive, for skewed amounts and zeros.")
+    LikelihoodName | None,
+    Option(help="normal (the default); count; positive, for skewed amounts and zeros; or binomial."),
 ]
 Exposure = Annotated[
-    Names, Option(metavar="COLUMN", help="What a count or an amount is proportional to, such as the days open.")
+    Names, Option(metavar="COLUMN", help="What the target is proportional to, such as the days open or the trials.")
 ]
 Time = Annotated[
     Names, Option(metavar="COLUMN", help="The dates or numbers that are time. The last times are then held out.")

@@ -71,7 +71,7 @@ class Choices:
 
 @dataclass(frozen=True)
 class Target:
-    """What the target's values are: "normal", "count", "positive" or "classes", and the order of those, if any."""
+    """What the target's values are: a likelihood's name or "classes", and the order of those, if any."""
 
     kind: str = "normal"
     order: tuple[str, ...] = ()
@@ -81,8 +81,8 @@ class Target:
         levels = tuple(tidy(name) for name in _split(",".join(order or ())))
         if likelihood and (classes or levels):
             raise ValueError("--likelihood is for numbers, and --classes and --order are for classes. Keep one.")
-        if exposure and likelihood not in ("count", "positive"):
-            raise ValueError("--exposure needs --likelihood count or --likelihood positive.")
+        if exposure and likelihood in (None, "normal"):
+            raise ValueError("--exposure needs --likelihood count, positive or binomial.")
         if len(set(levels)) < len(levels):
             raise ValueError("--order names a class twice. List each once, from the lowest to the highest.")
         return cls("classes" if classes or levels else str(likelihood or "normal"), levels)

@@ -182,12 +182,11 @@ def _checked_target(rows: pd.DataFrame, name: str, exposure: str | None, target:
         if len(odd := y[y.notna() & ~y.isin(target.order)]):
             raise TableError(f"{quote(name)} is {quote(odd.iloc[0])} in row {odd.index[0]}. Add that class to --order.")
         return y.astype(pd.CategoricalDtype(target.order, ordered=True))
-    if target.kind in ("count", "positive"):
+    if target.kind not in ("normal", "classes"):
         try:
             layout = read_layout(rows[[]], y, None)
             require_support(layout.y, layout.observed, layout.cells, target.kind)
-            if exposure:
-                with_exposure(layout, rows[exposure])
+            with_exposure(layout, rows[exposure] if exposure else None, target.kind)
         except ValueError as error:
             what, _, fault = with_flags(str(error)).partition(" ")
             raise TableError(f"{quote(name if what == 'y' else str(exposure))} {fault}") from None

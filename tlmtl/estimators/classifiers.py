@@ -253,7 +253,7 @@ class BayesianTensorLSSVC(BayesianEstimator, TensorClassifier):
         y : DataArray, Series, DataFrame or array
             Text, booleans, whole numbers or an ordered Categorical. NaN or None marks a cell that was not observed.
         sample_weight : array-like, optional
-            Relative weights, which are scaled to a mean of 1. 0 drops a row.
+            Relative weights: only their ratios matter. 0 drops a row.
         """
         settings = self._settings("ordered")
         schema, rows, classes, is_ordered = self._read_classes(X, y, sample_weight, groups, may_order=True)

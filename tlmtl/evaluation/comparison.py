@@ -80,9 +80,10 @@ def compare(
         Seeds the splits, and the estimators that have no seed.
     verbose : bool
         Show a progress bar.
-    likelihood : {"normal", "count", "positive", "classes"}, optional
+    likelihood : {"normal", "count", "positive", "binomial", "classes"}, optional
         What y is, which sets the metrics and the default estimators. By default it is what the estimators say.
-        Counts and amounts are compared with Poisson regression and boosting, and classes with their logistic forms.
+        Counts, amounts and successes are compared with Poisson regression and boosting, and classes with their
+        logistic forms.
     exposure : array-like or str, optional
         As in `BayesianTensorLSSVR.fit`. An estimator that takes none is fitted on the rates, weighted by it.
     time : str or int, optional
@@ -96,8 +97,8 @@ def compare(
     DataFrame
         A row for each estimator. `rmse`, `q2`, `r2` and `correlation` are means over the splits, each followed by
         its standard deviation (`rmse_std` …); `fit_seconds` includes any search, and `predict_seconds` follows.
-        Counts and amounts add the mean `deviance`, Poisson or Tweedie with power 1.5, and the `total_ratio` of
-        predicted to observed. Classes have `log_loss`, `brier` and `accuracy` instead.
+        Counts, amounts and successes add the mean `deviance` (Poisson, Tweedie with power 1.5, binomial) and the
+        `total_ratio` of predicted to observed. Classes have `log_loss`, `brier` and `accuracy` instead.
         With a time, `mase` comes first: the absolute error over that of the seasonal naive forecast in training.
         An estimator that failed on any split has NaN in them, and the reason in `error`.
 
@@ -121,8 +122,8 @@ def compare(
     seed = int(generator(random_state).integers(2**31))
     kind = likelihood or _kind_of(named or {})
     check_option("likelihood", kind, tuple(KINDS))
-    if exposure is not None and kind not in ("count", "positive"):
-        raise ValueError("An exposure needs likelihood='count' or 'positive'.")
+    if exposure is not None and kind in ("normal", "classes"):
+        raise ValueError("An exposure needs likelihood='count', 'positive' or 'binomial'.")
     if horizon is not None and time is None:
         raise ValueError("horizon needs `time`, the name of the column or coordinate that is time.")
     if horizon is not None and not isinstance(cv, Integral):

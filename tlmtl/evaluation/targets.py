@@ -14,22 +14,26 @@ KINDS = {
     "normal": METRICS,
     "count": ("deviance", "total_ratio", *METRICS),
     "positive": ("deviance", "total_ratio", *METRICS),
+    "binomial": ("deviance", "total_ratio", *METRICS),
     "classes": ("log_loss", "brier", "accuracy"),
 }
-_TWEEDIE_POWERS = {"count": 1.0, "positive": 1.5}
 _LEAST_MEAN = 0.01  # as a share of y's: a mean of zero or less would have no deviance
 _LEAST_PROBABILITY = 1e-15
 
 
-def mean_scores(kind: str, y: np.ndarray, predicted: Any, weight: np.ndarray) -> dict[str, float]:
+def mean_scores(kind: str, y: np.ndarray, predicted: Any, weight: np.ndarray, exposure: np.ndarray) -> dict[str, float]:
     predicted = np.ravel(predicted)
     found = dict(zip(METRICS, scores(y, predicted, sample_weight=weight).values.tolist(), strict=True))
-    if kind not in _TWEEDIE_POWERS:
+    if kind == "normal":
         return found
-    level = np.average(y, weights=weight)
-    means = np.where(predicted > 0, predicted, _LEAST_MEAN * level + 1e-300)
-    deviance = mean_tweedie_deviance(y, means, sample_weight=weight, power=_TWEEDIE_POWERS[kind])
-    return found | {"deviance": deviance, "total_ratio": np.average(predicted, weights=weight) / (level or np.nan)}
+
+    def deviance(y: np.ndarray, means: np.ndarray) -> float:
+        means = np.where(means > 0, means, _LEAST_MEAN * np.average(y, weights=weight) + 1e-300)
+        return float(mean_tweedie_deviance(y, means, sample_weight=weight, power=1.5 if kind == "positive" else 1))
+
+    # The binomial deviance is the Poisson one of the successes plus that of the failures.
+    total = deviance(y, predicted) + (deviance(exposure - y, exposure - predicted) if kind == "binomial" else 0)
+    return found | {"deviance": total, "total_ratio": weight @ predicted / (weight @ y or np.nan)}
 
 
 def scaled_error(train: pd.DataFrame, test: pd.DataFrame, predicted: np.ndarray, season: int) -> float:

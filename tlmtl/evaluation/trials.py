@@ -52,7 +52,7 @@ class LongData:
         X, y = in_one_form(X, y, task_list(tasks))
         layout = read_layout(X, y, tasks, sample_weight, groups)
         require_support(layout.y, layout.observed, layout.cells, kind)
-        if exposure is not None:
+        if exposure is not None or kind == "binomial":
             layout, n_rows = with_exposure(layout, exposure, kind), layout.observed.sum()
             if layout.observed.sum() < n_rows:
                 raise ValueError("Some rows have an exposure of zero, so they cannot be scored. Set their y to NaN.")
@@ -165,6 +165,7 @@ class Trial:
         X_train, X_test = (data.features(model, part) for part in (self.train, self.test))
         y, true = data.target(self.train), np.asarray(data.target(self.test))
         units = np.ones(len(rows)) if rows.exposure is None or takes_exposure(model) else rows.exposure
+        trials = np.ones(len(rows)) if rows.exposure is None else rows.exposure
         began = time.perf_counter()
         model.fit(X_train, y if data.classes else y / units[self.train], **data.fit_arguments(model, self.train))
         fitted, arguments = time.perf_counter(), data.predict_arguments(model, self.test)
@@ -172,7 +173,7 @@ class Trial:
             found = class_scores(model, X_test, true.astype(object), rows.weight[self.test], **arguments)
         else:
             predicted = np.ravel(model.predict(X_test, **arguments)) * units[self.test]
-            found = mean_scores(data.kind, true, predicted, rows.weight[self.test])
+            found = mean_scores(data.kind, true, predicted, rows.weight[self.test], trials[self.test])
             if data.steps is not None:
                 history = pd.DataFrame({"task": task_numbers(rows.codes), "step": data.steps, "y": rows.y})
                 found["mase"] = scaled_error(history.iloc[self.train], history.iloc[self.test], predicted, data.season)

@@ -102,8 +102,9 @@ def gradient(kernel: AdditiveKernel, block: Block, multipliers: np.ndarray) -> t
     dtype, split, (by_column, variances, *_) = block.response.dtype, len(block.with_kernel), kernel.parameters
     multipliers = multipliers.astype(dtype)
     explicit = block.explicit * np.sqrt(kernel.explicit_variances()).astype(dtype)
-    scaled = [block.points * np.sqrt(3 * one).astype(dtype) for one in by_column[LONG:] if kernel.is_curved]
-    materns = [_matern(points, variance) for points, variance in zip(scaled, variances, strict=False)]
+    # At a short range, distances are small differences of large numbers, which need double precision.
+    scaled = [block.points * np.sqrt(3 * one) for one in by_column[LONG:] if kernel.is_curved]
+    materns = [_matern(points, variance, dtype) for points, variance in zip(scaled, variances, strict=False)]
     gram = explicit @ explicit.T
     for values, _ in materns:
         gram += values
@@ -119,7 +120,7 @@ def gradient(kernel: AdditiveKernel, block: Block, multipliers: np.ndarray) -> t
     found = Parameters(0 * by_column, np.zeros(2), steps)
     found.by_column[:LONG] = lines, np.bincount(kernel.ramps.column, steps, kernel.warp.size)
     for index, (points, (values, decay)) in enumerate(zip(scaled, materns, strict=True)):
-        decay *= slope
+        decay = (decay * slope).astype(float)
         found.matern[index] = np.vdot(slope, values)
         found.by_column[LONG + index] = (decay @ points * points).sum(axis=0) - decay.sum(axis=1) @ points**2
     return value, found, multipliers * by_multipliers
@@ -143,10 +144,10 @@ def _log_density(covariance: np.ndarray, noise: float, response: np.ndarray) -> 
     return float(-weights @ response - log_determinant) / 2, (np.outer(weights, weights) - inverse) / 2
 
 
-def _matern(points: np.ndarray, variance: float) -> tuple[np.ndarray, np.ndarray]:
+def _matern(points: np.ndarray, variance: float, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
     """variance · (1 + d) exp(−d) at the points' distances d, and variance · exp(−d), which its derivatives need."""
-    norms, ones = np.sum(points**2, axis=1), np.ones(len(points), points.dtype)
-    distance = np.c_[points, norms, ones] @ np.c_[-2 * points, ones, norms].T
+    norms, ones = np.sum(points**2, axis=1), np.ones(len(points))
+    distance = (np.c_[points, norms, ones] @ np.c_[-2 * points, ones, norms].T).astype(dtype)
     np.sqrt(np.clip(distance, 0, 900, out=distance), out=distance)  # further off, the numbers would be subnormal
     decay = np.exp(float(np.log(variance)) - distance)
     distance += 1

@@ -21,9 +21,9 @@ Columns = tuple[int, ...]  # parts of a row's key: positions of task dimensions,
 def merge_copies(rows: Observations, family: type[Family] = Family) -> tuple[Observations, np.ndarray]:
     """The distinct rows, and the number of observations (m,) that each stands for.
 
-    Only the weights' ratios matter. Exact copies become one row with their total weight. For counts and classes, it
-    stands for as many observations as that is times the mean weight. Otherwise it is one precise observation, unless
-    the target is rounded so coarsely that replicates agree by chance.
+    Only the weights' ratios matter. Exact copies become one row with their total weight. For counts and classes the
+    weights are scaled to add up to Kish's effective number of rows, or uneven ones would pass for signal. Otherwise a
+    row is one precise observation, unless the target is rounded so coarsely that replicates agree by chance.
     """
     groups = np.zeros(len(rows), int) if rows.groups is None else rows.groups
     cell = combined([fingerprints(rows.inputs)[rows.record], groups, *rows.codes.T])
@@ -32,7 +32,8 @@ def merge_copies(rows: Observations, family: type[Family] = Family) -> tuple[Obs
     order = np.lexsort((rows.weight, rows.y, cell, rows.record))
     cell, y = cell[order], rows.y[order]
     first = np.flatnonzero(np.r_[True, (cell[1:] != cell[:-1]) | (y[1:] != y[:-1])])
-    weight, count = np.add.reduceat(rows.weight[order], first) / rows.weight.mean(), np.ones(len(first))
+    weight = rows.weight / rows.weight.max()
+    weight, count = np.add.reduceat(weight[order], first) / np.average(weight, weights=weight), np.ones(len(first))
     if (np.diff(cell[first]) == 0).any():
         value = numbered(y[first])
         count = np.where(np.bincount(value)[value] > 1, np.diff(first, append=len(y)), 1.0)

@@ -123,16 +123,16 @@ def of_time(design: Design, series: Series, columns: Columns, regressors: np.nda
 
 
 def shock_variances(design: Design, series: Series, columns: Columns) -> Variances:
-    """Those of all series start large. Otherwise seasons and levels would bend to an event first, and stay bent."""
-    start = series.variation if columns == (TIME,) else _START
+    """Those of all series start large, or the smooth terms would bend to an event first, and stay bent."""
+    start = series.variation if len(columns) == 1 else _START
     return Variances(start, priors.FADING_KEEP, series.variation, multipliers=by_labels(design, columns))
 
 
 def walk_variances(design: Design, series: Series) -> Variances:
-    """Of a step from each point, in squared units, (P, 1)."""
+    """Of a step from each point, in squared units, (P, 1). At first the walks may take every jump."""
     task = series.points.series
     multipliers = {name: index[task] for name, index in by_labels(design, design.modes).items()}
-    variances = Variances(_START, priors.KEEP, multipliers=multipliers | {"step": np.arange(len(task))[:, None]})
+    variances = Variances(1.0, priors.KEEP, multipliers=multipliers | {"step": np.arange(len(task))[:, None]})
     if "step" in variances.multipliers:
         variances.multipliers["step"].shape = priors.STEP_SHAPE
     return variances
