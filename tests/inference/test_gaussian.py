@@ -60,7 +60,7 @@ def test_without_components_effects_and_their_errors_are_a_mixed_models():
     )
     rows = Observations(np.zeros((1, 0)), np.zeros(300, int), codes, (12, 6), y, np.ones(300))
     fitter = Fitter(rows, Settings(True, 0, None, None, 4000, True, True, 1))
-    state, posterior = fitter.converged()[0][0], fitter.run(rng).posterior
+    state, posterior = fitter.converged()[0][0], fitter.run(rng)[0]
     design, variances = own_design(state, state.plan.terms)
     covariance = np.linalg.inv(design.T * state.precision @ design + np.diag(1 / variances))
     found = {term.name: term.table.values[:, :, 0] for term in posterior.terms[1:]}

@@ -31,7 +31,7 @@ def log_priors(variances):
         density = stats.gamma(shape, scale=mean / shape).logpdf
         return np.sum(density(np.exp(logs)) + logs - density(mean) - np.log(mean))
 
-    of_base = of_logs(variances.base.logs, variances.keep / 2, variances.top) if variances.keep else 0
+    of_base = of_logs(variances.base.logs, variances.keep / 2, variances.top) if variances.is_learned else 0
     return of_base + sum(of_logs(-one.logs, one.shape / 2, 1) for one in variances.multipliers.values())
 
 
@@ -103,7 +103,7 @@ def test_the_ascent_never_falls_and_ends_where_no_variance_could_do_better(seed,
     state = small_state((4, 3), seed, rank=0, family=family)[0]
     objectives = list(islice(ascent(state, tuple), 60))
     assert np.diff(objectives).min() >= 0
-    for variances in (one for one in state.named_variances().values() if one.keep and one.base.logs.size):
+    for variances in (one for one in state.named_variances().values() if one.is_learned and one.base.logs.size):
         best = variances.base.logs
         for variances.base.logs in (best - 0.3, best + 0.3):
             assert state.sweep() < objectives[-1]

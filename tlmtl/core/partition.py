@@ -11,6 +11,7 @@ import scipy.sparse
 from tlmtl.core.grid import membership
 
 _WORTH_BLAS = 6  # rows for each key
+_BLOCK_ROWS = 8192
 _PADDING = 1.25  # the most that a batch's longest key has over its shortest
 
 
@@ -45,6 +46,19 @@ class Partition:
         if values.ndim == 1:
             return np.bincount(self.index, values, len(self))
         return np.asarray(self.members @ values.reshape(len(values), -1)).reshape(len(self), *values.shape[1:])
+
+    def weighted_sum(self, weight: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Of values (m, c) times weights (m,), without forming that product."""
+        return np.asarray(scipy.sparse.csc_array((weight, *self._columns), (len(self), len(weight))) @ values)
+
+    def dots(self, values: np.ndarray, table: np.ndarray) -> np.ndarray:
+        """Each row of values (m, c) with its key's row of a table (J, c), a block at a time."""
+        blocks = (slice(start, start + _BLOCK_ROWS) for start in range(0, len(values), _BLOCK_ROWS))
+        return np.concatenate([row_dots(values[rows], table.take(self.index[rows], axis=0)) for rows in blocks])
+
+    @cached_property
+    def _columns(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.index.astype(np.int32), np.arange(len(self.index) + 1, dtype=np.int32)
 
     def mean(self, values: np.ndarray) -> np.ndarray:
         """Of values (m, …). A key without rows gets 0."""

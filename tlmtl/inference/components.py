@@ -17,6 +17,7 @@ from tlmtl.core.partition import Keyed, Partition, row_dots
 from tlmtl.inference import tuning
 from tlmtl.inference.gaussian import Gaussian
 from tlmtl.inference.loadings import Loadings
+from tlmtl.kernels import row_blocks
 from tlmtl.kernels.principal import Features
 from tlmtl.model.design import Columns, Design
 from tlmtl.model.variances import Variances, log_bayes_factors
@@ -75,13 +76,22 @@ class Components:
         for effect in self.effects:
             effect.mean = np.zeros((len(effect.mean), self.mean[:, effect.part].shape[1]))
 
-    def values(self, parts: list[np.ndarray] | None = None) -> np.ndarray:
-        """F (m, 1 + K), for these values of L and of each effect, or for their means."""
-        coefficients, *effects = parts or [self.mean, *(effect.mean for effect in self.effects)]
-        values = (self.features @ coefficients).take(self.design.records.index, axis=0)
+    def values(self, parts: list[np.ndarray] | None = None, u: np.ndarray | None = None) -> np.ndarray:
+        """F (m, 1 + K), for these values of L and of each effect, or for their means. With u (m, 1 + K), uᵀF (m,)."""
+        (coefficients, *effects), design = parts or [self.mean, *(effect.mean for effect in self.effects)], self.design
+        by_record, others = self.features @ coefficients, []
         for effect, table in zip(self.effects, effects, strict=True):
-            values[:, effect.part] += table.take(self.design.by(effect.columns).index, axis=0) * effect.unit
-        return values
+            if effect.columns in ((), (RECORD,)):
+                by_record[:, effect.part] += table
+            else:
+                others.append((effect, table.take(design.by(effect.columns).index, axis=0) * effect.unit))
+        found = np.empty((len(design), by_record.shape[1]) if u is None else len(design))
+        for rows in row_blocks(len(design), 8 * by_record.shape[1]):
+            values = by_record.take(design.records.index[rows], axis=0)
+            for effect, added in others:
+                values[:, effect.part] += added[rows]
+            found[rows] = values if u is None else row_dots(values, u[rows])
+        return found
 
     def sweep(self, gaussian: Gaussian, response: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Update F and then U. Returns the term's mean (m,), and its variance at the extended rows."""
@@ -91,22 +101,22 @@ class Components:
         information = extended.sum(of_level), extended.sum(of_axes)
         open_ = self._update_variances(gaussian.root**2, _squared(second), *information)
         n_steps, self._is_new = tuning.FIRST_GRADIENT_STEPS if self._is_new else tuning.GRADIENT_STEPS, False
-        values, residuals = self._update_means(gaussian, response, u[tasks.index], second, n_steps)
+        residuals = self._update_means(gaussian, response, u, second, n_steps)
         if self.loadings.rank:
-            design = Keyed(extended, left := gaussian.extend(values[:, 1:]))
+            design = Keyed(extended, left := gaussian.extend(self.values()[:, 1:]))
             gram = design.sums(left)
             right = design.sums(residuals)[:, :, 0] + (gram @ u[:, 1:, None])[:, :, 0]
             spent = open_.by_task * information[0][:, None] + information[1] @ open_.by_axis
-            np.einsum("tkk->tk", gram)[:] += (spent + tasks.sum(gaussian.root[:, None] ** 2 * open_.by_row))[:, 1:]
+            np.einsum("tkk->tk", gram)[:] += (spent + tasks.weighted_sum(gaussian.root**2, open_.by_row))[:, 1:]
             self.loadings.fit(gram, right)
             u, second = self.loadings.mean(), self.loadings.second_moment()
         squared = _squared(second)
         variance = of_level * row_dots(squared, open_.by_task)[extended.index]
-        variance += row_dots(of_axes @ open_.by_axis, squared[extended.index])
-        variance[: len(response)] += gaussian.root**2 * row_dots(squared[tasks.index], open_.by_row)
+        variance += extended.dots(of_axes, squared @ open_.by_axis.T)
+        variance[: len(response)] += gaussian.root**2 * tasks.dots(open_.by_row, squared)
         if self.loadings.rank:
-            variance += np.maximum(row_dots(design.times(second), left) - row_dots(left, u[extended.index, 1:]) ** 2, 0)
-        return row_dots(values, u[tasks.index]), variance
+            variance += np.maximum(row_dots(design.times(_covariance(u, second)), left), 0)
+        return self.values(u=u[tasks.index]), variance
 
     def evidence(self) -> dict[Variances, tuple[np.ndarray, np.ndarray]]:
         """The squares and the degrees of freedom of L and of each effect."""
@@ -156,20 +166,22 @@ class Components:
     ) -> Uncertainty:
         """From E[u²] (T, 1 + K), and what each task tells of a constant (T,) and of the leading axes (T, ·)."""
         design, n_leading = self.design, len(self.leading)
-        of_rows, by_task = precision[:, None] * squared[design.tasks.index], 0 * squared
-        by_row = np.zeros(of_rows.shape)
+        of_rows, by_task, by_row = squared[design.tasks.index], 0 * squared, np.zeros((len(design), squared.shape[1]))
         for effect in self.effects:
             if effect.goes_by_task:
                 keys = Partition(design.parents(design.modes, effect.columns), len(effect.mean))
                 information, total = keys.sum((of_level[:, None] * squared)[:, effect.part]), by_task
             else:
                 keys = design.by(effect.columns)
-                information, total = keys.sum(of_rows[:, effect.part] * effect.unit**2), by_row
+                information, total = (
+                    keys.weighted_sum(precision * np.ravel(effect.unit) ** 2, of_rows[:, effect.part]),
+                    by_row,
+                )
             effect.variance = 1 / (information + 1 / effect.variances.values)
             total[:, effect.part] += effect.variance[keys.index] * effect.unit**2
         records = self.of_records
         self.unfollowed = records.variance / records.variances.values if records else np.ones((1, 1))
-        weight = (design.records.sum(of_rows) * self.unfollowed).astype(self.features.matrix.dtype)
+        weight = (design.records.weighted_sum(precision, of_rows) * self.unfollowed).astype(self.features.matrix.dtype)
         information = np.asarray(sum(squares.T @ weight[block] for block, squares in self.features.squared()), float)
         within = of_axes.T @ squared
         self.tasks_follow = np.pad(within < information[:n_leading], ((0, len(information) - n_leading), (0, 0)))
@@ -183,44 +195,55 @@ class Components:
 
     def _update_means(
         self, gaussian: Gaussian, response: np.ndarray, u: np.ndarray, second: np.ndarray, n_steps: int
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Steps of conjugate gradients, with all own terms integrated out. Returns F, and the extended residuals."""
-        design, root, m = self.design, gaussian.root[:, None], len(response)
-        priors = [self.variances.values, *(effect.variances.values for effect in self.effects)]
+    ) -> np.ndarray:
+        """Steps of conjugate gradients, with all own terms integrated out. Returns the extended residuals.
 
-        def gradient(parts: list[np.ndarray], target: np.ndarray | float) -> tuple[list[np.ndarray], ...]:
-            values = self.values(parts)
-            residuals = gaussian.solve(gaussian.extend((target - row_dots(values, u))[:, None])).residuals
-            by_value = root * residuals[:m] * u
-            if self.loadings.rank:
-                left = root * gaussian.extend(values[:, 1:])[:m]
-                by_value[:, 1:] -= (
-                    Keyed(design.tasks, left).times(second) - u[:, 1:] * row_dots(left, u[:, 1:])[:, None]
-                )
-            sums = [self.features.sums(design.records.sum(by_value))]
-            sums += [design.by(effect.columns).sum(by_value[:, effect.part] * effect.unit) for effect in self.effects]
-            return [one - part / prior for one, part, prior in zip(sums, parts, priors, strict=True)], [
-                values,
-                residuals,
-            ]
+        Where rows are so many that u is all but sure, its variance counts in the first gradient and not in the bends.
+        """
+        design, root, m, covariance = self.design, gaussian.root, len(response), _covariance(u, second)
+        is_sure = np.all(np.einsum("tkk->k", covariance) < tuning.GRADIENT_TOLERANCE * np.einsum("tkk->k", second))
+        priors, u = (
+            [self.variances.values, *(effect.variances.values for effect in self.effects)],
+            u[design.tasks.index],
+        )
+
+        def gradient(parts: list[np.ndarray], is_bend: bool) -> tuple[list[np.ndarray], np.ndarray]:
+            is_exact = self.loadings.rank and not (is_bend and is_sure)
+            values = self.values(parts, None if is_exact else u)
+            left = (0 if is_bend else response) - (row_dots(values, u) if is_exact else values)
+            residuals = gaussian.solve(gaussian.extend(left[:, None])).residuals
+            by_value = u
+            if is_exact:
+                spent = Keyed(design.tasks, gaussian.extend(values[:, 1:])[:m]).times(covariance)
+                by_value = np.multiply(residuals[:m], u, out=values)
+                by_value[:, 1:] -= spent
+            weight = root if is_exact else root * residuals[:m, 0]
+            by_record = design.records.weighted_sum(weight, by_value)
+            sums = [self.features.sums(by_record)]
+            for effect in self.effects:
+                if effect.columns in ((), (RECORD,)):
+                    sums.append((by_record if effect.columns else by_record.sum(axis=0)[None])[:, effect.part])
+                else:
+                    keys = design.by(effect.columns)
+                    sums.append(keys.weighted_sum(weight * np.ravel(effect.unit), by_value[:, effect.part]))
+            return [one - part / prior for one, part, prior in zip(sums, parts, priors, strict=True)], residuals
 
         parts = [self.mean, *(effect.mean for effect in self.effects)]
-        (slope, fitted), size, first, direction = gradient(parts, response), np.inf, 0.0, parts
+        (slope, residuals), size, first, direction = gradient(parts, False), np.inf, 0.0, parts
         for _ in range(n_steps):
             step, before = self._precondition(slope), size
             size = sum(map(np.vdot, slope, step))
             if not size > max(tuning.GRADIENT_TOLERANCE * (first := first or size), tuning.NEGLIGIBLE_GAIN):
                 break
             direction = _added(step, size / before, direction)
-            bend, change = gradient(direction, 0.0)
+            bend, change = gradient(direction, True)
             length = -sum(map(np.vdot, slope, direction)) / sum(map(np.vdot, direction, bend))
-            parts, slope, fitted = (
-                _added(a, length, b) for a, b in ((parts, direction), (slope, bend), (fitted, change))
-            )
+            parts, slope = _added(parts, length, direction), _added(slope, length, bend)
+            residuals = residuals + length * change
         self.mean = parts[0]
         for effect, part in zip(self.effects, parts[1:], strict=True):
             effect.mean = part
-        return fitted[0], fitted[1]
+        return residuals
 
     def _precondition(self, slope: list[np.ndarray]) -> list[np.ndarray]:
         """By the posterior variances, with the records' effects following L."""
@@ -235,6 +258,11 @@ class Components:
 def _squared(second: np.ndarray) -> np.ndarray:
     """E[u²] (T, 1 + K)."""
     return np.hstack([np.ones((len(second), 1)), np.einsum("tkk->tk", second)])
+
+
+def _covariance(u: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Of the K components' loadings, (T, K, K)."""
+    return np.asarray(second - u[:, 1:, None] * u[:, None, 1:])
 
 
 def _added(parts: list[np.ndarray], length: float, steps: list[np.ndarray]) -> list[np.ndarray]:

@@ -135,13 +135,16 @@ class Fitter:
             self._round(state, tuning.CHECK)
         faded = [name for name, one in state.named_variances().items() if self._has_faded(state, name, one)]
         state.drop(faded)
-        if len(state.design) < len(self.design):
+        while len(state.design) < len(self.design):  # the variances settle on ever more rows, so mostly on few
             self._require_room(state.components.loadings.rank)
-            state, pilot = self._state(self.design), state
+            share = len(state.design) / len(self.design)
+            state, pilot = self._state(self._part(np.sqrt(share) if share < tuning.PILOT_GROWTH**-2 else 1)), state
             state.likelihood.parameters = pilot.likelihood.parameters
             state.noise.variances.inherit(pilot.noise.variances)
             state.use(kernel, wanted._replace(without=faded), pilot)
-            self._round(state, 2)
+            del pilot
+            for n_sweeps in (2,) if state.design is self.design else (2, tuning.ROUND, 2 * tuning.ROUND):
+                self._round(state, n_sweeps)
         return state
 
     def _restarted(self, job: tuple[State, int]) -> tuple[State, Progress]:
@@ -208,11 +211,13 @@ class Fitter:
         return replace(posterior, noise=replace(noise, missing=missing))
 
     def _pilot(self) -> Design:
-        """Whole records or series, if there are enough of them, and enough rows for each label's factors."""
-        design = self.design
-        n_rows = max(tuning.PILOT_ROWS, tuning.PILOT_ROWS_PER_LABEL * sum(design.rows.shape))
-        share, has_classes = n_rows / len(design), self.settings.rows_per_observation > 1
-        share *= self.settings.rows_per_observation
+        """With enough observations for each label's factors."""
+        n_rows = max(tuning.PILOT_ROWS, tuning.PILOT_ROWS_PER_LABEL * sum(self.design.rows.shape))
+        return self._part(n_rows * self.settings.rows_per_observation / len(self.design))
+
+    def _part(self, share: float) -> Design:
+        """Whole records, if there are enough of them. Series are never cut."""
+        design, has_classes = self.design, self.settings.rows_per_observation > 1
         if share > 2 / 3 or self._time:
             return design
         if share * len(design.records) > 1000 or has_classes:

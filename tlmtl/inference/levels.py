@@ -79,7 +79,10 @@ class TaskLevel:
         prior = noise(right.shape) if noise else 0.0
         coefficients = self._covariance @ (right + prior)
         left = (prior - coefficients).reshape(len(right) * right.shape[1], right.shape[2])
-        return np.concatenate([values - self._design.times(coefficients), left])
+        found = np.empty((len(values) + len(left), left.shape[1]))
+        np.subtract(values, self._design.times(coefficients), out=found[: len(values)])
+        found[len(values) :] = left
+        return found
 
     def leverage(self) -> np.ndarray:
         of_rows = row_dots(self._design.times(self._covariance), self._regressors)

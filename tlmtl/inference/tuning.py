@@ -3,6 +3,7 @@
 # Sizes
 PILOT_CENTRES = 128, 200  # while the kernel is learned
 PILOT_ROWS, PILOT_ROWS_PER_LABEL = 16_000, 50  # a larger fit learns its kernel and its rank on about this many
+PILOT_GROWTH = 6  # the least factor between the numbers of rows of its stages
 FAINTEST = 0.2  # the signal-to-noise ratio under which an axis of φ is dropped
 LEADING_AXES, MEAN_AXES = 24, 16  # of φ: those in the exact Gaussian, and those that have means by label
 SLOPES, FINEST_SLOPES = 12, 32  # of a dimension, and of the finest keys
