@@ -57,7 +57,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description="Compare BayesianTensorLSSVR with other methods on real data.")
     parser.add_argument("--against", nargs="*", choices=OTHERS, default=["lightgbm"])
     parser.add_argument("--cases", nargs="+", choices=CASES, default=[name for name in CASES if name != "beijing"])
-    parser.add_argument("--no-groups", action="store_true", help="do not tell the sampler which rows share a unit")
+    parser.add_argument("--no-groups", action="store_true", help="do not tell the model which rows share a unit")
     arguments, results = parser.parse_args(), []
     for name in arguments.cases:
         print(f"{name} …", flush=True)

@@ -246,7 +246,7 @@ def main() -> None:
     kinds, others = ["count", "binary", "forecast"], {"ratings": ratings, "totals": totals}
     parser = argparse.ArgumentParser(description="Compare with the best rival on counts, classes and forecasts.")
     parser.add_argument("names", nargs="*", help=f"by default all: {', '.join([*kinds, *others, *QUESTIONS])}")
-    parser.add_argument("--seed", type=int, default=0, help="of the sampler")
+    parser.add_argument("--seed", type=int, default=0, help="of the stored draws")
     arguments = parser.parse_args()
     wanted = set(arguments.names or [*kinds, *others])
     if unknown := wanted - {*kinds, *others, *QUESTIONS}:

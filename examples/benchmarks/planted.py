@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scoring import add_sampler_options, print_header, print_row, rmse, sampler_options
+from scoring import add_fit_options, print_header, print_row, rmse, fit_options
 
 from tlmtl import BayesianTensorLSSVR
 
@@ -40,13 +40,13 @@ def measure(seed: int, options: dict[str, Any]) -> tuple[float, int, float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description="Complete planted tensors with BayesianTensorLSSVR.")
     parser.add_argument("--tensors", type=int, default=5, help="how many, each from its own seed")
-    add_sampler_options(parser)
+    add_fit_options(parser)
     arguments, results = parser.parse_args(), []
     if arguments.tensors < 1:
         parser.error("--tensors must be at least 1")
     print_header("Tensor", "RMSE", "Rank", "CPU s")
     for seed in range(arguments.tensors):
-        results.append(measure(seed, sampler_options(arguments)))
+        results.append(measure(seed, fit_options(arguments)))
         print_row(seed, *map(format, results[-1], [".3f", "d", ".1f"]))
     print_row("mean", *map(format, np.mean(results, axis=0), [".3f", ".1f", ".1f"]))
 

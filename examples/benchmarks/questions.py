@@ -17,11 +17,11 @@ from rivals import lightgbm
 from scoring import (
     LEVEL,
     Score,
-    add_sampler_options,
+    add_fit_options,
     geometric_mean,
     print_header,
     print_row,
-    sampler_options,
+    fit_options,
     score_bayesian,
     score_other,
 )
@@ -108,7 +108,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description="Compare BayesianTensorLSSVR with its best rival on three questions.")
     parser.add_argument("names", nargs="*", help=f"kinds or tables, by default all: {', '.join([*KINDS, *TABLES])}")
     parser.add_argument("--race", action="store_true", help="also run and time tuned LightGBM")
-    add_sampler_options(parser)
+    add_fit_options(parser)
     arguments = parser.parse_args()
     wanted, race = set(arguments.names or KINDS), arguments.race
     if unknown := wanted - {*KINDS, *TABLES}:
@@ -120,7 +120,7 @@ def main() -> None:
         if names := [load.__name__ for load in loads if wanted & {kind, load.__name__}]:
             print_header(f"Table ({kind})", *titles, *["LightGBM's RMSE", "LightGBM's CPU s"] * race)
         for name in names:
-            results.setdefault(kind, []).append(result := measure(name, race, sampler_options(arguments)))
+            results.setdefault(kind, []).append(result := measure(name, race, fit_options(arguments)))
             print_row(*cells(result))
 
     print("\nRatios and times are geometric means over the tables.")

@@ -54,12 +54,12 @@ def score_other(method: Callable[[Split], np.ndarray], split: Split) -> Score:
     return Score(rmse(predicted, split.y_test), time.process_time() - start)
 
 
-def add_sampler_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--seed", type=int, default=0, help="of the sampler; the data and splits stay the same")
-    parser.add_argument("--sweeps", type=int, help="another length of chain than the default, for a quick trial")
+def add_fit_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--seed", type=int, default=0, help="of the stored draws; the data and splits stay the same")
+    parser.add_argument("--sweeps", type=int, help="the most sweeps, for a quick trial")
 
 
-def sampler_options(arguments: argparse.Namespace) -> dict[str, Any]:
+def fit_options(arguments: argparse.Namespace) -> dict[str, Any]:
     return {"random_state": arguments.seed, "n_sweeps": "auto" if arguments.sweeps is None else arguments.sweeps}
 
 

@@ -227,7 +227,7 @@ class Fitter:
     def _require_room(self, rank: int) -> None:
         design, kernel = self.design, self.kernel
         n_axes = len(kernel.explicit_variances()) + self._wanted.n_centres * kernel.is_curved
-        of_rows = len(design) * (600 + 80 * rank + 8000 * bool(self._time)) + 32 * len(design.tasks) * rank**2
+        of_rows = len(design) * (600 + 120 * rank + 8000 * bool(self._time)) + 32 * len(design.tasks) * rank**2
         backend.require_memory(
             4 * len(design.records) * min(n_axes, most_axes(len(design.records))) + of_rows,
             f"A fit of {len(design):,} rows at rank {rank}",

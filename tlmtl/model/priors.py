@@ -3,7 +3,7 @@
 For a row with features x, record r, group g, time τ and task t = (t₁ … t_N), with u_t = U¹[t₁] ⊙ … ⊙ Uᴺ[t_N]:
 
     m = f₀(x) + Σ_S (β_S[t] + w_S[t]ᵀψ(x) + s_S[t](τ)) + walk_t(τ) + Σ_G γ_Gᵀφ̄_G
-        + u_tᵀ(c + Lᵀφ(x) + η_r + ζ_g) + Σₙ β[r, tₙ]
+        + u_tᵀ(c + Lᵀφ(x) + η_r + ζ_g) + Σₙ β[r, tₙ] + shocks and sharp seasons
     y ~ likelihood(m, σ_t² v(x, m) (1 + Σⱼ hⱼ [xⱼ is missing]))
 
 The first line has the *own terms*. S is each dimension, the task and, for β, each pair of dimensions. φ is the
@@ -32,10 +32,7 @@ TIME_KEEP = 2.0  # a trend too faint to be sure of still widens a far forecast
 SHRINKAGE = 20.0
 SHAPE_LIMITS = 0.3, 1000.0  # of ν, which is log-uniform
 STEP_SHAPE = 8.0  # ν of a walk's steps
-TIMESCALE, TIMESCALE_SCALE = (
-    0.5,
-    1.0,
-)  # of the log-normal prior on the time in which a walk reverts, in spans of the times
+TIMESCALE, TIMESCALE_SCALE = 0.5, 1.0  # of the log-normal prior on the time in which a walk reverts, in spans
 SHORTEST_TIMESCALE = 2.0  # in steps, below which a walk is noise
 LEAST_NOISE = 1e-4  # a standard deviation. With less, rounding swamps the priors in the solves
 LEAST_SERIES_NOISE = 0.01  # over a step. With less, the terms that compete for a series would lose their digits
