@@ -61,7 +61,7 @@ def match(ours: list[np.ndarray], theirs: list[np.ndarray]) -> float:
 def il2() -> None:
     y = xr.DataArray(tl.datasets.load_IL2data().tensor, dims=["ligand", "time", "dose", "cell"])
     print_header("Split", "Components shown", "Their share", "Match")
-    for seed in range(4):
+    for seed in range(2):
         side = np.random.default_rng(seed).random(y.shape) < 0.5
         models = [BayesianTensorLSSVR().fit(None, y.where(half)) for half in (side, ~side)]
         halves = [inspection.to_cp_tensor(model, like=y) for model in models]
