@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scoring import add_fit_options, print_header, print_row, rmse, fit_options
+from scoring import add_fit_options, fit_options, print_header, print_row, rmse
 
 from tlmtl import BayesianTensorLSSVR
 

@@ -18,10 +18,10 @@ from scoring import (
     LEVEL,
     Score,
     add_fit_options,
+    fit_options,
     geometric_mean,
     print_header,
     print_row,
-    fit_options,
     score_bayesian,
     score_other,
 )

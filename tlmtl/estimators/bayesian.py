@@ -24,7 +24,7 @@ from tlmtl.estimators.tensor_base import TensorRegressor, encoded_with
 from tlmtl.estimators.totals import Totals
 from tlmtl.likelihoods.predictive import Predictive
 from tlmtl.posterior.series import WalkTerm
-from tlmtl.posterior.simulation import Simulation
+from tlmtl.posterior.simulation import JointDraws
 from tlmtl.posterior.two_parts import TwoParts
 
 _NO_EXPOSURE = -800.0  # a logarithm whose exponential is exactly 0
@@ -291,7 +291,7 @@ class BayesianTensorLSSVR(BayesianEstimator, TensorRegressor):
             remedy,
         )
         offset, values = self._offset(query, X, exposure), np.empty((n_draws, query.size))
-        simulation = Simulation(self._posterior, n_draws, generator(random_state))
+        simulation = JointDraws(self._posterior, n_draws, generator(random_state))
         for cells in query.blocks(query.size or 1, distinct=True):  # a walk's cells must be drawn together
             values = simulation.at(query.inputs, *cells, offset, bool(noise))
         return query.wrap_stack(values, "draw", range(n_draws), first=True)

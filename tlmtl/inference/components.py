@@ -142,7 +142,7 @@ class Components:
 
     def _by_component(self) -> list[tuple[np.ndarray, np.ndarray]]:
         evidence = self.evidence()
-        return [evidence[one.variances] for one in (self, *(one for one in self.effects if one.part != INTERCEPT))]
+        return [evidence[self.variances], *(evidence[one.variances] for one in self.effects if one.part != INTERCEPT)]
 
     def choose(self, kept: np.ndarray, new: dict[int, np.ndarray], variance: float) -> None:
         """Keep some of the K components, and add others with these factor rows."""
@@ -247,7 +247,7 @@ class Components:
 
     def _precondition(self, slope: list[np.ndarray]) -> list[np.ndarray]:
         """By the posterior variances, with the records' effects following L."""
-        steps = [one * part.variance for one, part in zip(slope, [self, *self.effects], strict=True)]
+        steps = list(map(np.multiply, slope, [self.variance, *(effect.variance for effect in self.effects)]))
         if records := self.of_records:
             at = 1 + self.effects.index(records)
             steps[0] -= self.variance * self.features.sums((1 - self.unfollowed) * slope[at])

@@ -24,7 +24,7 @@ _LARGEST_VARIANCE = 1e3  # over the noise's. Single precision has digits for no 
 _JITTER = 2e-5  # of the diagonal
 
 
-class Block(NamedTuple):
+class KernelBlock(NamedTuple):
     """b rows, scaled so that their noise has variance 1."""
 
     response: np.ndarray  # (b,)
@@ -34,12 +34,14 @@ class Block(NamedTuple):
     plain: np.ndarray  # (·, b, b) those of the other terms
 
 
-def blocks_of(state: State, kernel: AdditiveKernel, chosen: list[np.ndarray], dtype: type = np.float32) -> list[Block]:
+def blocks_of(
+    state: State, kernel: AdditiveKernel, chosen: list[np.ndarray], dtype: type = np.float32
+) -> list[KernelBlock]:
     design, plan, components, precision = state.design, state.plan, state.components, state.precision
     square = state.noise.unit[design.tasks.index] ** 2
     usual = square / np.median(precision * square)
     root, u = (1 / precision + NOISE_FLOOR * usual) ** -0.5, components.loadings.mean()[design.tasks.index]
-    response = state.response - np.sum(components.values() * u, axis=1)
+    response = state.response - components.values(u=u)
     fitted, walks = state.gaussian().coefficients(response[:, None])
     response = state.response - sum(
         plan.pool[:, one.regressors] @ fitted[one][0, :, 0] for one in plan.terms if one.kind in ("level", "unit")
@@ -47,21 +49,20 @@ def blocks_of(state: State, kernel: AdditiveKernel, chosen: list[np.ndarray], dt
     own = [term for term in plan.terms if term.kind not in ("level", "unit", "function", "slopes")]
     own_keys, n_plain = plan.keys * (not state.series), len(own) + len(components.effects) + bool(state.series)
 
-    def block(rows: np.ndarray) -> Block:
+    def block(rows: np.ndarray) -> KernelBlock:
         def keyed(key: np.ndarray, values: np.ndarray) -> np.ndarray:
             values, key, covariance = (values * root[rows, None]).astype(dtype), key.astype(np.int32), next(room)
             np.multiply(key[:, None] == key, np.dot(values, values.T.copy(), out=covariance), out=covariance)
             return covariance
 
         def plain(key: np.ndarray, values: np.ndarray, part: np.ndarray) -> np.ndarray:
-            nonlocal left
             variance = np.sum(values**2, axis=1) * root[rows] ** 2
             kept = np.sqrt(_LARGEST_VARIANCE / np.maximum(variance, _LARGEST_VARIANCE))
-            left = left - (1 - kept) * part
+            left[:] -= (1 - kept) * part
             return keyed(key, values * kept[:, None])
 
         left, loadings = response[rows], u[rows] * np.sqrt(state.function.values)
-        covariances = np.empty((n_plain + 2 + len(own_keys), len(rows), len(rows)), dtype)
+        covariances: np.ndarray = np.empty((n_plain + 2 + len(own_keys), len(rows), len(rows)), dtype)
         room = iter(covariances)
         for term in own:
             key, values = design.by(term.columns).index[rows], plan.pool[rows][:, term.regressors]
@@ -91,13 +92,15 @@ def blocks_of(state: State, kernel: AdditiveKernel, chosen: list[np.ndarray], dt
             covariances[n_plain:],
             covariances[:n_plain],
         )
-        return Block(*(np.asarray(one, dtype) for one in arrays))
+        return KernelBlock(*(np.asarray(one, dtype) for one in arrays))
 
     ramp_mean = kernel.ramps.evaluate(kernel.points[:2000]).mean(axis=0)
     return list(map(block, chosen))
 
 
-def gradient(kernel: AdditiveKernel, block: Block, multipliers: np.ndarray) -> tuple[float, Parameters, np.ndarray]:
+def gradient(
+    kernel: AdditiveKernel, block: KernelBlock, multipliers: np.ndarray
+) -> tuple[float, Parameters, np.ndarray]:
     """The log marginal likelihood, and its derivatives by the logarithms of the parameters and of the multipliers."""
     dtype, split, (by_column, variances, *_) = block.response.dtype, len(block.with_kernel), kernel.parameters
     multipliers = multipliers.astype(dtype)

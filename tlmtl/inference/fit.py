@@ -31,7 +31,7 @@ from tlmtl.model.series import Series, Timing
 from tlmtl.model.units import in_like_units, robust_scale
 from tlmtl.model.variances import log_bayes_factors
 from tlmtl.posterior.posterior import Posterior
-from tlmtl.posterior.tables import TIME
+from tlmtl.posterior.tables import TIME, Table
 
 RunAll = Callable[[Any, list[Any]], Iterable[Any]]  # like `map`, and perhaps in other processes
 
@@ -67,7 +67,8 @@ class Fitter:
         self._time = TimeBasis.of(rows.inputs, timing.column, timing.step, timing.periods) if timing else None
         cycles = cycles_of(self._time, timing.has_calendar) if self._time and timing else ()
         design = Design(rows, count, self._time, cycles)
-        self._units, self._origin, self._scale = (), 0.0, 1.0
+        self._units: tuple[Table, ...] = ()
+        self._origin, self._scale = 0.0, 1.0
         if not made:
             design, self._units = in_like_units(design)
             self._origin = float(np.quantile(y := design.rows.y, 0.5, method="lower"))
@@ -143,7 +144,7 @@ class Fitter:
             state.noise.variances.inherit(pilot.noise.variances)
             state.use(kernel, wanted._replace(without=faded), pilot)
             del pilot
-            for n_sweeps in (2,) if state.design is self.design else (2, tuning.ROUND, 2 * tuning.ROUND):
+            for n_sweeps in (2,) if state.design is self.design else (2, tuning.ROUND, tuning.CHECK):
                 self._round(state, n_sweeps)
         return state
 

@@ -37,6 +37,9 @@ class Plan:
     `signal` (n,) is each input's precision times the prior variance of its function.
     """
 
+    _room: int  # for more coefficients in the root
+    _most_slopes: int
+
     def __init__(
         self, design: Design, series: Series | None, kernel: AdditiveKernel, signal: np.ndarray, wanted: Wanted
     ) -> None:
@@ -124,7 +127,7 @@ class Plan:
         for columns in (one for one in self._is_in_root if one in wanted):
             keys, is_in_root = design.by(columns), self._is_in_root[columns]
             most = tuning.FINEST_SLOPES if len(keys) == max(len(design.by(one)) for one in self.keys) else tuning.SLOPES
-            most = min(most, self._most_slopes, (len(design) - 1) // np.count_nonzero(keys.counts))
+            most = min(most, self._most_slopes, (len(design) - 1) // int(np.count_nonzero(keys.counts)))
             if len(chosen := np.sort(wanted[columns][: min(most, self._room // len(keys)) if is_in_root else most])):
                 self.slopes[columns], self._room = chosen, self._room - is_in_root * len(keys) * len(chosen)
                 regressors = self._add(self._psi[:, chosen][design.records.index])

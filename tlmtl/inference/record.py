@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
-from tlmtl.core.partition import Partition, row_dots
+from tlmtl.core.partition import Partition
 from tlmtl.inference.components import CONSTANT, INTERCEPT, Effect
 from tlmtl.inference.state import State
 from tlmtl.likelihoods import LinkFamily
@@ -60,7 +60,7 @@ class _Recorder:
         """Each draw is given that of the components."""
         state, components, tasks = self.state, self.state.components, self.design.tasks
         gaussian, response = state.gaussian(), state.response
-        mean = row_dots(components.values(), components.loadings.mean()[tasks.index])
+        mean = components.values(u=components.loadings.mean()[tasks.index])
         own, walks = gaussian.coefficients((response - mean)[:, None])
 
         def left(draw: int) -> np.ndarray:
@@ -68,7 +68,7 @@ class _Recorder:
             for mode, rows in self.factors.items():
                 u[:, 1:] *= rows[self.design.task_codes[:, mode], draw]
             effects = (self.effects[one][:, draw] if one in self.effects else one.mean for one in components.effects)
-            return response - row_dots(components.values([self.function[:, draw], *effects]), u[tasks.index])
+            return response - components.values([self.function[:, draw], *effects], u[tasks.index])
 
         def around(mean: np.ndarray, parts: list[np.ndarray]) -> np.ndarray:
             draws = np.concatenate(parts, axis=-1)
@@ -237,11 +237,12 @@ class _Recorder:
     def _noise(self) -> NormalNoise:
         state, design, noise = self.state, self.design, self.state.noise
         freedom, variances = state.measured.evidence[noise.variances][1], noise.variances
-        units = state.series.units if state.series and noise.is_normal else {}
+        units: dict[Columns, np.ndarray] = state.series.units if state.series and noise.is_normal else {}
         level = float(np.exp(variances.base.logs[0]) * units.get((), np.ones(1))[0] ** 2)
         left, tables = noise.of_tasks / level, []
         rounding = np.log(noise.of_tasks / (noise.of_tasks - noise.floor + 1e-9 * noise.floor))
-        for columns in dict.fromkeys([*((mode,) for mode in design.by_size(design.modes)[::-1]), design.modes]):
+        dims: list[Columns] = [(mode,) for mode in design.by_size(design.modes)[::-1]]
+        for columns in dict.fromkeys([*dims, design.modes]):
             one, key = variances.multipliers.get(columns), design.parents(design.modes, columns)
             values = (np.exp(one.logs) if one else np.ones(len(design.by(columns)))) * units.get(columns, 1.0) ** 2
             share = Partition(key, len(values)).mean(rounding)

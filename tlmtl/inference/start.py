@@ -51,7 +51,7 @@ def _singular_rows(scores: np.ndarray, unfoldings: list[Unfolding]) -> list[np.n
 
     Most tasks may have no rows, so the unfoldings are sparse.
     """
-    rows = []
+    rows: list[np.ndarray] = []
     for label, keys in unfoldings:
         rest = keys.index
         row = _normalised(label.sum(np.sum(scores**2, axis=1)) ** 2)

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tlmtl.core.partition import row_dots
 from tlmtl.inference.components import Components
 from tlmtl.inference.gaussian import Gaussian
 from tlmtl.inference.layout import Layout
@@ -101,7 +100,8 @@ class State:
         self.layout = Layout(self.design, self.plan.terms, self.layout.points)
 
     def named_variances(self) -> dict[Name, Variances]:
-        named = {one.name: one.variances for one in [*self.plan.terms, *self.components.effects]}
+        named = {term.name: term.variances for term in self.plan.terms}
+        named |= {effect.name: effect.variances for effect in self.components.effects}
         named |= {("function", ()): self.function, ("noise", ()): self.noise.variances}
         return named | ({("walk", ()): self.walk} if self.walk else {})
 
@@ -171,9 +171,8 @@ class State:
     def _learn_timescale(self) -> None:
         """The top of a parabola through the own terms' log marginal likelihood, plus the log prior."""
         assert self.series
-        left = (
-            self.response - row_dots(self.components.values(), self.components.loadings.mean()[self.design.tasks.index])
-        )[:, None]
+        u = self.components.loadings.mean()[self.design.tasks.index]
+        left = (self.response - self.components.values(u=u))[:, None]
         logs, heights = np.log(self.timescale) + np.array([-1, 0, 1]), []
         for self.timescale in np.exp(logs):
             gaussian = self.gaussian()
@@ -191,13 +190,9 @@ class State:
         """Where each of its arrays is held, and whether that one may be extrapolated."""
         factors = self.components.loadings.factors.values()
         variances = [*self.named_variances().values(), *(factor.variances for factor in factors)]
-        free = [(factor, "logs") for one in variances for factor in one.factors] + [(self.likelihood, "parameters")]
+        free: list[tuple[Any, str]] = [(factor, "logs") for one in variances for factor in one.factors]
+        free += [(self.likelihood, "parameters"), *((one, "centre") for one in factors)]
         free += [(one, "mean") for one in (self.components, *self.components.effects, *factors)]
-        positive = [
-            (self, "weight"),
-            (self, "pull"),
-            *((one, name) for one in factors for name in ("covariance", "shape")),
-        ]
-        return [(*one, True) for one in [*free, *((one, "centre") for one in factors)]] + [
-            (*one, False) for one in positive
-        ]
+        positive: list[tuple[Any, str]] = [(one, name) for one in factors for name in ("covariance", "shape")]
+        positive += [(self, "weight"), (self, "pull")]
+        return [(*one, True) for one in free] + [(*one, False) for one in positive]

@@ -60,7 +60,7 @@ def in_order_of_values(rows: Observations, count: np.ndarray) -> tuple[Observati
         of_record += combined([rank, np.full(len(rank), combined([rank, of_targets]).sum())])
     of_row = combined([of_row, of_record[rows.record]])
     for _ in range(2):  # rows that are alike differ by the other rows of their labels, and then by those rows' labels
-        of_row = combined([of_row, sum(combined([summed(label, of_row)[label]]) for label in rows.codes.T)])
+        of_row = combined([of_row, np.sum([combined([summed(label, of_row)[label]]) for label in rows.codes.T], 0)])
     by_record = np.argsort(of_record)
     rows = replace(rows, inputs=rows.inputs[by_record], record=np.argsort(by_record)[rows.record])
     order = np.lexsort((of_row, rows.record))

@@ -37,7 +37,7 @@ class Series:
         is_normal = not isinstance(family, LinkFamily)
         line, y = Timeline(design.tasks, basis.steps(design.rows.inputs)[design.rows.record]), design.rows.y
         self.basis, self.points = basis, Points(line)
-        self.units = _step_units(design, line) if is_normal else {(): np.array([_LINK_UNIT])}
+        self.units: dict[Columns, np.ndarray] = _step_units(design, line) if is_normal else {(): np.array([_LINK_UNIT])}
         self.unit = np.prod([values[design.by(columns).index] for columns, values in self.units.items()], axis=0)
         self.volatility = _recent_volatility(line, y) if is_normal else np.ones(len(design.tasks))
         y = family.rough_link(y, design.rows.offset) if isinstance(family, LinkFamily) else y

@@ -18,13 +18,13 @@ from tlmtl.posterior.terms import Batch
 from tlmtl.posterior.two_parts import TwoParts, split_exposure
 
 
-class Simulation:
+class JointDraws:
     """R repetitions, each at one of the D stored draws, with what that draw leaves open drawn too."""
 
     def __init__(self, posterior: Posterior, n_repetitions: int, rng: np.random.Generator) -> None:
         self._posterior, self._rng, self._size = posterior, rng, n_repetitions
         self._order = rng.permutation(posterior.n_draws)
-        self._chance = Simulation(posterior.chance, n_repetitions, rng) if isinstance(posterior, TwoParts) else None
+        self._chance = JointDraws(posterior.chance, n_repetitions, rng) if isinstance(posterior, TwoParts) else None
         seeds = rng.integers(1 << 62, size=-(-n_repetitions // posterior.n_draws))
         self._rounds = [_Completed.of(posterior, int(seed)) for seed in seeds]
 

@@ -58,8 +58,8 @@ def split_exposure(
     """The log odds of a positive amount, and the size's offset, which keeps the mean proportional to the exposure."""
     assert isinstance(chance.family, Chance)
     family = replace(chance.family, parameters=chance.family.parameters.mean(axis=0))
-    moments, ones = chance.moments(inputs, record, codes, groups, True), np.ones(len(record))
-    own, usual = (predictive_of(family, *moments, one) for one in (offset, family.centre * ones))
+    (mean, variance, dispersion), ones = chance.moments(inputs, record, codes, groups, True), np.ones(len(record))
+    own, usual = (predictive_of(family, mean, variance, dispersion, one) for one in (offset, family.centre * ones))
     positive = own.log_density(ones)
     return positive - own.log_density(0 * ones), offset + usual.log_density(ones) - positive
 
