@@ -47,8 +47,13 @@ def probes_of(design: Design, time: TimeBasis | None) -> Probes:
 
 
 def least_gain(state: State) -> float:
-    """Of a sweep, below which the objective has settled."""
-    return tuning.GAIN + tuning.GAIN_PER_ROW * len(state.design)
+    """Of a sweep, below which the objective has settled.
+
+    Very many rows go on trading noise for the effects of their records, long after that has ceased to change any
+    prediction. So there the bound is looser, and the probes decide.
+    """
+    n_rows = len(state.design)
+    return tuning.GAIN + tuning.GAIN_PER_ROW * n_rows * max(n_rows / tuning.MANY_ROWS, 1)
 
 
 def converge(state: State, probes: Probes, n_sweeps: int | None, on_sweep: Callable[[], object]) -> Progress:
@@ -59,15 +64,20 @@ def converge(state: State, probes: Probes, n_sweeps: int | None, on_sweep: Calla
         errors, precision = state.measured.residuals / state.precision, state.weight
         objectives.append(objective)
         progress.rmse.append(float(np.sqrt(np.average(errors**2, weights=precision))))
-        if len(objectives) % tuning.CHECK == 1 and len(objectives) > 1:
-            gain = (objective - objectives[-1 - tuning.CHECK]) / tuning.CHECK
+        if len(objectives) % tuning.CHECK == 1:
+            gain = (objective - objectives[-1 - tuning.CHECK]) / tuning.CHECK if len(objectives) > 1 else least
             now = _predicted(state, probes) if gain < 3 * least else None
-            if now and before and gain < least and np.mean(((now[0] - before[0]) / now[1]) ** 2) < tuning.MOVE**2:
+            if now and before and gain < least and _move(before, now) < tuning.MOVE:
                 break
             before = now
         if len(objectives) == (n_sweeps or tuning.MOST_SWEEPS):
             return progress._replace(has_converged=False)
     return progress
+
+
+def _move(before: tuple[np.ndarray, np.ndarray], now: tuple[np.ndarray, np.ndarray]) -> float:
+    """The larger of the root mean square changes of the means and of the standard deviations, over the latter."""
+    return float(np.sqrt(np.mean((np.subtract(now, before) / now[1]) ** 2, axis=1).max()))
 
 
 def _predicted(state: State, probes: Probes) -> tuple[np.ndarray, np.ndarray]:

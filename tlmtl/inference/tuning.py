@@ -27,5 +27,6 @@ GRADIENT_TOLERANCE, NEGLIGIBLE_GAIN = 1e-2, 1e-4
 ROUND, MOST_SWEEPS = 8, 300  # sweeps between the steps that change the model, and after the last of those
 CHECK = 3  # sweeps over which progress is measured
 GAIN, GAIN_PER_ROW = 0.1, 1e-4  # of the objective, under which it has settled
+MANY_ROWS = 50_000  # beyond these, that gain grows with the square of the rows
 MOVE = 0.01  # of predictions, in their standard deviations, under which they have
 FOLD_IN_SWEEPS = 24
