@@ -10,6 +10,7 @@ import xarray as xr
 from trials import own_slopes
 
 from tlmtl import BayesianTensorLSSVR, inspection, load
+from tlmtl.core.table import all_codes
 from tlmtl.posterior.terms import SlopeTerm
 from tlmtl.posterior.weights import WeightTensor
 
@@ -42,7 +43,7 @@ def built(model):
 @pytest.mark.parametrize("fit", [own_slopes, lambda: trials.with_weather("other units"), trials.over_time])
 def test_the_tensor_is_every_term_that_the_basis_carries(fit):
     model = fit()[0]
-    tasks, surface = model._all_tasks("", 1), model._response().surface(model._function.reference)
+    tasks, surface = all_codes(model._schema.shape), model._response().surface(model._function.reference)
     values = surface.mean(tasks)
     for name in {one.name for one in surface.products if one.name.startswith(("shock", "level"))}:
         values -= surface.only(name).mean(tasks)

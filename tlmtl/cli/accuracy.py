@@ -29,7 +29,8 @@ def simple_guesses(model: Any, data: Training, rows: Any) -> dict[str, Any]:
     sums = sums if isinstance(sums, pd.DataFrame) else sums.compute()
     labels, weight = sums.index.to_frame(index=False), sums[list(amounts)].to_numpy(float)
     means = sums[targets].to_numpy(float) / np.where(weight > 0, weight, np.nan)
-    keys = {TASK_MEAN: tasks} | {f"mean by {dim}": [dim] for dim in tasks if len(tasks) > 1} | {OVERALL_MEAN: []}
+    by_dim = {f"mean by {dim}": [dim] for dim in tasks if len(tasks) > 1}
+    keys: dict[str, list[str]] = {TASK_MEAN: tasks, **by_dim, OVERALL_MEAN: []}
     guesses: dict[str, Any] = {
         name: TaskMean(dims or None, on_unseen="ignore").fit(labels[[*dims, constant]], means, weight)
         for name, dims in keys.items()

@@ -136,7 +136,8 @@ def _of_components(reading: Reading, modes: Sequence[int], chosen: list[np.ndarr
     moment = second_moment(others)
     holds_levels = reading.has_draws and reading.response.alignment.shared is None and not reading.schema.has_features
     if holds_levels and any(len(U) > 1 for U in others):
-        moment = moment - np.outer(*[math.prod(U.mean(axis=0) for U in others)] * 2)
+        mean = np.prod([U.mean(axis=0) for U in others], axis=0)
+        moment = moment - np.outer(mean, mean)
     metric = reading.covariance(X) * moment
     values, vectors = np.linalg.eigh(metric)
     table = full_table([factors[mode] for mode in modes])

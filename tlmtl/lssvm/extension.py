@@ -39,9 +39,7 @@ def extend(function: CPFunction, rows: Observations, positions: Sequence[np.ndar
     is_new = new_labels(positions, rows.shape)
     unit, units = function.target_spread or 1.0, function.label_units
     if units:  # a new label has the usual unit
-        units = tuple(
-            np.exp(make_room(np.log(one), *room)) for one, *room in zip(units, positions, rows.shape, strict=True)
-        )
+        units = tuple(map(np.exp, map(make_room, map(np.log, units), positions, rows.shape)))
     rows = replace(rows, y=rows.y / unit, weight=rows.weight / task_units(units, rows.codes) ** 2)
     tasks, task = Tasks.of_rows(rows.codes, rows.shape, rows.y, rows.weight)
     components = backend.tensor(function.components(rows.inputs) / unit)

@@ -61,7 +61,8 @@ class WeightTensor:
 
     def averaged(self, draws: Sequence[int]) -> tuple[np.ndarray, SummedTensor]:
         """The mean of some draws, in the units of y, and the coefficients (p, W) of its first mode."""
-        coefficients, factors, columns, extra, width = [], [], [], [], 0
+        coefficients: list[np.ndarray] = []
+        factors, columns, extra, width = [], [], [], 0
         for block, draw in ((block, draw) for block in self._blocks for draw in draws):
             left = _draw(block.coefficients, draw)
             by_label, rest = self._split(block.tables, draw, left.shape[1])

@@ -64,7 +64,7 @@ def _by_label(target: str = "", exposure: str | None = None, dims: dict[str, Any
     tables = []
     for dim, totals in (dims or {}).items():
         has_ratio = all(actual >= 0 and expected > 0 for _, _, actual, expected in totals)
-        rows = [[dim, exposure or "rows", "actual", "expected", *["actual / expected"] * has_ratio]]
+        rows: list[list[Any]] = [[dim, exposure or "rows", "actual", "expected", *["actual / expected"] * has_ratio]]
         for label, amount, actual, expected in totals:
             means = [total / (amount or np.nan) for total in (actual, expected)]
             rows.append(
