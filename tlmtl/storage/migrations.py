@@ -33,7 +33,7 @@ def from_format_3(dataset: xr.Dataset) -> Node:
     content = unpack(dataset, KINDS)
     if (posterior := content["model"]["posterior"]) and posterior["type"] == "posterior":
         posterior |= {"units": [], "n_starts": 0}
-        if (family := posterior["family"])["type"] == "amounts" and np.shape(family["parameters"])[-1:] == (3,):
+        if (family := posterior["family"])["type"] == "amounts" and dataset.sizes.get("family_parameter") == 3:
             family["type"] = "linked_amounts"
     _add_spreads(posterior)
     for model in filter(None, (content["model"], content["model"]["best_estimator"])):
