@@ -33,7 +33,7 @@ def noisy(values, spread=0.3, seed=5):
 
 
 def quick(**settings):
-    return BayesianTensorLSSVR(TASKS, **{"n_landmarks": 100, "random_state": 0} | settings)
+    return BayesianTensorLSSVR(**{"tasks": TASKS, "n_landmarks": 100, "random_state": 0} | settings)
 
 
 def rmse(left, right):

@@ -1,6 +1,7 @@
 """Inputs that break other tools."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from bayes_cases import TASKS, coverage, noisy, quick, rmse, table
 
@@ -83,7 +84,8 @@ def test_a_heavy_tailed_feature(usual):
 def test_useless_features(usual):
     rng = np.random.default_rng(0)
     train, test = (rows.assign(**{f"z{j}": rng.normal(size=len(rows)) for j in range(30)}) for rows in (X, X_NEW))
-    assert rmse(quick().fit(train, Y).predict(test), Y_NEW) < 1.1 * rmse(usual, Y_NEW)
+    inside = X_NEW.filter(like="x").abs().max(axis=1) < 2  # further out, a few extrapolated rows decide the error
+    assert rmse(quick().fit(train, Y).predict(test[inside]), Y_NEW[inside]) < 1.05 * rmse(usual[inside], Y_NEW[inside])
 
 
 def test_fifty_useless_features_do_not_bury_a_weak_useful_one():
@@ -234,3 +236,13 @@ def test_a_constant_target_comes_back(n_rows, features):
     mean, spread = quick(n_sweeps=27).fit(rows, np.full(n_rows, 7.0)).predict(rows, return_std=True)
     np.testing.assert_allclose(mean, 7, atol=1e-3)
     assert np.isfinite(spread).all()
+
+
+def test_one_component_over_four_dimensions_is_found_though_its_tasks_differ_a_hundredfold():
+    rng, shape = np.random.default_rng(0), (6, 5, 5, 4)
+    x, codes = rng.normal(size=(3000, 3)), rng.integers(shape, size=(3000, 4))
+    factors = [np.geomspace(0.1, 1, size) * (-1) ** np.arange(size) for size in shape]
+    truth = x @ [1, -2, 0.5] * np.prod([one[labels] for one, labels in zip(factors, codes.T, strict=True)], axis=0)
+    rows = pd.DataFrame(x).add_prefix("x").join(pd.DataFrame(codes, columns=list("abcd")))
+    model = quick(tasks=list("abcd"), kernel="linear").fit(rows, noisy(truth, 0.1 * truth.std()))
+    assert rmse(model.predict(rows), truth) < 0.05 * truth.std()

@@ -22,9 +22,15 @@ def add_components(state: State, count: int, rng: np.random.Generator | None = N
     axes = np.c_[np.ones(len(design.records)), components.features.matrix[:, : tuning.BIRTH_AXES - 1]][
         design.records.index
     ]
-    information = gaussian.layout.by(design.modes).sum(gaussian.extend(axes) ** 2)
+    # A label whose signal is large and not yet fitted seems noisy. In units of its noise, it cannot drown the others.
+    noise = state.noise.variances.multipliers
+    units = {
+        n: np.exp(noise[n,].logs / 2) if (n,) in noise else np.ones(size) for n, size in enumerate(design.rows.shape)
+    }
+    unit = np.prod([units[mode][codes] for mode, codes in enumerate(design.task_codes.T)], axis=0)[:, None]
+    information = gaussian.layout.by(design.modes).sum(gaussian.extend(axes) ** 2) * unit**2
     reliability = information / (information + _PRIOR_PRECISION)
-    scores = design.tasks.sum(state.measured.residuals[:, None] * axes) / (information + _PRIOR_PRECISION)
+    scores = design.tasks.sum(state.measured.residuals[:, None] * axes) * unit / (information + _PRIOR_PRECISION)
     if rng:
         scores = scores * (1 + rng.standard_normal(scores.shape))
     loadings, found = components.loadings, []
@@ -42,7 +48,7 @@ def add_components(state: State, count: int, rng: np.random.Generator | None = N
         u = np.asarray(math.prod(rows[n][labels[n].index] for n in labels))
         scores = scores - reliability * np.outer(u, u @ scores / (u**2 @ reliability + 1e-300))
         found.append(rows)
-    new = {mode: np.column_stack([rows[mode] for rows in found]) for mode in labels}
+    new = {mode: np.column_stack([_normalised(rows[mode] * units[mode]) for rows in found]) for mode in labels}
     components.choose(np.arange(components.loadings.rank), new, tuning.COMPONENT_START / count)
 
 

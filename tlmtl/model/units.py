@@ -40,7 +40,11 @@ def in_like_units(design: Design) -> tuple[Design, tuple[Table, ...]]:
             continue
         spread, median = (np.quantile(values[has_rows], 0.5, method="lower") for values in (spreads, medians))
         reach = np.exp(spread) + np.quantile(np.abs(medians - median)[has_rows], 0.5, method="lower")
-        origin, scale = own_units(keys.counts, counts, medians, spreads - spread, median, reach)
+        ratios, expected = spreads - spread, 0 * spreads
+        if len(columns) > 1:  # a task that is as large as the product of its labels is what the CP term expects
+            expected = np.clip(_of_labels(design, logs[columns] - spread), np.minimum(ratios, 0), np.maximum(ratios, 0))
+        reach = reach * np.exp(np.maximum(expected, 0))
+        origin, scale = own_units(keys.counts, counts, medians, ratios, median, reach, expected)
         steps += _step(design, columns, origin, scale)
         y = (y - origin[keys.index]) / scale[keys.index]
     return design.with_rows(replace(design.rows, y=y)), tuple(steps)
@@ -97,16 +101,26 @@ def own_units(
     log_ratios: np.ndarray,
     usual: np.ndarray | float,
     reach: np.ndarray | float,
+    expected: np.ndarray | float = 0.0,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each key's origin and scale, from its spread over the usual one, and how far its median may be from `usual`."""
-    width = np.log(priors.OTHER_SCALE)
-    stretched = np.clip((np.abs(log_ratios) - 6 / np.sqrt(n_spreads + 1e-9)) / width - 1, 0, 1) * (
-        n_rows >= FEWEST_ROWS
-    )
+    """Each key's origin and scale, from its spread over the usual one, and how far its median may be from `usual`.
+
+    The `expected` part of a log ratio is no sign of another unit.
+    """
+    surprise = np.abs(log_ratios - expected) - 6 / np.sqrt(n_spreads + 1e-9)
+    stretched = np.clip(surprise / np.log(priors.OTHER_SCALE) - 1, 0, 1) * (n_rows >= FEWEST_ROWS)
     shifted = np.clip(np.abs(medians - usual) / (priors.OTHER_ORIGIN * reach) - 1, 0, 1) * (n_rows >= FEWEST_ROWS)
     scale = np.exp(stretched * log_ratios)
     moved = np.maximum(stretched, shifted) * (medians - usual)
     return medians * (1 - scale) + scale * moved, scale
+
+
+def _of_labels(design: Design, logs: np.ndarray) -> np.ndarray:
+    """The sum (T,) of each task's labels' effects on some values (m,), by one pass of median polish."""
+    fitted = np.zeros(len(design))
+    for labels in (design.by((mode,)) for mode in design.by_size(design.modes)[::-1]):
+        fitted += labels.quantile(logs - fitted)[labels.index]
+    return np.asarray(fitted[design.tasks.first])
 
 
 def _between(keys: Partition, logs: np.ndarray) -> float:
