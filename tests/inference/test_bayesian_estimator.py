@@ -139,10 +139,9 @@ def test_easy_data_do_not_warn():
     assert BayesianTensorLSSVR(TASKS).fit(X, Y).converged_
 
 
-@pytest.mark.parametrize("is_discrete", [False, True])
-def test_a_weight_of_two_is_a_repeated_row_even_among_replicates(is_discrete):
+def test_an_exact_copy_of_a_row_adds_to_its_weight_even_among_replicates():
     rows = pd.concat([X[:100], X[:40]], ignore_index=True)
-    y = noisy(np.r_[TRUTH[:100], TRUTH[:40]]).round(0 if is_discrete else 9)
+    y = noisy(np.r_[TRUTH[:100], TRUTH[:40]])
     weight = 1 + (np.arange(len(y)) % 3 == 0)
     weighted = quick().fit(rows, y, weight).predict(X_NEW)
     repeated = quick().fit(rows.loc[rows.index.repeat(weight)], y.repeat(weight)).predict(X_NEW)

@@ -1,7 +1,6 @@
 """The normal equations of each label's row of a factor Uⁿ.
 
 With the other factors held, the model is linear in that row, on the regressors z = Lᵀφ(x) ⊙ (the task's other factors).
-A ridge solver solves these equations, and a sampler takes them as its precision and information vector.
 """
 
 from __future__ import annotations
