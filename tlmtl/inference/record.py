@@ -119,7 +119,7 @@ class _Recorder:
     def _with_prior(self, table: Table, variances: Variances) -> Table:
         """For an unseen key: the normal that has its prior's 90% interval, with the variance's own uncertainty."""
         base, freedom, spreads = variances.base, self.state.measured.evidence[variances][1], []
-        variance = (np.exp(base.logs) * (1 + 2 / np.maximum(base.sum(freedom) + variances.keep, 1)))[base.index[0]]
+        variance = (np.exp(base.logs) * variances.base_mean_over_mode(freedom))[base.index[0]]
         for name, one in variances.multipliers.items():
             values = np.exp(one.logs) * one.mean_over_mode(freedom)
             if len(one.index) == 1:
@@ -130,6 +130,9 @@ class _Recorder:
             else:
                 variance = variance * _unseen(np.exp(one.logs), one.shape)
         return replace(table, prior_scale=self._each(np.sqrt(variance), len(variance)), spreads=tuple(spreads))
+
+    def _expected(self, variances: Variances) -> np.ndarray:
+        return variances.posterior_mean(self.state.measured.evidence[variances][1])
 
     def _factor(self, mode: int) -> Table:
         rank, factor = self.function.shape[2] - 1, self.state.components.loadings.factors.get(mode)
@@ -214,7 +217,7 @@ class _Recorder:
         found: list[fitted.Term] = [TimeTerm(_named("past", term.columns), table, past)]
         if len(column := first.repeat(list(map(len, futures)))):
             keys = Partition(self.design.parents(self.design.modes, term.columns), len(table.keys))
-            variance = np.broadcast_to(term.variances.values, (len(keys), len(past)))[:, column]
+            variance = np.broadcast_to(self._expected(term.variances), (len(keys), len(past)))[:, column]
             variance = (variance * keys.mean(series.volatility)[:, None] ** 2)[:, None].astype(np.float32)
             scale = table.prior_scale[:, column]
             future = MomentTable(
@@ -227,7 +230,7 @@ class _Recorder:
         state, series = self.state, self.state.series
         assert series
         assert state.walk
-        scales = np.sqrt(Partition(series.points.series).mean(state.walk.values[:, 0] + 0 * series.points.times))
+        scales = np.sqrt(Partition(series.points.series).mean(self._expected(state.walk)[:, 0] + 0 * series.points.times))
         table = self._fixed(self.design.modes, scales * series.volatility, np.sqrt(np.mean(scales**2)))
         timescale = np.full(self.n_draws, state.timescale)
         return WalkTerm(

@@ -80,6 +80,14 @@ class Variances:
         """(J or 1, W or 1)."""
         return np.asarray(math.prod(factor.at_cells for factor in self.factors))
 
+    def posterior_mean(self, freedom: np.ndarray) -> np.ndarray:
+        """The `values` are modes. What is still to come has the mean, which is larger where the data say little."""
+        ratios = (one.mean_over_mode(freedom)[one.index] for one in self.multipliers.values())
+        return np.asarray(self.values * self.base_mean_over_mode(freedom)[self.base.index] * math.prod(ratios))
+
+    def base_mean_over_mode(self, freedom: np.ndarray) -> np.ndarray:
+        return np.asarray(1 + 2 / np.maximum(self.base.sum(freedom) + self.keep, 1))
+
     def log_prior(self) -> float:
         """Of the logarithms, less its largest value."""
         logs = self.base.logs - np.log(self.top)
