@@ -83,4 +83,4 @@ def _move(before: tuple[np.ndarray, np.ndarray], now: tuple[np.ndarray, np.ndarr
 def _predicted(state: State, probes: Probes) -> tuple[np.ndarray, np.ndarray]:
     """The mean at the probes, and the standard deviation of a new observation on that scale."""
     mean, variance, dispersion = posterior_of(state).moments(*probes, True)
-    return mean, np.sqrt(variance + (dispersion if state.noise.is_normal else np.median(1 / state.precision)))
+    return mean, np.sqrt(variance + (dispersion if state.noise.is_normal else 1 / state.precision.mean()))
