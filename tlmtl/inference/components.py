@@ -36,6 +36,7 @@ class Effect:
     variances: Variances
     mean: np.ndarray
     unit: np.ndarray | float = 1.0  # (m, 1), which multiplies them
+    records: Partition | None = None  # of the keys, if each has only one
     variance: np.ndarray = field(init=False)
 
     @property
@@ -125,7 +126,7 @@ class Components:
         for effect in self.effects:
             squares, prior = effect.mean**2, effect.variances.values
             if effect is self.of_records:
-                squares = squares + (1 - self.unfollowed) ** 2 * self._by_record
+                squares = squares + (1 - self.unfollowed) ** 2 * self._by_key
             found[effect.variances] = squares / prior, 1 - effect.variance / prior
         found[self.variances][1][: len(self.leading), 0] = 0
         return found
@@ -159,7 +160,8 @@ class Components:
 
     @property
     def of_records(self) -> Effect | None:
-        return next((one for one in self.effects if one.name == ("effect", (RECORD,))), None)
+        """The effect that can stand in for any function of x, as each of its keys has one record."""
+        return next((one for one in self.effects if one.kind == "effect" and one.records is not None), None)
 
     def _update_variances(
         self, precision: np.ndarray, squared: np.ndarray, of_level: np.ndarray, of_axes: np.ndarray
@@ -179,9 +181,12 @@ class Components:
                 )
             effect.variance = 1 / (information + 1 / effect.variances.values)
             total[:, effect.part] += effect.variance[keys.index] * effect.unit**2
-        records = self.of_records
-        self.unfollowed = records.variance / records.variances.values if records else np.ones((1, 1))
-        weight = (design.records.weighted_sum(precision, of_rows) * self.unfollowed).astype(self.features.matrix.dtype)
+        keys, records = design.records, Partition(np.arange(len(design.records)))
+        self.unfollowed = np.ones((1, 1))
+        if (follower := self.of_records) and follower.records:
+            keys, records = design.by(follower.columns), follower.records
+            self.unfollowed = follower.variance / follower.variances.values
+        weight = records.sum(keys.weighted_sum(precision, of_rows) * self.unfollowed).astype(self.features.matrix.dtype)
         information = np.asarray(sum(squares.T @ weight[block] for block, squares in self.features.squared()), float)
         within = of_axes.T @ squared
         self.tasks_follow = np.pad(within < information[:n_leading], ((0, len(information) - n_leading), (0, 0)))
@@ -189,8 +194,9 @@ class Components:
         self.variance = 1 / (information + 1 / self.variances.values)
         self.variance[:n_leading, 0] = 0
         rest = np.where(self.tasks_follow, 0, self.variance).astype(weight.dtype)
-        self._by_record = np.concatenate([squares @ rest for _, squares in self.features.squared()], dtype=float)
-        by_row += (self.unfollowed**2 * self._by_record)[design.records.index]
+        by_record = np.concatenate([squares @ rest for _, squares in self.features.squared()], dtype=float)
+        self._by_key = by_record[records.index]
+        by_row += (self.unfollowed**2 * self._by_key)[keys.index]
         return Uncertainty(by_task, (self.tasks_follow * self.variance)[:n_leading], by_row)
 
     def _update_means(
@@ -248,10 +254,10 @@ class Components:
     def _precondition(self, slope: list[np.ndarray]) -> list[np.ndarray]:
         """By the posterior variances, with the records' effects following L."""
         steps = list(map(np.multiply, slope, [self.variance, *(effect.variance for effect in self.effects)]))
-        if records := self.of_records:
-            at = 1 + self.effects.index(records)
-            steps[0] -= self.variance * self.features.sums((1 - self.unfollowed) * slope[at])
-            steps[at] -= (1 - self.unfollowed) * (self.features @ steps[0])
+        if (follower := self.of_records) and (records := follower.records):
+            at = 1 + self.effects.index(follower)
+            steps[0] -= self.variance * self.features.sums(records.sum((1 - self.unfollowed) * slope[at]))
+            steps[at] -= (1 - self.unfollowed) * (self.features @ steps[0])[records.index]
         return steps
 
 

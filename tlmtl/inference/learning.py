@@ -19,6 +19,7 @@ _MOST_COUNTED = 4  # the prior counts as if there were no more blocks: a few doz
 def learn_kernel(state: State, kernel: AdditiveKernel, stage: int) -> None:
     """Update the kernel, and the variances of the functions, to the mean of the last steps."""
     (n_steps, step_size), design = tuning.KERNEL_STEPS[stage], state.design
+    n_steps += min(kernel.warp.size, n_steps)  # many features take longer to tell apart
     if kernel.is_curved and (pair := _interacting_pair(state, kernel)):
         kernel.couple(pair)
     if kernel.is_curved and stage and (found := short_range(*_by_record(state, kernel), kernel.shares())):
@@ -89,6 +90,6 @@ def _by_record(state: State, kernel: AdditiveKernel) -> tuple[np.ndarray, np.nda
     design, scores, loading = state.design, state.measured.residuals, _strongest(state, 1)[:, 0]
     if effect := state.components.of_records:
         u = state.components.loadings.mean()[design.tasks.index]
-        scores = scores + state.precision * np.sum(u * effect.mean[design.records.index], axis=1)
+        scores = scores + state.precision * np.sum(u * effect.mean[design.by(effect.columns).index], axis=1)
     information = design.records.sum(state.precision * loading**2)
     return kernel.warp.apply(design.rows.inputs), design.records.sum(loading * scores) / (information + 1)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tlmtl.core.partition import Partition
 from tlmtl.inference import tuning
 from tlmtl.inference.components import CONSTANT, EFFECT, INTERCEPT, Effect
 from tlmtl.inference.layout import nesting
@@ -18,7 +19,7 @@ from tlmtl.model.kernel import AdditiveKernel, OwnFeatures
 from tlmtl.model.series import Series
 from tlmtl.model.terms import OwnTerm
 from tlmtl.model.variances import Variances, best_log_bayes_factors
-from tlmtl.posterior.tables import GROUP
+from tlmtl.posterior.tables import GROUP, RECORD
 
 Name = tuple[str, Columns]
 _FEWEST_LABELS = 10  # to tell what their mean features add
@@ -176,10 +177,14 @@ class Plan:
 def _effect(kind: str, columns: Columns, part: slice, design: Design) -> Effect:
     """With no components yet."""
     width = len(range(1)[part])
-    variances = Variances(np.full(width, tuning.EFFECT_START), priors.FADING_KEEP)
+    keys, records = design.by(columns), None
     if part == INTERCEPT and min(columns) >= 0:
         variances = terms.intercept_variances(design, columns)
-    return Effect(kind, columns, part, variances, np.zeros((len(design.by(columns)), width)))
+    else:
+        variances = terms.shared_variances(design, columns, width)
+    if keys.lies_within(design.records):
+        records = Partition(design.parents(columns, (RECORD,)), len(design.records))
+    return Effect(kind, columns, part, variances, np.zeros((len(keys), width)), records=records)
 
 
 def _shock(columns: Columns, design: Design, series: Series) -> Effect:

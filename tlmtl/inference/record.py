@@ -39,11 +39,11 @@ class _Recorder:
         self.function, self.effects = components.mean[:, None] + lift, {}
         for effect in (one for one in components.effects if whole or has_room(one.mean.size * n_draws)):
             drawn = effect.mean[:, None] + np.sqrt(effect.variance)[:, None] * self._normals(effect.mean.shape)
-            if effect is components.of_records:
+            if effect is components.of_records and effect.records:
                 followed = components.features @ (lift * ~components.tasks_follow[:, None]).reshape(
                     len(lift), drawn[0].size
                 )
-                drawn -= (1 - components.unfollowed[:, None]) * followed.reshape(drawn.shape)
+                drawn -= (1 - components.unfollowed[:, None]) * followed[effect.records.index].reshape(drawn.shape)
             self.effects[effect] = drawn
         self._draw_own_terms()
         if state.plan.function in self.own:
@@ -124,7 +124,7 @@ class _Recorder:
             values = np.exp(one.logs) * one.mean_over_mode(freedom)
             if len(one.index) == 1:
                 variance = variance * values[one.index[0]]
-            elif isinstance(name, tuple) and len(name) < len(table.columns):
+            elif isinstance(name, tuple) and name != table.columns:
                 usual = np.full((1, 1), np.sqrt(_unseen(values, one.shape)))
                 spreads.append(Table.fixed(name, self.design.keys(name), np.sqrt(values)[:, None], usual))
             else:
@@ -230,7 +230,9 @@ class _Recorder:
         state, series = self.state, self.state.series
         assert series
         assert state.walk
-        scales = np.sqrt(Partition(series.points.series).mean(self._expected(state.walk)[:, 0] + 0 * series.points.times))
+        scales = np.sqrt(
+            Partition(series.points.series).mean(self._expected(state.walk)[:, 0] + 0 * series.points.times)
+        )
         table = self._fixed(self.design.modes, scales * series.volatility, np.sqrt(np.mean(scales**2)))
         timescale = np.full(self.n_draws, state.timescale)
         return WalkTerm(

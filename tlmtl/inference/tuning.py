@@ -18,7 +18,7 @@ HELD_SWEEPS, COLD = 8, 0.2  # new components die unless the noise is held low fo
 COMPONENT_START, EFFECT_START = 0.3, 0.01  # the variance of new components together, and their effects' share of it
 
 # The kernel
-KERNEL_STEPS = (30, 0.4), (30, 0.25)  # their number and size, in each of two rounds
+KERNEL_STEPS = (30, 0.4), (30, 0.25)  # their least number and their size, in each of two rounds
 BLOCK_ROWS, MOST_BLOCKS = 450, 12
 
 # Convergence

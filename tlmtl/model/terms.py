@@ -56,6 +56,7 @@ def shared_keys(design: Design, own: list[Columns], share: float, has_time: bool
     records = (RECORD,) if design.groups is None or design.records.lies_within(design.groups) else (RECORD, GROUP)
     latent = _distinct(design, [(GROUP,)] * (design.groups is not None) + [records], [(), *shocks], share)
     visits = [(RECORD,), *((RECORD, mode) for mode in modes)]
+    visits = [one for one in visits if not any(_is_nearly(design, one, finer) for finer in latent)]
     return SharedKeys(shocks, latent, _distinct(design, visits, [(), *own, *shocks, *latent], share))
 
 
@@ -74,6 +75,13 @@ def fixed(kind: str, regressor: int) -> OwnTerm:
 
 def intercept_variances(design: Design, columns: Columns) -> Variances:
     return Variances(_START, priors.FADING_KEEP, multipliers=by_labels(design, columns))
+
+
+def shared_variances(design: Design, columns: Columns, width: int) -> Variances:
+    """Of what a record's or a group's rows share. If each has one label, such as a rater, that label has a say."""
+    modes = [mode for mode in design.by_size(design.modes) if design.by(columns).lies_within(design.by((mode,)))]
+    multipliers: dict[Hashable, np.ndarray] = {(mode,): design.parents(columns, (mode,))[:, None] for mode in modes}
+    return Variances(np.full(width, _START), priors.FADING_KEEP, multipliers=multipliers if columns else None)
 
 
 def slopes(design: Design, columns: Columns, regressors: np.ndarray, features: np.ndarray) -> OwnTerm:
@@ -136,6 +144,12 @@ def walk_variances(design: Design, series: Series) -> Variances:
     if "step" in variances.multipliers:
         variances.multipliers["step"].shape = priors.STEP_SHAPE
     return variances
+
+
+def _is_nearly(design: Design, columns: Columns, finer: Columns) -> bool:
+    """Whether a partition merges so few keys of a finer one that their terms could hardly be told apart."""
+    keys = design.by(columns)
+    return design.by(finer).lies_within(keys) and len(keys) > _SHARED_KEYS * len(design.by(finer))
 
 
 def _distinct(design: Design, wanted: list[Columns], taken: list[Columns], share: float = 1.0) -> list[Columns]:
