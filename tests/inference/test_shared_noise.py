@@ -34,3 +34,14 @@ def test_groups_of_one_record_each_leave_the_features_their_signal(seed):
     least_squares = x[600:] @ np.linalg.lstsq(x[:600], y[is_known].reshape(-1, 3).mean(axis=1))[0]
     errors = [rmse(one, y[~is_known]) for one in (model.predict(rows[~is_known]), least_squares.repeat(3))]
     assert errors[0] < 1.05 * errors[1]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_with_few_records_each_task_still_gets_its_own_slope(seed):
+    rng = np.random.default_rng(seed)
+    rows = pd.MultiIndex.from_product([range(12), range(10), range(1, 6)], names=["a", "b", "x"]).to_frame(index=False)
+    gain = 1 + rng.normal(0, 0.1, (12, 1)) + rng.normal(0, 0.05, 10) + rng.normal(0, 0.03, (12, 10))
+    y = gain[rows["a"], rows["b"]] * rows["x"] ** 1.5 + rng.normal(0, 0.01, len(rows))
+    is_new = ((rows["a"] + rows["b"]) % 5 == 0).to_numpy()
+    model = quick().fit(rows[~is_new], y[~is_new])
+    assert rmse(model.predict(rows[is_new]), y[is_new]) < 2 * 0.03 * np.sqrt(np.mean(rows["x"] ** 3))

@@ -117,6 +117,7 @@ class Fitter:
             state.sweep()
         if self.settings.separate:
             state.add_slopes()
+        state.restart_effects()
         is_full = self._grow(state)
         is_full &= not self._prune(state)
         if learns:

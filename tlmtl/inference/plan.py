@@ -181,7 +181,7 @@ def _effect(kind: str, columns: Columns, part: slice, design: Design) -> Effect:
     if part == INTERCEPT and min(columns) >= 0:
         variances = terms.intercept_variances(design, columns)
     else:
-        variances = terms.shared_variances(design, columns, width)
+        variances = terms.shared_variances(design, columns, width, tuning.EFFECT_START)
     if keys.lies_within(design.records):
         records = Partition(design.parents(columns, (RECORD,)), len(design.records))
     return Effect(kind, columns, part, variances, np.zeros((len(keys), width)), records=records)

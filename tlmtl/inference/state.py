@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tlmtl.inference import tuning
 from tlmtl.inference.components import Components
 from tlmtl.inference.gaussian import Gaussian
 from tlmtl.inference.layout import Layout
@@ -92,6 +93,15 @@ class State:
     def add_slopes(self) -> None:
         self.plan.add_slopes(self.plan.slopes_called_for(self.measured.residuals, self.precision))
         self.drop([])
+
+    def restart_effects(self) -> None:
+        """Those of records and groups start small, so that the features have the first claim on the signal.
+
+        They must be large before components are added, which would otherwise take their place.
+        """
+        for effect in self.components.effects:
+            if effect.kind != "shock" and not effect.goes_by_task:
+                effect.variances.base.logs = np.maximum(effect.variances.base.logs, np.log(tuning.EFFECT_RESTART))
 
     def drop(self, names: list[Name]) -> None:
         self.plan.slopes = {one: at for one, at in self.plan.slopes.items() if ("slopes", one) not in names}

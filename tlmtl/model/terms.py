@@ -77,11 +77,11 @@ def intercept_variances(design: Design, columns: Columns) -> Variances:
     return Variances(_START, priors.FADING_KEEP, multipliers=by_labels(design, columns))
 
 
-def shared_variances(design: Design, columns: Columns, width: int) -> Variances:
+def shared_variances(design: Design, columns: Columns, width: int, start: float) -> Variances:
     """Of what a record's or a group's rows share. If each has one label, such as a rater, that label has a say."""
     modes = [mode for mode in design.by_size(design.modes) if design.by(columns).lies_within(design.by((mode,)))]
     multipliers: dict[Hashable, np.ndarray] = {(mode,): design.parents(columns, (mode,))[:, None] for mode in modes}
-    return Variances(np.full(width, _START), priors.FADING_KEEP, multipliers=multipliers if columns else None)
+    return Variances(np.full(width, start), priors.FADING_KEEP, multipliers=multipliers if columns else None)
 
 
 def slopes(design: Design, columns: Columns, regressors: np.ndarray, features: np.ndarray) -> OwnTerm:
