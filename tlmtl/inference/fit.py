@@ -117,8 +117,9 @@ class Fitter:
             state.sweep()
         if self.settings.separate:
             state.add_slopes()
-        state.restart_effects()
         is_full = self._grow(state)
+        if state.restart_effects():
+            self._round(state)
         is_full &= not self._prune(state)
         if learns:
             state.sweep()

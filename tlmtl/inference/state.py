@@ -94,14 +94,19 @@ class State:
         self.plan.add_slopes(self.plan.slopes_called_for(self.measured.residuals, self.precision))
         self.drop([])
 
-    def restart_effects(self) -> None:
-        """Those of records and groups start small, so that the features have the first claim on the signal.
+    def restart_effects(self) -> bool:
+        """Give the effects of records and groups a large variance. Returns whether there are any.
 
-        They must be large before components are added, which would otherwise take their place.
+        They start small, or they would take the signal of the slopes and the components. From there, one that is real
+        may never grow back.
         """
-        for effect in self.components.effects:
-            if effect.kind != "shock" and not effect.goes_by_task:
-                effect.variances.base.logs = np.maximum(effect.variances.base.logs, np.log(tuning.EFFECT_RESTART))
+        shared = [one for one in self.components.effects if one.kind != "shock" and not one.goes_by_task]
+        for effect in shared:
+            effect.variances.base.logs = np.maximum(effect.variances.base.logs, np.log(tuning.EFFECT_RESTART))
+            for name, ours in effect.variances.multipliers.items():  # a label with little noise shares little too
+                if theirs := self.noise.variances.multipliers.get(name):
+                    ours.logs, ours.shape = theirs.logs, theirs.shape
+        return bool(shared)
 
     def drop(self, names: list[Name]) -> None:
         self.plan.slopes = {one: at for one, at in self.plan.slopes.items() if ("slopes", one) not in names}

@@ -16,7 +16,7 @@ BIRTHS = 8  # components that are added at a time
 BIRTH_AXES = 32  # of φ, whose scores they start from
 HELD_SWEEPS, COLD = 8, 0.2  # new components die unless the noise is held low for a while
 COMPONENT_START, EFFECT_START = 0.3, 0.01  # the variance of new components together, and their effects' share of it
-EFFECT_RESTART = 0.1  # the variance of the effects of records and groups, once the features have had their turn
+EFFECT_RESTART = 0.1  # the variance of the effects of records and groups, once the other terms have had their turn
 
 # The kernel
 KERNEL_STEPS = (30, 0.4), (30, 0.25)  # their least number and their size, in each of two rounds
