@@ -323,3 +323,15 @@ def test_a_few_events_are_predicted_as_often_as_they_were_seen():
     X, y = planted(300)[0], 1.0 * (np.arange(300) % 100 == 0)
     for seed in range(3):
         assert regressor(random_state=seed).fit(X, y).predict(X).sum() == pytest.approx(3, rel=0.05)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_labels_with_small_clumped_counts_keep_their_own_mean(seed):
+    """The variance is 30 times the mean, so the small labels are mostly zeros."""
+    rng, means = np.random.default_rng(seed), np.r_[np.full(3, 4.0), np.full(21, 40.0)]
+    X = pd.DataFrame({"line": np.repeat(np.arange(24), 40)})
+    y = rng.negative_binomial(means[X["line"]] / 29, 1 / 30)
+    predicted = BayesianTensorLSSVR(["line"], likelihood="count", random_state=0).fit(X, y).predict(X)
+    small = (X["line"] < 3).to_numpy()
+    assert predicted[small].mean() == pytest.approx(4, abs=3 * np.sqrt(30 * 4 / small.sum()))
+    assert predicted.sum() / y.sum() == pytest.approx(1, abs=0.02)

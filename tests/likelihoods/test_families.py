@@ -12,7 +12,8 @@ from tlmtl.likelihoods.predictive import HurdlePredictive, MixedPredictive, pred
 from tlmtl.storage.linked_amounts import LinkedAmounts
 
 HURDLE, RATINGS = LinkedAmounts(np.array([0.4, -0.3, 0.5]), 0.2), Ordered(np.log([0.7, 1.6]))
-FAMILIES = {"count": NegativeBinomial(), "positive": Amounts(np.array([-0.6])), "zeros": HURDLE, "ordered": RATINGS}
+COUNTS = NegativeBinomial(np.array([0.8]), 1.2)
+FAMILIES = {"count": COUNTS, "positive": Amounts(np.array([-0.6])), "zeros": HURDLE, "ordered": RATINGS}
 Y = np.array([0.0, 1, 2, 3])
 
 
@@ -29,6 +30,16 @@ def test_counts_are_scipys_negative_binomial(mean, dispersion):
     np.testing.assert_allclose(family.log_density(y, *moments), known.logpmf(y), rtol=1e-7)
     np.testing.assert_allclose(family.cdf(y, *moments), known.cdf(y), atol=1e-9)
     np.testing.assert_allclose([mean, family.variance(*moments)], known.stats())
+
+
+@pytest.mark.parametrize("mean", [0.1, 4.0, 3e4])
+def test_a_counts_excess_variance_is_a_power_of_its_mean(mean):
+    variance = mean + 0.6 * np.exp(1.2) ** expit(0.8) * mean ** (2 - expit(0.8))
+    known, moments = stats.nbinom(mean**2 / (variance - mean), mean / variance), (np.log(mean), np.array(0.6))
+    y = np.r_[Y, known.ppf([0.1, 0.9])]
+    np.testing.assert_allclose(COUNTS.log_density(y, *moments), known.logpmf(y), rtol=1e-7)
+    np.testing.assert_allclose(COUNTS.cdf(y, *moments), known.cdf(y), atol=1e-9)
+    assert COUNTS.variance(*moments) == pytest.approx(variance)
 
 
 def test_counts_without_dispersion_are_poisson():

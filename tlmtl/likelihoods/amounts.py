@@ -8,10 +8,8 @@ from typing import Self
 import numpy as np
 from scipy.special import betainc, betaln, expit, log_expit
 
-from tlmtl.likelihoods.family import LEAST_DISPERSION, LinkFamily
+from tlmtl.likelihoods.family import LEAST_DISPERSION, PARAMETER_SCALE, LinkFamily
 from tlmtl.likelihoods.ordered import Ordered
-
-_PRIOR_SCALE = 1.5
 
 
 class Amounts(LinkFamily):
@@ -30,7 +28,7 @@ class Amounts(LinkFamily):
 
     @property
     def prior_scales(self) -> np.ndarray:
-        return np.full(self.parameters.shape[-1], _PRIOR_SCALE)
+        return np.full(self.parameters.shape[-1], PARAMETER_SCALE)
 
     def rough_link(self, y: np.ndarray, offset: np.ndarray) -> np.ndarray:
         return np.asarray(np.log(y) - offset)
@@ -82,7 +80,7 @@ class Chance(LinkFamily):
 
     @property
     def prior_scales(self) -> np.ndarray:
-        return np.array([_PRIOR_SCALE])
+        return np.array([PARAMETER_SCALE])
 
     def mean(self, eta: np.ndarray) -> np.ndarray:
         return np.asarray(expit(eta))

@@ -8,6 +8,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 LEAST_DISPERSION = 1e-8  # under a log link. With less, rounding swamps the priors in the solves
+PARAMETER_SCALE = 1.5  # of the normal prior on the logit of a share or a power
 _LEAST_LINK = -50.0  # a task of zeros has no lower bound, and its variance would overflow
 
 
@@ -61,6 +62,10 @@ class LinkFamily(Family):
     def prior_scales(self) -> np.ndarray:
         """Of the parameters, which are normal around zero."""
         return np.zeros(0)
+
+    def dispersion_factor(self, eta: np.ndarray) -> np.ndarray:
+        """What the dispersion is multiplied by at η."""
+        return np.ones(())
 
     def rough_link(self, y: np.ndarray, offset: np.ndarray) -> np.ndarray:
         """A rough value of η for each row, from its own y, less what its offset adds."""

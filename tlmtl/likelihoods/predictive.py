@@ -34,8 +34,9 @@ class MixedPredictive:
     """A family's distribution, averaged over a normal η by the trapezoid rule."""
 
     def __init__(self, family: LinkFamily, mean: np.ndarray, variance: np.ndarray, dispersion: np.ndarray) -> None:
-        moved = np.maximum(_DISPERSION_SHARE * variance - dispersion, 0)
-        self.family, self._dispersion = family, family.widened(dispersion, moved)
+        factor = family.dispersion_factor(mean)
+        moved = np.maximum(_DISPERSION_SHARE * variance - factor * dispersion, 0)
+        self.family, self._dispersion = family, family.widened(factor * dispersion, moved) / factor
         self._mean, self._variance = mean + moved / 2 * (family.link == "log"), variance - moved
         if family.link == "log" and (mean > _LARGEST_LOG).any():
             raise ValueError(

@@ -35,6 +35,8 @@ def from_format_3(dataset: xr.Dataset) -> Node:
         posterior |= {"units": [], "n_starts": 0}
         if (family := posterior["family"])["type"] == "amounts" and dataset.sizes.get("family_parameter") == 3:
             family["type"] = "linked_amounts"
+        if family["type"] == "negative_binomial":
+            family["centre"] = 0.0
     _add_spreads(posterior)
     for model in filter(None, (content["model"], content["model"]["best_estimator"])):
         model["function"]["label_units"] = None

@@ -130,7 +130,7 @@ _LIKELIHOOD = OneOf(
 _PARAMETERS = Floats("draw", "family_parameter")
 _FAMILY = OneOf(
     normal=Part(Family),
-    negative_binomial=Part(NegativeBinomial, parameters=_PARAMETERS),
+    negative_binomial=Part(NegativeBinomial, parameters=_PARAMETERS, centre=Number()),
     amounts=Part(Amounts, parameters=_PARAMETERS),
     chance=Part(Chance, parameters=_PARAMETERS, centre=Number()),
     linked_amounts=Part(LinkedAmounts, parameters=_PARAMETERS, centre=Number()),
