@@ -26,7 +26,8 @@ class NegativeBinomial(LinkFamily):
 
     @classmethod
     def for_targets(cls, y: np.ndarray, count: np.ndarray) -> NegativeBinomial:
-        return cls(np.zeros(1), float(np.log((y @ count + 0.5) / count.sum())))
+        """κ starts near 0. Otherwise a run of zeros is taken for noise at once, which is a poorer optimum."""
+        return cls(np.array([-2 * PARAMETER_SCALE]), float(np.average(np.log(y + 0.5), weights=count)))
 
     @property
     def prior_scales(self) -> np.ndarray:
