@@ -197,7 +197,7 @@ assert tlmtl.TensorLSSVR("t", kernel="linear", C=1e3).fit(X, X["x"]).score(X, X[
 
 
 @pytest.mark.parametrize("is_ordered", [True, False])
-@pytest.mark.parametrize("form", ["arrow", "arrow table", "arrow in pandas", "polars", "polars table"])
+@pytest.mark.parametrize("form", ["arrow", "arrow array", "arrow table", "arrow in pandas", "polars", "polars table"])
 def test_classes_keep_their_order(form, is_ordered):
     order, values = ["low", "mid", "high"], ["mid", "high", None, "low"]
     arrow = pa.chunked_array([pa.array(pd.Categorical(values, order, ordered=is_ordered))])
@@ -205,6 +205,7 @@ def test_classes_keep_their_order(form, is_ordered):
     found = coded(
         {
             "arrow": arrow,
+            "arrow array": arrow.chunk(0),
             "arrow table": pa.table({"a": arrow, "b": arrow}),
             "arrow in pandas": pd.Series(pd.arrays.ArrowExtensionArray(arrow)),
             "polars": polars,

@@ -52,6 +52,10 @@ def _foreign(value: Any) -> Any:
         return found
     if hasattr(value, "__arrow_c_stream__"):  # such as a record batch, or a DuckDB relation
         return nw.from_arrow(value, backend="pyarrow")
+    if hasattr(value, "__arrow_c_array__"):  # narwhals takes an Arrow array only in chunks
+        import pyarrow as pa
+
+        return nw.from_native(pa.chunked_array([pa.array(value)]), series_only=True)
     if isinstance(found, nw.LazyFrame):
         raise TypeError(f"A {type(value).__name__} has not been computed yet. Load it first, as with collect().")
     return None
