@@ -335,3 +335,13 @@ def test_labels_with_small_clumped_counts_keep_their_own_mean(seed):
     small = (X["line"] < 3).to_numpy()
     assert predicted[small].mean() == pytest.approx(4, abs=3 * np.sqrt(30 * 4 / small.sum()))
     assert predicted.sum() / y.sum() == pytest.approx(1, abs=0.02)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_label_added_from_zeros_is_near_zero_though_the_known_labels_are_alike(seed):
+    rng = np.random.default_rng(seed)
+    X = pd.DataFrame({"shop": rng.choice(list("abcdef"), 300), "item": rng.choice(["tea", "jam"], 300)})
+    X["x"] = rng.normal(size=300)
+    model = BayesianTensorLSSVR(TASKS, likelihood="count", random_state=0).fit(X, rng.poisson(np.exp(1 + X["x"] / 2)))
+    new = X[:20].assign(shop="new")
+    assert model.add_tasks(new, np.zeros(20)).predict(new).mean() < 0.5  # at which 20 zeros have a chance of 5e-5
