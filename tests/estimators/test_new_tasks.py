@@ -234,7 +234,6 @@ def test_a_model_needs_a_fit_and_tasks():
         TensorLSSVR().fit(X, y).add_tasks(X, y)
 
 
-@pytest.mark.filterwarnings("ignore:The sampler has not converged")
 def test_two_visits_by_a_new_restaurant_consumer_beat_the_fallback(real_data):
     X, y = load_restaurant()
     new = y.isel(consumer=slice(None, None, 2))

@@ -20,9 +20,7 @@ from tlmtl import BayesianTensorLSSVR, TensorLSSVR, TensorLSSVRCV, load, storage
 from tlmtl.datasets import make_simulation
 from tlmtl.selection import TaskKFold
 
-pytestmark = pytest.mark.filterwarnings(
-    "error", "ignore:The best candidate lies on an edge", "ignore:The sampler has not"
-)
+pytestmark = pytest.mark.filterwarnings("error", "ignore:The best candidate lies on an edge")
 
 DATA = ragged()
 X, Y = DATA.table(), DATA.y
