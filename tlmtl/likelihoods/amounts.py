@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 from scipy.special import betainc, betaln, expit, log_expit
 
-from tlmtl.likelihoods.family import LEAST_DISPERSION, PARAMETER_SCALE, LinkFamily
+from tlmtl.likelihoods.family import LEAST_DISPERSION, LinkFamily
 from tlmtl.likelihoods.ordered import Ordered
 
 
@@ -25,10 +25,6 @@ class Amounts(LinkFamily):
     @classmethod
     def for_targets(cls, y: np.ndarray, count: np.ndarray) -> Amounts:
         return cls(np.zeros(1))
-
-    @property
-    def prior_scales(self) -> np.ndarray:
-        return np.full(self.parameters.shape[-1], PARAMETER_SCALE)
 
     def rough_link(self, y: np.ndarray, offset: np.ndarray) -> np.ndarray:
         return np.asarray(np.log(y) - offset)
@@ -77,10 +73,6 @@ class Chance(LinkFamily):
 
     def given(self, offset: np.ndarray) -> tuple[Self, np.ndarray]:
         return self, expit(self.parameters[..., 0]) * (offset - self.centre)
-
-    @property
-    def prior_scales(self) -> np.ndarray:
-        return np.array([PARAMETER_SCALE])
 
     def mean(self, eta: np.ndarray) -> np.ndarray:
         return np.asarray(expit(eta))

@@ -29,10 +29,6 @@ class NegativeBinomial(LinkFamily):
         """κ starts near 0. Otherwise a run of zeros is taken for noise at once, which is a poorer optimum."""
         return cls(np.array([-2 * PARAMETER_SCALE]), float(np.average(np.log(y + 0.5), weights=count)))
 
-    @property
-    def prior_scales(self) -> np.ndarray:
-        return np.full(self.parameters.shape[-1], PARAMETER_SCALE)
-
     def dispersion_factor(self, eta: np.ndarray) -> np.ndarray:
         power = expit(self.parameters).sum(axis=-1)
         return np.asarray(np.exp(power * np.clip(self.centre - eta, -_FARTHEST, _FARTHEST)))

@@ -61,7 +61,7 @@ class LinkFamily(Family):
     @property
     def prior_scales(self) -> np.ndarray:
         """Of the parameters, which are normal around zero."""
-        return np.zeros(0)
+        return np.full(self.parameters.shape[-1], PARAMETER_SCALE)
 
     def dispersion_factor(self, eta: np.ndarray) -> np.ndarray:
         """What the dispersion is multiplied by at η."""
