@@ -1,6 +1,6 @@
-"""Forecasts of planted series, against statsmodels' exponential smoothing of each: short histories, and scaling.
+"""Forecasts of planted series, against statsmodels' exponential smoothing of each: short histories, totals, scaling.
 
-    python examples/benchmarks/series.py [short] [scaling] [race]
+    python examples/benchmarks/series.py [short] [totals] [scaling] [race]
 
 Set OMP_NUM_THREADS=1 for the times. It needs statsmodels. `race` takes several minutes.
 """
@@ -26,9 +26,9 @@ FORMS = [
 ]
 
 
-def planted(n_times: int, n_stores: int, n_products: int) -> xr.DataArray:
+def planted(n_times: int, n_stores: int, n_products: int, seed: int = 0) -> xr.DataArray:
     """Monthly series that mix a wave and a December peak, each with a walk and noise of its own."""
-    rng, shape = np.random.default_rng(0), (n_times + HORIZON, n_stores, n_products)
+    rng, shape = np.random.default_rng(seed), (n_times + HORIZON, n_stores, n_products)
     month = np.arange(shape[0]) % 12
     seasons = np.c_[np.sin(2 * np.pi * month / 12), 2.0 * (month == 11)]
     values = np.einsum("tk,sk,pk->tsp", seasons, rng.normal(1, 0.5, (n_stores, 2)), rng.normal(1, 0.5, (n_products, 2)))
@@ -65,6 +65,23 @@ def short() -> None:
         print_row(name, *(f"{one:.3f}" for one in [*errors, errors[0] / errors[1]]))
 
 
+def totals() -> None:
+    """All series share shocks with heavy tails, and so do those of a store. Ten panels of each kind."""
+    print_header("Target", "Rows", "Totals by store and month", "By month", "By store")
+    for likelihood in ("normal", "count"):
+        covered = []
+        for seed in range(10):
+            rng, y = np.random.default_rng([seed, 1]), planted(48, 6, 5, seed)
+            y = y + 0.3 * rng.standard_t(5, (len(y), 1, 1)) + 0.2 * rng.standard_t(5, (len(y), 6, 1))
+            y = y.copy(data=rng.poisson(np.exp(2 + y / 2))) if likelihood == "count" else y
+            model = BayesianTensorLSSVR(time="month", likelihood=likelihood, random_state=0).fit(None, y[:-HORIZON])
+            for by in (list(y.dims), ["store", "month"], ["month"], ["store"]):
+                found = model.predict_totals(y[-HORIZON:], by=by)
+                true = y[-HORIZON:].sum([dim for dim in y.dims if dim not in by])
+                covered.append(float(((found["lower"] <= true) & (true <= found["upper"])).mean()))
+        print_row(likelihood, *(f"{one:.0%}" for one in np.reshape(covered, (-1, 4)).mean(axis=0)))
+
+
 def scaling() -> None:
     print_header("Times", "Series", "CPU s, while traced", "Peak MB of arrays")
     for sizes in [(100, 10, 5), (1000, 10, 5), (100, 25, 20)]:
@@ -94,7 +111,7 @@ def race() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (short, scaling, race)}
+    parts = {part.__name__: part for part in (short, totals, scaling, race)}
     parser = argparse.ArgumentParser(description="Forecast planted series.")
     parser.add_argument("names", nargs="*", help=f"by default all: {', '.join(parts)}")
     for name in parser.parse_args().names or parts:

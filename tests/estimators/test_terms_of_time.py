@@ -81,3 +81,9 @@ def test_steady_growth_goes_on_under_a_log_link(likelihood):
     found = forecast(y.round(), 40, likelihood=likelihood)
     assert (found["mean"].diff("time") > 0).all()
     assert ((found["lower"] < truth[30:]) & (truth[30:] < found["upper"])).all()
+
+
+@pytest.mark.parametrize("likelihood", ["normal", "count", "positive"])
+def test_growth_that_has_levelled_off_does_not_resume(likelihood):
+    truth, y = noisy(np.arange(30), 50 / (1 + np.exp(-(np.arange(30) - 10) / 2.5)), 0.1)
+    np.testing.assert_allclose(forecast(y.round(), 6, likelihood=likelihood)["mean"], truth[24:], rtol=0.35)

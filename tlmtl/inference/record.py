@@ -212,14 +212,15 @@ class _Recorder:
         """The functions that were fitted; and those of the future, which have their prior."""
         series, past = self.state.series, self.state.plan.time_functions[term.regressors - 1]
         assert series
-        parts, first = np.unique(series.basis.part_of[past], return_index=True)
+        parts, part = np.unique(series.basis.part_of[past], return_inverse=True)
         futures = [series.basis.parts[part].future for part in parts]
         found: list[fitted.Term] = [TimeTerm(_named("past", term.columns), table, past)]
-        if len(column := first.repeat(list(map(len, futures)))):
+        if len(coming := np.arange(len(parts)).repeat(list(map(len, futures)))):
+            average = (part[:, None] == coming) / np.bincount(part)[coming]  # over the fitted functions of a part
             keys = Partition(self.design.parents(self.design.modes, term.columns), len(table.keys))
-            variance = np.broadcast_to(self._expected(term.variances), (len(keys), len(past)))[:, column]
+            variance = np.broadcast_to(self._expected(term.variances), (len(keys), len(past))) @ average
             variance = (variance * keys.mean(series.volatility)[:, None] ** 2)[:, None].astype(np.float32)
-            scale = table.prior_scale[:, column]
+            scale = np.sqrt(table.prior_scale**2 @ average)
             future = MomentTable(
                 term.columns, table.keys, 0 * variance, 0 * scale, scale, variance, spreads=table.spreads
             )

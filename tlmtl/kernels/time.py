@@ -15,7 +15,8 @@ import numpy as np
 
 LEVEL_KNOTS, TREND_KNOTS = 28, 10
 HARMONICS, BROAD, CHANGING = 12, 2, 6  # the most of one cycle; those that are a part of their own; those that change
-DAMPING = 0.3  # the time in which a trend decays by a factor of e, as a share of the span
+# The times, in spans, in which a slope returns to the line's by a factor of e: in the data, and in a forecast's mean
+MEMORY, DAMPING = 3.0, 0.3
 _FUTURE_RATIO, _FUTURE_SPANS = 1.5, 20
 
 
@@ -37,6 +38,7 @@ class TimeBasis:
     trend_knots: np.ndarray
     centre: np.ndarray  # (c,) each function's mean over the training times
     gain: np.ndarray  # (c,) which gives each part a variance of 1 there
+    memory: float = MEMORY
 
     @classmethod
     def of(cls, inputs: np.ndarray, column: int, step: float, periods: tuple[float, ...]) -> TimeBasis:
@@ -79,26 +81,42 @@ class TimeBasis:
         return np.repeat(np.arange(len(self.parts)), [len(part.past) + len(part.future) for part in self.parts])
 
     def _blocks(self, times: np.ndarray) -> list[tuple[str, np.ndarray]]:
-        damping, knots = max(DAMPING * self.span, 3), self.trend_knots
-        # The slope is a mean-reverting walk, which takes its steps at the knots, and starts in its steady state.
-        impulses = np.sqrt(np.r_[1, -np.expm1(-2 * np.diff(knots) / damping)])
-        since = np.maximum(times[:, None] - knots, 0)
+        damping, memory = (max(share * self.span, 3) for share in (DAMPING, self.memory))
         blocks = [
-            ("trend", times[:, None]),
+            ("line", times[:, None]),
             ("level", _walk(times, self.level_knots)),
-            ("trend", -np.expm1(-since / damping) * impulses),
+            ("trend", _damped_trend(times, self.trend_knots, memory, damping)),
         ]
         for period in self.periods:
             harmonics = np.arange(1, min(HARMONICS, int(period / 2 + 0.05)) + 1).repeat(2)
             angles = 2 * np.pi * harmonics * times[:, None] / period + 1 + np.arange(len(harmonics)) % 2 * np.pi / 2
             waves = np.cos(angles) / np.sqrt(harmonics)
             # A season may grow with its series, and go on growing. It also wanders, as far as its cycles can show.
-            growth = np.minimum(times, 0) - damping * np.expm1(-np.maximum(times, 0) / damping)
+            growth = np.minimum(times, 0) + _travel(times, damping)
             wander = _walk(times, self.span * np.array([-1 / 3, 0, 0.5, 4])[int(self.span < 8 * period) :])
             change = np.c_[growth / np.sqrt(self.span), wander][:, :, None] * waves[:, None, : 2 * CHANGING]
             blocks += [("season", one) for one in np.hsplit(waves, [2 * BROAD]) if one.shape[1]]
             blocks.append(("season", change.reshape(len(times), change.shape[1] * change.shape[2])))
         return blocks
+
+
+def _damped_trend(times: np.ndarray, knots: np.ndarray, memory: float, damping: float) -> np.ndarray:
+    """The integral of a mean-reverting slope, which takes its steps at the knots and starts in its steady state.
+
+    With a long memory, growth that has levelled off needs no line, and so none is forecast. Such a slope would
+    overshoot, so the one that the data end on is damped. How far it would have led otherwise is left in doubt.
+    """
+    impulses, column = np.sqrt(np.r_[1, -np.expm1(-2 * np.diff(knots) / memory)]), times[:, None]
+    past, future = knots[knots < 0], knots[knots >= 0]
+    seen = _travel(np.minimum(column, 0) - past, memory) + np.exp(past / memory) * _travel(column, damping)
+    values = np.c_[seen, _travel(column - future, memory)] * impulses
+    values[:, len(past)] = np.hypot(values[:, len(past)], _travel(times, memory) - _travel(times, damping))
+    return np.asarray(values / memory)
+
+
+def _travel(times: np.ndarray, damping: float) -> np.ndarray:
+    """How far a slope of 1 has led, if it begins at time zero and decays."""
+    return np.asarray(-damping * np.expm1(-np.maximum(times, 0) / damping))
 
 
 def _walk(times: np.ndarray, knots: np.ndarray) -> np.ndarray:

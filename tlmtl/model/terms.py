@@ -123,10 +123,12 @@ def cohorts(design: Design, mode: int) -> np.ndarray:
 
 
 def of_time(design: Design, series: Series, columns: Columns, regressors: np.ndarray, parts: np.ndarray) -> OwnTerm:
+    """Each function has a multiplier, so that a level may jump, a trend may turn, and one harmonic may stand out."""
     kinds, base = np.unique(parts, return_inverse=True)
-    keep = np.where([series.basis.parts[one].name == "season" for one in kinds], priors.FADING_KEEP, priors.TIME_KEEP)
-    start = np.full(base.max() + 1, _START * series.variation)
-    variances = Variances(start, keep, series.variation, base, by_labels(design, columns))
+    keep = np.array([priors.TIME_KEEP[series.basis.parts[one].name] for one in kinds])
+    start = np.full(len(kinds), _START * series.variation)
+    multipliers = by_labels(design, columns) | {"function": np.arange(len(base))[None]}
+    variances = Variances(start, keep, series.variation, base, multipliers)
     return OwnTerm("time", columns, regressors, variances)
 
 

@@ -58,7 +58,7 @@ def _parts(posterior: Posterior, batch: Batch, dims: Sequence[str]) -> Iterator[
     for term in posterior.terms:
         if isinstance(term, TimeTerm) and time:
             kinds, values = (
-                np.array([part.name for part in time.parts])[time.part_of[term.functions]],
+                np.array([part.name.replace("line", "trend") for part in time.parts])[time.part_of[term.functions]],
                 term.regressors(batch),
             )
             for kind in dict.fromkeys(kinds) if values.any() else ():

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from tlmtl.kernels.time import DAMPING
 from tlmtl.posterior.own_fits import OwnFit, WithOwnFits
 from tlmtl.posterior.posterior import Posterior
 from tlmtl.posterior.tables import Table
@@ -37,18 +38,21 @@ def from_format_3(dataset: xr.Dataset) -> Node:
             family["type"] = "linked_amounts"
         if family["type"] == "negative_binomial":
             family["centre"] = 0.0
-    _add_spreads(posterior)
+    _add_fields(posterior)
     for model in filter(None, (content["model"], content["model"]["best_estimator"])):
         model["function"]["label_units"] = None
+        _add_fields(model["function"])
     return dict(content)
 
 
-def _add_spreads(node: Any) -> None:
-    """To every table, wherever it is."""
+def _add_fields(node: Any) -> None:
+    """To every table and every basis of time, wherever it is."""
     for child in node.values() if isinstance(node, dict) else node if isinstance(node, list | tuple) else ():
-        _add_spreads(child)
+        _add_fields(child)
     if isinstance(node, dict) and "by" in node:
         node["spreads"] = []
+    if isinstance(node, dict) and "trend_knots" in node:
+        node["memory"] = DAMPING
 
 
 def with_label_units(units: Node, own_fits: tuple[OwnFit, ...] = (), **parts: Any) -> Posterior:

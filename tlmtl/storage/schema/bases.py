@@ -37,6 +37,7 @@ def _check_warp(warp: Warp, scope: Scope) -> None:
 
 def _check_time(time: TimeBasis, scope: Scope) -> None:
     scope.require_within(np.array([time.column]), "feature")
+    scope.require(0 in time.trend_knots, "has no knot at its last time")
     scope.agree("time_function", len(time.part_of))
 
 
@@ -73,6 +74,7 @@ _TIME = Part(
     trend_knots=Floats("trend_knot"),
     centre=Floats("time_function"),
     gain=Floats("time_function"),
+    memory=Number(),
     own=("period", "level_knot", "trend_knot"),
     check=_check_time,
 )
