@@ -93,12 +93,13 @@ class Keyed:
 
     def __init__(self, partition: Partition, values: np.ndarray) -> None:
         (n_rows, self.width), self.partition, self._is_batched = values.shape, partition, False
+        self._values = values
         if len(partition) == 1:
             self._matrix = values
         elif self.width > 1 and n_rows >= _WORTH_BLAS * len(partition):
             _, rows, slot = partition.batches
             self._matrix, self._is_batched = np.zeros((len(rows), self.width)), True
-            self._matrix[slot] = values
+            self._matrix[slot], self._values = values, values[:0]
         else:
             columns = (partition.index[:, None] * self.width + np.arange(self.width)).ravel()
             parts = values.ravel(), columns, np.arange(n_rows + 1) * self.width
@@ -115,16 +116,35 @@ class Keyed:
             sums[keys] = self._matrix[slots].reshape(len(keys), -1, self.width).mT @ right
         return sums
 
+    def grams(self) -> np.ndarray:
+        """Each key's Gram matrix, (J, W, W)."""
+        if not self._is_batched:
+            return self.sums(self._values)
+        grams = np.empty((len(self.partition), self.width, self.width))
+        for keys, slots in self.partition.batches[0]:
+            values = self._matrix[slots].reshape(len(keys), -1, self.width)
+            grams[keys] = values.mT @ values
+        return grams
+
+    def forms(self, table: np.ndarray) -> np.ndarray:
+        """Each row's quadratic form (m,) under its key's matrix (J, W, W)."""
+        if not self._is_batched:
+            return row_dots(self.times(table), self._values)
+        return row_dots(self._padded(table), self._matrix)[self.partition.batches[2]]
+
     def times(self, table: np.ndarray) -> np.ndarray:
         """Its product (m, c) with coefficients (J, W, c)."""
         if not self._is_batched:
             return np.asarray(self._matrix @ table.reshape(len(table) * self.width, table.shape[2]))
-        batches, rows, slot = self.partition.batches
+        return self._padded(table).take(self.partition.batches[2], axis=0)
+
+    def _padded(self, table: np.ndarray) -> np.ndarray:
+        batches, rows, _ = self.partition.batches
         padded = np.empty((len(rows), table.shape[2]))
         for keys, slots in batches:
             left = self._matrix[slots].reshape(len(keys), -1, self.width)
             np.matmul(left, table[keys], out=padded[slots].reshape(len(keys), -1, table.shape[2]))
-        return padded.take(slot, axis=0)
+        return padded
 
 
 def row_dots(left: np.ndarray, right: np.ndarray) -> np.ndarray:

@@ -98,14 +98,15 @@ class Components:
         """Update F and then U. Returns the term's mean (m,), and its variance at the extended rows."""
         tasks, extended = self.design.tasks, gaussian.layout.by(self.design.modes)
         u, second = self.loadings.mean(), self.loadings.second_moment()
-        of_level, of_axes = gaussian.pool[:, 0] ** 2, gaussian.pool.take(self.leading, axis=1) ** 2
+        squares = gaussian.extend(gaussian.pool.take(np.r_[0, self.leading], axis=1)) ** 2
+        of_level, of_axes = squares[:, 0], squares[:, 1:]
         information = extended.sum(of_level), extended.sum(of_axes)
         open_ = self._update_variances(gaussian.root**2, _squared(second), *information)
         n_steps, self._is_new = tuning.FIRST_GRADIENT_STEPS if self._is_new else tuning.GRADIENT_STEPS, False
         residuals = self._update_means(gaussian, response, u, second, n_steps)
         if self.loadings.rank:
-            design = Keyed(extended, left := gaussian.extend(self.values()[:, 1:]))
-            gram = design.sums(left)
+            design = Keyed(extended, gaussian.extend(self.values()[:, 1:]))
+            gram = design.grams()
             right = design.sums(residuals)[:, :, 0] + (gram @ u[:, 1:, None])[:, :, 0]
             spent = open_.by_task * information[0][:, None] + information[1] @ open_.by_axis
             np.einsum("tkk->tk", gram)[:] += (spent + tasks.weighted_sum(gaussian.root**2, open_.by_row))[:, 1:]
@@ -116,7 +117,7 @@ class Components:
         variance += extended.dots(of_axes, squared @ open_.by_axis.T)
         variance[: len(response)] += gaussian.root**2 * tasks.dots(open_.by_row, squared)
         if self.loadings.rank:
-            variance += np.maximum(row_dots(design.times(_covariance(u, second)), left), 0)
+            variance += np.maximum(design.forms(_covariance(u, second)), 0)
         return self.values(u=u[tasks.index]), variance
 
     def evidence(self) -> dict[Variances, tuple[np.ndarray, np.ndarray]]:

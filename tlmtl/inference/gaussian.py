@@ -6,10 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tlmtl.core.partition import Keyed, row_dots
-from tlmtl.inference.layout import Block, Layout
-from tlmtl.inference.levels import Noise, TaskLevel, WalkLevel, factorised
-from tlmtl.model.design import Columns
+from tlmtl.inference.layout import Layout
+from tlmtl.inference.levels import Noise, WalkLevel, factorised
+from tlmtl.inference.products import ByRow, ByTask
 from tlmtl.model.terms import OwnTerm
 
 
@@ -25,59 +24,46 @@ class Gaussian:
         self, layout: Layout, pool: np.ndarray, precision: np.ndarray, steps: tuple[np.ndarray, np.ndarray] | None
     ) -> None:
         self.layout, self.root, self.n_rows = layout, np.sqrt(precision), len(precision)
-        self.levels: list[WalkLevel | TaskLevel] = []
-        self.walk = WalkLevel(layout.points, self.root, *steps) if layout.points and steps else None
-        self.pool = pool * self.root[:, None]  # on the extended rows, with the inner levels integrated out
-        if self.walk:
-            self._add(self.walk)
-        if inner := layout.inner:
-            regressors = self.pool.take(inner.regressors, axis=1) * inner.scales()[layout.inner_keys.index]
-            self._add(TaskLevel(layout.inner_keys, regressors))
-        self._regressors = {block: self.pool.take(block.regressors, axis=1) for block in layout.outer}
-        self._keyed: dict[tuple[Block, Columns], Keyed] = {}
+        self.pool, self.walk = (
+            pool,
+            WalkLevel(layout.points.rows, self.root, *steps) if layout.points and steps else None,
+        )
+        has_rows = len(layout.inner_keys) * pool.shape[1] <= len(layout.source)  # or its Gram matrices are larger
+        self._products = (ByTask if has_rows else ByRow)(layout, pool, self.root, self.walk)
         self._factorise()
 
     def extend(self, values: np.ndarray, noise: Noise | None = None) -> np.ndarray:
         """What the inner levels leave of values (m, c), on the extended rows."""
         values = values * self.root[:, None]
         values = values + noise(values.shape) if noise else values
-        for level in self.levels:
-            values = level.extend(values, noise)
-        return values
+        return self._products.extend(self.walk.extend(values, noise) if self.walk else values, noise)
 
     def solve(self, extended: np.ndarray, noise: Noise | None = None) -> Solution:
         """Fit the outer blocks too. The first m residuals, times `root`, are V⁻¹ values, for their covariance V."""
         layout, right = self.layout, np.zeros((len(self._scales), extended.shape[1]))
-        for block in layout.outer:
-            right[block.positions] = self._design(block).sums(extended)
+        for block, sums in zip(layout.outer, self._products.sums(extended), strict=True):
+            right[block.positions] = sums
         right = right * self._scales[:, None] + (noise(right.shape) if noise else 0)
         middle = self._middle @ right[: layout.n_middle].reshape(layout.n_labels, layout.n_slots, right.shape[1])
         flat = middle.reshape(layout.n_middle, right.shape[1])
         root = self._root.T @ (self._root @ (right[layout.n_middle :] - self._cross.T @ flat))
         middle = self._middle.mT @ (middle - (self._cross @ root).reshape(middle.shape))
         outer = np.concatenate([middle.reshape(flat.shape), root])
-        for block in layout.outer:
-            extended = extended - self._design(block).times((outer * self._scales[:, None])[block.positions])
-        return Solution(extended, outer)
+        scaled = outer * self._scales[:, None]
+        return Solution(extended - self._products.times([scaled[block.positions] for block in layout.outer]), outer)
 
     def variances(self) -> tuple[np.ndarray, np.ndarray]:
         """The posterior variance of what is fitted to each extended row, and of each outer coefficient."""
-        layout, leverage = self.layout, np.zeros(len(self.pool))
-        for level in self.levels:
-            part = level.leverage()
-            leverage[: len(part)] += part
-        root = self._root.T @ self._root
+        layout, root = self.layout, self._root.T @ self._root
         gain = self._middle.mT @ self._cross.reshape(layout.n_labels, layout.n_slots, layout.n_root)
         cross = -(gain.reshape(self._cross.shape) @ root)
         middle = self._middle.mT @ self._middle - cross.reshape(gain.shape) @ gain.mT
         flat = np.concatenate([middle.ravel(), cross.ravel(), root.ravel()])
         outer = np.r_[np.einsum("jww->jw", middle).ravel(), root.diagonal()]
         self._scale(flat)
-        for first, second, columns, places in layout.meetings:
-            if len(first.regressors) < len(second.regressors):
-                first, second, places = second, first, places.mT
-            part = row_dots(self._design(first, columns).times(flat[places]), self._regressors[second])
-            leverage += part if first is second else 2 * part
+        leverage = self._products.leverage((one, flat[one.places]) for one in layout.meetings)
+        if self.walk:
+            leverage[: len(layout.inner_keys.index)] += self.walk.leverage()
         return leverage, outer
 
     def by_term(self, extended: np.ndarray, outer: np.ndarray) -> dict[OwnTerm, np.ndarray]:
@@ -114,16 +100,6 @@ class Gaussian:
         walks = self.walk.values(self.at_steps(observed - residuals)) if self.walk else values[:0]
         return {term: one * np.sqrt(term.variances.values)[:, :, None] for term, one in terms.items()}, walks
 
-    def _add(self, level: WalkLevel | TaskLevel) -> None:
-        self.levels.append(level)
-        self.pool = level.extend(self.pool)
-
-    def _design(self, block: Block, columns: Columns | None = None) -> Keyed:
-        key = block, block.columns if columns is None else columns
-        if key not in self._keyed:
-            self._keyed[key] = Keyed(self.layout.by(key[1]), self._regressors[block])
-        return self._keyed[key]
-
     def _parts(self, flat: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         layout = self.layout
         middle, rest = np.split(flat, [layout.n_middle * layout.n_slots])
@@ -143,13 +119,12 @@ class Gaussian:
         for block in layout.outer:
             self._scales[block.positions] = block.scales()
         flat = np.zeros(layout.n_middle * layout.n_slots + len(self._scales) * layout.n_root)
-        for first, second, columns, places in layout.meetings:
-            if len(first.regressors) < len(second.regressors):
-                first, second, places = second, first, places.mT
-            flat[places] = self._design(first, columns).sums(self._regressors[second]) / (1 + (first is second))
+        for (first, second, _, places), grams in zip(layout.meetings, self._products.grams(), strict=True):
+            flat[places] = grams / 2 if first is second else grams
         self._scale(flat)
         middle, cross, root = self._parts(flat)
         self._middle, of_middle = factorised(middle + middle.mT, 2 * np.einsum("jww->jw", middle))
         self._cross = (self._middle @ cross.reshape(*middle.shape[:2], layout.n_root)).reshape(cross.shape)
         (self._root,), of_root = factorised((root + root.T - self._cross.T @ self._cross)[None], 2 * root.diagonal())
-        self.log_determinant = of_middle + of_root + sum(level.log_determinant for level in self.levels)
+        self.log_determinant = of_middle + of_root + self._products.log_determinant
+        self.log_determinant += self.walk.log_determinant if self.walk else 0

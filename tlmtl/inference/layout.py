@@ -6,7 +6,8 @@ label of the largest dimension, its own block and those of its pairs. All other 
 
 from __future__ import annotations
 
-from itertools import combinations_with_replacement
+from functools import cached_property
+from itertools import combinations_with_replacement, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,8 @@ from tlmtl.core.partition import Partition
 from tlmtl.core.walk import Points
 from tlmtl.model.design import Columns, Design
 from tlmtl.model.terms import OwnTerm
+
+_PART_ROWS = 2048
 
 
 class Block:
@@ -44,6 +47,17 @@ class Meeting(NamedTuple):
     places: np.ndarray  # (joint keys, W₁, W₂)
 
 
+class Part(NamedTuple):
+    """Some whole tasks, with so few rows that these stay in the processor's cache."""
+
+    tasks: slice
+    rows: np.ndarray
+    points: slice  # of their walks
+    by_point: Partition  # of the rows
+    extended: np.ndarray  # the rows, and then those of the walks' steps
+    keys: Partition  # of those, by task
+
+
 def nesting(design: Design, keys: list[Columns]) -> tuple[Columns | None, Columns | None]:
     """The keys of the tasks' block and of the middle, if there are such."""
     inner = next((one for one in keys if one and design.are_alike(one, design.modes)), None)
@@ -61,9 +75,9 @@ class Layout:
         self.inner = None if inner is None else blocks.pop(inner)
 
         source = np.r_[np.arange(len(design)), points.rows.first if points else []].astype(int)
+        tasks = design.by(self.inner.columns) if self.inner else design.tasks
+        self.inner_keys, self._first = Partition(tasks.index[source], len(tasks)), tasks.first
         if self.inner:
-            tasks = design.by(self.inner.columns)
-            self.inner_keys = Partition(tasks.index[source], len(tasks))
             source = np.r_[source, tasks.first.repeat(self.inner.shape[1])]
         self._design, self.source, self._partitions = design, source, dict[Columns, Partition]()
 
@@ -92,10 +106,36 @@ class Layout:
             self._partitions[columns] = Partition(keys.index[self.source], len(keys))
         return self._partitions[columns]
 
+    @cached_property
+    def of_tasks(self) -> dict[Columns, Partition]:
+        """The tasks by the joint key of each meeting."""
+        keys = {one.columns: self._design.by(one.columns) for one in self.meetings}
+        return {columns: Partition(one.index[self._first], len(one)) for columns, one in keys.items()}
+
+    @cached_property
+    def parts(self) -> list[Part]:
+        m, index, parts = len(self._design), self.inner_keys.index, []
+        order, ends = (
+            np.argsort(index[:m], kind="stable"),
+            np.r_[0, np.bincount(index[:m], minlength=len(self._first)).cumsum()],
+        )
+        edges = np.unique(np.r_[0, np.searchsorted(ends, np.arange(_PART_ROWS, m, _PART_ROWS)), len(self._first)])
+        for start, stop in pairwise(edges):
+            rows, (first, last) = order[ends[start] : ends[stop]], np.searchsorted(index[m:], [start, stop])
+            by_point = Partition(self.points.rows.index[rows] - first if self.points else rows[:0])
+            extended = np.r_[rows, m + first : m + last]
+            keys = Partition(index[extended] - start, stop - start)
+            parts.append(Part(slice(start, stop), rows, slice(first, last), by_point, extended, keys))
+        return parts
+
     def _meeting(self, first: Block, second: Block) -> Meeting:
         columns, n_middle = tuple(sorted({*first.columns, *second.columns})), self.n_middle
         row = first.positions[self._design.parents(columns, first.columns)][:, :, None]
         column = second.positions[self._design.parents(columns, second.columns)][:, None, :]
         if second.positions.min() < n_middle:
-            return Meeting(first, second, columns, row * self.n_slots + column % self.n_slots)
-        return Meeting(first, second, columns, n_middle * self.n_slots + row * self.n_root + column - n_middle)
+            places = row * self.n_slots + column % self.n_slots
+        else:
+            places = n_middle * self.n_slots + row * self.n_root + column - n_middle
+        if len(first.regressors) < len(second.regressors):  # products are quicker with the wider block first
+            return Meeting(second, first, columns, np.ascontiguousarray(places.mT))
+        return Meeting(first, second, columns, places)

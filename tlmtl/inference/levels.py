@@ -1,4 +1,4 @@
-"""The inner levels of the own terms: each series' walk, and then each task's regression.
+"""The innermost level of the own terms: each series' walk.
 
 All is least squares on *extended rows*. The m rows are scaled to unit noise, and each coefficient adds a row that
 observes it as zero, in units of its prior. To integrate a level out is to replace every column by its residuals.
@@ -7,15 +7,14 @@ observes it as zero, in units of its prior. To integrate a level out is to repla
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 from scipy.linalg import solve_banded
 from scipy.linalg.lapack import dpttrf, dpttrs
 
 from tlmtl import backend
-from tlmtl.core.partition import Keyed, Partition, row_dots
-from tlmtl.core.walk import Points
+from tlmtl.core.partition import Partition
+from tlmtl.inference.layout import Part
 
 Noise = Callable[[tuple[int, ...]], np.ndarray]  # what the priors' rows observe: zero for the mean, or a random draw
 JITTER = 1e-13  # of a Gram matrix's diagonal, which outweighs its rounding
@@ -29,15 +28,21 @@ def factorised(grams: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, float]
 
 
 class WalkLevel:
-    """Its precision is tridiagonal. `memory` and `variance` (P,) are those of the step to each point."""
+    """Its precision is tridiagonal. `points` has the rows by point; `memory` and `variance` (P,), the step to each."""
 
-    def __init__(self, points: Points, root: np.ndarray, memory: np.ndarray, variance: np.ndarray) -> None:
-        self._rows, self._root, self._memory, self._scale = points.rows, root[:, None], memory[:, None], variance**0.5
+    def __init__(self, points: Partition, root: np.ndarray, memory: np.ndarray, variance: np.ndarray) -> None:
+        self._rows, self._root, self._memory, self._scale = points, root[:, None], memory[:, None], variance**0.5
         link = (memory / variance)[1:]
-        self._diagonal = 1 / variance + np.r_[link * memory[1:], 0] + points.rows.sum(root**2)
+        self._diagonal = 1 / variance + np.r_[link * memory[1:], 0] + points.sum(root**2)
         self._link = link if len(link) else np.zeros(1)  # LAPACK wants one even for a single point
         self._pivots, self._ratios, _ = dpttrf(self._diagonal, -self._link)
         self.log_determinant = float(np.log(self._pivots * variance).sum())
+
+    def part(self, part: Part) -> WalkLevel:
+        """For some whole series."""
+        return WalkLevel(
+            part.by_point, self._root[part.rows, 0], self._memory[part.points, 0], self._scale[part.points] ** 2
+        )
 
     def extend(self, values: np.ndarray, noise: Noise | None = None) -> np.ndarray:
         right, scale = self._rows.sum(self._root * values), self._scale[:, None]
@@ -60,30 +65,3 @@ class WalkLevel:
         """The walk (P, c) that has these standardised steps."""
         bands = np.array([np.ones(len(steps)), -np.roll(self._memory[:, 0], -1)])
         return np.asarray(solve_banded((1, 0), bands, steps * self._scale[:, None]))
-
-
-class TaskLevel:
-    """Standard normal coefficients of the regressors (n, W) for each key."""
-
-    def __init__(self, keys: Partition, regressors: np.ndarray) -> None:
-        self._regressors, self._design = regressors, Keyed(keys, regressors)
-        grams = self._design.sums(regressors)
-        self._roots, self.log_determinant = factorised(grams, np.einsum("jww->jw", grams))
-
-    @cached_property
-    def _covariance(self) -> np.ndarray:
-        return np.asarray(self._roots.mT @ self._roots)
-
-    def extend(self, values: np.ndarray, noise: Noise | None = None) -> np.ndarray:
-        right = self._design.sums(values)
-        prior = noise(right.shape) if noise else 0.0
-        coefficients = self._covariance @ (right + prior)
-        left = (prior - coefficients).reshape(len(right) * right.shape[1], right.shape[2])
-        found = np.empty((len(values) + len(left), left.shape[1]))
-        np.subtract(values, self._design.times(coefficients), out=found[: len(values)])
-        found[len(values) :] = left
-        return found
-
-    def leverage(self) -> np.ndarray:
-        of_rows = row_dots(self._design.times(self._covariance), self._regressors)
-        return np.r_[of_rows, np.einsum("jww->jw", self._covariance).ravel()]

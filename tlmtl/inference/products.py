@@ -1,0 +1,166 @@
+"""The tasks' level, and the products that the outer blocks need of the pool once the inner levels are integrated out.
+
+Where tasks have few rows, the pool's residuals are formed row by row. Otherwise each task's rows give one Gram matrix,
+and all else is algebra on those. Tables that go with the `meetings` are (joint keys, W₁, W₂).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from tlmtl.core.partition import Keyed, row_dots
+from tlmtl.inference.layout import Block, Layout, Meeting
+from tlmtl.inference.levels import Noise, WalkLevel, factorised
+from tlmtl.model.design import Columns
+
+_ROUNDING = 1e-14  # of a task's Gram matrix, over its diagonal
+
+
+class ByRow:
+    def __init__(self, layout: Layout, pool: np.ndarray, root: np.ndarray, walk: WalkLevel | None) -> None:
+        self._layout, self._keyed, self.log_determinant = layout, dict[tuple[Block, Columns], Keyed](), 0.0
+        pool = walk.extend(pool * root[:, None]) if walk else pool * root[:, None]
+        if inner := layout.inner:
+            own = pool.take(inner.regressors, axis=1) * inner.scales()[layout.inner_keys.index]
+            self._inner = Keyed(layout.inner_keys, own)
+            self._covariance, self.log_determinant = _inverted(self._inner.grams())
+        pool = self.extend(pool)
+        self._regressors = {block: pool.take(block.regressors, axis=1) for block in layout.outer}
+
+    def extend(self, values: np.ndarray, noise: Noise | None = None) -> np.ndarray:
+        """What the tasks' level leaves of some values that the walks have been taken out of."""
+        if not self._layout.inner:
+            return values
+        right = self._inner.sums(values)
+        prior = noise(right.shape) if noise else 0.0
+        coefficients = self._covariance @ (right + prior)
+        return _joined(values - self._inner.times(coefficients), prior - coefficients)
+
+    def grams(self) -> Iterator[np.ndarray]:
+        return (
+            self._design(one.first, one.columns).sums(self._regressors[one.second]) for one in self._layout.meetings
+        )
+
+    def sums(self, extended: np.ndarray) -> list[np.ndarray]:
+        """(J, W, c) for each outer block."""
+        return [self._design(block, block.columns).sums(extended) for block in self._layout.outer]
+
+    def times(self, tables: list[np.ndarray]) -> np.ndarray | int:
+        """The extended rows' values, for coefficients (J, W, c) of each outer block."""
+        blocks = zip(self._layout.outer, tables, strict=True)
+        return sum(self._design(block, block.columns).times(table) for block, table in blocks)
+
+    def leverage(self, covariances: Iterator[tuple[Meeting, np.ndarray]]) -> np.ndarray:
+        """The variance of what the tasks' level and the outer blocks fit to each extended row."""
+        leverage = np.zeros(len(self._layout.source))
+        if self._layout.inner:
+            leverage += _joined(self._inner.forms(self._covariance), _diagonals(self._covariance))
+        for (first, second, columns, _), table in covariances:
+            part = row_dots(self._design(first, columns).times(table), self._regressors[second])
+            leverage += part if first is second else 2 * part
+        return leverage
+
+    def _design(self, block: Block, columns: Columns) -> Keyed:
+        if (block, columns) not in self._keyed:
+            self._keyed[block, columns] = Keyed(self._layout.by(columns), self._regressors[block])
+        return self._keyed[block, columns]
+
+
+class ByTask:
+    """The methods of `ByRow`. Coefficients b (T, w) of the pool fit X · kept · b to the rows, and −gain · b to the priors."""
+
+    def __init__(self, layout: Layout, pool: np.ndarray, root: np.ndarray, walk: WalkLevel | None) -> None:
+        self._layout, self._parts, size = layout, list[Keyed](), pool.shape[1]
+        for part in layout.parts:
+            values = pool.take(part.rows, axis=0) * root[part.rows, None]
+            self._parts.append(Keyed(part.keys, walk.part(part).extend(values) if walk else values))
+        grams = np.concatenate([one.grams() for one in self._parts])
+        _diagonals(grams)[:] *= 1 + _ROUNDING
+        self._own = layout.inner.regressors if layout.inner else np.zeros(0, int)
+        self._scales = (layout.inner.scales() if layout.inner else grams[:, 0, :0])[:, :, None]
+        right = self._scales * grams.take(self._own, axis=1)
+        self._covariance, self.log_determinant = _inverted(right.take(self._own, axis=2) * self._scales.mT)
+        self._gain = self._covariance @ right
+        self._kept = np.eye(size) - self._in_pool(self._gain)
+        # This sum of squares keeps its digits, where the shorter difference would lose them.
+        self._grams = self._kept.mT @ (grams @ self._kept) + self._gain.mT @ self._gain if layout.inner else grams
+
+    def extend(self, values: np.ndarray, noise: Noise | None = None) -> np.ndarray:
+        if not self._layout.inner:
+            return values
+        right = self._scales * self._sums(values).take(self._own, axis=1)
+        prior = noise(right.shape) if noise else 0.0
+        coefficients = self._covariance @ (right + prior)
+        return _joined(values - self._times(self._in_pool(coefficients)), prior - coefficients)
+
+    def grams(self) -> Iterator[np.ndarray]:
+        sums = {columns: keys.sum(self._grams) for columns, keys in self._layout.of_tasks.items()}
+        for first, second, columns, _ in self._layout.meetings:
+            yield sums[columns].take(first.regressors, axis=1).take(second.regressors, axis=2)
+
+    def sums(self, extended: np.ndarray) -> list[np.ndarray]:
+        of_priors = extended[len(self._layout.inner_keys.index) :].reshape(*self._gain.shape[:2], extended.shape[1])
+        sums, keys = self._kept.mT @ self._sums(extended) - self._gain.mT @ of_priors, self._layout.of_tasks
+        return [keys[block.columns].sum(sums).take(block.regressors, axis=1) for block in self._layout.outer]
+
+    def times(self, tables: list[np.ndarray]) -> np.ndarray | int:
+        if not tables:
+            return 0
+        total = np.zeros((*self._kept.shape[:2], tables[0].shape[2]))
+        for block, table in zip(self._layout.outer, tables, strict=True):
+            total[:, block.regressors] += table[self._layout.of_tasks[block.columns].index]
+        return _joined(self._times(self._kept @ total), -self._gain @ total)
+
+    def leverage(self, covariances: Iterator[tuple[Meeting, np.ndarray]]) -> np.ndarray:
+        keys, outer = self._layout.of_tasks, np.zeros(self._grams.shape)
+        for (first, second, columns, _), table in covariances:  # a quadratic form needs no symmetry
+            whole = _spread(_spread(table * (1 + (first is not second)), second, outer, 2), first, outer, 1)
+            outer += whole if len(whole) == 1 else whole.take(keys[columns].index, axis=0)
+        of_priors = np.einsum("tvw,tvw->tv", self._gain @ outer, self._gain) + _diagonals(self._covariance)
+        if self._layout.inner:
+            outer = self._kept @ outer @ self._kept.mT + self._in_pool(self._in_pool(self._covariance).mT)
+        leverage = np.empty(len(self._layout.inner_keys.index))
+        for part, keyed in zip(self._layout.parts, self._parts, strict=True):
+            leverage[part.extended] = keyed.forms(outer[part.tasks])
+        return _joined(leverage, of_priors)
+
+    def _in_pool(self, coefficients: np.ndarray) -> np.ndarray:
+        """Those of the tasks' level (T, W, c), in units of their priors, as coefficients (T, w, c) of the pool."""
+        found = np.zeros((len(coefficients), self._gain.shape[2], coefficients.shape[2]))
+        found[:, self._own] = self._scales * coefficients
+        return found
+
+    def _sums(self, values: np.ndarray) -> np.ndarray:
+        parts = zip(self._layout.parts, self._parts, strict=True)
+        return np.concatenate([keyed.sums(values.take(part.extended, axis=0)) for part, keyed in parts])
+
+    def _times(self, table: np.ndarray) -> np.ndarray:
+        values = np.empty((len(self._layout.inner_keys.index), table.shape[2]))
+        for part, keyed in zip(self._layout.parts, self._parts, strict=True):
+            values[part.extended] = keyed.times(table[part.tasks])
+        return values
+
+
+def _spread(table: np.ndarray, block: Block, like: np.ndarray, axis: int) -> np.ndarray:
+    """With the pool's columns along one axis, in place of the block's."""
+    position = np.full(like.shape[axis], len(block.regressors))
+    position[block.regressors] = np.arange(len(block.regressors))
+    return np.concatenate([table, 0 * table.take([0], axis)], axis).take(position, axis)
+
+
+def _inverted(grams: np.ndarray) -> tuple[np.ndarray, float]:
+    """(I + gram)⁻¹, and the sum of the log determinants of I + gram."""
+    if not grams.size:
+        return grams, 0.0
+    roots, log_determinant = factorised(grams, _diagonals(grams))
+    return roots.mT @ roots, log_determinant
+
+
+def _diagonals(matrices: np.ndarray) -> np.ndarray:
+    return np.asarray(np.einsum("jww->jw", matrices))
+
+
+def _joined(rows: np.ndarray, of_priors: np.ndarray) -> np.ndarray:
+    return np.concatenate([rows, of_priors.reshape(len(of_priors) * of_priors.shape[1], *rows.shape[1:])])
