@@ -12,6 +12,7 @@ import numpy as np
 
 from tlmtl import backend
 from tlmtl.core.observations import Observations
+from tlmtl.core.partition import numbered
 from tlmtl.inference import tuning
 from tlmtl.inference.ascent import ascent
 from tlmtl.inference.convergence import Progress, converge, least_gain, probes_of
@@ -142,7 +143,7 @@ class Fitter:
             self._require_room(state.components.loadings.rank)
             share = len(state.design) / len(self.design)
             state, pilot = self._state(self._part(np.sqrt(share) if share < tuning.PILOT_GROWTH**-2 else 1)), state
-            state.likelihood.parameters = pilot.likelihood.parameters
+            state.likelihood.parameters, state.timescale = pilot.likelihood.parameters, pilot.timescale
             state.noise.variances.inherit(pilot.noise.variances)
             state.use(kernel, wanted._replace(without=faded), pilot)
             del pilot
@@ -215,14 +216,18 @@ class Fitter:
 
     def _pilot(self) -> Design:
         """With enough observations for each label's factors."""
-        n_rows = max(tuning.PILOT_ROWS, tuning.PILOT_ROWS_PER_LABEL * sum(self.design.rows.shape))
-        return self._part(n_rows * self.settings.rows_per_observation / len(self.design))
+        design, of_series = self.design, tuning.PILOT_SERIES * bool(self._time) / len(self.design.tasks)
+        n_rows = max(tuning.PILOT_ROWS, tuning.PILOT_ROWS_PER_LABEL * sum(design.rows.shape))
+        return self._part(max(n_rows / len(design), of_series) * self.settings.rows_per_observation)
 
     def _part(self, share: float) -> Design:
         """Whole records, if there are enough of them. Series are never cut."""
         design, has_classes = self.design, self.settings.rows_per_observation > 1
-        if share > 2 / 3 or self._time:
+        if share > 2 / 3 or (self._time and has_classes):
             return design
+        if self._time:
+            place = numbered(design.tasks.first) % round(1 / share + 0.5)
+            return design.take(np.flatnonzero(place[design.tasks.index] == 0))
         if share * len(design.records) > 1000 or has_classes:
             return design.take(np.flatnonzero(design.records.index < share * len(design.records)))
         return design.take(design.spaced(int(share * len(design))))

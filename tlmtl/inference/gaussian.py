@@ -52,6 +52,10 @@ class Gaussian:
         scaled = outer * self._scales[:, None]
         return Solution(extended - self._products.times([scaled[block.positions] for block in layout.outer]), outer)
 
+    def log_density(self, values: np.ndarray) -> float:
+        """Of values (m, 1) with all own terms integrated out, less the part that only the precisions decide."""
+        return -float(sum(np.sum(one**2) for one in self.solve(self.extend(values))) + self.log_determinant) / 2
+
     def variances(self) -> tuple[np.ndarray, np.ndarray]:
         """The posterior variance of what is fitted to each extended row, and of each outer coefficient."""
         layout, root = self.layout, self._root.T @ self._root

@@ -27,6 +27,14 @@ class Block:
         self.shape = len(design.by(self.columns)), len(self.regressors)
         self.positions = np.zeros(self.shape, int)  # among the outer coefficients: the middle's, and then the root's
 
+    @cached_property
+    def runs(self) -> list[tuple[slice, slice]]:
+        """Its regressors as stretches of the pool, each with its place among the W. Slices are quick to add to."""
+        edges = [0, *(1 + np.flatnonzero(np.diff(self.regressors) != 1)), len(self.regressors)]
+        return [
+            (slice(self.regressors[a], self.regressors[a] + b - a), slice(a, b)) for a, b in pairwise(edges) if a < b
+        ]
+
     def scales(self) -> np.ndarray:
         """The prior standard deviations, (J, W)."""
         each = (np.broadcast_to(term.variances.values, (self.shape[0], len(term.regressors))) for term in self.terms)

@@ -45,13 +45,22 @@ class WalkLevel:
         )
 
     def extend(self, values: np.ndarray, noise: Noise | None = None) -> np.ndarray:
-        right, scale = self._rows.sum(self._root * values), self._scale[:, None]
-        prior = noise(right.shape) if noise else 0.0
+        right, scale, m = self._rows.weighted_sum(self._root[:, 0], values), self._scale[:, None], len(values)
         if noise:
+            prior = noise(right.shape)
             right += prior / scale - np.roll(self._memory * prior / scale, -1, axis=0)
         walk = np.ascontiguousarray(dpttrs(self._pivots, self._ratios, right)[0])
-        steps = (walk - self._memory * np.roll(walk, 1, axis=0)) / scale
-        return np.concatenate([values - self._root * walk[self._rows.index], prior - steps])
+        rows, steps = np.split(found := np.empty((m + len(walk), walk.shape[1])), [m])
+        np.take(walk, self._rows.index, axis=0, out=rows, mode="clip")  # in place, as these may be the whole pool
+        rows *= self._root
+        np.subtract(values, rows, out=rows)
+        steps[0] = 0
+        np.multiply(walk[:-1], self._memory[1:], out=steps[1:])
+        steps -= walk
+        steps /= scale
+        if noise:
+            steps += prior
+        return found
 
     def leverage(self) -> np.ndarray:
         """The posterior variance of what this level fits to each extended row."""

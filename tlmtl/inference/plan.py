@@ -19,7 +19,7 @@ from tlmtl.model.kernel import AdditiveKernel, OwnFeatures
 from tlmtl.model.series import Series
 from tlmtl.model.terms import OwnTerm
 from tlmtl.model.variances import Variances, best_log_bayes_factors
-from tlmtl.posterior.tables import GROUP, RECORD
+from tlmtl.posterior.tables import GROUP, RECORD, TIME
 
 Name = tuple[str, Columns]
 _FEWEST_LABELS = 10  # to tell what their mean features add
@@ -58,7 +58,8 @@ class Plan:
         self.cohorts = dict[OwnTerm, tuple[Columns, np.ndarray]]()
         self._add_cohorts(wanted.without)
         shocks, latent, plain = terms.shared_keys(design, self.keys, wanted.shared, series is not None)
-        self.effects += [_shock(one, design, series) for one in shocks if series]
+        for columns in shocks:
+            self._add_shocks(columns)
         self.effects += [_effect("effect", one, EFFECT, design) for one in latent]
         self.effects += [_effect("intercept", one, INTERCEPT, design) for one in plain]
         self.effects = [effect for effect in self.effects if effect.name not in wanted.without]
@@ -96,6 +97,24 @@ class Plan:
             if term.name not in wanted.without:
                 self.terms.append(term := replace(term, regressors=self._add(means[design.by(columns).index])))
                 self.mean_maps[term] = columns, means, _ridge(leading, self.pool[:, term.regressors])
+
+    def _add_shocks(self, columns: Columns) -> None:
+        """Among few times, the smooth terms could stand in for the shocks of all series. So these join the Gaussian."""
+        design, series, keys = self.design, self.series, self.design.by(columns)
+        assert series
+        variances = terms.shock_variances(design, series, columns)
+        room = min(
+            tuning.EXACT_SHOCKS * len(self.time_functions), tuning.POOL_ELEMENTS // len(design) - self.pool.shape[1]
+        )
+        if columns == (TIME,) and len(keys) <= room:
+            for one in variances.multipliers.values():
+                one.index = one.index.T
+            self.terms.append(
+                OwnTerm("shock", (), self._add(np.eye(len(keys))[keys.index] * series.unit[:, None]), variances)
+            )
+        else:
+            zeros = np.zeros((len(keys), 1))
+            self.effects.append(Effect("shock", columns, INTERCEPT, variances, zeros, series.unit[:, None]))
 
     def _add_cohorts(self, without: Collection[Name]) -> None:
         for columns in (one for one in self.keys if len(one) == 1 and len(self.design.by(one)) >= _FEWEST_LABELS):
@@ -185,11 +204,6 @@ def _effect(kind: str, columns: Columns, part: slice, design: Design) -> Effect:
     if keys.lies_within(design.records):
         records = Partition(design.parents(columns, (RECORD,)), len(design.records))
     return Effect(kind, columns, part, variances, np.zeros((len(keys), width)), records=records)
-
-
-def _shock(columns: Columns, design: Design, series: Series) -> Effect:
-    variances, zeros = terms.shock_variances(design, series, columns), np.zeros((len(design.by(columns)), 1))
-    return Effect("shock", columns, INTERCEPT, variances, zeros, series.unit[:, None])
 
 
 def _ridge(regressors: np.ndarray, targets: np.ndarray) -> np.ndarray:

@@ -69,7 +69,10 @@ class ByRow:
 
 
 class ByTask:
-    """The methods of `ByRow`. Coefficients b (T, w) of the pool fit X · kept · b to the rows, and −gain · b to the priors."""
+    """The methods of `ByRow`. Coefficients b (T, w) of the pool X fit X · K b to the rows, and −gain · b to the priors.
+
+    K keeps what the tasks' level does not take over. It is the identity but for that level's columns.
+    """
 
     def __init__(self, layout: Layout, pool: np.ndarray, root: np.ndarray, walk: WalkLevel | None) -> None:
         self._layout, self._parts, size = layout, list[Keyed](), pool.shape[1]
@@ -83,9 +86,9 @@ class ByTask:
         right = self._scales * grams.take(self._own, axis=1)
         self._covariance, self.log_determinant = _inverted(right.take(self._own, axis=2) * self._scales.mT)
         self._gain = self._covariance @ right
-        self._kept = np.eye(size) - self._in_pool(self._gain)
+        self._kept = np.eye(size)[self._own] - self._scales * self._gain  # those rows of K
         # This sum of squares keeps its digits, where the shorter difference would lose them.
-        self._grams = self._kept.mT @ (grams @ self._kept) + self._gain.mT @ self._gain if layout.inner else grams
+        self._grams = self._transposed(self._transposed(grams).mT) + self._gain.mT @ self._gain
 
     def extend(self, values: np.ndarray, noise: Noise | None = None) -> np.ndarray:
         if not self._layout.inner:
@@ -102,29 +105,38 @@ class ByTask:
 
     def sums(self, extended: np.ndarray) -> list[np.ndarray]:
         of_priors = extended[len(self._layout.inner_keys.index) :].reshape(*self._gain.shape[:2], extended.shape[1])
-        sums, keys = self._kept.mT @ self._sums(extended) - self._gain.mT @ of_priors, self._layout.of_tasks
+        sums, keys = self._transposed(self._sums(extended)) - self._gain.mT @ of_priors, self._layout.of_tasks
         return [keys[block.columns].sum(sums).take(block.regressors, axis=1) for block in self._layout.outer]
 
     def times(self, tables: list[np.ndarray]) -> np.ndarray | int:
         if not tables:
             return 0
-        total = np.zeros((*self._kept.shape[:2], tables[0].shape[2]))
+        total = np.zeros((*self._grams.shape[:2], tables[0].shape[2]))
         for block, table in zip(self._layout.outer, tables, strict=True):
             total[:, block.regressors] += table[self._layout.of_tasks[block.columns].index]
-        return _joined(self._times(self._kept @ total), -self._gain @ total)
+        of_priors, total[:, self._own] = -self._gain @ total, self._kept @ total
+        return _joined(self._times(total), of_priors)
 
     def leverage(self, covariances: Iterator[tuple[Meeting, np.ndarray]]) -> np.ndarray:
         keys, outer = self._layout.of_tasks, np.zeros(self._grams.shape)
         for (first, second, columns, _), table in covariances:  # a quadratic form needs no symmetry
-            whole = _spread(_spread(table * (1 + (first is not second)), second, outer, 2), first, outer, 1)
-            outer += whole if len(whole) == 1 else whole.take(keys[columns].index, axis=0)
+            table = (table * (1 + (first is not second))).take(keys[columns].index, axis=0)
+            for rows, ours in first.runs:
+                for others, theirs in second.runs:
+                    outer[:, rows, others] += table[:, ours, theirs]
         of_priors = np.einsum("tvw,tvw->tv", self._gain @ outer, self._gain) + _diagonals(self._covariance)
-        if self._layout.inner:
-            outer = self._kept @ outer @ self._kept.mT + self._in_pool(self._in_pool(self._covariance).mT)
+        outer[:, self._own] = self._kept @ outer
+        outer.mT[:, self._own] = self._kept @ outer.mT + self._scales * self._in_pool(self._covariance).mT
         leverage = np.empty(len(self._layout.inner_keys.index))
         for part, keyed in zip(self._layout.parts, self._parts, strict=True):
             leverage[part.extended] = keyed.forms(outer[part.tasks])
         return _joined(leverage, of_priors)
+
+    def _transposed(self, values: np.ndarray) -> np.ndarray:
+        """Kᵀ values, for values (T, w, c)."""
+        found, others = self._kept.mT @ values[:, self._own], np.setdiff1d(np.arange(values.shape[1]), self._own)
+        found[:, others] += values[:, others]
+        return np.asarray(found)
 
     def _in_pool(self, coefficients: np.ndarray) -> np.ndarray:
         """Those of the tasks' level (T, W, c), in units of their priors, as coefficients (T, w, c) of the pool."""
@@ -141,13 +153,6 @@ class ByTask:
         for part, keyed in zip(self._layout.parts, self._parts, strict=True):
             values[part.extended] = keyed.times(table[part.tasks])
         return values
-
-
-def _spread(table: np.ndarray, block: Block, like: np.ndarray, axis: int) -> np.ndarray:
-    """With the pool's columns along one axis, in place of the block's."""
-    position = np.full(like.shape[axis], len(block.regressors))
-    position[block.regressors] = np.arange(len(block.regressors))
-    return np.concatenate([table, 0 * table.take([0], axis)], axis).take(position, axis)
 
 
 def _inverted(grams: np.ndarray) -> tuple[np.ndarray, float]:

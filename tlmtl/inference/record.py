@@ -122,7 +122,7 @@ class _Recorder:
         variance = (np.exp(base.logs) * variances.base_mean_over_mode(freedom))[base.index[0]]
         for name, one in variances.multipliers.items():
             values = np.exp(one.logs) * one.mean_over_mode(freedom)
-            if len(one.index) == 1:
+            if len(one.index) == 1 and name != table.columns:
                 variance = variance * values[one.index[0]]
             elif isinstance(name, tuple) and name != table.columns:
                 usual = np.full((1, 1), np.sqrt(_unseen(values, one.shape)))
@@ -177,6 +177,9 @@ class _Recorder:
             return [fitted.InterceptTerm(name, Table.common(draws[0]))]
         if term.kind == "unit" and series:
             return [UnitTerm(name, Table.common(draws[0] / series.unit.mean()))]
+        if term.kind == "shock":
+            table = self._with_prior(self._table((TIME,), draws.T, 0), term.variances)
+            return [UnitTerm(_named("shock", (TIME,)), table)]
         if term in plan.cohorts:
             columns, scores = plan.cohorts[term]
             effects = (scores @ draws[0].T)[:, :, None]

@@ -44,6 +44,7 @@ class State:
     plan: Plan
     components: Components
     measured: Measured
+    _last: tuple[Gaussian, list[np.ndarray]] | None = None
 
     def __init__(self, design: Design, family: Family, series: Series | None) -> None:
         self.design, self.series, self.likelihood = design, series, likelihood_of(family, design)
@@ -79,8 +80,8 @@ class State:
         )
         slopes = earlier.plan.slopes if earlier else {}
         wanted = wanted._replace(psi=earlier.plan.psi) if earlier and slopes else wanted
-        self.__dict__.pop("plan", None)  # Φ may be large
-        self.__dict__.pop("components", None)
+        for name in ("plan", "components", "_last"):  # these may be large
+            self.__dict__.pop(name, None)
         self.plan = plan = Plan(design, self.series, kernel, design.records.sum(self.precision * strength), wanted)
         plan.add_slopes(slopes)
         self.layout = Layout(design, plan.terms, self.series.points if self.series else None)
@@ -121,8 +122,17 @@ class State:
         return named | ({("walk", ()): self.walk} if self.walk else {})
 
     def gaussian(self, heat: float = 1.0) -> Gaussian:
+        """The last one serves until something that it depends on changes."""
         self.plan.function.variances.base.logs = self.function.base.logs[:1]
-        return Gaussian(self.layout, self.plan.pool, self.precision / heat, self.steps())
+        precision, steps = self.precision / heat, self.steps()
+        given = [precision, *(steps or ()), *(term.variances.values for term in self.plan.terms)]
+        if not (self._last and self._last[0].layout is self.layout and all(map(np.array_equal, given, self._last[1]))):
+            self._last = None  # it may be large
+            self._last = Gaussian(self.layout, self.plan.pool, precision, steps), given
+        return self._last[0]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_last": None}
 
     def steps(self) -> tuple[np.ndarray, np.ndarray] | None:
         """The memory and the variance of each step of the walks."""
@@ -188,18 +198,15 @@ class State:
         assert self.series
         u = self.components.loadings.mean()[self.design.tasks.index]
         left = (self.response - self.components.values(u=u))[:, None]
-        logs, heights = np.log(self.timescale) + np.array([-1, 0, 1]), []
-        for self.timescale in np.exp(logs):
-            gaussian = self.gaussian()
-            heights.append(
-                -sum(np.sum(one**2) for one in gaussian.solve(gaussian.extend(left))) - gaussian.log_determinant
-            )
-        low, middle, high = (
+        logs, heights = np.log(self.timescale) + np.array([0, -1, 1]), []
+        for self.timescale in self.timescale * np.exp([0, -1, 1]):
+            heights.append(self.gaussian().log_density(left))
+        middle, low, high = (
             heights
-            - (logs - np.log(priors.TIMESCALE * max(self.series.basis.span, 1))) ** 2 / priors.TIMESCALE_SCALE**2
+            - (logs - np.log(priors.TIMESCALE * max(self.series.basis.span, 1))) ** 2 / priors.TIMESCALE_SCALE**2 / 2
         )
         step = (high - low) / 2 / max(2 * middle - low - high, abs(high - low) / 3, 1e-9)
-        self.timescale = max(float(np.exp(logs[1] + step)), priors.SHORTEST_TIMESCALE)
+        self.timescale = max(float(np.exp(logs[0] + step)), priors.SHORTEST_TIMESCALE)
 
     def slots(self) -> list[tuple[Any, str, bool]]:
         """Where each of its arrays is held, and whether that one may be extrapolated."""

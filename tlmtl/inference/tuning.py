@@ -3,12 +3,14 @@
 # Sizes
 PILOT_CENTRES = 128, 200  # while the kernel is learned
 PILOT_ROWS, PILOT_ROWS_PER_LABEL = 16_000, 50  # a larger fit learns its kernel and its rank on about this many
+PILOT_SERIES = 100  # and on at least so many whole series
 PILOT_GROWTH = 6  # the least factor between the numbers of rows of its stages
 FAINTEST = 0.2  # the signal-to-noise ratio under which an axis of φ is dropped
 LEADING_AXES, MEAN_AXES = 24, 16  # of φ: those in the exact Gaussian, and those that have means by label
 SLOPES, FINEST_SLOPES = 12, 32  # of a dimension, and of the finest keys
 OWN_FEATURES, SLOPE_EVIDENCE = 48, 3.0  # the functions ψ that are tried, and the log Bayes factor that admits one
 POOL_ELEMENTS = 30_000_000  # many rows have fewer axes and slopes
+EXACT_SHOCKS = 2  # the most times for each function of time, if shocks are to be in the exact Gaussian
 MOST_ROOT, MOST_SLOTS = 400, 48  # coefficients in the dense root; partners of a label in the middle
 
 # The start
