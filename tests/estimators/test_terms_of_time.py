@@ -7,6 +7,7 @@ import xarray as xr
 
 import tlmtl
 from tlmtl import BayesianTensorLSSVR
+from tlmtl.inference import tuning
 
 SIZE = xr.DataArray([1.0, 2, 3, 5], {"shop": list("abcd")})
 
@@ -62,7 +63,7 @@ def test_shared_shocks_widen_the_interval_of_a_total():
         (
             pd.date_range("2024-03-04", periods=24 * 28, freq="h"),
             24 * 7,
-            lambda dates: (dates.weekday > 4) & (dates.hour // 2 == 5),
+            lambda dates: (dates.day_of_week > 4) & (dates.hour // 2 == 5),
         ),
     ],
     ids=["a week of the year", "the last day of the month", "two hours at weekends"],
@@ -87,3 +88,25 @@ def test_steady_growth_goes_on_under_a_log_link(likelihood):
 def test_growth_that_has_levelled_off_does_not_resume(likelihood):
     truth, y = noisy(np.arange(30), 50 / (1 + np.exp(-(np.arange(30) - 10) / 2.5)), 0.1)
     np.testing.assert_allclose(forecast(y.round(), 6, likelihood=likelihood)["mean"], truth[24:], rtol=0.35)
+
+
+def test_among_few_times_the_smooth_terms_do_not_take_the_shocks_variance():
+    """A total's standard deviation is known here. Ten panels average out the chance in its estimate."""
+    widths, months = [], pd.date_range("2020-01-01", periods=36, freq="MS")
+    for rng in map(np.random.default_rng, range(10)):
+        y = xr.DataArray(rng.normal(size=(36, 1)) + 0.3 * rng.normal(size=(36, 8)), {"time": months, "shop": range(8)})
+        model = BayesianTensorLSSVR(time="time", random_state=0).fit(None, y)
+        totals = model.predict_totals(model.forecast(1)["mean"], by="time")
+        widths.append((totals["upper"] - totals["lower"]).item())
+    assert np.mean(widths) > 3.29 * np.sqrt(8**2 + 8 * 0.3**2)
+
+
+def test_a_long_panel_starts_on_some_of_its_series_and_ends_where_a_start_on_all_does(monkeypatch):
+    size = xr.DataArray(np.linspace(1, 3, 24), {"shop": np.arange(24)})
+    _, y = noisy(np.arange(40), 1 + 0.2 * np.sin(np.arange(40) / 5), 0.05, size)
+    whole = forecast(y, 4)
+    monkeypatch.setattr(tuning, "PILOT_ROWS", 100)
+    monkeypatch.setattr(tuning, "PILOT_ROWS_PER_LABEL", 1)
+    monkeypatch.setattr(tuning, "PILOT_SERIES", 8)
+    difference = abs(forecast(y, 4)["mean"] - whole["mean"]) / (whole["upper"] - whole["lower"])
+    assert 0 < difference.max() < 0.1

@@ -8,13 +8,22 @@ from dense import assert_moments, exact_moments
 from small_fits import own_design, small_state, walk_covariance
 
 from tlmtl.core.observations import Observations
+from tlmtl.inference import layout, products
 from tlmtl.inference.fit import Fitter, Settings
 
 SHAPES = {"one dimension": ((5,), False), "two": ((5, 3), False), "three": ((4, 3, 2), False), "series": ((3, 2), True)}
+SHAPES["no terms of tasks"] = (40, 30), False
+
+
+@pytest.fixture(params=[products.ByRow, products.ByTask])
+def way(request, monkeypatch):
+    monkeypatch.setattr(layout, "_PART_ROWS", 25)
+    for name in ("ByRow", "ByTask"):
+        monkeypatch.setattr(f"tlmtl.inference.gaussian.{name}", request.param)
 
 
 @pytest.fixture(params=SHAPES.values(), ids=SHAPES)
-def mixed_model(request):
+def mixed_model(request, way):
     """The state, and the design and the prior covariance of its coefficients, followed by the walks' points."""
     shape, timed = request.param
     state = small_state(shape, rank=0, timed=timed)[0]

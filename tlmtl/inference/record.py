@@ -11,6 +11,7 @@ from tlmtl.core.partition import Partition
 from tlmtl.inference.components import CONSTANT, INTERCEPT, Effect
 from tlmtl.inference.state import State
 from tlmtl.likelihoods import LinkFamily
+from tlmtl.model import priors
 from tlmtl.model.design import Columns
 from tlmtl.model.terms import OwnTerm
 from tlmtl.model.variances import Variances
@@ -219,7 +220,9 @@ class _Recorder:
         futures = [series.basis.parts[part].future for part in parts]
         found: list[fitted.Term] = [TimeTerm(_named("past", term.columns), table, past)]
         if len(coming := np.arange(len(parts)).repeat(list(map(len, futures)))):
-            average = (part[:, None] == coming) / np.bincount(part)[coming]  # over the fitted functions of a part
+            # The functions to come have the average variance of their part's fitted ones.
+            gain = term.variances.gain_under(priors.FUTURE_KEEP, self.state.measured.evidence[term.variances][1])
+            average = (part[:, None] == coming) * (gain / np.bincount(part))[coming]
             keys = Partition(self.design.parents(self.design.modes, term.columns), len(table.keys))
             variance = np.broadcast_to(self._expected(term.variances), (len(keys), len(past))) @ average
             variance = (variance * keys.mean(series.volatility)[:, None] ** 2)[:, None].astype(np.float32)

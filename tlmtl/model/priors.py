@@ -28,8 +28,9 @@ LEVEL = 100.0  # the variance of the intercept that all rows share
 TOP, FACTOR_TOP = 1.0, 0.5
 KEEP = 0.5
 FADING_KEEP = 0.1  # of intercepts, components, lines and seasons. They must be able to fade, or noise would have some
-# A level too faint to be sure of still widens a far forecast. A line and a trend compete, and the evidence must decide.
-TIME_KEEP = {"line": FADING_KEEP, "trend": KEEP, "level": 2.0, "season": FADING_KEEP}
+FUTURE_KEEP = 2.0  # a level or a trend too faint to be sure of still widens a far forecast
+# A line and a trend compete for steady growth, and the evidence must decide between them.
+TIME_KEEP = {"line": FADING_KEEP, "trend": KEEP, "level": FUTURE_KEEP, "season": FADING_KEEP}
 SHRINKAGE = 20.0
 SHAPE_LIMITS = 0.3, 1000.0  # of ν, which is log-uniform
 STEP_SHAPE = 8.0  # ν of a walk's steps

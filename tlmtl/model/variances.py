@@ -88,6 +88,11 @@ class Variances:
     def base_mean_over_mode(self, freedom: np.ndarray) -> np.ndarray:
         return np.asarray(1 + 2 / np.maximum(self.base.sum(freedom) + self.keep, 1))
 
+    def gain_under(self, keep: float, freedom: np.ndarray) -> np.ndarray:
+        """The factor by which each base would grow under a firmer prior. One that may fade is left to."""
+        ratio = (self.base.sum(freedom) + keep) / (self.base.sum(freedom) + self.keep)
+        return np.where(np.greater(self.keep, priors.FADING_KEEP), ratio, 1)
+
     def log_prior(self) -> float:
         """Of the logarithms, less its largest value."""
         logs = self.base.logs - np.log(self.top)
