@@ -145,8 +145,13 @@ class Fitter:
             state, pilot = self._state(self._part(np.sqrt(share) if share < tuning.PILOT_GROWTH**-2 else 1)), state
             state.likelihood.parameters, state.timescale = pilot.likelihood.parameters, pilot.timescale
             state.noise.variances.inherit(pilot.noise.variances)
-            state.use(kernel, wanted._replace(without=faded), pilot)
+            state.use(kernel, (few[1] if learns else wanted)._replace(without=faded), pilot)
             del pilot
+            if learns:  # among more inputs, shorter ranges show
+                self._round(state, 2, adapt=False)
+                learn_kernel(state, kernel, 2)
+                state.use(kernel, wanted._replace(without=faded), state)
+            learns = False
             for n_sweeps in (2,) if state.design is self.design else (2, tuning.ROUND, tuning.CHECK):
                 self._round(state, n_sweeps)
         return state

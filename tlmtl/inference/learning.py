@@ -13,12 +13,11 @@ from tlmtl.model.kernel import AdditiveKernel
 from tlmtl.model.priors import KERNEL_SCALE
 
 _MOMENTUM, _MEMORY, _SMALL_GRADIENT = 0.7, 0.9, 0.03  # Adam's β₁, β₂ and ε
-_MOST_COUNTED = 4  # the prior counts as if there were no more blocks: a few dozen steps learn no more
 
 
 def learn_kernel(state: State, kernel: AdditiveKernel, stage: int) -> None:
     """Update the kernel, and the variances of the functions, to the mean of the last steps."""
-    (n_steps, step_size), design = tuning.KERNEL_STEPS[stage], state.design
+    (n_steps, step_size, counted), design = tuning.KERNEL_STEPS[stage], state.design
     n_steps += min(kernel.warp.size, n_steps)  # many features take longer to tell apart
     if kernel.is_curved and (pair := _interacting_pair(state, kernel)):
         kernel.couple(pair)
@@ -32,7 +31,7 @@ def learn_kernel(state: State, kernel: AdditiveKernel, stage: int) -> None:
         kernel.unknowns, logs = np.split(path[-1], [split])
         _, by_kernel, by_multipliers = gradient(kernel, blocks[step % len(blocks)], np.exp(logs))
         prior = np.r_[kernel.log_prior_gradient(), -logs / KERNEL_SCALE**2]
-        slope = np.r_[kernel.by_unknowns(by_kernel), by_multipliers] + prior / min(count, _MOST_COUNTED)
+        slope = np.r_[kernel.by_unknowns(by_kernel), by_multipliers] + prior / min(count, counted)
         mean, square = _MOMENTUM * mean + (1 - _MOMENTUM) * slope, _MEMORY * square + (1 - _MEMORY) * slope**2
         direction = mean / (1 - _MOMENTUM**step) / (np.sqrt(square / (1 - _MEMORY**step)) + _SMALL_GRADIENT)
         path.append(path[-1] + step_size * min(2.2 - 2 * step / n_steps, 1) * direction)
@@ -50,7 +49,7 @@ def _rows(design: Design, kernel: AdditiveKernel, count: int, stage: int) -> lis
     keys = [one.first[one.index] for one in sorted(partitions, key=lambda one: (len(one), one.first.sum()))]
     orders = [np.argsort(key, kind="stable") for key in keys]
     points, blocks = kernel.warp.apply(design.rows.inputs) * np.sqrt(kernel.shares()), []
-    for index in range(min(count * (len(orders) + 1), tuning.MOST_BLOCKS)):
+    for index in range(min(count * (len(orders) + 1), max(tuning.MOST_BLOCKS, tuning.KERNEL_STEPS[stage][2]))):
         turn, kind = divmod(index, len(orders) + 1)
         turn += stage * tuning.MOST_BLOCKS
         if kind < len(orders):

@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 from scipy.special import ndtri
 from scipy.stats import rankdata
 
-_FEWEST_INPUTS, _MOST_INPUTS, _MOST_SEARCHED, _MOST_COLUMNS = 200, 2500, 40, 4
+_FEWEST_INPUTS, _MOST_INPUTS, _MOST_SEARCHED, _MOST_COLUMNS = 200, 10_000, 40, 4
 _NEIGHBOURS, _INPUTS_PER_CELL = 16, 4
 _CLEAR, _BETTER = 5.0, 1.0  # standard errors: of the start, and what each further column must add
 

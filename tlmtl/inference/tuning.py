@@ -21,7 +21,9 @@ COMPONENT_START, EFFECT_START = 0.3, 0.01  # the variance of new components toge
 EFFECT_RESTART = 0.1  # the variance of the effects of records and groups, once the other terms have had their turn
 
 # The kernel
-KERNEL_STEPS = (30, 0.4), (30, 0.25)  # their least number and their size, in each of two rounds
+# For each round: the least number of steps, their size, and the blocks that the prior is weighed against.
+# A few dozen steps learn no more than so many blocks tell. The last round is for data beyond the pilot.
+KERNEL_STEPS = (30, 0.4, 4), (30, 0.25, 4), (45, 0.25, 24)
 BLOCK_ROWS, MOST_BLOCKS = 450, 12
 
 # Convergence
