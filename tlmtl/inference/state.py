@@ -199,7 +199,8 @@ class State:
         u = self.components.loadings.mean()[self.design.tasks.index]
         left = (self.response - self.components.values(u=u))[:, None]
         logs, heights = np.log(self.timescale) + np.array([0, -1, 1]), []
-        for self.timescale in self.timescale * np.exp([0, -1, 1]):
+        for timescale in self.timescale * np.exp([0, -1, 1]):
+            self.timescale = timescale
             heights.append(self.gaussian().log_density(left))
         middle, low, high = (
             heights

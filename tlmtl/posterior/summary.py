@@ -24,7 +24,7 @@ from tlmtl.posterior.two_parts import TwoParts
 from tlmtl.posterior.weights import WeightTensor
 
 _MOST_AVERAGED = 20_000  # inputs
-_FADED, _SMALL, _MOST_LOST = 1e-3, 0.01, 0.02  # shares of the tensor's variation
+_FADED, _LITTLE_LEFT, _MOST_LOST = 1e-3, 0.1, 0.02  # shares of the tensor's variation
 
 
 @dataclass(frozen=True)
@@ -143,7 +143,7 @@ def stable_summary(function: CPFunction, alignment: Alignment, posterior: Poster
     """The same tensor at a lower rank: by default the highest whose last component stands out from what is left.
 
     Where each further component gains about as much as the last, other data would split the tensor in another way.
-    To stand out, one must remove a third of the error, or two thirds if it is small.
+    To stand out, one must remove a third of the error, or two thirds if the others already hold nine tenths.
     """
     if alignment.shared is not None or function.rank == 1:
         return function
@@ -151,7 +151,7 @@ def stable_summary(function: CPFunction, alignment: Alignment, posterior: Poster
     coefficients, tensor = weights.mean()
     path = _path(tensor, rank or function.rank)
     lost = np.array([1.0, *(found.lost for found in path)])
-    stands_out = -np.diff(lost) >= np.clip(_SMALL, lost[1:] / 2, 2 * lost[1:])
+    stands_out = lost[1:] <= lost[:-1] * np.where(lost[:-1] > _LITTLE_LEFT, 2 / 3, 1 / 3)
     rank = len(path) if rank else 1 + int(np.flatnonzero(stands_out).max(initial=0))
     if rank == function.rank:
         return function
