@@ -10,8 +10,8 @@ import tensorly as tl
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from tlmtl import backend as ops
+from tlmtl.cluster.workers import parallel_map
 from tlmtl.datasets import make_simulation
-from tlmtl.estimators.workers import parallel_map
 
 
 def test_solves_and_sparse_products_match_numpy(backend):

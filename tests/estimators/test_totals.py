@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 from tlmtl import BayesianTensorLSSVR
-from tlmtl.estimators import totals as module
+from tlmtl.data import totals as module
 
 
 @pytest.fixture(scope="module")

@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 from bayes_cases import TASKS, noisy, table
 
-from tlmtl import BayesianTensorLSSVR, backend
-from tlmtl.estimators import progress
+from tlmtl import BayesianTensorLSSVR, backend, progress
 from tlmtl.inference.state import State
 from tlmtl.kernels import principal
 from tlmtl.model.kernel import AdditiveKernel

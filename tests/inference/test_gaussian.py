@@ -17,7 +17,7 @@ SHAPES["no terms of tasks"] = (40, 30), False
 
 @pytest.fixture(params=[products.ByRow, products.ByTask])
 def way(request, monkeypatch):
-    monkeypatch.setattr(layout, "_PART_ROWS", 25)
+    monkeypatch.setattr(layout, "_CHUNK_ROWS", 25)
     for name in ("ByRow", "ByTask"):
         monkeypatch.setattr(f"tlmtl.inference.gaussian.{name}", request.param)
 

@@ -6,8 +6,8 @@ import pytest
 import xarray as xr
 
 from tlmtl import BayesianTensorLSSVR, load
-from tlmtl.estimators.convergence import LARGEST_R_HAT, diagnose, disagreement
 from tlmtl.posterior.posterior import Posterior
+from tlmtl.summary.diagnostics import LARGEST_R_HAT, diagnose, disagreement
 
 
 def planted(n_rows=500):

@@ -5,7 +5,7 @@ import xarray as xr
 from synthetic import ragged
 
 from tlmtl import TensorLSSVRCV
-from tlmtl.estimators.workers import parallel_map
+from tlmtl.cluster.workers import parallel_map
 
 pytestmark = pytest.mark.filterwarnings("ignore:The best candidate lies on an edge")
 

@@ -11,9 +11,9 @@ import numpy as np
 from tlmtl.baselines.base import Baseline, BaselineFit
 from tlmtl.baselines.task_ridges import TaskRidges
 from tlmtl.core.observations import Observations
-from tlmtl.estimators.parameters import check_flag, check_kernel, check_positive, generator
 from tlmtl.kernels import KERNELS
 from tlmtl.lssvm.problem import Setup, default_gamma
+from tlmtl.parameters import check_flag, check_kernel, check_positive, generator
 from tlmtl.selection.ranges import Range
 from tlmtl.selection.splitters import task_numbers
 

@@ -20,8 +20,8 @@ from tlmtl.core.intercepts import Intercepts
 from tlmtl.core.moments import MomentSums
 from tlmtl.core.observations import Observations
 from tlmtl.core.table import all_codes
-from tlmtl.estimators.parameters import check_count, check_positive, generator
 from tlmtl.lssvm.problem import Setup, Space, learn_space
+from tlmtl.parameters import check_count, check_positive, generator
 from tlmtl.selection.ranges import Range
 
 

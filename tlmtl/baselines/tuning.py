@@ -15,7 +15,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from tlmtl.baselines.base import Baseline
 from tlmtl.baselines.function import TaskFunctions
-from tlmtl.estimators.parameters import generator
+from tlmtl.parameters import generator
 from tlmtl.selection.race import Move, Path, Race
 from tlmtl.selection.ranges import Range
 from tlmtl.selection.scoring import Fold, FoldScore

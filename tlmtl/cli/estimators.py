@@ -9,9 +9,9 @@ from typing import Any
 import tensorly as tl
 
 from tlmtl.cli.console import is_watched
-from tlmtl.estimators.parameters import check_option, check_positive
 from tlmtl.io.extras import require
 from tlmtl.kernels import KERNELS
+from tlmtl.parameters import check_option, check_positive
 
 TENSOR_MODELS = {"bayesian": "BayesianTensorLSSVR", "cv": "TensorLSSVRCV", "tensor": "TensorLSSVR"}
 CLASSIFIERS = {"bayesian": "BayesianTensorLSSVC", "tensor": "TensorLSSVC"}

@@ -5,13 +5,13 @@ from pathlib import Path
 
 import tlmtl
 from tlmtl.cli.console import say, show
-from tlmtl.estimators.summary import WIDTH
 from tlmtl.inspection.reading import require_tensor_model
 from tlmtl.io.extras import require
 from tlmtl.io.writing import check_output, naming_a_full_disk
 from tlmtl.report.account import account_of, opening_sentences
 from tlmtl.report.building import build_report
 from tlmtl.storage.atomic import replacing
+from tlmtl.summary.screen import WIDTH
 
 
 def show_summary(model_path: Path) -> None:

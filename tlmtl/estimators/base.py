@@ -18,8 +18,8 @@ from tlmtl.data.frames import as_pandas
 from tlmtl.data.layout import DataLayout
 from tlmtl.data.query import with_task_labels
 from tlmtl.data.schema import learn_schema, read_layout
-from tlmtl.estimators.parameters import check_flag, check_option
 from tlmtl.estimators.tags import LabelledInputTags, allows_no_features
+from tlmtl.parameters import check_flag, check_option
 
 BLOCK_CELLS = 1 << 17
 

@@ -17,12 +17,12 @@ from tlmtl.data.labels import warn
 from tlmtl.data.layout import DataLayout
 from tlmtl.data.requests import read_future
 from tlmtl.data.targets import aligned_exposure, named_exposure, require_support, with_exposure, without_column
+from tlmtl.data.totals import Totals
 from tlmtl.estimators.base import BLOCK_CELLS
 from tlmtl.estimators.bayesian_base import BayesianEstimator
-from tlmtl.estimators.parameters import check_count, check_flag, check_option, generator, learns_rank, refuse
 from tlmtl.estimators.tensor_base import TensorRegressor, encoded_with
-from tlmtl.estimators.totals import Totals
 from tlmtl.likelihoods.predictive import Predictive
+from tlmtl.parameters import check_count, check_flag, check_option, generator, learns_rank, refuse
 from tlmtl.posterior.series import WalkTerm
 from tlmtl.posterior.simulation import JointDraws
 from tlmtl.posterior.two_parts import TwoParts

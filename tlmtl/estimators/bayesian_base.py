@@ -11,24 +11,24 @@ import xarray as xr
 from sklearn.utils import Tags
 
 from tlmtl import backend
+from tlmtl.cluster.workers import parallel_map
 from tlmtl.core.observations import Observations
 from tlmtl.data import Query, Schema, labelled
 from tlmtl.data.labels import warn
 from tlmtl.estimators.base import BLOCK_CELLS
-from tlmtl.estimators.convergence import diagnose, posterior_draws, term_shares, warn_unless_converged
-from tlmtl.estimators.misfit import warn_of_misfit
-from tlmtl.estimators.parameters import check_count, check_flag, check_option, generator, learns_rank, refuse
-from tlmtl.estimators.progress import progress_bar
-from tlmtl.estimators.response import Response
 from tlmtl.estimators.tensor_base import TensorEstimator
-from tlmtl.estimators.workers import parallel_map
 from tlmtl.inference.fit import Settings
 from tlmtl.inference.fold_in import with_new_labels
 from tlmtl.inference.result import fitted
 from tlmtl.model.series import Timing
+from tlmtl.parameters import check_count, check_flag, check_option, generator, learns_rank, refuse
 from tlmtl.posterior.own_fits import WithOwnFits
 from tlmtl.posterior.posterior import Posterior
 from tlmtl.posterior.summary import Alignment, extended_summary, own_shares
+from tlmtl.progress import progress_bar
+from tlmtl.summary.diagnostics import diagnose, posterior_draws, term_shares, warn_unless_converged
+from tlmtl.summary.misfit import warn_of_misfit
+from tlmtl.summary.response import Response
 
 STEP = 8 * BLOCK_CELLS
 _MOST_CATEGORIES = 1000  # of a feature: each is a column, with a length scale to learn

@@ -19,11 +19,11 @@ from tlmtl.data.classes import coded, one_against_rest, recoded, without_classes
 from tlmtl.data.labels import lookup, sort_labels
 from tlmtl.estimators.base import BLOCK_CELLS
 from tlmtl.estimators.bayesian_base import BayesianEstimator
-from tlmtl.estimators.parameters import generator
 from tlmtl.estimators.tensor_base import TensorEstimator, encoded_with
 from tlmtl.estimators.tensor_lssvr import PaperEstimator
 from tlmtl.likelihoods import Categorical, Ordered
 from tlmtl.lssvm.problem import Problem
+from tlmtl.parameters import generator
 from tlmtl.text import listing
 
 

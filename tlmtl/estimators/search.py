@@ -11,13 +11,13 @@ import numpy as np
 import xarray as xr
 from sklearn.exceptions import ConvergenceWarning
 
+from tlmtl.cluster.workers import parallel_map
 from tlmtl.core.observations import Observations
-from tlmtl.estimators.parameters import check_count, check_kernel, check_positive, generator, refuse
-from tlmtl.estimators.progress import progress_bar
 from tlmtl.estimators.tensor_base import TensorRegressor
 from tlmtl.estimators.tensor_lssvr import TensorLSSVR
-from tlmtl.estimators.workers import parallel_map
 from tlmtl.lssvm.problem import Problem, Setup
+from tlmtl.parameters import check_count, check_kernel, check_positive, generator, refuse
+from tlmtl.progress import progress_bar
 from tlmtl.selection.race import Race
 from tlmtl.selection.ranges import Candidate, Range, Ranges, default_costs, default_gammas, default_ranks
 from tlmtl.selection.results import results_table, warn_of_trouble

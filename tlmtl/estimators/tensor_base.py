@@ -19,12 +19,12 @@ from tlmtl.data import QueryCells, Schema, labelled
 from tlmtl.data.labels import lookup, type_hint, warn
 from tlmtl.data.layout import DataLayout
 from tlmtl.estimators.base import BLOCK_CELLS, LabelledEstimator, LabelledRegressor
-from tlmtl.estimators.parameters import check_positive
-from tlmtl.estimators.response import Response
 from tlmtl.estimators.saving import save
-from tlmtl.estimators.summary import summary_of
 from tlmtl.kernels import KernelBasis, LinearBasis
 from tlmtl.lssvm.extension import count_new, extend, new_labels
+from tlmtl.parameters import check_positive
+from tlmtl.summary.response import Response
+from tlmtl.summary.screen import summary_of
 
 
 class TensorEstimator(LabelledEstimator):

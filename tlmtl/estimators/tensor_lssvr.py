@@ -11,16 +11,16 @@ import tensorly as tl
 import xarray as xr
 
 from tlmtl import backend
+from tlmtl.cluster.paper import partitioned_problem
 from tlmtl.core.grid import Factors
 from tlmtl.data import Schema, is_lazy
 from tlmtl.data.partitions import lazy_prediction
-from tlmtl.estimators.parameters import check_count, check_kernel, check_option, check_positive, generator, refuse
-from tlmtl.estimators.partitioned import partitioned_problem
-from tlmtl.estimators.progress import progress_bar
 from tlmtl.estimators.tensor_base import TensorEstimator, TensorRegressor
 from tlmtl.lssvm.alternating import Schedule, best_descent
 from tlmtl.lssvm.problem import Problem, Setup
 from tlmtl.lssvm.starts import automatic_starts, regrown_start, uniform_start
+from tlmtl.parameters import check_count, check_kernel, check_option, check_positive, generator, refuse
+from tlmtl.progress import progress_bar
 
 
 class PaperEstimator(TensorEstimator):

@@ -21,6 +21,7 @@ from sklearn.preprocessing import StandardScaler
 from tqdm.auto import tqdm
 
 from tlmtl.baselines import LSSVR, MTLLSSVR, ConvexMLMTL, NonConvexMLMTL, SeasonalNaive, TaskMean, Tuned
+from tlmtl.cluster.workers import parallel_map
 from tlmtl.data.classes import coded
 from tlmtl.data.grids import Labelled
 from tlmtl.data.layout import task_list
@@ -29,12 +30,11 @@ from tlmtl.data.targets import named_exposure, without_column
 from tlmtl.data.times import with_time
 from tlmtl.estimators.bayesian import BayesianTensorLSSVR
 from tlmtl.estimators.classifiers import BayesianTensorLSSVC, TensorLSSVC
-from tlmtl.estimators.parameters import check_option, generator
 from tlmtl.estimators.search import TensorLSSVRCV
 from tlmtl.estimators.tags import allows_no_features
-from tlmtl.estimators.workers import parallel_map
 from tlmtl.evaluation.targets import KINDS
 from tlmtl.evaluation.trials import LongData, Trial, parts_of, summarise
+from tlmtl.parameters import check_option, generator
 from tlmtl.selection import RollingOrigin, observation_folds
 from tlmtl.selection.splitters import TaskSplitter
 

@@ -17,7 +17,7 @@ from tlmtl.core.walk import Points
 from tlmtl.model.design import Columns, Design
 from tlmtl.model.terms import OwnTerm
 
-_PART_ROWS = 2048
+_CHUNK_ROWS = 2048
 
 
 class Block:
@@ -55,7 +55,7 @@ class Meeting(NamedTuple):
     places: np.ndarray  # (joint keys, W₁, W₂)
 
 
-class Part(NamedTuple):
+class TaskChunk(NamedTuple):
     """Some whole tasks, with so few rows that these stay in the processor's cache."""
 
     tasks: slice
@@ -121,20 +121,20 @@ class Layout:
         return {columns: Partition(one.index[self._first], len(one)) for columns, one in keys.items()}
 
     @cached_property
-    def parts(self) -> list[Part]:
-        m, index, parts = len(self._design), self.inner_keys.index, []
+    def chunks(self) -> list[TaskChunk]:
+        m, index, chunks = len(self._design), self.inner_keys.index, []
         order, ends = (
             np.argsort(index[:m], kind="stable"),
             np.r_[0, np.bincount(index[:m], minlength=len(self._first)).cumsum()],
         )
-        edges = np.unique(np.r_[0, np.searchsorted(ends, np.arange(_PART_ROWS, m, _PART_ROWS)), len(self._first)])
+        edges = np.unique(np.r_[0, np.searchsorted(ends, np.arange(_CHUNK_ROWS, m, _CHUNK_ROWS)), len(self._first)])
         for start, stop in pairwise(edges):
             rows, (first, last) = order[ends[start] : ends[stop]], np.searchsorted(index[m:], [start, stop])
             by_point = Partition(self.points.rows.index[rows] - first if self.points else rows[:0])
             extended = np.r_[rows, m + first : m + last]
             keys = Partition(index[extended] - start, stop - start)
-            parts.append(Part(slice(start, stop), rows, slice(first, last), by_point, extended, keys))
-        return parts
+            chunks.append(TaskChunk(slice(start, stop), rows, slice(first, last), by_point, extended, keys))
+        return chunks
 
     def _meeting(self, first: Block, second: Block) -> Meeting:
         columns, n_middle = tuple(sorted({*first.columns, *second.columns})), self.n_middle

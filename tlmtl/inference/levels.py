@@ -14,7 +14,7 @@ from scipy.linalg.lapack import dpttrf, dpttrs
 
 from tlmtl import backend
 from tlmtl.core.partition import Partition
-from tlmtl.inference.layout import Part
+from tlmtl.inference.layout import TaskChunk
 
 Noise = Callable[[tuple[int, ...]], np.ndarray]  # what the priors' rows observe: zero for the mean, or a random draw
 JITTER = 1e-13  # of a Gram matrix's diagonal, which outweighs its rounding
@@ -38,10 +38,10 @@ class WalkLevel:
         self._pivots, self._ratios, _ = dpttrf(self._diagonal, -self._link)
         self.log_determinant = float(np.log(self._pivots * variance).sum())
 
-    def part(self, part: Part) -> WalkLevel:
+    def chunk(self, chunk: TaskChunk) -> WalkLevel:
         """For some whole series."""
         return WalkLevel(
-            part.by_point, self._root[part.rows, 0], self._memory[part.points, 0], self._scale[part.points] ** 2
+            chunk.by_point, self._root[chunk.rows, 0], self._memory[chunk.points, 0], self._scale[chunk.points] ** 2
         )
 
     def extend(self, values: np.ndarray, noise: Noise | None = None) -> np.ndarray:

@@ -75,11 +75,11 @@ class ByTask:
     """
 
     def __init__(self, layout: Layout, pool: np.ndarray, root: np.ndarray, walk: WalkLevel | None) -> None:
-        self._layout, self._parts, size = layout, list[Keyed](), pool.shape[1]
-        for part in layout.parts:
-            values = pool.take(part.rows, axis=0) * root[part.rows, None]
-            self._parts.append(Keyed(part.keys, walk.part(part).extend(values) if walk else values))
-        grams = np.concatenate([one.grams() for one in self._parts])
+        self._layout, self._chunks, size = layout, list[Keyed](), pool.shape[1]
+        for chunk in layout.chunks:
+            values = pool.take(chunk.rows, axis=0) * root[chunk.rows, None]
+            self._chunks.append(Keyed(chunk.keys, walk.chunk(chunk).extend(values) if walk else values))
+        grams = np.concatenate([one.grams() for one in self._chunks])
         _diagonals(grams)[:] *= 1 + _ROUNDING
         self._own = layout.inner.regressors if layout.inner else np.zeros(0, int)
         self._scales = (layout.inner.scales() if layout.inner else grams[:, 0, :0])[:, :, None]
@@ -128,8 +128,8 @@ class ByTask:
         outer[:, self._own] = self._kept @ outer
         outer.mT[:, self._own] = self._kept @ outer.mT + self._scales * self._in_pool(self._covariance).mT
         leverage = np.empty(len(self._layout.inner_keys.index))
-        for part, keyed in zip(self._layout.parts, self._parts, strict=True):
-            leverage[part.extended] = keyed.forms(outer[part.tasks])
+        for chunk, keyed in zip(self._layout.chunks, self._chunks, strict=True):
+            leverage[chunk.extended] = keyed.forms(outer[chunk.tasks])
         return _joined(leverage, of_priors)
 
     def _transposed(self, values: np.ndarray) -> np.ndarray:
@@ -145,13 +145,13 @@ class ByTask:
         return found
 
     def _sums(self, values: np.ndarray) -> np.ndarray:
-        parts = zip(self._layout.parts, self._parts, strict=True)
-        return np.concatenate([keyed.sums(values.take(part.extended, axis=0)) for part, keyed in parts])
+        chunks = zip(self._layout.chunks, self._chunks, strict=True)
+        return np.concatenate([keyed.sums(values.take(chunk.extended, axis=0)) for chunk, keyed in chunks])
 
     def _times(self, table: np.ndarray) -> np.ndarray:
         values = np.empty((len(self._layout.inner_keys.index), table.shape[2]))
-        for part, keyed in zip(self._layout.parts, self._parts, strict=True):
-            values[part.extended] = keyed.times(table[part.tasks])
+        for chunk, keyed in zip(self._layout.chunks, self._chunks, strict=True):
+            values[chunk.extended] = keyed.times(table[chunk.tasks])
         return values
 
 

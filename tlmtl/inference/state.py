@@ -80,8 +80,8 @@ class State:
         )
         slopes = earlier.plan.slopes if earlier else {}
         wanted = wanted._replace(psi=earlier.plan.psi) if earlier and slopes else wanted
-        for name in ("plan", "components", "_last"):  # these may be large
-            self.__dict__.pop(name, None)
+        for held in ("plan", "components", "_last"):  # these may be large
+            self.__dict__.pop(held, None)
         self.plan = plan = Plan(design, self.series, kernel, design.records.sum(self.precision * strength), wanted)
         plan.add_slopes(slopes)
         self.layout = Layout(design, plan.terms, self.series.points if self.series else None)

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from tlmtl.estimators.parameters import refuse
 from tlmtl.inspection import canvas
 from tlmtl.inspection.factors import warn_of_faults
 from tlmtl.inspection.reading import Reading, check_components, shares_of
+from tlmtl.parameters import refuse
 from tlmtl.text import label_text
 
 if TYPE_CHECKING:

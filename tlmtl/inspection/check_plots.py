@@ -8,10 +8,10 @@ import numpy as np
 from scipy.stats import binom
 
 from tlmtl.data.labels import suggestion
-from tlmtl.estimators.convergence import monitored
 from tlmtl.inspection import canvas
 from tlmtl.inspection.calibration import Calibration, calibration
 from tlmtl.inspection.reading import require_draws
+from tlmtl.summary.diagnostics import monitored
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

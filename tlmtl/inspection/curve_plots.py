@@ -12,10 +12,10 @@ import pandas as pd
 
 from tlmtl.core.exchanges import at_most
 from tlmtl.core.surface import Surface
-from tlmtl.estimators.findings import LEVEL
 from tlmtl.inspection import canvas
 from tlmtl.inspection.effects import Sweep, component_curves, feature_curves, feature_importance
 from tlmtl.inspection.reading import Reading, check_components, check_selection
+from tlmtl.summary.findings import LEVEL
 from tlmtl.text import label_text
 
 if TYPE_CHECKING:

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from tlmtl.estimators.findings import LEVEL
-from tlmtl.estimators.parameters import check_count
-from tlmtl.estimators.variance import NOISE, variance_table
 from tlmtl.inspection import canvas
 from tlmtl.inspection.effects import feature_importance
 from tlmtl.inspection.labels import label_effects
 from tlmtl.inspection.reading import Reading, require_draws
+from tlmtl.parameters import check_count
+from tlmtl.summary.findings import LEVEL
+from tlmtl.summary.variance import NOISE, variance_table
 from tlmtl.text import label_text
 
 if TYPE_CHECKING:

@@ -18,7 +18,6 @@ from tlmtl.core.uncertainty import Sizes
 from tlmtl.data import labelled
 from tlmtl.data.features import Encoder
 from tlmtl.data.labels import suggestion
-from tlmtl.estimators.parameters import check_count
 from tlmtl.inspection.reading import (
     MOST_AVERAGED,
     Reading,
@@ -27,6 +26,7 @@ from tlmtl.inspection.reading import (
     dataset,
     free_name,
 )
+from tlmtl.parameters import check_count
 
 CURVE_ROWS = 128  # that give a curve its shape
 

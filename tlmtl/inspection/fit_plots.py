@@ -10,11 +10,11 @@ import pandas as pd
 from tlmtl.data import aligned_values
 from tlmtl.data.alignment import aligned_cells
 from tlmtl.data.labels import Labelling
-from tlmtl.estimators.parameters import check_option
 from tlmtl.evaluation import rmse
 from tlmtl.evaluation.metrics import labels_by_name
 from tlmtl.inspection import canvas
 from tlmtl.inspection.reading import require_tensor_model
+from tlmtl.parameters import check_option
 from tlmtl.selection.splitters import task_numbers
 from tlmtl.text import label_text
 

@@ -11,9 +11,9 @@ from scipy.special import stdtr
 
 from tlmtl.core.uncertainty import LINKS, Means
 from tlmtl.data import labelled
-from tlmtl.estimators.findings import response_units
-from tlmtl.estimators.variance import variance_table
 from tlmtl.inspection.reading import Reading, check_level, dataset, require_draws
+from tlmtl.summary.findings import response_units
+from tlmtl.summary.variance import variance_table
 from tlmtl.text import label_text
 
 

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.extmath import randomized_svd
 
-from tlmtl.estimators.findings import LEVEL
 from tlmtl.inspection import canvas
 from tlmtl.inspection.factors import warn_of_faults
 from tlmtl.inspection.reading import Reading, check_components, shares_of, size_and_direction
 from tlmtl.inspection.similarity import directions
+from tlmtl.summary.findings import LEVEL
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

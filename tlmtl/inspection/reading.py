@@ -22,11 +22,11 @@ from tlmtl.core.uncertainty import standard_errors
 from tlmtl.data import Schema, labelled, read_grid_query
 from tlmtl.data.labels import lookup, plain_index, suggestion, type_hint, warn
 from tlmtl.estimators.bayesian_base import BayesianEstimator
-from tlmtl.estimators.findings import LITTLE, units_of
-from tlmtl.estimators.parameters import check_flag, check_option, refuse
-from tlmtl.estimators.response import Response
 from tlmtl.estimators.tensor_base import TensorEstimator
 from tlmtl.kernels import LinearBasis
+from tlmtl.parameters import check_flag, check_option, refuse
+from tlmtl.summary.findings import LITTLE, units_of
+from tlmtl.summary.response import Response
 from tlmtl.text import listing
 
 MOST_AVERAGED = 20_000  # rows

@@ -15,8 +15,8 @@ from tqdm.auto import trange
 from tlmtl.core.grid import task_keys
 from tlmtl.core.observations import Observations
 from tlmtl.core.table import congruence
-from tlmtl.estimators.parameters import check_count, generator
 from tlmtl.inspection.reading import Reading, free_name
+from tlmtl.parameters import check_count, generator
 
 
 class _Profile(NamedTuple):

@@ -3,12 +3,12 @@
 import warnings
 from typing import Any
 
-from tlmtl.estimators.findings import Findings
 from tlmtl.inspection.reading import require_tensor_model
 from tlmtl.markup import Html, html_table, tag
 from tlmtl.report import checks, effects
 from tlmtl.report.account import CONSTANT, account_of, explains_nothing, has_gain, opening_sentences
 from tlmtl.report.page import document, guide, left_out
+from tlmtl.summary.findings import Findings
 from tlmtl.text import plural
 
 

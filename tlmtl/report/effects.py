@@ -5,13 +5,13 @@ import warnings
 import numpy as np
 
 from tlmtl import inspection
-from tlmtl.estimators.findings import LEVEL, LITTLE, Findings
 from tlmtl.inspection import canvas
 from tlmtl.inspection.effect_plots import draw_importance, draw_label_effects
 from tlmtl.inspection.labels import effects_of
 from tlmtl.inspection.reading import Reading
 from tlmtl.markup import Html, tag
 from tlmtl.report.page import discard, folded, guide, left_out, panels, picture
+from tlmtl.summary.findings import LEVEL, LITTLE, Findings
 
 _MOST_CURVES = 2  # features that get one
 _ALIKE = 0.95  # a map of such similarities is one colour

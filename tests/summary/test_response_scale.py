@@ -9,7 +9,7 @@ import trials
 from trials import SITES, TASKS, VARIETIES
 
 from tlmtl import BayesianTensorLSSVC, BayesianTensorLSSVR, TensorLSSVC, inspection
-from tlmtl.estimators import response
+from tlmtl.summary import response
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 RATES = pd.Series([0.1, 0.2, 0.4], ["east", "north", "west"])

@@ -15,7 +15,7 @@ from tlmtl.data import Query
 from tlmtl.data.grids import Labelled, names_in
 from tlmtl.data.labels import Labelling, lookup, sort_labels, suggestion, warn, with_labels
 from tlmtl.data.tables import RawTable
-from tlmtl.estimators.parameters import refuse
+from tlmtl.parameters import refuse
 from tlmtl.text import listing
 
 _COLUMNS = "mean", "lower", "upper"

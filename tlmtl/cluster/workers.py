@@ -10,7 +10,7 @@ from joblib.parallel import get_active_backend
 from sklearn.utils.parallel import Parallel, delayed
 
 from tlmtl.backend import Placement
-from tlmtl.estimators.parameters import refuse
+from tlmtl.parameters import refuse
 
 Result = TypeVar("Result")
 

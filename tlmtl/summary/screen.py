@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from tlmtl.estimators.convergence import disagreement
-from tlmtl.estimators.findings import LEVEL, LITTLE, Findings
-from tlmtl.estimators.variance import NOISE
 from tlmtl.markup import html_table, tag
+from tlmtl.summary.diagnostics import disagreement
+from tlmtl.summary.findings import LEVEL, LITTLE, Findings
+from tlmtl.summary.variance import NOISE
 from tlmtl.text import cell_text, label_text, plural, printable, table
 
 Rows = list[list[Any]]

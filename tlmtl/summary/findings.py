@@ -10,9 +10,9 @@ import pandas as pd
 
 from tlmtl.core.exchanges import at_most
 from tlmtl.core.uncertainty import LINKS, Length, Means
-from tlmtl.estimators.convergence import LARGEST_R_HAT, disagreement
-from tlmtl.estimators.response import Response
-from tlmtl.estimators.variance import NOISE, variance_table
+from tlmtl.summary.diagnostics import LARGEST_R_HAT, disagreement
+from tlmtl.summary.response import Response
+from tlmtl.summary.variance import NOISE, variance_table
 from tlmtl.text import joined, label_text, plural
 
 LEVEL = 0.9  # of the intervals

@@ -1,0 +1,1 @@
+"""Work in other processes: through joblib, and on Dask partitions."""
