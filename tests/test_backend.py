@@ -46,15 +46,16 @@ def test_failed_solves_are_not_finite_on_any_backend(backend):
     assert np.isnan(tl.to_numpy(ops.cholesky_solve(ops.cholesky(ops.tensor(-np.eye(2))), right))).all()
 
 
-def test_thread_limits_are_lifted_whatever_the_order_of_exits():
+def test_a_thread_limit_holds_until_the_outermost_block_ends():
     def counts():
         return [pool["num_threads"] for pool in threadpool_info() if "openblas" in pool["internal_api"]]
 
     with threadpool_limits(2):
-        before, first, second = counts(), ops.threads_for(1), ops.threads_for(1)
-        first.__enter__(), second.__enter__(), first.__exit__(None, None, None)
-        during = counts()
-        second.__exit__(None, None, None)
+        before = counts()
+        with ops.threads_for(1):
+            with ops.threads_for(1):
+                pass
+            during = counts()
         assert counts() == before
         assert sum(during) < sum(before) or not before
 

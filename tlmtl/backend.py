@@ -8,12 +8,11 @@ from __future__ import annotations
 
 import functools
 import math
-import re
 import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager
 from contextvars import copy_context
 from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 
@@ -306,62 +305,40 @@ def require_memory(n_bytes: float, what: str, remedy: str) -> None:
         )
 
 
-class _OneThread(threading.local):
-    """Limits some BLAS pools while this thread is inside.
-
-    A limit may hold for one thread or for the process, and threadpoolctl lets only the thread that set it lift it. So
-    each thread restores what it changed, and leaves alone a pool that another has already limited.
-    """
-
-    _lock = threading.Lock()
-
-    def __init__(self, of_scipy: bool) -> None:
-        self._of_scipy, self._depth = of_scipy, 0
-
-    def __enter__(self) -> None:
-        if not self._depth:
-            with self._lock:
-                pools = _blas_pools(self._of_scipy)
-                threaded = [pool.filepath for pool in pools.lib_controllers if pool.num_threads != 1]
-                self._limit = pools.select(filepath=threaded).limit(limits=1)
-        self._depth += 1
-
-    def __exit__(self, *_: object) -> None:
-        self._depth -= 1
-        if not self._depth:
-            with self._lock:
-                self._limit.restore_original_limits()
+_WORTH_THREADS, _WORTH_A_POOL = 1_000_000, 8  # elements, and blocks
+_limiting = threading.Lock()
 
 
 @functools.cache
-def _blas_pools(of_scipy: bool) -> ThreadpoolController:
-    pools = ThreadpoolController().select(user_api="blas")
-    paths = [pool["filepath"] for pool in pools.info()]
-    return pools.select(filepath=[path for path in paths if bool(_SCIPY_BLAS.search(path)) == of_scipy])
-
-
-_SCIPY_BLAS = re.compile(r"scipy(\.libs|/\.dylibs)")  # where SciPy's wheels keep their own copy
-_one_scipy_thread, _one_numpy_thread = _OneThread(of_scipy=True), _OneThread(of_scipy=False)
-_WORTH_THREADS, _WORTH_A_POOL = 1_000_000, 8  # elements, and blocks
+def _blas_pools() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
 
 
 @contextmanager
 def threads_for(n_elements: float) -> Iterator[None]:
-    """Thread BLAS only if the largest matrix is big, and then in one pool: NumPy's and SciPy's would fight."""
-    small = n_elements < _WORTH_THREADS
-    scipy_may_thread = not small and name() == "jax"  # jax factorises with SciPy's LAPACK
-    with _one_numpy_thread if small else nullcontext(), nullcontext() if scipy_may_thread else _one_scipy_thread:
+    """Let BLAS use threads only if the largest matrix is big.
+
+    A limit may hold for the whole process. A pool that another thread has limited is left for that one to restore.
+    """
+    with _limiting:
+        is_small = n_elements < _WORTH_THREADS
+        threaded = [pool.filepath for pool in _blas_pools().lib_controllers if is_small and pool.num_threads != 1]
+        limit = _blas_pools().select(filepath=threaded).limit(limits=1)
+    try:
         yield
+    finally:
+        with _limiting:
+            limit.restore_original_limits()
 
 
 def in_threads(function: Callable[[Any], Result], blocks: Iterable[Any]) -> list[Result]:
     """`map`, for independent blocks of array work. If they are many, they take over the threads that BLAS may use."""
     if len(blocks := list(blocks)) < _WORTH_A_POOL:
         return list(map(function, blocks))
-    n_threads = max((pool.num_threads for pool in _blas_pools(False).lib_controllers), default=1)
+    n_threads = max((pool.num_threads for pool in _blas_pools().lib_controllers), default=1)
     if n_threads == 1:
         return list(map(function, blocks))
-    with _one_numpy_thread, ThreadPoolExecutor(n_threads) as pool:
+    with threads_for(0), ThreadPoolExecutor(n_threads) as pool:
         call = Placement.current().call  # and the context holds NumPy's handling of errors
         futures = [pool.submit(copy_context().run, call, function, block) for block in blocks]
         try:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from tlmtl import backend
 from tlmtl.inference import tuning
 from tlmtl.inference.evidence import blocks_of, gradient
 from tlmtl.inference.short_range import short_range
@@ -15,6 +16,7 @@ from tlmtl.model.priors import KERNEL_SCALE
 _MOMENTUM, _MEMORY, _SMALL_GRADIENT = 0.7, 0.9, 0.03  # Adam's β₁, β₂ and ε
 
 
+@backend.threads_for(tuning.BLOCK_ROWS**2)
 def learn_kernel(state: State, kernel: AdditiveKernel, stage: int) -> None:
     """Update the kernel, and the variances of the functions, to the mean of the last steps."""
     (n_steps, step_size, counted), design = tuning.KERNEL_STEPS[stage], state.design
