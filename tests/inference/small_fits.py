@@ -3,7 +3,7 @@
 import numpy as np
 
 from tlmtl.core.observations import Observations
-from tlmtl.inference.plan import Wanted
+from tlmtl.inference.plan import PlanOptions
 from tlmtl.inference.start import add_components
 from tlmtl.inference.state import State
 from tlmtl.kernels.time import TimeBasis
@@ -31,7 +31,7 @@ def small_state(shape, seed=0, rank=2, timed=False, n_inputs=None, linear=True, 
         family.for_targets(y, rows.weight) if family else Family(),
         Series(design, time, family() if family else Family()) if timed else None,
     )
-    state.use(kernel, Wanted(n_centres=10, shared=1.0 * bool(n_inputs)))
+    state.use(kernel, PlanOptions(n_centres=10, shared=1.0 * bool(n_inputs)))
     state.plan.add_slopes(dict.fromkeys(state.plan.keys, np.arange(2 - timed)))
     state.drop([])
     for variances in state.named_variances().values():

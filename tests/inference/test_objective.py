@@ -31,7 +31,9 @@ def log_priors(variances):
         density = stats.gamma(shape, scale=mean / shape).logpdf
         return np.sum(density(np.exp(logs)) + logs - density(mean) - np.log(mean))
 
-    of_base = of_logs(variances.base.logs, variances.keep / 2, variances.top) if variances.is_learned else 0
+    of_base = (
+        of_logs(variances.base.logs, variances.prior_df / 2, variances.global_scale) if variances.is_learned else 0
+    )
     return of_base + sum(of_logs(-one.logs, one.shape / 2, 1) for one in variances.multipliers.values())
 
 

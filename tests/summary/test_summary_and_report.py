@@ -51,6 +51,15 @@ def test_noise_has_no_structure(seed):
     assert all(re.match("The progress|The terms", name) for name in pictures(page))
 
 
+def test_short_series_of_noise_have_no_structure():
+    """Their levels absorb some noise, which leaves the labels' means unshrunk."""
+    X = pd.DataFrame({"variety": np.arange(120) % 4, "site": np.arange(120) % 3, "month": np.arange(120) // 12})
+    for rng in map(np.random.default_rng, range(12)):
+        model = trials.BayesianTensorLSSVR(trials.TASKS, time="month")
+        assert "No structure was found" in model.fit(X, y := rng.normal(size=120)).summary()
+    assert "By variety, 0" in model.fit(X, y + 2 * (X["variety"] == 0)).summary()
+
+
 def test_a_model_without_draws_claims_nothing():
     _, X, y = trials.pure_noise()
     model = TensorLSSVR(trials.TASKS, random_state=0).fit(X, y)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
-from scipy.special import expit, logit, stdtrit
+from scipy.special import expit, fdtri, logit, stdtrit
 
 from tlmtl.core.surface import Surface
 from tlmtl.kernels import row_blocks
@@ -108,6 +108,11 @@ class Length(NamedTuple):
     def beats_noise(self) -> bool:
         """Mallows' Cp: a fit of noise has a sum of squares near the posterior variance, so this asks for twice that."""
         return bool(2 * (np.mean(self.lengths**2) - 1) < 1)
+
+    def passes_scheffe(self, level: float, n_contrasts: int) -> bool:
+        """Whether the length is beyond chance, even though the data chose its direction among so many."""
+        critical = np.sqrt(n_contrasts * fdtri(n_contrasts, len(self.lengths) - 1, level))
+        return bool(self.projections.mean() > critical * self.projections.std(ddof=1))
 
     def bounds(self, level: float) -> tuple[float, float]:
         reach = standard_errors(len(self.lengths), level)

@@ -83,11 +83,11 @@ class BayesianTensorLSSVR(BayesianEstimator, TensorRegressor):
     Attributes
     ----------
     weights_, factors_, shared_factor_, coef_, intercept_
-        One CP summary of the posterior mean, without the faded components. `predict` uses the whole posterior.
+        A CP decomposition of the whole mean weight tensor. `predict` uses the whole posterior.
     summary_r2_ : float
         The share of the predictions' variation with x, over typical inputs and all tasks, that the summary has.
     separate_share_ : DataArray
-        The share of each task's variation with x that comes from its own terms, which the summary leaves out.
+        The share of each task's variation with x that comes from its own slopes.
     terms_ : Dataset
         Each `term`'s share of the variance on the training rows: its `mean`, and the `lower` and `upper` of 90%.
     posterior_ : Dataset

@@ -71,7 +71,7 @@ class Components:
         self.design, self.features, self.leading = design, features, leading
         self.loadings, self.variances, self.effects = loadings, variances, effects
 
-    def forget(self) -> None:
+    def reset(self) -> None:
         """Start F from zero."""
         self.mean, self._is_new = np.zeros((self.features.matrix.shape[1], 1 + self.loadings.rank)), True  # of L
         for effect in self.effects:
@@ -137,7 +137,7 @@ class Components:
         twice = sum(np.sum(np.log1p(-free) + free - squares) for squares, free in self.evidence().values())
         return float(twice) / 2 + sum(factor.objective() for factor in self.loadings.factors.values())
 
-    def worth(self) -> np.ndarray:
+    def log_bayes_factors(self) -> np.ndarray:
         """About what the objective would lose without each component: the evidence for its F, less its rows' cost."""
         gains = (log_bayes_factors(*both).sum(axis=0)[-self.loadings.rank :] for both in self._by_component())
         return np.asarray(sum(gains) - sum(factor.costs() for factor in self.loadings.factors.values()))

@@ -53,7 +53,7 @@ def least_gain(state: State) -> float:
     prediction. So there the bound is looser, and the probes decide.
     """
     n_rows = len(state.design)
-    return tuning.GAIN + tuning.GAIN_PER_ROW * n_rows * max(n_rows / tuning.MANY_ROWS, 1)
+    return tuning.GAIN_TOLERANCE + tuning.GAIN_PER_ROW * n_rows * max(n_rows / tuning.MANY_ROWS, 1)
 
 
 def converge(state: State, probes: Probes, n_sweeps: int | None, on_sweep: Callable[[], object]) -> Progress:
@@ -64,10 +64,14 @@ def converge(state: State, probes: Probes, n_sweeps: int | None, on_sweep: Calla
         errors, precision = state.measured.residuals / state.precision, state.weight
         objectives.append(objective)
         progress.rmse.append(float(np.sqrt(np.average(errors**2, weights=precision))))
-        if len(objectives) % tuning.CHECK == 1:
-            gain = (objective - objectives[-1 - tuning.CHECK]) / tuning.CHECK if len(objectives) > 1 else least
+        if len(objectives) % tuning.CHECK_SWEEPS == 1:
+            gain = (
+                (objective - objectives[-1 - tuning.CHECK_SWEEPS]) / tuning.CHECK_SWEEPS
+                if len(objectives) > 1
+                else least
+            )
             now = _predicted(state, probes) if gain < 3 * least else None
-            if now and before and gain < least and _move(before, now) < tuning.MOVE:
+            if now and before and gain < least and _move(before, now) < tuning.MOVE_TOLERANCE:
                 break
             before = now
         if len(objectives) == (n_sweeps or tuning.MOST_SWEEPS):

@@ -17,7 +17,7 @@ from tlmtl.inference import tuning
 from tlmtl.inference.ascent import ascent
 from tlmtl.inference.convergence import Progress, converge, least_gain, probes_of
 from tlmtl.inference.learning import learn_kernel
-from tlmtl.inference.plan import Wanted
+from tlmtl.inference.plan import PlanOptions
 from tlmtl.inference.record import posterior_of
 from tlmtl.inference.start import add_components
 from tlmtl.inference.state import State
@@ -79,10 +79,10 @@ class Fitter:
         self.design = discounted(design) if self._repeats else design
         self.kernel = AdditiveKernel(rows.inputs, len(design), settings.linear, settings.scale, self._time)
         n_centres = settings.n_landmarks or _default_centres(len(design.records))
-        self._wanted = Wanted(n_centres, (not self._repeats) / settings.rows_per_observation)
+        self._options = PlanOptions(n_centres, (not self._repeats) / settings.rows_per_observation)
         self._most = min(settings.max_rank, len(design.tasks) * (len(design.tasks) > 1))
         self.probes = probes_of(self.design, self._time)
-        self._require_room(min(tuning.BIRTHS, self._most))
+        self._require_room(min(tuning.NEW_COMPONENTS, self._most))
 
     def converged(self, run_all: RunAll = map) -> list[tuple[State, Progress]]:
         """Of each start."""
@@ -106,54 +106,67 @@ class Fitter:
         return posterior.in_units(self._origin, self._scale, self._units), [progress for _, progress in states]
 
     def _started(self) -> State:
-        """Learn the kernel and the rank on few centres and, for large data, on a part of the rows."""
-        state, kernel, wanted = self._state(self._pilot()), self.kernel, self._wanted
-        learns = len(state.design.records) > 1 and bool(kernel.shares().any())
-        few = [wanted._replace(n_centres=min(wanted.n_centres, count)) for count in tuning.PILOT_CENTRES]
-        state.use(kernel, few[0])
-        self._round(state, tuning.CHECK)
+        """Learn the kernel and the rank on few centres and, for large data, on a pilot sample of the rows."""
+        state = self._state(self._pilot())
+        learns = len(state.design.records) > 1 and bool(self.kernel.shares().any())
+        state.use(self.kernel, self._few_centres(0))
+        self._round(state, tuning.CHECK_SWEEPS)
         if learns:
-            learn_kernel(state, kernel, 0)
-            state.use(kernel, few[1], state)
+            learn_kernel(state, self.kernel, 0)
+            state.use(self.kernel, self._few_centres(1), state)
             state.sweep()
         if self.settings.separate:
             state.add_slopes()
-        is_full = self._grow(state)
+        all_survive = self._grow(state)
         if state.restart_effects():
             self._round(state)
-        is_full &= not self._prune(state)
+        all_survive &= not self._prune(state)
         if learns:
             state.sweep()
-            learn_kernel(state, kernel, 1)
-            state.use(kernel, few[1] if len(state.design) < len(self.design) else wanted, state)
+            learn_kernel(state, self.kernel, 1)
+            state.use(self.kernel, self._options if state.design is self.design else self._few_centres(1), state)
         self._round(state)
-        is_full &= not self._prune(state)
-        while is_full and state.components.loadings.rank < self._most:
+        all_survive &= not self._prune(state)
+        state = self._at_best_rank(state) if all_survive else state
+        self._round(state, tuning.CHECK_SWEEPS)
+        while self._prune(state):
+            self._round(state, tuning.CHECK_SWEEPS)
+        faded = [name for name, one in state.named_variances().items() if self._has_faded(state, name, one)]
+        state.drop(faded)
+        self._options = self._options._replace(without=faded)
+        while len(state.design) < len(self.design):
+            state, learns = self._on_more_rows(state, learns), False
+        return state
+
+    def _few_centres(self, stage: int) -> PlanOptions:
+        return self._options._replace(n_centres=min(self._options.n_centres, tuning.PILOT_CENTRES[stage]))
+
+    def _at_best_rank(self, state: State) -> State:
+        """Add components while all of them survive and the objective rises."""
+        all_survive = True
+        while all_survive and state.components.loadings.rank < self._most:
             objective, larger = next(ascent(state, self._on_sweep)), _copied(state)
-            is_full = self._grow(larger, adapt=False) & (not self._prune(larger))
+            all_survive = self._grow(larger, adapt=False) & (not self._prune(larger))
             if self._round(larger, adapt=False) <= objective:
                 break
             state = larger
-        self._round(state, tuning.CHECK)
-        while self._prune(state):
-            self._round(state, tuning.CHECK)
-        faded = [name for name, one in state.named_variances().items() if self._has_faded(state, name, one)]
-        state.drop(faded)
-        while len(state.design) < len(self.design):  # the variances settle on ever more rows, so mostly on few
-            self._require_room(state.components.loadings.rank)
-            share = len(state.design) / len(self.design)
-            state, pilot = self._state(self._part(np.sqrt(share) if share < tuning.PILOT_GROWTH**-2 else 1)), state
-            state.likelihood.parameters, state.timescale = pilot.likelihood.parameters, pilot.timescale
-            state.noise.variances.inherit(pilot.noise.variances)
-            state.use(kernel, (few[1] if learns else wanted)._replace(without=faded), pilot)
-            del pilot
-            if learns:  # among more inputs, shorter ranges show
-                self._round(state, 2, adapt=False)
-                learn_kernel(state, kernel, 2)
-                state.use(kernel, wanted._replace(without=faded), state)
-            learns = False
-            for n_sweeps in (2,) if state.design is self.design else (2, tuning.ROUND, tuning.CHECK):
-                self._round(state, n_sweeps)
+        return state
+
+    def _on_more_rows(self, pilot: State, learns_kernel: bool) -> State:
+        """The next stage. The variances settle on ever more rows, so that most sweeps are over few."""
+        self._require_room(pilot.components.loadings.rank)
+        share = len(pilot.design) / len(self.design)
+        state = self._state(self._part(np.sqrt(share) if share < tuning.PILOT_GROWTH**-2 else 1))
+        state.likelihood.parameters, state.timescale = pilot.likelihood.parameters, pilot.timescale
+        state.noise.variances.inherit(pilot.noise.variances)
+        state.use(self.kernel, self._few_centres(1) if learns_kernel else self._options, pilot)
+        pilot.release()
+        if learns_kernel:  # among more inputs, shorter ranges show
+            self._round(state, 2, adapt=False)
+            learn_kernel(state, self.kernel, 2)
+            state.use(self.kernel, self._options, state)
+        for n_sweeps in (2,) if state.design is self.design else (2, tuning.ROUND_SWEEPS, tuning.CHECK_SWEEPS):
+            self._round(state, n_sweeps)
         return state
 
     def _restarted(self, job: tuple[State, int]) -> tuple[State, Progress]:
@@ -162,7 +175,7 @@ class Fitter:
         with backend.threads_for(125 * len(state.design.records)):
             if rank := state.components.loadings.rank:
                 state.components.choose(np.zeros(0, int), {}, 1.0)
-                self._round(state, tuning.CHECK, adapt=False)
+                self._round(state, tuning.CHECK_SWEEPS, adapt=False)
                 self._grow(state, rank, np.random.default_rng(start), adapt=False)
             return state, converge(state, self.probes, self.settings.n_sweeps, tuple)
 
@@ -171,7 +184,7 @@ class Fitter:
 
     def _round(self, state: State, n_sweeps: int = 0, adapt: bool = True) -> float:
         objective = -np.inf
-        for found in islice(ascent(state, self._on_sweep), n_sweeps or tuning.ROUND):
+        for found in islice(ascent(state, self._on_sweep), n_sweeps or tuning.ROUND_SWEEPS):
             gain, objective = found - objective, found
             if gain < least_gain(state):
                 break
@@ -182,15 +195,15 @@ class Fitter:
     def _grow(self, state: State, count: int = 0, rng: np.random.Generator | None = None, adapt: bool = True) -> bool:
         """Add components and let them settle. Returns whether the rank has risen."""
         rank = state.components.loadings.rank
-        if count := count or min(max(tuning.BIRTHS, rank), self._most - rank):
+        if count := count or min(max(tuning.NEW_COMPONENTS, rank), self._most - rank):
             add_components(state, count, rng)
-            for index in range(tuning.HELD_SWEEPS):
+            for index in range(tuning.ANNEALING_SWEEPS):
                 self._on_sweep()
-                is_cold = state.noise.is_normal and not state.series
-                state.sweep(tuning.COLD ** (1 - index / tuning.HELD_SWEEPS) if is_cold else 1.0)
+                anneals = state.noise.is_normal and not state.series
+                state.sweep(tuning.START_TEMPERATURE ** (1 - index / tuning.ANNEALING_SWEEPS) if anneals else 1.0)
                 if state.noise.is_normal:
                     state.update_likelihood()
-                if index and not (state.components.worth()[rank:] > 0).any():
+                if index and not (state.components.log_bayes_factors()[rank:] > 0).any():
                     self._prune(state)
                     break
         self._round(state, adapt=adapt)
@@ -198,7 +211,7 @@ class Fitter:
 
     def _prune(self, state: State) -> bool:
         """Drop the components that have died. Returns whether there were any."""
-        is_alive = state.components.worth() > 0 if state.components.loadings.rank else np.ones(0, bool)
+        is_alive = state.components.log_bayes_factors() > 0 if state.components.loadings.rank else np.ones(0, bool)
         if not is_alive.all():
             state.components.choose(np.flatnonzero(is_alive), {}, 1.0)
         return not is_alive.all()
@@ -239,7 +252,7 @@ class Fitter:
 
     def _require_room(self, rank: int) -> None:
         design, kernel = self.design, self.kernel
-        n_axes = len(kernel.explicit_variances()) + self._wanted.n_centres * kernel.is_curved
+        n_axes = len(kernel.explicit_variances()) + self._options.n_centres * kernel.is_curved
         of_rows = len(design) * (600 + 120 * rank + 8000 * bool(self._time)) + 32 * len(design.tasks) * rank**2
         backend.require_memory(
             4 * len(design.records) * min(n_axes, most_axes(len(design.records))) + of_rows,

@@ -146,7 +146,7 @@ class _NewLabels:
         design, self.terms, start = self.design, list[OwnTerm](), 0
         for table in self.tables:
             width, key = table.prior_scale.shape[1], np.arange(len(design.by(table.columns)))[:, None]
-            variances = Variances(1.0, keep=0, base=np.zeros(width, int), multipliers={"key": key})
+            variances = Variances(1.0, prior_df=0, base=np.zeros(width, int), multipliers={"key": key})
             if isinstance(self.posterior.family, LinkFamily) and self._is_intercept(table):
                 # From a narrow prior, the dispersion would explain a run of zeros before the level could move.
                 variances.multipliers["key"].logs -= np.log(np.clip(np.mean(table.prior_scale**2), LEAST_DISPERSION, 1))
@@ -156,7 +156,7 @@ class _NewLabels:
         self.layout = Layout(design, self.terms, self.points)
         self.noise_tables = [table for table in self.posterior.noise.multipliers if self._is_ours(table)]
         keys = {table.columns: design.parents(design.modes, table.columns)[:, None] for table in self.noise_tables}
-        self.noise = Variances(1.0, keep=0, multipliers=dict(keys.items()))
+        self.noise = Variances(1.0, prior_df=0, multipliers=dict(keys.items()))
         for table in self.noise_tables:
             most = priors.NEW_SHAPE if table.columns == (self.mode,) else 1e6
             self.noise.multipliers[table.columns].shape = 2 / max(np.mean(table.prior_scale**2), 2 / most)
@@ -191,9 +191,9 @@ class _NewLabels:
             leverage[:m] = 1 - kept + kept * leverage[:m]
             expected = likelihood.expected(Marginals(fitted, leverage[:m] / precision, leverage[:m]), noise)
             share = 1.0 if is_normal else 0.5  # full steps may swing to and fro
-            pull = (1 - share) * precision * response + share * expected.precision * expected.response
+            weighted_response = (1 - share) * precision * response + share * expected.precision * expected.response
             precision = (1 - share) * precision + share * expected.precision
-            response = pull / precision
+            response = weighted_response / precision
             for term, both in gaussian.by_term(
                 np.c_[residuals**2, 1 - leverage], np.c_[outer**2, 1 - variance]
             ).items():

@@ -65,7 +65,7 @@ class Gaussian:
         flat = np.concatenate([middle.ravel(), cross.ravel(), root.ravel()])
         outer = np.r_[np.einsum("jww->jw", middle).ravel(), root.diagonal()]
         self._scale(flat)
-        leverage = self._products.leverage((one, flat[one.places]) for one in layout.meetings)
+        leverage = self._products.leverage((one, flat[one.places]) for one in layout.block_pairs)
         if self.walk:
             leverage[: len(layout.inner_keys.index)] += self.walk.leverage()
         return leverage, outer
@@ -123,7 +123,7 @@ class Gaussian:
         for block in layout.outer:
             self._scales[block.positions] = block.scales()
         flat = np.zeros(layout.n_middle * layout.n_slots + len(self._scales) * layout.n_root)
-        for (first, second, _, places), grams in zip(layout.meetings, self._products.grams(), strict=True):
+        for (first, second, _, places), grams in zip(layout.block_pairs, self._products.grams(), strict=True):
             flat[places] = grams / 2 if first is second else grams
         self._scale(flat)
         middle, cross, root = self._parts(flat)

@@ -46,7 +46,7 @@ class Block:
         return dict(zip(self.terms, np.split(values, edges, axis=1), strict=True))
 
 
-class Meeting(NamedTuple):
+class BlockPair(NamedTuple):
     """Two outer blocks, the rows by their joint key, and where their cross products lie in the flat precision."""
 
     first: Block
@@ -105,7 +105,7 @@ class Layout:
         for block in self.outer[len(in_middle) :]:
             block.positions += self.n_middle + self.n_root + np.arange(block.positions.size).reshape(block.shape)
             self.n_root += block.positions.size
-        self.meetings = [self._meeting(*pair) for pair in combinations_with_replacement(self.outer, 2)]
+        self.block_pairs = [self._block_pair(*pair) for pair in combinations_with_replacement(self.outer, 2)]
 
     def by(self, columns: Columns) -> Partition:
         """Of the extended rows. Each has the labels of the row that is its `source`."""
@@ -116,8 +116,8 @@ class Layout:
 
     @cached_property
     def of_tasks(self) -> dict[Columns, Partition]:
-        """The tasks by the joint key of each meeting."""
-        keys = {one.columns: self._design.by(one.columns) for one in self.meetings}
+        """The tasks by the joint key of each pair of blocks."""
+        keys = {one.columns: self._design.by(one.columns) for one in self.block_pairs}
         return {columns: Partition(one.index[self._first], len(one)) for columns, one in keys.items()}
 
     @cached_property
@@ -136,7 +136,7 @@ class Layout:
             chunks.append(TaskChunk(slice(start, stop), rows, slice(first, last), by_point, extended, keys))
         return chunks
 
-    def _meeting(self, first: Block, second: Block) -> Meeting:
+    def _block_pair(self, first: Block, second: Block) -> BlockPair:
         columns, n_middle = tuple(sorted({*first.columns, *second.columns})), self.n_middle
         row = first.positions[self._design.parents(columns, first.columns)][:, :, None]
         column = second.positions[self._design.parents(columns, second.columns)][:, None, :]
@@ -145,5 +145,5 @@ class Layout:
         else:
             places = n_middle * self.n_slots + row * self.n_root + column - n_middle
         if len(first.regressors) < len(second.regressors):  # products are quicker with the wider block first
-            return Meeting(second, first, columns, np.ascontiguousarray(places.mT))
-        return Meeting(first, second, columns, places)
+            return BlockPair(second, first, columns, np.ascontiguousarray(places.mT))
+        return BlockPair(first, second, columns, places)

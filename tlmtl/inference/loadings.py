@@ -25,7 +25,7 @@ class LabelRows:
     def __init__(self, size: int) -> None:
         self.mean, self.covariance = np.zeros((size, 0)), np.zeros((size, 0, 0))
         self.centre, self.shape = np.zeros(0), np.zeros((0, 0))
-        self.variances = Variances(np.zeros(0), priors.KEEP, priors.FACTOR_TOP)
+        self.variances = Variances(np.zeros(0), priors.PRIOR_DF, priors.FACTOR_SCALE)
 
     @property
     def prior_covariance(self) -> np.ndarray:
@@ -40,7 +40,7 @@ class LabelRows:
         extra, unit = ((0, new.shape[1]),) * 2, np.diag(np.r_[0 * kept, np.ones(new.shape[1])])
         self.mean, self.centre = np.c_[self.mean[:, kept], new], np.r_[self.centre[kept], new.mean(axis=0)]
         self.covariance = np.pad(self.covariance[:, kept][:, :, kept], ((0, 0), *extra)) + 1e-6 * unit
-        self.variances.choose(kept, np.full(new.shape[1], priors.FACTOR_TOP))
+        self.variances.choose(kept, np.full(new.shape[1], priors.FACTOR_SCALE))
         self._use_shape(np.pad(self.shape[kept][:, kept], extra) + unit)
 
     def fit(self, gram: np.ndarray, right: np.ndarray) -> None:
@@ -58,7 +58,7 @@ class LabelRows:
         deviations, variances = self.mean - self.centre, self.variances.values[0]
         scatter = deviations.T @ deviations + self.covariance.sum(axis=0)
         for _ in range(_PRIOR_STEPS):
-            weight = priors.SHRINKAGE + priors.KEEP * (1 - np.minimum(variances / priors.FACTOR_TOP, 1))
+            weight = priors.SHRINKAGE + priors.PRIOR_DF * (1 - np.minimum(variances / priors.FACTOR_SCALE, 1))
             covariance = (scatter + np.diag(weight * variances)) / (len(deviations) + priors.SHRINKAGE)
             variances = 1 / np.linalg.inv(covariance).diagonal()
         self._use_shape(covariance)

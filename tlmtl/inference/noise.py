@@ -25,12 +25,12 @@ class Dispersion:
         multipliers = by_labels(design, design.modes)
         if not by_task and len(design.modes) > 1:
             del multipliers[design.modes]
-        self.variances = Variances(_START, priors.KEEP, multipliers=multipliers)
+        self.variances = Variances(_START, priors.PRIOR_DF, multipliers=multipliers)
         self.unit, self.floor, self.factor = ones, 0 * ones, np.ones(len(design))
         self.trend, self.missing = NoiseTrend.flat(design.rows.inputs.shape[1]), np.zeros(design.rows.inputs.shape[1])
         if isinstance(family, LinkFamily):
             if not family.learns_dispersion:
-                self.variances = Variances(1.0, keep=0, multipliers=multipliers if family.has_dispersion else None)
+                self.variances = Variances(1.0, prior_df=0, multipliers=multipliers if family.has_dispersion else None)
             return
         rounding = _rounding(design)
         if series:  # a series is never rounded by more than its steps
@@ -62,7 +62,7 @@ class Dispersion:
         for _ in range(_STEPS * lacks.any()):
             share = lacks * missing / (total := 1 + lacks @ missing)[:, None]
             ratios = squares / total * freedom.sum() / (np.sum(squares / total) + 1e-300)
-            missing *= (ratios @ share + priors.KEEP) / (freedom @ share + priors.KEEP * missing)
+            missing *= (ratios @ share + priors.PRIOR_DF) / (freedom @ share + priors.PRIOR_DF * missing)
         missing *= lacks.any(axis=0)
         self.use(_trend(np.c_[inputs, mean[rows]].T, squares / (1 + lacks @ missing), freedom), missing, mean)
 

@@ -25,7 +25,7 @@ Name = tuple[str, Columns]
 _FEWEST_LABELS = 10  # to tell what their mean features add
 
 
-class Wanted(NamedTuple):
+class PlanOptions(NamedTuple):
     n_centres: int
     shared: float  # the share of the rows that records and groups must be fewer than, to have effects
     without: Collection[Name] = ()
@@ -42,7 +42,7 @@ class Plan:
     _most_slopes: int
 
     def __init__(
-        self, design: Design, series: Series | None, kernel: AdditiveKernel, signal: np.ndarray, wanted: Wanted
+        self, design: Design, series: Series | None, kernel: AdditiveKernel, signal: np.ndarray, options: PlanOptions
     ) -> None:
         self.design, self.series, self.pool = design, series, np.ones((len(design), 1))
         self.keys, self._pairs = terms.own_keys(design, series is not None)
@@ -52,27 +52,27 @@ class Plan:
             values = series.basis.evaluate(design.rows.inputs)[:, self.time_functions]
             self._add(values[design.records.index] * series.unit[:, None])
             self.terms.append(terms.fixed("unit", self._add(series.unit[:, None] / series.unit.mean()).item()))
-        self._use_kernel(kernel, signal, wanted)
+        self._use_kernel(kernel, signal, options)
         self.effects = [_effect("constant", (), CONSTANT, design)]
         self._place()
         self.cohorts = dict[OwnTerm, tuple[Columns, np.ndarray]]()
-        self._add_cohorts(wanted.without)
-        shocks, latent, plain = terms.shared_keys(design, self.keys, wanted.shared, series is not None)
+        self._add_cohorts(options.without)
+        shocks, latent, plain = terms.shared_keys(design, self.keys, options.shared, series is not None)
         for columns in shocks:
             self._add_shocks(columns)
         self.effects += [_effect("effect", one, EFFECT, design) for one in latent]
         self.effects += [_effect("intercept", one, INTERCEPT, design) for one in plain]
-        self.effects = [effect for effect in self.effects if effect.name not in wanted.without]
+        self.effects = [effect for effect in self.effects if effect.name not in options.without]
 
     def _add(self, regressors: np.ndarray) -> np.ndarray:
         """Returns their columns in the pool."""
         start, self.pool = self.pool.shape[1], np.hstack([self.pool, regressors])
         return np.arange(start, self.pool.shape[1])
 
-    def _use_kernel(self, kernel: AdditiveKernel, signal: np.ndarray, wanted: Wanted) -> None:
+    def _use_kernel(self, kernel: AdditiveKernel, signal: np.ndarray, options: PlanOptions) -> None:
         design, basis, room = (
             self.design,
-            kernel.basis(wanted.n_centres),
+            kernel.basis(options.n_centres),
             max(tuning.POOL_ELEMENTS // len(self.design), 12),
         )
         self.map, self.mean_maps = (
@@ -81,20 +81,22 @@ class Plan:
         )
         variances = np.pad(kernel.explicit_variances(), (0, len(basis.time.part_of) if basis.time else 0))
         if len(design.records) > 1 and variances.any():
-            self.map = PrincipalMap.of(basis, variances, design.rows.inputs, signal, tuning.FAINTEST)
-        self.psi = wanted.psi or kernel.own_features(tuning.OWN_FEATURES)
+            self.map = PrincipalMap.of(basis, variances, design.rows.inputs, signal, tuning.MIN_SIGNAL_TO_NOISE)
+        self.psi = options.psi or kernel.own_features(tuning.OWN_FEATURES)
         phi, self._psi = self.map.matrices(design.rows.inputs, self.psi.coefficients)
         self.features, self.slopes, self._most_slopes = Features(phi), dict[Columns, np.ndarray](), room // 3
         leading = phi[:, : min(tuning.LEADING_AXES, room // 2)].astype(float)[design.records.index]
         self.leading = self._add(leading)
-        self.function = OwnTerm("function", (), self.leading, Variances(1.0, keep=0))  # it follows the variance of L
+        self.function = OwnTerm(
+            "function", (), self.leading, Variances(1.0, prior_df=0)
+        )  # it follows the variance of L
         self.terms += [self.function] * bool(len(self.leading))
         keys = [one for one in self.keys if len(one) == 1 and len(design.by(one)) >= _FEWEST_LABELS and not self.series]
-        keys += [(GROUP,)] * (design.groups is not None and wanted.shared > 0)
+        keys += [(GROUP,)] * (design.groups is not None and options.shared > 0)
         for columns in (one for one in keys if len(self.leading) and not design.by(one).lies_within(design.records)):
             means = design.by(columns).mean(leading[:, : min(tuning.MEAN_AXES, room // 6)])
-            term = terms.of_labels("means", columns, np.arange(means.shape[1]), priors.KEEP)
-            if term.name not in wanted.without:
+            term = terms.of_labels("means", columns, np.arange(means.shape[1]), priors.PRIOR_DF)
+            if term.name not in options.without:
                 self.terms.append(term := replace(term, regressors=self._add(means[design.by(columns).index])))
                 self.mean_maps[term] = columns, means, _ridge(leading, self.pool[:, term.regressors])
 
@@ -120,7 +122,7 @@ class Plan:
         for columns in (one for one in self.keys if len(one) == 1 and len(self.design.by(one)) >= _FEWEST_LABELS):
             if (f"cohorts {columns[0]}", ()) not in without and (scores := terms.cohorts(self.design, *columns)).size:
                 regressors = self._add(scores[self.design.by(columns).index])
-                self.terms.append(term := terms.of_labels("cohorts", columns, regressors, priors.FADING_KEEP))
+                self.terms.append(term := terms.of_labels("cohorts", columns, regressors, priors.WEAK_PRIOR_DF))
                 self.cohorts[term] = columns, scores
 
     def slopes_called_for(self, residuals: np.ndarray, precision: np.ndarray) -> dict[Columns, np.ndarray]:

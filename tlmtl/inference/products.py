@@ -1,7 +1,7 @@
 """The tasks' level, and the products that the outer blocks need of the pool once the inner levels are integrated out.
 
 Where tasks have few rows, the pool's residuals are formed row by row. Otherwise each task's rows give one Gram matrix,
-and all else is algebra on those. Tables that go with the `meetings` are (joint keys, W₁, W₂).
+and all else is algebra on those. Tables that go with the `block_pairs` are (joint keys, W₁, W₂).
 """
 
 from __future__ import annotations
@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from tlmtl.core.partition import Keyed, row_dots
-from tlmtl.inference.layout import Block, Layout, Meeting
+from tlmtl.inference.layout import Block, BlockPair, Layout
 from tlmtl.inference.levels import Noise, WalkLevel, factorised
 from tlmtl.model.design import Columns
 
@@ -40,7 +40,7 @@ class ByRow:
 
     def grams(self) -> Iterator[np.ndarray]:
         return (
-            self._design(one.first, one.columns).sums(self._regressors[one.second]) for one in self._layout.meetings
+            self._design(one.first, one.columns).sums(self._regressors[one.second]) for one in self._layout.block_pairs
         )
 
     def sums(self, extended: np.ndarray) -> list[np.ndarray]:
@@ -52,7 +52,7 @@ class ByRow:
         blocks = zip(self._layout.outer, tables, strict=True)
         return sum(self._design(block, block.columns).times(table) for block, table in blocks)
 
-    def leverage(self, covariances: Iterator[tuple[Meeting, np.ndarray]]) -> np.ndarray:
+    def leverage(self, covariances: Iterator[tuple[BlockPair, np.ndarray]]) -> np.ndarray:
         """The variance of what the tasks' level and the outer blocks fit to each extended row."""
         leverage = np.zeros(len(self._layout.source))
         if self._layout.inner:
@@ -100,7 +100,7 @@ class ByTask:
 
     def grams(self) -> Iterator[np.ndarray]:
         sums = {columns: keys.sum(self._grams) for columns, keys in self._layout.of_tasks.items()}
-        for first, second, columns, _ in self._layout.meetings:
+        for first, second, columns, _ in self._layout.block_pairs:
             yield sums[columns].take(first.regressors, axis=1).take(second.regressors, axis=2)
 
     def sums(self, extended: np.ndarray) -> list[np.ndarray]:
@@ -117,7 +117,7 @@ class ByTask:
         of_priors, total[:, self._own] = -self._gain @ total, self._kept @ total
         return _joined(self._times(total), of_priors)
 
-    def leverage(self, covariances: Iterator[tuple[Meeting, np.ndarray]]) -> np.ndarray:
+    def leverage(self, covariances: Iterator[tuple[BlockPair, np.ndarray]]) -> np.ndarray:
         keys, outer = self._layout.of_tasks, np.zeros(self._grams.shape)
         for (first, second, columns, _), table in covariances:  # a quadratic form needs no symmetry
             table = (table * (1 + (first is not second))).take(keys[columns].index, axis=0)

@@ -221,7 +221,7 @@ class _Recorder:
         found: list[fitted.Term] = [TimeTerm(_named("past", term.columns), table, past)]
         if len(coming := np.arange(len(parts)).repeat(list(map(len, futures)))):
             # The functions to come have the average variance of their part's fitted ones.
-            gain = term.variances.gain_under(priors.FUTURE_KEEP, self.state.measured.evidence[term.variances][1])
+            gain = term.variances.gain_under(priors.FUTURE_PRIOR_DF, self.state.measured.evidence[term.variances][1])
             average = (part[:, None] == coming) * (gain / np.bincount(part))[coming]
             keys = Partition(self.design.parents(self.design.modes, term.columns), len(table.keys))
             variance = np.broadcast_to(self._expected(term.variances), (len(keys), len(past))) @ average
@@ -263,7 +263,7 @@ class _Recorder:
             values = values * (one.mean_over_mode(freedom) if one else 1)
             table = self._fixed(columns, values, _unseen(values, shape))
             tables.append(replace(table, prior_scale=self._each((2 / shape) ** 0.5)))
-        spread = np.sqrt(2 / (freedom.sum() + 2)) * bool(variances.keep)
+        spread = np.sqrt(2 / (freedom.sum() + 2)) * bool(variances.prior_df)
         levels = level * state.likelihood.noise_ratio * np.exp(spread * self._normals((1, 1)).ravel())
         return NormalNoise(levels, tuple(tables), noise.missing, noise.trend)
 

@@ -16,7 +16,7 @@ from scipy.stats import rankdata
 
 _FEWEST_INPUTS, _MOST_INPUTS, _MOST_SEARCHED, _MOST_COLUMNS = 200, 10_000, 40, 4
 _NEIGHBOURS, _INPUTS_PER_CELL = 16, 4
-_CLEAR, _BETTER = 5.0, 1.0  # standard errors: of the start, and what each further column must add
+_MIN_SCORE, _MIN_SCORE_GAIN = 5.0, 1.0  # standard errors: of the start, and what each further column must add
 
 
 class ShortRange(NamedTuple):
@@ -39,13 +39,13 @@ def short_range(points: np.ndarray, residuals: np.ndarray, relevance: np.ndarray
     points = points + 1e-6 * np.random.default_rng(0).standard_normal(points.shape)  # ties would all pick one neighbour
     starts = _best_column(points, searched, scores), _best_pair(points, searched, scores)
     best = max((_among_neighbours(points, columns, scores) for columns in starts), key=lambda one: one.score)
-    if best.score < _CLEAR:
+    if best.score < _MIN_SCORE:
         return None
     found = best
     while len(found.columns) < min(_MOST_COLUMNS, len(searched) - 1):
         wider = ([*found.columns, column] for column in searched if column not in found.columns)
         found = max((_among_neighbours(points, columns, scores) for columns in wider), key=lambda one: one.score)
-        if found.score >= best.score + _BETTER:
+        if found.score >= best.score + _MIN_SCORE_GAIN:
             best = found
         elif len(found.columns) > 2:  # one column may lack two others, as a season's sine does its cosine and the year
             break

@@ -19,7 +19,7 @@ _PRIOR_PRECISION = 10.0  # of a task's coefficient of one axis
 def add_components(state: State, count: int, rng: np.random.Generator | None = None) -> None:
     """With a generator, the scores are disturbed, so that the start is another."""
     design, components, gaussian = state.design, state.components, state.gaussian()
-    axes = np.c_[np.ones(len(design.records)), components.features.matrix[:, : tuning.BIRTH_AXES - 1]][
+    axes = np.c_[np.ones(len(design.records)), components.features.matrix[:, : tuning.START_AXES - 1]][
         design.records.index
     ]
     # A label whose signal is large and not yet fitted seems noisy. In units of its noise, it cannot drown the others.

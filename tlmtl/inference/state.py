@@ -18,7 +18,7 @@ from tlmtl.inference.layout import Layout
 from tlmtl.inference.likelihood import likelihood_of
 from tlmtl.inference.loadings import Loadings
 from tlmtl.inference.noise import Dispersion
-from tlmtl.inference.plan import Name, Plan, Wanted
+from tlmtl.inference.plan import Name, Plan, PlanOptions
 from tlmtl.likelihoods import Expected, Family
 from tlmtl.likelihoods.base import Marginals
 from tlmtl.model import priors, terms
@@ -30,7 +30,7 @@ from tlmtl.model.variances import Variances
 Evidence = dict[Variances, tuple[np.ndarray, np.ndarray]]  # the squares and the degrees of freedom
 
 
-class Measured(NamedTuple):
+class SweepResult(NamedTuple):
     objective: float
     marginals: Marginals
     expected: Expected
@@ -43,7 +43,7 @@ class State:
 
     plan: Plan
     components: Components
-    measured: Measured
+    measured: SweepResult
     _last: tuple[Gaussian, list[np.ndarray]] | None = None
 
     def __init__(self, design: Design, family: Family, series: Series | None) -> None:
@@ -51,16 +51,16 @@ class State:
         self.noise = Dispersion(design, family, series, design.modes in terms.own_keys(design, bool(series))[0])
         self.walk = terms.walk_variances(design, series) if series else None
         self.timescale = priors.TIMESCALE * max(series.basis.span, 1) if series else np.inf
-        self.function = Variances(0.5, priors.FADING_KEEP)
+        self.function = Variances(0.5, priors.WEAK_PRIOR_DF)
         self.set_working(*self.likelihood.start(self.noise.values))
 
     def set_working(self, response: np.ndarray, precision: np.ndarray) -> None:
         self.weight = precision / self._per_weight
-        self.pull = self.weight * response  # between two states, this mixes and the response does not
+        self.weighted_response = self.weight * response  # between two states, this mixes and the response does not
 
     @property
     def response(self) -> np.ndarray:
-        return np.asarray(self.pull / self.weight)
+        return np.asarray(self.weighted_response / self.weight)
 
     @property
     def precision(self) -> np.ndarray:
@@ -70,7 +70,7 @@ class State:
     def _per_weight(self) -> np.ndarray | float:
         return 1 / self.noise.values if self.noise.is_normal else 1.0
 
-    def use(self, kernel: AdditiveKernel, wanted: Wanted, earlier: State | None = None) -> None:
+    def use(self, kernel: AdditiveKernel, options: PlanOptions, earlier: State | None = None) -> None:
         """Take the terms for this kernel. They start from those of an earlier state, which may be this one."""
         design, known = self.design, earlier.named_variances() if earlier else {}
         loadings = Loadings(design, earlier.components.loadings.factors if earlier else None)
@@ -79,17 +79,21 @@ class State:
             (loadings.mean() ** 2 @ self.function.values[0])[design.tasks.index], 0.1 * self.noise.values
         )
         slopes = earlier.plan.slopes if earlier else {}
-        wanted = wanted._replace(psi=earlier.plan.psi) if earlier and slopes else wanted
-        for held in ("plan", "components", "_last"):  # these may be large
-            self.__dict__.pop(held, None)
-        self.plan = plan = Plan(design, self.series, kernel, design.records.sum(self.precision * strength), wanted)
+        options = options._replace(psi=earlier.plan.psi) if earlier and slopes else options
+        self.release()
+        self.plan = plan = Plan(design, self.series, kernel, design.records.sum(self.precision * strength), options)
         plan.add_slopes(slopes)
         self.layout = Layout(design, plan.terms, self.series.points if self.series else None)
         self.components = Components(design, plan.features, plan.leading, loadings, self.function, plan.effects)
         for name, variances in self.named_variances().items():
             if name in known and variances is not known[name]:
                 variances.inherit(known[name])
-        self.components.forget()
+        self.components.reset()
+
+    def release(self) -> None:
+        """Free the regressors, which may be large."""
+        for name in ("plan", "components", "_last"):
+            self.__dict__.pop(name, None)
 
     def add_slopes(self) -> None:
         self.plan.add_slopes(self.plan.slopes_called_for(self.measured.residuals, self.precision))
@@ -121,10 +125,10 @@ class State:
         named |= {("function", ()): self.function, ("noise", ()): self.noise.variances}
         return named | ({("walk", ()): self.walk} if self.walk else {})
 
-    def gaussian(self, heat: float = 1.0) -> Gaussian:
+    def gaussian(self, temperature: float = 1.0) -> Gaussian:
         """The last one serves until something that it depends on changes."""
         self.plan.function.variances.base.logs = self.function.base.logs[:1]
-        precision, steps = self.precision / heat, self.steps()
+        precision, steps = self.precision / temperature, self.steps()
         given = [precision, *(steps or ()), *(term.variances.values for term in self.plan.terms)]
         if not (self._last and self._last[0].layout is self.layout and all(map(np.array_equal, given, self._last[1]))):
             self._last = None  # it may be large
@@ -141,9 +145,9 @@ class State:
         memory, variance = self.series.points.transitions(self.timescale)
         return memory, variance * self.walk.values[:, 0] * self.series.unit[self.series.points.rows.first] ** 2
 
-    def sweep(self, heat: float = 1.0) -> float:
-        """Update the posterior, which cannot lower the objective, and measure that. Heat multiplies the noise."""
-        gaussian, response, m = self.gaussian(heat), self.response, len(self.design)
+    def sweep(self, temperature: float = 1.0) -> float:
+        """Update the posterior, and return the objective, which that cannot lower. The temperature scales the noise."""
+        gaussian, response, m = self.gaussian(temperature), self.response, len(self.design)
         mean, spread = self.components.sweep(gaussian, response)
         residuals, outer = (one[:, 0] for one in gaussian.solve(gaussian.extend((response - mean)[:, None])))
         leverage, outer_variance = gaussian.variances()
@@ -166,7 +170,7 @@ class State:
         divergence = (squares[m:].sum() + outer @ outer - leverage[:m].sum() + gaussian.log_determinant) / 2
         objective = expected.value - divergence + self.components.objective()
         objective += sum(variances.log_prior() for variances in evidence)
-        self.measured = Measured(float(objective), marginals, expected, evidence, residuals[:m] * gaussian.root)
+        self.measured = SweepResult(float(objective), marginals, expected, evidence, residuals[:m] * gaussian.root)
         return self.measured.objective
 
     def update_likelihood(self) -> None:
@@ -217,5 +221,5 @@ class State:
         free += [(self.likelihood, "parameters"), *((one, "centre") for one in factors)]
         free += [(one, "mean") for one in (self.components, *self.components.effects, *factors)]
         positive: list[tuple[Any, str]] = [(one, name) for one in factors for name in ("covariance", "shape")]
-        positive += [(self, "weight"), (self, "pull")]
+        positive += [(self, "weight"), (self, "weighted_response")]
         return [(*one, True) for one in free] + [(*one, False) for one in positive]

@@ -5,7 +5,7 @@ PILOT_CENTRES = 128, 200  # while the kernel is learned
 PILOT_ROWS, PILOT_ROWS_PER_LABEL = 16_000, 50  # a larger fit learns its kernel and its rank on about this many
 PILOT_SERIES = 100  # and on at least so many whole series
 PILOT_GROWTH = 6  # the least factor between the numbers of rows of its stages
-FAINTEST = 0.2  # the signal-to-noise ratio under which an axis of φ is dropped
+MIN_SIGNAL_TO_NOISE = 0.2  # an axis of φ with less is dropped
 LEADING_AXES, MEAN_AXES = 24, 16  # of φ: those in the exact Gaussian, and those that have means by label
 SLOPES, FINEST_SLOPES = 12, 32  # of a dimension, and of the finest keys
 OWN_FEATURES, SLOPE_EVIDENCE = 48, 3.0  # the functions ψ that are tried, and the log Bayes factor that admits one
@@ -14,9 +14,9 @@ EXACT_SHOCKS = 2  # the most times for each function of time, if shocks are to b
 MOST_ROOT, MOST_SLOTS = 400, 48  # coefficients in the dense root; partners of a label in the middle
 
 # The start
-BIRTHS = 8  # components that are added at a time
-BIRTH_AXES = 32  # of φ, whose scores they start from
-HELD_SWEEPS, COLD = 8, 0.2  # new components die unless the noise is held low for a while
+NEW_COMPONENTS = 8  # components that are added at a time
+START_AXES = 32  # of φ, whose scores they start from
+ANNEALING_SWEEPS, START_TEMPERATURE = 8, 0.2  # new components die unless the noise is held low for a while
 COMPONENT_START, EFFECT_START = 0.3, 0.01  # the variance of new components together, and their effects' share of it
 EFFECT_RESTART = 0.1  # the variance of the effects of records and groups, once the other terms have had their turn
 
@@ -29,9 +29,9 @@ BLOCK_ROWS, MOST_BLOCKS = 450, 12
 # Convergence
 GRADIENT_STEPS, FIRST_GRADIENT_STEPS = 4, 20
 GRADIENT_TOLERANCE, NEGLIGIBLE_GAIN = 1e-2, 1e-4
-ROUND, MOST_SWEEPS = 8, 300  # sweeps between the steps that change the model, and after the last of those
-CHECK = 3  # sweeps over which progress is measured
-GAIN, GAIN_PER_ROW = 0.1, 1e-4  # of the objective, under which it has settled
+ROUND_SWEEPS, MOST_SWEEPS = 8, 300  # sweeps between the steps that change the model, and after the last of those
+CHECK_SWEEPS = 3  # sweeps over which progress is measured
+GAIN_TOLERANCE, GAIN_PER_ROW = 0.1, 1e-4  # of the objective, under which it has settled
 MANY_ROWS = 50_000  # beyond these, that gain grows with the square of the rows
-MOVE = 0.01  # of predictions, in their standard deviations, under which they have
+MOVE_TOLERANCE = 0.01  # of predictions, in their standard deviations, under which they have
 FOLD_IN_SWEEPS = 24

@@ -24,7 +24,7 @@ _RAMPS, _MOST_RAMPS = 512, 512  # in all, and for one column
 _ROWS_PER_RAMP = 4  # with fewer, a walk passes through every point and the noise seems to vanish
 _SAMPLE = 20_000
 _HARMONICS = 7
-_FAIR, _SHORTEST, _MUTED = 0.15, 0.01, 0.05
+_START_VARIANCE, _SHORTEST, _MUTING = 0.15, 0.01, 0.05
 
 
 class Parameters(NamedTuple):
@@ -103,16 +103,16 @@ class AdditiveKernel:
     def couple(self, columns: tuple[int, int]) -> None:
         """Give two columns' interaction a fair prior variance, if it has less."""
         (by_column, matern, *_), own = self.parameters, self._deviations[1:]
-        own[LONG, list(columns)] += np.log(np.maximum(_FAIR / by_column[LONG, list(columns)], 1))
-        self.unknowns[_LONG_VARIANCE] += np.log(max(_FAIR / matern[0], 1))
+        own[LONG, list(columns)] += np.log(np.maximum(_START_VARIANCE / by_column[LONG, list(columns)], 1))
+        self.unknowns[_LONG_VARIANCE] += np.log(max(_START_VARIANCE / matern[0], 1))
 
     def shorten(self, columns: list[int], distance: float) -> None:
         """Give the short kernel a range of this distance along some columns alone, and a fair variance."""
         (by_column, matern, *_), used = self.parameters, self._used[SHORT]
-        wanted = _MUTED * np.minimum(by_column[LONG], by_column[SHORT])
+        wanted = _MUTING * np.minimum(by_column[LONG], by_column[SHORT])
         wanted[columns] = np.maximum(max(distance, _SHORTEST) ** -2, by_column[SHORT, columns])
         self._deviations[1 + SHORT, used] += np.log(wanted[used] / by_column[SHORT, used])
-        self.unknowns[_SHORT_VARIANCE] += np.log(max(_FAIR / matern[1], 1))
+        self.unknowns[_SHORT_VARIANCE] += np.log(max(_START_VARIANCE / matern[1], 1))
 
     def shares(self) -> np.ndarray:
         """The rough share of the kernel's variance that is due to each column, (e,)."""

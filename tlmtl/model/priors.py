@@ -11,11 +11,12 @@ kernel's feature map, φ̄_G its mean over a label or a group, and ψ a few func
 a component 0 whose u is 1, so records and groups have plain intercepts too. v is the trend of the noise.
 
     Uⁿ[l] ~ N(μⁿ, Σⁿ)        μⁿ ~ N(0, I)        log p(Σⁿ) = SHRINKAGE / 2 · log |its partial correlations|
-    any other coefficient ~ N(0, s · Π λ)        s ~ Gamma(KEEP / 2, mean TOP)        1 / λ ~ Gamma(ν / 2, mean 1)
+    any other coefficient ~ N(0, s · Π λ)
+    s ~ Gamma(PRIOR_DF / 2, mean GLOBAL_SCALE)        1 / λ ~ Gamma(ν / 2, mean 1)
 
 A term has one s, or one for each component or part of time. The multipliers λ go by key, label, feature or step. They
 give heavy tails, and each kind has its own ν. The noise variance is built in the same way. The s and λ are estimated
-by the modes of their logarithms, where the gamma prior counts as KEEP degrees of freedom that keep s off zero.
+by the modes of their logarithms, where the gamma prior counts as PRIOR_DF degrees of freedom that keep s off zero.
 
 For counts, amounts and classes m is a log mean or log odds, y is as given, and σ² is the dispersion.
 
@@ -24,13 +25,13 @@ N(log KERNEL_MEDIANS, KERNEL_SCALE²). A feature's logarithms deviate from those
 treated alike until the data insist, and may then go any distance.
 """
 
-LEVEL = 100.0  # the variance of the intercept that all rows share
-TOP, FACTOR_TOP = 1.0, 0.5
-KEEP = 0.5
-FADING_KEEP = 0.1  # of intercepts, components, lines and seasons. They must be able to fade, or noise would have some
-FUTURE_KEEP = 2.0  # a level or a trend too faint to be sure of still widens a far forecast
+LEVEL_VARIANCE = 100.0  # the variance of the intercept that all rows share
+GLOBAL_SCALE, FACTOR_SCALE = 1.0, 0.5
+PRIOR_DF = 0.5
+WEAK_PRIOR_DF = 0.1  # of intercepts, components, lines and seasons. They must be able to fade, or noise would have some
+FUTURE_PRIOR_DF = 2.0  # a level or a trend too faint to be sure of still widens a far forecast
 # A line and a trend compete for steady growth, and the evidence must decide between them.
-TIME_KEEP = {"line": FADING_KEEP, "trend": KEEP, "level": FUTURE_KEEP, "season": FADING_KEEP}
+TIME_PRIOR_DF = {"line": WEAK_PRIOR_DF, "trend": PRIOR_DF, "level": FUTURE_PRIOR_DF, "season": WEAK_PRIOR_DF}
 SHRINKAGE = 20.0
 SHAPE_LIMITS = 0.3, 1000.0  # of ν, which is log-uniform
 STEP_SHAPE = 8.0  # ν of a walk's steps

@@ -17,7 +17,7 @@ from tlmtl.posterior.tables import GROUP, RECORD, TIME
 
 _SHARED_KEYS = 0.9  # with more keys than this share of the rows, a term could hardly be told from the noise
 _COHORT_AXES, _COHORT_STEPS = 6, 30
-_START, _SLOPE_START = 0.1, 1e-3  # variances, over the top
+_START, _SLOPE_START = 0.1, 1e-3  # variances, over the global scale
 
 
 @dataclass(eq=False)
@@ -55,9 +55,9 @@ def shared_keys(design: Design, own: list[Columns], share: float, has_time: bool
     shocks = _distinct(design, times * has_time, [()], share)
     records = (RECORD,) if design.groups is None or design.records.lies_within(design.groups) else (RECORD, GROUP)
     latent = _distinct(design, [(GROUP,)] * (design.groups is not None) + [records], [(), *shocks], share)
-    visits = [(RECORD,), *((RECORD, mode) for mode in modes)]
-    visits = [one for one in visits if not any(_is_nearly(design, one, finer) for finer in latent)]
-    return SharedKeys(shocks, latent, _distinct(design, visits, [(), *own, *shocks, *latent], share))
+    record_labels = [(RECORD,), *((RECORD, mode) for mode in modes)]
+    record_labels = [one for one in record_labels if not any(_is_nearly(design, one, finer) for finer in latent)]
+    return SharedKeys(shocks, latent, _distinct(design, record_labels, [(), *own, *shocks, *latent], share))
 
 
 def by_labels(design: Design, columns: Columns) -> dict[Hashable, np.ndarray]:
@@ -70,18 +70,18 @@ def by_labels(design: Design, columns: Columns) -> dict[Hashable, np.ndarray]:
 
 
 def fixed(kind: str, regressor: int) -> OwnTerm:
-    return OwnTerm(kind, (), np.array([regressor]), Variances(priors.LEVEL, keep=0))
+    return OwnTerm(kind, (), np.array([regressor]), Variances(priors.LEVEL_VARIANCE, prior_df=0))
 
 
 def intercept_variances(design: Design, columns: Columns) -> Variances:
-    return Variances(_START, priors.FADING_KEEP, multipliers=by_labels(design, columns))
+    return Variances(_START, priors.WEAK_PRIOR_DF, multipliers=by_labels(design, columns))
 
 
 def shared_variances(design: Design, columns: Columns, width: int, start: float) -> Variances:
     """Of what a record's or a group's rows share. If each has one label, such as a rater, that label has a say."""
     modes = [mode for mode in design.by_size(design.modes) if design.by(columns).lies_within(design.by((mode,)))]
     multipliers: dict[Hashable, np.ndarray] = {(mode,): design.parents(columns, (mode,))[:, None] for mode in modes}
-    return Variances(np.full(width, start), priors.FADING_KEEP, multipliers=multipliers if columns else None)
+    return Variances(np.full(width, start), priors.WEAK_PRIOR_DF, multipliers=multipliers if columns else None)
 
 
 def slopes(design: Design, columns: Columns, regressors: np.ndarray, features: np.ndarray) -> OwnTerm:
@@ -90,13 +90,13 @@ def slopes(design: Design, columns: Columns, regressors: np.ndarray, features: n
     multipliers = by_labels(design, columns) | {"feature": feature}
     if feature.any():
         multipliers["feature of a key"] = key * (feature.max() + 1) + feature
-    variances = Variances(_SLOPE_START, priors.KEEP, base=0 * feature[0], multipliers=multipliers)
+    variances = Variances(_SLOPE_START, priors.PRIOR_DF, base=0 * feature[0], multipliers=multipliers)
     return OwnTerm("slopes", columns, regressors, variances)
 
 
-def of_labels(kind: str, columns: Columns, regressors: np.ndarray, keep: float) -> OwnTerm:
+def of_labels(kind: str, columns: Columns, regressors: np.ndarray, prior_df: float) -> OwnTerm:
     """All rows share its coefficients, and its regressors describe the keys of `columns`, as their mean features do."""
-    return OwnTerm(f"{kind} {columns[0]}", (), regressors, Variances(_START, keep, base=0 * regressors))
+    return OwnTerm(f"{kind} {columns[0]}", (), regressors, Variances(_START, prior_df, base=0 * regressors))
 
 
 def cohorts(design: Design, mode: int) -> np.ndarray:
@@ -125,24 +125,24 @@ def cohorts(design: Design, mode: int) -> np.ndarray:
 def of_time(design: Design, series: Series, columns: Columns, regressors: np.ndarray, parts: np.ndarray) -> OwnTerm:
     """Each function has a multiplier, so that a level may jump, a trend may turn, and one harmonic may stand out."""
     kinds, base = np.unique(parts, return_inverse=True)
-    keep = np.array([priors.TIME_KEEP[series.basis.parts[one].name] for one in kinds])
+    prior_df = np.array([priors.TIME_PRIOR_DF[series.basis.parts[one].name] for one in kinds])
     start = np.full(len(kinds), _START * series.variation)
     multipliers = by_labels(design, columns) | {"function": np.arange(len(base))[None]}
-    variances = Variances(start, keep, series.variation, base, multipliers)
+    variances = Variances(start, prior_df, series.variation, base, multipliers)
     return OwnTerm("time", columns, regressors, variances)
 
 
 def shock_variances(design: Design, series: Series, columns: Columns) -> Variances:
     """Those of all series start large, or the smooth terms would bend to an event first, and stay bent."""
     start = series.variation if len(columns) == 1 else _START
-    return Variances(start, priors.FADING_KEEP, series.variation, multipliers=by_labels(design, columns))
+    return Variances(start, priors.WEAK_PRIOR_DF, series.variation, multipliers=by_labels(design, columns))
 
 
 def walk_variances(design: Design, series: Series) -> Variances:
     """Of a step from each point, in squared units, (P, 1). At first the walks may take every jump."""
     task = series.points.series
     multipliers = {name: index[task] for name, index in by_labels(design, design.modes).items()}
-    variances = Variances(1.0, priors.KEEP, multipliers=multipliers | {"step": np.arange(len(task))[:, None]})
+    variances = Variances(1.0, priors.PRIOR_DF, multipliers=multipliers | {"step": np.arange(len(task))[:, None]})
     if "step" in variances.multipliers:
         variances.multipliers["step"].shape = priors.STEP_SHAPE
     return variances

@@ -18,7 +18,7 @@ from scipy.special import gammaln, softmax
 from tlmtl.model import priors
 
 _LONGEST_STEP = 10.0  # a factor
-_FEW = 0.1  # a share of the keys
+_SPARSE_SHARE = 0.1  # a share of the keys
 
 
 @dataclass
@@ -54,22 +54,22 @@ class Variances:
     def __init__(
         self,
         start: ArrayLike,
-        keep: float | np.ndarray,
-        top: float = priors.TOP,
+        prior_df: float | np.ndarray,
+        global_scale: float = priors.GLOBAL_SCALE,
         base: np.ndarray | None = None,
         multipliers: Mapping[Hashable, np.ndarray] | None = None,
     ) -> None:
-        logs, self.keep, self.top = np.log(np.atleast_1d(start)), keep, top
+        logs, self.prior_df, self.global_scale = np.log(np.atleast_1d(start)), prior_df, global_scale
         self.base = Factor((np.arange(len(logs)) if base is None else base)[None], logs)
         self.multipliers = {
             name: Factor(index, np.zeros(index.max() + 1))
             for name, index in (multipliers or {}).items()
-            if index.any() or not np.any(keep)  # a base that is learned needs no lone multiplier
+            if index.any() or not np.any(prior_df)  # a base that is learned needs no lone multiplier
         }
 
     @property
     def is_learned(self) -> bool:
-        return bool(np.any(self.keep))
+        return bool(np.any(self.prior_df))
 
     @property
     def factors(self) -> list[Factor]:
@@ -86,29 +86,31 @@ class Variances:
         return np.asarray(self.values * self.base_mean_over_mode(freedom)[self.base.index] * math.prod(ratios))
 
     def base_mean_over_mode(self, freedom: np.ndarray) -> np.ndarray:
-        return np.asarray(1 + 2 / np.maximum(self.base.sum(freedom) + self.keep, 1))
+        return np.asarray(1 + 2 / np.maximum(self.base.sum(freedom) + self.prior_df, 1))
 
-    def gain_under(self, keep: float, freedom: np.ndarray) -> np.ndarray:
+    def gain_under(self, prior_df: float, freedom: np.ndarray) -> np.ndarray:
         """The factor by which each base would grow under a firmer prior. One that may fade is left to."""
-        ratio = (self.base.sum(freedom) + keep) / (self.base.sum(freedom) + self.keep)
-        return np.where(np.greater(self.keep, priors.FADING_KEEP), ratio, 1)
+        ratio = (self.base.sum(freedom) + prior_df) / (self.base.sum(freedom) + self.prior_df)
+        return np.where(np.greater(self.prior_df, priors.WEAK_PRIOR_DF), ratio, 1)
 
     def log_prior(self) -> float:
         """Of the logarithms, less its largest value."""
-        logs = self.base.logs - np.log(self.top)
+        logs = self.base.logs - np.log(self.global_scale)
         of_multipliers = (one.shape * np.sum(one.logs + np.expm1(-one.logs)) for one in self.multipliers.values())
-        return float(np.sum(self.keep * (logs - np.expm1(logs))) - sum(of_multipliers)) / 2
+        return float(np.sum(self.prior_df * (logs - np.expm1(logs))) - sum(of_multipliers)) / 2
 
     def update(self, squares: np.ndarray, freedom: np.ndarray) -> None:
         base = self.base
         if self.is_learned:
-            weight = self.keep * np.exp(base.logs) / self.top
-            squares = squares / base.move(base.sum(squares) + self.keep, base.sum(freedom) + weight)
+            weight = self.prior_df * np.exp(base.logs) / self.global_scale
+            squares = squares / base.move(base.sum(squares) + self.prior_df, base.sum(freedom) + weight)
         for one in self.multipliers.values():
             squares = squares / one.move(one.sum(squares) + one.shape * np.exp(-one.logs), one.sum(freedom) + one.shape)
             if self.is_learned:  # the data cannot tell the base from the multipliers' level, so the priors settle that
-                above = one.shape * np.exp(-one.logs).sum() + np.sum(self.keep * np.exp(base.logs)) / self.top
-                shift = np.log(above / (one.shape * len(one.logs) + np.sum(self.keep + 0 * base.logs)))
+                above = (
+                    one.shape * np.exp(-one.logs).sum() + np.sum(self.prior_df * np.exp(base.logs)) / self.global_scale
+                )
+                shift = np.log(above / (one.shape * len(one.logs) + np.sum(self.prior_df + 0 * base.logs)))
                 one.logs, base.logs = one.logs + shift, base.logs - shift
 
     def learn_shapes(self, squares: np.ndarray, freedom: np.ndarray) -> None:
@@ -157,6 +159,6 @@ def best_log_bayes_factors(scores: np.ndarray, information: np.ndarray) -> np.nd
     best, usual = np.zeros(scores.shape[1]), information.mean(axis=0) + 1e-300
     for ratio in np.geomspace(0.03, 300, 9):
         each = (scores**2 / (usual / ratio + information) - np.log1p(information * ratio / usual)) / 2
-        few = np.logaddexp(np.log1p(-_FEW), np.log(_FEW) + each)
+        few = np.logaddexp(np.log1p(-_SPARSE_SHARE), np.log(_SPARSE_SHARE) + each)
         best = np.max([best, each.sum(axis=0), few.sum(axis=0)], axis=0)
     return best

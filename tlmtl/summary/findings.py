@@ -110,7 +110,10 @@ class Findings:
 
         def differ(mode: int, means: Means) -> bool:
             draws = means.linked(LINKS[self.response.link]).draws.reshape(len(means.draws), self.schema.shape[mode], -1)
-            return Length.of(draws - draws.mean(axis=1, keepdims=True)).bounds(SURE)[0] > 0
+            length = Length.of(draws - draws.mean(axis=1, keepdims=True))
+            if self.schema.clock:  # each series' level keeps its differences from being shrunk to zero
+                return length.passes_scheffe(SURE, draws[0].size - draws.shape[2])
+            return length.bounds(SURE)[0] > 0
 
         return [mode for mode, means in self.label_means.items() if not self.has_draws or differ(mode, means)]
 
