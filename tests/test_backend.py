@@ -1,3 +1,5 @@
+import subprocess
+import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -81,6 +83,21 @@ def test_one_threads_backend_stays_in_that_thread():
     before = in_a_new_thread(tl.get_backend)
     in_a_new_thread(lambda: (tl.set_backend("pytorch", local_threadsafe=True), make_simulation(shape=(2, 2))))
     assert in_a_new_thread(tl.get_backend) == before
+
+
+def test_workers_keep_the_jax_device_and_ask_for_full_precision():
+    pytest.importorskip("jax")
+    script = """
+import pickle, jax, tensorly as tl
+from concurrent.futures import ThreadPoolExecutor
+from tlmtl.backend import Placement
+jax.config.update("jax_num_cpu_devices", 2)
+with tl.backend_context("jax"), jax.default_device(jax.devices("cpu")[1]), ThreadPoolExecutor(1) as pool:
+    call, ones = pickle.loads(pickle.dumps(Placement.current())).call, jax.numpy.ones((2, 2), "float32")
+    assert pool.submit(call, lambda: jax.numpy.zeros(1).device.id).result() == 1
+    assert "HIGHEST" in str(pool.submit(call, jax.make_jaxpr(jax.numpy.matmul), ones, ones).result())
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
 
 
 def test_workers_keep_the_torch_device():

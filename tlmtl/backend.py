@@ -40,18 +40,23 @@ def name() -> str:
 
 
 class Placement(NamedTuple):
-    """Where a thread computes. TensorLy's backend and torch's default device both belong to the thread."""
+    """Where a thread computes. TensorLy's backend and that library's default device both belong to the thread."""
 
     backend: str = "numpy"
     device: str | None = None
 
     @classmethod
     def current(cls) -> Placement:
-        if name() != "pytorch":
-            return cls(name())
-        import torch
+        if name() == "pytorch":
+            import torch
 
-        return cls("pytorch", str(torch.get_default_device()))
+            return cls("pytorch", str(torch.get_default_device()))
+        if name() == "jax":
+            import jax
+
+            chosen = jax.config.jax_default_device  # a device cannot be sent to a worker, but its name can
+            return cls("jax", f"{chosen.platform}:{chosen.id}" if isinstance(chosen, jax.Device) else chosen)
+        return cls(name())
 
     @contextmanager
     def in_this_thread(self) -> Iterator[None]:
@@ -60,7 +65,15 @@ class Placement(NamedTuple):
             if (previous := tl.get_backend()) != self.backend:
                 tl.set_backend(self.backend, local_threadsafe=True)
                 stack.callback(tl.set_backend, previous, local_threadsafe=True)
-            if self.device and self != Placement.current():
+            if self.backend == "jax":
+                import jax
+
+                stack.enter_context(jax.default_matmul_precision("highest"))  # a GPU would round float32 to TF32
+                if self.device:
+                    platform, _, number = self.device.partition(":")
+                    devices = (one for one in jax.devices(platform) if number in ("", str(one.id)))
+                    stack.enter_context(jax.default_device(next(devices)))
+            elif self.device and self != Placement.current():
                 import torch
 
                 stack.enter_context(torch.device(self.device))
