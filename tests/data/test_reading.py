@@ -63,7 +63,7 @@ def test_dropped_rows_teach_nothing_and_are_not_checked():
     schema, rows = read_training(X, [1, 2, np.nan, np.inf], tasks="t", sample_weight=[1, 1, np.nan, 0])
     assert list(schema.labels[0]) == ["a", "b"]
     assert list(schema.features) == ["x", "kind=p", "kind=q"]
-    assert list(schema.feature_sources) == ["x", "kind", "kind"]
+    assert list(schema.encoder.columns[schema.encoder.source]) == ["x", "kind", "kind"]
     np.testing.assert_array_equal(rows.inputs[rows.record], [[1, 1, 0], [2, 0, 1]])
 
 

@@ -113,6 +113,10 @@ class Cellwise:
                 )
         return self.spread(dims, array)
 
+    def align_floats(self, value: Any, what: str) -> np.ndarray:
+        """Align an array of numbers."""
+        return as_floats(self.align(value, what), what)
+
     def _axes_of(self, value: Any, ndim: int, what: str) -> tuple[tuple[Hashable, ...], Mapping[Any, pd.Index]]:
         if isinstance(value, xr.DataArray) and not self.is_table:
             if extra := [dim for dim in value.dims if dim not in self.dims]:
@@ -128,6 +132,11 @@ class Cellwise:
         if not self.is_table and all(index.name in self.dims for index in value.axes):
             dims = tuple(index.name for index in value.axes)
         return dims, dict(zip(dims, value.axes, strict=True))
+
+    def labelling_along(self, dims: tuple[Hashable, ...], labels: Any) -> Labelling:
+        """Code a flat sequence of labels that is already in the order of some of these axes."""
+        found = Labelling.of(labels, tuple(self.shape[self.dims.index(dim)] for dim in dims))
+        return Labelling(self.spread(dims, found.codes), found.labels)
 
     def describe(self, cell: tuple[Any, ...]) -> str:
         """A cell by its labels, for a message."""
@@ -196,10 +205,10 @@ def aligned_cells(y_true: Any, y_pred: Any, sample_weight: Any) -> tuple[Cellwis
         y_pred = np.asarray(y_pred)
     if true.ndim == 1 and y_pred.shape[1:] == (1,) and not isinstance(y_pred, xr.DataArray):
         y_pred = y_pred.iloc[:, 0] if isinstance(y_pred, pd.DataFrame) else y_pred[:, 0]
-    pred = as_floats(cells.align(y_pred, "y_pred"), "y_pred")
+    pred = cells.align_floats(y_pred, "y_pred")
     if pred.shape != true.shape and y_pred.ndim and not isinstance(y_pred, xr.DataArray):
         raise ValueError(f"y_pred has shape {y_pred.shape}, but y_true has shape {true.shape}.")
-    weight = as_floats(cells.align(1.0 if sample_weight is None else sample_weight, "sample_weight"), "sample_weight")
+    weight = cells.align_floats(1.0 if sample_weight is None else sample_weight, "sample_weight")
     observed = observed_cells(true, weight, "y_true")
     if not observed.any():
         raise ValueError("There is nothing to score: every value of y_true is NaN or has zero weight.")

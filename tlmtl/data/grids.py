@@ -21,7 +21,7 @@ from tlmtl.text import listing
 Labelled = xr.DataArray | xr.Dataset
 
 
-def read_grid(X: Labelled, y: xr.DataArray, tasks: list[Any], sample_weight: Any, groups: Any) -> DataLayout:
+def read_grid(X: Labelled, y: xr.DataArray, tasks: list[Any], groups: Any) -> DataLayout:
     """Lay out xarray data. The cells are those of y; X may hold further samples."""
     bare = {dim: index for dim, index in indexes_of(X).items() if dim in tasks and dim not in y.coords}
     y = with_labels(y, {dim: index for dim, index in bare.items() if len(index) == y.sizes.get(dim)})
@@ -52,8 +52,6 @@ def read_grid(X: Labelled, y: xr.DataArray, tasks: list[Any], sample_weight: Any
     elif sample_dims and any(dim in rows.dims for dim in task_dims):
         groups = sample_labelling(cells, sample_dims)
         group_keys = sample_dims if all(dim in cells.indexes for dim in sample_dims) else []
-    if sample_weight is not None:
-        sample_weight = as_floats(cells.align(sample_weight, "sample_weight"), "sample_weight")
 
     form = Form(
         kind="xarray",
@@ -68,9 +66,7 @@ def read_grid(X: Labelled, y: xr.DataArray, tasks: list[Any], sample_weight: Any
         annotations=read_annotations(X, y, task_dims),
     )
     labellings = labellings or {ONLY_TASK: only_task(y.ndim)}
-    return DataLayout(
-        form, cells, features, cells.align(rows, "X"), labellings, groups, as_floats(y, "y"), sample_weight
-    )
+    return DataLayout(form, cells, features, cells.align(rows, "X"), labellings, groups, as_floats(y, "y"))
 
 
 def _featureless_samples(X: xr.Dataset, y: xr.DataArray, tasks: list[Any]) -> xr.DataArray:
@@ -120,11 +116,9 @@ def _column(variable: xr.DataArray, sizes: dict[Hashable, int]) -> Any:
 
 def sample_labelling(cells: Cellwise, dims: Sequence[Hashable]) -> Labelling:
     """One label for each position along some dimensions: a tuple, if they are several."""
-    shape = [cells.shape[cells.dims.index(dim)] for dim in dims]
-    indexes = [cells.indexes.get(dim, pd.RangeIndex(size)) for dim, size in zip(dims, shape, strict=True)]
+    indexes = [cells.indexes.get(dim, pd.RangeIndex(cells.shape[cells.dims.index(dim)])) for dim in dims]
     labels = indexes[0] if len(dims) == 1 else pd.MultiIndex.from_product([index.to_flat_index() for index in indexes])
-    found = Labelling.of(labels, tuple(shape))
-    return Labelling(cells.spread(tuple(dims), found.codes), found.labels)
+    return cells.labelling_along(tuple(dims), labels)
 
 
 def guess_feature_dim(X: xr.DataArray, tasks: Collection[Any], usual: str = "feature") -> Hashable | None:

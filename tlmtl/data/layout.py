@@ -91,7 +91,7 @@ class DataLayout:
     tasks: dict[str, Labelling]
     groups: Labelling | None
     y: np.ndarray
-    weight: np.ndarray | None
+    weight: np.ndarray | None = None
     exposure: np.ndarray | None = None
     clock: Clock | None = None
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -32,9 +32,7 @@ def partitions(X: Any, y: Any, sample_weight: Any) -> list[Any]:
                     f"{name} is a {type(value).__name__}, which cannot be matched to the partitions of the rest. "
                     "Take X, y and sample_weight from one Dask DataFrame, or make them all Dask arrays or DataArrays."
                 )
-        if _is_frame(X):
-            return _frame_triples(given)
-        pieces = _array_pieces(list(given.values()))
+        pieces = _frame_pieces(given) if _is_frame(X) else _array_pieces(list(given.values()))
     return [dask.delayed(_triple)(*piece) for piece in pieces]
 
 
@@ -46,9 +44,7 @@ def _is_frame(collection: Any) -> bool:
     return hasattr(collection, "divisions")
 
 
-def _frame_triples(given: dict[str, Any]) -> list[Any]:
-    import dask
-
+def _frame_pieces(given: dict[str, Any]) -> list[tuple[Any, ...]]:
     X = given["X"]
     for name, frame in given.items():
         if frame.known_divisions and X.known_divisions and frame.divisions != X.divisions:
@@ -61,8 +57,7 @@ def _frame_triples(given: dict[str, Any]) -> list[Any]:
                 "Take both from one Dask DataFrame, or set an index so that their divisions are known."
             )
     # Optimised apart, a narrow frame's partitions would be fused and no longer pair up with a wide one's.
-    pieces = zip(*(frame.to_delayed(optimize_graph=False) for frame in given.values()), strict=True)
-    return [dask.delayed(_triple)(*piece) for piece in pieces]
+    return list(zip(*(frame.to_delayed(optimize_graph=False) for frame in given.values()), strict=True))
 
 
 def _array_pieces(arrays: list[Any]) -> list[tuple[Any, ...]]:
@@ -91,7 +86,7 @@ def _xarray_pieces(X: Labelled, y: Any, sample_weight: Any) -> list[tuple[Any, .
             elif dim not in own:
                 array = array.assign_coords({dim: (dim, pd.Index(labels[dim]).to_flat_index())})
         arrays[number] = array
-    chunks = {**_chunk_sizes(arrays[1]), **_chunk_sizes(arrays[0])}
+    chunks = {**arrays[1].unify_chunks().chunksizes, **arrays[0].unify_chunks().chunksizes}
     cuts = {dim: _slices(chunks[dim]) for dim in y.dims if dim in chunks}
     return [
         tuple(array.isel(dict(zip(cuts, where, strict=True)), missing_dims="ignore") for array in arrays)
@@ -109,10 +104,6 @@ def without_made_up_labels(schema: Schema, X: Any, y: Any) -> Schema:
         for axis in schema.form.axes
     )
     return replace(schema, form=replace(schema.form, axes=tuple(axes)))
-
-
-def _chunk_sizes(array: Labelled) -> dict[Hashable, tuple[int, ...]]:
-    return dict(array.unify_chunks().chunksizes)
 
 
 def _slices(sizes: tuple[int, ...]) -> list[slice]:

@@ -79,10 +79,8 @@ class Query:
         output, codes = self.output, (*(one[..., None] for one in self.codes), np.arange(len(labels)))
         dims, shape, indexes = (*output.dims, dim), (*output.shape, len(labels)), output.indexes | {dim: labels}
         output = replace(output, kind="xarray", dims=dims, shape=shape, indexes=indexes)
-        groups, cells = (
-            None if self.groups is None else self.groups[..., None],
-            Cellwise(dict(zip(dims, shape, strict=True)), indexes),
-        )
+        groups = None if self.groups is None else self.groups[..., None]
+        cells = Cellwise(dict(zip(dims, shape, strict=True)), indexes)
         return Query(self.inputs, self.record[..., None], codes, groups, output, cells)
 
     def wrap(self, values: np.ndarray, name: str | None = None) -> Any:

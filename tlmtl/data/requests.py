@@ -64,9 +64,8 @@ def read_future(schema: Schema, steps: int) -> Query:
     indexes = {name: times} | {dim: schema.axes[dim] for dim in dims[1:]}
     output = replace(query.output, dims=dims, shape=shape, indexes=indexes)
     record, *codes = (one.reshape(one.shape[:kept]) for one in (query.record, *query.codes))
-    return Query(
-        query.inputs, record, tuple(codes), None, output, Cellwise(dict(zip(dims, shape, strict=True)), indexes)
-    )
+    cells = Cellwise(dict(zip(dims, shape, strict=True)), indexes)
+    return Query(query.inputs, record, tuple(codes), None, output, cells)
 
 
 def _read(
@@ -107,8 +106,7 @@ def _read(
     coords = list(source.coords)
     for axis in axes:
         for name, labels in [(axis.name, axis.labels), *((one.name, one.labels) for one in axis.coordinates)]:
-            found = Labelling.of(labels, (len(labels),))
-            tasks.setdefault(name, Labelling(cells.spread((axis.name,), found.codes), found.labels))
+            tasks.setdefault(name, cells.labelling_along((axis.name,), labels))
             if name != axis.name and name not in axis.labels.names:
                 coords.append({name: (axis.name, labels)})
     codes = tuple(

@@ -65,17 +65,12 @@ class Schema:
     def time_column(self) -> int:
         """The position of the time among the encoded features."""
         assert self.clock
-        return list(self.feature_sources).index(self.clock.feature)
+        return list(self.encoder.columns[self.encoder.source]).index(self.clock.feature)
 
     @property
     def features(self) -> pd.Index:
         """The names of the encoded features."""
         return self.encoder.features
-
-    @property
-    def feature_sources(self) -> pd.Index:
-        """The column of X that each encoded feature comes from."""
-        return self.encoder.columns[self.encoder.source]
 
     @property
     def feature_dim(self) -> str:
@@ -157,17 +152,35 @@ class Schema:
 def read_layout(
     X: Any, y: Any, tasks: Any, sample_weight: Any = None, groups: Any = None, time: Any = None
 ) -> DataLayout:
-    """Align training data of any form, without encoding it. The `time` becomes a feature."""
+    """Align training data in any of the four forms, without encoding it.
+
+    Parameters
+    ----------
+    X, y : DataArray, Dataset, DataFrame, Series or array
+        Features and targets, aligned by name and label. X may be None if y is a DataArray.
+    tasks : str, int, list of them, or None
+        The task dimensions, coordinates or columns. Each axis of y that X lacks is one too.
+    sample_weight : array-like, optional
+        Weights, aligned with y and broadcast to it.
+    groups : array-like or str, optional
+        The units whose rows share noise, or the name of the column or coordinate that holds them.
+        On a grid whose X varies over a task dimension, the default is the sample.
+    time : str or int, optional
+        The column or coordinate that is time. It becomes a feature.
+    """
     require_in_memory(sample_weight=sample_weight, groups=groups)
-    keys = task_list(tasks)
+    keys, clock = task_list(tasks), None
     X, y = in_one_form(X, y, keys)
-    read = read_grid if isinstance(X, Labelled) else read_table
-    if time is None:
-        return read(X, y, keys, sample_weight, groups)
-    if not is_key(time) or time in keys or (is_key(groups) and groups == time):
-        raise ValueError(f"time must name one column or coordinate that is not in `tasks` or `groups`; got {time!r}.")
-    clock = read_clock(time, X, y, "xarray" if isinstance(X, Labelled) else "table")
-    return replace(read(with_time(clock, X, y, keys), y, keys, sample_weight, groups), clock=clock)
+    if time is not None:
+        if not is_key(time) or time in keys or (is_key(groups) and groups == time):
+            raise ValueError(
+                f"time must name one column or coordinate that is not in `tasks` or `groups`; got {time!r}."
+            )
+        clock = read_clock(time, X, y, "xarray" if isinstance(X, Labelled) else "table")
+        X = with_time(clock, X, y, keys)
+    layout = read_grid(X, y, keys, groups) if isinstance(X, Labelled) else read_table(X, y, keys, groups)
+    weight = None if sample_weight is None else layout.cells.align_floats(sample_weight, "sample_weight")
+    return replace(layout, weight=weight, clock=clock)
 
 
 def in_one_form(X: Any, y: Any, tasks: list[Any]) -> tuple[Any, Any]:
@@ -197,7 +210,10 @@ def in_one_form(X: Any, y: Any, tasks: list[Any]) -> tuple[Any, Any]:
 
 
 def learn_schema(layout: DataLayout, allow_missing: bool = False, allow_no_features: bool = False) -> Schema:
-    """The schema of a layout's training rows."""
+    """The schema of a layout's training rows: those with a target and a positive weight.
+
+    `allow_missing` lets NaN features through. `allow_no_features` accepts labels alone, with one empty input row.
+    """
     if not layout.observed.any():
         if layout.weight is not None and not np.isnan(layout.y).all():
             raise ValueError("Every observed row has a sample weight of zero. Give at least one a positive weight.")
@@ -230,26 +246,7 @@ def read_training(
     allow_missing: bool = False,
     allow_no_features: bool = False,
 ) -> tuple[Schema, Observations]:
-    """Read training data in any of the four forms.
-
-    Rows whose target is NaN or whose weight is zero are dropped before anything is learned or checked.
-
-    Parameters
-    ----------
-    X, y : DataArray, Dataset, DataFrame, Series or array
-        Features and targets, aligned by name and label.
-    tasks : str, int, list of them, or None
-        The task dimensions, coordinates or columns. Each axis of y that X lacks is one too.
-    sample_weight : array-like, optional
-        Weights, aligned with y and broadcast to it.
-    groups : array-like or str, optional
-        The units whose rows share noise, or the name of the column or coordinate that holds them.
-        On a grid whose X varies over a task dimension, the default is the sample.
-    allow_missing : bool
-        Let NaN features through.
-    allow_no_features : bool
-        Accept an X of labels alone, or None if y is a DataArray. The inputs are then one empty row, (1, 0).
-    """
+    """`read_layout`, `learn_schema` and `Schema.encode` in one call."""
     layout = read_layout(X, y, tasks, sample_weight, groups)
     schema = learn_schema(layout, allow_missing, allow_no_features)
     return schema, schema.encode(layout)

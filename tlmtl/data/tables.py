@@ -75,7 +75,7 @@ class RawTable:
         return RawFeatures(values, self.columns[kept], named=False)
 
 
-def read_table(X: Any, y: Any, tasks: list[Any], sample_weight: Any, groups: Any) -> DataLayout:
+def read_table(X: Any, y: Any, tasks: list[Any], groups: Any) -> DataLayout:
     """Lay out a DataFrame or an array, and a target that is one column or wide."""
     table = RawTable(X)
     keys = [table.resolve(key, "Task") for key in tasks]
@@ -92,15 +92,13 @@ def read_table(X: Any, y: Any, tasks: list[Any], sample_weight: Any, groups: Any
         while name in labellings or table.has(name):
             name = "target" if name == ONLY_TASK else f"{name}_"
         axes = (Axis(name, plain_index(columns), indexed=1 in cells.indexes),)
-        labellings[name] = Labelling.of(columns, (1, len(columns)))
+        labellings[name] = cells.labelling_along((1,), columns)
 
     group_keys = [table.resolve(groups, "Group column")] if is_key(groups) else []
     if group_keys:
         groups = table.labelling(group_keys[0], target.ndim)
     elif groups is not None:
         groups = cells.labelling(groups, "groups")
-    if sample_weight is not None:
-        sample_weight = as_floats(cells.align(sample_weight, "sample_weight"), "sample_weight")
 
     target_name = y.name if isinstance(y, pd.Series) and isinstance(y.name, str) else None
     kind = "table" if table.named else "plain"
@@ -112,7 +110,6 @@ def read_table(X: Any, y: Any, tasks: list[Any], sample_weight: Any, groups: Any
         tasks=labellings or {ONLY_TASK: only_task(1)},
         groups=groups,
         y=target,
-        weight=sample_weight,
     )
 
 
@@ -136,5 +133,5 @@ def read_target(table: RawTable, y: Any) -> tuple[np.ndarray, Cellwise]:
     cells = Cellwise(dict(enumerate(target.shape)), indexes, is_table=True)
     if is_pandas and not y.index.equals(indexes[0]):
         require_unique(indexes[0], "The index of X, which differs from that of y,")
-        target = as_floats(cells.align(y, "y"), "y")
+        target = cells.align_floats(y, "y")
     return target, cells

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from tlmtl.data.alignment import Cellwise, as_floats
+from tlmtl.data.alignment import Cellwise
 from tlmtl.data.frames import as_pandas
 from tlmtl.data.grids import Labelled, names_in
 from tlmtl.data.labels import suggestion
@@ -41,7 +41,7 @@ def aligned_exposure(
     exposure: Any, cells: Cellwise, needed: np.ndarray | bool = True, likelihood: str = "count"
 ) -> np.ndarray:
     """The exposure of every cell. It is checked where it is `needed`."""
-    values = np.broadcast_to(as_floats(cells.align(exposure, "exposure"), "exposure"), cells.shape)
+    values = np.broadcast_to(cells.align_floats(exposure, "exposure"), cells.shape)
     remedy = "Give each row the time, area or number at risk that its y was counted over."
     _refuse(
         needed & ~(np.isfinite(values) & (values >= 0)), values, cells, "exposure", "negative or not finite", remedy

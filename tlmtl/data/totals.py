@@ -11,9 +11,9 @@ import xarray as xr
 
 from tlmtl import backend
 from tlmtl.core.partition import Partition
-from tlmtl.data import Query
 from tlmtl.data.grids import Labelled, names_in
-from tlmtl.data.labels import Labelling, lookup, sort_labels, suggestion, warn, with_labels
+from tlmtl.data.labels import Labelling, sort_labels, suggestion, warn, with_labels
+from tlmtl.data.query import Query
 from tlmtl.data.tables import RawTable
 from tlmtl.parameters import refuse
 from tlmtl.text import listing
@@ -38,7 +38,7 @@ class Totals:
             found = _labelling(query, X, name)
             found.require_complete(f"by={name!r}")
             self._labels[name] = labels = sort_labels(found.labels)
-            codes[:, column] = np.broadcast_to(lookup(labels, found.labels)[found.codes], shape).ravel()
+            codes[:, column] = np.broadcast_to(found.positions_in(labels), shape).ravel()
         self._codes, index = np.unique(codes, axis=0, return_inverse=True)
         self._partition = Partition(index.ravel())
         if isinstance(X, Labelled) and "has_history" in X.coords and not X["has_history"].all():
@@ -86,5 +86,4 @@ def _labelling(query: Query, X: Any, name: Any) -> Labelling:
         hint = suggestion(name, dict.fromkeys([*options, *added]))
         raise ValueError(f"by names {name!r}, which is not a column or coordinate of X. {hint}")
     labels = predicted[name]
-    found = Labelling.of(labels.to_index() if labels.ndim == 1 else labels.to_numpy().ravel(), labels.shape)
-    return Labelling(cells.spread(labels.dims, found.codes), found.labels)
+    return cells.labelling_along(labels.dims, labels.to_index() if labels.ndim == 1 else labels.to_numpy().ravel())
