@@ -2,7 +2,7 @@
 
 from tlmtl.storage.arguments import TRANSFORMER_KINDS
 from tlmtl.storage.atomic import replacing
-from tlmtl.storage.codec import Kind, UnstorableError, pack, unpack
+from tlmtl.storage.codec import UnstorableError, pack, unpack
 from tlmtl.storage.kinds import KINDS
 from tlmtl.storage.models import from_dataset, to_dataset
 from tlmtl.storage.netcdf import FORMAT_VERSION, ModelFileError, damaged, read, write
@@ -13,7 +13,6 @@ __all__ = [
     "KINDS",
     "TRANSFORMER_KINDS",
     "Fitted",
-    "Kind",
     "ModelFileError",
     "UnstorableError",
     "damaged",

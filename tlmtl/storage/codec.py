@@ -110,9 +110,7 @@ class _Unpacker:
                 raise LimitError(f"an array of {made} must hold plain values")
         stored = stored.reshape(shape)  # before any conversion, since only this size was charged
         result = stored.astype(_stored_type(made), copy=False).astype(made, copy=False)
-        if layout is None:
-            return result
-        return result.transpose(typed(layout, list, "an array's layout")).copy().transpose(np.argsort(layout))
+        return with_memory_layout(result, layout)
 
 
 def _float(text: str) -> float:
@@ -159,9 +157,7 @@ class _Packer:
     def _array(self, array: np.ndarray, path: tuple[str, ...]) -> dict[str, Any]:
         if array.dtype.kind not in "biufmMUSVO" or array.dtype.names:
             raise UnstorableError(f"{'.'.join(path)} is an array of {array.dtype}, which a model file cannot hold")
-        node: dict[str, Any] = {TAG: "array", "dtype": array.dtype.str, "shape": list(array.shape)}
-        if not array.flags.c_contiguous:  # BLAS rounds differently in another memory layout
-            node["layout"] = np.argsort(-np.abs(array.strides), kind="stable").tolist()
+        node = {TAG: "array", "dtype": array.dtype.str, "shape": list(array.shape), **memory_layout(array)}
         stored = array.astype(_stored_type(array.dtype), copy=False)
         if array.size <= _LARGEST_INLINE or stored.dtype.kind not in "iuf":
             return node | {"values": self.node(stored.ravel().tolist(), path)}
@@ -174,6 +170,17 @@ class _Packer:
             self.variables[name] = xr.Variable(dims, stored, encoding={"_FillValue": None})
             self._written[id(array)] = name, array
         return node | {"variable": self._written[id(array)][0]}
+
+
+def memory_layout(array: np.ndarray) -> dict[str, list[int]]:
+    """The manifest's note of an array's order of axes in memory, unless it is C's. BLAS rounds differently in each."""
+    return {} if array.flags.c_contiguous else {"layout": np.argsort(-np.abs(array.strides), kind="stable").tolist()}
+
+
+def with_memory_layout(array: np.ndarray, layout: Any) -> np.ndarray:
+    if layout is None:
+        return array
+    return array.transpose(typed(layout, list, "an array's layout")).copy().transpose(np.argsort(layout))
 
 
 def _stored_type(dtype: np.dtype) -> np.dtype:

@@ -1,4 +1,4 @@
-"""The vocabulary of `schema.py`. Each field writes a value into the manifest, and reads it back with checks."""
+"""The vocabulary of `storage.schema`. Each field writes a value into the manifest, and reads it back with checks."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from tlmtl.storage.codec import UnstorableError
+from tlmtl.storage.codec import UnstorableError, memory_layout, with_memory_layout
 
 _FIXED_SIZES = {"one": 1, "all_draws": 1, "two": 2}
 _NEVER_EMPTY = {"mode", "label", "known_task", "sample", "centre", "component", "rank", "draw", "key", "slope"}
@@ -30,18 +30,15 @@ class Variables:
     def add(self, path: tuple[str, ...], dims: list[str], array: np.ndarray) -> dict[str, Any]:
         """An array that two parts share is written once."""
         if (key := (id(array), path[-1])) not in self._added:
-            reference: dict[str, Any] = {"variable": ".".join(path)}
-            if not array.flags.c_contiguous:  # BLAS rounds differently in another memory layout
-                reference["layout"] = np.argsort(-np.abs(array.strides), kind="stable").tolist()
-            self.stored[reference["variable"]] = xr.Variable(dims, array, encoding={"_FillValue": None})
-            self._added[key] = reference, array
+            name = ".".join(path)
+            self.stored[name] = xr.Variable(dims, array, encoding={"_FillValue": None})
+            self._added[key] = {"variable": name, **memory_layout(array)}, array
         return self._added[key][0]
 
     def find(self, variable: str, layout: list[int] | None = None) -> np.ndarray:
         if variable not in self._found:
             array = self.stored[variable].to_numpy()
-            array = array.astype(array.dtype.newbyteorder("="), copy=False)
-            self._found[variable] = array.transpose(layout).copy().transpose(np.argsort(layout)) if layout else array
+            self._found[variable] = with_memory_layout(array.astype(array.dtype.newbyteorder("="), copy=False), layout)
         return self._found[variable]
 
 
@@ -216,6 +213,7 @@ class Part(Field):
     """An object, as its members under their names in the file. They are read in this order.
 
     No other part shares the dimensions in `own`. `check` tests what shapes alone cannot, on the object just read.
+    A `nested` part is a model within a model, and shares no dimension with the outer one.
     """
 
     def __init__(
@@ -224,9 +222,10 @@ class Part(Field):
         /,
         own: tuple[str, ...] = (),
         check: Callable[[Any, Scope], None] | None = None,
+        nested: bool = False,
         **members: Field,
     ) -> None:
-        self.made, self.own, self.check, self.members = made, own, check, members
+        self.made, self.own, self.check, self.nested, self.members = made, own, check, nested, members
 
     def write(self, value: Any, scope: Scope) -> dict[str, Any]:
         scope = self._inside(scope)
@@ -246,6 +245,7 @@ class Part(Field):
         return value
 
     def _inside(self, scope: Scope) -> Scope:
+        scope = scope.nested() if self.nested else scope
         return replace(scope, aliases={**scope.aliases, **{dim: scope.local(dim) for dim in self.own}})
 
 

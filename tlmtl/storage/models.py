@@ -11,7 +11,7 @@ from tlmtl.storage.codec import MODEL_PREFIX, pack, unpack
 from tlmtl.storage.fields import Scope, Value, Variables
 from tlmtl.storage.kinds import KINDS
 from tlmtl.storage.migrations import from_format_2, from_format_3
-from tlmtl.storage.overview import Overview
+from tlmtl.storage.overview import with_overview
 from tlmtl.storage.schema import MODEL, Fitted
 
 _ROOT = (MODEL_PREFIX.removesuffix("."),)
@@ -23,10 +23,8 @@ def to_dataset(
     """The last two are copied into the file for people to read, and lend their labels to the model's arrays."""
     variables = Variables()
     state = pack({"model": MODEL.write(fitted, Scope(variables, _ROOT)), "metadata": metadata}, KINDS)
-    overview = Overview(fitted.schema, factors, shared_factor)
-    arrays = {name: overview.labelled(variable) for name, variable in variables.stored.items()}
-    attrs = {"estimator": fitted.estimator} | state.attrs
-    return xr.Dataset({**overview.copies, **arrays, **state.data_vars}, overview.coords, attrs)
+    dataset = with_overview(variables.stored, fitted.schema, factors, shared_factor)
+    return dataset.assign(state.data_vars).assign_attrs(estimator=fitted.estimator, **state.attrs)
 
 
 def from_dataset(dataset: xr.Dataset) -> tuple[Fitted, dict[str, Any]]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
@@ -16,45 +16,38 @@ _UNWRITABLE = re.compile(r"[\x00-\x1f\x7f\ud800-\udfff]")
 _LONGEST_NAME = 60  # netCDF allows 256 bytes
 
 
-class Overview:
-    """Copies of the factors and the labels of their dimensions, under names and in types that netCDF can hold."""
+def with_overview(
+    arrays: Mapping[str, xr.Variable], schema: Schema, factors: Mapping[str, xr.DataArray], shared_factor: xr.DataArray
+) -> xr.Dataset:
+    """The model's arrays along the user's labelled dimensions where they have them, beside copies of the factors."""
+    originals = {f"factor_{dim}": factor for dim, factor in factors.items()} | {"shared_factor": shared_factor}
+    axes = {dim: array[dim].to_index() for array in originals.values() for dim in array.dims}
+    axes.setdefault(schema.feature_dim, schema.features)
 
-    def __init__(self, schema: Schema, factors: Mapping[str, xr.DataArray], shared_factor: xr.DataArray) -> None:
-        self.coords: dict[str, np.ndarray] = {}
-        self.copies: dict[str, xr.Variable] = {}
-        arrays = {f"factor_{dim}": factor for dim, factor in factors.items()} | {"shared_factor": shared_factor}
-        axes = {dim: array[dim].to_index() for array in arrays.values() for dim in array.dims}
-        names: dict[Hashable, str] = {}
-        for dim, labels in axes.items():
-            names[dim] = self._add_axis(dim, labels)
-        for name, array in arrays.items():
-            dims = [names[dim] for dim in array.dims]
-            self.copies[_free_name(name, {*self.coords, *self.copies})] = xr.Variable(dims, array.to_numpy())
+    taken: set[str] = set()
+    names = {dim: _claim_name(str(dim), taken) for dim in axes}
+    variables = {
+        _claim_name(name, taken): xr.Variable([names[dim] for dim in array.dims], array.to_numpy())
+        for name, array in originals.items()
+    }
 
-        # The file's name for each dimension of the schema.
-        self._dims = {f"label.{mode}": names[dim] for mode, dim in enumerate(schema.dims)}
-        self._dims["basis"], self._dims["component"] = (names[dim] for dim in shared_factor.dims)
-        self._dims["feature"] = names.get(schema.feature_dim) or self._add_axis(schema.feature_dim, schema.features)
-
-    def labelled(self, variable: xr.Variable) -> xr.Variable:
-        """An array of the schema, along the user's dimensions where it has them, and else along free names."""
-        for dim in map(str, variable.dims):
-            if dim not in self._dims:
-                self._dims[dim] = _free_name(dim, {*self._dims.values(), *self.copies})
-        return xr.Variable([self._dims[str(dim)] for dim in variable.dims], variable.data, encoding=variable.encoding)
-
-    def _add_axis(self, dim: Hashable, labels: pd.Index) -> str:
-        name = _free_name(str(dim), {*self.coords, *self.copies})
-        self.coords[name] = _readable(labels)
-        return name
+    dims = {f"label.{mode}": names[dim] for mode, dim in enumerate(schema.dims)}
+    dims["basis"], dims["component"] = (names[dim] for dim in shared_factor.dims)
+    dims["feature"] = names[schema.feature_dim]
+    for name, array in arrays.items():
+        dims |= {dim: _claim_name(dim, taken) for dim in dict.fromkeys(map(str, array.dims)) if dim not in dims}
+        variables[name] = xr.Variable([dims[str(dim)] for dim in array.dims], array.data, encoding=array.encoding)
+    return xr.Dataset(variables, {names[dim]: _readable(labels) for dim, labels in axes.items()})
 
 
-def _free_name(name: str, taken: set[str]) -> str:
+def _claim_name(name: str, taken: set[str]) -> str:
+    """The nearest name that netCDF allows and that is not yet `taken`, to which it is added."""
     name = _UNWRITABLE.sub("_", name).replace("/", "_")[:_LONGEST_NAME].strip()
     if not name[:1].isalnum() or name.startswith((STATE, MODEL_PREFIX)):
         name = f"x{name}"
     while name in taken:
         name += "_"
+    taken.add(name)
     return name
 
 

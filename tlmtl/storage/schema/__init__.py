@@ -12,7 +12,7 @@ from tlmtl.core.function import CPFunction
 from tlmtl.data.schema import Schema
 from tlmtl.posterior.posterior import Posterior
 from tlmtl.posterior.summary import Alignment
-from tlmtl.storage.fields import Field, Optional, Part, Scope, Value
+from tlmtl.storage.fields import Optional, Part, Value
 from tlmtl.storage.schema.data import DATA
 from tlmtl.storage.schema.function import FUNCTION
 from tlmtl.storage.schema.posterior import ALIGNMENT, POSTERIOR
@@ -31,16 +31,6 @@ class Fitted(NamedTuple):
     best_estimator: Fitted | None = None
 
 
-class _BestEstimator(Field):
-    """A search's refitted model. It usually shares the search's arrays, but it need not."""
-
-    def write(self, value: Fitted, scope: Scope) -> Any:
-        return Part(Fitted, **_COMMON).write(value, scope.nested())
-
-    def read(self, stored: Any, scope: Scope) -> Any:
-        return Part(Fitted, **_COMMON).read(stored, scope.nested())
-
-
 _COMMON: dict[str, Any] = {
     "estimator": Value(str),
     "parameters": Value(dict),
@@ -53,5 +43,5 @@ MODEL = Part(
     **_COMMON,
     posterior=Optional(POSTERIOR),
     alignment=Optional(ALIGNMENT),
-    best_estimator=Optional(_BestEstimator()),
+    best_estimator=Optional(Part(Fitted, nested=True, **_COMMON)),  # a search's refit, which may share its arrays
 )
