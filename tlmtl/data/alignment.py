@@ -168,7 +168,7 @@ def indexes_of(array: xr.DataArray | xr.Dataset) -> dict[Hashable, pd.Index]:
     return {dim: hashable(array[dim].to_index()) for dim in array.dims if dim in array.coords}
 
 
-def stacked(targets: xr.Dataset, dim: Hashable) -> xr.DataArray:
+def variables_as_dim(targets: xr.Dataset, dim: Hashable) -> xr.DataArray:
     """The variables along a new dimension, with the attributes that they all share."""
     first, *others = (variable.attrs for variable in targets.data_vars.values())
     array = targets.to_dataarray(dim)
@@ -195,8 +195,8 @@ def aligned_cells(y_true: Any, y_pred: Any, sample_weight: Any) -> tuple[Cellwis
     require_in_memory(y_true=y_true, y_pred=y_pred, sample_weight=sample_weight)
     y_true = as_pandas(y_true, like=y_pred)
     y_true, y_pred = with_decoded_values(y_true), with_decoded_values(as_pandas(y_pred, like=y_true))
-    y_true = _like(y_true, y_pred)
-    y_pred = _like(y_pred, y_true)
+    y_true = _dataset_as_array(y_true, y_pred)
+    y_pred = _dataset_as_array(y_pred, y_true)
     true = as_floats(y_true, "y_true")
     cells = Cellwise.of(y_true if isinstance(y_true, xr.DataArray | pd.Series | pd.DataFrame) else true)
     if isinstance(y_true, xr.DataArray) and isinstance(y_pred, xr.DataArray):
@@ -218,7 +218,7 @@ def aligned_cells(y_true: Any, y_pred: Any, sample_weight: Any) -> tuple[Cellwis
     return cells, observed, flat
 
 
-def _like(values: Any, other: Any) -> Any:
+def _dataset_as_array(values: Any, other: Any) -> Any:
     """A Dataset as one array, with its variables along the dimension where the other side has their names."""
     if not isinstance(values, xr.Dataset):
         return values
@@ -227,7 +227,7 @@ def _like(values: Any, other: Any) -> Any:
     dims = [dim for dim, index in indexes.items() if dim not in values.dims and index.isin(names).any()]
     if not dims and len(names) == 1 and not isinstance(other, xr.Dataset):
         return values[names[0]]
-    return stacked(values, dims[0] if dims else "variable").transpose(*values.dims, ...)
+    return variables_as_dim(values, dims[0] if dims else "variable").transpose(*values.dims, ...)
 
 
 def _same_slice(y_true: xr.DataArray, y_pred: xr.DataArray) -> xr.DataArray:

@@ -11,11 +11,11 @@ from scipy.special import bdtr
 DAY_MS, WEEK_MS = 86_400_000, 7 * 86_400_000
 MONDAY = np.datetime64("1970-01-05", "ms")
 _RECENT_WEEKS = 12  # opening hours change
-_FEWEST_TIMES, _MOST_A_MONTH = 10, 6
-_RARELY, _BY_CHANCE = 1 / 3, 0.05
+_MIN_TIMES, _MAX_PER_MONTH = 10, 6
+_RARE_SHARE, _ALPHA = 1 / 3, 0.05  # closed: under this share of the best rate, by a binomial test at this level
 
 
-def usual(gaps: np.ndarray) -> Any:
+def lower_median(gaps: np.ndarray) -> Any:
     return np.quantile(gaps, 0.5, method="lower")
 
 
@@ -29,7 +29,7 @@ def weekly_slots(dates: pd.DatetimeIndex) -> np.ndarray | None:
     times = np.unique(since_monday(dates))
     times = times[times > times[-1] - _RECENT_WEEKS * WEEK_MS]
     hours = np.unique(times % DAY_MS)
-    if len(times) < max(_FEWEST_TIMES, 2 * len(hours)):
+    if len(times) < max(_MIN_TIMES, 2 * len(hours)):
         return None
     slots = (np.arange(7)[:, None] * DAY_MS + hours).ravel()
     grid = (np.arange(times[0] // WEEK_MS, times[-1] // WEEK_MS + 1)[:, None] * WEEK_MS + slots).ravel()
@@ -40,7 +40,7 @@ def weekly_slots(dates: pd.DatetimeIndex) -> np.ndarray | None:
         grid = grid[np.isin(grid % WEEK_MS, slots)]
         closed = closed_keys(grid % cycle // unit, grid // WEEK_MS, np.isin(grid, times))
         slots = slots[~np.isin(slots % cycle // unit, closed)]
-    gap = usual(np.diff(times))
+    gap = lower_median(np.diff(times))
     even_misses = len(times) + np.ptp(times) // gap + 1 - 2 * np.sum((times[-1] - times) % gap == 0)
     return slots if len(np.setxor1d(grid[np.isin(grid % WEEK_MS, slots)], times)) < even_misses else None
 
@@ -49,9 +49,9 @@ def closed_keys(key: np.ndarray, cycle: np.ndarray, is_seen: np.ndarray) -> np.n
     """The keys, such as weekdays, that had data in too few of their cycles for random gaps to explain it."""
     by_key = pd.Series(is_seen).groupby([key, cycle]).any().groupby(level=0)
     seen, chances = by_key.sum(), by_key.size()
-    is_rare = seen / chances < _RARELY * (seen / chances).max()
+    is_rare = seen / chances < _RARE_SHARE * (seen / chances).max()
     rate = seen[~is_rare].sum() / chances[~is_rare].sum()
-    return np.asarray(seen.index[is_rare & (chances > 1) & (len(seen) * bdtr(seen, chances, rate) < _BY_CHANCE)])
+    return np.asarray(seen.index[is_rare & (chances > 1) & (len(seen) * bdtr(seen, chances, rate) < _ALPHA)])
 
 
 def month_numbers(dates: Any) -> np.ndarray:
@@ -65,7 +65,7 @@ def months_apart(dates: pd.Index) -> int:
         return 0
     are_weeks = len(dates) > 2 and all((date - dates[0]).days % 7 == 0 for date in dates)
     is_placed = _keeps_its_day(dates) or _month_offset(dates) or (np.ptp(days) <= 5 and not are_weeks)
-    return int(usual(gaps)) if is_placed else 0
+    return int(lower_median(gaps)) if is_placed else 0
 
 
 def days_of_month(dates: pd.Index) -> list[int]:
@@ -76,7 +76,7 @@ def days_of_month(dates: pd.Index) -> list[int]:
     days, months = sorted(ends if len(ends) <= len(numbered) else numbered), month_numbers(dates)
     is_daily = len(set(zip(months, (date.day for date in dates), strict=True))) == len(dates)
     is_full = len(dates) >= len(days) * max(2, 0.75 * np.ptp(months))
-    return days if 1 < len(days) <= _MOST_A_MONTH and is_daily and is_full and np.ptp(months) > 1 else []
+    return days if 1 < len(days) <= _MAX_PER_MONTH and is_daily and is_full and np.ptp(months) > 1 else []
 
 
 def in_later_months(dates: pd.Index, apart: int, days: list[int], count: int) -> pd.Index:

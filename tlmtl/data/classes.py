@@ -39,7 +39,7 @@ def coded(y: Any, X: Any = None) -> Coded:
     if np.ma.isMaskedArray(y):
         y = np.array(y.tolist(), dtype=object)
     parts = [y[name] for name in y] if isinstance(y, xr.Dataset | pd.DataFrame) else [y]
-    orders = [_order(part) for part in parts]
+    orders = [_ordered_categories(part) for part in parts]
     is_ordered = any(order is not None for order in orders)
     if is_ordered and not all(order is not None and order.equals(orders[0]) for order in orders):
         raise ValueError("The columns of y have different ordered categories. Give them all one CategoricalDtype.")
@@ -48,10 +48,10 @@ def coded(y: Any, X: Any = None) -> Coded:
     _require_discrete(seen)
     classes = orders[0][lookup(seen, orders[0]) >= 0] if orders[0] is not None else sort_labels(seen)
     values = [np.append(lookup(classes, labels), np.nan)[codes] for codes, labels in found]
-    return Coded(_like(y, values), classes, is_ordered)
+    return Coded(_in_container_of(y, values), classes, is_ordered)
 
 
-def _order(values: Any) -> pd.Index | None:
+def _ordered_categories(values: Any) -> pd.Index | None:
     dtype = getattr(values, "dtype", None)
     if isinstance(dtype, pd.ArrowDtype):
         dtype = without_arrow(pd.Series(values)).dtype
@@ -71,9 +71,9 @@ def _require_discrete(labels: pd.Index) -> None:
             )
 
 
-def _like(y: Any, values: list[np.ndarray]) -> Any:
+def _in_container_of(y: Any, values: list[np.ndarray]) -> Any:
     if isinstance(y, xr.Dataset):
-        return xr.Dataset({name: _like(y[name], [one]) for name, one in zip(y, values, strict=True)})
+        return xr.Dataset({name: _in_container_of(y[name], [one]) for name, one in zip(y, values, strict=True)})
     if isinstance(y, pd.DataFrame):
         return pd.DataFrame(np.column_stack(values), y.index, y.columns)
     if isinstance(y, xr.DataArray):

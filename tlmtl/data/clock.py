@@ -13,15 +13,15 @@ import numpy as np
 import pandas as pd
 
 from tlmtl.data import calendars
-from tlmtl.data.calendars import DAY_MS, MONDAY, WEEK_MS, usual
+from tlmtl.data.calendars import DAY_MS, MONDAY, WEEK_MS, lower_median
 from tlmtl.data.features import as_days, calendar_of, kind_of
 from tlmtl.data.zones import localised
 from tlmtl.text import listing
 
-_YEARS = {"360_day": 360.0, "noleap": 365.0, "365_day": 365.0, "all_leap": 366.0, "366_day": 366.0}
+_YEAR_LENGTHS = {"360_day": 360.0, "noleap": 365.0, "365_day": 365.0, "all_leap": 366.0, "366_day": 366.0}
 _YEAR, _WEEK, _DAY = 365.2425, 7.0, 1.0
-_RECENT = 200  # the times that show a place in the month
-_MOST_STEPS, _MOST_SPANS = 10_000, 20  # a forecast may go as far as either allows
+_N_RECENT = 200  # the times that show a place in the month
+_MAX_STEPS, _MAX_SPANS = 10_000, 20  # a forecast may go as far as either allows
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +69,7 @@ class Clock:
 
     @property
     def _year(self) -> float:
-        return _YEARS.get(calendar_of(pd.Series(self.times)) or "", _YEAR)
+        return _YEAR_LENGTHS.get(calendar_of(pd.Series(self.times)) or "", _YEAR)
 
     @cached_property
     def dates(self) -> pd.Index:
@@ -80,11 +80,11 @@ class Clock:
 
     @cached_property
     def _months(self) -> int:
-        return calendars.months_apart(self.dates[-_RECENT:]) if self.kind == "date" else 0
+        return calendars.months_apart(self.dates[-_N_RECENT:]) if self.kind == "date" else 0
 
     @cached_property
     def _days_of_month(self) -> list[int]:
-        return calendars.days_of_month(self.dates[-_RECENT:]) if self.kind == "date" and not self._months else []
+        return calendars.days_of_month(self.dates[-_N_RECENT:]) if self.kind == "date" and not self._months else []
 
     @cached_property
     def _slots(self) -> np.ndarray | None:
@@ -111,7 +111,7 @@ class Clock:
 
     @cached_property
     def _gap(self) -> float:
-        gap = float(usual(np.diff(np.unique(self.numbers))))
+        gap = float(lower_median(np.diff(np.unique(self.numbers))))
         return gap if self.kind == "number" else round(gap * DAY_MS) / DAY_MS or gap  # days carry rounding errors
 
     @property
@@ -122,7 +122,7 @@ class Clock:
         return self._months * self._year / 12 or (_WEEK / sum(self._open_days) if self._open_days else self._gap)
 
     @property
-    def _tick(self) -> float:
+    def _count_unit(self) -> float:
         """What `count` counts. Closed hours are among them, so that every day has equally many."""
         if self._slots is None or self._open_days:
             return self.step
@@ -142,14 +142,14 @@ class Clock:
 
     def season(self, period: Any = None) -> int:
         """The length of the shortest cycle as `count` has it, or 1 if there is none."""
-        return round(min(self.periods(period), default=self._tick) / self._tick)
+        return round(min(self.periods(period), default=self._count_unit) / self._count_unit)
 
     def count(self, numbers: np.ndarray, origin: float) -> np.ndarray:
         """The whole steps from an origin to some times, all as the encoder has them."""
         if self._open_days:
             start, days = np.floor(origin).astype("M8[D]"), np.floor(numbers).astype("M8[D]")
             return np.asarray(np.busday_count(start, days, self._open_days))
-        return np.asarray(np.round((numbers - origin) / self._tick), int)
+        return np.asarray(np.round((numbers - origin) / self._count_unit), int)
 
     def for_plots(self, numbers: np.ndarray) -> np.ndarray:
         """Dates again, or years in a calendar that Matplotlib does not know."""
@@ -171,13 +171,13 @@ class Clock:
 
     def following(self, count: int) -> pd.Index:
         """The next times, in the type of the training times."""
-        if count > (most := max(_MOST_STEPS, _MOST_SPANS * len(self.times))):
+        if count > (most := max(_MAX_STEPS, _MAX_SPANS * len(self.times))):
             raise ValueError(
                 f"{count:,} steps are too many to forecast from {len(self.times):,} times. Ask for at most {most:,}, "
                 "or call predict with the times that you need."
             )
         if self.kind == "number":
-            values = self.times[-1] + usual(np.diff(self.times)) * np.arange(1, count + 1)
+            values = self.times[-1] + lower_median(np.diff(self.times)) * np.arange(1, count + 1)
             return pd.Index(values.astype(np.int64) if (self.times % 1 == 0).all() else values)
         try:
             return self._following_dates(count)
@@ -189,14 +189,14 @@ class Clock:
     def _following_dates(self, count: int) -> pd.Index:
         gap, ahead = timedelta(milliseconds=round(self._gap * DAY_MS)), range(1, count + 1)
         if self._months or self._days_of_month:
-            dates = calendars.in_later_months(self.dates[-_RECENT:], self._months or 1, self._days_of_month, count)
+            dates = calendars.in_later_months(self.dates[-_N_RECENT:], self._months or 1, self._days_of_month, count)
         elif self._slots is not None:
             last = calendars.since_monday(self.dates[-1:])[0]
             weeks = last // WEEK_MS + np.arange(2 * count // len(self._slots) + 2)  # clock changes may take some
             times = (weeks[:, None] * WEEK_MS + self._slots).ravel()
             dates = pd.DatetimeIndex(MONDAY + times[times > last])
         elif isinstance(self.times, pd.PeriodIndex):
-            ordinals = self.times.asi8[-1] + usual(np.diff(self.times.asi8)) * np.array(ahead)
+            ordinals = self.times.asi8[-1] + lower_median(np.diff(self.times.asi8)) * np.array(ahead)
             return pd.PeriodIndex.from_ordinals(ordinals, freq=self.times.freq)
         elif self.zone is None or self._ignores_clock_changes or gap <= timedelta(hours=1):
             return pd.Index([self.times[-1] + gap * one for one in ahead])

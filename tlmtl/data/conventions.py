@@ -17,7 +17,7 @@ _RANGES = ("valid_range", "valid_min", "valid_max")
 # What netCDF leaves in a cell that was never written. It assumes none for bytes.
 _FLOAT_FILL = 9.969209968386869e36
 _INTEGER_FILLS = {"i2": 1 - 2**15, "i4": 1 - 2**31, "i8": 2 - 2**63, "u2": 2**16 - 1, "u4": 2**32 - 1, "u8": 2**64 - 2}
-_MOST_INVALID = 0.1  # of a computed array. A range that excludes more is that of the values it was computed from
+_MAX_INVALID_SHARE = 0.1  # of a computed array. A range that excludes more is that of the values it was computed from
 
 
 def decoded(array: xr.DataArray) -> xr.DataArray:
@@ -91,7 +91,7 @@ def _is_invalid(values: np.ndarray, variable: xr.Variable, name: Any) -> np.ndar
         return invalid
     found = f"{'An array' if name is None else repr(name)} has {count} value(s) outside the valid range that it states"
     remedy = "If the range is out of date, remove the attribute valid_range, valid_min or valid_max."
-    if "dtype" not in encoding and count > max(1, _MOST_INVALID * np.count_nonzero(~np.isnan(values))):
+    if "dtype" not in encoding and count > max(1, _MAX_INVALID_SHARE * np.count_nonzero(~np.isnan(values))):
         warn(f"{found}. They are so many that they were kept; set them to NaN if they are invalid. {remedy}")
         return np.zeros_like(invalid)
     warn(f"{found}. They count as missing. {remedy}")

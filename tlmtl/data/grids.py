@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from tlmtl.data.alignment import Cellwise, as_floats, indexes_of, stacked
+from tlmtl.data.alignment import Cellwise, as_floats, indexes_of, variables_as_dim
 from tlmtl.data.annotations import read_annotations, text_attrs
 from tlmtl.data.features import RawFeatures
 from tlmtl.data.frames import as_pandas, without_arrow
@@ -35,7 +35,7 @@ def read_grid(X: Labelled, y: xr.DataArray, tasks: list[Any], groups: Any) -> Da
         features, rows = read_features(X, feature_dim, names)
 
     # Each axis of y that X lacks must tell tasks apart, or its cells would all get one prediction.
-    found = {key: _find(key, X, y, feature_dim, "Task") for key in tasks}
+    found = {key: _find_labels(key, X, y, feature_dim, "Task") for key in tasks}
     covered = {dim for labels in found.values() for dim in labels.dims}
     found |= {dim: y[dim] for dim in y.dims if dim not in rows.dims and dim not in covered}
     labellings = {str(key): cells.labelling(labels, f"Task dimension {key!r}") for key, labels in found.items()}
@@ -46,7 +46,7 @@ def read_grid(X: Labelled, y: xr.DataArray, tasks: list[Any], groups: Any) -> Da
             require_unique(index, f"Dimension {dim!r} of y")
 
     if group_keys:
-        groups = cells.labelling(_find(groups, X, y, feature_dim, "Group"), "groups")
+        groups = cells.labelling(_find_labels(groups, X, y, feature_dim, "Group"), "groups")
     elif groups is not None:
         groups = cells.labelling(groups, "groups")
     elif sample_dims and any(dim in rows.dims for dim in task_dims):
@@ -152,7 +152,7 @@ def _feature_dim(X: Labelled, y: xr.DataArray) -> Hashable | None:
     return extra[0] if extra else None
 
 
-def _find(key: Any, X: Labelled, y: xr.DataArray, feature_dim: Hashable | None, what: str) -> xr.DataArray:
+def _find_labels(key: Any, X: Labelled, y: xr.DataArray, feature_dim: Hashable | None, what: str) -> xr.DataArray:
     """The labels of this name, from y or else from X."""
     if key == feature_dim:
         raise ValueError(f"{what} {key!r} is a dimension of X alone, so it holds the features. y must have it too.")
@@ -182,7 +182,7 @@ def _axis(y: xr.DataArray, dim: Hashable, tasks: dict[Any, xr.DataArray]) -> Axi
 def as_data_array(y: Any, X: Labelled, tasks: list[Any]) -> xr.DataArray:
     """Name the axes of a target that came without dimension names."""
     if isinstance(y, xr.Dataset):
-        return stacked(y, "target" if ONLY_TASK in names_in(y) + names_in(X) else ONLY_TASK)
+        return variables_as_dim(y, "target" if ONLY_TASK in names_in(y) + names_in(X) else ONLY_TASK)
     values = as_floats(y, "y")
     feature_dim = guess_feature_dim(X, tasks) if isinstance(X, xr.DataArray) else None
     samples = [dim for dim in X.dims if dim != feature_dim]

@@ -20,7 +20,7 @@ import xarray as xr
 from tlmtl.text import listing
 
 # An Index fills its hash table at first use. In pandas 2, another thread may meanwhile find duplicates in it.
-_index_turn = threading.Lock()
+_index_lock = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -130,13 +130,13 @@ def lookup(known: pd.Index, labels: pd.Index) -> np.ndarray:
         return np.array([positions.get(label, -1) for label in labels.tolist()], dtype=np.intp)
     if kinds == {"m"} and known.dtype != labels.dtype:  # pandas 2 finds no duration in another unit
         known, labels = (pd.Index(index.to_numpy().astype("m8[ns]")) for index in (known, labels))
-    with _index_turn:
+    with _index_lock:
         return known.get_indexer(labels)
 
 
 def are_distinct(labels: pd.Index) -> bool:
     """`is_unique`, for an index that other threads may be using."""
-    with _index_turn:
+    with _index_lock:
         return bool(labels.is_unique)
 
 

@@ -58,7 +58,7 @@ def read_future(schema: Schema, steps: int) -> Query:
     X = with_time(clock, pd.DataFrame({clock.name: times}, times))[[clock.feature]]
     if not schema.encoder.named:
         X = as_days(X[clock.feature])[:, None] if clock.kind == "date" else X.to_numpy()
-    query = _read(schema, X, "ignore", None, {}, is_users=False)
+    query = _read(schema, X, "ignore", None, {}, parse_time=False)
     kept = len(query.output.dims) if schema.has_tasks else 1
     dims, shape = (name, *query.output.dims[1:kept]), query.output.shape[:kept]
     indexes = {name: times} | {dim: schema.axes[dim] for dim in dims[1:]}
@@ -69,7 +69,7 @@ def read_future(schema: Schema, steps: int) -> Query:
 
 
 def _read(
-    schema: Schema, X: Any, on_unseen: str, groups: Any, grid: Mapping[str, Any] | None, is_users: bool = True
+    schema: Schema, X: Any, on_unseen: str, groups: Any, grid: Mapping[str, Any] | None, parse_time: bool = True
 ) -> Query:
     require_in_memory(X=X, groups=groups)
     if on_unseen not in ("warn", "ignore", "raise"):
@@ -77,7 +77,7 @@ def _read(
     if clock := schema.clock:
         if X is None:
             raise ValueError(f"X is None, but the model needs the time {clock.name!r}. Pass it, or call forecast.")
-        X = with_time(clock, X, None, schema.dims, schema.needs_only_labels) if is_users else X
+        X = with_time(clock, X, None, schema.dims, schema.needs_only_labels) if parse_time else X
     if X is None:
         if schema.has_features:
             raise ValueError(f"X is None, but the model needs the feature(s) {listing(schema.encoder.columns)}.")
@@ -118,7 +118,7 @@ def _read(
     if grid is not None or (kind == "pandas" and axes and not schema.form.is_wide):
         kind = "xarray"
     if kind == "pandas":
-        indexes = {axis.name: _columns(axis) for axis in axes}
+        indexes = {axis.name: _wide_columns(axis) for axis in axes}
     if isinstance(source, _TableSource):
         indexes = source.indexes | indexes
     output = Output(kind, cells.dims, cells.shape, indexes, tuple(coords), schema.form)
@@ -272,7 +272,7 @@ def _in_order(sizes: dict[Any, int], order: tuple[str, ...]) -> dict[Any, int]:
     return dict(sorted(sizes.items(), key=lambda item: order.index(item[0]) if item[0] in order else -1))
 
 
-def _columns(axis: Axis) -> pd.Index:
+def _wide_columns(axis: Axis) -> pd.Index:
     """The column index that a wide y had."""
     made_up = axis.name.rstrip("_") in ("task", "target") or isinstance(axis.labels, pd.MultiIndex)
     return axis.labels if made_up else axis.labels.rename(axis.name)

@@ -14,7 +14,7 @@ from tlmtl.data.labels import warn
 _QUARTERS = {rf"(?i)^(\d{{4}})[ -]?Q{quarter + 1}$": rf"\1-{3 * quarter + 1:02}" for quarter in range(4)}
 _WEEK = r"(?i)^(\d{4})[ -]?W(\d\d?)(?:-?([1-7]))?$"
 _YEARS = 1900, 2100  # of a number that may be a code
-_MOSTLY = 0.8
+_MIN_SHARE = 0.8  # of the numbers that must be valid codes
 _DATE_OF: dict[str, Callable[[int], dt.date]] = {
     "months": lambda code: dt.date(code // 100, code % 100, 1),
     "ISO weeks": lambda code: dt.date.fromisocalendar(code // 100, code % 100, 1),
@@ -34,7 +34,7 @@ def as_iso_dates(texts: pd.Series) -> pd.Series:
     return texts.str.replace(_WEEK, day, regex=True).replace(_QUARTERS, regex=True)
 
 
-def decoded(numbers: pd.Series, name: Any, known: pd.DatetimeIndex | None = None) -> pd.Series:
+def codes_as_dates(numbers: pd.Series, name: Any, known: pd.DatetimeIndex | None = None) -> pd.Series:
     """Distinct numbers as dates if they are codes, and else as they are. Later ones are read like the `known` dates."""
     codes = numbers.to_numpy(float, na_value=np.nan)
     if not len(codes) or (codes != np.floor(codes)).any():
@@ -55,11 +55,11 @@ def decoded(numbers: pd.Series, name: Any, known: pd.DatetimeIndex | None = None
 def _unit_of(codes: np.ndarray, name: Any) -> str | None:
     def fits(unit: str, per_year: int) -> bool:
         is_near = (_YEARS[0] <= codes // per_year) & (codes // per_year <= _YEARS[1])
-        if is_near.mean() < _MOSTLY or len(codes) < 2:
+        if is_near.mean() < _MIN_SHARE or len(codes) < 2:
             return False
         is_code = ~np.isnat(_dates(codes, unit))
         # A few wrong codes are refused, unless the numbers simply count on through them.
-        return bool(is_code.all() or (is_code.mean() >= _MOSTLY and np.ptp(np.diff(np.sort(codes))) > 0))
+        return bool(is_code.all() or (is_code.mean() >= _MIN_SHARE and np.ptp(np.diff(np.sort(codes))) > 0))
 
     if fits("days", 10_000):
         return "days"

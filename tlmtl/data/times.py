@@ -15,17 +15,17 @@ from tlmtl.data.features import as_days, kind_of
 from tlmtl.data.frames import as_pandas, without_arrow
 from tlmtl.data.grids import Labelled, guess_feature_dim, names_in
 from tlmtl.data.labels import factorize, plain_index, sort_labels, suggestion, warn
-from tlmtl.data.time_codes import as_iso_dates, decoded
+from tlmtl.data.time_codes import as_iso_dates, codes_as_dates
 from tlmtl.data.zones import in_zone, on_wall_clock, utc_offsets
 from tlmtl.text import label_text, listing, plural
 
-_MOST_STRAYS, _FEWEST_OTHERS = 3, 8  # distinct times: at either end, and between those
+_MAX_OUTLIERS, _MIN_INLIERS = 3, 8  # distinct times: at either end, and between those
 _FAR_SPANS, _FAR_STEPS = 2, 50
 
 
 def read_clock(name: Any, X: Any, y: Any, kind: str) -> Clock:
     """With all of X's times."""
-    values = as_times(_find(name, X, y), name)
+    values = as_times(_find_time(name, X, y), name)
     feature = variable_name(name) if kind == "xarray" else name
     return Clock(name, feature, sort_labels(plain_index(values.dropna().unique())))
 
@@ -37,7 +37,7 @@ def variable_name(name: Any) -> str:
 
 def with_time(clock: Clock, X: Any, y: Any = None, tasks: Any = (), only_time: bool = False) -> Any:
     """X with the time among its features, on the wall clock of the training times' zone."""
-    found = _find(clock.name, X, y)
+    found = _find_time(clock.name, X, y)
     values = clock.local(as_times(found, clock.name, clock))
     if isinstance(found, xr.DataArray):
         X = _as_dataset(xr.Dataset() if X is None else X, y, [*tasks, clock.name], only_time)
@@ -56,7 +56,7 @@ def with_time(clock: Clock, X: Any, y: Any = None, tasks: Any = (), only_time: b
     return frame
 
 
-def _find(name: Any, X: Any, y: Any) -> pd.Series | xr.DataArray:
+def _find_time(name: Any, X: Any, y: Any) -> pd.Series | xr.DataArray:
     holders = [one for one in (X, y) if isinstance(one, Labelled)]
     if X is None or isinstance(X, Labelled):
         options = [key for one in holders for key in names_in(one)]
@@ -81,19 +81,23 @@ def as_times(found: pd.Series | xr.DataArray, name: Any, clock: Clock | None = N
     if values.dtype.kind in "mM" and (clock is None or clock.zone is not None or utc_offsets(values) is None):
         return values
     codes, distinct = factorize(values)
-    times = _read(given := pd.Series(distinct, name=name), clock)
+    times = _read_distinct(given := pd.Series(distinct, name=name), clock)
     if times is given and times.dtype == values.dtype:
         return values
     return pd.Series(times.array.take(codes, allow_fill=True), values.index, name=name)
 
 
-def _read(values: pd.Series, clock: Clock | None) -> pd.Series:
+def _read_distinct(values: pd.Series, clock: Clock | None) -> pd.Series:
     """Of distinct values, none of them missing."""
     kind, known = kind_of(values), clock.dates if clock else None
     if kind == "category" and len(values) and values.astype("string").str.fullmatch(r"\d{6}(\d\d)?").all():
         values, kind = values.astype(np.int64), "number"
     if kind == "number":
-        return decoded(values, values.name, known) if known is None or isinstance(known, pd.DatetimeIndex) else values
+        return (
+            codes_as_dates(values, values.name, known)
+            if known is None or isinstance(known, pd.DatetimeIndex)
+            else values
+        )
     is_plain_date = pd.api.types.infer_dtype(values) in ("date", "datetime", "datetime64")
     if kind != "category" and not is_plain_date:
         return values
@@ -122,7 +126,7 @@ def _parsed(values: pd.Series) -> pd.Series:
 def refuse_far_times(clock: Clock, numbers: np.ndarray, place: Callable[[int], str]) -> None:
     """A time far from all others would set the scale of every trend. `place` names the row of one of the `numbers`."""
     times = np.unique(numbers)
-    spare = min(_MOST_STRAYS, (len(times) - _FEWEST_OTHERS + 1) // 2)
+    spare = min(_MAX_OUTLIERS, (len(times) - _MIN_INLIERS + 1) // 2)
     if spare < 1:
         return
     gaps = np.diff(times)

@@ -13,16 +13,16 @@ from sklearn.preprocessing import PolynomialFeatures
 
 from tlmtl.selection import CombinationKFold, RecordKFold, TaskKFold
 from tlmtl.storage.codec import Kind
-from tlmtl.storage.limits import LimitError, typed, within
+from tlmtl.storage.limits import LimitError, in_range, of_type
 
 _BIT_GENERATORS = {name: getattr(np.random, name) for name in ("PCG64", "PCG64DXSM", "MT19937", "Philox", "SFC64")}
 _SHUFFLING = ("n_splits", "shuffle", "random_state")
 _SAMPLING = ("n_splits", "test_size", "train_size", "random_state")
 _SEED = ("entropy", "spawn_key", "pool_size", "n_children_spawned")
-_HIGHEST_DEGREE, _MOST_JOBS, _LARGEST_POOL = 100, 1024, 1024
+_MAX_DEGREE, _MAX_JOBS, _MAX_POOL_SIZE = 100, 1024, 1024
 
 
-def _transformer(name: str, made: type, *learned: str) -> Kind:
+def _transformer_kind(name: str, made: type, *learned: str) -> Kind:
     """Only documented attributes are kept, since scikit-learn's private ones change between its releases."""
 
     def parts(transformer: Any) -> dict[str, Any]:
@@ -32,12 +32,12 @@ def _transformer(name: str, made: type, *learned: str) -> Kind:
     def build(parameters: dict[str, Any], n_features_in_: int | None = None, **state: Any) -> Any:
         transformer = made(**parameters)
         if parameters.get("n_jobs") is not None:  # a prediction starts this many threads
-            within(parameters["n_jobs"], -_MOST_JOBS, _MOST_JOBS, "a transformer's n_jobs")
+            in_range(parameters["n_jobs"], -_MAX_JOBS, _MAX_JOBS, "a transformer's n_jobs")
         if n_features_in_ is None:
             return transformer
         if not learned:  # its fit looks only at the number of columns
             return transformer.fit(np.zeros((1, n_features_in_)))
-        arrays = {key: typed(state[key], np.ndarray, key) for key in learned}
+        arrays = {key: of_type(state[key], np.ndarray, key) for key in learned}
         vars(transformer).update(arrays, n_features_in_=n_features_in_)
         # Where scikit-learn is set to give DataFrames, it would need a private attribute to name their columns.
         return transformer.set_output(transform="default")
@@ -48,10 +48,10 @@ def _transformer(name: str, made: type, *learned: str) -> Kind:
 def _polynomial_bytes(parameters: dict[str, Any], n_features_in_: int | None = None) -> int:
     """Of one row, in and out. A fitted model has at least as many weights."""
     degree = parameters["degree"]
-    degree = within(degree if isinstance(degree, Integral) else degree[1], 0, _HIGHEST_DEGREE, "a polynomial's degree")
+    degree = in_range(degree if isinstance(degree, Integral) else degree[1], 0, _MAX_DEGREE, "a polynomial's degree")
     if n_features_in_ is None:
         return 0
-    size = within(n_features_in_, 1, 2**31, "a polynomial's number of features")
+    size = in_range(n_features_in_, 1, 2**31, "a polynomial's number of features")
     if parameters["interaction_only"]:
         return 8 * (size + sum(math.comb(size, power) for power in range(degree + 1)))
     return 8 * (size + math.comb(size + degree, degree))
@@ -59,18 +59,22 @@ def _polynomial_bytes(parameters: dict[str, Any], n_features_in_: int | None = N
 
 def _seed_cost(entropy: Any, spawn_key: tuple[int, ...], pool_size: int, n_children_spawned: int) -> int:
     """Every word is mixed into every word of the pool."""
-    words = [entropy] if isinstance(entropy, Integral) else typed(entropy, list | tuple | range | np.ndarray, "a seed")
-    words = [typed(word, Integral, "a part of a seed") for word in (*words, *typed(spawn_key, tuple, "a spawn key"))]
-    pool_size = within(pool_size, 4, _LARGEST_POOL, "a seed's pool size")
+    words = (
+        [entropy] if isinstance(entropy, Integral) else of_type(entropy, list | tuple | range | np.ndarray, "a seed")
+    )
+    words = [
+        of_type(word, Integral, "a part of a seed") for word in (*words, *of_type(spawn_key, tuple, "a spawn key"))
+    ]
+    pool_size = in_range(pool_size, 4, _MAX_POOL_SIZE, "a seed's pool size")
     return 8 * pool_size * (pool_size + len(words))
 
 
-def _bits(state: dict[str, Any], seed: np.random.SeedSequence | None = None) -> np.random.BitGenerator:
-    bits = _BIT_GENERATORS[state["bit_generator"]](typed(seed, np.random.SeedSequence | None, "a generator's seed"))
+def _bit_generator(state: dict[str, Any], seed: np.random.SeedSequence | None = None) -> np.random.BitGenerator:
+    bits = _BIT_GENERATORS[state["bit_generator"]](of_type(seed, np.random.SeedSequence | None, "a generator's seed"))
     bits.state = state
     # NumPy checks none of these. A wrong position reads outside the state, and a stuck stream makes a draw loop.
-    within(state["state"].get("pos", 0), 0, 624, "a generator's position")
-    within(state.get("buffer_pos", 0), 0, 4, "a generator's position")
+    in_range(state["state"].get("pos", 0), 0, 624, "a generator's position")
+    in_range(state.get("buffer_pos", 0), 0, 4, "a generator's position")
     if len(np.unique(bits.random_raw(1300)[-8:])) == 1:  # far enough for a Mersenne twister to renew its state twice
         raise LimitError("a generator's state gives one number for ever")
     bits.state = state
@@ -78,15 +82,15 @@ def _bits(state: dict[str, Any], seed: np.random.SeedSequence | None = None) -> 
 
 
 def _random_state(state: dict[str, Any]) -> np.random.RandomState:
-    random = np.random.RandomState(_bits(state))
+    random = np.random.RandomState(_bit_generator(state))
     random.set_state(state)
     return random
 
 
 TRANSFORMER_KINDS = (
-    _transformer("nystroem", Nystroem, "components_", "component_indices_", "normalization_"),
-    _transformer("polynomial_features", PolynomialFeatures)._replace(cost=_polynomial_bytes),
-    _transformer("rbf_sampler", RBFSampler, "random_weights_", "random_offset_"),
+    _transformer_kind("nystroem", Nystroem, "components_", "component_indices_", "normalization_"),
+    _transformer_kind("polynomial_features", PolynomialFeatures)._replace(cost=_polynomial_bytes),
+    _transformer_kind("rbf_sampler", RBFSampler, "random_weights_", "random_offset_"),
 )
 
 ARGUMENT_KINDS = (
@@ -108,7 +112,7 @@ ARGUMENT_KINDS = (
         "generator",
         np.random.Generator,
         lambda random: {"state": random.bit_generator.state, "seed": random.bit_generator.seed_seq},
-        lambda state, seed: np.random.Generator(_bits(state, seed)),
+        lambda state, seed: np.random.Generator(_bit_generator(state, seed)),
     ),
     Kind("random_state", np.random.RandomState, lambda random: {"state": random.get_state(False)}, _random_state),
 )

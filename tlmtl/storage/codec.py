@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from tlmtl.storage.limits import Allowance, LimitError, check_hashes, spelled, typed, within
+from tlmtl.storage.limits import ByteBudget, LimitError, check_hashes, in_range, matching, of_type
 
 TAG = "@kind"
 STATE = "state."  # the start of the name of every variable that `pack` makes
 MODEL_PREFIX = "model."  # and of every labelled array of the model
-_LARGEST_INLINE = 16  # a netCDF variable costs milliseconds and kilobytes, however small it is
-_DEEPEST = 100
+_MAX_INLINE_SIZE = 16  # a netCDF variable costs milliseconds and kilobytes, however small it is
+_MAX_DEPTH = 100
 # A manifest's values may take so many bytes, and so many times the size of the manifest and the variables.
 _FREE_BYTES, _EXPANSION = 64_000_000, 16
 _DTYPE = r"[<>|]([biufUSV][1-9]\d*|O|[mM]8(\[([1-9]\d*)?[A-Za-z]+\])?)"
@@ -55,12 +55,12 @@ def pack(value: Any, kinds: Iterable[Kind]) -> xr.Dataset:
 
 def unpack(dataset: xr.Dataset, kinds: Iterable[Kind]) -> Any:
     """The value that `pack` was given. Any other manifest gives a value of bounded size, or a ValueError."""
-    manifest = typed(dataset.attrs.get("manifest", ""), str, "the manifest")
-    if _depth(manifest) > _DEEPEST:
-        raise LimitError(f"its values are nested more than {_DEEPEST} deep")
-    allowance = Allowance(_FREE_BYTES + _EXPANSION * (len(manifest) + dataset.nbytes))
+    manifest = of_type(dataset.attrs.get("manifest", ""), str, "the manifest")
+    if _depth(manifest) > _MAX_DEPTH:
+        raise LimitError(f"its values are nested more than {_MAX_DEPTH} deep")
+    budget = ByteBudget(_FREE_BYTES + _EXPANSION * (len(manifest) + dataset.nbytes))
     try:
-        return json.loads(manifest, object_hook=_Unpacker(dataset, kinds, allowance).value)
+        return json.loads(manifest, object_hook=_Unpacker(dataset, kinds, budget).value)
     except (ValueError, MemoryError):
         raise
     except Exception as error:  # each kind's constructor has its own classes of error
@@ -76,8 +76,8 @@ def _depth(manifest: str) -> int:
 
 
 class _Unpacker:
-    def __init__(self, dataset: xr.Dataset, kinds: Iterable[Kind], allowance: Allowance) -> None:
-        self._variables, self._allowance = dataset.variables, allowance
+    def __init__(self, dataset: xr.Dataset, kinds: Iterable[Kind], budget: ByteBudget) -> None:
+        self._variables, self._budget = dataset.variables, budget
         own = Kind("array", np.ndarray, vars, self._array), Kind("float", float, vars, _float)
         self._kinds = {kind.name: kind for kind in (*kinds, *own, Kind("mapping", dict, vars, _mapping))}
 
@@ -85,27 +85,27 @@ class _Unpacker:
         """What a JSON object stands for, once its members are built."""
         if TAG not in parts:
             return parts
-        if (name := typed(parts.pop(TAG), str, "the name of a kind")) not in self._kinds:
+        if (name := of_type(parts.pop(TAG), str, "the name of a kind")) not in self._kinds:
             raise ValueError(f"it holds an object of the unknown kind {name[:80]!r}")
         kind = self._kinds[name]
         if kind.cost:
-            self._allowance.charge(kind.cost(**parts), f"a value of the kind {name!r}")
+            self._budget.charge(kind.cost(**parts), f"a value of the kind {name!r}")
         return kind.build(**parts)
 
     def _array(
         self, dtype: str, shape: list[int], values: Any = None, variable: str = "", layout: Any = None
     ) -> np.ndarray:
-        made = np.dtype(spelled(dtype, _DTYPE, "an array's type"))
-        within(len(typed(shape, list, "an array's shape")), 0, 64, "an array's number of axes")
-        shape = [within(length, 0, 2**62, "an array's length") for length in shape]
+        made = np.dtype(matching(dtype, _DTYPE, "an array's type"))
+        in_range(len(of_type(shape, list, "an array's shape")), 0, 64, "an array's number of axes")
+        shape = [in_range(length, 0, 2**62, "an array's length") for length in shape]
         # Even a view is charged in full, and an empty array by its other axes: whatever takes them may copy or fill.
-        self._allowance.charge(math.prod(max(length, 1) for length in shape) * made.itemsize, "an array")
+        self._budget.charge(math.prod(max(length, 1) for length in shape) * made.itemsize, "an array")
         if variable:
             stored = self._variables[variable].to_numpy()
             if stored.dtype.kind not in "biuf" or made.kind not in "biufmM":
                 raise LimitError("only an array of numbers or times can be a variable")
         else:
-            stored = np.fromiter(typed(values, list, "an array's values"), object, len(values))
+            stored = np.fromiter(of_type(values, list, "an array's values"), object, len(values))
             if made.kind != "O" and not set(map(type, values)) <= {int, float, str, bytes}:
                 raise LimitError(f"an array of {made} must hold plain values")
         stored = stored.reshape(shape)  # before any conversion, since only this size was charged
@@ -114,11 +114,11 @@ class _Unpacker:
 
 
 def _float(text: str) -> float:
-    return float(typed(text, str, "a number's text"))
+    return float(of_type(text, str, "a number's text"))
 
 
 def _mapping(items: list[list[Any]]) -> dict[Any, Any]:
-    pairs = [typed(pair, list, "an item of a mapping") for pair in typed(items, list, "the items of a mapping")]
+    pairs = [of_type(pair, list, "an item of a mapping") for pair in of_type(items, list, "the items of a mapping")]
     check_hashes((key for key, _ in pairs), "a mapping")
     return dict(map(tuple, pairs))
 
@@ -132,8 +132,8 @@ class _Packer:
     def node(self, value: Any, path: tuple[str, ...]) -> Any:
         """What stands for a value in the manifest. Types match exactly, since a subclass would come back changed."""
         made = type(value)
-        if len(path) > _DEEPEST:
-            raise UnstorableError(f"{'.'.join(path[:4])} holds itself, or is nested more than {_DEEPEST} deep")
+        if len(path) > _MAX_DEPTH:
+            raise UnstorableError(f"{'.'.join(path[:4])} holds itself, or is nested more than {_MAX_DEPTH} deep")
         if value is None or made in (bool, int, str):
             return value
         if made is float:
@@ -159,7 +159,7 @@ class _Packer:
             raise UnstorableError(f"{'.'.join(path)} is an array of {array.dtype}, which a model file cannot hold")
         node = {TAG: "array", "dtype": array.dtype.str, "shape": list(array.shape), **memory_layout(array)}
         stored = array.astype(_stored_type(array.dtype), copy=False)
-        if array.size <= _LARGEST_INLINE or stored.dtype.kind not in "iuf":
+        if array.size <= _MAX_INLINE_SIZE or stored.dtype.kind not in "iuf":
             return node | {"values": self.node(stored.ravel().tolist(), path)}
         if id(array) not in self._written:
             words = [word for word in path if word.isascii() and word.replace("_", "").isalnum()]
@@ -180,7 +180,7 @@ def memory_layout(array: np.ndarray) -> dict[str, list[int]]:
 def with_memory_layout(array: np.ndarray, layout: Any) -> np.ndarray:
     if layout is None:
         return array
-    return array.transpose(typed(layout, list, "an array's layout")).copy().transpose(np.argsort(layout))
+    return array.transpose(of_type(layout, list, "an array's layout")).copy().transpose(np.argsort(layout))
 
 
 def _stored_type(dtype: np.dtype) -> np.dtype:

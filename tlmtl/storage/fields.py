@@ -16,7 +16,7 @@ from tlmtl.storage.codec import UnstorableError, memory_layout, with_memory_layo
 
 _FIXED_SIZES = {"one": 1, "all_draws": 1, "two": 2}
 _NEVER_EMPTY = {"mode", "label", "known_task", "sample", "centre", "component", "rank", "draw", "key", "slope"}
-_LONGEST_EMPTY = 1_000_000  # an empty array takes no room in the file, however long its other axes
+_MAX_EMPTY_LENGTH = 1_000_000  # an empty array takes no room in the file, however long its other axes
 
 
 class Variables:
@@ -144,7 +144,7 @@ class Floats(Field):
         is_array = isinstance(array, np.ndarray) and array.dtype.kind in self.dtype_kinds
         scope.require(is_array, f"is not an array of {type(self).__name__.lower()}")
         scope.require(array.ndim == len(self.dims), f"does not have the dimensions {self.dims}")
-        scope.require(array.size or max(array.shape) <= _LONGEST_EMPTY, "is empty and yet long")
+        scope.require(array.size or max(array.shape) <= _MAX_EMPTY_LENGTH, "is empty and yet long")
         for dim, size in zip(self.dims, array.shape, strict=True):
             scope.agree(dim, size)
         return array

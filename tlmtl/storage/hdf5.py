@@ -17,11 +17,11 @@ import xarray as xr
 from h5py import h5a, h5d, h5l, h5o, h5s, h5t, h5z
 
 from tlmtl.storage.heaps import attribute_text_bytes, text_bytes
-from tlmtl.storage.limits import Allowance, LimitError
+from tlmtl.storage.limits import ByteBudget, LimitError
 
 _EXPANSION = 32  # tlmtl does not compress, but a user's tools may
 _OBJECT_BYTES, _TEXT_BYTES = 1024, 64  # what each variable, attribute or chunk costs, and each text, however small
-_MOST_TEXT_NAMES = 64  # each takes a pass over the file
+_MAX_TEXT_NAMES = 64  # each takes a pass over the file
 _FILTERS = [h5z.FILTER_SHUFFLE, h5z.FILTER_DEFLATE, h5z.FILTER_FLETCHER32]  # any other may load a plugin
 _CHECKSUM_BYTES = 4
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
@@ -37,7 +37,7 @@ class Reader:
         if root.id.get_create_plist().get_sizes() != (8, 8):
             raise LimitError("its addresses are not of 64 bits")
         self._root, self._content = root["/"].id, content
-        self._allowance = Allowance(_EXPANSION * len(content))
+        self._budget = ByteBudget(_EXPANSION * len(content))
         self._text_names: set[bytes] = set()
 
     def attribute(self, name: str) -> Any:
@@ -66,7 +66,7 @@ class Reader:
         name = repr(link.decode()[:80])
         if b"/" in link or self._root.links.get_info(link).type != h5l.TYPE_HARD:
             raise LimitError(f"{name} is a link, and a model file must hold all of its own data")
-        self._allowance.charge(_OBJECT_BYTES, "the list of variables")
+        self._budget.charge(_OBJECT_BYTES, "the list of variables")
         if not isinstance(stored := h5o.open(self._root, link), h5d.DatasetID):
             raise LimitError(f"{name} is a group or a type, and a model file holds only variables")
         return stored
@@ -74,7 +74,7 @@ class Reader:
     def _attributes(self, owner: Any) -> dict[str, Any]:
         names: list[bytes] = []
         h5a.iterate(owner, names.append)
-        self._allowance.charge(_OBJECT_BYTES * len(names) // 4, "the list of attributes")
+        self._budget.charge(_OBJECT_BYTES * len(names) // 4, "the list of attributes")
         return {name.decode(): self._attribute(owner, name) for name in names if name not in _UNREAD}
 
     def _attribute(self, owner: Any, name: bytes) -> Any:
@@ -84,12 +84,12 @@ class Reader:
             return "" if dtype.kind in "SO" else np.empty(0, dtype)
         if dtype.kind == "O" and name not in self._text_names:
             self._text_names.add(name)
-            if len(self._text_names) > _MOST_TEXT_NAMES:
-                raise LimitError(f"it has more than {_MOST_TEXT_NAMES} kinds of text attribute")
-            self._allowance.charge(attribute_text_bytes(self._content, name), what)
+            if len(self._text_names) > _MAX_TEXT_NAMES:
+                raise LimitError(f"it has more than {_MAX_TEXT_NAMES} kinds of text attribute")
+            self._budget.charge(attribute_text_bytes(self._content, name), what)
         stored.read(values := self._empty(stored.shape, dtype, what), mtype=h5t.py_create(dtype))
         if dtype.kind in "SO":
-            texts = _decoded(values).ravel().tolist()
+            texts = _as_text(values).ravel().tolist()
             return texts[0] if len(texts) == 1 else texts
         return values.ravel()[0] if values.size == 1 else values
 
@@ -120,13 +120,13 @@ class Reader:
         if start is None or start >= len(self._content):
             raise LimitError(f"{what} is text that is not stored in one piece within the file")
         values = self._empty(stored.shape, dtype, what)
-        self._allowance.charge(text_bytes(self._content, start, values.size), what)
+        self._budget.charge(text_bytes(self._content, start, values.size), what)
         stored.read(h5s.ALL, h5s.ALL, values, mtype=h5t.py_create(dtype))
-        return _decoded(values)
+        return _as_text(values)
 
     def _empty(self, shape: tuple[int, ...], dtype: np.dtype, what: str) -> np.ndarray:
         item_bytes = dtype.itemsize + (_TEXT_BYTES if dtype.kind in "SO" else 0)
-        self._allowance.charge(math.prod(max(length, 1) for length in shape) * item_bytes, what)
+        self._budget.charge(math.prod(max(length, 1) for length in shape) * item_bytes, what)
         return np.zeros(shape, dtype)
 
     def _check_chunks(self, stored: h5d.DatasetID, properties: Any, what: str) -> None:
@@ -137,7 +137,7 @@ class Reader:
         chunk = properties.get_chunk()
         starts = [range(0, length, step) for length, step in zip(stored.shape, chunk, strict=True)]
         count, chunk_bytes = math.prod(map(len, starts)), math.prod(chunk) * stored.dtype.itemsize
-        self._allowance.charge(count * (chunk_bytes + _OBJECT_BYTES) - math.prod(stored.shape), what)
+        self._budget.charge(count * (chunk_bytes + _OBJECT_BYTES) - math.prod(stored.shape), what)
         if stored.get_num_chunks() != count:
             raise LimitError(f"{what} was not written in full")
         if h5z.FILTER_DEFLATE not in filters:
@@ -160,6 +160,6 @@ def _plain_type(stored: h5a.AttrID | h5d.DatasetID, what: str) -> np.dtype:
     return np.dtype(stored.dtype)
 
 
-def _decoded(texts: np.ndarray) -> np.ndarray:
+def _as_text(texts: np.ndarray) -> np.ndarray:
     decoded = (text.decode(errors="surrogateescape") for text in texts.ravel().tolist())
     return np.fromiter(decoded, object, texts.size).reshape(texts.shape)

@@ -11,7 +11,7 @@ import xarray as xr
 from tlmtl.storage.arguments import ARGUMENT_KINDS
 from tlmtl.storage.codec import Kind
 from tlmtl.storage.labels import LABEL_KINDS
-from tlmtl.storage.limits import typed
+from tlmtl.storage.limits import of_type
 
 
 def _variables(variables: Any) -> dict[Any, dict[str, Any]]:
@@ -34,7 +34,7 @@ def _data_array_parts(array: xr.DataArray) -> dict[str, Any]:
 def _require_arrays(*variables: dict[str, Any]) -> None:
     """xarray would make a list of texts an array in which each is as wide as the longest."""
     for variable in variables:
-        typed(variable["data"], np.ndarray | pd.Index, "the data of a labelled array")
+        of_type(variable["data"], np.ndarray | pd.Index, "the data of a labelled array")
 
 
 def _dataset(data_vars: dict[Any, Any], coords: dict[Any, Any], attrs: dict[Any, Any]) -> xr.Dataset:

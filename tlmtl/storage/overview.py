@@ -13,7 +13,7 @@ from tlmtl.data.schema import Schema
 from tlmtl.storage.codec import MODEL_PREFIX, STATE
 
 _UNWRITABLE = re.compile(r"[\x00-\x1f\x7f\ud800-\udfff]")
-_LONGEST_NAME = 60  # netCDF allows 256 bytes
+_MAX_NAME_LENGTH = 60  # netCDF allows 256 bytes
 
 
 def with_overview(
@@ -42,7 +42,7 @@ def with_overview(
 
 def _claim_name(name: str, taken: set[str]) -> str:
     """The nearest name that netCDF allows and that is not yet `taken`, to which it is added."""
-    name = _UNWRITABLE.sub("_", name).replace("/", "_")[:_LONGEST_NAME].strip()
+    name = _UNWRITABLE.sub("_", name).replace("/", "_")[:_MAX_NAME_LENGTH].strip()
     if not name[:1].isalnum() or name.startswith((STATE, MODEL_PREFIX)):
         name = f"x{name}"
     while name in taken:

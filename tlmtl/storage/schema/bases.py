@@ -13,7 +13,7 @@ from tlmtl.storage.arguments import TRANSFORMER_KINDS
 from tlmtl.storage.fields import Floats, Integers, Many, Number, OneOf, Optional, Part, Scope, Value
 
 
-def basis_size(basis: Basis, scope: Scope) -> int:
+def count_functions(basis: Basis, scope: Scope) -> int:
     """The number of functions in a basis that has been read."""
     if isinstance(basis, KernelBasis):
         return len(basis.centres)

@@ -7,7 +7,7 @@ import numpy as np
 from tlmtl.core.function import CPFunction
 from tlmtl.core.intercepts import Intercepts
 from tlmtl.storage.fields import Floats, Integers, Number, Optional, Part, PerMode, Scope
-from tlmtl.storage.schema.bases import BASIS, SCALING, basis_size
+from tlmtl.storage.schema.bases import BASIS, SCALING, count_functions
 
 
 class TaskCodes(Integers):
@@ -21,7 +21,7 @@ class TaskCodes(Integers):
 
 
 def _check_function(function: CPFunction, scope: Scope) -> None:
-    scope.at("basis").agree("basis", basis_size(function.basis, scope))
+    scope.at("basis").agree("basis", count_functions(function.basis, scope))
     scope.require(all((unit > 0).all() for unit in function.label_units or ()), "has a unit that is not positive")
 
 

@@ -21,7 +21,7 @@ from tlmtl.posterior.two_parts import TwoParts
 from tlmtl.storage.fields import Field, Floats, Integers, Many, Number, OneOf, Optional, Part, PerMode, Scope, Value
 from tlmtl.storage.linked_amounts import LinkedAmounts
 from tlmtl.storage.migrations import with_label_units
-from tlmtl.storage.schema.bases import ADDITIVE_BASIS, basis_size
+from tlmtl.storage.schema.bases import ADDITIVE_BASIS, count_functions
 from tlmtl.storage.schema.function import TaskCodes
 
 
@@ -141,7 +141,7 @@ _FAMILY = OneOf(
 
 
 def _check_posterior(posterior: Posterior, scope: Scope) -> None:
-    scope.at("basis").agree("posterior_basis", basis_size(posterior.basis, scope))
+    scope.at("basis").agree("posterior_basis", count_functions(posterior.basis, scope))
     scope.require(sum(isinstance(term, CPTerm) for term in posterior.terms) == 1, "must have one CP term")
     scope.require(posterior.n_starts >= 0 and posterior.n_draws % max(posterior.n_starts, 1) == 0, "has uneven starts")
     for mode, table in enumerate(posterior.factors):
