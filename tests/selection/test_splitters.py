@@ -7,15 +7,8 @@ from sklearn.linear_model import Ridge
 from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, LeaveOneGroupOut, cross_val_score
 
 from tlmtl.data import read_training
-from tlmtl.selection import (
-    CombinationKFold,
-    RecordKFold,
-    TaskKFold,
-    observation_folds,
-    subset,
-    to_table,
-    train_test_split,
-)
+from tlmtl.evaluation import CombinationKFold, RecordKFold, TaskKFold, subset, to_table, train_test_split
+from tlmtl.selection.folds import observation_folds
 
 SPLITTERS = [TaskKFold, RecordKFold, CombinationKFold]
 

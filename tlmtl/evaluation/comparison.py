@@ -35,7 +35,8 @@ from tlmtl.estimators.tags import allows_no_features
 from tlmtl.evaluation.targets import KINDS
 from tlmtl.evaluation.trials import LongData, Trial, parts_of, summarise
 from tlmtl.parameters import check_option, generator
-from tlmtl.selection import RollingOrigin, observation_folds
+from tlmtl.selection.folds import observation_folds
+from tlmtl.selection.rolling import RollingOrigin
 from tlmtl.selection.splitters import TaskSplitter
 
 

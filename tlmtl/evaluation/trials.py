@@ -25,7 +25,7 @@ from tlmtl.data.schema import in_one_form, read_layout
 from tlmtl.data.targets import require_support, with_exposure
 from tlmtl.data.times import refuse_far_times
 from tlmtl.evaluation.targets import KINDS, class_scores, mean_scores, scaled_error
-from tlmtl.selection import subset, to_table
+from tlmtl.selection.folds import subset, to_table
 from tlmtl.selection.rolling import row_times
 from tlmtl.selection.splitters import coded_rows, task_numbers
 

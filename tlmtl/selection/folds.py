@@ -18,17 +18,17 @@ from tlmtl.data.labels import sort_labels
 from tlmtl.data.layout import DataLayout, is_key, task_list
 from tlmtl.data.schema import in_one_form, read_layout
 from tlmtl.data.tables import RawTable, read_target
-from tlmtl.selection.rolling import RollingOrigin
+from tlmtl.parameters import check_option
 from tlmtl.selection.splitters import (
     NEVER_TESTED,
     CombinationKFold,
     RecordKFold,
+    Splitter,
     TaskKFold,
     TaskSplitter,
     cell_mask,
     coded_rows,
 )
-from tlmtl.text import listing
 
 _HOLD_OUT: dict[str, type[TaskSplitter]] = {"cells": TaskKFold, "records": RecordKFold, "tasks": CombinationKFold}
 
@@ -44,23 +44,19 @@ def observation_folds(
     if cv is None or isinstance(cv, numbers.Number):
         count: Any = 5 if cv is None else cv
         cv = (TaskKFold if groups is None else RecordKFold)(n_splits=count)
-    if isinstance(cv, TaskSplitter):
-        layout = read_layout(X, y, tasks if cv.tasks is None else cv.tasks, sample_weight, groups)
-        tested_in = cv.row_folds(layout, random_state)
-        return [(np.flatnonzero(tested_in != k), np.flatnonzero(tested_in == k)) for k in range(cv.n_splits)]
-    if isinstance(cv, RollingOrigin):
-        layout = read_layout(X, y, tasks, sample_weight, groups, cv.time)
-        return [(np.flatnonzero(train), np.flatnonzero(test)) for train, test in cv.row_splits(layout)]
+    if isinstance(cv, Splitter):
+        layout = read_layout(X, y, tasks if cv.tasks is None else cv.tasks, sample_weight, groups, cv.time)
+        return [(np.flatnonzero(train), np.flatnonzero(test)) for train, test in cv.row_splits(layout, random_state)]
     if isinstance(cv, str) or not (hasattr(cv, "split") or isinstance(cv, Iterable)):
         raise ValueError(f"cv must be a number of folds, a splitter, or (train, test) pairs, not {cv!r}.")
     layout = read_layout(X, y, tasks, sample_weight, groups)
-    folds = [(train, test) for train, test in _foreign_folds(cv, layout, X) if len(train) and len(test)]
+    folds = [(train, test) for train, test in _folds_from_sample_splits(cv, layout, X) if len(train) and len(test)]
     if not folds:
         raise ValueError("cv gave no fold with observed rows on both sides. If it is a generator, pass a list.")
     return folds
 
 
-def _foreign_folds(cv: Any, layout: DataLayout, X: Any) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def _folds_from_sample_splits(cv: Any, layout: DataLayout, X: Any) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     if hasattr(cv, "split"):
         size = layout.y.shape[layout.sample_axis]
         found, groups = layout.row_groups, None
@@ -181,8 +177,7 @@ def train_test_split(
     random_state : int, RandomState or None
         Seeds the shuffle.
     """
-    if hold_out not in _HOLD_OUT:
-        raise ValueError(f"hold_out must be one of {listing(_HOLD_OUT)}, not {hold_out!r}.")
+    check_option("hold_out", hold_out, _HOLD_OUT)
     if not 0 < test_size < 1:
         raise ValueError(f"test_size must be a share between 0 and 1, not {test_size!r}.")
     if groups is not None and hold_out != "records":

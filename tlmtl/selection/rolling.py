@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from sklearn.model_selection import BaseCrossValidator
 
 from tlmtl.data.features import Encoder
 from tlmtl.data.layout import DataLayout
-from tlmtl.data.schema import read_layout
-from tlmtl.selection.splitters import cell_mask, with_some_target
+from tlmtl.parameters import check_count
+from tlmtl.selection.splitters import Masks, Splitter
 
 
-class RollingOrigin(BaseCrossValidator):
+class RollingOrigin(Splitter):
     """Train on all times up to an origin, and test on the next few: how well is the future predicted?
 
     The last split ends at the last time, and each earlier one a horizon before the next.
@@ -30,34 +28,14 @@ class RollingOrigin(BaseCrossValidator):
     """
 
     def __init__(self, time: Any, *, n_splits: int = 3, horizon: int | None = None) -> None:
-        for name, value in (("n_splits", n_splits), ("horizon", 1 if horizon is None else horizon)):
-            if not isinstance(value, int | np.integer) or value < 1:
-                raise ValueError(f"{name} must be an integer of at least 1, not {value!r}.")
+        check_count("n_splits", n_splits)
+        if horizon is not None:
+            check_count("horizon", horizon)
         self.time = time
         self.n_splits = n_splits
         self.horizon = horizon
 
-    def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
-        """The number of origins."""
-        return self.n_splits
-
-    def split(self, X: Any, y: Any = None, groups: Any = None) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Yield (train, test) row numbers, as scikit-learn does. Rows without a target are in neither."""
-        layout = read_layout(X, with_some_target(X, y, None), None, time=self.time)
-        for parts in self.row_splits(layout):
-            train, test = (np.unique(layout.row_samples[part]) for part in parts)
-            if np.isin(test, train).any():
-                raise ValueError("The times do not run along the first dimension of y. Use split_cells.")
-            yield train, test
-
-    def split_cells(self, X: Any, y: Any, groups: Any = None) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Yield (train, test) boolean masks shaped like y, for `subset`. Unobserved cells are in neither."""
-        layout = read_layout(X, y, None, time=self.time)
-        for train, test in self.row_splits(layout):
-            yield cell_mask(layout, train), cell_mask(layout, test)
-
-    def row_splits(self, layout: DataLayout) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Masks over the training rows."""
+    def row_splits(self, layout: DataLayout, fallback_state: Any = None) -> list[Masks]:
         times, rank = np.unique(row_times(layout), return_inverse=True)
         horizon = self.horizon or max(len(times) // (3 * self.n_splits), 1)
         if (first := len(times) - self.n_splits * horizon) < 2:
@@ -65,8 +43,8 @@ class RollingOrigin(BaseCrossValidator):
                 f"{self.n_splits} test(s) of {horizon} time(s) leave fewer than 2 of the {len(times)} times to train "
                 "on. Use fewer splits, or a shorter horizon."
             )
-        for origin in range(first, len(times), horizon):
-            yield rank < origin, (origin <= rank) & (rank < origin + horizon)
+        origins = range(first, len(times), horizon)
+        return [(rank < origin, (origin <= rank) & (rank < origin + horizon)) for origin in origins]
 
 
 def row_times(layout: DataLayout) -> np.ndarray:

@@ -12,28 +12,73 @@ import xarray as xr
 from sklearn.model_selection import BaseCrossValidator
 from sklearn.utils import check_random_state
 
+from tlmtl.core.grid import task_keys
 from tlmtl.core.observations import Observations
 from tlmtl.data.classes import coded
 from tlmtl.data.grids import Labelled, guess_feature_dim
 from tlmtl.data.labels import warn
 from tlmtl.data.layout import DataLayout, task_list
 from tlmtl.data.schema import learn_schema, read_layout
+from tlmtl.parameters import check_count
 
 NEVER_TESTED = -1
-Deal = Callable[[int], np.ndarray]  # the folds of so many units, in turn
+Deal = Callable[[int], np.ndarray]  # from a number of units to the fold of each
+Masks = tuple[np.ndarray, np.ndarray]  # train, test
 
 
-class TaskSplitter(BaseCrossValidator):
-    """What the splitters share. A subclass says what is held out together, in `assign`."""
+class Splitter(BaseCrossValidator):
+    """A subclass splits the observed cells, in `row_splits`. This expresses its splits as row numbers or as masks."""
+
+    n_splits: int
+    random_state: Any = None
+    tasks: Any = None
+    time: Any = None
+
+    @abstractmethod
+    def row_splits(self, layout: DataLayout, fallback_state: Any = None) -> list[Masks]:
+        """(train, test) masks over the observed cells. `fallback_state` seeds a splitter that has no seed."""
+
+    def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
+        """The number of splits."""
+        return self.n_splits
+
+    def split(self, X: Any, y: Any = None, groups: Any = None) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield (train, test) row numbers, as scikit-learn does. Rows without a target are in neither.
+
+        On a grid or a wide y, a row is a whole sample; `split_cells` can divide one.
+        """
+        layout = self._read(X, y, groups)
+        samples = layout.row_samples
+        splits = [(np.unique(samples[train]), np.unique(samples[test])) for train, test in self._sample_splits(layout)]
+        if any(np.isin(test, train).any() for train, test in splits):
+            raise ValueError(
+                f"{type(self).__name__} divides the cells of one sample here, which row numbers cannot express. "
+                "Use its split_cells, pass it as cv to TensorLSSVRCV, or make the data long with to_table."
+            )
+        yield from splits
+
+    def split_cells(self, X: Any, y: Any, groups: Any = None) -> Iterator[Masks]:
+        """Yield (train, test) boolean masks shaped like y, for `subset`. Unobserved cells are in neither."""
+        layout = self._read(X, y, groups)
+        for train, test in self.row_splits(layout):
+            yield cell_mask(layout, train), cell_mask(layout, test)
+
+    def _sample_splits(self, layout: DataLayout) -> list[Masks]:
+        """The splits that `split` gives as row numbers."""
+        return self.row_splits(layout)
+
+    def _read(self, X: Any, y: Any, groups: Any) -> DataLayout:
+        groups = groups if self.time is None else None  # a split by time makes no use of them
+        return read_layout(X, _numeric_target(X, y, self.tasks), self.tasks, groups=groups, time=self.time)
+
+
+class TaskSplitter(Splitter):
+    """Shuffled folds. A subclass says what is held out together, in `assign`."""
 
     units: ClassVar[str]
-    tasks: Any
-    n_splits: int
-    random_state: Any
 
     def __init__(self, tasks: Any = None, *, n_splits: int = 5, random_state: Any = None) -> None:
-        if not isinstance(n_splits, int | np.integer) or n_splits < 2:
-            raise ValueError(f"n_splits must be an integer of at least 2, not {n_splits!r}.")
+        check_count("n_splits", n_splits, least=2)
         self.tasks = tasks
         self.n_splits = n_splits
         self.random_state = random_state
@@ -43,60 +88,25 @@ class TaskSplitter(BaseCrossValidator):
     def assign(rows: Observations, deal: Deal, rng: np.random.RandomState) -> np.ndarray:
         """The fold in which each row is tested."""
 
-    def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
-        """The number of folds."""
-        return self.n_splits
-
-    def split(self, X: Any, y: Any = None, groups: Any = None) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Yield (train, test) row numbers, as scikit-learn does. Rows without a target are in neither.
-
-        On a grid or a wide y, a row is a whole sample; `split_cells` can divide one.
-        """
-        layout = self._read(X, y, groups)
-        folds = self._sample_folds(layout)
-        usable = np.bincount(layout.row_samples, minlength=len(folds)) > 0
-        for fold in range(self.n_splits):
-            yield np.flatnonzero(usable & (folds != fold)), np.flatnonzero(folds == fold)
-
-    def split_cells(self, X: Any, y: Any, groups: Any = None) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Yield (train, test) boolean masks shaped like y, for `subset`. Unobserved cells are in neither."""
-        layout = self._read(X, y, groups)
-        folds = self.row_folds(layout)
-        for fold in range(self.n_splits):
-            yield cell_mask(layout, folds != fold), cell_mask(layout, folds == fold)
-
-    def row_folds(self, layout: DataLayout, fallback_state: Any = None) -> np.ndarray:
-        """The fold in which each training row is tested."""
+    def row_splits(self, layout: DataLayout, fallback_state: Any = None) -> list[Masks]:
         rng = check_random_state(fallback_state if self.random_state is None else self.random_state)
-        folds = self.assign(coded_rows(layout), self._deal, rng)
-        self._require_all_folds(folds)
-        return folds
+        return self._masks(self.assign(coded_rows(layout), self._deal, rng))
 
     def _deal(self, count: int) -> np.ndarray:
         return np.arange(count) % self.n_splits
 
-    def _require_all_folds(self, folds: np.ndarray) -> None:
+    def _masks(self, folds: np.ndarray) -> list[Masks]:
+        """From the fold in which each row is tested."""
         filled = np.count_nonzero(np.bincount(folds + 1)[1:])
         if filled < self.n_splits:
             raise ValueError(
                 f"Cannot make {self.n_splits} folds from n_samples={len(folds)}: there are only {filled} "
                 f"{self.units}. Use fewer folds, or another splitter."
             )
-
-    def _sample_folds(self, layout: DataLayout) -> np.ndarray:
-        folds = layout.per_sample(self.row_folds(layout))
-        if folds is None:
-            raise ValueError(
-                f"{type(self).__name__} divides the cells of one sample here, which row numbers cannot express. "
-                "Use its split_cells, pass it as cv to TensorLSSVRCV, or make the data long with to_table."
-            )
-        return folds
-
-    def _read(self, X: Any, y: Any, groups: Any) -> DataLayout:
-        return read_layout(X, with_some_target(X, y, self.tasks), self.tasks, groups=groups)
+        return [(folds != fold, folds == fold) for fold in range(self.n_splits)]
 
 
-def with_some_target(X: Any, y: Any, tasks: Any) -> Any:
+def _numeric_target(X: Any, y: Any, tasks: Any) -> Any:
     """y as numbers, or zeros if there is none: a splitter needs only to know which cells are observed."""
     if y is None and isinstance(X, Labelled):
         feature_dim = guess_feature_dim(X, task_list(tasks)) if isinstance(X, xr.DataArray) else None
@@ -135,18 +145,15 @@ class TaskKFold(TaskSplitter):
         folds[order] = deal(len(rows))
         return folds
 
-    def _sample_folds(self, layout: DataLayout) -> np.ndarray:
+    def _sample_splits(self, layout: DataLayout) -> list[Masks]:
         if np.bincount(layout.row_samples).max(initial=0) <= 1:
-            return super()._sample_folds(layout)
+            return self.row_splits(layout)
         warn(
             "Row numbers cannot divide the cells of one sample, so TaskKFold.split holds out whole samples. "
             "For folds of cells use split_cells, or make the data long with to_table."
         )
         sample = np.unique(layout.row_samples, return_inverse=True)[1]
-        folds = np.full(layout.y.shape[layout.sample_axis], NEVER_TESTED)
-        folds[layout.row_samples] = _deal_whole(sample, self._deal, check_random_state(self.random_state))
-        self._require_all_folds(folds)
-        return folds
+        return self._masks(_deal_whole(sample, self._deal, check_random_state(self.random_state)))
 
 
 class RecordKFold(TaskSplitter):
@@ -187,23 +194,23 @@ class CombinationKFold(TaskSplitter):
         free = np.flatnonzero(np.all([np.bincount(labels)[labels] > 1 for labels in codes.T], axis=0))
         folds[free] = rng.permutation(deal(len(free)))
         for _ in range(50):  # exchanging folds keeps their sizes
-            stranded = _stranded_tasks(codes, folds)
-            if not len(stranded):
+            untrained = _tasks_with_untrained_labels(codes, folds)
+            if not len(untrained):
                 break
-            moved = np.union1d(stranded, rng.choice(free, len(stranded)))
+            moved = np.union1d(untrained, rng.choice(free, len(untrained)))
             folds[moved] = rng.permutation(folds[moved])
-        folds[_stranded_tasks(codes, folds)] = NEVER_TESTED
+        folds[_tasks_with_untrained_labels(codes, folds)] = NEVER_TESTED
         return folds[task]
 
 
-def _stranded_tasks(codes: np.ndarray, folds: np.ndarray) -> np.ndarray:
+def _tasks_with_untrained_labels(codes: np.ndarray, folds: np.ndarray) -> np.ndarray:
     """One task of each label whose tasks are all tested in the same fold."""
-    stranded = []
+    untrained = []
     for labels in codes.T:
         first = np.unique(labels, return_index=True)[1]
         elsewhere = np.bincount(labels, folds != folds[first][labels])
-        stranded.append(first[(elsewhere == 0) & (folds[first] != NEVER_TESTED)])
-    return np.unique(np.concatenate(stranded))
+        untrained.append(first[(elsewhere == 0) & (folds[first] != NEVER_TESTED)])
+    return np.unique(np.concatenate(untrained))
 
 
 def _deal_whole(unit: np.ndarray, deal: Deal, rng: np.random.RandomState) -> np.ndarray:
@@ -212,10 +219,8 @@ def _deal_whole(unit: np.ndarray, deal: Deal, rng: np.random.RandomState) -> np.
 
 def task_numbers(codes: np.ndarray) -> np.ndarray:
     """Number the distinct rows of (m, N) label codes from zero, in sorted order, without the grid."""
-    task = np.zeros(len(codes), np.intp)
-    for labels in codes.T:
-        task = np.unique(task * (labels.max() + 1) + labels, return_inverse=True)[1]
-    return task
+    shape = tuple((codes.max(axis=0) + 1).tolist())
+    return np.unique(task_keys(codes, shape), return_inverse=True)[1]
 
 
 def coded_rows(layout: DataLayout) -> Observations:
