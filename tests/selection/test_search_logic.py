@@ -60,11 +60,11 @@ def test_only_a_clear_or_negligible_difference_drops_a_candidate():
     assert not is_hopeless(2 * leader[:3], leader[:3])
 
 
-def test_a_holder_is_not_unseated_by_one_lucky_fold():
-    holder, lucky = Candidate(0, 0, 0, 0), Candidate(0, 0, 0, 1)
-    race = race_on(lambda one, fold: 1 if one == holder else (0.5 if fold == 0 else 2))
-    race.advance([holder], 5)
-    assert race.winner([lucky], holder) == holder
+def test_an_incumbent_is_not_unseated_by_one_lucky_fold():
+    incumbent, lucky = Candidate(0, 0, 0, 0), Candidate(0, 0, 0, 1)
+    race = race_on(lambda one, fold: 1 if one == incumbent else (0.5 if fold == 0 else 2))
+    race.advance([incumbent], 5)
+    assert race.winner([lucky], incumbent) == incumbent
     assert race.n_tried(lucky) == 2
 
 
@@ -72,7 +72,7 @@ def test_a_dropped_candidate_that_looks_better_is_finished():
     favourite, better = Candidate(0, 0, 0, 0), Candidate(0, 0, 0, 1)
     race = race_on(lambda one, fold: 1 if one == favourite else 0.9)
     race.advance([favourite, better], 1)
-    assert race.settle(favourite) == better
+    assert race.best_on_all_folds(favourite) == better
     assert race.n_tried(better) == 5
 
 
@@ -94,14 +94,14 @@ def test_starts_that_cannot_catch_up_are_given_up(monkeypatch):
     problem = Problem.of(ROWS, Setup("linear"), 2, np.random.default_rng(0))
     sweep, sweeps = Descent._sweep, []
     monkeypatch.setattr(Descent, "_sweep", lambda self: sweeps.append(1) or sweep(self))
-    monkeypatch.setattr(fits, "_DISAGREEMENT", 0)
+    monkeypatch.setattr(fits, "_OBJECTIVE_SPREAD", 0)
 
     def descend():
         sweeps.clear()
-        return fits.Fits(problem, 4, np.random.default_rng(0)).descend(100.0, None).objective, len(sweeps)
+        return fits.FoldFitter(problem, 4, np.random.default_rng(0)).descend(100.0, None).objective, len(sweeps)
 
     raced, n_raced = descend()
-    monkeypatch.setattr(fits, "_prospect", lambda _: 0.0)
+    monkeypatch.setattr(fits, "_projected_objective", lambda _: 0.0)
     least, n_all = descend()
     assert raced == pytest.approx(least)
     assert n_raced < n_all
@@ -112,7 +112,7 @@ def test_a_warm_path_recovers_from_faded_components(monkeypatch):
     validator = Validator(ROWS, [(np.arange(120), np.arange(120, 150))], ranges, Setup(), 0)
     path = Path(0, ranges.seeds(0), None, stop_early=False)
     cold = list(validator.run(path).values())
-    monkeypatch.setattr(fits, "_CHEAP_STEP", 0)
+    monkeypatch.setattr(fits, "_CHEAP_STEP_SECONDS", 0)
     warm = list(validator.run(path).values())
     assert [warm[0].factors[0].shape[1], warm[-1].factors[0].shape[1]] == [0, 2]
     assert warm[-1].errors.sum() < 1.2 * cold[-1].errors.sum() < warm[0].errors.sum() / 3

@@ -2,8 +2,7 @@
 
 from tlmtl.baselines.lssvr import LSSVR, MTLLSSVR
 from tlmtl.baselines.mlmtl import ConvexMLMTL, NonConvexMLMTL
-from tlmtl.baselines.seasonal_naive import SeasonalNaive
-from tlmtl.baselines.task_mean import TaskMean
+from tlmtl.baselines.naive import SeasonalNaive, TaskMean
 from tlmtl.baselines.tuning import Tuned
 
 __all__ = ["LSSVR", "MTLLSSVR", "ConvexMLMTL", "NonConvexMLMTL", "SeasonalNaive", "TaskMean", "Tuned"]

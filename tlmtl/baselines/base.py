@@ -80,17 +80,17 @@ class Baseline(LabelledRegressor):
     @property
     def coef_(self) -> xr.DataArray:
         """Every task's weights, DataArray(feature, *tasks), in the user's units. For a linear model only."""
-        slopes, _ = self._lines("coef_")
+        slopes, _ = self._slopes_and_intercepts("coef_")
         schema = self._schema
         return labelled(slopes.T.reshape(-1, *schema.shape), {schema.feature_dim: schema.features} | schema.axes)
 
     @property
     def intercept_(self) -> xr.DataArray:
         """Every task's prediction at x = 0, DataArray(*tasks). For a linear model only."""
-        _, intercepts = self._lines("intercept_")
+        _, intercepts = self._slopes_and_intercepts("intercept_")
         return labelled(intercepts.reshape(self._schema.shape), self._schema.axes)
 
-    def _lines(self, attribute: str) -> tuple[np.ndarray, np.ndarray]:
+    def _slopes_and_intercepts(self, attribute: str) -> tuple[np.ndarray, np.ndarray]:
         shape, function = self._fitted_schema.shape, self._function
         if not isinstance(function.basis, LinearBasis):
             raise AttributeError(f"{attribute} exists only for kernel='linear'.")
@@ -100,4 +100,4 @@ class Baseline(LabelledRegressor):
         codes = all_codes(shape)
         weights = function.weights(codes)
         slopes = weights[:, :-1] * function.scaling.multiplier
-        return slopes, function.levels(codes) + weights[:, -1] - slopes @ function.scaling.offset
+        return slopes, function.intercept(codes) + weights[:, -1] - slopes @ function.scaling.offset

@@ -29,7 +29,7 @@ class TaskFunctions:
     def predict(self, inputs: np.ndarray, record: np.ndarray, codes: np.ndarray) -> np.ndarray:
         """f_t(x) at inputs (n, d) in the user's units, for b cells given by `record` (b,) and `codes` (b, N)."""
         shares, slot = self._shares(codes)
-        values, order = self.levels(codes), np.argsort(record, kind="stable")
+        values, order = self.intercept(codes), np.argsort(record, kind="stable")
         with backend.threads_for(len(record) * len(self.common)):
             for block in row_blocks(len(order), len(self.common)):
                 cells = order[block]
@@ -47,7 +47,7 @@ class TaskFunctions:
         shares, slot = self._shares(codes)
         return np.asarray(self.common + shares @ self.own)[slot]
 
-    def levels(self, codes: np.ndarray) -> np.ndarray:
+    def intercept(self, codes: np.ndarray) -> np.ndarray:
         """b_t for tasks (b, N)."""
         return self.intercepts.at(self._pooled(codes))
 

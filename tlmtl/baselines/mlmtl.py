@@ -14,7 +14,7 @@ import pandas as pd
 from tlmtl import backend
 from tlmtl.baselines.base import Baseline, BaselineFit
 from tlmtl.baselines.function import TaskFunctions
-from tlmtl.baselines.multilinear import Outcome, TraceNormSolver, Tucker, fit_tucker
+from tlmtl.baselines.multilinear import TraceNormSolver, Tucker, fit_tucker
 from tlmtl.core.grid import task_keys
 from tlmtl.core.intercepts import Intercepts
 from tlmtl.core.moments import MomentSums
@@ -51,13 +51,13 @@ class GridMoments:
     def trace_norm_solver(self) -> TraceNormSolver:
         return TraceNormSolver(self.moments, self.shape)
 
-    def solution(self, outcome: Outcome) -> BaselineFit:
+    def solution(self, weights: backend.Tensor, n_iter: int, converged: bool) -> BaselineFit:
         space, shape = self.space, self.shape
         codes = all_codes(shape)
-        own = backend.to_numpy(outcome.weights).reshape(len(codes), -1) * space.target_spread
+        own = backend.to_numpy(weights).reshape(len(codes), -1) * space.target_spread
         level = Intercepts(float(space.target_scaling.offset[0]), tuple(map(np.zeros, shape)), codes[:1], np.zeros(1))
         function = TaskFunctions(space.scaling, space.basis, np.zeros(own.shape[1]), own, codes, shape, level)
-        return BaselineFit(function, outcome.n_iter, outcome.converged)
+        return BaselineFit(function, n_iter, converged)
 
 
 class MultilinearBaseline(Baseline):
@@ -91,7 +91,7 @@ class MultilinearBaseline(Baseline):
         return float(default if self.alpha is None else self.alpha)
 
     def _search_space(self, rows: Observations) -> tuple[dict[str, Range], Callable[..., dict[str, float]]]:
-        """The source's range of 10⁻³ to 10⁶."""
+        """Romera-Paredes et al.'s range of 10⁻³ to 10⁶."""
         usual = round(math.log2(self._default_alpha(rows.weight.sum(), len(rows.shape))))
         return {"alpha": Range.powers(1, np.arange(-10, 21), seeds=[min(max(usual, -10), 20)])}, dict
 
@@ -144,7 +144,7 @@ class ConvexMLMTL(MultilinearBaseline):
     def _solve(self, problem: GridMoments) -> BaselineFit:
         with backend.threads_for(math.prod(problem.moments.targets.shape)):
             outcome = problem.trace_norm_solver.solve(self._alpha(problem), self.max_iter, self.tol)
-        return problem.solution(outcome)
+        return problem.solution(*outcome)
 
 
 class NonConvexMLMTL(MultilinearBaseline):
@@ -222,4 +222,4 @@ class NonConvexMLMTL(MultilinearBaseline):
         start = Tucker(backend.tensor(np.zeros(ranks)), factors)
         with backend.threads_for(self._working_size(shape) / 4):
             outcome = fit_tucker(problem.moments, problem.sum_squares, start, alpha, self.max_iter, self.tol)
-        return problem.solution(outcome)
+        return problem.solution(*outcome)

@@ -1,6 +1,7 @@
 """The two solvers of Romera-Paredes et al. (2013), for a weight tensor W of shape (T₁ … T_N, d).
 
 The squared loss of task t is w_tᵀ G_t w_t − 2 h_tᵀ w_t + Σy², so both work on the moments G_t and h_t alone.
+Each returns W, the number of iterations, and whether it converged.
 """
 
 from __future__ import annotations
@@ -26,12 +27,6 @@ _IMBALANCE = 3.0
 _ADAPT_EVERY = 5
 
 
-class Outcome(NamedTuple):
-    weights: Tensor  # W
-    n_iter: int
-    converged: bool
-
-
 def shrink_singular_values(tensor: Tensor, mode: int, threshold: float) -> Tensor:
     """The proximal step of one unfolding's trace norm. The smaller Gram matrix is several times faster than an SVD."""
     matrix = tl.unfold(tensor, mode)
@@ -43,7 +38,7 @@ def shrink_singular_values(tensor: Tensor, mode: int, threshold: float) -> Tenso
     return tl.fold(shrunk if is_wide else shrunk.T, mode, tensor.shape)
 
 
-class Split(NamedTuple):
+class AdmmState(NamedTuple):
     """The state of ADMM: a copy Z_n of W for each unfolding, and its multiplier over the step β."""
 
     copies: Tensor  # (N + 1, T₁ … T_N, d)
@@ -53,8 +48,8 @@ class Split(NamedTuple):
 
 @compiled
 def _admm_step(
-    spectra: tuple[Tensor, Tensor], targets: Tensor, state: Split, alpha: float
-) -> tuple[Tensor, Split, Tensor]:
+    spectra: tuple[Tensor, Tensor], targets: Tensor, state: AdmmState, alpha: float
+) -> tuple[Tensor, AdmmState, Tensor]:
     """A ridge solve per task, a shrinkage per mode, a dual step. Also gives the norms that say how far it has come."""
     (values, axes), (old, duals, step) = spectra, state
     n_modes = old.shape[0]
@@ -65,7 +60,7 @@ def _admm_step(
     copies = tl.stack([shrink_singular_values(pushed[mode], mode, alpha / step) for mode in range(n_modes)])
     duals = pushed - copies
     norms = tl.stack([tl.norm(part) for part in (copies - weights, copies, copies - old, duals)])
-    return weights, Split(copies, duals, step), norms
+    return weights, AdmmState(copies, duals, step), norms
 
 
 class TraceNormSolver:
@@ -77,9 +72,9 @@ class TraceNormSolver:
         curvature = float(tl.mean(values))
         self._typical_norm = float(tl.norm(moments.targets)) / curvature
         zeros = backend.tensor(np.zeros((len(shape) + 1, *shape, values.shape[1])))
-        self._state = Split(zeros, zeros, curvature)
+        self._state = AdmmState(zeros, zeros, curvature)
 
-    def solve(self, alpha: float, max_iter: int, tol: float) -> Outcome:
+    def solve(self, alpha: float, max_iter: int, tol: float) -> tuple[Tensor, int, bool]:
         """Stop once both residuals are `tol` of what they measure."""
         state, floor = self._state, 1e-2 * self._typical_norm + 1e-300  # W may shrink to exactly zero
         for iteration in range(1, max_iter + 1):
@@ -91,9 +86,9 @@ class TraceNormSolver:
             ratio = (primal + 1e-300) / (dual + 1e-300)
             if iteration % _ADAPT_EVERY == 0 and not 1 / _IMBALANCE < ratio < _IMBALANCE:
                 factor = min(max(math.sqrt(ratio), 0.1), 10.0)
-                state = Split(state.copies, state.duals / factor, float(state.step) * factor)
+                state = AdmmState(state.copies, state.duals / factor, float(state.step) * factor)
         self._state = state
-        return Outcome(weights, iteration, converged or tol == 0)
+        return weights, iteration, converged or tol == 0
 
 
 class Tucker(NamedTuple):
@@ -148,7 +143,7 @@ def tucker_sweep(moments: MomentSums, tucker: Tucker, alpha: float) -> tuple[Tuc
 
 def fit_tucker(
     moments: MomentSums, sum_squares: float, start: Tucker, alpha: float, max_iter: int, tol: float
-) -> Outcome:
+) -> tuple[Tensor, int, bool]:
     """Alternate until a sweep lowers the squared loss + α (‖core‖² + Σ‖factor‖²) by less than `tol` of itself."""
     tucker, previous, n_iter, converged = start, math.inf, 0, False
     while n_iter < max_iter and not converged:
@@ -156,4 +151,4 @@ def fit_tucker(
         objective = sum_squares + float(value)
         converged = tol > 0 and not previous - objective > tol * objective
         previous, n_iter = objective, n_iter + 1
-    return Outcome(tucker_to_tensor((tucker.core, list(tucker.factors))), n_iter, converged or tol == 0)
+    return tucker_to_tensor((tucker.core, list(tucker.factors))), n_iter, converged or tol == 0

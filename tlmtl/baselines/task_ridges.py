@@ -85,7 +85,7 @@ class TaskRidges:
             self._values = tl.to_numpy(values)
             self._centre = rows.record_weight @ self._values / rows.weight.sum()
             self._active_means = self._task_mean[self._active] @ self._values
-            batches = _equally_long(counts[self._active], self._features.size)
+            batches = _batches_by_length(counts[self._active], self._features.size)
             self._batches = [self._batch(values, cells, part, length) for part, length in batches]
 
     def _require_memory(self, inputs: np.ndarray, counts: np.ndarray) -> int:
@@ -143,7 +143,7 @@ class TaskRidges:
         )
 
 
-def _equally_long(counts: np.ndarray, width: int) -> Iterator[tuple[np.ndarray, int]]:
+def _batches_by_length(counts: np.ndarray, width: int) -> Iterator[tuple[np.ndarray, int]]:
     """Cut tasks with sorted row counts into batches. Gives their positions, and the length to pad their rows to."""
     lengths = np.array([backend.padded_length(count) for count in counts.tolist()])
     for length in np.unique(lengths).tolist():

@@ -14,7 +14,6 @@ from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import check_is_fitted
 
 from tlmtl.baselines.base import Baseline
-from tlmtl.baselines.function import TaskFunctions
 from tlmtl.parameters import generator
 from tlmtl.selection.race import Move, Path, Race
 from tlmtl.selection.ranges import Range
@@ -109,8 +108,8 @@ class _Search:
             forward.append([1] + [-1] * (len(self.axes) - 1))
         for stride in (2, 1):
             moves = [tuple(length * step for step in move) for move in forward for length in (stride, -stride)]
-            best = best and self.race.descend(best, moves, self._moved)
-        return self._parameters(self.race.settle(best))
+            best = best and self.race.local_search(best, moves, self._moved)
+        return self._parameters(self.race.best_on_all_folds(best))
 
     def results(self) -> pd.DataFrame:
         """Each candidate that was tried, with its error over the folds that it met."""
@@ -139,7 +138,7 @@ class _Search:
                 if fold not in self._prepared or self._prepared[fold][0] != gamma:
                     self._prepared.pop(fold, None)  # frees its memory first
                     self._prepared[fold] = gamma, model._prepare(rows.train)
-                function: TaskFunctions = model._solve(self._prepared[fold][1]).function
+                function = model._solve(self._prepared[fold][1]).function
                 predicted = function.predict(rows.test.inputs, rows.test.record, rows.test.codes)
                 return FoldScore(rows.batch_errors(predicted))
         except (ValueError, ArithmeticError) as error:

@@ -11,6 +11,7 @@ import xarray as xr
 from tensorly.cp_tensor import CPTensor
 
 from tlmtl.backend import Placement
+from tlmtl.parameters import check_count
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,8 +82,7 @@ def make_simulation(
     if not shape or not all(isinstance(size, Integral) and size >= 1 for size in shape):
         raise ValueError(f"shape must hold a positive number of labels for each task dimension; got {shape}.")
     for name, size in {"n_features": n_features, "rank": rank, "n_train": n_train, "n_test": n_test}.items():
-        if not isinstance(size, Integral) or size < 1:
-            raise ValueError(f"{name} must be a positive integer; got {size!r}.")
+        check_count(name, size)
     if not snr > -np.inf:
         raise ValueError(f"snr must be a number of decibels; got {snr!r}.")
 

@@ -6,6 +6,7 @@ import warnings
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -33,7 +34,7 @@ from tlmtl.estimators.classifiers import BayesianTensorLSSVC, TensorLSSVC
 from tlmtl.estimators.search import TensorLSSVRCV
 from tlmtl.estimators.tags import allows_no_features
 from tlmtl.evaluation.targets import KINDS
-from tlmtl.evaluation.trials import LongData, Trial, parts_of, summarise
+from tlmtl.evaluation.trials import LongData, nested_estimators, run_trial, summarise
 from tlmtl.parameters import check_option, generator
 from tlmtl.selection.folds import observation_folds
 from tlmtl.selection.rolling import RollingOrigin
@@ -118,10 +119,10 @@ def compare(
     elif _holds_estimators(X):
         raise TypeError("compare needs both X and y. Call compare(X, y, estimators).")
     named = None if estimators is None else _by_name(estimators)
-    owners = [cv, *(part for estimator in (named or {}).values() for part in parts_of(estimator))]
-    tasks, time = _first("tasks", owners, tasks), _first("time", owners, time)
+    owners = [cv, *(part for estimator in (named or {}).values() for part in nested_estimators(estimator))]
+    tasks, time = _first_setting("tasks", owners, tasks), _first_setting("time", owners, time)
     seed = int(generator(random_state).integers(2**31))
-    kind = likelihood or _kind_of(named or {})
+    kind = likelihood or _likelihood_of(named or {})
     check_option("likelihood", kind, tuple(KINDS))
     if exposure is not None and kind in ("normal", "classes"):
         raise ValueError("An exposure needs likelihood='count', 'positive' or 'binomial'.")
@@ -141,19 +142,20 @@ def compare(
         X, y = in_one_form(X, y, task_list(tasks))
         X = with_time(timed.clock, X, y, task_list(tasks)) if timed.clock and isinstance(X, Labelled) else X
     data = replace(LongData.of(X, y, tasks, sample_weight, groups, kind, exposure), classes=classes)
-    data = data if time is None else data.timed(timed, _first("period", owners))
+    data = data if time is None else data.with_time(timed, _first_setting("period", owners))
     splits = observation_folds(cv, X, y, tasks, sample_weight, groups, seed)
 
     if named is None:
         has_features = data.rows.inputs.size > 0
         named = {
             name: model
-            for name, model in _defaults(cv, kind, time is not None).items()
+            for name, model in _default_estimators(cv, kind, time is not None).items()
             if has_features or allows_no_features(model) or type(model).__module__.startswith("sklearn")
         }
     models = [_adapted(model, tasks, data, seed, estimators is None) for model in named.values()]
-    trials = [Trial(model, data, train, test) for model in models for train, test in splits]
-    outcomes = list(tqdm(parallel_map(Trial.run, trials, n_jobs), total=len(trials), unit="fit", disable=not verbose))
+    trials = [(model, train, test) for model in models for train, test in splits]
+    results = parallel_map(partial(run_trial, data), trials, n_jobs)
+    outcomes = list(tqdm(results, total=len(trials), unit="fit", disable=not verbose))
     rows = [summarise(outcomes[start : start + len(splits)], data) for start in range(0, len(trials), len(splits))]
     table = pd.DataFrame(rows, pd.Index(list(named), name="estimator", tupleize_cols=False))
 
@@ -165,18 +167,20 @@ def compare(
     return table
 
 
-def _first(name: str, owners: list[Any], given: Any = None) -> Any:
+def _first_setting(name: str, owners: list[Any], given: Any = None) -> Any:
     return next((one for one in [given, *(getattr(owner, name, None) for owner in owners)] if one is not None), None)
 
 
-def _kind_of(named: dict[Any, Any]) -> str:
+def _likelihood_of(named: dict[Any, Any]) -> str:
     if any(is_classifier(model) for model in named.values() if hasattr(model, "__sklearn_tags__")):
         return "classes"
-    parts = (part for model in named.values() for part in parts_of(model) if isinstance(part, BayesianTensorLSSVR))
+    parts = (
+        part for model in named.values() for part in nested_estimators(model) if isinstance(part, BayesianTensorLSSVR)
+    )
     return next((part.likelihood for part in parts if part.likelihood != "normal"), "normal")
 
 
-def _defaults(cv: Any, kind: str, has_time: bool) -> dict[str, Any]:
+def _default_estimators(cv: Any, kind: str, has_time: bool) -> dict[str, Any]:
     """Every search holds out the same kind of thing as the comparison does."""
     if kind == "classes":
         return {
@@ -222,7 +226,7 @@ def _defaults(cv: Any, kind: str, has_time: bool) -> dict[str, Any]:
 def _adapted(estimator: Any, tasks: Any, data: LongData, seed: int, is_default: bool) -> Any:
     """A copy that is seeded, and that looks for the tasks where the long data has them."""
     estimator = clone(estimator)
-    for part in parts_of(estimator):
+    for part in nested_estimators(estimator):
         settings = part.get_params(deep=False)
         if settings.get("random_state", 0) is None:
             part.set_params(random_state=seed)

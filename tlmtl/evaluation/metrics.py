@@ -41,10 +41,7 @@ def scores(y_true: Any, y_pred: Any, *, by: Any = None, sample_weight: Any = Non
     """
     cells, observed, (true, pred, weight) = aligned_cells(y_true, y_pred, sample_weight)
     axes, codes = {}, []
-    for name, values in labels_by_name(y_true, by).items():
-        found = cells.labelling(values, f"by={name!r}")
-        found = Labelling(np.broadcast_to(found.codes, observed.shape)[observed], found.labels)
-        found.require_complete(f"by={name!r}")
+    for name, found in observed_labels(y_true, by, cells, observed).items():
         axes[name] = found.labels if _is_axis(name, cells, found) else sort_labels(found.labels)
         codes.append(found.positions_in(axes[name]))
     shape = tuple(map(len, axes.values()))
@@ -108,7 +105,17 @@ def _grouped_metrics(
     return np.stack([np.sqrt(ratio(error, mass)), uncentred, 1 - ratio(error, spread), pearson.clip(-1, 1)])
 
 
-def labels_by_name(y_true: Any, by: Any) -> dict[str, Any]:
+def observed_labels(y_true: Any, by: Any, cells: Cellwise, observed: np.ndarray) -> dict[str, Labelling]:
+    """For each name in `by`, the label of every observed cell of `y_true`."""
+    found = {}
+    for name, values in _labels_by_name(y_true, by).items():
+        labelling = cells.labelling(values, f"by={name!r}")
+        found[name] = Labelling(np.broadcast_to(labelling.codes, observed.shape)[observed], labelling.labels)
+        found[name].require_complete(f"by={name!r}")
+    return found
+
+
+def _labels_by_name(y_true: Any, by: Any) -> dict[str, Any]:
     """`by` as arrays of labels that align with `y_true`."""
     if by is None:
         return {}

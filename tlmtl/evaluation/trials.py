@@ -39,16 +39,14 @@ class LongData:
     rows: Observations
     is_weighted: bool
     has_groups: bool  # if not, `rows.groups` are None or the samples of a grid
-    kind: str = "normal"
+    kind: str
     classes: Coded | None = None
     time: Any = None  # its column in X
     steps: np.ndarray | None = None  # (m,) each row's time
     season: int = 1
 
     @classmethod
-    def of(
-        cls, X: Any, y: Any, tasks: Any, sample_weight: Any, groups: Any, kind: str = "normal", exposure: Any = None
-    ) -> LongData:
+    def of(cls, X: Any, y: Any, tasks: Any, sample_weight: Any, groups: Any, kind: str, exposure: Any) -> LongData:
         X, y = in_one_form(X, y, task_list(tasks))
         layout = read_layout(X, y, tasks, sample_weight, groups)
         require_support(layout.y, layout.observed, layout.cells, kind)
@@ -64,7 +62,7 @@ class LongData:
             X = as_pandas(subset(X, y, layout.observed)[0])
         return cls(X, tasks, rows, sample_weight is not None, groups is not None, kind)
 
-    def timed(self, layout: DataLayout, period: Any) -> LongData:
+    def with_time(self, layout: DataLayout, period: Any) -> LongData:
         """With the time of a layout of the same rows, as a column of X."""
         assert layout.clock
         times, X = row_times(layout), self.X
@@ -84,7 +82,7 @@ class LongData:
 
     def features(self, estimator: Any, part: np.ndarray) -> Any:
         """Some rows as they were given, or as numbers with one indicator for each label and category."""
-        if any(map(_reads_labels, parts_of(estimator))):
+        if any(map(_reads_labels, nested_estimators(estimator))):
             return self.X.take(part, axis=0)
         rows = self.rows
         sizes = rows.shape if task_list(self.tasks) else ()
@@ -132,7 +130,7 @@ def _last_step(estimator: Any) -> Any:
     return _last_step(estimator.steps[-1][1]) if isinstance(estimator, Pipeline) else estimator
 
 
-def parts_of(estimator: Any) -> list[Any]:
+def nested_estimators(estimator: Any) -> list[Any]:
     """An estimator and all those nested in it."""
     nested = estimator.get_params(deep=True).values()
     return [estimator, *(part for part in nested if hasattr(part, "get_params") and not isinstance(part, type))]
@@ -144,40 +142,35 @@ def _reads_labels(part: Any) -> bool:
     return hasattr(part, "transform") and hasattr(part, "__sklearn_tags__") and get_tags(part).input_tags.categorical
 
 
-@dataclass(frozen=True)
-class Trial:
-    estimator: Any
-    data: LongData
-    train: np.ndarray
-    test: np.ndarray
+def run_trial(data: LongData, trial: tuple[Any, np.ndarray, np.ndarray]) -> dict[str, Any]:
+    """The test metrics and the times of (estimator, train, test), or else the error."""
+    estimator, train, test = trial
+    try:
+        # The arguments are addressed to the step that takes them, so no estimator needs to have requested them.
+        with config_context(enable_metadata_routing=False):
+            return _fit_and_score(clone(estimator), data, train, test)
+    except Exception as error:  # another library's estimator may raise anything, and the others should still run
+        return {"error": f"{type(error).__name__}: {error}"}
 
-    def run(self) -> dict[str, Any]:
-        """The test metrics and the times, or else the error."""
-        try:
-            # The arguments are addressed to the step that takes them, so no estimator needs to have requested them.
-            with config_context(enable_metadata_routing=False):
-                return self._measure(clone(self.estimator))
-        except Exception as error:  # a stranger's estimator may raise anything, and the others should still run
-            return {"error": f"{type(error).__name__}: {error}"}
 
-    def _measure(self, model: Any) -> dict[str, Any]:
-        data, rows = self.data, self.data.rows
-        X_train, X_test = (data.features(model, part) for part in (self.train, self.test))
-        y, true = data.target(self.train), np.asarray(data.target(self.test))
-        units = np.ones(len(rows)) if rows.exposure is None or takes_exposure(model) else rows.exposure
-        trials = np.ones(len(rows)) if rows.exposure is None else rows.exposure
-        began = time.perf_counter()
-        model.fit(X_train, y if data.classes else y / units[self.train], **data.fit_arguments(model, self.train))
-        fitted, arguments = time.perf_counter(), data.predict_arguments(model, self.test)
-        if data.classes:
-            found = class_scores(model, X_test, true.astype(object), rows.weight[self.test], **arguments)
-        else:
-            predicted = np.ravel(model.predict(X_test, **arguments)) * units[self.test]
-            found = mean_scores(data.kind, true, predicted, rows.weight[self.test], trials[self.test])
-            if data.steps is not None:
-                history = pd.DataFrame({"task": task_numbers(rows.codes), "step": data.steps, "y": rows.y})
-                found["mase"] = scaled_error(history.iloc[self.train], history.iloc[self.test], predicted, data.season)
-        return found | {"fit_seconds": fitted - began, "predict_seconds": time.perf_counter() - fitted}
+def _fit_and_score(model: Any, data: LongData, train: np.ndarray, test: np.ndarray) -> dict[str, Any]:
+    rows = data.rows
+    X_train, X_test = data.features(model, train), data.features(model, test)
+    y, true = data.target(train), np.asarray(data.target(test))
+    exposure = np.ones(len(rows)) if rows.exposure is None else rows.exposure
+    units = exposure if rows.exposure is None or not takes_exposure(model) else np.ones(len(rows))
+    began = time.perf_counter()
+    model.fit(X_train, y if data.classes else y / units[train], **data.fit_arguments(model, train))
+    fitted, arguments = time.perf_counter(), data.predict_arguments(model, test)
+    if data.classes:
+        found = class_scores(model, X_test, true.astype(object), rows.weight[test], **arguments)
+    else:
+        predicted = np.ravel(model.predict(X_test, **arguments)) * units[test]
+        found = mean_scores(data.kind, true, predicted, rows.weight[test], exposure[test])
+        if data.steps is not None:
+            history = pd.DataFrame({"task": task_numbers(rows.codes), "step": data.steps, "y": rows.y})
+            found["mase"] = scaled_error(history.iloc[train], history.iloc[test], predicted, data.season)
+    return found | {"fit_seconds": fitted - began, "predict_seconds": time.perf_counter() - fitted}
 
 
 def summarise(outcomes: list[dict[str, Any]], data: LongData) -> dict[str, Any]:

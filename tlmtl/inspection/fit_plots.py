@@ -9,9 +9,8 @@ import pandas as pd
 
 from tlmtl.data import aligned_values
 from tlmtl.data.alignment import aligned_cells
-from tlmtl.data.labels import Labelling
 from tlmtl.evaluation import rmse
-from tlmtl.evaluation.metrics import labels_by_name
+from tlmtl.evaluation.metrics import observed_labels
 from tlmtl.inspection import canvas
 from tlmtl.inspection.reading import require_tensor_model
 from tlmtl.parameters import check_option
@@ -124,11 +123,7 @@ def plot_errors(y_true: Any, y_pred: Any, by: Any, *, ax: Axes | None = None) ->
     labels themselves, as in ``X[tasks]``.
     """
     cells, observed, (true, pred, _) = aligned_cells(y_true, y_pred, None)
-    found = {}
-    for name, values in labels_by_name(y_true, by).items():
-        labelling = cells.labelling(values, f"by={name!r}")
-        found[name] = Labelling(np.broadcast_to(labelling.codes, observed.shape)[observed], labelling.labels)
-        found[name].require_complete(f"by={name!r}")
+    found = observed_labels(y_true, by, cells, observed)
     if not found:
         raise ValueError("by names no labels. Give task dimensions of y_true or, for a table, X[tasks].")
     task = task_numbers(np.column_stack([one.codes for one in found.values()]))

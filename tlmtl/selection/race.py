@@ -18,7 +18,7 @@ Move = tuple[int, ...]
 
 NEGLIGIBLE = 0.004  # a share of the squared error that is not worth searching for
 _STANDARD_ERRORS = 2.0
-_LEAST_BATCHES = 10
+_MIN_BATCHES = 10
 _CLOSE = 0.02
 _TIE = 1e-6
 
@@ -36,7 +36,7 @@ class Path(Generic[Point]):
 def excess(errors: np.ndarray, leader: np.ndarray) -> tuple[float, float]:
     """By what share the errors exceed the leader's, and its standard error from pairing the batches of rows."""
     shares = (errors - leader)[errors + leader > 0] / (leader.sum() or 1.0)
-    spread = np.sqrt(len(shares)) * shares.std(ddof=1) if len(shares) >= _LEAST_BATCHES else np.inf
+    spread = np.sqrt(len(shares)) * shares.std(ddof=1) if len(shares) >= _MIN_BATCHES else np.inf
     return float(shares.sum()), float(spread)
 
 
@@ -64,12 +64,12 @@ class Race(Generic[Point]):
 
     def advance(self, candidates: Iterable[Point], n_folds: int, *, stop_early: bool = False) -> list[Point]:
         """Try the candidates on as many of the first folds as they have not met. Returns those that got through."""
-        sound, paths = [one for one in dict.fromkeys(candidates) if one not in self.failures], []
+        usable, paths = [one for one in dict.fromkeys(candidates) if one not in self.failures], []
         for fold in range(n_folds):
-            due = sorted(one for one in sound if self.n_tried(one) <= fold)
+            due = sorted(one for one in usable if self.n_tried(one) <= fold)
             for _, group in itertools.groupby(due, key=lambda one: one[:-1]):
                 line = list(group)
-                paths.append(Path(fold, line, self._nearest_fit(line[0], fold), stop_early))
+                paths.append(Path(fold, line, self._warm_start(line[0], fold), stop_early))
         for outcomes in self._run(paths) if paths else ():
             for candidate, outcome in outcomes.items():
                 trials = self.trials.setdefault(candidate, [])
@@ -77,7 +77,7 @@ class Race(Generic[Point]):
                     self.failures.setdefault(candidate, outcome)
                 elif candidate not in self.failures:
                     trials.append(outcome)
-        return [one for one in sound if self.n_tried(one) >= n_folds and one not in self.failures]
+        return [one for one in usable if self.n_tried(one) >= n_folds and one not in self.failures]
 
     def n_tried(self, candidate: Point) -> int:
         return len(self.trials.get(candidate, ()))
@@ -94,28 +94,28 @@ class Race(Generic[Point]):
     def is_tie(self, candidate: Point, other: Point) -> bool:
         return abs(self.ratio(candidate, other) - 1) < _TIE
 
-    def winner(self, candidates: Sequence[Point], holder: Point | None = None) -> Point | None:
-        """Race until one is left. The holder wins ties, and can only lose on all the folds that it has met."""
-        running = list(candidates) if holder is None else [holder, *candidates]
+    def winner(self, candidates: Sequence[Point], incumbent: Point | None = None) -> Point | None:
+        """Race until one is left. The incumbent wins ties, and is not dropped before all the folds that it has met."""
+        running = list(candidates) if incumbent is None else [incumbent, *candidates]
         for n_folds in range(1, self.n_folds + 1):
             running = self.advance(running, n_folds)
             if not running:
                 return None
             leader = self._leader(running, n_folds)
             least = self.errors(leader, n_folds)
-            safe = (leader, holder) if holder is not None and n_folds < self.n_tried(holder) else (leader,)
+            safe = (leader, incumbent) if incumbent is not None and n_folds < self.n_tried(incumbent) else (leader,)
             hopeless = {one for one in running if is_hopeless(self.errors(one, n_folds), least, self.negligible)}
             running = [one for one in running if one in safe or one not in hopeless]
             if len(running) == 1:
                 break
         return leader
 
-    def descend(self, best: Point, moves: Sequence[Move], moved: Callable[[Point, Move], Point]) -> Point:
+    def local_search(self, best: Point, moves: Sequence[Move], moved: Callable[[Point, Move], Point]) -> Point:
         """Pattern search: race the neighbours, and repeat a winning move for as long as it pays."""
         current = moves
         while True:
             neighbours = {moved(best, move): move for move in current}
-            winner = self.winner(list(neighbours), holder=best) or best
+            winner = self.winner(list(neighbours), incumbent=best) or best
             paid = best in self.failures or self.ratio(winner, best) < 1 - self.negligible
             if paid and winner != best:
                 current = [neighbours[winner]]
@@ -125,24 +125,24 @@ class Race(Generic[Point]):
                 current = moves
             best = winner
 
-    def settle(self, favourite: Point | None) -> Point:
+    def best_on_all_folds(self, favourite: Point | None) -> Point:
         """The best on all folds, once no dropped candidate looks better than it on the folds that they share."""
         while not (finished := self.advance([] if favourite is None else [favourite], self.n_folds)):
-            sound = [one for one in self.trials if one not in self.failures]
-            if not sound:
-                raise self._nothing_worked()
-            favourite = self._leader(sound, 1)
+            usable = [one for one in self.trials if one not in self.failures]
+            if not usable:
+                raise self._all_failed()
+            favourite = self._leader(usable, 1)
         best = finished[0]
         while True:
-            sound = [one for one in self.trials if one not in self.failures]
-            best = self._leader([best, *(one for one in sound if self.n_tried(one) == self.n_folds)], self.n_folds)
-            rivals = [one for one in sound if self.n_tried(one) < self.n_folds and self.ratio(one, best) < 1 - _TIE]
+            usable = [one for one in self.trials if one not in self.failures]
+            best = self._leader([best, *(one for one in usable if self.n_tried(one) == self.n_folds)], self.n_folds)
+            rivals = [one for one in usable if self.n_tried(one) < self.n_folds and self.ratio(one, best) < 1 - _TIE]
             if not rivals:
                 return best
             rival = min(rivals, key=lambda one: self.ratio(one, best))
             self.advance([rival], self.n_tried(rival) + 1)
 
-    def keeps_up(self, candidate: Point, best: Point) -> bool:
+    def is_as_good(self, candidate: Point, best: Point) -> bool:
         """Whether the candidate finishes within a standard error of the best, and close to it."""
         for n_folds in range(1, self.n_folds + 1):
             if not self.advance([candidate], n_folds):
@@ -157,7 +157,7 @@ class Race(Generic[Point]):
         totals = np.array([self.errors(one, n_folds).sum() for one in candidates])
         return candidates[int(np.argmax(totals <= totals.min() * (1 + _TIE)))]
 
-    def _nearest_fit(self, candidate: Point, fold: int) -> tuple[np.ndarray, ...] | None:
+    def _warm_start(self, candidate: Point, fold: int) -> tuple[np.ndarray, ...] | None:
         """A warm start. It comes from the same fold, since a fit on any other has seen this one's test rows."""
         near = {
             one: sum(abs(ours - theirs) for ours, theirs in zip(candidate, one, strict=True))
@@ -169,7 +169,7 @@ class Race(Generic[Point]):
         nearest = min(near, key=near.__getitem__)
         return self.trials[nearest][fold].factors
 
-    def _nothing_worked(self) -> ValueError:
+    def _all_failed(self) -> ValueError:
         reasons = Counter(self.failures.values()).most_common(3)
         listed = "".join(f"\n  {count} with {reason}" for reason, count in reasons)
         return ValueError(f"All {len(self.failures)} candidates failed:{listed}")

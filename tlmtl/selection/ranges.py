@@ -61,12 +61,13 @@ def default_ranks(rows: Observations) -> Range:
     return Range(values, (min(DEFAULT_RANKS.seeds[0], len(values) - 1),))
 
 
-def default_gammas(rows: Observations, scale: bool, recall: bool = False) -> Range:
+def default_gammas(rows: Observations, scale: bool, inputs_recur: bool = False) -> Range:
     """Powers of two around 1 over the features' total variance.
 
-    Where held-out inputs `recall` training ones, a kernel so narrow that it only recognises them is a minimum apart.
+    If held-out inputs also occur in training, the error has a second minimum, at a very narrow kernel.
     """
-    return Range.powers(default_gamma(rows, scale), np.arange(-15, 11), seeds=(-3, 0, 2, 7) if recall else (-3, 0, 2))
+    seeds = (-3, 0, 2, 7) if inputs_recur else (-3, 0, 2)
+    return Range.powers(default_gamma(rows, scale), np.arange(-15, 11), seeds)
 
 
 def default_costs(rows: Observations, scale: bool, linear: bool) -> Range:

@@ -14,23 +14,25 @@ _FINE_GAIN = 0.02  # about the share of the squared error that the smallest step
 def search(ranges: Ranges, race: Race[Candidate]) -> Candidate:
     """The best candidate. Each kernel is tuned on its own before they meet; the race keeps every trial."""
     tuned = (_tune(ranges, race, kernel) for kernel in range(len(ranges.kernels)))
-    best = race.settle(race.winner([one for one in tuned if one is not None]))
+    best = race.best_on_all_folds(race.winner([one for one in tuned if one is not None]))
     return best if ranges.rank.given else _simplest(race, best)
 
 
 def _tune(ranges: Ranges, race: Race[Candidate], kernel: int) -> Candidate | None:
-    surveyed = _survey(ranges, race, ranges.seeds(kernel))
-    best = race.winner(surveyed)
+    screened = _screen(ranges, race, ranges.seeds(kernel))
+    best = race.winner(screened)
     if best is None:
         return None
     # Each rank has a best C of its own, so single steps along the rank would stop short.
-    path = [one for one in surveyed if one[:-1] == best[:-1] and one not in race.failures]
-    foot = min(one for one in path if race.ratio(one, best) < _NEARLY_AS_GOOD)
-    best = race.winner(_survey(ranges, race, ranges.other_ranks(foot)), holder=best) or best
-    return _refine(ranges, race, best)
+    path = [one for one in screened if one[:-1] == best[:-1] and one not in race.failures]
+    lowest_good_C = min(one for one in path if race.ratio(one, best) < _NEARLY_AS_GOOD)
+    best = race.winner(_screen(ranges, race, ranges.other_ranks(lowest_good_C)), incumbent=best) or best
+    for coarse in (True,) if race.negligible > _FINE_GAIN else (True, False):
+        best = race.local_search(best, ranges.moves(coarse), ranges.moved)
+    return best
 
 
-def _survey(ranges: Ranges, race: Race[Candidate], seeds: list[Candidate]) -> list[Candidate]:
+def _screen(ranges: Ranges, race: Race[Candidate], seeds: list[Candidate]) -> list[Candidate]:
     """Try the seeds on the first fold. In the default range, C rises only until that stops helping."""
     reached = race.advance(seeds, 1, stop_early=not ranges.C.given)
     if ranges.C.given:
@@ -49,12 +51,6 @@ def _survey(ranges: Ranges, race: Race[Candidate], seeds: list[Candidate]) -> li
     return distinct + halfway
 
 
-def _refine(ranges: Ranges, race: Race[Candidate], best: Candidate) -> Candidate:
-    for coarse in (True,) if race.negligible > _FINE_GAIN else (True, False):
-        best = race.descend(best, ranges.moves(coarse), ranges.moved)
-    return best
-
-
 def _simplest(race: Race[Candidate], best: Candidate) -> Candidate:
     """The lowest rank that the folds cannot tell from the best: spare components give the refit room to overfit."""
     for rank in range(best.rank):
@@ -62,6 +58,6 @@ def _simplest(race: Race[Candidate], best: Candidate) -> Candidate:
         race.advance([below], 1)
         tried = [one for one in race.trials if one[:-1] == below[:-1] and one not in race.failures]
         simpler = min(tried, key=lambda one: race.ratio(one, best), default=below)
-        if race.keeps_up(simpler, best):
+        if race.is_as_good(simpler, best):
             return simpler
     return best

@@ -51,7 +51,7 @@ def whole_record_folds(rows: Observations, n_folds: int, seed: int) -> Splits | 
     first_row = np.unique(record, return_index=True)[1]
     records = rows.take(first_row)
     records = replace(records, codes=records.codes * np.isin(dims, kept))
-    fold = _runs(records, first_row, n_folds)
+    fold = _series_folds(records, first_row, n_folds)
     if fold is None:
         fold = TaskKFold.assign(records, lambda count: np.arange(count) % n_folds, np.random.RandomState(seed))
     return [(np.flatnonzero(fold[record] != k), np.flatnonzero(fold[record] == k)) for k in range(n_folds)]
@@ -62,7 +62,7 @@ def _number_records(rows: Observations, dims: list[int]) -> np.ndarray:
     return task_numbers(np.column_stack([rows.record, rows.codes[:, dims]]))
 
 
-def _runs(records: Observations, position: np.ndarray, n_folds: int) -> np.ndarray | None:
+def _series_folds(records: Observations, position: np.ndarray, n_folds: int) -> np.ndarray | None:
     """Each record's fold if the tasks are long series, as in time; else None.
 
     Neighbours in a series share noise, and so do several tasks at one time. So the same stretches of every series

@@ -10,16 +10,15 @@ from typing import Any
 import numpy as np
 
 from tlmtl import backend
-from tlmtl.core.function import CPFunction
 from tlmtl.core.observations import Observations
 from tlmtl.lssvm.problem import Problem, Setup
-from tlmtl.selection.fits import Fits, live_components
+from tlmtl.selection.fits import FoldFitter, live_components
 from tlmtl.selection.race import NEGLIGIBLE, Path
 from tlmtl.selection.ranges import Candidate, Ranges
 from tlmtl.selection.scoring import Fold, FoldScore
 
 _PATIENCE, _OVERFITTED = 2, 1.1
-_KEPT_BYTES = 6e8
+_CACHE_BYTES = 6e8
 
 
 def negligible_share(n_rows: int) -> float:
@@ -39,7 +38,7 @@ class Validator:
         seed: int,
     ) -> None:
         self.rows, self.splits, self.ranges, self.setup, self.seed = rows, splits, ranges, setup, seed
-        self._kept: dict[tuple[int, int, int], tuple[Fold, Problem]] = {}
+        self._cache: dict[tuple[int, int, int], tuple[Fold, Problem]] = {}
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -53,50 +52,46 @@ class Validator:
             except Exception as error:  # a user's kernel may raise anything
                 return dict.fromkeys(path.candidates, _describe(error))
             with backend.threads_for(problem.n_elements):
-                return self._along(path, fold, problem)
+                return self._fit_path(path, fold, problem)
 
-    def _along(self, path: Path[Candidate], fold: Fold, problem: Problem) -> dict[Candidate, FoldScore | str]:
+    def _fit_path(self, path: Path[Candidate], fold: Fold, problem: Problem) -> dict[Candidate, FoldScore | str]:
         rank = self.ranges.rank.values[path.candidates[0].rank]
-        negligible, found = negligible_share(len(self.rows)), {}
-        fits = Fits(problem, rank, np.random.default_rng([self.seed, path.fold, rank]))
+        negligible, test = negligible_share(len(self.rows)), fold.test
+        found: dict[Candidate, FoldScore | str] = {}
+        fits = FoldFitter(problem, rank, np.random.default_rng([self.seed, path.fold, rank]))
         warm, least, stalled = path.start, np.inf, 0
-        outcome: FoldScore | str
         for candidate in path.candidates:
             try:
                 descent = fits.descend(self.ranges.C.values[candidate.C], warm)
-                outcome = FoldScore(_batch_errors(fold, problem.function(descent)), live_components(descent))
+                function = problem.function(descent)
+                predicted = function.predict(function.components(test.inputs)[test.record], test.codes)
+                found[candidate] = score = FoldScore(fold.batch_errors(predicted), live_components(descent))
             except Exception as error:
-                outcome = _describe(error)
-            found[candidate] = outcome
-            if isinstance(outcome, FoldScore):
-                warm, total = outcome.factors, outcome.errors.sum()
-                # While C is so small that every component fades, the error is flat and says nothing.
-                stalled = stalled + 1 if total > least * (1 - negligible) and warm[0].size else 0
-                least = min(least, total)
-                if path.stop_early and (stalled >= _PATIENCE or total > least * _OVERFITTED):
-                    break
+                found[candidate] = _describe(error)
+                continue
+            warm, total = score.factors, score.errors.sum()
+            # While C is so small that every component fades, the error is flat and says nothing.
+            stalled = stalled + 1 if total > least * (1 - negligible) and warm[0].size else 0
+            least = min(least, total)
+            if path.stop_early and (stalled >= _PATIENCE or total > least * _OVERFITTED):
+                break
         return found
 
     def _prepared(self, fold: int, candidate: Candidate) -> tuple[Fold, Problem]:
         """Scaling, landmarks and the kernel, learned from the fold's training rows alone."""
         key = fold, candidate.kernel, candidate.gamma
-        prepared = self._kept.get(key)
+        prepared = self._cache.get(key)
         if prepared is None:
             rows, chosen = Fold.of(self.rows, *self.splits[fold]), self.ranges.parameters(candidate)
             setup = replace(self.setup, kernel=chosen["kernel"], gamma=chosen["gamma"])
             rank = self.ranges.rank.values[self.ranges.rank.moved(self.ranges.rank.seeds[-1], 2)]
             prepared = rows, Problem.of(rows.train, setup, rank, np.random.default_rng([self.seed, fold]))
         with self._lock:
-            self._kept.pop(key, None)
-            self._kept[key] = prepared
-            while len(self._kept) > 1 and sum(_n_bytes(*kept) for kept in self._kept.values()) > _KEPT_BYTES:
-                del self._kept[next(iter(self._kept))]
+            self._cache.pop(key, None)
+            self._cache[key] = prepared
+            while len(self._cache) > 1 and sum(_n_bytes(*cached) for cached in self._cache.values()) > _CACHE_BYTES:
+                del self._cache[next(iter(self._cache))]
         return prepared
-
-
-def _batch_errors(fold: Fold, function: CPFunction) -> np.ndarray:
-    test = fold.test
-    return fold.batch_errors(function.predict(function.components(test.inputs)[test.record], test.codes))
 
 
 def _n_bytes(fold: Fold, problem: Problem) -> int:

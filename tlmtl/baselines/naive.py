@@ -1,4 +1,4 @@
-"""The forecast that any other has to beat."""
+"""The predictions that any model has to beat: each task's mean, and its value one cycle earlier."""
 
 from __future__ import annotations
 
@@ -9,11 +9,49 @@ import numpy as np
 import pandas as pd
 from sklearn.utils import Tags
 
+from tlmtl.core.grid import Tasks
+from tlmtl.core.intercepts import Intercepts
 from tlmtl.data import QueryCells
 from tlmtl.estimators.base import LabelledRegressor
 
 
-class SeasonalNaive(LabelledRegressor):
+class NaiveBaseline(LabelledRegressor):
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        tags.input_tags.allow_no_features = True
+        tags.regressor_tags.poor_score = True
+        return tags
+
+
+class TaskMean(NaiveBaseline):
+    """Predict each task's mean target, whatever the features. A task without rows gets an additive fit of the others.
+
+    Parameters
+    ----------
+    tasks, scale, on_unseen
+        As for `TensorLSSVR`. Scaling changes no mean.
+    """
+
+    def __init__(self, tasks: Any = None, *, scale: bool = True, on_unseen: str = "warn") -> None:
+        self.tasks = tasks
+        self.scale = scale
+        self.on_unseen = on_unseen
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Take the weighted mean of each task. The arguments are those of `TensorLSSVR.fit`."""
+        schema, rows = self._read(X, y, sample_weight)
+        tasks, _ = Tasks.of_rows(rows.codes, rows.shape, rows.y, rows.weight)
+        seen = tasks.weight > 0
+        self._means = Intercepts.fit(tasks.codes[seen], tasks.shape, tasks.mean[seen], tasks.weight[seen])
+        self._schema = schema
+        return self
+
+    def _predictor(self, inputs: np.ndarray) -> Callable[[QueryCells], np.ndarray]:
+        return lambda cells: self._means.at(cells.codes)
+
+
+class SeasonalNaive(NaiveBaseline):
     """Predict a task's latest value at the same point of the cycle, or else its latest of all.
 
     Parameters
@@ -60,8 +98,3 @@ class SeasonalNaive(LabelledRegressor):
             return np.asarray(seasonal.fillna(latest).fillna(self._latest[1]["y"].mean()))
 
         return predict
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = tags.input_tags.allow_no_features = tags.regressor_tags.poor_score = True
-        return tags
