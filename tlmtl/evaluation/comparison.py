@@ -174,10 +174,9 @@ def _first_setting(name: str, owners: list[Any], given: Any = None) -> Any:
 def _likelihood_of(named: dict[Any, Any]) -> str:
     if any(is_classifier(model) for model in named.values() if hasattr(model, "__sklearn_tags__")):
         return "classes"
-    parts = (
-        part for model in named.values() for part in nested_estimators(model) if isinstance(part, BayesianTensorLSSVR)
-    )
-    return next((part.likelihood for part in parts if part.likelihood != "normal"), "normal")
+    parts = [part for model in named.values() for part in nested_estimators(model)]
+    likelihoods = (part.likelihood for part in parts if isinstance(part, BayesianTensorLSSVR))
+    return next((one for one in likelihoods if one != "normal"), "normal")
 
 
 def _default_estimators(cv: Any, kind: str, has_time: bool) -> dict[str, Any]:

@@ -158,7 +158,7 @@ def _fit_and_score(model: Any, data: LongData, train: np.ndarray, test: np.ndarr
     X_train, X_test = data.features(model, train), data.features(model, test)
     y, true = data.target(train), np.asarray(data.target(test))
     exposure = np.ones(len(rows)) if rows.exposure is None else rows.exposure
-    units = exposure if rows.exposure is None or not takes_exposure(model) else np.ones(len(rows))
+    units = np.ones(len(rows)) if rows.exposure is None or takes_exposure(model) else exposure
     began = time.perf_counter()
     model.fit(X_train, y if data.classes else y / units[train], **data.fit_arguments(model, train))
     fitted, arguments = time.perf_counter(), data.predict_arguments(model, test)

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from tlmtl.inspection import canvas
-from tlmtl.inspection.factors import warn_of_faults
-from tlmtl.inspection.reading import Reading, check_components, shares_of
+from tlmtl.inspection.factors import warn_if_degenerate
+from tlmtl.inspection.reading import ModelView, check_components, shares_of
 from tlmtl.parameters import refuse
 from tlmtl.text import label_text
 
@@ -35,8 +35,8 @@ def plot_biplot(
     components : two int
     ax : Axes, optional
     """
-    reading = Reading.of(model)
-    schema, function = reading.schema, reading.function
+    view = ModelView.of(model)
+    schema, function = view.schema, view.function
     if len(schema.dims) < 2 or function.rank < 2:
         raise ValueError("A biplot needs two task dimensions and two components. Draw plot_factors instead.")
     dims = (
@@ -48,9 +48,9 @@ def plot_biplot(
         if isinstance(pair, str) or not np.iterable(pair) or len(set(pair)) != 2 or len(pair) != 2:
             raise refuse(name, pair, "two different ones")
     check_components(components := list(components), function.rank)
-    modes, gram = list(map(reading.mode, dims)), reading.gram()
-    warn_of_faults(gram)
-    reading.share_of_components()
+    modes, gram = list(map(view.mode, dims)), view.gram()
+    warn_if_degenerate(gram)
+    view.share_of_components()
     dots, tips = (function.factors[mode][:, components] * np.diag(gram)[components] ** 0.25 for mode in modes)
 
     ax = canvas.axes(ax, 6.0, 5.0)
@@ -78,7 +78,7 @@ def _name_points(ax: Axes, sets: Sequence[tuple[np.ndarray, Any, str]]) -> None:
     for points, labels, colour in sets:
         for row in np.argsort(-np.linalg.norm(points, axis=1), kind="stable")[:_MOST_NAMED]:
             text = ax.annotate(label_text(labels[row]), points[row], (0, 0), textcoords="offset points", size=8)
-            text.set(color=colour, in_layout=False, **canvas.AS_TYPED)
+            text.set(color=colour, in_layout=False, **canvas.LITERAL_TEXT)
             for right, up in np.where(points[row] < 0, -1, 1) * np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]]):
                 sides = {"ha": "left" if right > 0 else "right", "va": "bottom" if up > 0 else "top"}
                 text.set(position=(3 * right, 2 * up), **sides)

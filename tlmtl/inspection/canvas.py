@@ -19,8 +19,8 @@ MARKERS = "os^Dv<>"
 DASHES = ("-", "--", "-.", ":")
 DIVERGING, SEQUENTIAL = "RdBu_r", "viridis"
 GREY, PALE = "#666666", "#DDDDDD"
-AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}
-MOST_NAMED = 30  # the labels that a new figure makes room for
+LITERAL_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
+MAX_TICK_LABELS = 30  # the labels that a new figure makes room for
 _TICK_POINTS = 8.5
 
 
@@ -42,7 +42,7 @@ def axes(ax: Axes | None, width: float = 6.0, height: float = 3.8) -> Axes:
 
 
 def height_for(n_rows: int) -> float:
-    return 1.5 + 0.19 * min(max(n_rows, 4), MOST_NAMED)
+    return 1.5 + 0.19 * min(max(n_rows, 4), MAX_TICK_LABELS)
 
 
 def margin_for(labels: Sequence[Any] | pd.Index) -> float:
@@ -57,7 +57,7 @@ def size_in_points(ax: Axes) -> np.ndarray:
 def titles(ax: Axes, x: str | None = None, y: str | None = None) -> None:
     for axis, title in ((ax.xaxis, x), (ax.yaxis, y)):
         if title is not None:
-            axis.set_label_text(title, **AS_TYPED)
+            axis.set_label_text(title, **LITERAL_TEXT)
 
 
 def name_ticks(ax: Axes, side: str, labels: Sequence[Any] | pd.Index, title: str, total: int | None = None) -> None:
@@ -70,14 +70,14 @@ def name_ticks(ax: Axes, side: str, labels: Sequence[Any] | pd.Index, title: str
     widest = max(map(len, names))
     turned = side == "x" and 0.62 * _TICK_POINTS * (widest + 1) * count > 0.85 * points
     axis = ax.xaxis if side == "x" else ax.yaxis
-    axis.set_ticks(positions, names, rotation=90 if turned else 0, **AS_TYPED)
+    axis.set_ticks(positions, names, rotation=90 if turned else 0, **LITERAL_TEXT)
     total = total or len(labels)
-    axis.set_label_text(title if count == total else f"{title} ({count} of {total:,} named)", **AS_TYPED)
+    axis.set_label_text(title if count == total else f"{title} ({count} of {total:,} named)", **LITERAL_TEXT)
 
 
 def colour_bar(ax: Axes, drawn: Any, title: str, **options: Any) -> None:
     bar = ax.figure.colorbar(drawn, ax=ax, fraction=0.1, pad=0.03, aspect=size_in_points(ax)[1] / 7, **options)
-    bar.set_label(title, **AS_TYPED)
+    bar.set_label(title, **LITERAL_TEXT)
     bar.ax.tick_params(labelsize=_TICK_POINTS, color=GREY)
     bar.ax.spines[:].set_visible(False)
 
@@ -103,7 +103,7 @@ def dot_plot(
     ax: Axes, values: np.ndarray, labels: Sequence[Any] | pd.Index, title: str, reach: np.ndarray | None = None
 ) -> None:
     """One dot a row, from the top down, perhaps with a bar that reaches so far to each side."""
-    few = len(values) <= MOST_NAMED
+    few = len(values) <= MAX_TICK_LABELS
     if reach is not None:
         ax.hlines(np.arange(len(values)), values - reach, values + reach, "#A6CEE3", linewidth=2.5 if few else 1)
     ax.plot(values, np.arange(len(values)), "o", color=COLOURS[0], markersize=5 if few else 2.5, markeredgewidth=0)
@@ -130,7 +130,7 @@ def legend(ax: Axes, marks: Sequence[Any], labels: Sequence[Any] | pd.Index, tit
     place: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": n_columns, "frameon": False}
     box = ax.legend(marks, names, title=title, fontsize=_TICK_POINTS, title_fontsize=_TICK_POINTS, **place)
     for text in (*box.get_texts(), box.get_title()):
-        text.set(**AS_TYPED)
+        text.set(**LITERAL_TEXT)
 
 
 def style(index: int) -> dict[str, Any]:

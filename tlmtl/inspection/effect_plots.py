@@ -12,7 +12,7 @@ import xarray as xr
 from tlmtl.inspection import canvas
 from tlmtl.inspection.effects import feature_importance
 from tlmtl.inspection.labels import label_effects
-from tlmtl.inspection.reading import Reading, require_draws
+from tlmtl.inspection.reading import ModelView, require_draws
 from tlmtl.parameters import check_count
 from tlmtl.summary.findings import LEVEL
 from tlmtl.summary.variance import NOISE, variance_table
@@ -39,7 +39,7 @@ def plot_label_effects(
 
     Of more than 30 labels, those at the two ends are drawn. Unordered classes have a mark each.
     """
-    dim = Reading.of(model).schema.dims[0] if dim is None else dim
+    dim = ModelView.of(model).schema.dims[0] if dim is None else dim
     effects = label_effects(model, dim, X, select=select, level=level, scale=scale, relative_to=relative_to)
     return draw_label_effects(effects, level, ax)
 
@@ -51,8 +51,8 @@ def draw_label_effects(effects: xr.Dataset, level: float, ax: Axes | None = None
     canvas.check_series(values.shape[2], "classes")
     order = np.argsort(-values[0, :, 0], kind="stable")
     values, names = values[:, order], list(labels[order])
-    if len(names) > canvas.MOST_NAMED:
-        end = (canvas.MOST_NAMED - 1) // 2
+    if len(names) > canvas.MAX_TICK_LABELS:
+        end = (canvas.MAX_TICK_LABELS - 1) // 2
         names = [*names[:end], f"⋮ {len(names) - 2 * end:,} more", *names[-end:]]
         values = np.hstack([values[:, :end], np.full_like(values[:, :1], np.nan), values[:, -end:]])
 
@@ -92,7 +92,7 @@ def plot_importance(model: Any, X: Any = None, *, top: int = 15, ax: Axes | None
     check_count("top", top)
     overall, _, *bounds = feature_importance(model, X, level=LEVEL).data_vars.values()
     table = pd.DataFrame(np.transpose([overall, *bounds]), overall[overall.dims[0]].to_index())
-    return draw_importance(table, Reading.of(model).target, top, ax)
+    return draw_importance(table, ModelView.of(model).target, top, ax)
 
 
 def draw_importance(table: pd.DataFrame, target: str, top: int = 15, ax: Axes | None = None) -> Axes:

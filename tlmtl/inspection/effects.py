@@ -18,20 +18,13 @@ from tlmtl.core.uncertainty import Sizes
 from tlmtl.data import labelled
 from tlmtl.data.features import Encoder
 from tlmtl.data.labels import suggestion
-from tlmtl.inspection.reading import (
-    MOST_AVERAGED,
-    Reading,
-    check_level,
-    check_selection,
-    dataset,
-    free_name,
-)
+from tlmtl.inspection.reading import MAX_AVERAGED_ROWS, ModelView, check_level, check_selection, dataset, unused_name
 from tlmtl.parameters import check_count
 
 CURVE_ROWS = 128  # that give a curve its shape
 
 
-class Sweep(NamedTuple):
+class FeatureGrid(NamedTuple):
     """Some rows, with one feature set to each of P values in turn."""
 
     name: str
@@ -40,10 +33,10 @@ class Sweep(NamedTuple):
     anchor: np.ndarray  # (n, d) all the rows at the middle value, whose mean sets the level that the few would miss
 
     @classmethod
-    def of(cls, reading: Reading, feature: Any, inputs: np.ndarray, n_points: int) -> Sweep:
+    def of(cls, view: ModelView, feature: Any, inputs: np.ndarray, n_points: int) -> FeatureGrid:
         check_count("n_points", n_points, least=2)
-        reading.require_features()
-        encoder = reading.schema.encoder
+        view.require_features()
+        encoder = view.schema.encoder
         if feature not in encoder.columns.tolist():
             raise ValueError(f"{feature!r} is not a feature of the model. {suggestion(feature, encoder.columns)}")
         position = encoder.columns.tolist().index(feature)
@@ -51,16 +44,16 @@ class Sweep(NamedTuple):
         points, values = _points(encoder, position, inputs[:, block], n_points)
         swept = np.repeat(at_most(CURVE_ROWS, inputs)[None], len(points), axis=0)
         swept[:, :, block] = points[:, None]
-        anchor = at_most(MOST_AVERAGED, inputs)
+        anchor = at_most(MAX_AVERAGED_ROWS, inputs)
         anchor[:, block] = points[len(points) // 2]
         return cls(feature if isinstance(feature, str) else f"feature_{feature}", values, swept, anchor)
 
-    def surface(self, reading: Reading) -> Surface:
+    def surface(self, view: ModelView) -> Surface:
         """One row for each value."""
         curve, everywhere = averages(*self.inputs.shape[:2]), np.zeros(len(self.values), int)
         level = averages(1, len(self.anchor))[everywhere]
         mix = scipy.sparse.hstack([curve - curve[everywhere + len(self.values) // 2], level], "csr")
-        return reading.response.surface(np.concatenate([*self.inputs, self.anchor]), mix)
+        return view.response.surface(np.concatenate([*self.inputs, self.anchor]), mix)
 
     def of_components(self, function: CPFunction) -> np.ndarray:
         """The mean of z at each value, (P, K)."""
@@ -92,13 +85,12 @@ def feature_curves(
         ``mean``, on the scale that ``attrs["scale"]`` names. A Bayesian model adds ``lower`` and ``upper``.
     """
     check_level(level)
-    reading = Reading.of(model)
-    sweep, chosen = Sweep.of(reading, feature, reading.varied_rows(X), n_points), reading.positions(select)
-    modes = reading.with_classes(sorted(map(reading.mode, check_selection(select))))
-    axes = reading.axes(modes, chosen)
-    axes = {free_name(sweep.name, axes): sweep.values} | axes
-    found, shape = reading.response.means(sweep.surface(reading), modes, chosen), tuple(map(len, axes.values()))
-    return dataset([(name, labelled(one.reshape(shape), axes)) for name, one in found.described(level).items()], model)
+    view = ModelView.of(model)
+    grid, chosen = FeatureGrid.of(view, feature, view.varied_rows(X), n_points), view.positions(select)
+    modes = view.with_classes(sorted(map(view.mode, check_selection(select))))
+    axes = view.axes(modes, chosen)
+    axes = {unused_name(grid.name, axes): grid.values} | axes
+    return view.on_axes(view.response.means(grid.surface(view), modes, chosen).described(level), axes)
 
 
 def component_curves(model: Any, feature: Any, X: Any = None, *, n_points: int = 40, level: float = 0.9) -> xr.Dataset:
@@ -127,18 +119,18 @@ def component_curves(model: Any, feature: Any, X: Any = None, *, n_points: int =
         A Bayesian model adds ``lower`` and ``upper``, which bound each point with the loadings held.
     """
     check_level(level)
-    reading = Reading.of(model)
-    sweep = Sweep.of(reading, feature, reading.inputs(X), n_points)
-    if (draws := reading.draws()) is None:
-        curves = {"effect": sweep.of_components(reading.function)}
+    view = ModelView.of(model)
+    grid = FeatureGrid.of(view, feature, view.inputs(X), n_points)
+    if (draws := view.draws()) is None:
+        curves = {"effect": grid.of_components(view.function)}
     else:
-        each = sweep.of_components(_side_by_side(reading.function, draws[0]))
-        each = each.reshape(len(sweep.values), len(draws[0]), -1).swapaxes(0, 1)
-        effect, reach = each.mean(axis=0), reading.half_width(each, level)
+        each = grid.of_components(_draws_as_components(view.function, draws[0]))
+        each = each.reshape(len(grid.values), len(draws[0]), -1).swapaxes(0, 1)
+        effect, reach = each.mean(axis=0), view.half_width(each, level)
         curves = {"effect": effect, "lower": effect - reach, "upper": effect + reach}
-    axis = {free_name(sweep.name, reading.component_axis): sweep.values}
-    found = dataset([(name, reading.by_component(curve, axis)) for name, curve in curves.items()], model)
-    return found.assign_attrs(reading.share_of_components())
+    axis = {unused_name(grid.name, view.component_axis): grid.values}
+    found = dataset([(name, view.by_component(curve, axis)) for name, curve in curves.items()], model)
+    return found.assign_attrs(view.share_of_components())
 
 
 def feature_importance(model: Any, X: Any = None, *, level: float = 0.9) -> xr.Dataset:
@@ -163,19 +155,19 @@ def feature_importance(model: Any, X: Any = None, *, level: float = 0.9) -> xr.D
         adds ``lower`` and ``upper``. ``by_component`` (feature, component) is what each component alone does.
     """
     check_level(level)
-    reading = Reading.of(model)
-    reading.require_features()
-    response = reading.response
-    covariances = component_covariances(reading.function, reading.inputs(X), response.blocks)
-    importance = response.importance(reading.varied_rows(X)) if reading.has_draws else Sizes.of_covariances(covariances)
+    view = ModelView.of(model)
+    view.require_features()
+    response = view.response
+    covariances = component_covariances(view.function, view.inputs(X), response.blocks)
+    importance = response.importance(view.varied_rows(X)) if view.has_draws else Sizes.of_covariances(covariances)
     order = np.argsort(-importance.value, kind="stable")
-    axis = {reading.schema.feature_dim: reading.schema.encoder.columns[order]}
+    axis = {view.schema.feature_dim: view.schema.encoder.columns[order]}
     found = [("overall", labelled(importance.value[order], axis))]
-    found.append(("by_component", reading.by_component(np.sqrt(np.einsum("fkk->fk", covariances))[order], axis)))
-    if reading.has_draws:
+    found.append(("by_component", view.by_component(np.sqrt(np.einsum("fkk->fk", covariances))[order], axis)))
+    if view.has_draws:
         bounds = zip(("lower", "upper"), importance.bounds(level), strict=True)
         found += [(name, labelled(bound[order], axis)) for name, bound in bounds]
-    return dataset(found, model).assign_attrs(reading.share_of_components(warns=False))
+    return dataset(found, model).assign_attrs(view.share_of_components(warns=False))
 
 
 def _points(encoder: Encoder, position: int, seen: np.ndarray, n_points: int) -> tuple[np.ndarray, pd.Index]:
@@ -196,7 +188,7 @@ def _points(encoder: Encoder, position: int, seen: np.ndarray, n_points: int) ->
     return points[:, None], days + pd.Timestamp(0) if encoding.kind == "date" else days
 
 
-def _side_by_side(function: CPFunction, shared: np.ndarray) -> CPFunction:
+def _draws_as_components(function: CPFunction, shared: np.ndarray) -> CPFunction:
     """Draws (D, p, K) as the D·K components of one z, so that the basis is evaluated once for all."""
     wide = replace(function, shared=np.hstack(list(shared)), centre=np.zeros(len(shared) * function.rank))
     return replace(wide, centre=wide.components(function.reference).mean(axis=0))

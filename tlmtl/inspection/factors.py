@@ -15,18 +15,18 @@ from tlmtl import backend
 from tlmtl.core.table import congruence
 from tlmtl.data import labelled
 from tlmtl.inspection.reading import (
-    Reading,
+    ModelView,
     check_level,
     dataset,
     divide,
-    free_name,
     shares_of,
     size_and_direction,
+    unused_name,
 )
 from tlmtl.text import listing
 
-OPPOSED = -0.8  # the congruence below which two components mostly undo each other
-SURVIVING = 0.1  # the least part of the components' variance that should be left in their sum
+_CANCELLING_CONGRUENCE = -0.8  # the congruence below which two components mostly undo each other
+_MIN_VARIANCE_LEFT = 0.1  # the least part of the components' variance that should be left in their sum
 
 
 def canonical_factors(model: Any, X: Any = None, *, level: float = 0.9, whole: bool = False) -> xr.Dataset:
@@ -78,28 +78,28 @@ def canonical_factors(model: Any, X: Any = None, *, level: float = 0.9, whole: b
     ('task2', 'component')
     """
     check_level(level)
-    reading = Reading.of(model, whole)
-    weights, factors = _as_numpy(_normalised(reading))
-    gram = reading.gram(X)
-    warn_of_faults(gram)
+    view = ModelView.of(model, whole)
+    weights, factors = _unit_factors(view)
+    gram = view.gram(X)
+    warn_if_degenerate(gram)
 
-    ((name, numbers),) = reading.component_axis.items()
-    pairs = {name: numbers, free_name(f"other_{name}", reading.schema.dims): numbers}
-    axes = [model._basis_axis(), *({dim: labels} for dim, labels in reading.schema.axes.items())]
-    prefixes = ["weight", "shared", *reading.schema.dims]
-    variables = [("share", reading.by_component(shares_of(gram)))]
+    ((name, numbers),) = view.component_axis.items()
+    pairs = {name: numbers, unused_name(f"other_{name}", view.schema.dims): numbers}
+    axes = [model._basis_axis(), *({dim: labels} for dim, labels in view.schema.axes.items())]
+    prefixes = ["weight", "shared", *view.schema.dims]
+    variables = [("share", view.by_component(shares_of(gram)))]
     for prefix, axis, values, reach in zip(
-        prefixes, [None, *axes], [weights, *factors], _half_widths(reading, weights, level), strict=True
+        prefixes, [None, *axes], [weights, *factors], _half_widths(view, weights, level), strict=True
     ):
         named = {f"{prefix}_factor" if axis else prefix: values}
         if reach is not None:
             named |= {f"{prefix}_lower": values - reach, f"{prefix}_upper": values + reach}
-        variables += [(name, reading.by_component(array, axis)) for name, array in named.items()]
+        variables += [(name, view.by_component(array, axis)) for name, array in named.items()]
     variables += [
         ("congruence", labelled(_congruence(gram), pairs)),
-        ("column", reading.by_component(_columns(reading))),
+        ("column", view.by_component(_matching_columns(view))),
     ]
-    return dataset(variables, model).assign_attrs(reading.share_of_components())
+    return dataset(variables, model).assign_attrs(view.share_of_components())
 
 
 def to_cp_tensor(model: Any, *, like: xr.DataArray | None = None, whole: bool = False) -> CPTensor:
@@ -113,43 +113,42 @@ def to_cp_tensor(model: Any, *, like: xr.DataArray | None = None, whole: bool = 
         Put the task dimensions and their labels in this array's order. Without features there is then no shared
         factor, so `tensorly.cp_to_tensor` lines up with the array, cell by cell.
     """
-    reading = Reading.of(model, whole)
-    reading.share_of_components()
-    tensor = _normalised(reading)
-    if like is None:
-        return tensor
-    weights, (shared, *factors) = _as_numpy(tensor)
-    factors = [factors[mode][rows] for mode, rows in _order_of(reading, like).items()]
-    factors = [shared, *factors] if reading.schema.has_features else [factors[0] * shared, *factors[1:]]
+    view = ModelView.of(model, whole)
+    view.share_of_components()
+    weights, factors = _unit_factors(view)
+    if like is not None:
+        shared, *factors = factors
+        factors = [factors[mode][rows] for mode, rows in _positions_in(view, like).items()]
+        factors = [shared, *factors] if view.schema.has_features else [factors[0] * shared, *factors[1:]]
     return CPTensor((backend.tensor(weights), list(map(backend.tensor, factors))))
 
 
-def _order_of(reading: Reading, like: Any) -> dict[int, np.ndarray]:
+def _positions_in(view: ModelView, like: Any) -> dict[int, np.ndarray]:
     """The array's task dimensions, each with the position of its labels."""
     if not isinstance(like, xr.DataArray):
         raise TypeError(f"like must be a DataArray with the task dimensions, such as y; got {type(like).__name__}.")
-    if lacking := [dim for dim in reading.schema.dims if dim not in like.dims]:
+    if lacking := [dim for dim in view.schema.dims if dim not in like.dims]:
         raise ValueError(f"like lacks the task dimension {listing(lacking)}. It has {listing(like.dims)}.")
-    dims = [dim for dim in like.dims if dim in reading.schema.dims]
-    positions = reading.positions({str(dim): list(like.get_index(dim)) for dim in dims})
-    return {mode: positions[mode] for mode in map(reading.mode, dims)}
+    dims = [dim for dim in like.dims if dim in view.schema.dims]
+    positions = view.positions({str(dim): list(like.get_index(dim)) for dim in dims})
+    return {mode: positions[mode] for mode in map(view.mode, dims)}
 
 
 def to_tlviz(model: Any, *, whole: bool = False) -> tuple[np.ndarray, list[pd.DataFrame]]:
     """The canonical factors as TLViz takes them: the weights, and a labelled DataFrame for each mode of `coef_`."""
-    reading = Reading.of(model, whole)
-    reading.share_of_components()
-    weights, factors = _as_numpy(_normalised(reading))
-    axes = model._basis_axis() | reading.schema.axes
+    view = ModelView.of(model, whole)
+    view.share_of_components()
+    weights, factors = _unit_factors(view)
+    axes = model._basis_axis() | view.schema.axes
     indexes = [labels.to_flat_index().rename(dim) for dim, labels in axes.items()]
     return weights, [pd.DataFrame(factor, index) for factor, index in zip(factors, indexes, strict=True)]
 
 
-def warn_of_faults(gram: np.ndarray) -> None:
+def warn_if_degenerate(gram: np.ndarray) -> None:
     """Warn if the components, whose parts of the predictions have this covariance (K, K), should not be read."""
     variance, cosines = np.diag(gram), _congruence(gram)
     matters = variance > 0.01 * variance.sum()
-    opposed = np.argwhere(np.triu(cosines < OPPOSED) & matters & matters[:, None])
+    opposed = np.argwhere(np.triu(cosines < _CANCELLING_CONGRUENCE) & matters & matters[:, None])
     remedy = "Do not read them one by one; their sum, and so the predictions, may be sound. Try fewer components."
     if not variance.any():
         message = (
@@ -159,17 +158,17 @@ def warn_of_faults(gram: np.ndarray) -> None:
     elif len(opposed):
         pairs = ", ".join(f"{i} and {j} (congruence {cosines[i, j]:.2f})" for i, j in opposed[:5])
         message = f"Components {pairs} cancel each other. {remedy}"
-    elif (left := gram.sum() / variance.sum()) < SURVIVING:
+    elif (left := gram.sum() / variance.sum()) < _MIN_VARIANCE_LEFT:
         message = f"The components cancel each other: {left:.1%} of their variance is left in their sum. {remedy}"
     else:
         return
     warnings.warn(message, stacklevel=3)
 
 
-def _columns(reading: Reading) -> np.ndarray:
-    if reading.own is (whole := reading.model._function):
-        return reading.order
-    ours, theirs = ([one.components(one.reference), *one.factors] for one in (reading.function, whole))
+def _matching_columns(view: ModelView) -> np.ndarray:
+    if view.as_fitted is (whole := view.model._function):
+        return view.order
+    ours, theirs = ([one.components(one.reference), *one.factors] for one in (view.function, whole))
     return np.asarray(linear_sum_assignment(congruence(ours, theirs), maximize=True)[1])
 
 
@@ -178,27 +177,25 @@ def _congruence(gram: np.ndarray) -> np.ndarray:
     return divide(gram, np.outer(spread, spread)).clip(-1, 1)
 
 
-def _in_user_units(reading: Reading, shared: np.ndarray) -> np.ndarray:
-    return shared * reading.function.scaling.multiplier[:, None] if reading.is_linear else shared
+def _in_user_units(view: ModelView, shared: np.ndarray) -> np.ndarray:
+    return shared * view.function.scaling.multiplier[:, None] if view.is_linear else shared
 
 
-def _normalised(reading: Reading) -> CPTensor:
-    function = reading.function
-    factors = [backend.tensor(factor) for factor in (_in_user_units(reading, function.shared), *function.factors)]
-    return cp_normalize((backend.tensor(np.ones(function.rank)), factors))
+def _unit_factors(view: ModelView) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The weights, and the shared factor and each task factor with columns of length 1."""
+    function = view.function
+    factors = [backend.tensor(factor) for factor in (_in_user_units(view, function.shared), *function.factors)]
+    weights, factors = cp_normalize((backend.tensor(np.ones(function.rank)), factors))
+    return backend.to_numpy(weights), list(map(backend.to_numpy, factors))
 
 
-def _half_widths(reading: Reading, weights: np.ndarray, level: float) -> list[np.ndarray | None]:
+def _half_widths(view: ModelView, weights: np.ndarray, level: float) -> list[np.ndarray | None]:
     """Of the bands around the weights, the shared factor and each task factor. None where there is none to read."""
-    if (draws := reading.draws()) is None:
-        return [None] * (2 + len(reading.scales))
-    shared, *factors = map(size_and_direction, [_in_user_units(reading, draws[0]), *draws[1:]])
+    if (draws := view.draws()) is None:
+        return [None] * (2 + len(view.scales))
+    shared, *factors = map(size_and_direction, [_in_user_units(view, draws[0]), *draws[1:]])
     return [
-        weights * reading.half_width(factors[0][0], level),
-        reading.half_width(shared[1], level) if reading.is_linear else None,
-        *(reading.half_width(direction, level) for _, direction in factors),
+        weights * view.half_width(factors[0][0], level),
+        view.half_width(shared[1], level) if view.is_linear else None,
+        *(view.half_width(direction, level) for _, direction in factors),
     ]
-
-
-def _as_numpy(tensor: CPTensor) -> tuple[np.ndarray, list[np.ndarray]]:
-    return backend.to_numpy(tensor.weights), [backend.to_numpy(factor) for factor in tensor.factors]

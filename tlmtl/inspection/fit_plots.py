@@ -9,12 +9,14 @@ import pandas as pd
 
 from tlmtl.data import aligned_values
 from tlmtl.data.alignment import aligned_cells
+from tlmtl.data.labels import suggestion
 from tlmtl.evaluation import rmse
 from tlmtl.evaluation.metrics import observed_labels
 from tlmtl.inspection import canvas
-from tlmtl.inspection.reading import require_tensor_model
+from tlmtl.inspection.reading import require_draws, require_tensor_model
 from tlmtl.parameters import check_option
 from tlmtl.selection.splitters import task_numbers
+from tlmtl.summary.diagnostics import monitored
 from tlmtl.text import label_text
 
 if TYPE_CHECKING:
@@ -36,6 +38,34 @@ def plot_convergence(model: Any, quantity: str | None = None, *, ax: Axes | None
         ax.set_yscale("log")
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
     canvas.titles(ax, "sweep", "training RMSE" if quantity == "rmse" else quantity)
+    return ax
+
+
+def plot_traces(model: Any, quantity: str | None = None, *, ax: Axes | None = None) -> Axes:
+    """How a Bayesian fit converged: its objective by sweep, which should level off.
+
+    Given a `quantity` of `diagnostics_`, such as "noise", it shows each start's draws of that, which should overlap.
+    A model from a file of format 3 has no objective, and shows a typical fitted mean.
+    """
+    diagnostics, draws = require_draws(model).diagnostics_.to_pandas(), monitored(model.posterior_)
+    if quantity is None and "objective" in model.history_:
+        ax, objective = canvas.axes(ax, 5.4, 2.8), model.history_["objective"]
+        ax.plot(objective["sweep"], objective - objective[-1], "o-", color=canvas.COLOURS[0], markersize=3)
+        ax.locator_params(axis="x", integer=True, min_n_ticks=1)
+        canvas.titles(ax, "sweep", "objective, less its last value")
+        return ax
+    if quantity is None:
+        fitted = diagnostics[1 : 1 + model.posterior_.sizes["probe"]].sort_values("r_hat")
+        quantity = fitted.index[len(fitted) // 2]
+    if quantity not in diagnostics.index:
+        raise ValueError(f"{quantity!r} is not a quantity of diagnostics_. {suggestion(quantity, diagnostics.index)}")
+    ax = canvas.axes(ax, 5.4, 2.8)
+    for index, chain in enumerate(draws.sel(quantity=quantity).to_numpy()):
+        ax.plot(chain, color=canvas.style(index)["color"], linewidth=0.9)
+    r_hat = diagnostics.loc[quantity, "r_hat"]
+    ax.locator_params(axis="x", integer=True, min_n_ticks=1)
+    name = "a fitted mean" if quantity.startswith("fitted ") else quantity
+    canvas.titles(ax, "draw" if np.isnan(r_hat) else f"draw (R-hat {r_hat:.2f})", name)
     return ax
 
 

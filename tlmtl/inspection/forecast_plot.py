@@ -10,7 +10,7 @@ import pandas as pd
 
 from tlmtl.data.requests import read_future
 from tlmtl.inspection import canvas
-from tlmtl.inspection.reading import Reading
+from tlmtl.inspection.reading import ModelView
 from tlmtl.text import label_text
 
 if TYPE_CHECKING:
@@ -45,10 +45,10 @@ def plot_forecast(
         The labels to draw, as in ``{"Region": "Sydney"}``. By default the tasks with the largest forecasts.
     ax : Axes, optional
     """
-    reading = Reading.of(model)
+    view = ModelView.of(model)
     if not hasattr(model, "forecast"):
         raise TypeError(f"A {type(model).__name__} makes no forecasts. Fit a BayesianTensorLSSVR with `time`.")
-    schema, chosen = reading.schema, reading.positions(select)
+    schema, chosen = view.schema, view.positions(select)
     forecast = model.forecast(steps, level, exposure).to_dataarray("_bound")
     values = forecast.to_numpy().reshape(3, steps, *schema.shape)
     codes = np.stack(np.meshgrid(*chosen, indexing="ij"), axis=-1).reshape(-1, len(chosen))

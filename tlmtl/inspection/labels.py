@@ -10,8 +10,7 @@ import xarray as xr
 from scipy.special import stdtr
 
 from tlmtl.core.uncertainty import LINKS, Means
-from tlmtl.data import labelled
-from tlmtl.inspection.reading import Reading, check_level, dataset, require_draws
+from tlmtl.inspection.reading import ModelView, check_level, divide, require_draws
 from tlmtl.summary.findings import response_units
 from tlmtl.summary.variance import variance_table
 from tlmtl.text import label_text
@@ -60,30 +59,30 @@ def label_effects(
         probability that the label's mean is the highest. Unordered classes are one more dimension.
     """
     check_level(level)
-    reading, kept = Reading.of(model), list(by) if isinstance(by, list | tuple) else [by] * (by is not None)
+    view, kept = ModelView.of(model), list(by) if isinstance(by, list | tuple) else [by] * (by is not None)
     if len({dim, *kept}) <= len(kept):
         raise ValueError(f"by must name dimensions other than {dim!r}, each once; got {by!r}.")
-    modes, chosen = reading.with_classes([*map(reading.mode, (dim, *kept))]), reading.positions(select)
+    modes, chosen = view.with_classes([*map(view.mode, (dim, *kept))]), view.positions(select)
     if len(np.unique(rivals := chosen[modes[0]])) < len(rivals):
         raise ValueError(f"select names a label of {dim!r} twice. Name each once.")
-    reference, link = None if relative_to is None else _position(reading, dim, relative_to, rivals), reading.link(scale)
-    means = reading.response.means(reading.average(X, link), modes, chosen)
-    return effects_of(reading, means, reading.axes(modes, chosen), level, link, reference).transpose(*kept, ...)
+    reference, link = None if relative_to is None else _position(view, dim, relative_to, rivals), view.link(scale)
+    means = view.response.means(view.average(X, link), modes, chosen)
+    return effects_dataset(view, means, view.axes(modes, chosen), level, link, reference).transpose(*kept, ...)
 
 
-def _position(reading: Reading, dim: str, label: Any, rivals: np.ndarray) -> int:
-    found = reading.positions({dim: label})[reading.mode(dim)]
+def _position(view: ModelView, dim: str, label: Any, rivals: np.ndarray) -> int:
+    found = view.positions({dim: label})[view.mode(dim)]
     if len(found) > 1 or found[0] not in rivals:
         raise ValueError(f"relative_to must be one label of {dim!r}, and among those that select keeps; got {label!r}.")
     return rivals.tolist().index(found[0])
 
 
-def effects_of(
-    reading: Reading, means: Means, axes: dict[str, Any], level: float, link: str, reference: int | None = None
+def effects_dataset(
+    view: ModelView, means: Means, axes: dict[str, Any], level: float, link: str, reference: int | None = None
 ) -> xr.Dataset:
     """The labels of the first axis compete. Intervals are symmetric on the link's scale, so they stay in range."""
-    rivals, attrs = next(iter(axes.values())), _described_scale(reading, link)
-    chances = means.linked(LINKS[link]).chance_of_highest(len(rivals)) if reading.has_draws else None
+    rivals, attrs = next(iter(axes.values())), _described_scale(view, link)
+    chances = means.linked(LINKS[link]).chance_of_highest(len(rivals)) if view.has_draws else None
     if reference is not None:
         is_ratio, name = link != "identity", label_text(rivals[reference])
         attrs["units"] += f", {'as a ratio to' if is_ratio else 'less that of'} {name}"
@@ -91,18 +90,13 @@ def effects_of(
     means = means.linked(LINKS[link])
     means = means if reference is None else means.relative_to(reference, len(rivals))
     found = {name: LINKS[link].inverse(values[0]) for name, values in means.described(level).items()}
-    return _labelled(reading, found | ({} if chances is None else {"p_best": chances}), axes).assign_attrs(attrs)
+    return view.on_axes(found | ({} if chances is None else {"p_best": chances}), axes).assign_attrs(attrs)
 
 
-def _described_scale(reading: Reading, link: str) -> dict[str, str]:
+def _described_scale(view: ModelView, link: str) -> dict[str, str]:
     if link == "identity":
-        return {"scale": reading.model.link_scale_, "units": reading.target}
-    return {"scale": "response", "units": response_units(reading.model, "y")}
-
-
-def _labelled(reading: Reading, found: dict[str, np.ndarray], axes: dict[str, Any]) -> xr.Dataset:
-    shape = tuple(map(len, axes.values()))
-    return dataset([(name, labelled(values.reshape(shape), axes)) for name, values in found.items()], reading.model)
+        return {"scale": view.model.link_scale_, "units": view.target}
+    return {"scale": "response", "units": response_units(view.model, "y")}
 
 
 def contrast(
@@ -132,25 +126,22 @@ def contrast(
         ``p_greater``, the probability that the first is the greater. Unordered classes are a dimension, unless named.
     """
     check_level(level)
-    reading = Reading.of(model)
+    view = ModelView.of(model)
     for name, side in {"first": first, "second": second}.items():
         if not isinstance(side, Mapping):
             raise TypeError(f"{name} must map task dimensions to labels, as in {{'store': 'A'}}; got {side!r}.")
-    for dim in (reading.schema.dims[mode] for mode in reading.with_classes([])):
+    for dim in (view.schema.dims[mode] for mode in view.with_classes([])):
         if (dim in first) != (dim in second):
             raise ValueError(f"Name {dim!r} on both sides or on neither: an average over classes means nothing.")
-    modes = [mode for mode in reading.with_classes([]) if reading.schema.dims[mode] not in first]
-    sides, link = [reading.positions(side) for side in (first, second)], reading.link(scale)
-    difference = reading.response.difference(reading.average(X, link), modes, *sides)
+    modes = [mode for mode in view.with_classes([]) if view.schema.dims[mode] not in first]
+    sides, link = [view.positions(side) for side in (first, second)], view.link(scale)
+    difference = view.response.difference(view.average(X, link), modes, *sides)
     if np.isnan(difference.draws).any():
         raise ValueError("These labels name no task: their dimensions are nested, and they never occur together.")
     found = {name: values[0] for name, values in difference.described(level).items()}
     if len(difference.draws) > 1:
-        score = np.divide(
-            found["mean"], difference.std[0], out=np.zeros(found["mean"].shape), where=difference.std[0] > 0
-        )
-        found["p_greater"] = stdtr(len(difference.draws) - 1, score)
-    return _labelled(reading, found, reading.axes(modes, sides[0])).assign_attrs(_described_scale(reading, link))
+        found["p_greater"] = stdtr(len(difference.draws) - 1, divide(found["mean"], difference.std[0]))
+    return view.on_axes(found, view.axes(modes, sides[0])).assign_attrs(_described_scale(view, link))
 
 
 def variance_components(model: Any, *, level: float = 0.9) -> xr.Dataset:

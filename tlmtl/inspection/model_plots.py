@@ -10,15 +10,15 @@ import pandas as pd
 from sklearn.utils.extmath import randomized_svd
 
 from tlmtl.inspection import canvas
-from tlmtl.inspection.factors import warn_of_faults
-from tlmtl.inspection.reading import Reading, check_components, shares_of, size_and_direction
-from tlmtl.inspection.similarity import directions
+from tlmtl.inspection.factors import warn_if_degenerate
+from tlmtl.inspection.reading import ModelView, check_components, shares_of, size_and_direction
+from tlmtl.inspection.similarity import unit_vectors
 from tlmtl.summary.findings import LEVEL
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_FADED = 1e-3  # the share below which a component's loadings are not worth a colour
+_MIN_COLOURED_SHARE = 1e-3  # the share below which a component's loadings are not worth a colour
 _MOST_PIXELS = 600  # rows of a similarity map
 
 
@@ -37,12 +37,12 @@ def plot_factors(model: Any, dim: str | None = None, *, component: int | None = 
         Draw this one alone, with the 90% credible bands of a Bayesian model.
     ax : Axes, optional
     """
-    reading = Reading.of(model)
-    dim = reading.schema.dims[0] if dim is None else dim
-    labels, loadings, draws, title = _loadings(reading, dim, None if component is None else reading.draws())
-    gram = reading.gram()
-    warn_of_faults(gram)
-    reading.share_of_components()
+    view = ModelView.of(model)
+    dim = view.schema.dims[0] if dim is None else dim
+    labels, loadings, draws, title = _loadings(view, dim, None if component is None else view.draws())
+    gram = view.gram()
+    warn_if_degenerate(gram)
+    view.share_of_components()
     shares = shares_of(gram)
 
     if component is not None:
@@ -50,18 +50,18 @@ def plot_factors(model: Any, dim: str | None = None, *, component: int | None = 
         ax = canvas.axes(ax, 5.0 + canvas.margin_for(labels), canvas.height_for(len(labels)))
         order = np.argsort(-loadings[:, component], kind="stable")
         ax.axvline(0, color=canvas.GREY, linewidth=0.8)
-        reach = None if draws is None else reading.half_width(draws[:, order, component], LEVEL)
+        reach = None if draws is None else view.half_width(draws[:, order, component], LEVEL)
         canvas.dot_plot(ax, loadings[order, component], labels[order], dim, reach)
         canvas.titles(ax, x=f"component {component} ({shares[component]:.0%}): {title}")
         return ax
 
     ax = canvas.axes(ax, min(3.2 + 0.5 * len(shares), 11) + canvas.margin_for(labels), canvas.height_for(len(labels)))
     order = np.arange(len(labels))
-    if len(labels) > canvas.MOST_NAMED:  # gather the labels under the component that they lean on most
+    if len(labels) > canvas.MAX_TICK_LABELS:  # gather the labels under the component that they lean on most
         leading = np.abs(loadings * np.sqrt(shares)).argmax(axis=1)
         order = np.lexsort((-loadings[order, leading], leading))
     limit = np.percentile(np.abs(loadings), 100 if loadings.size < 1000 else 99.5) or 1.0
-    canvas.heat_map(ax, np.where(shares < _FADED, np.nan, loadings[order]), title, limit)
+    canvas.heat_map(ax, np.where(shares < _MIN_COLOURED_SHARE, np.nan, loadings[order]), title, limit)
     canvas.name_ticks(ax, "y", labels[order], dim)
     canvas.name_ticks(ax, "x", range(len(shares)), "component")
     if 22 * len(shares) < canvas.size_in_points(ax)[0]:
@@ -82,11 +82,11 @@ def plot_similarity(
 
     Of more than 600 labels or tasks, 600 are drawn, evenly spaced in that order.
     """
-    reading = Reading.of(model)
-    schema, chosen = reading.schema, reading.positions(select)
-    modes = list(range(len(schema.dims))) if dim is None else [reading.mode(dim)]
-    unit = directions(reading, modes, chosen, X)
-    order = _around_the_circle(unit)
+    view = ModelView.of(model)
+    schema, chosen = view.schema, view.positions(select)
+    modes = list(range(len(schema.dims))) if dim is None else [view.mode(dim)]
+    unit = unit_vectors(view, modes, chosen, X)
+    order = _order_by_angle(unit)
     order = order[np.linspace(0, len(order) - 1, min(len(order), _MOST_PIXELS)).round().astype(int)]
     places = np.unravel_index(order, [len(chosen[mode]) for mode in modes])
     columns = (schema.labels[mode][chosen[mode][place]] for mode, place in zip(modes, places, strict=True))
@@ -103,21 +103,21 @@ def plot_similarity(
 
 
 def _loadings(
-    reading: Reading, dim: str, draws: list[np.ndarray] | None
+    view: ModelView, dim: str, draws: list[np.ndarray] | None
 ) -> tuple[pd.Index, np.ndarray, np.ndarray | None, str]:
     """The labels of a dimension, its factor, any draws of that, and what the entries are."""
-    schema, function = reading.schema, reading.function
+    schema, function = view.schema, view.function
     if dim in schema.dims or dim != schema.feature_dim:
-        mode = reading.mode(dim)
+        mode = view.mode(dim)
         unit = function.factors[mode] / np.sqrt(schema.shape[mode])
         return schema.labels[mode], unit, None if draws is None else size_and_direction(draws[1 + mode])[1], "loading"
-    if not reading.is_linear:
+    if not view.is_linear:
         raise ValueError("A kernel model has no weights on its features. See plot_importance and plot_curves.")
     spread = function.scaling.apply(function.reference).std(axis=0)[:, None]
     return schema.features, spread * function.shared, None if draws is None else spread * draws[0], "effect of one s.d."
 
 
-def _around_the_circle(unit: np.ndarray) -> np.ndarray:
+def _order_by_angle(unit: np.ndarray) -> np.ndarray:
     """Order unit vectors by their angle in the plane that they spread over most, from the widest gap. NaN last."""
     known = ~np.isnan(unit[:, 0])
     if not known.any():

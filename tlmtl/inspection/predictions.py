@@ -14,7 +14,7 @@ from tlmtl.core.surface import averages
 from tlmtl.core.unseen import with_average
 from tlmtl.data import QueryCells, read_grid_query
 from tlmtl.estimators.base import BLOCK_CELLS
-from tlmtl.inspection.reading import Reading, check_selection, dataset, free_name, require_tensor_model
+from tlmtl.inspection.reading import ModelView, check_selection, dataset, require_tensor_model, unused_name
 from tlmtl.posterior.surface import cell_parts, keyed_name, posterior_surface
 
 _MOST_TERMS = 40
@@ -50,23 +50,23 @@ def split_prediction(model: Any, X: Any, *, groups: Any = None) -> xr.Dataset:
             The model's own terms by name: the intercept's parts, such as "intercept: site"; "components", its CP
             term; and others, such as "slopes: site" and "effect: record". "other" is whatever has no name.
     """
-    reading = Reading.of(model)
-    function, query = reading.own, model._query(X, groups)
+    view = ModelView.of(model)
+    function, query = view.as_fitted, model._query(X, groups)
     n_bytes = 8 * query.size * (function.rank + _MOST_TERMS)
     backend.require_memory(n_bytes, f"Splitting {query.size:,} predictions", "Pass fewer rows at a time.")
-    prediction, values = model._evaluate(query), function.components(reading.response.complete(query.inputs))
+    prediction, values = model._evaluate(query), function.components(view.response.complete(query.inputs))
     intercept, parts, remainder = np.empty(query.size), np.empty((query.size, function.rank)), np.empty(query.size)
     terms: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(query.size))
     for start, cells in zip(range(0, query.size, BLOCK_CELLS), query.blocks(BLOCK_CELLS), strict=True):
         block, own = slice(start, start + BLOCK_CELLS), values[cells.record]
         intercept[block] = function.intercepts.at(cells.codes)
-        parts[block] = (own * function.table(cells.codes))[:, reading.order]
+        parts[block] = (own * function.table(cells.codes))[:, view.order]
         remainder[block] = prediction[block] - function.predict(own, cells.codes)
-        if reading.has_draws:
-            named = _posterior_terms(reading, query.inputs, cells)
+        if view.has_draws:
+            named = _posterior_terms(view, query.inputs, cells)
             named["other"] = prediction[block] - sum(named.values())
         else:
-            named = _intercept_terms(reading, cells.codes) | {"components": parts[block].sum(axis=1)}
+            named = _intercept_terms(view, cells.codes) | {"components": parts[block].sum(axis=1)}
         for name, part in named.items():
             terms[name][block] = part
 
@@ -74,15 +74,15 @@ def split_prediction(model: Any, X: Any, *, groups: Any = None) -> xr.Dataset:
         return query.output.data_array(flat.reshape(query.output.shape), {}, None)
 
     total = wrap(prediction)
-    taken, ((dim, numbers),) = {*total.dims, *total.coords}, reading.component_axis.items()
+    taken, ((dim, numbers),) = {*total.dims, *total.coords}, view.component_axis.items()
     found = {"prediction": total, "intercept": wrap(intercept)}
-    found |= {"components": query.wrap_columns(parts, free_name(dim, taken), numbers), "remainder": wrap(remainder)}
-    found["terms"] = query.wrap_columns(np.transpose([*terms.values()]), free_name("term", taken), list(terms))
-    return dataset(found.items(), model).assign_attrs(reading.share_of_components(warns=False))
+    found |= {"components": query.wrap_columns(parts, unused_name(dim, taken), numbers), "remainder": wrap(remainder)}
+    found["terms"] = query.wrap_columns(np.transpose([*terms.values()]), unused_name("term", taken), list(terms))
+    return dataset(found.items(), model).assign_attrs(view.share_of_components(warns=False))
 
 
-def _intercept_terms(reading: Reading, codes: np.ndarray) -> dict[str, np.ndarray]:
-    intercepts, dims = reading.function.intercepts, reading.schema.dims
+def _intercept_terms(view: ModelView, codes: np.ndarray) -> dict[str, np.ndarray]:
+    intercepts, dims = view.function.intercepts, view.schema.dims
     terms, modes = {"intercept": np.full(len(codes), intercepts.level)}, tuple(range(len(dims)))
     for mode, effect in enumerate(intercepts.effects):
         terms[keyed_name("intercept", [mode], dims)] = with_average(effect)[codes[:, mode]]
@@ -90,17 +90,17 @@ def _intercept_terms(reading: Reading, codes: np.ndarray) -> dict[str, np.ndarra
     return terms | {of_tasks: terms.get(of_tasks, 0) + rest}
 
 
-def _posterior_terms(reading: Reading, inputs: np.ndarray, cells: QueryCells) -> dict[str, np.ndarray]:
+def _posterior_terms(view: ModelView, inputs: np.ndarray, cells: QueryCells) -> dict[str, np.ndarray]:
     """With features, each is less its task's mean over the training inputs, which the intercepts hold."""
-    response, dims = reading.response, reading.schema.dims
+    response, dims = view.response, view.schema.dims
     assert response.posterior
     terms = cell_parts(response.posterior, inputs, *cells, dims)
-    if not reading.schema.has_features:
+    if not view.schema.has_features:
         return terms | {"intercept": terms.get("intercept", 0) + response.posterior.units_at(cells.codes)[0]}
     usual = posterior_surface(response.posterior, response.inputs, averages(1, len(response.inputs)), dims, False)
     tasks, task = np.unique(cells.codes, axis=0, return_inverse=True)
     centred = {name: part - usual.only(name).mean(tasks)[0, task] for name, part in terms.items()}
-    return _intercept_terms(reading, cells.codes) | centred
+    return _intercept_terms(view, cells.codes) | centred
 
 
 def predict_tasks(model: Any, X: Any, select: Mapping[str, Any] | None = None) -> xr.DataArray:

@@ -29,12 +29,12 @@ from tlmtl.summary.findings import LITTLE, units_of
 from tlmtl.summary.response import Response
 from tlmtl.text import listing
 
-MOST_AVERAGED = 20_000  # rows
+MAX_AVERAGED_ROWS = 20_000
 NEGLIGIBLE = 1e-8  # of the fit's own size: below this a function is rounding error
 
 
 @dataclass(frozen=True)
-class Reading:
+class ModelView:
     """The model's function, rewritten so that every column of every Uⁿ has a root mean square of 1.
 
     z(x) is then what a component adds, in the units of y, for a task whose loading is of typical size.
@@ -44,37 +44,38 @@ class Reading:
     given: CPFunction | None = None  # components other than the stable ones
 
     @classmethod
-    def of(cls, model: Any, whole: bool = False) -> Reading:
+    def of(cls, model: Any, whole: bool = False) -> ModelView:
         check_flag("whole", whole)
         return cls(require_tensor_model(model), model._function if whole else None)
 
     @property
-    def own(self) -> CPFunction:
-        """The function as it was found."""
+    def as_fitted(self) -> CPFunction:
+        """The components with the scale, sign and order that the fit ended with."""
         return self.given or self.response.stable
 
     @cached_property
     def scales(self) -> list[np.ndarray]:
         """N of (K,), the signed sizes that are taken out of its columns."""
-        return [leaning(factor) * _root_mean_square(factor) for factor in self.own.factors]
+        return [_column_signs(factor) * _root_mean_square(factor) for factor in self.as_fitted.factors]
 
     @cached_property
     def _spread(self) -> np.ndarray:
-        return np.asarray(_root_mean_square(_variation(self.own, self.own.reference)) * np.abs(math.prod(self.scales)))
+        variation = _variation(self.as_fitted, self.as_fitted.reference)
+        return np.asarray(_root_mean_square(variation) * np.abs(math.prod(self.scales)))
 
     @property
     def order(self) -> np.ndarray:
-        """Its column for each component, (K,)."""
+        """The column of `as_fitted` for each component, (K,)."""
         return np.argsort(-self._spread, kind="stable")
 
     @property
-    def floor(self) -> float:
+    def flat_threshold(self) -> float:
         """A function whose spread is no more than this counts as flat."""
         return float(NEGLIGIBLE * max(self._spread.max(), float(self.model.history_["rmse"][-1])))
 
     @cached_property
     def function(self) -> CPFunction:
-        own, order = self.own, self.order
+        own, order = self.as_fitted, self.order
         shared, centre = (values * math.prod(self.scales) for values in (own.shared, own.centre))
         factors = tuple(divide(factor, scale)[:, order] for factor, scale in zip(own.factors, self.scales, strict=True))
         return replace(own, shared=shared[:, order], centre=centre[order], factors=factors)
@@ -85,7 +86,7 @@ class Reading:
 
     @property
     def component_axis(self) -> dict[str, pd.Index]:
-        return self.model._numbered_axis("component", self.own.rank)
+        return self.model._numbered_axis("component", self.as_fitted.rank)
 
     @property
     def is_linear(self) -> bool:
@@ -95,7 +96,7 @@ class Reading:
         """A Bayesian model's draws of the shared factor (D, p, K) and of each Uⁿ (D, Tₙ, K), rewritten alike."""
         if (posterior := self.response.posterior) is None:
             return None
-        shared, *factors = self.response.alignment.draws(posterior, self.own)
+        shared, *factors = self.response.alignment.draws(posterior, self.as_fitted)
         draws = [shared * math.prod(self.scales), *map(divide, factors, self.scales)]
         return [values[..., self.order] for values in draws]
 
@@ -130,14 +131,14 @@ class Reading:
 
     def average(self, X: Any, link: str) -> Surface:
         """One row: the mean over X, or over the training rows, after the inverse of the link."""
-        if X is not None and not len(X := at_most(MOST_AVERAGED, self.rows(X))):
+        if X is not None and not len(X := at_most(MAX_AVERAGED_ROWS, self.rows(X))):
             raise ValueError("X has no rows to average over. Pass some, or leave X out.")
         if link != "identity":
             return self.response.expected(X, self.model._class_mode is not None)
         return self.response.training_average() if X is None else self.response.average(X)
 
     def link(self, scale: Any) -> str:
-        """The one to undo, for answers on this scale."""
+        """The link function to invert, for answers on this scale."""
         check_option("scale", scale, ("link", "response"))
         if scale == "response" and not self.has_draws and self.model.link_scale_ != "target":
             raise ValueError("This classifier gives no probabilities. Use scale='link', or fit BayesianTensorLSSVC.")
@@ -145,7 +146,7 @@ class Reading:
 
     def share_of_components(self, warns: bool = True) -> dict[str, float]:
         """How much of the fitted variation the components hold, as an attribute."""
-        share = self.response.share_of(self.own) if self.given else self.response.components_share
+        share = self.response.share_of(self.as_fitted) if self.given else self.response.components_share
         if warns and share < LITTLE:
             warn(
                 f"The components hold only {share:.0%} of the fitted variation; the rest has no stable pattern. "
@@ -173,7 +174,7 @@ class Reading:
     def variation(self, inputs: np.ndarray) -> np.ndarray:
         """How z varies over the inputs, (n, K). The column of a flat component is zero."""
         values = _variation(self.function, inputs)
-        return np.asarray(values * (_root_mean_square(values) > self.floor))
+        return np.asarray(values * (_root_mean_square(values) > self.flat_threshold))
 
     def require_features(self) -> None:
         if not self.schema.has_features:
@@ -186,6 +187,11 @@ class Reading:
     def by_component(self, values: np.ndarray, axes: Mapping[str, pd.Index] | None = None) -> xr.DataArray:
         """Label an array whose last axis runs over the components."""
         return labelled(values, {**(axes or {}), **self.component_axis})
+
+    def on_axes(self, found: Mapping[str, np.ndarray], axes: Mapping[str, pd.Index]) -> xr.Dataset:
+        """Arrays that each hold a value for every combination of the labels in `axes`."""
+        shape = tuple(map(len, axes.values()))
+        return dataset([(name, labelled(values.reshape(shape), axes)) for name, values in found.items()], self.model)
 
     def mode(self, dim: Any) -> int:
         """The position of a task dimension."""
@@ -254,7 +260,7 @@ def check_selection(select: Any) -> Mapping[str, Any]:
     return select or {}
 
 
-def leaning(factor: np.ndarray) -> np.ndarray:
+def _column_signs(factor: np.ndarray) -> np.ndarray:
     """±1 for each column: the sign that holds more of its sum of squares or, on a tie, that of its first entry."""
     balance, total = np.sum(factor * np.abs(factor), axis=0), np.sum(factor**2, axis=0)
     first = np.take_along_axis(factor, np.argmax(factor**2 > NEGLIGIBLE * total, axis=0)[None], axis=0)[0]
@@ -286,7 +292,7 @@ def divide(above: np.ndarray, below: np.ndarray, otherwise: float = 0.0) -> np.n
     return np.divide(above, below, out=np.full(np.broadcast(above, below).shape, otherwise), where=below != 0)
 
 
-def free_name(name: str, taken: Collection[Any]) -> str:
+def unused_name(name: str, taken: Collection[Any]) -> str:
     while name in taken:
         name += "_"
     return name
@@ -298,5 +304,5 @@ def dataset(variables: Iterable[tuple[str, xr.DataArray]], model: TensorEstimato
     taken = {name for _, array in variables for name in (*array.dims, *array.coords)}
     named: dict[str, xr.DataArray] = {}
     for name, array in variables:
-        named[free_name(name, {*taken, *named})] = array
+        named[unused_name(name, {*taken, *named})] = array
     return xr.Dataset(named, attrs={"scale": model.link_scale_})

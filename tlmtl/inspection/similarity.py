@@ -15,7 +15,7 @@ from tlmtl.core.surface import Mix
 from tlmtl.core.table import full_table, second_moment
 from tlmtl.core.task_samples import Combinations, averaging, crossed, nestings, possible_tasks, split_parts
 from tlmtl.data import labelled
-from tlmtl.inspection.reading import NEGLIGIBLE, Reading, check_level, divide, free_name
+from tlmtl.inspection.reading import NEGLIGIBLE, ModelView, check_level, divide, unused_name
 
 _ROWS, _ROWS_OF_DRAWS = 1000, 100
 _VALUES, _FEWEST = 12_000_000, 4  # the most predictions to compare, and the fewest combinations of other labels
@@ -50,8 +50,8 @@ def label_similarity(
     DataArray (dim, other_<dim>)
         From −1 to 1; NaN for a label whose function is flat.
     """
-    reading = Reading.of(model)
-    return _similarity(reading, [reading.mode(dim)], X, select, level)
+    view = ModelView.of(model)
+    return _similarity(view, [view.mode(dim)], X, select, level)
 
 
 def task_similarity(
@@ -66,22 +66,22 @@ def task_similarity(
     DataArray (task…, other task…)
         From −1 to 1; NaN for a task whose function is flat.
     """
-    reading = Reading.of(model)
-    return _similarity(reading, range(len(reading.schema.dims)), X, select, level)
+    view = ModelView.of(model)
+    return _similarity(view, range(len(view.schema.dims)), X, select, level)
 
 
-def directions(reading: Reading, modes: Sequence[int], chosen: list[np.ndarray], X: Any) -> np.ndarray:
+def unit_vectors(view: ModelView, modes: Sequence[int], chosen: list[np.ndarray], X: Any) -> np.ndarray:
     """A unit vector for each combination of labels of `modes`, whose dot products are the similarities. NaN if flat."""
-    is_nested = len(modes) < len(chosen) and nestings(reading.response.function.intercepts.codes)
-    if not (reading.schema.has_features and (reading.has_draws or is_nested)):
-        return _of_components(Reading.of(reading.model, whole=True), modes, chosen, X)
-    rows = at_most(_ROWS, reading.varied_rows(X))
-    tasks, weights = _compared_tasks(reading, modes, chosen, len(rows))
-    return _unit_functions(reading.response.surface(rows).mean(tasks), weights)
+    is_nested = len(modes) < len(chosen) and nestings(view.response.function.intercepts.codes)
+    if not (view.schema.has_features and (view.has_draws or is_nested)):
+        return _unit_vectors_of_components(ModelView.of(view.model, whole=True), modes, chosen, X)
+    rows = at_most(_ROWS, view.varied_rows(X))
+    tasks, weights = _compared_tasks(view, modes, chosen, len(rows))
+    return _unit_functions(view.response.surface(rows).mean(tasks), weights)
 
 
 def _compared_tasks(
-    reading: Reading, modes: Sequence[int], chosen: list[np.ndarray], n_rows: int
+    view: ModelView, modes: Sequence[int], chosen: list[np.ndarray], n_rows: int
 ) -> tuple[np.ndarray, Mix]:
     """Tasks (own × others, N), and the weights (compared, own) that give each combination of labels of `modes`.
 
@@ -90,7 +90,7 @@ def _compared_tasks(
     """
     parts: list[Combinations] = [([mode], np.unique(labels)[:, None]) for mode, labels in enumerate(chosen)]
     if len(modes) < len(chosen):
-        parts = possible_tasks(reading.response.function.intercepts.codes, chosen)
+        parts = possible_tasks(view.response.function.intercepts.codes, chosen)
     parts, others = split_parts(parts, modes)
     count = math.prod(len(rows) for _, rows in parts)
     under = crossed(others, max(_VALUES // max(count * n_rows, 1), _FEWEST))
@@ -109,36 +109,36 @@ def _unit_functions(values: np.ndarray, weights: Mix) -> np.ndarray:
     return divide(points, length * (length > _ROUNDING * size), np.nan)
 
 
-def _bounds(reading: Reading, modes: Sequence[int], chosen: list[np.ndarray], X: Any, level: float) -> np.ndarray:
+def _bounds(view: ModelView, modes: Sequence[int], chosen: list[np.ndarray], X: Any, level: float) -> np.ndarray:
     """(2, compared, compared), from each draw's similarities."""
     check_level(level)
-    if not (reading.has_draws and reading.schema.has_features):
+    if not (view.has_draws and view.schema.has_features):
         raise ValueError("Only a Bayesian model with features has intervals for similarity. Leave `level` out.")
-    rows, n_draws = at_most(_ROWS_OF_DRAWS, reading.varied_rows(X)), reading.model._posterior.n_draws
-    tasks, weights = _compared_tasks(reading, modes, chosen, n_draws * len(rows))
+    rows, n_draws = at_most(_ROWS_OF_DRAWS, view.varied_rows(X)), view.model._posterior.n_draws
+    tasks, weights = _compared_tasks(view, modes, chosen, n_draws * len(rows))
     count = weights.shape[0]
     backend.require_memory(16 * n_draws * count**2, f"Intervals for {count:,} tasks or labels", _REMEDY)
-    draws = reading.response.surface(rows).draws(tasks)
+    draws = view.response.surface(rows).draws(tasks)
     each = [(unit := _unit_functions(values, weights)) @ unit.T for values in draws]
     return np.quantile(each, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull")
 
 
-def _of_components(reading: Reading, modes: Sequence[int], chosen: list[np.ndarray], X: Any) -> np.ndarray:
-    """The directions where the components are all there is, (compared, K).
+def _unit_vectors_of_components(view: ModelView, modes: Sequence[int], chosen: list[np.ndarray], X: Any) -> np.ndarray:
+    """The unit_vectors where the components are all there is, (compared, K).
 
     The covariance of two functions is aᵀ (Cov z ⊙ E[v vᵀ]) b, where a and b are the products of the compared
     labels' loadings, and v those of the other dimensions.
     """
-    factors = [factor[rows] for factor, rows in zip(reading.function.factors, chosen, strict=True)]
-    count, rank = math.prod(len(chosen[mode]) for mode in modes), reading.function.rank
+    factors = [factor[rows] for factor, rows in zip(view.function.factors, chosen, strict=True)]
+    count, rank = math.prod(len(chosen[mode]) for mode in modes), view.function.rank
     backend.require_memory(32 * count * rank, f"Comparing {count:,} tasks", _REMEDY)
     others = [U for mode, U in enumerate(factors) if mode not in modes]
     moment = second_moment(others)
-    holds_levels = reading.has_draws and reading.response.alignment.shared is None and not reading.schema.has_features
+    holds_levels = view.has_draws and view.response.alignment.shared is None and not view.schema.has_features
     if holds_levels and any(len(U) > 1 for U in others):
         mean = np.prod([U.mean(axis=0) for U in others], axis=0)
         moment = moment - np.outer(mean, mean)
-    metric = reading.covariance(X) * moment
+    metric = view.covariance(X) * moment
     values, vectors = np.linalg.eigh(metric)
     table = full_table([factors[mode] for mode in modes])
     points = table @ (vectors * np.sqrt(values.clip(0)))
@@ -147,22 +147,22 @@ def _of_components(reading: Reading, modes: Sequence[int], chosen: list[np.ndarr
 
 
 def _similarity(
-    reading: Reading, modes: Sequence[int], X: Any, select: Mapping[str, Any] | None, level: float | None
+    view: ModelView, modes: Sequence[int], X: Any, select: Mapping[str, Any] | None, level: float | None
 ) -> xr.DataArray:
-    chosen = reading.positions(select)
+    chosen = view.positions(select)
     shape = [len(chosen[mode]) for mode in modes]
     count = math.prod(shape)
     backend.require_memory(8 * count**2, f"The similarity of {count:,} tasks or labels", _REMEDY)
-    unit = directions(reading, modes, chosen, X)
-    matrix, axes = unit @ unit.T, reading.axes(modes, chosen)
+    unit = unit_vectors(view, modes, chosen, X)
+    matrix, axes = unit @ unit.T, view.axes(modes, chosen)
     for dim, labels in list(axes.items()):
-        axes[free_name(f"other_{dim}", axes)] = labels
+        axes[unused_name(f"other_{dim}", axes)] = labels
     similarity = labelled(matrix.clip(-1, 1, out=matrix).reshape(shape * 2), axes, "similarity")
     if level is None:
         return similarity
     # Each draw is noisier than their mean, and so less like any other. The interval is stretched to hold the mean's.
-    lower, upper = _bounds(reading, modes, chosen, X, level).clip(-1, 1)
+    lower, upper = _bounds(view, modes, chosen, X, level).clip(-1, 1)
     bounds = {"lower": np.minimum(lower, matrix), "upper": np.maximum(upper, matrix)}
     return similarity.assign_coords(
-        {free_name(name, axes): (similarity.dims, bound.reshape(shape * 2)) for name, bound in bounds.items()}
+        {unused_name(name, axes): (similarity.dims, bound.reshape(shape * 2)) for name, bound in bounds.items()}
     )

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,15 +16,8 @@ from tqdm.auto import trange
 from tlmtl.core.grid import task_keys
 from tlmtl.core.observations import Observations
 from tlmtl.core.table import congruence
-from tlmtl.inspection.reading import Reading, free_name
+from tlmtl.inspection.reading import ModelView, unused_name
 from tlmtl.parameters import check_count, generator
-
-
-class _Profile(NamedTuple):
-    """One fit's components, in terms that all fits share."""
-
-    values: np.ndarray  # (n, K) z on the same rows, centred; zero for a flat component
-    factors: list[np.ndarray]  # N of (Tₙ, K), over the full model's labels; NaN for a label that the fit lacked
 
 
 def component_stability(
@@ -64,24 +58,24 @@ def component_stability(
         From 0 to 1. A component that a refit lacks scores 0.
     """
     check_count("n_resamples", n_resamples)
-    reading, rng = Reading.of(model), generator(random_state)
-    rows = reading.model._read_more(X, y, sample_weight, groups, extend=False)[1]
-    unit = rows.record if reading.schema.has_features else task_keys(rows.codes, rows.shape)
+    view, rng = ModelView.of(model), generator(random_state)
+    rows = view.model._read_more(X, y, sample_weight, groups, extend=False)[1]
+    unit = rows.record if view.schema.has_features else task_keys(rows.codes, rows.shape)
     units, unit = np.unique(unit if rows.groups is None else rows.groups, return_inverse=True)
     if len(units) < 4:
         raise ValueError(f"Two halves need at least 4 distinct records or groups, and the data has {len(units)}.")
 
-    whole = _profile(reading, reading, [np.arange(size) for size in rows.shape])
-    scores = np.zeros((n_resamples, reading.function.rank))
+    whole = _comparable_factors(view, view, view.positions(None))
+    scores = np.zeros((n_resamples, view.function.rank))
     for resample in trange(n_resamples, unit="resample", disable=not verbose):
         side = rng.permutation(len(units))[unit] % 2
         refits = (_refit(model, rows.take(np.flatnonzero(side == half)), rng) for half in (0, 1))
-        halves = [Reading(refit, refit._response().at_rank(reading.function.rank)) for refit in refits]
-        one, two = (_profile(half, reading, [np.asarray(c, int) for c in half.schema.labels]) for half in halves)
+        halves = [ModelView(refit, refit._response().at_rank(view.function.rank)) for refit in refits]
+        one, two = (_comparable_factors(half, view, half.schema.labels) for half in halves)
         agreement = np.pad(_congruence(one, two), (0, 1))  # no match is −1, which finds the padding
         scores[resample] = agreement[_match(whole, one), _match(whole, two)].clip(0, 1)
-    axis = {free_name("resample", reading.component_axis): pd.RangeIndex(n_resamples)}
-    return reading.by_component(scores, axis).rename("stability").assign_attrs(reading.share_of_components())
+    axis = {unused_name("resample", view.component_axis): pd.RangeIndex(n_resamples)}
+    return view.by_component(scores, axis).rename("stability").assign_attrs(view.share_of_components())
 
 
 def _refit(model: Any, rows: Observations, rng: np.random.Generator) -> Any:
@@ -101,25 +95,25 @@ def _refit(model: Any, rows: Observations, rng: np.random.Generator) -> Any:
     return refit.fit(np.column_stack([rows.codes, rows.inputs[rows.record]]), y, rows.weight, **extra)
 
 
-def _profile(fit: Reading, full: Reading, codes: list[np.ndarray]) -> _Profile:
+def _comparable_factors(fit: ModelView, full: ModelView, codes: Sequence[Any]) -> list[np.ndarray]:
+    """A fit's centred z on the full model's rows, then each Uⁿ over that model's labels, NaN where the fit had none."""
     factors = [np.full((size, fit.function.rank), np.nan) for size in full.schema.shape]
     for factor, rows, own in zip(factors, codes, fit.function.factors, strict=True):
-        factor[rows] = own
-    return _Profile(fit.variation(full.function.reference), factors)
+        factor[np.asarray(rows, int)] = own
+    return [fit.variation(full.function.reference), *factors]
 
 
-def _congruence(one: _Profile, two: _Profile) -> np.ndarray:
+def _congruence(lefts: list[np.ndarray], rights: list[np.ndarray]) -> np.ndarray:
     """Of each pair of components, (K₁, K₂), over the labels that both fits had. Groups may leave a dimension none."""
-    lefts, rights = [one.values, *one.factors], [two.values, *two.factors]
     in_both = [~np.isnan(left[:, 0] + right[:, 0]) for left, right in zip(lefts, rights, strict=True)]
     kept = [(mode, rows) for mode, rows in enumerate(in_both) if rows.any()]
     found = congruence(*([sides[mode][rows] for mode, rows in kept] for sides in (lefts, rights)))
     return found if len(kept) == len(lefts) else np.abs(found)  # the dimension that is left out may hold the sign
 
 
-def _match(whole: _Profile, half: _Profile) -> np.ndarray:
+def _match(whole: list[np.ndarray], half: list[np.ndarray]) -> np.ndarray:
     """The component of `half` that stands for each of `whole`, or −1."""
-    partner = np.full(whole.values.shape[1], -1)
+    partner = np.full(whole[0].shape[1], -1)
     own, theirs = linear_sum_assignment(_congruence(whole, half), maximize=True)
     partner[own] = theirs
-    return np.where(whole.values.any(axis=0), partner, -1)
+    return np.where(whole[0].any(axis=0), partner, -1)

@@ -73,15 +73,8 @@ def accuracy_rows(accuracy: dict[str, Any]) -> list[list[Any]]:
         return [["target", "right", "by the commonest class"], *shares]
     has_intervals, usual = accuracy["scores"][0]["coverage"] is not None, accuracy.get("baseline", TASK_MEAN)
     guesses = {accuracy.get("best", usual): "best_rmse", usual: "baseline_rmse"}
-    rows: list[list[Any]] = [
-        [
-            "target",
-            "RMSE",
-            *(f"RMSE of {name}" for name in guesses),
-            "R²",
-            *[f"in {LEVEL:.0%} interval"] * has_intervals,
-        ]
-    ]
+    header = ["target", "RMSE", *(f"RMSE of {name}" for name in guesses), "R²"]
+    rows: list[list[Any]] = [[*header, f"in {LEVEL:.0%} interval"] if has_intervals else header]
     for score in accuracy["scores"]:
         coverage = [f"{score['coverage']:.0%}"] if has_intervals else []
         rows.append([score["target"], score["rmse"], *(score[key] for key in guesses.values()), score["r2"], *coverage])

@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 
 from tlmtl import inspection
-from tlmtl.inspection.calibration import Calibration
-from tlmtl.inspection.check_plots import draw_calibration
+from tlmtl.inspection.calibration import Calibration, draw_calibration
 from tlmtl.markup import Html, html_table, tag
 from tlmtl.report.account import HORIZON, accuracy_rows, can_forecast
 from tlmtl.report.page import guide, left_out, panels, picture

@@ -7,8 +7,8 @@ import numpy as np
 from tlmtl import inspection
 from tlmtl.inspection import canvas
 from tlmtl.inspection.effect_plots import draw_importance, draw_label_effects
-from tlmtl.inspection.labels import effects_of
-from tlmtl.inspection.reading import Reading
+from tlmtl.inspection.labels import effects_dataset
+from tlmtl.inspection.reading import ModelView
 from tlmtl.markup import Html, tag
 from tlmtl.report.page import discard, folded, guide, left_out, panels, picture
 from tlmtl.summary.findings import LEVEL, LITTLE, Findings
@@ -19,13 +19,13 @@ _SECOND_COMPONENT = 0.02  # the least share that makes a biplot more than a line
 
 
 def labels(findings: Findings) -> list[Html]:
-    reading, shown, notes = Reading.of(findings.model), [], []
+    view, shown, notes = ModelView.of(findings.model), [], []
     for mode, means in findings.label_means.items():
-        dim, modes = findings.schema.dims[mode], reading.with_classes([mode])
+        dim, modes = findings.schema.dims[mode], view.with_classes([mode])
         if mode not in findings.clear_modes:
             notes.append(left_out(f"The labels of {dim} are not ranked: their order could be chance."))
             continue
-        effects = effects_of(reading, means, reading.axes(modes, reading.positions(None)), LEVEL, reading.response.link)
+        effects = effects_dataset(view, means, view.axes(modes, view.positions(None)), LEVEL, view.response.link)
         if len(modes) > 1:
             table = next(iter(effects.data_vars.values())).to_pandas()
         else:
@@ -59,7 +59,7 @@ def features(findings: Findings) -> list[Html]:
     if findings.has_draws and not findings.clear_features:
         return [left_out("No feature's effect stands out from the noise, so they are not ranked and have no curves.")]
     model, table = findings.model, findings.importance.drop(columns="is_clear")
-    bars = picture(draw_importance(table, Reading.of(model).target), "The features by importance")
+    bars = picture(draw_importance(table, ModelView.of(model).target), "The features by importance")
     curves = [
         _too_many_classes(findings) or picture(inspection.plot_feature(model, name), f"The predictions along {name}")
         for name in findings.clear_features[:_MOST_CURVES]
@@ -68,17 +68,16 @@ def features(findings: Findings) -> list[Html]:
         f"A bar shows how much the predictions of {findings.units} move when that feature alone changes. The curves "
         "follow the leading features, for labels that respond differently. They describe the model, not causes."
     )
-    text += " On this scale a step of 0.1 is about 10%, and one of 0.7 doubles." * (
-        findings.response.link != "identity"
-    )
+    if findings.response.link != "identity":
+        text += " On this scale a step of 0.1 is about 10%, and one of 0.7 doubles."
     return [guide(text), panels(tag("div", bars, folded(table)), *dict.fromkeys(curves))]
 
 
 def similarity(findings: Findings) -> list[Html]:
-    if reason := _nothing_to_compare(findings) or "The tasks are in different units" * (
-        findings.mixed_units is not None
-    ):
+    if reason := _nothing_to_compare(findings):
         return [left_out(f"{reason}, so no similarities are shown.")]
+    if findings.mixed_units is not None:
+        return [left_out("The tasks are in different units, so no similarities are shown.")]
     text = (
         "Two labels are near 1 (red) if their predictions rise and fall together as the features change, near −1 "
         "(blue) if they move in opposite ways, and near 0 if they are unrelated. Their levels play no part."

@@ -95,7 +95,7 @@ class Race(Generic[Point]):
         return abs(self.ratio(candidate, other) - 1) < _TIE
 
     def winner(self, candidates: Sequence[Point], incumbent: Point | None = None) -> Point | None:
-        """Race until one is left. The incumbent wins ties, and is not dropped before all the folds that it has met."""
+        """Race until one is left. The incumbent wins ties, and can lose only on all the folds that it has met."""
         running = list(candidates) if incumbent is None else [incumbent, *candidates]
         for n_folds in range(1, self.n_folds + 1):
             running = self.advance(running, n_folds)
@@ -158,7 +158,7 @@ class Race(Generic[Point]):
         return candidates[int(np.argmax(totals <= totals.min() * (1 + _TIE)))]
 
     def _warm_start(self, candidate: Point, fold: int) -> tuple[np.ndarray, ...] | None:
-        """A warm start. It comes from the same fold, since a fit on any other has seen this one's test rows."""
+        """The factors of the nearest fit on the same fold, since a fit on any other has seen this one's test rows."""
         near = {
             one: sum(abs(ours - theirs) for ours, theirs in zip(candidate, one, strict=True))
             for one in self.trials

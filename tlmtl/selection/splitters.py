@@ -90,17 +90,18 @@ class TaskSplitter(Splitter):
 
     def row_splits(self, layout: DataLayout, fallback_state: Any = None) -> list[Masks]:
         rng = check_random_state(fallback_state if self.random_state is None else self.random_state)
-        return self._masks(self.assign(coded_rows(layout), self._deal, rng))
+        folds = self.assign(coded_rows(layout), self._deal, rng)
+        return self._masks(folds, len(folds))
 
     def _deal(self, count: int) -> np.ndarray:
         return np.arange(count) % self.n_splits
 
-    def _masks(self, folds: np.ndarray) -> list[Masks]:
+    def _masks(self, folds: np.ndarray, n_samples: int) -> list[Masks]:
         """From the fold in which each row is tested."""
         filled = np.count_nonzero(np.bincount(folds + 1)[1:])
         if filled < self.n_splits:
             raise ValueError(
-                f"Cannot make {self.n_splits} folds from n_samples={len(folds)}: there are only {filled} "
+                f"Cannot make {self.n_splits} folds from n_samples={n_samples}: there are only {filled} "
                 f"{self.units}. Use fewer folds, or another splitter."
             )
         return [(folds != fold, folds == fold) for fold in range(self.n_splits)]
@@ -153,7 +154,8 @@ class TaskKFold(TaskSplitter):
             "For folds of cells use split_cells, or make the data long with to_table."
         )
         sample = np.unique(layout.row_samples, return_inverse=True)[1]
-        return self._masks(_deal_whole(sample, self._deal, check_random_state(self.random_state)))
+        folds = _deal_whole(sample, self._deal, check_random_state(self.random_state))
+        return self._masks(folds, layout.y.shape[layout.sample_axis])
 
 
 class RecordKFold(TaskSplitter):
