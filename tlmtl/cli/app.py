@@ -6,7 +6,7 @@ import signal
 import sys
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from typer import Option
@@ -14,6 +14,10 @@ from typer import Option
 import tlmtl
 from tlmtl.cli import options as o
 from tlmtl.cli.console import relaying_messages, say
+
+if TYPE_CHECKING:
+    from tlmtl.cli.roles import RoleFlags
+    from tlmtl.io.reading.request import Request
 
 app = typer.Typer(
     add_completion=False,
@@ -27,7 +31,7 @@ def _examples(*lines: str) -> str:
     return "\n".join(["\b", "Examples:", *(f"  tlmtl {line}" for line in lines)])  # \b stops the rewrapping
 
 
-def _take_flags(context: typer.Context, path: Path | None) -> Path | None:
+def _use_flags_of_model(context: typer.Context, path: Path | None) -> Path | None:
     """A saved model's flags become the defaults, so any that are typed still win."""
     if path is not None:
         from tlmtl.cli.like import flags_of
@@ -66,10 +70,8 @@ def demo(
 ) -> None:
     """Fit the built-in simulation, and show its error and factors."""
     from tlmtl.cli.demo import run_demo
-    from tlmtl.cli.estimators import using_backend
 
-    with using_backend(backend):
-        run_demo(seed, out)
+    run_demo(seed, out)
 
 
 @app.command(
@@ -85,25 +87,20 @@ def demo(
         "fit parts/ --tasks station --target level --scheduler tcp://127.0.0.1:8786 --rank 8",
     )
 )
+@o.flag_group("flags", o.role_flags)
+@o.flag_group("request", o.reading_flags)
 def fit(
     context: typer.Context,
+    *,
     data: o.Files,
-    target: o.Target,
-    tasks: o.Tasks = None,
+    flags: "RoleFlags",
     out: Annotated[Path, Option("--out", "-o", help="Where to save the model.")] = Path("model.nc"),
     like: Annotated[
         Path | None,
-        Option(metavar="MODEL", is_eager=True, callback=_take_flags, help="Reuse this model's roles and settings."),
+        Option(
+            metavar="MODEL", is_eager=True, callback=_use_flags_of_model, help="Reuse this model's roles and settings."
+        ),
     ] = None,
-    features: o.Features = None,
-    drop: o.Drop = None,
-    labels: o.Labels = None,
-    groups: o.Groups = None,
-    likelihood: o.Likelihood = None,
-    exposure: o.Exposure = None,
-    classes: o.Classes = False,
-    order: o.Order = None,
-    time: o.Time = None,
     estimator: Annotated[
         str | None,
         Option(
@@ -123,48 +120,29 @@ def fit(
     holdout: Annotated[
         float, Option(min=0, max=0.9, metavar="SHARE", help="The share of rows to measure the error on; 0 skips that.")
     ] = 0.2,
-    horizon: o.Horizon = None,
     seed: o.Seed = 0,
     backend: o.Backend = None,
     scheduler: Annotated[
         str | None, Option(metavar="ADDRESS", help="Fit Parquet data on this Dask cluster, or out of core: local.")
     ] = None,
-    join: o.Join = None,
-    sheet: o.Sheet = None,
-    encoding: o.Encoding = None,
-    sep: o.Sep = None,
-    decimal: o.Decimal = None,
-    dates: o.Dates = None,
-    header_row: o.HeaderRow = None,
-    missing: o.Missing = None,
-    blanks: o.Blanks = None,
-    totals: o.Totals = None,
-    detection_limit: o.DetectionLimit = None,
+    request: "Request",
 ) -> None:
     """Fit a model to a table, measure its error, and save it."""
-    from tlmtl.cli.estimators import make_estimator, using_backend
-    from tlmtl.cli.fitting import Holdout, fit_file
-    from tlmtl.cli.like import REMEMBERED, recall_joins
-    from tlmtl.cli.roles import Choices, Target
-    from tlmtl.io.reading.request import Request
+    from tlmtl.cli.estimators import make_estimator
+    from tlmtl.cli.fitting import fit_file
+    from tlmtl.cli.like import STORED_FLAGS, warn_of_omitted_joins
 
-    request = Request(
-        sheet, encoding, sep, decimal, dates, header_row, missing or (), blanks, totals, detection_limit, join or ()
-    )
-    choices = Choices.of_flags(target, tasks, features, drop, labels, groups, exposure, time)
     if like:
-        choices = choices.with_roles_first()
-        recall_joins(context.obj, request.join)
-    kind = Target.of_flags(likelihood, classes, order, bool(exposure))
+        flags = flags.without_reassigned_features()
+        warn_of_omitted_joins(context.obj, request.join)
     suits_bayesian = rank is None and c is None and kernel in (None, "auto", "linear")
-    name = estimator or ("tensor" if scheduler else "bayesian" if suits_bayesian else "cv")
-    name = "tensor" if name == "cv" and kind.kind == "classes" and not estimator else name
-    model = make_estimator(name, kind.kind, seed, settings or [], context.obj, rank=rank, kernel=kernel, C=c)
-    if time and "time" not in model.get_params():
+    default = "bayesian" if suits_bayesian else "tensor" if flags.has_classes else "cv"
+    name = estimator or ("tensor" if scheduler else default)
+    model = make_estimator(name, flags.kind, seed, settings or [], context.obj, rank=rank, kernel=kernel, C=c)
+    if flags.time and "time" not in model.get_params():
         raise ValueError(f"{type(model).__name__} has no terms of time. Pass --estimator bayesian, or drop --time.")
-    remembered = {name: context.params[name] for name in REMEMBERED}
-    with using_backend(backend):
-        fit_file(model, data, request, choices, kind, out, Holdout(holdout, horizon, seed), scheduler, remembered)
+    stored = {name: context.params[name] for name in STORED_FLAGS}
+    fit_file(model, data, request, flags, out, holdout, seed, scheduler, stored)
 
 
 @app.command(
@@ -174,7 +152,9 @@ def fit(
         "predict model.nc plan.xlsx --sum-by Region,Week",
     )
 )
+@o.flag_group("request", o.reading_flags)
 def predict(
+    *,
     model: o.Model,
     data: o.Data,
     out: o.Table = None,
@@ -187,37 +167,12 @@ def predict(
         str | None, Option(metavar="ACTION", help="For a label that training never saw: warn, ignore or raise.")
     ] = None,
     backend: o.Backend = None,
-    join: o.Join = None,
-    sheet: o.Sheet = None,
-    encoding: o.Encoding = None,
-    sep: o.Sep = None,
-    decimal: o.Decimal = None,
-    dates: o.Dates = None,
-    header_row: o.HeaderRow = None,
-    missing: o.Missing = None,
-    blanks: o.Blanks = None,
-    totals: o.Totals = None,
-    detection_limit: o.DetectionLimit = None,
+    request: "Request",
 ) -> None:
     """Add a model's predictions to the rows of a table."""
-    from tlmtl.cli.estimators import using_backend
     from tlmtl.cli.predicting import predict_file
-    from tlmtl.io.reading.request import Request
 
-    request = Request(
-        sheet, encoding, sep, decimal, dates, header_row, missing or (), blanks, totals, detection_limit, join or ()
-    )
-    with using_backend(backend):
-        predict_file(
-            model,
-            data,
-            request,
-            out,
-            level=level,
-            quantiles=",".join(quantiles or ()),
-            sum_by=",".join(sum_by or ()),
-            on_unseen=on_unseen,
-        )
+    predict_file(model, data, request, out, level, o.with_commas(quantiles), o.with_commas(sum_by), on_unseen)
 
 
 @app.command(
@@ -232,11 +187,9 @@ def forecast(
     backend: o.Backend = None,
 ) -> None:
     """Continue every task of a model that was fitted with --time."""
-    from tlmtl.cli.estimators import using_backend
     from tlmtl.cli.forecasting import forecast_file
 
-    with using_backend(backend):
-        forecast_file(model, steps, None if str(out) == "-" else out, level, ",".join(sum_by or ()))
+    forecast_file(model, steps, out, level, o.with_commas(sum_by))
 
 
 @app.command(
@@ -245,19 +198,12 @@ def forecast(
         "compare ratings.csv --tasks consumer,aspect --target rating --estimators mean,bayesian --format json",
     )
 )
+@o.flag_group("flags", o.role_flags)
+@o.flag_group("request", o.reading_flags)
 def compare(
+    *,
     data: o.Files,
-    target: o.Target,
-    tasks: o.Tasks = None,
-    features: o.Features = None,
-    drop: o.Drop = None,
-    labels: o.Labels = None,
-    groups: o.Groups = None,
-    likelihood: o.Likelihood = None,
-    exposure: o.Exposure = None,
-    classes: o.Classes = False,
-    order: o.Order = None,
-    time: o.Time = None,
+    flags: "RoleFlags",
     estimators: Annotated[
         o.Names,
         Option(
@@ -267,47 +213,16 @@ def compare(
         ),
     ] = None,
     folds: Annotated[int, Option(min=2, metavar="N", help="The number of cross-validation folds.")] = 5,
-    horizon: o.Horizon = None,
     form: Annotated[str, Option("--format", metavar="FORMAT", help="table, json or csv.")] = "table",
     jobs: Annotated[int, Option(min=1, metavar="N", help="The number of fits to run at once.")] = 1,
     seed: o.Seed = 0,
     backend: o.Backend = None,
-    join: o.Join = None,
-    sheet: o.Sheet = None,
-    encoding: o.Encoding = None,
-    sep: o.Sep = None,
-    decimal: o.Decimal = None,
-    dates: o.Dates = None,
-    header_row: o.HeaderRow = None,
-    missing: o.Missing = None,
-    blanks: o.Blanks = None,
-    totals: o.Totals = None,
-    detection_limit: o.DetectionLimit = None,
+    request: "Request",
 ) -> None:
     """Cross-validate the tensor models beside their baselines."""
     from tlmtl.cli.comparing import compare_file
-    from tlmtl.cli.estimators import using_backend
-    from tlmtl.cli.roles import Choices, Target
-    from tlmtl.io.reading.request import Request
 
-    request = Request(
-        sheet, encoding, sep, decimal, dates, header_row, missing or (), blanks, totals, detection_limit, join or ()
-    )
-    choices = Choices.of_flags(target, tasks, features, drop, labels, groups, exposure, time)
-    kind = Target.of_flags(likelihood, classes, order, bool(exposure))
-    with using_backend(backend):
-        compare_file(
-            data,
-            request,
-            choices,
-            kind,
-            ",".join(estimators or ()),
-            folds=folds,
-            horizon=horizon,
-            form=form.lower(),
-            jobs=jobs,
-            seed=seed,
-        )
+    compare_file(data, request, flags, o.with_commas(estimators), folds=folds, form=form.lower(), jobs=jobs, seed=seed)
 
 
 @app.command(epilog=_examples("summary model.nc"))

@@ -12,7 +12,7 @@ import pandas as pd
 from sklearn.base import is_classifier
 
 from tlmtl.cli.console import say
-from tlmtl.cli.roles import Choices, Roles
+from tlmtl.cli.roles import RoleFlags, Roles
 from tlmtl.cli.training import Training, describe_columns
 from tlmtl.estimators.tensor_lssvr import TensorLSSVR
 from tlmtl.io.extras import require
@@ -52,7 +52,7 @@ def connected(address: str, model: Any) -> Iterator[None]:
         yield
 
 
-def read_partitions(path: Path, request: Request, choices: Choices) -> Training:
+def read_partitions(path: Path, request: Request, flags: RoleFlags) -> Training:
     """Columns keep their Parquet types, and their roles are judged on the first rows."""
     import dask
     import dask.dataframe as dd
@@ -68,9 +68,9 @@ def read_partitions(path: Path, request: Request, choices: Choices) -> Training:
         sample = next(filter(len, read_chunks(path, Request(totals="keep"))), None)
         if sample is None:
             raise TableError("The table has no rows.")
-        roles = Roles.assign(choices, sample)
+        roles = Roles.assign(flags, sample)
         sample = sample.astype(dict.fromkeys(roles.labels, "string"))
-        roles.screen(sample, is_sample=True)
+        roles.drop_useless_features(sample, is_sample=True)
         for name in roles.targets:
             if pd.api.types.infer_dtype(sample[name]) in ("string", "categorical"):
                 raise TableError(

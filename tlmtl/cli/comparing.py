@@ -1,18 +1,17 @@
 """`tlmtl compare`: the library's comparison, on a file."""
 
+import sys
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 from sklearn.model_selection import KFold
-from sklearn.utils import get_tags
 
 from tlmtl.baselines import TaskMean, Tuned
-from tlmtl.cli.console import is_watched, say, show
+from tlmtl.cli.console import say, show
 from tlmtl.cli.estimators import BASELINES, CLASSIFIERS, TENSOR_MODELS, estimator_class
-from tlmtl.cli.roles import Choices, Target
+from tlmtl.cli.roles import RoleFlags, split_names
 from tlmtl.cli.training import read_training
-from tlmtl.estimators.tags import allows_no_features
 from tlmtl.evaluation import compare
 from tlmtl.io.reading.request import Request, loose
 from tlmtl.text import table
@@ -34,26 +33,13 @@ _HEADINGS = {
 
 
 def compare_file(
-    paths: list[Path],
-    request: Request,
-    choices: Choices,
-    target: Target,
-    names: str,
-    *,
-    folds: int,
-    horizon: int | None,
-    form: str,
-    jobs: int,
-    seed: int,
+    paths: list[Path], request: Request, flags: RoleFlags, names: str, *, folds: int, form: str, jobs: int, seed: int
 ) -> None:
     if form not in _FORMS:
         raise ValueError(f"--format must be one of {', '.join(_FORMS)}; got {form!r}.")
-    choices.require_time_for(horizon)
-    known = CLASSIFIERS if target.kind == "classes" else BASELINES | TENSOR_MODELS
-    classes = [estimator_class(name, known) for name in names.split(",") if name.strip()]
-    allow_missing = bool(classes) and all(get_tags(made()).input_tags.allow_nan for made in classes)
-    needs_features = not all(allows_no_features(made()) for made in classes)
-    data = read_training(paths, request, choices, target, allow_missing=allow_missing, needs_features=needs_features)
+    known: dict[str, Any] = CLASSIFIERS if flags.has_classes else BASELINES | TENSOR_MODELS
+    models = [estimator_class(name, known)(on_unseen="ignore") for name in split_names(names)]
+    data = read_training(paths, request, flags, models)
     roles = data.roles
     roles.features.sort(key=loose)  # the folds follow the features' order, and the scores must not follow the file's
     # The library's default would put one target of a row in training and another in the test.
@@ -61,26 +47,25 @@ def compare_file(
     say(f"Comparing on {folds} folds. Each method is tuned within each fold, which can take minutes.")
     results = compare(
         *data.split(data.rows),
-        {made.__name__: _prepared(made, target.kind, roles.time) for made in classes} or None,
+        {type(model).__name__: _prepared(model, flags.kind, roles.time) for model in models} or None,
         tasks=roles.tasks or None,
         cv=KFold(folds, shuffle=True, random_state=seed) if by_row else folds,
         groups=roles.group,
-        likelihood=target.kind,
+        likelihood=flags.kind,
         exposure=roles.exposure,
         time=roles.time,
-        horizon=horizon,
+        horizon=flags.horizon,
         n_jobs=jobs,
         random_state=seed,
-        verbose=is_watched(),
+        verbose=sys.stderr.isatty(),
     )
     show(_formatted(results.sort_values(results.columns[0], kind="stable"), form))
 
 
-def _prepared(made: Any, kind: str, time: str | None) -> Any:
-    model = made(on_unseen="ignore")
+def _prepared(model: Any, kind: str, time: str | None) -> Any:
     if hasattr(model, "time"):
         return model.set_params(time=time, **{"likelihood": kind} if hasattr(model, "likelihood") else {})
-    return Tuned(model) if made.__name__ in BASELINES.values() and made is not TaskMean else model
+    return Tuned(model) if type(model) in BASELINES.values() and type(model) is not TaskMean else model
 
 
 def _formatted(results: pd.DataFrame, form: str) -> str:

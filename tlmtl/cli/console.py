@@ -22,15 +22,10 @@ def show(result: str) -> None:
     print(printable(result), flush=True)
 
 
-def with_flags(message: str) -> str:
+def in_terms_of_flags(message: str) -> str:
     """The library's advice, in the command line's terms."""
     message = re.sub(r"\b(on_unseen|likelihood)='(\w+)'", lambda one: f"--{one[1].replace('_', '-')} {one[2]}", message)
     return re.sub(r"`(exposure|time)`", r"--\1", message).replace("BayesianTensorLSSVC", "--classes")
-
-
-def is_watched() -> bool:
-    """Whether to draw progress bars."""
-    return sys.stderr.isatty()
 
 
 @contextmanager
@@ -40,7 +35,7 @@ def relaying_messages() -> Iterator[None]:
     alike: Counter[str] = Counter()
 
     def relay(message: Any, *_: Any, **__: Any) -> None:
-        text = with_flags(" ".join(str(message).splitlines()))
+        text = in_terms_of_flags(" ".join(str(message).splitlines()))
         kind = re.sub(r"\d+", "", text)[:40]
         if text not in seen and alike[kind] <= _MOST_ALIKE:
             say(f"Warning: {text}" if alike[kind] < _MOST_ALIKE else "Warning: more like the last are not shown.")

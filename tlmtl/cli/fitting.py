@@ -3,18 +3,16 @@
 import inspect
 import warnings
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from sklearn.base import clone, is_classifier
-from sklearn.utils import get_tags
 
 from tlmtl.cli.accuracy import measure, measure_classes, simple_guesses
 from tlmtl.cli.console import say, show
-from tlmtl.cli.roles import Choices, Target
+from tlmtl.cli.roles import RoleFlags
 from tlmtl.cli.training import Training, read_training
-from tlmtl.estimators.tags import allows_no_features
 from tlmtl.io.reading.joins import file_and_key
 from tlmtl.io.reading.request import Request
 from tlmtl.io.writing import check_output, naming_a_full_disk
@@ -22,53 +20,42 @@ from tlmtl.report.account import HORIZON, METADATA_KEY, accuracy_rows, best_in_w
 from tlmtl.text import joined, plural, table
 
 _KEPT_TASKS = 8
-FEWEST_ROWS = 10  # to hold some out
-
-
-class Holdout(NamedTuple):
-    """The rows to measure the error on: a share of them, or those of the last `horizon` times. A share of 0 is none."""
-
-    share: float
-    horizon: int | None
-    seed: int
+_FEWEST_ROWS = 10  # to hold some out
 
 
 def fit_file(
     model: Any,
     paths: list[Path],
     request: Request,
-    choices: Choices,
-    target: Target,
+    flags: RoleFlags,
     out: Path,
-    holdout: Holdout,
+    holdout: float,
+    seed: int,
     scheduler: str | None,
-    flags: dict[str, Any],
+    stored_flags: dict[str, Any],
 ) -> None:
-    """The `flags` are stored with the model, for --like."""
-    choices.require_time_for(holdout.horizon)
-    check_output(out, *paths, *(file_and_key(typed)[0] for typed in request.join))
+    """`holdout` is the share of rows on which to measure the error. The `stored_flags` are saved for --like."""
+    joined_paths = [file_and_key(typed)[0] for typed in request.join]
+    check_output(out, *paths, *joined_paths)
     if scheduler is not None:
         from tlmtl.cli import cluster
 
         if len(paths) > 1:
             raise ValueError("--scheduler takes one Parquet file or folder. Put the files in one folder.")
         with cluster.connected(scheduler, model):
-            data = cluster.read_partitions(paths[0], request, choices)
-            accuracy = _measure_and_fit(model, data, cluster.hold_out(data, holdout.share, holdout.seed))
+            data = cluster.read_partitions(paths[0], request, flags)
+            accuracy = _measure_and_fit(model, data, cluster.hold_out(data, holdout, seed))
     else:
         if any(path.is_dir() for path in paths):
             say("Reading the whole folder into memory. With --scheduler it is fitted part by part.")
-        allow_missing, needs_features = get_tags(model).input_tags.allow_nan, not allows_no_features(model)
-        data = read_training(
-            paths, request, choices, target, allow_missing=allow_missing, needs_features=needs_features
-        )
-        accuracy = _measure_and_fit(model, data, _hold_out(data, *holdout))
-    source = joined([path.name.encode(errors="replace").decode() for path in paths])
+        data = read_training(paths, request, flags, [model])
+        accuracy = _measure_and_fit(model, data, _hold_out(data, holdout, flags.horizon, seed))
+    source = joined(_file_names(paths))
     sizes = {} if scheduler else _sizes(data.rows[data.roles.features].select_dtypes("number"))
     account = {"source": source, "n_rows": data.n_rows, "columns": data.columns, "accuracy": accuracy, "sizes": sizes}
-    account["flags"] = {name: value for name, value in flags.items() if value not in (None, (), [])}
-    if request.join:
-        account["joined"] = [file_and_key(typed)[0].name.encode(errors="replace").decode() for typed in request.join]
+    account["flags"] = {name: value for name, value in stored_flags.items() if value not in (None, (), [])}
+    if joined_paths:
+        account["joined"] = _file_names(joined_paths)
     if not (scheduler or is_classifier(model)):
         targets = data.rows[data.roles.targets]
         account["zeros"] = float((targets == 0).sum().sum() / targets.count().sum())
@@ -80,6 +67,11 @@ def save(model: Any, out: Path, **account: Any) -> None:
     with naming_a_full_disk(out):
         model.save(out, metadata={METADATA_KEY: account})
     say(f"Saved the model as {out}.")
+
+
+def _file_names(paths: list[Path]) -> list[str]:
+    """Without any undecodable bytes, which the model file could not hold."""
+    return [path.name.encode(errors="replace").decode() for path in paths]
 
 
 def _history(model: Any, data: Training) -> dict[str, list[Any]]:
@@ -109,7 +101,7 @@ def _hold_out(data: Training, share: float, horizon: int | None, seed: int) -> t
     group = data.roles.group
     unit = pd.factorize(data.rows[group], sort=True)[0] if group else np.arange(data.n_rows)
     n_units = unit.max() + 1
-    if share == 0 or data.n_rows < FEWEST_ROWS or n_units < 2:
+    if share == 0 or data.n_rows < _FEWEST_ROWS or n_units < 2:
         return None
     is_test = np.random.default_rng(seed).permutation(n_units)[unit] < max(1, int(share * n_units))
     return data.rows[~is_test], data.rows[is_test]

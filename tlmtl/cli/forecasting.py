@@ -4,7 +4,7 @@ from pathlib import Path
 
 import tlmtl
 from tlmtl.cli.console import say
-from tlmtl.cli.roles import resolve
+from tlmtl.cli.roles import find_columns
 from tlmtl.cli.totals import write_totals
 from tlmtl.data.zones import on_wall_clock
 from tlmtl.io.reading.request import TableError
@@ -14,8 +14,6 @@ from tlmtl.text import plural
 
 
 def forecast_file(model_path: Path, steps: int, out: Path | None, level: float, sum_by: str) -> None:
-    if not 0 < level < 1:
-        raise ValueError(f"--level must lie between 0 and 1, as in 0.9; got {level:g}.")
     if out is not None:
         check_output(out, model_path)
     model = tlmtl.load(model_path)
@@ -37,7 +35,7 @@ def forecast_file(model_path: Path, steps: int, out: Path | None, level: float, 
         if schema.form.is_wide:  # each target gets columns of its own
             X = X.iloc[:, :-1].drop_duplicates()
         try:
-            names = list(dict.fromkeys(resolve(sum_by, list(X.columns))))
+            names = list(dict.fromkeys(find_columns(sum_by, list(X.columns))))
         except TableError as error:
             raise TableError(f"{error} To sum by another, pass a table of the future rows to tlmtl predict.") from None
         write_totals(model, X, table.loc[X.index, names], level, out)

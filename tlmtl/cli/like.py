@@ -11,7 +11,7 @@ from tlmtl.cli.roles import NO_COLUMN
 from tlmtl.report.account import CONSTANT, account_of
 
 # The flags that `fit` stores, since the estimator does not hold them.
-REMEMBERED = (
+STORED_FLAGS = (
     *("holdout", "horizon", "groups", "sheet", "encoding", "sep", "decimal", "dates", "header_row"),
     *("missing", "blanks", "totals", "detection_limit"),
 )
@@ -35,17 +35,17 @@ def flags_of(model: Any) -> dict[str, Any]:
         "exposure": [model.exposure_] if getattr(model, "exposure_", False) else (),
         "order": model.class_labels_ if getattr(model, "is_ordered_", False) else (),
     }
-    flags = {name: value for name, value in account_of(model).get("flags", {}).items() if name in REMEMBERED}
+    flags = {name: value for name, value in account_of(model).get("flags", {}).items() if name in STORED_FLAGS}
     flags |= {name: list(map(str, columns)) for name, columns in names.items() if len(columns)}
     flags["classes"] = is_classifier(model)
     flags["likelihood"] = None if parameters.get("likelihood") == "normal" else parameters.get("likelihood")
-    known = CLASSIFIERS if is_classifier(model) else TENSOR_MODELS
-    flags["estimator"] = next(short for short, full in known.items() if full == type(model).__name__)
+    known: dict[str, Any] = CLASSIFIERS if is_classifier(model) else TENSOR_MODELS
+    flags["estimator"] = next(short for short, cls in known.items() if cls is type(model))
     flags["seed"] = seed if isinstance(seed := parameters.get("random_state"), int) else None
     return {name: value for name, value in flags.items() if value is not None}
 
 
-def recall_joins(model: Any, typed: Sequence[str]) -> None:
+def warn_of_omitted_joins(model: Any, typed: Sequence[str]) -> None:
     """A model keeps the names of its joined files, and not where they lie."""
     if len(typed) < len(names := account_of(model).get("joined", [])):
         flags = " ".join(f"--join {name}" for name in names)

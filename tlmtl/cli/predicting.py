@@ -1,6 +1,7 @@
 """`tlmtl predict`: a file's rows with their predictions, a chunk at a time."""
 
 import re
+import sys
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
@@ -8,14 +9,15 @@ from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
+from sklearn.base import is_classifier
 from tqdm import tqdm
 
 import tlmtl
-from tlmtl.cli.console import is_watched, say
-from tlmtl.cli.outputs import Outputs
-from tlmtl.cli.roles import GAP, resolve
-from tlmtl.cli.totals import require_totals, write_totals
+from tlmtl.cli.console import say
+from tlmtl.cli.roles import MISSING_LABEL, find_columns, split_names
+from tlmtl.cli.totals import write_totals
 from tlmtl.data.times import as_times
 from tlmtl.data.zones import in_zone, on_wall_clock, utc_offsets
 from tlmtl.io.reading import naming, read_chunks
@@ -45,23 +47,19 @@ def predict_file(
     path: Path,
     request: Request,
     out: Path | None,
-    *,
     level: float,
     quantiles: str,
     sum_by: str,
     on_unseen: str | None,
 ) -> None:
-    if not 0 < level < 1:
-        raise ValueError(f"--level must lie between 0 and 1, as in 0.9; got {level:g}.")
-    if out is not None and str(out) == "-":
-        out = None
     if out is not None:
         check_output(out, model_path, path, *(file_and_key(typed)[0] for typed in request.join))
     model = tlmtl.load(model_path)
     model.set_params(on_unseen=on_unseen or model.on_unseen)
-    predictor = Predictor(model, Outputs(model, level, quantiles))
+    predictor = Predictor(model, level, _parse_quantiles(quantiles))
     if sum_by:
-        require_totals(model)
+        if not hasattr(model, "predict_totals"):
+            raise ValueError(f"A {type(model).__name__} has no totals. Fit numbers with the bayesian estimator.")
         if quantiles:
             raise ValueError("--quantiles is for rows, and --sum-by for totals. Set the totals' interval with --level.")
         with naming(path):
@@ -92,8 +90,10 @@ class _Chunk(NamedTuple):
 class Predictor:
     """Finds a model's columns in a file. The model says what each must hold, so a small file is read like a large."""
 
-    def __init__(self, model: Any, outputs: Outputs) -> None:
-        self.outputs, self.n_rows = outputs, 0
+    def __init__(self, model: Any, level: float, quantiles: list[float]) -> None:
+        if quantiles and not hasattr(model, "predict_quantiles"):
+            raise ValueError(f"A {type(model).__name__} has no quantiles. Fit numbers with the bayesian estimator.")
+        self.model, self.level, self.quantiles, self.n_rows = model, level, quantiles, 0
         self.n_skipped, self.first_gaps = 0, dict[Any, int]()  # rows without a prediction; each column's first
         self.schema = schema = model._fitted_schema
         form, encoder = schema.form, schema.encoder
@@ -140,7 +140,7 @@ class Predictor:
         """All rows as the model takes them, and the `typed` columns as labels. Joint draws need the rows together."""
         inputs, keys, parser = [], [], None
         for chunk in self._read(path, request, typed):
-            names = resolve(typed, list(chunk.cells.columns))
+            names = find_columns(typed, list(chunk.cells.columns))
             parser = parser or ColumnParser(request, {name: "label" for name in names if name not in chunk.table})
             keys.append(pd.concat([chunk.table, parser.parse(chunk.cells)], axis=1)[list(dict.fromkeys(names))])
             inputs.append(chunk.X.rename(columns=self.time))
@@ -159,7 +159,7 @@ class Predictor:
             [*self.tasks, *self.groups, *self.time.values()],
         )
         request = replace(request, names=names, texts=list(known), keys=list(map(str, keys)), known_labels=known)
-        others = [name.strip() for name in more.split(",") if name.strip() and not among([name], names)]
+        others = [name for name in split_names(more) if not among([name], names)]
         request = replace(request, names=names + others, texts=[*request.texts, *others], keys=[*request.keys, *others])
         joins = Joins(request)
         chunks = map(joins.attach, chain.from_iterable(map(self._for_every_task, read_chunks(path, request))))
@@ -170,18 +170,18 @@ class Predictor:
         known = {columns[name]: texts for name, texts in self.labels.items() if name in columns}
         kinds, request = {columns[name]: self.kinds[name] for name in columns}, replace(request, known_labels=known)
 
-        with tqdm(unit=" rows", disable=not is_watched(), delay=1, leave=False) as progress:
+        with tqdm(unit=" rows", disable=not sys.stderr.isatty(), delay=1, leave=False) as progress:
             for cells in chain([first], chunks):
                 times = {columns[name]: on_wall_clock(cells[columns[name]]) for name in self.time}
                 table = joins.parse(cells.assign(**times), kinds, request)
                 X = self._inputs(table[list(columns.values())].set_axis(list(columns), axis=1))
                 for name in self.time:
-                    X[name] = self._instants(X[name], cells[columns[name]])
+                    X[name] = self._with_offsets(X[name], cells[columns[name]])
                 joined = [name for file in joins.files for name in file.cells]
                 yield _Chunk(cells, table, X, list(known), list(times), joined)
                 progress.update(len(cells))
 
-    def _instants(self, wall: pd.Series, written: pd.Series) -> pd.Series:
+    def _with_offsets(self, wall: pd.Series, written: pd.Series) -> pd.Series:
         """The times with the offsets that were taken off for parsing. A model without a zone goes by the wall clock."""
         clock = self.schema.clock
         if clock.zone is None or (offsets := utc_offsets(written)) is None:
@@ -215,7 +215,7 @@ class Predictor:
             crossed.attrs = {"dims": cells.attrs["dims"] + absent}
             yield crossed
 
-    def _point_out_other_units(self, X: pd.DataFrame) -> None:
+    def _warn_of_other_units(self, X: pd.DataFrame) -> None:
         """25 for 25%, or 1.500 for 1500, reads well in either file and is wrong only between them."""
         for name, (least, greatest) in list(self.sizes.items()):
             size = X[name][X[name].abs() > 0].abs().median()
@@ -228,13 +228,13 @@ class Predictor:
                 )
 
     def _inputs(self, X: pd.DataFrame) -> pd.DataFrame:
-        self._point_out_other_units(X)
+        self._warn_of_other_units(X)
         for name in set(X.columns) & set(self.labels):
-            is_blank_a_label = name not in self.features or GAP in self.labels[name]  # if only an unseen one
-            texts = X[name].fillna(GAP) if is_blank_a_label else X[name]
-            if GAP in self.labels[name]:
+            is_blank_a_label = name not in self.features or MISSING_LABEL in self.labels[name]  # if only an unseen one
+            texts = X[name].fillna(MISSING_LABEL) if is_blank_a_label else X[name]
+            if MISSING_LABEL in self.labels[name]:
                 words = [text for text in set(texts).difference(self.labels[name]) if text.lower() in MISSING_WORDS]
-                texts = texts.mask(texts.isin(words), GAP)
+                texts = texts.mask(texts.isin(words), MISSING_LABEL)
             X[name] = pd.Series([self.labels[name].get(text, text) for text in texts], X.index, dtype=object)
         if CONSTANT in self.schema.encoder.columns:
             X[CONSTANT] = 1.0
@@ -248,9 +248,32 @@ class Predictor:
             self.first_gaps.setdefault(name, gaps[name].idxmax())
 
         suffixes = [f"_{label}" for label in self.schema.form.axes[0].labels] if self.schema.form.is_wide else [""]
-        results = self.outputs.of(X[usable].rename(columns=self.time), len(suffixes))
+        results = self._outputs(X[usable].rename(columns=self.time), len(suffixes))
         columns = {name + suffix: values[:, i] for i, suffix in enumerate(suffixes) for name, values in results.items()}
         return pd.DataFrame(columns, X.index[usable]).reindex(X.index)
+
+    def _outputs(self, X: pd.DataFrame, n_targets: int) -> dict[str, np.ndarray]:
+        """The columns to add, by name, each of shape (rows, targets)."""
+        model, shape = self.model, (len(X), n_targets)
+        methods = [(model.predict, ["prediction"])]
+        if hasattr(model, "predict_interval"):
+            levels = [(1 - self.level) / 2, (1 + self.level) / 2, *self.quantiles]
+            names = ["lower", "upper", *(f"quantile_{level}" for level in self.quantiles)]
+            methods.append((lambda X: model.predict_quantiles(X, levels), names))
+        if hasattr(model, "predict_proba"):
+            methods.append((model.predict_proba, [f"probability_{label}" for label in model.classes_]))
+        outputs: dict[str, np.ndarray] = {}
+        for predict, names in methods:
+            values = np.asarray(predict(X)) if len(X) else np.empty(0, object if is_classifier(model) else float)
+            outputs.update(zip(names, np.moveaxis(values.reshape(*shape, len(names)), 2, 0), strict=True))
+        return outputs
+
+
+def _parse_quantiles(typed: str) -> list[float]:
+    levels = pd.to_numeric(pd.Series(split_names(typed), dtype=object), "coerce")
+    if not levels.between(0, 1, inclusive="neither").all():
+        raise ValueError(f"--quantiles takes numbers between 0 and 1, as in 0.1,0.5,0.9; got {typed!r}.")
+    return list(dict.fromkeys(levels.tolist()))
 
 
 def _text(label: Any) -> str:

@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from dataclasses import dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from itertools import combinations
 from typing import Any
 
@@ -16,7 +16,7 @@ from tlmtl.io.reading.request import MAX_CATEGORIES, MISSING_WORDS, Request, Tab
 from tlmtl.io.reading.totals import TOTAL_WORD
 from tlmtl.text import quote
 
-GAP = "(missing)"  # the category of a blank in a text feature
+MISSING_LABEL = "(missing)"  # the category of a blank in a text feature
 NO_COLUMN = ","  # as --features, it leaves out every column
 
 _IDENTIFIER_WORD = re.compile(r"(?i:(^|[\W_])(id|no|nr|num|number|index|idx|row|key|uuid|instant|unnamed: \d+)\.?$|#$)")
@@ -30,62 +30,55 @@ _FEW_ROWS = 10  # below this, distinct values are no sign of anything
 
 
 @dataclass(frozen=True)
-class Choices:
-    """The column flags as typed: names with commas between them."""
+class RoleFlags:
+    """The flags that give the columns their roles, as typed: names with commas between them."""
 
     target: str
-    tasks: str = ""
-    features: str = ""
-    drop: str = ""
-    labels: str = ""
-    groups: str = ""
-    exposure: str = ""
-    time: str = ""
+    tasks: str
+    features: str
+    drop: str
+    labels: str
+    groups: str
+    exposure: str
+    time: str
+    _: KW_ONLY
+    kind: str  # of the target: a likelihood's name, or "classes"
+    order: str  # of the classes
+    horizon: int | None
 
-    @classmethod
-    def of_flags(cls, *flags: list[str] | None) -> "Choices":
-        return cls(*(",".join(repeats or ()) for repeats in flags))
+    def __post_init__(self) -> None:
+        if len(set(self.ordered_classes)) < len(self.ordered_classes):
+            raise ValueError("--order names a class twice. List each once, from the lowest to the highest.")
 
-    def with_roles_first(self) -> "Choices":
+    @property
+    def columns(self) -> dict[str, str]:
+        """What was typed after each flag that names columns."""
+        return {f"--{one.name}": getattr(self, one.name) for one in fields(self) if not one.kw_only}
+
+    @property
+    def has_classes(self) -> bool:
+        return self.kind == "classes"
+
+    @property
+    def ordered_classes(self) -> list[str]:
+        return list(map(tidy, split_names(self.order)))
+
+    def without_reassigned_features(self) -> "RoleFlags":
         """Without the features that have another role, as when a typed flag meets those of --like."""
-        taken = {
-            loose(name)
-            for flag, typed in vars(self).items()
-            if flag not in ("features", "labels")
-            for name in _split(typed)
-        }
+        others = [typed for flag, typed in self.columns.items() if flag not in ("--features", "--labels")]
+        taken = set(map(loose, split_names(",".join(others))))
         kept = [name for name in self.features.split(",") if loose(name) not in taken]
         return replace(self, features=",".join(kept) or NO_COLUMN)
 
-    def require_time_for(self, horizon: int | None) -> None:
-        if horizon and not self.time:
-            raise ValueError("--horizon counts times, so it needs --time COLUMN.")
-
-    def guide(self, request: Request, classes: bool = False) -> Request:
+    def added_to(self, request: Request) -> Request:
         """Tell the reader which columns to look for."""
-        names = [name for typed in vars(self).values() for name in _candidates(typed)]
-        texts = _candidates(",".join([self.tasks, self.groups, self.labels, self.target * classes]))
-        keys = _candidates(",".join([self.tasks, self.groups, self.time]))
-        return replace(request, names=names, targets=[] if classes else _split(self.target), texts=texts, keys=keys)
-
-
-@dataclass(frozen=True)
-class Target:
-    """What the target's values are: a likelihood's name or "classes", and the order of those, if any."""
-
-    kind: str = "normal"
-    order: tuple[str, ...] = ()
-
-    @classmethod
-    def of_flags(cls, likelihood: str | None, classes: bool, order: list[str] | None, exposure: bool) -> "Target":
-        levels = tuple(tidy(name) for name in _split(",".join(order or ())))
-        if likelihood and (classes or levels):
-            raise ValueError("--likelihood is for numbers, and --classes and --order are for classes. Keep one.")
-        if exposure and likelihood in (None, "normal"):
-            raise ValueError("--exposure needs --likelihood count, positive or binomial.")
-        if len(set(levels)) < len(levels):
-            raise ValueError("--order names a class twice. List each once, from the lowest to the highest.")
-        return cls("classes" if classes or levels else str(likelihood or "normal"), levels)
+        return replace(
+            request,
+            names=_possible_names(*self.columns.values()),
+            targets=[] if self.has_classes else split_names(self.target),
+            texts=_possible_names(self.tasks, self.groups, self.labels, self.target if self.has_classes else ""),
+            keys=_possible_names(self.tasks, self.groups, self.time),
+        )
 
 
 @dataclass
@@ -95,16 +88,16 @@ class Roles:
     group: str | None
     features: list[str]
     labels: list[str]
-    insisted: list[str]  # features that the user named
+    requested: list[str]  # features that the user named
     unused: dict[str, str] = field(default_factory=dict)  # and why
     exposure: str | None = None
     time: str | None = None  # one of the features
-    order: list[str] = field(default_factory=list)  # of all columns in the file
+    columns: list[str] = field(default_factory=list)  # all of the file's, in its order
 
     @classmethod
-    def assign(cls, choices: Choices, cells: pd.DataFrame) -> "Roles":
+    def assign(cls, flags: RoleFlags, cells: pd.DataFrame) -> "Roles":
         columns = list(cells.columns)
-        named = {f"--{flag}": resolve(typed, columns) for flag, typed in vars(choices).items()}
+        named = {flag: find_columns(typed, columns) for flag, typed in flags.columns.items()}
         targets, tasks, features, drop, labels, groups, exposure, time = named.values()
         if not targets:
             raise TableError("--target names no column.")
@@ -126,15 +119,15 @@ class Roles:
         others = [name for name in columns if name not in (*targets, *tasks, *groups, *exposure)]
         roles = cls(targets, tasks, groups[0] if groups else None, others, labels, features + labels + time)
         roles.exposure = exposure[0] if exposure else None
-        roles.time, roles.order = time[0] if time else None, columns
+        roles.time, roles.columns = time[0] if time else None, columns
         for name in list(others):
             if name in drop:
                 roles.leave_out(name, "named in --drop")
-            elif choices.features and name not in features + time:
+            elif flags.features and name not in features + time:
                 roles.leave_out(name, "not in --features")
-            elif name in cells.attrs.get("dims", ()) and name not in roles.insisted:
+            elif name in cells.attrs.get("dims", ()) and name not in roles.requested:
                 roles.leave_out(name, "a dimension of the grid")
-            elif name.startswith(UNNAMED) and name not in roles.insisted:
+            elif name.startswith(UNNAMED) and name not in roles.requested:
                 roles.leave_out(name, "it has no name")
         return roles
 
@@ -147,7 +140,7 @@ class Roles:
     def exposures(self) -> list[str]:
         return [self.exposure] if self.exposure else []
 
-    def kinds(self, classes: bool = False) -> dict[str, Kind | None]:
+    def kinds(self, classes: bool) -> dict[str, Kind | None]:
         kinds: dict[str, Kind | None] = dict.fromkeys(self.features)
         kinds.update({name: "label" for name in [*self.keys, *self.labels] if name not in self.unused})
         kinds.update(dict.fromkeys(self.targets, "text" if classes else "number"))
@@ -158,15 +151,15 @@ class Roles:
         self.features.remove(name)
         self.unused[name] = reason
 
-    def screen_joined(self, cells: pd.DataFrame, keys: list[str]) -> None:
+    def drop_joined_identifiers(self, cells: pd.DataFrame, keys: list[str]) -> None:
         """Leave out what identifies the rows of a joined file: once joined, its names and addresses repeat."""
-        for name in [name for name in self.features if name not in self.insisted]:
+        for name in [name for name in self.features if name not in self.requested]:
             if name in keys and _ID_SUFFIX.search(name):
                 self.leave_out(name, "the key of --join")
-            elif name in cells and _names_rows(cells[name]):
+            elif name in cells and _identifies_rows(cells[name]):
                 self.leave_out(name, "it identifies the rows of a joined file")
 
-    def screen(self, table: pd.DataFrame, *, is_sample: bool = False) -> None:
+    def drop_useless_features(self, table: pd.DataFrame, *, is_sample: bool = False) -> None:
         """Leave out the features that cannot help, unless the user insists on them."""
         for name in list(self.features):
             values = table[name].dropna()
@@ -178,11 +171,11 @@ class Roles:
                 self.leave_out(name, "it is empty")
             elif name == self.time and _are_day_numbers(values):
                 _warn(name, "a spreadsheet's day numbers, so it gets no seasons. Format it as dates there")
-            elif name in self.insisted:
+            elif name in self.requested:
                 pass
             elif n_distinct == 1 and len(values) == len(table) and not is_sample:
                 self.leave_out(name, "it never varies")
-            elif _totals_targets(name, table, self.targets, self.order):
+            elif _is_total_of_targets(name, table, self.targets, self.columns):
                 self.leave_out(name, "it is a total of the targets")
                 _warn(name, "the sum or the mean of targets, so it is left out. To keep it, name it in --features")
             elif _is_identifier(name, values, n_distinct, is_text):
@@ -201,18 +194,18 @@ class Roles:
                 )
 
 
-def _split(typed: str) -> list[str]:
+def split_names(typed: str) -> list[str]:
     return [name.strip() for name in typed.split(",") if name.strip()]
 
 
-def _candidates(typed: str) -> list[str]:
+def _possible_names(*typed: str) -> list[str]:
     """What may be names, before the file is seen: the ends of a range too."""
-    return list(dict.fromkeys(part for name in _split(typed) for part in [name, *name.split(":")] if part))
+    return [part for name in split_names(",".join(typed)) for part in [name, *name.split(":")] if part]
 
 
-def resolve(typed: str, columns: list[str]) -> list[str]:
+def find_columns(typed: str, columns: list[str]) -> list[str]:
     """Commas separate names, and ``Jan:Jun`` is a range of columns, except within a name that the file has."""
-    pieces, known, names = _split(typed), set(map(loose, columns)), []
+    pieces, known, names = split_names(typed), set(map(loose, columns)), []
     while pieces:
         runs = (n for n in range(min(len(pieces), 4), 1, -1) if loose(",".join(pieces[:n])) in known)
         length = next(runs, 1)
@@ -236,14 +229,14 @@ def _is_identifier(name: str, values: pd.Series, n_distinct: int, is_text: bool)
     return bool(has_the_name or is_from_r) and n_distinct == len(values) and _are_whole(values)
 
 
-def _names_rows(cells: pd.Series) -> bool:
+def _identifies_rows(cells: pd.Series) -> bool:
     """Whether a column, as yet unparsed, is text that is mostly distinct."""
     texts = [text for text in distinct_texts(cells) if tidy(text) not in MISSING_WORDS]
     words = [text for text in texts if sum(map(str.isalpha, text)) > 3]
     return len(words) >= _FEW_ROWS and 2 * len(words) > len(texts) and len(texts) > 0.8 * cells.isin(texts).sum()
 
 
-def _totals_targets(name: str, table: pd.DataFrame, targets: list[str], order: list[str]) -> bool:
+def _is_total_of_targets(name: str, table: pd.DataFrame, targets: list[str], order: list[str]) -> bool:
     """Whether a feature is the sum or the mean of the targets or, if it is so named, of a run of columns with one."""
     numeric = [other for other in order if other != name and other in table and table[other].dtype.kind == "f"]
     if table[name].dtype.kind != "f" or not set(targets) <= set(numeric):

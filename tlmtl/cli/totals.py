@@ -11,11 +11,6 @@ from tlmtl.io.writing import write_table
 from tlmtl.text import plural
 
 
-def require_totals(model: Any) -> None:
-    if not hasattr(model, "predict_totals"):
-        raise ValueError(f"A {type(model).__name__} has no totals. Fit numbers with the bayesian estimator.")
-
-
 def write_totals(model: Any, X: pd.DataFrame, keys: pd.DataFrame, level: float, out: Path | None) -> None:
     """A row for each combination of `keys`, in the order that they come in. Several targets are not added together."""
     group = keys.groupby(list(keys.columns), sort=False, dropna=False).ngroup().to_numpy()

@@ -7,13 +7,15 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from sklearn.utils import get_tags
 
-from tlmtl.cli.console import say, with_flags
-from tlmtl.cli.roles import GAP, Choices, Roles, Target
+from tlmtl.cli.console import in_terms_of_flags, say
+from tlmtl.cli.roles import MISSING_LABEL, RoleFlags, Roles
 from tlmtl.data.schema import read_layout
 from tlmtl.data.targets import require_support, with_exposure
 from tlmtl.data.times import as_times, read_clock, refuse_far_times
 from tlmtl.data.zones import in_zone, on_wall_clock, utc_offsets
+from tlmtl.estimators.tags import allows_no_features
 from tlmtl.io.reading import naming, read_cells
 from tlmtl.io.reading.columns import Kind
 from tlmtl.io.reading.joins import Joins
@@ -45,16 +47,11 @@ class Training:
         return X if roles.features or not self.needs_features else X.assign(**{CONSTANT: 1.0}), y
 
 
-def read_training(
-    paths: Sequence[Path],
-    request: Request,
-    choices: Choices,
-    target: Target,
-    *,
-    allow_missing: bool,
-    needs_features: bool,
-) -> Training:
-    files = _Files(choices, choices.guide(request, target.kind == "classes"), target)
+def read_training(paths: Sequence[Path], request: Request, flags: RoleFlags, models: Sequence[Any]) -> Training:
+    """Rows that all the `models` accept. With none named, a row with a gap in a feature is left out."""
+    allow_missing = bool(models) and all(get_tags(model).input_tags.allow_nan for model in models)
+    needs_features = not all(map(allows_no_features, models))
+    files = _Files(flags, request)
     for path in paths:
         with naming(path):
             files.read(path)
@@ -68,10 +65,12 @@ def read_training(
         for name in roles.targets:
             if rows[name].isna().all():
                 raise TableError(f"The target {quote(name)} has no values.")
-        roles.screen(rows)
-        rows = rows.fillna({name: GAP for name in roles.features if rows[name].dtype.kind == "O"})
+        roles.drop_useless_features(rows)
+        rows = rows.fillna({name: MISSING_LABEL for name in roles.features if rows[name].dtype.kind == "O"})
         if not allow_missing:
-            rows = files.require(rows, roles.features, "any", "a gap in {}, which only the bayesian estimator accepts")
+            rows = files.drop_gaps(
+                rows, roles.features, "any", "a gap in {}, which only the bayesian estimator accepts"
+            )
 
     n_tasks = len(roles.targets) * (len(rows[roles.tasks].drop_duplicates()) if roles.tasks else 1)
     say(f"Read {plural(files.n_read, 'row')} from {source}, in {plural(n_tasks, 'task')}.")
@@ -87,8 +86,8 @@ class _Files:
 
     roles: Roles
 
-    def __init__(self, choices: Choices, request: Request, target: Target) -> None:
-        self.choices, self.request, self.target = choices, request, target
+    def __init__(self, flags: RoleFlags, request: Request) -> None:
+        self.flags, self.request = flags, flags.added_to(request)
         self.parts: dict[str, pd.DataFrame] = {}
         self.n_read, self.dropped = 0, list[tuple[str, Any]]()  # each reason, with its (file, row) pairs
 
@@ -99,10 +98,10 @@ class _Files:
         cells = joins.attach(read_cells(path, self.request))
         joins.require_matches()
         if not self.parts:
-            self.roles = Roles.assign(self.choices, cells)
+            self.roles = Roles.assign(self.flags, cells)
             for file in joins.files:
-                self.roles.screen_joined(file.cells, list(file.pairs))
-        roles, kinds = self.roles, self.roles.kinds(self.target.kind == "classes")
+                self.roles.drop_joined_identifiers(file.cells, list(file.pairs))
+        roles, kinds = self.roles, self.roles.kinds(self.flags.has_classes)
         known: dict[str, set[str]] = {name: set() for name in kinds}
         for part in self.parts.values():
             for name, column in part.items():
@@ -121,14 +120,14 @@ class _Files:
         self.n_read += len(cells)
         del cells
 
-        rows = self.require(rows, roles.targets, "all", "no value for {}", str(path))
-        rows = self.require(rows, roles.keys, "any", "no label in {}", str(path))
+        rows = self.drop_gaps(rows, roles.targets, "all", "no value for {}", str(path))
+        rows = self.drop_gaps(rows, roles.keys, "any", "no label in {}", str(path))
         if roles.time and (is_missing := rows[roles.time].isna()).any():
             raise TableError(
                 f"The time {quote(roles.time)} is missing in row {is_missing.idxmax()}. Fill it in, or drop the row."
             )
-        rows = self.require(rows, roles.exposures, "any", "no exposure in {}", str(path))
-        checked = {name: _checked_target(rows, name, roles.exposure, self.target) for name in roles.targets}
+        rows = self.drop_gaps(rows, roles.exposures, "any", "no exposure in {}", str(path))
+        checked = {name: _checked_target(rows, name, roles.exposure, self.flags) for name in roles.targets}
         self.parts[str(path)] = rows.assign(**checked)
         if roles.time and len({part[roles.time].dtype.kind in "iuf" for part in self.parts.values()}) > 1:
             raise TableError(
@@ -136,7 +135,7 @@ class _Files:
                 "all of them; in a spreadsheet, format its cells as dates."
             )
 
-    def require(self, rows: pd.DataFrame, columns: list[str], how: Any, what: str, file: str = "") -> pd.DataFrame:
+    def drop_gaps(self, rows: pd.DataFrame, columns: list[str], how: Any, what: str, file: str = "") -> pd.DataFrame:
         """Without those that have gaps. They are the rows of one `file`, or else indexed by file and row."""
         kept = rows.dropna(subset=columns, how=how)
         if len(kept) < len(rows):
@@ -175,20 +174,20 @@ def _warn_of_overlap(rows: pd.DataFrame, keys: list[str], files: _Files) -> None
         )
 
 
-def _checked_target(rows: pd.DataFrame, name: str, exposure: str | None, target: Target) -> pd.Series:
+def _checked_target(rows: pd.DataFrame, name: str, exposure: str | None, flags: RoleFlags) -> pd.Series:
     """Checked here, where the rows still have the file's numbers."""
     y = rows[name]
-    if target.order:
-        if len(odd := y[y.notna() & ~y.isin(target.order)]):
+    if classes := flags.ordered_classes:
+        if len(odd := y[y.notna() & ~y.isin(classes)]):
             raise TableError(f"{quote(name)} is {quote(odd.iloc[0])} in row {odd.index[0]}. Add that class to --order.")
-        return y.astype(pd.CategoricalDtype(target.order, ordered=True))
-    if target.kind not in ("normal", "classes"):
+        return y.astype(pd.CategoricalDtype(classes, ordered=True))
+    if flags.kind not in ("normal", "classes"):
         try:
             layout = read_layout(rows[[]], y, None)
-            require_support(layout.y, layout.observed, layout.cells, target.kind)
-            with_exposure(layout, rows[exposure] if exposure else None, target.kind)
+            require_support(layout.y, layout.observed, layout.cells, flags.kind)
+            with_exposure(layout, rows[exposure] if exposure else None, flags.kind)
         except ValueError as error:
-            what, _, fault = with_flags(str(error)).partition(" ")
+            what, _, fault = in_terms_of_flags(str(error)).partition(" ")
             raise TableError(f"{quote(name if what == 'y' else str(exposure))} {fault}") from None
     return y
 
