@@ -8,7 +8,7 @@ import pytest
 
 from tlmtl import read_table
 from tlmtl.io.reading import columns, delimited, layout, lines, read_chunks
-from tlmtl.io.reading.request import Request
+from tlmtl.io.reading.options import ReadOptions
 
 RNG = np.random.default_rng(0)
 LINES = [f"s{i % 7},{i % 13},{RNG.normal()!r},2024-01-{1 + i % 28:02d}" for i in range(300)]
@@ -55,7 +55,7 @@ def test_rows_keep_the_numbers_of_their_lines(tmp_path, monkeypatch, block):
     monkeypatch.setattr(layout, "CELLS_PER_CHUNK", 28)
     path = save(tmp_path / "long.csv", [*LINES[:150], '"a\r\nb\r\nc",1,2,', "", "s1,1", *LINES[:9]])
     with pytest.warns(UserWarning, match="Row 157 has fewer cells"):
-        cells = pd.concat(read_chunks(path, Request()))
+        cells = pd.concat(read_chunks(path, ReadOptions()))
     assert cells.index.tolist() == [*range(3, 154), *range(157, 167)]
     assert cells.loc[153, "site"] == "a\nb\nc"
 
@@ -74,7 +74,9 @@ def test_a_stray_cell_does_not_send_its_column_through_the_slow_spellings(tmp_pa
 
 
 @pytest.mark.parametrize("before", [0, 200])
-@pytest.mark.parametrize("read", [read_table, lambda path: list(read_chunks(path, Request()))], ids=["whole", "chunks"])
+@pytest.mark.parametrize(
+    "read", [read_table, lambda path: list(read_chunks(path, ReadOptions()))], ids=["whole", "chunks"]
+)
 def test_a_short_row_does_not_hide_a_long_one(tmp_path, monkeypatch, before, read):
     monkeypatch.setattr(lines, "_BLOCK", 2000)
     monkeypatch.setattr(layout, "CELLS_PER_CHUNK", 28)

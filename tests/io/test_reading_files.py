@@ -12,9 +12,9 @@ import pytest
 import xarray as xr
 
 from tlmtl import read_table
-from tlmtl.io.reading import layout, mending, read_chunks
+from tlmtl.io.reading import layout, read_chunks, workbook_patches
 from tlmtl.io.reading.columns import ColumnParser
-from tlmtl.io.reading.request import Request
+from tlmtl.io.reading.options import ReadOptions
 
 CLEAN = "site,code,day,price\nZürich,007,2024-01-31,1234.5\nNA,7,2024-02-03,-0.25\nSão Paulo,12,2024-03-04,\n"
 EXPECTED = {
@@ -249,7 +249,7 @@ def test_lookalike_labels_are_pointed_out(read):
 
 def test_a_known_label_is_recognised_as_another_program_writes_it():
     known = ["7", "1.5", "08:30:00", "TRUE", "-"]
-    parser = ColumnParser(Request(known_labels={"x": known}), {"x": "text"})
+    parser = ColumnParser(ReadOptions(known_labels={"x": known}), {"x": "text"})
     cells = pd.DataFrame({"x": ["7.0", "1,50", "8:30", "True", "-", "007", "70", "7,000"]})
     assert parser.parse(cells)["x"].tolist() == [*known, "007", "70", "7,000"]
 
@@ -258,8 +258,8 @@ def test_a_later_chunk_cannot_swap_day_and_month(tmp_path, monkeypatch):
     monkeypatch.setattr(layout, "CELLS_PER_CHUNK", 200)
     path = tmp_path / "long.csv"
     path.write_text("x,y\n31/01/2024,1\n" + "01/02/2024,1\n" * 700 + "01/31/2024,1\n")
-    parser = ColumnParser(Request(), {"x": None})
-    first, second, *_, last = read_chunks(path, Request())
+    parser = ColumnParser(ReadOptions(), {"x": None})
+    first, second, *_, last = read_chunks(path, ReadOptions())
     parser.parse(first)
     assert (parser.parse(second)["x"] == "2024-02-01").all()
     with pytest.raises(ValueError, match="Row 703"):
@@ -290,7 +290,7 @@ def test_two_tables_need_a_sheet_name(tmp_path):
 
 
 def test_a_workbook_that_unpacks_too_large_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr(mending, "MAX_WORKBOOK_BYTES", 2**20)
+    monkeypatch.setattr(workbook_patches, "MAX_WORKBOOK_BYTES", 2**20)
     path = save_workbook(tmp_path / "book.xlsx", data=[["a"], [1]])
     with zipfile.ZipFile(path, "a", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("padding", bytes(2**21))

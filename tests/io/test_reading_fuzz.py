@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 from tlmtl import read_table
-from tlmtl.io.reading.request import TableError
+from tlmtl.io.reading.options import TableError
 
 ROUNDS = int(os.environ.get("TLMTL_FUZZ_ROUNDS", 100))
 PIECES = [

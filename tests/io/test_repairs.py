@@ -14,7 +14,7 @@ import pytest
 from tlmtl import read_table
 from tlmtl.io.reading import layout, read_chunks
 from tlmtl.io.reading.columns import ColumnParser
-from tlmtl.io.reading.request import Request
+from tlmtl.io.reading.options import ReadOptions
 
 HEADER, LABELS = ["farm", "crop", "rain", "tons"], ["farm", "crop"]
 
@@ -147,7 +147,7 @@ def test_a_label_is_carried_from_chunk_to_chunk(tmp_path, monkeypatch):
     rows = [[f"farm {i // 37}", "rye", 1.0, 2.0] for i in range(700)]
     formats.text([HEADER, *outlined(rows, depth=1)], tmp_path / "long")
     with pytest.warns(UserWarning, match="filled"):
-        chunks = list(read_chunks(tmp_path / "long", Request(keys=LABELS)))
+        chunks = list(read_chunks(tmp_path / "long", ReadOptions(keys=LABELS)))
     assert len(chunks) > 3
     assert pd.concat(chunks)["farm"].tolist() == [row[0] for row in rows]
 
@@ -209,12 +209,12 @@ def test_ranges_are_categories_and_no_limits(read):
 def test_day_numbers_among_dates_are_dates(kind):
     cells = pd.DataFrame({"day": ["2024-06-30", "45474", 45474.5]}, dtype=object)
     with pytest.warns(UserWarning, match="'45474' is read as a spreadsheet's day number, 2024-07-01"):
-        days = ColumnParser(Request(), {"day": kind}).parse(cells)["day"]
+        days = ColumnParser(ReadOptions(), {"day": kind}).parse(cells)["day"]
     assert days.tolist() == list(pd.date_range("2024-06-30", periods=4, freq="12h")[[0, 2, 3]])
 
 
 def test_a_label_takes_the_case_of_the_only_known_one_that_fits():
-    parser = ColumnParser(Request(known_labels={"x": ["North", "ab", "AB"]}), {"x": "text"})
+    parser = ColumnParser(ReadOptions(known_labels={"x": ["North", "ab", "AB"]}), {"x": "text"})
     with pytest.warns(UserWarning, match="'NORTH' as 'North'|differ only"):
         assert parser.parse(pd.DataFrame({"x": ["NORTH", "Ab"]}))["x"].tolist() == ["North", "Ab"]
 

@@ -118,16 +118,12 @@ def measure_classes(model: Any, data: Training, train: pd.DataFrame, test: pd.Da
     for index, name in enumerate(targets):
         known, true = train.dropna(subset=name), test[name].to_numpy(object)
         if (observed := pd.notna(true)).any() and len(known):
-            commonest = known[[*tasks, name]].astype(object).value_counts().reset_index(name=0)
-            guess = (
-                test[tasks].astype(object).merge(commonest.drop_duplicates(tasks), "left", tasks)[name]
-                if tasks
-                else None
-            )
-            guess = np.where(pd.isna(guess), known[name].mode()[0], np.asarray(guess))
-            ours, *theirs = (
-                np.mean((one == true)[observed]) for one in (predicted[:, index], guess, known[name].mode()[0])
-            )
+            overall = by_task = known[name].mode()[0]
+            if tasks:
+                commonest = known[[*tasks, name]].astype(object).value_counts().reset_index(name=0)
+                found = test[tasks].astype(object).merge(commonest.drop_duplicates(tasks), "left", tasks)[name]
+                by_task = np.where(found.isna(), overall, found)
+            ours, *theirs = (np.mean((one == true)[observed]) for one in (predicted[:, index], by_task, overall))
             scores.append({"target": name, "accuracy": float(ours), "baseline_accuracy": float(max(theirs))})
     return {"scores": scores} | _calibration(model, *data.split(test))
 

@@ -17,7 +17,7 @@ from tlmtl.cli.console import relaying_messages, say
 
 if TYPE_CHECKING:
     from tlmtl.cli.roles import RoleFlags
-    from tlmtl.io.reading.request import Request
+    from tlmtl.io.reading.options import ReadOptions
 
 app = typer.Typer(
     add_completion=False,
@@ -88,7 +88,7 @@ def demo(
     )
 )
 @o.flag_group("flags", o.role_flags)
-@o.flag_group("request", o.reading_flags)
+@o.flag_group("options", o.reading_flags)
 def fit(
     context: typer.Context,
     *,
@@ -125,7 +125,7 @@ def fit(
     scheduler: Annotated[
         str | None, Option(metavar="ADDRESS", help="Fit Parquet data on this Dask cluster, or out of core: local.")
     ] = None,
-    request: "Request",
+    options: "ReadOptions",
 ) -> None:
     """Fit a model to a table, measure its error, and save it."""
     from tlmtl.cli.estimators import make_estimator
@@ -134,7 +134,7 @@ def fit(
 
     if like:
         flags = flags.without_reassigned_features()
-        warn_of_omitted_joins(context.obj, request.join)
+        warn_of_omitted_joins(context.obj, options.join)
     suits_bayesian = rank is None and c is None and kernel in (None, "auto", "linear")
     default = "bayesian" if suits_bayesian else "tensor" if flags.has_classes else "cv"
     name = estimator or ("tensor" if scheduler else default)
@@ -142,7 +142,7 @@ def fit(
     if flags.time and "time" not in model.get_params():
         raise ValueError(f"{type(model).__name__} has no terms of time. Pass --estimator bayesian, or drop --time.")
     stored = {name: context.params[name] for name in STORED_FLAGS}
-    fit_file(model, data, request, flags, out, holdout, seed, scheduler, stored)
+    fit_file(model, data, options, flags, out, holdout, seed, scheduler, stored)
 
 
 @app.command(
@@ -152,7 +152,7 @@ def fit(
         "predict model.nc plan.xlsx --sum-by Region,Week",
     )
 )
-@o.flag_group("request", o.reading_flags)
+@o.flag_group("options", o.reading_flags)
 def predict(
     *,
     model: o.Model,
@@ -167,12 +167,12 @@ def predict(
         str | None, Option(metavar="ACTION", help="For a label that training never saw: warn, ignore or raise.")
     ] = None,
     backend: o.Backend = None,
-    request: "Request",
+    options: "ReadOptions",
 ) -> None:
     """Add a model's predictions to the rows of a table."""
     from tlmtl.cli.predicting import predict_file
 
-    predict_file(model, data, request, out, level, o.with_commas(quantiles), o.with_commas(sum_by), on_unseen)
+    predict_file(model, data, options, out, level, o.with_commas(quantiles), o.with_commas(sum_by), on_unseen)
 
 
 @app.command(
@@ -199,7 +199,7 @@ def forecast(
     )
 )
 @o.flag_group("flags", o.role_flags)
-@o.flag_group("request", o.reading_flags)
+@o.flag_group("options", o.reading_flags)
 def compare(
     *,
     data: o.Files,
@@ -217,12 +217,12 @@ def compare(
     jobs: Annotated[int, Option(min=1, metavar="N", help="The number of fits to run at once.")] = 1,
     seed: o.Seed = 0,
     backend: o.Backend = None,
-    request: "Request",
+    options: "ReadOptions",
 ) -> None:
     """Cross-validate the tensor models beside their baselines."""
     from tlmtl.cli.comparing import compare_file
 
-    compare_file(data, request, flags, o.with_commas(estimators), folds=folds, form=form.lower(), jobs=jobs, seed=seed)
+    compare_file(data, options, flags, o.with_commas(estimators), folds=folds, form=form.lower(), jobs=jobs, seed=seed)
 
 
 @app.command(epilog=_examples("summary model.nc"))

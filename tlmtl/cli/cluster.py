@@ -16,9 +16,9 @@ from tlmtl.cli.roles import RoleFlags, Roles
 from tlmtl.cli.training import Training, describe_columns
 from tlmtl.estimators.tensor_lssvr import TensorLSSVR
 from tlmtl.io.extras import require
-from tlmtl.io.reading import naming, read_chunks
-from tlmtl.io.reading.request import Request, TableError, tidy
-from tlmtl.io.reading.typed import is_parquet, parquet_dataset, parquet_frame
+from tlmtl.io.reading import naming_file, read_chunks
+from tlmtl.io.reading.options import ReadOptions, TableError, tidy
+from tlmtl.io.reading.parquet import is_parquet, parquet_dataset, parquet_frame
 from tlmtl.text import plural, quote, table
 
 _MOST_HELD_OUT = 200_000  # rows, since they are scored here
@@ -52,20 +52,20 @@ def connected(address: str, model: Any) -> Iterator[None]:
         yield
 
 
-def read_partitions(path: Path, request: Request, flags: RoleFlags) -> Training:
+def read_partitions(path: Path, options: ReadOptions, flags: RoleFlags) -> Training:
     """Columns keep their Parquet types, and their roles are judged on the first rows."""
     import dask
     import dask.dataframe as dd
 
     path = path.expanduser()
-    with naming(path):
-        if request != Request():
+    with naming_file(path):
+        if options != ReadOptions():
             raise TableError(
                 "With --scheduler, columns keep their Parquet types. Leave out --join and the flags for reading files."
             )
         if not path.is_dir() and not is_parquet(path):
             raise TableError("--scheduler needs a Parquet file, or a folder of them.")
-        sample = next(filter(len, read_chunks(path, Request(totals="keep"))), None)
+        sample = next(filter(len, read_chunks(path, ReadOptions(totals="keep"))), None)
         if sample is None:
             raise TableError("The table has no rows.")
         roles = Roles.assign(flags, sample)

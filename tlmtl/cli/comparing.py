@@ -13,7 +13,7 @@ from tlmtl.cli.estimators import BASELINES, CLASSIFIERS, TENSOR_MODELS, estimato
 from tlmtl.cli.roles import RoleFlags, split_names
 from tlmtl.cli.training import read_training
 from tlmtl.evaluation import compare
-from tlmtl.io.reading.request import Request, loose
+from tlmtl.io.reading.options import ReadOptions, match_key
 from tlmtl.text import table
 
 _FORMS = ("table", "json", "csv")
@@ -33,15 +33,24 @@ _HEADINGS = {
 
 
 def compare_file(
-    paths: list[Path], request: Request, flags: RoleFlags, names: str, *, folds: int, form: str, jobs: int, seed: int
+    paths: list[Path],
+    options: ReadOptions,
+    flags: RoleFlags,
+    names: str,
+    *,
+    folds: int,
+    form: str,
+    jobs: int,
+    seed: int,
 ) -> None:
     if form not in _FORMS:
         raise ValueError(f"--format must be one of {', '.join(_FORMS)}; got {form!r}.")
     known: dict[str, Any] = CLASSIFIERS if flags.has_classes else BASELINES | TENSOR_MODELS
     models = [estimator_class(name, known)(on_unseen="ignore") for name in split_names(names)]
-    data = read_training(paths, request, flags, models)
+    data = read_training(paths, options, flags, models)
     roles = data.roles
-    roles.features.sort(key=loose)  # the folds follow the features' order, and the scores must not follow the file's
+    # The folds follow the features' order, and the scores must not follow the file's.
+    roles.features.sort(key=match_key)
     # The library's default would put one target of a row in training and another in the test.
     by_row = len(roles.targets) > 1 and roles.group is None and roles.time is None
     say(f"Comparing on {folds} folds. Each method is tuned within each fold, which can take minutes.")

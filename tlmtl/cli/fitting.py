@@ -14,7 +14,7 @@ from tlmtl.cli.console import say, show
 from tlmtl.cli.roles import RoleFlags
 from tlmtl.cli.training import Training, read_training
 from tlmtl.io.reading.joins import file_and_key
-from tlmtl.io.reading.request import Request
+from tlmtl.io.reading.options import ReadOptions
 from tlmtl.io.writing import check_output, naming_a_full_disk
 from tlmtl.report.account import HORIZON, METADATA_KEY, accuracy_rows, best_in_words, can_forecast
 from tlmtl.text import joined, plural, table
@@ -26,7 +26,7 @@ _FEWEST_ROWS = 10  # to hold some out
 def fit_file(
     model: Any,
     paths: list[Path],
-    request: Request,
+    options: ReadOptions,
     flags: RoleFlags,
     out: Path,
     holdout: float,
@@ -35,7 +35,7 @@ def fit_file(
     stored_flags: dict[str, Any],
 ) -> None:
     """`holdout` is the share of rows on which to measure the error. The `stored_flags` are saved for --like."""
-    joined_paths = [file_and_key(typed)[0] for typed in request.join]
+    joined_paths = [file_and_key(typed)[0] for typed in options.join]
     check_output(out, *paths, *joined_paths)
     if scheduler is not None:
         from tlmtl.cli import cluster
@@ -43,12 +43,12 @@ def fit_file(
         if len(paths) > 1:
             raise ValueError("--scheduler takes one Parquet file or folder. Put the files in one folder.")
         with cluster.connected(scheduler, model):
-            data = cluster.read_partitions(paths[0], request, flags)
+            data = cluster.read_partitions(paths[0], options, flags)
             accuracy = _measure_and_fit(model, data, cluster.hold_out(data, holdout, seed))
     else:
         if any(path.is_dir() for path in paths):
             say("Reading the whole folder into memory. With --scheduler it is fitted part by part.")
-        data = read_training(paths, request, flags, [model])
+        data = read_training(paths, options, flags, [model])
         accuracy = _measure_and_fit(model, data, _hold_out(data, holdout, flags.horizon, seed))
     source = joined(_file_names(paths))
     sizes = {} if scheduler else _sizes(data.rows[data.roles.features].select_dtypes("number"))

@@ -7,7 +7,7 @@ from tlmtl.cli.console import say
 from tlmtl.cli.roles import find_columns
 from tlmtl.cli.totals import write_totals
 from tlmtl.data.zones import on_wall_clock
-from tlmtl.io.reading.request import TableError
+from tlmtl.io.reading.options import TableError
 from tlmtl.io.writing import check_output, write_table
 from tlmtl.report.account import can_forecast
 from tlmtl.text import plural

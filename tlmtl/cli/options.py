@@ -12,7 +12,7 @@ from tlmtl.io.extras import require
 
 if TYPE_CHECKING:
     from tlmtl.cli.roles import RoleFlags
-    from tlmtl.io.reading.request import Request
+    from tlmtl.io.reading.options import ReadOptions
 
 Command = Callable[..., None]
 
@@ -141,10 +141,10 @@ def reading_flags(
         str | None, Option(metavar="ACTION", help="drop or keep rows named as totals, whether or not they add up.")
     ] = None,
     detection_limit: Annotated[str | None, Option(metavar="VALUE", help="Read <0.01 as half, limit or zero.")] = None,
-) -> "Request":
-    from tlmtl.io.reading.request import Request
+) -> "ReadOptions":
+    from tlmtl.io.reading.options import ReadOptions
 
-    return Request(
+    return ReadOptions(
         sheet, encoding, sep, decimal, dates, header_row, missing or (), blanks, totals, detection_limit, join or ()
     )
 

@@ -20,18 +20,18 @@ from tlmtl.cli.roles import MISSING_LABEL, find_columns, split_names
 from tlmtl.cli.totals import write_totals
 from tlmtl.data.times import as_times
 from tlmtl.data.zones import in_zone, on_wall_clock, utc_offsets
-from tlmtl.io.reading import naming, read_chunks
+from tlmtl.io.reading import naming_file, read_chunks
 from tlmtl.io.reading.cells import as_cell
 from tlmtl.io.reading.columns import ColumnParser, Kind
 from tlmtl.io.reading.joins import Joins, file_and_key
-from tlmtl.io.reading.request import (
+from tlmtl.io.reading.options import (
     CELLS_PER_CHUNK,
     MISSING_WORDS,
-    Request,
+    ReadOptions,
     TableError,
-    among,
+    columns_in,
     find_column,
-    loose,
+    match_key,
     tidy,
 )
 from tlmtl.io.writing import check_output, keeps_types, write_table
@@ -45,7 +45,7 @@ _OTHER_UNITS = 10  # how far past the sizes seen in training a column must lie t
 def predict_file(
     model_path: Path,
     path: Path,
-    request: Request,
+    options: ReadOptions,
     out: Path | None,
     level: float,
     quantiles: str,
@@ -53,7 +53,7 @@ def predict_file(
     on_unseen: str | None,
 ) -> None:
     if out is not None:
-        check_output(out, model_path, path, *(file_and_key(typed)[0] for typed in request.join))
+        check_output(out, model_path, path, *(file_and_key(typed)[0] for typed in options.join))
     model = tlmtl.load(model_path)
     model.set_params(on_unseen=on_unseen or model.on_unseen)
     predictor = Predictor(model, level, _parse_quantiles(quantiles))
@@ -62,12 +62,12 @@ def predict_file(
             raise ValueError(f"A {type(model).__name__} has no totals. Fit numbers with the bayesian estimator.")
         if quantiles:
             raise ValueError("--quantiles is for rows, and --sum-by for totals. Set the totals' interval with --level.")
-        with naming(path):
-            X, keys = predictor.with_keys(path, request, sum_by)
+        with naming_file(path):
+            X, keys = predictor.with_keys(path, options, sum_by)
         write_totals(model, X, keys, level, out)
         return
-    with naming(path):
-        write_table(predictor.annotate(path, request, parsed=keeps_types(out)), out)
+    with naming_file(path):
+        write_table(predictor.annotate(path, options, parsed=keeps_types(out)), out)
     if gaps := predictor.first_gaps:
         warnings.warn(
             f"No prediction for {plural(predictor.n_skipped, 'row')} (the first is row {min(gaps.values())}): "
@@ -123,25 +123,23 @@ class Predictor:
         for name, texts in self.labels.items():
             self.kinds[name] = "date label" if all(map(_ISO_DATE.fullmatch, texts)) else "text"
 
-    def annotate(self, path: Path, request: Request, *, parsed: bool) -> Iterator[pd.DataFrame]:
+    def annotate(self, path: Path, options: ReadOptions, *, parsed: bool) -> Iterator[pd.DataFrame]:
         """Yield the file's cells, as typed or with the features `parsed`, and the predictions after them."""
-        for chunk in self._read(path, request):
+        for chunk in self._read(path, options):
             cells, results = chunk.cells, self._predict(chunk.X)
             if parsed:
-                cells = cells.assign(
-                    **{name: chunk.table[name] for name in chunk.table if name not in chunk.labels + chunk.times}
-                )
+                cells = cells.assign(**chunk.table.drop(columns=chunk.labels + chunk.times))
             output = pd.concat([cells := cells.drop(columns=chunk.joined), _renamed(results, cells.columns)], axis=1)
             output.attrs = {"labels": chunk.labels, "dims": chunk.cells.attrs.get("dims")}
             self.n_rows += len(cells)
             yield output
 
-    def with_keys(self, path: Path, request: Request, typed: str) -> tuple[pd.DataFrame, pd.DataFrame]:
+    def with_keys(self, path: Path, options: ReadOptions, typed: str) -> tuple[pd.DataFrame, pd.DataFrame]:
         """All rows as the model takes them, and the `typed` columns as labels. Joint draws need the rows together."""
         inputs, keys, parser = [], [], None
-        for chunk in self._read(path, request, typed):
+        for chunk in self._read(path, options, typed):
             names = find_columns(typed, list(chunk.cells.columns))
-            parser = parser or ColumnParser(request, {name: "label" for name in names if name not in chunk.table})
+            parser = parser or ColumnParser(options, {name: "label" for name in names if name not in chunk.table})
             keys.append(pd.concat([chunk.table, parser.parse(chunk.cells)], axis=1)[list(dict.fromkeys(names))])
             inputs.append(chunk.X.rename(columns=self.time))
         table = pd.concat(keys, ignore_index=True)
@@ -151,29 +149,26 @@ class Predictor:
         table.attrs = {"labels": [name for name in table if table[name].dtype.kind == "O"]}
         return pd.concat(inputs, ignore_index=True), table
 
-    def _read(self, path: Path, request: Request, more: str = "") -> Iterator[_Chunk]:
+    def _read(self, path: Path, options: ReadOptions, more: str = "") -> Iterator[_Chunk]:
         """`more` names other columns that hold labels."""
         known = {str(name): texts for name, texts in self.labels.items()}
-        names, keys = (
-            [str(self.time.get(name, name)) for name in self.kinds],
-            [*self.tasks, *self.groups, *self.time.values()],
-        )
-        request = replace(request, names=names, texts=list(known), keys=list(map(str, keys)), known_labels=known)
-        others = [name for name in split_names(more) if not among([name], names)]
-        request = replace(request, names=names + others, texts=[*request.texts, *others], keys=[*request.keys, *others])
-        joins = Joins(request)
-        chunks = map(joins.attach, chain.from_iterable(map(self._for_every_task, read_chunks(path, request))))
+        names = [str(self.time.get(name, name)) for name in self.kinds]
+        others = [name for name in split_names(more) if not columns_in([name], names)]
+        keys = list(map(str, [*self.tasks, *self.groups, *self.time.values(), *others]))
+        options = replace(options, names=names + others, texts=[*known, *others], keys=keys, known_labels=known)
+        joins = Joins(options)
+        chunks = map(joins.attach, chain.from_iterable(map(self._for_every_task, read_chunks(path, options))))
         first = next(chunks)
-        present = set(map(loose, first.columns))
-        needed = [name for name in self.kinds if name not in self.groups or loose(str(name)) in present]
-        columns = {name: self._column(name, list(first.columns), len(request.join)) for name in needed}
+        present = set(map(match_key, first.columns))
+        needed = [name for name in self.kinds if name not in self.groups or match_key(str(name)) in present]
+        columns = {name: self._column(name, list(first.columns), len(options.join)) for name in needed}
         known = {columns[name]: texts for name, texts in self.labels.items() if name in columns}
-        kinds, request = {columns[name]: self.kinds[name] for name in columns}, replace(request, known_labels=known)
+        kinds, options = {columns[name]: self.kinds[name] for name in columns}, replace(options, known_labels=known)
 
         with tqdm(unit=" rows", disable=not sys.stderr.isatty(), delay=1, leave=False) as progress:
             for cells in chain([first], chunks):
                 times = {columns[name]: on_wall_clock(cells[columns[name]]) for name in self.time}
-                table = joins.parse(cells.assign(**times), kinds, request)
+                table = joins.parse(cells.assign(**times), kinds, options)
                 X = self._inputs(table[list(columns.values())].set_axis(list(columns), axis=1))
                 for name in self.time:
                     X[name] = self._with_offsets(X[name], cells[columns[name]])
@@ -201,8 +196,8 @@ class Predictor:
 
     def _for_every_task(self, cells: pd.DataFrame) -> Iterator[pd.DataFrame]:
         """A grid that lacks a task dimension is predicted for all its labels, as in Python."""
-        present = set(map(loose, cells.columns))
-        absent = [name for name in self.tasks if loose(str(name)) not in present]
+        present = set(map(match_key, cells.columns))
+        absent = [name for name in self.tasks if match_key(str(name)) not in present]
         if "dims" not in cells.attrs or not absent:
             yield cells
             return

@@ -12,7 +12,15 @@ import pandas as pd
 from tlmtl.io.reading.cells import distinct_texts
 from tlmtl.io.reading.columns import Kind
 from tlmtl.io.reading.layout import UNNAMED
-from tlmtl.io.reading.request import MAX_CATEGORIES, MISSING_WORDS, Request, TableError, find_column, loose, tidy
+from tlmtl.io.reading.options import (
+    MAX_CATEGORIES,
+    MISSING_WORDS,
+    ReadOptions,
+    TableError,
+    find_column,
+    match_key,
+    tidy,
+)
 from tlmtl.io.reading.totals import TOTAL_WORD
 from tlmtl.text import quote
 
@@ -66,14 +74,14 @@ class RoleFlags:
     def without_reassigned_features(self) -> "RoleFlags":
         """Without the features that have another role, as when a typed flag meets those of --like."""
         others = [typed for flag, typed in self.columns.items() if flag not in ("--features", "--labels")]
-        taken = set(map(loose, split_names(",".join(others))))
-        kept = [name for name in self.features.split(",") if loose(name) not in taken]
+        taken = set(map(match_key, split_names(",".join(others))))
+        kept = [name for name in self.features.split(",") if match_key(name) not in taken]
         return replace(self, features=",".join(kept) or NO_COLUMN)
 
-    def added_to(self, request: Request) -> Request:
+    def added_to(self, options: ReadOptions) -> ReadOptions:
         """Tell the reader which columns to look for."""
         return replace(
-            request,
+            options,
             names=_possible_names(*self.columns.values()),
             targets=[] if self.has_classes else split_names(self.target),
             texts=_possible_names(self.tasks, self.groups, self.labels, self.target if self.has_classes else ""),
@@ -205,12 +213,12 @@ def _possible_names(*typed: str) -> list[str]:
 
 def find_columns(typed: str, columns: list[str]) -> list[str]:
     """Commas separate names, and ``Jan:Jun`` is a range of columns, except within a name that the file has."""
-    pieces, known, names = split_names(typed), set(map(loose, columns)), []
+    pieces, known, names = split_names(typed), set(map(match_key, columns)), []
     while pieces:
-        runs = (n for n in range(min(len(pieces), 4), 1, -1) if loose(",".join(pieces[:n])) in known)
+        runs = (n for n in range(min(len(pieces), 4), 1, -1) if match_key(",".join(pieces[:n])) in known)
         length = next(runs, 1)
         name = ",".join(pieces[:length])
-        if loose(name) not in known and len(ends := name.split(":")) == 2 and known & set(map(loose, ends)):
+        if match_key(name) not in known and len(ends := name.split(":")) == 2 and known & set(map(match_key, ends)):
             first, last = sorted(columns.index(find_column(end.strip(), columns)) for end in ends)
             names += columns[first : last + 1]
         else:

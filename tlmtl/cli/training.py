@@ -16,10 +16,10 @@ from tlmtl.data.targets import require_support, with_exposure
 from tlmtl.data.times import as_times, read_clock, refuse_far_times
 from tlmtl.data.zones import in_zone, on_wall_clock, utc_offsets
 from tlmtl.estimators.tags import allows_no_features
-from tlmtl.io.reading import naming, read_cells
+from tlmtl.io.reading import naming_file, read_cells
 from tlmtl.io.reading.columns import Kind
 from tlmtl.io.reading.joins import Joins
-from tlmtl.io.reading.request import Request, TableError, find_column
+from tlmtl.io.reading.options import ReadOptions, TableError, find_column
 from tlmtl.report.account import CONSTANT
 from tlmtl.text import joined, listing, plural, quote, table
 
@@ -47,17 +47,17 @@ class Training:
         return X if roles.features or not self.needs_features else X.assign(**{CONSTANT: 1.0}), y
 
 
-def read_training(paths: Sequence[Path], request: Request, flags: RoleFlags, models: Sequence[Any]) -> Training:
+def read_training(paths: Sequence[Path], options: ReadOptions, flags: RoleFlags, models: Sequence[Any]) -> Training:
     """Rows that all the `models` accept. With none named, a row with a gap in a feature is left out."""
     allow_missing = bool(models) and all(get_tags(model).input_tags.allow_nan for model in models)
     needs_features = not all(map(allows_no_features, models))
-    files = _Files(flags, request)
+    files = _Files(flags, options)
     for path in paths:
-        with naming(path):
+        with naming_file(path):
             files.read(path)
     roles, rows = files.roles, pd.concat(files.parts, names=["file", "row"])
     source = joined(list(files.parts))
-    with naming(source):
+    with naming_file(source):
         if roles.time:
             rows = rows.assign(**{roles.time: files.checked_time(rows[roles.time])})
         if roles.time and len(paths) > 1:
@@ -86,16 +86,16 @@ class _Files:
 
     roles: Roles
 
-    def __init__(self, flags: RoleFlags, request: Request) -> None:
-        self.flags, self.request = flags, flags.added_to(request)
+    def __init__(self, flags: RoleFlags, options: ReadOptions) -> None:
+        self.flags, self.options = flags, flags.added_to(options)
         self.parts: dict[str, pd.DataFrame] = {}
         self.n_read, self.dropped = 0, list[tuple[str, Any]]()  # each reason, with its (file, row) pairs
 
     def read(self, path: Path) -> None:
         if any(path.expanduser().resolve() == Path(name).expanduser().resolve() for name in self.parts):
             raise TableError("This file is named twice, so its rows would count twice. Name it once.")
-        joins = Joins(self.request)
-        cells = joins.attach(read_cells(path, self.request))
+        joins = Joins(self.options)
+        cells = joins.attach(read_cells(path, self.options))
         joins.require_matches()
         if not self.parts:
             self.roles = Roles.assign(self.flags, cells)
@@ -112,8 +112,8 @@ class _Files:
         if roles.time:
             offsets = utc_offsets(written := cells[own[roles.time]])
             cells[own[roles.time]] = on_wall_clock(written)
-        request = replace(self.request, known_labels={own[name]: labels for name, labels in known.items()})
-        rows = joins.parse(cells, {own[name]: kind for name, kind in kinds.items()}, request)
+        options = replace(self.options, known_labels={own[name]: labels for name, labels in known.items()})
+        rows = joins.parse(cells, {own[name]: kind for name, kind in kinds.items()}, options)
         rows = rows.set_axis(list(kinds), axis=1)
         if roles.time and offsets is not None and rows[roles.time].dtype.kind == "M":
             rows[roles.time] = written if written.dtype.kind == "M" else in_zone(rows[roles.time], offsets)

@@ -11,10 +11,12 @@ import pandas as pd
 from tlmtl.io.reading.columns import ColumnParser, Kind
 from tlmtl.io.reading.delimited import read_delimited
 from tlmtl.io.reading.encoding import open_text
-from tlmtl.io.reading.records import is_json, read_records
+from tlmtl.io.reading.json_records import is_json, read_records
+from tlmtl.io.reading.layout import number_rows
+from tlmtl.io.reading.netcdf import read_netcdf
+from tlmtl.io.reading.options import ReadOptions, TableError, find_column
+from tlmtl.io.reading.parquet import is_parquet, read_parquet
 from tlmtl.io.reading.repairs import repaired
-from tlmtl.io.reading.request import Request, TableError, find_column
-from tlmtl.io.reading.typed import is_parquet, read_netcdf, read_parquet
 from tlmtl.io.reading.workbook import read_workbook
 
 
@@ -73,29 +75,29 @@ def read_table(
     """
     labels, missing = _as_list(labels), _as_list(missing)
     wanted = None if columns is None else _as_list(columns)
-    request = Request(sheet, encoding, sep, decimal, dates, header_row, missing, blanks, totals, detection_limit)
-    request = replace(request, names=[*(wanted or ()), *labels], texts=labels, keys=labels)
-    with naming(path):
-        cells = read_cells(Path(path), request)
+    options = ReadOptions(sheet, encoding, sep, decimal, dates, header_row, missing, blanks, totals, detection_limit)
+    options = replace(options, names=[*(wanted or ()), *labels], texts=labels, keys=labels)
+    with naming_file(path):
+        cells = read_cells(Path(path), options)
         names = list(cells.columns)
         kinds: dict[str, Kind | None] = {find_column(name, names): None for name in wanted or names}
         kinds.update({find_column(name, names): "label" for name in labels})
-        return ColumnParser(request, kinds).parse(cells).reset_index(drop=True)
+        return ColumnParser(options, kinds).parse(cells).reset_index(drop=True)
 
 
-def read_cells(path: Path, request: Request) -> pd.DataFrame:
-    chunks = list(_raw_chunks(path, request, whole=True))
+def read_cells(path: Path, options: ReadOptions) -> pd.DataFrame:
+    chunks = list(_raw_chunks(path, options, whole=True))
     if not sum(map(len, chunks)):
         raise TableError("The table has a header but no rows.")
-    return next(repaired([pd.concat(chunks) if len(chunks) > 1 else chunks[0]], request))
+    return next(repaired([pd.concat(chunks) if len(chunks) > 1 else chunks[0]], options))
 
 
-def read_chunks(path: Path, request: Request) -> Iterator[pd.DataFrame]:
+def read_chunks(path: Path, options: ReadOptions) -> Iterator[pd.DataFrame]:
     """Yield the file's cells as they are spelt, indexed by row number. A total is seen only within its chunk."""
-    return repaired(_raw_chunks(path, request, whole=False), request)
+    return repaired(_raw_chunks(path, options, whole=False), options)
 
 
-def _raw_chunks(path: Path, request: Request, *, whole: bool) -> Iterator[pd.DataFrame]:
+def _raw_chunks(path: Path, options: ReadOptions, *, whole: bool) -> Iterator[pd.DataFrame]:
     """The first bytes tell the format."""
     path, start = path.expanduser(), b""
     if not path.is_dir():
@@ -105,16 +107,16 @@ def _raw_chunks(path: Path, request: Request, *, whole: bool) -> Iterator[pd.Dat
             start = stream.read(4)
     try:
         if start in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
-            yield from read_workbook(path, request)
+            yield from read_workbook(path, options)
         elif path.is_dir() or is_parquet(path):
-            yield from read_parquet(path)
+            yield from number_rows(read_parquet(path))
         elif start == b"CDF\x05":
             raise TableError("tlmtl does not read netCDF's CDF-5 format. Convert the file: nccopy -k nc4 OLD.nc NEW.nc")
         elif start in (b"\x89HDF", b"CDF\x01", b"CDF\x02"):
-            yield from read_netcdf(path, request, "scipy" if start[:1] == b"C" else "h5netcdf")
+            yield from number_rows(read_netcdf(path, options, "scipy" if start[:1] == b"C" else "h5netcdf"))
         else:
-            with open_text(path, request, gzipped=start.startswith(b"\x1f\x8b")) as text:
-                yield from read_records(text) if is_json(text) else read_delimited(text, request, whole=whole)
+            with open_text(path, options, gzipped=start.startswith(b"\x1f\x8b")) as text:
+                yield from read_records(text) if is_json(text) else read_delimited(text, options, whole=whole)
     except (TableError, ImportError, MemoryError):
         raise
     except UnicodeError as error:
@@ -127,7 +129,7 @@ def _raw_chunks(path: Path, request: Request, *, whole: bool) -> Iterator[pd.Dat
 
 
 @contextmanager
-def naming(path: str | os.PathLike[str]) -> Iterator[None]:
+def naming_file(path: str | os.PathLike[str]) -> Iterator[None]:
     """Put the file's name before the complaints about its content."""
     try:
         yield

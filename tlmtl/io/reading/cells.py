@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from tlmtl.io.reading.request import TableError, rows_in_words, tidy
+from tlmtl.io.reading.options import TableError, rows_in_words, tidy
 from tlmtl.io.reading.spellings import Readings
 from tlmtl.text import quote
 
@@ -22,7 +22,7 @@ class Column:
     rows: pd.Index
     codes: np.ndarray
     sizes: np.ndarray  # the number of rows that have each distinct cell
-    typed: np.ndarray  # as it stands in the file
+    raw: np.ndarray  # as it stands in the file
     cells: np.ndarray  # tidied
     present: np.ndarray  # which distinct cells are not a word for "missing"
     readings: Readings = field(default_factory=dict)
@@ -32,7 +32,7 @@ class Column:
     def of(cls, series: pd.Series, absent: Collection[str]) -> Self:
         name = str(series.name)
         try:
-            if isinstance(series.dtype, pd.CategoricalDtype) and not series.hasnans:
+            if isinstance(series.dtype, pd.CategoricalDtype) and not series.hasnans:  # quicker than factorizing again
                 codes, distinct = series.cat.codes.to_numpy(), series.cat.categories
             else:
                 codes, distinct = pd.factorize(series, use_na_sentinel=False)
@@ -40,10 +40,10 @@ class Column:
             raise TableError(f"Column {quote(name)} holds lists or records. Split it, or name it in --drop.") from None
         if not (sizes := np.bincount(codes, minlength=len(distinct))).all():  # categories that no row has
             codes, distinct, sizes = (np.cumsum(sizes > 0) - 1)[codes], distinct[sizes > 0], sizes[sizes > 0]
-        typed = distinct.to_numpy()
-        cells = np.array([tidy(c) if isinstance(c, str) else as_cell(c) for c in typed], dtype=object)
+        raw = distinct.to_numpy()
+        cells = np.array([tidy(c) if isinstance(c, str) else as_cell(c) for c in raw], dtype=object)
         present = np.array([isinstance(cell, float) or cell.lower() not in absent for cell in cells], dtype=bool)
-        column = cls(name, series.index, codes, sizes, typed, cells, present)
+        column = cls(name, series.index, codes, sizes, raw, cells, present)
         if (is_uncomputed := cells[present] == UNCOMPUTED).any():
             raise TableError(
                 f"Column {quote(name)} has formulas with no stored values, in {column.rows_of(is_uncomputed)}. Open "
@@ -111,10 +111,10 @@ def distinct_texts(column: pd.Series) -> list[str]:
     return list(column[are_text(column)].unique()) if column.dtype == object else []
 
 
-def marked(column: pd.Series, words: Collection[str]) -> np.ndarray:
+def is_one_of(column: pd.Series, words: Collection[str]) -> np.ndarray:
     found = [text for text in distinct_texts(column) if tidy(text).lower() in words]
     return column.isin(found).to_numpy() if found else np.zeros(len(column), bool)
 
 
 def blanks(column: pd.Series) -> np.ndarray:
-    return np.asarray(column.isna().to_numpy() | marked(column, [""]))
+    return np.asarray(column.isna().to_numpy() | is_one_of(column, [""]))

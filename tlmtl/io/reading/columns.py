@@ -10,21 +10,22 @@ import numpy as np
 import pandas as pd
 
 from tlmtl.io.reading.cells import Column, are_text, as_cell
-from tlmtl.io.reading.doubts import report_strays, warn_of_half_converted_dates, warn_of_lookalikes, warn_of_sentinels
-from tlmtl.io.reading.marks import serial_dates, without_marks
-from tlmtl.io.reading.request import LIMIT_SHARES, MISSING_WORDS, Request, TableError, loose, tidy
+from tlmtl.io.reading.checks import report_strays, warn_of_half_converted_dates, warn_of_lookalikes, warn_of_sentinels
+from tlmtl.io.reading.options import LIMIT_SHARES, MISSING_WORDS, ReadOptions, TableError, match_key, tidy
 from tlmtl.io.reading.spellings import (
     COMPACT_DATE,
     are_codes,
     date_readings,
     number_readings,
+    serial_dates,
     suggest_a_point,
     value_key,
+    without_marks,
 )
 from tlmtl.text import quote
 
-# "label" is a request only: it becomes "date label" (ISO text) if every cell is a date, else "text".
-# So is "time", for a label that should be a date, and so may be a day number.
+# A "label" column ends up as "date label" (ISO text) if every cell is a date, and else as "text".
+# So does a "time" column, in which a spreadsheet's day numbers count as dates too.
 Kind = Literal["number", "date", "text", "label", "date label", "time"]
 _PARSED_PER_STRAY = 100
 _log = logging.getLogger("tlmtl")
@@ -33,10 +34,10 @@ _log = logging.getLogger("tlmtl")
 class ColumnParser:
     """Parses the chunks of one file. A column keeps the kind and the convention of its first chunk."""
 
-    def __init__(self, request: Request, kinds: Mapping[str, Kind | None]) -> None:
-        self.request = request
+    def __init__(self, options: ReadOptions, kinds: Mapping[str, Kind | None]) -> None:
+        self.options = options
         self.kinds = dict(kinds)
-        self._missing = {tidy(word).lower() for word in request.missing}
+        self._missing = {tidy(word).lower() for word in options.missing}
         self._missing_numbers = pd.to_numeric(list(self._missing), errors="coerce")  # so that -999 is -999.0 too
         self._settled: dict[str, str] = {}
         self._evidence: set[str] = set()  # conventions that some column of the file can only be read by
@@ -49,21 +50,21 @@ class ColumnParser:
             if (typed := self._already_typed(cells[name], kind)) is not None:
                 parsed[name] = typed
                 continue
-            series, is_spared = cells[name], np.zeros(len(cells), bool)
+            series, is_skipped = cells[name], np.zeros(len(cells), bool)
             if sep and kind in (None, "number", "date") and series.dtype != "category" and not are_text(series).all():
-                series = series.mask(is_spared := _spared(series))  # pandas has parsed all but its stray cells
+                series = series.mask(is_skipped := _rows_to_skip(series))  # pandas has parsed all but its stray cells
             column = self._read(series, kind)
-            if has_point and is_spared.any() and self.kinds[name] == "number":
+            if has_point and is_skipped.any() and self.kinds[name] == "number":
                 self._settled[name] = "."
             if self.kinds[name] == "text":
                 parsed[name] = self._text(column)
             else:
-                pending.append((column, is_spared))
+                pending.append((column, is_skipped))
                 self._evidence.update(best if len(best := column.best()) == 1 else ())
-        for column, is_spared in pending:
+        for column, is_skipped in pending:
             values = parsed[column.name] = self._values(column, sep)
-            if is_spared.any():
-                values[is_spared] = cells[column.name][is_spared].infer_objects().to_numpy(values.dtype)
+            if is_skipped.any():
+                values[is_skipped] = cells[column.name][is_skipped].infer_objects().to_numpy(values.dtype)
         for name in (name for name, kind in self.kinds.items() if kind == "number"):
             if self._missing:
                 parsed[name] = np.where(np.isin(parsed[name], self._missing_numbers), np.nan, parsed[name])
@@ -96,7 +97,7 @@ class ColumnParser:
         if kind in (None, "number"):
             kind = _read_numbers(column, values, kind)
         if kind not in ("number", "text"):
-            column.readings = date_readings(values, self.request.dates)
+            column.readings = date_readings(values, self.options.dates)
             if kind in ("date", "date label", "time"):
                 _add_serial_dates(column)
             if kind in ("label", "time"):
@@ -107,12 +108,12 @@ class ColumnParser:
 
     def _values(self, column: Column, sep: str | None) -> np.ndarray | pd.Series:
         kind = self.kinds[column.name]
-        convention = self._settled.get(column.name) or self._choose(column, kind == "number", sep)
+        convention = self._settled.get(column.name) or self._convention(column, kind == "number", sep)
         read = column.readings.get(convention)
         if read is None:  # the quick path tried only the decimal point
             read = number_readings([*without_marks(list(column.cells[column.present]))[0], "0,0"])[convention][:-1]
         if kind == "number":
-            read = self._unmarked(column, read)
+            read = self._apply_marks(column, read)
         if (failed := pd.isna(read)).any():
             report_strays(column, failed, "a number" if kind == "number" else "a date")
         if kind != "number":
@@ -121,13 +122,13 @@ class ColumnParser:
         values[column.present] = read
         if kind == "date label":
             labels = [None if pd.isna(stamp) else as_cell(stamp) for stamp in values]
-            return _spread(labels, column)
+            return _by_row(labels, column)
         return values[column.codes]
 
-    def _unmarked(self, column: Column, read: np.ndarray) -> np.ndarray:
+    def _apply_marks(self, column: Column, read: np.ndarray) -> np.ndarray:
         """A footnote's mark is dropped. What stands for a value past a detection limit is for the user to say."""
         assert column.marks is not None
-        marks, share = column.marks, LIMIT_SHARES.get(self.request.detection_limit or "")
+        marks, share = column.marks, LIMIT_SHARES.get(self.options.detection_limit or "")
         is_limit, is_undetected = np.isin(marks, ["<", ">"]) & ~np.isnan(read), marks == "ND"
         if (is_footnote := ~np.isin(marks, ["", "<", ">", "ND"]) & ~np.isnan(read)).any():
             place, cell = column.locate(is_footnote)
@@ -143,13 +144,13 @@ class ColumnParser:
                 else "To keep such rows, pass --detection-limit half, limit or zero: what a value below it is read as."
             )
             raise TableError(f"{place}: {quote(cell)} is past a detection limit. {remedy} Categories go in --labels.")
-        rows, rule = column.rows_of(is_limit | is_undetected), self.request.detection_limit
+        rows, rule = column.rows_of(is_limit | is_undetected), self.options.detection_limit
         _log.info("In %s, %s lie past a detection limit (--detection-limit %s).", quote(column.name), rows, rule)
         return np.where(is_undetected, 0.0, np.where(marks == "<", share * read, read))
 
-    def _choose(self, column: Column, is_number: bool, sep: str | None) -> str:
+    def _convention(self, column: Column, is_number: bool, sep: str | None) -> str:
         best, possible = column.best(), list(column.readings)
-        given = self.request.decimal if is_number else self.request.dates
+        given = self.options.decimal if is_number else self.options.dates
         if not column.disputed(possible).any():
             if len(best) == 1:
                 self._settled[column.name] = best[0]
@@ -179,7 +180,7 @@ class ColumnParser:
 
     def _text(self, column: Column) -> pd.Series:
         """Labels as typed. Only a blank, ``?`` or ``-`` is missing: ``NA`` may be Namibia."""
-        known = self.request.known_labels.get(column.name, ())
+        known = self.options.known_labels.get(column.name, ())
         labels = [str(cell) for cell in column.cells]
         absent = {"", "?", *self._missing} | (set() if "+" in labels else {"-"})
         spelling = {value_key(label): label for label in known}
@@ -187,17 +188,17 @@ class ColumnParser:
         labels = _in_known_case(column.name, labels, known)
         warn_of_lookalikes(column, labels, known)
         kept = [label if label in known or label.lower() not in absent else None for label in labels]
-        return _spread(kept, column)
+        return _by_row(kept, column)
 
 
-def _spared(series: pd.Series) -> np.ndarray:
+def _rows_to_skip(series: pd.Series) -> np.ndarray:
     """The parsed rows that need no second look. Enough others get one to show that the text among them is stray."""
     is_text = are_text(series) | series.isin([np.inf, -np.inf]).to_numpy()
     is_parsed = ~is_text & series.notna().to_numpy()
     return np.asarray(is_parsed & (is_parsed.cumsum() > _PARSED_PER_STRAY * max(1, is_text.sum())))
 
 
-def _spread(labels: list[Any], column: Column) -> pd.Series:
+def _by_row(labels: list[Any], column: Column) -> pd.Series:
     """From the distinct cells to the rows."""
     distinct = pd.Series(np.array(labels, dtype=object))
     return pd.Series(distinct.array.take(column.codes), column.rows, dtype=distinct.dtype, copy=False)
@@ -233,8 +234,8 @@ def _in_known_case(name: str, labels: list[str], known: Collection[str]) -> list
         return labels
     alike = defaultdict(list)
     for label in known:
-        alike[loose(label)].append(label)
-    matched = {label: fits[0] for label in labels if label not in known and len(fits := alike[loose(label)]) == 1}
+        alike[match_key(label)].append(label)
+    matched = {label: fits[0] for label in labels if label not in known and len(fits := alike[match_key(label)]) == 1}
     if matched:
         pairs = [f"{quote(label)} as {quote(fit)}" for label, fit in matched.items()]
         more = f", and {len(pairs) - 3:,} more likewise" * (len(pairs) > 3)

@@ -12,62 +12,81 @@ from tlmtl.io.formulas import unescaped
 from tlmtl.io.reading.header import find_header
 from tlmtl.io.reading.layout import HEAD_ROWS, chunk_length, tabulate, too_many_cells
 from tlmtl.io.reading.lines import Lines
-from tlmtl.io.reading.request import MISSING_WORDS, Request, among
-from tlmtl.io.reading.spellings import ISO_DATE, plain_kind
+from tlmtl.io.reading.options import MISSING_WORDS, ReadOptions, columns_in
+from tlmtl.io.reading.spellings import COMPACT_DATE
 
-_PARSED = ("whole", "fraction", "date")
-_GAPS = sorted({spell(word) for word in MISSING_WORDS for spell in (str.lower, str.upper)} | {"NaN"})
+_WHOLE = re.compile(r"-?(0|[1-9]\d{0,14})")
+_PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+_SURE_POINT = re.compile(r"[-+]?(0?\.\d+|\d+\.(\d\d?|\d{4,})|\d{4,}\.\d+)([eE][-+]?\d+)?")  # unlike 1.234
+_WORDS = re.compile(r"(?is)(?!true$|false$).*[^\W\de].*")
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d)?)?")
+_PARSED_KINDS = ("whole", "fraction", "date")
+_NA_VALUES = sorted({spell(word) for word in MISSING_WORDS for spell in (str.lower, str.upper)} | {"NaN"})
 # Before 3.1 the default may be off in the last digit, and `predict` must find the very numbers that `fit` saw.
 _PRECISION = {} if tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1) else {"float_precision": "round_trip"}
 
 
-def read_delimited(text: TextIO, request: Request, *, whole: bool) -> Iterator[pd.DataFrame]:
+def read_delimited(text: TextIO, options: ReadOptions, *, whole: bool) -> Iterator[pd.DataFrame]:
     """Chunks of text. Or the `whole` file at once, in which plain numbers and dates come parsed."""
-    lines = Lines(text, request)
-    header, start = find_header(lines.head, request)
+    lines = Lines(text, options)
+    header, start = find_header(lines.head, options)
     header, head = list(map(unescaped, header)), lines.head[start:]
     kinds: dict[int, str] = {}  # of the columns to parse, by position
     for i, name in enumerate(header if whole and len(lines.head) == HEAD_ROWS else ()):
-        kind = plain_kind([cells[i] for _, cells in head if i < len(cells)], request.decimal)
-        if kind == "words" or (kind and not among(request.texts, [name])):
+        kind = plain_kind([cells[i] for _, cells in head if i < len(cells)], options.decimal)
+        if kind == "words" or (kind and not columns_in(options.texts, [name])):
             kinds[i] = kind
 
     grids = _grids(lines, head[0][0], len(header), kinds, None if whole else chunk_length(len(header))) if head else ()
     n_named = max((i + 1 for i, name in enumerate(header) if name), default=0)
-    for cells in tabulate(grids, header, request):
+    for cells in tabulate(grids, header, options):
         if short := [row for row, width in lines.short.items() if width < n_named and row in cells.index]:
             warnings.warn(f"Row {short[0]} has fewer cells than the header; the rest count as blank.", stacklevel=2)
         cells.attrs = {"sep": lines.sep, "has_point": "fraction" in kinds.values()}
         yield cells
 
 
+def plain_kind(cells: list[str], decimal: str | None) -> str | None:
+    """What nearly all these cells hold, as programs write it: "fraction", "whole", "date" or "words"."""
+    cells = [cell for cell in cells if cell.lower() not in MISSING_WORDS]
+
+    def mostly(pattern: re.Pattern[str]) -> bool:
+        return sum(bool(pattern.fullmatch(cell)) for cell in cells) > 0.9 * len(cells)
+
+    if mostly(_PLAIN) and any(map(_SURE_POINT.fullmatch, cells)) and decimal != ",":
+        return "fraction"
+    if mostly(_WHOLE):
+        return None if mostly(COMPACT_DATE) else "whole"
+    return "date" if mostly(_ISO_DATE) else "words" if mostly(_WORDS) else None
+
+
 def _grids(lines: Lines, first: int, width: int, kinds: dict[int, str], length: int | None) -> Iterator[pd.DataFrame]:
     """The rows from line `first` on. If a parsed column's spelling turns out to matter, it is read again as text."""
     lines.start(first, width, seeks_codes="whole" in kinds.values())
-    parsed = [i for i, kind in kinds.items() if kind in _PARSED]
-    gaps = {i: _GAPS if i or len(parsed) < width else [""] for i in parsed}  # a row of NA is not an empty row
+    parsed = [i for i, kind in kinds.items() if kind in _PARSED_KINDS]
+    gaps = {i: _NA_VALUES if i or len(parsed) < width else [""] for i in parsed}  # a row of NA is not an empty row
     values = {"dtype": {i: object for i in range(width) if i not in kinds}, "na_values": gaps, **_PRECISION}
     layout = {"sep": lines.output_sep, "names": range(width), "skip_blank_lines": False}
-    for grid in _parsed(lines, length, **values, **layout):
+    for grid in _read_csv(lines, length, **values, **layout):
         may_have_thousands = lines.has_points and "fraction" not in kinds.values()  # as in 1.000
-        spoilt = [i for i, kind in kinds.items() if kind == "words" and pd.api.types.infer_dtype(grid[i]) != "string"]
+        misread = [i for i, kind in kinds.items() if kind == "words" and pd.api.types.infer_dtype(grid[i]) != "string"]
         for i in (i for i, kind in kinds.items() if kind == "whole"):
             numbers = pd.to_numeric(grid[i], errors="coerce")
             if lines.has_codes or numbers.abs().max() >= 1e15 or (may_have_thousands and numbers.dtype.kind == "f"):
-                spoilt.append(i)
-        for i in spoilt:
+                misread.append(i)
+        for i in misread:
             del kinds[i]
-        if spoilt:
+        if misread:
             yield from _grids(lines, first, width, kinds, length)
         else:
             columns = {i: _column(grid[i], kinds.get(i)) for i in grid}
             yield pd.DataFrame(columns, copy=False).set_axis(lines.numbers(grid.index[0], grid.index[-1] + 1))
 
 
-def _parsed(lines: Lines, length: int | None, **options: Any) -> Iterator[pd.DataFrame]:
+def _read_csv(lines: Lines, length: int | None, **keywords: Any) -> Iterator[pd.DataFrame]:
     try:
         with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):  # of stray cells
-            result = pd.read_csv(lines, chunksize=length, keep_default_na=False, **options)
+            result = pd.read_csv(lines, chunksize=length, keep_default_na=False, **keywords)
         yield from result if length else [result]
     except pd.errors.ParserError as error:
         line = re.search(r"fields in line (\d+)", str(error))
@@ -76,14 +95,14 @@ def _parsed(lines: Lines, length: int | None, **options: Any) -> Iterator[pd.Dat
 
 def _column(column: pd.Series, kind: str | None) -> pd.Series:
     """Stray cells stay text among the numbers or the dates."""
-    if kind not in _PARSED:
+    if kind not in _PARSED_KINDS:
         codes, texts = pd.factorize(column)
         column = pd.Series(pd.Categorical.from_codes(codes, texts, validate=False))
         return column.map(unescaped) if "\n'" in "\n".join(["", *texts.tolist()]) else column
     if kind == "date":
         codes, texts = pd.factorize(column)
         texts = texts.astype(str)
-        plain = texts.where(texts.str.fullmatch(ISO_DATE.pattern))
+        plain = texts.where(texts.str.fullmatch(_ISO_DATE.pattern))
         dates = pd.to_datetime(plain, format="ISO8601", errors="coerce", cache=False)
         cells = dates.astype(object).where(dates.notna(), texts) if dates.hasnans else dates
         return pd.Series(pd.api.extensions.take(cells.to_numpy(), codes, allow_fill=True))

@@ -8,7 +8,7 @@ from typing import IO, Any, TextIO
 
 import chardet
 
-from tlmtl.io.reading.request import Request, TableError
+from tlmtl.io.reading.options import ReadOptions, TableError
 from tlmtl.text import quote
 
 _UNICODE = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be"]
@@ -16,20 +16,20 @@ _CODE_PAGES = [*(f"cp{number}" for number in (*range(1250, 1258), 874, 932, 949)
 _BLOCK = 2**17
 
 
-def open_text(path: Path, request: Request, *, gzipped: bool) -> TextIO:
+def open_text(path: Path, options: ReadOptions, *, gzipped: bool) -> TextIO:
     """A byte that cannot be decoded becomes a surrogate, so that the reader can name its row."""
     open_file: Any = gzip.open if gzipped else open
     with open_file(path, "rb") as stream:
-        encoding = request.encoding or _detect(stream, request)
+        encoding = options.encoding or _detect(stream, options)
     return open_file(path, "rt", encoding=encoding, errors="surrogateescape")
 
 
-def _detect(stream: IO[bytes], request: Request) -> str:
+def _detect(stream: IO[bytes], options: ReadOptions) -> str:
     """A code page is a guess, and is announced as one."""
     blocks = iter(lambda: stream.read(_BLOCK) + stream.readline(_BLOCK), b"")
     sample = next((block for block in blocks if not block.isascii() or b"\0" in block[:4]), b"")
     # Only those code pages compete in which the most of the expected words appear.
-    words = sorted(word for word in request.expected_words() if not word.isascii())[:100]
+    words = sorted(word for word in options.expected_words() if not word.isascii())[:100]
     found = {page: sum(word.encode(page, "replace") in sample for word in words) for page in _CODE_PAGES}
     pages = [page for page in found if found[page] == max(found.values())]
     encoding = chardet.detect(sample, include_encodings=_UNICODE + pages, compat_names=False)["encoding"]

@@ -9,11 +9,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from tlmtl.io.reading import naming, read_cells
+from tlmtl.io.reading import naming_file, read_cells
 from tlmtl.io.reading.cells import distinct_texts
 from tlmtl.io.reading.columns import ColumnParser, Kind
 from tlmtl.io.reading.layout import UNNAMED
-from tlmtl.io.reading.request import Request, TableError, among, find_column, loose, rows_in_words
+from tlmtl.io.reading.options import ReadOptions, TableError, columns_in, find_column, match_key, rows_in_words
 from tlmtl.text import joined, listing, plural, quote
 
 _log = logging.getLogger("tlmtl")
@@ -26,19 +26,19 @@ def file_and_key(typed: str) -> tuple[Path, str]:
     return (Path(typed), "") if is_whole else (Path(name), key)
 
 
-class Joined:
+class JoinedFile:
     """One file of `--join`. Its columns are parsed on their own, so that a complaint names its rows."""
 
-    def __init__(self, typed: str, table: pd.DataFrame, own: list[str], request: Request) -> None:
+    def __init__(self, typed: str, table: pd.DataFrame, own: list[str], options: ReadOptions) -> None:
         """`table` has the columns so far, of which `own` are those of the first file."""
         self.path, key = file_and_key(typed)
-        spellings = {name: getattr(request, name) for name in ("decimal", "dates", "missing", "detection_limit")}
-        self.request = Request(**spellings, names=[*request.names, *table.columns])
+        spellings = {name: getattr(options, name) for name in ("decimal", "dates", "missing", "detection_limit")}
+        self.options = ReadOptions(**spellings, names=[*options.names, *table.columns])
         self.parsed: pd.DataFrame | None = None
-        with naming(self.path):
-            cells = read_cells(self.path, replace(self.request, texts=[*request.texts, *table.columns, *_sides(key)]))
+        with naming_file(self.path):
+            cells = read_cells(self.path, replace(self.options, texts=[*options.texts, *table.columns, *_sides(key)]))
             self.pairs = self._named_pairs(key, table, cells) if key else self._found_pairs(table, own, cells)
-            parser = ColumnParser(self.request, dict.fromkeys(self.pairs.values(), "label"))
+            parser = ColumnParser(self.options, dict.fromkeys(self.pairs.values(), "label"))
             keys = parser.parse(cells).dropna()
             if (repeats := keys.duplicated(keep=False)).any():
                 first = keys[repeats].iloc[0]
@@ -49,10 +49,10 @@ class Joined:
         self.keys = pd.MultiIndex.from_frame(keys)
         known = {ours: set(keys[theirs]) for ours, theirs in self.pairs.items()}
         kinds = {ours: parser.kinds[theirs] for ours, theirs in self.pairs.items()}
-        self._key_parser = ColumnParser(replace(request, known_labels=known), kinds)
-        taken = set(map(loose, table.columns))
+        self._key_parser = ColumnParser(replace(options, known_labels=known), kinds)
+        taken = set(map(match_key, table.columns))
         cells = cells.loc[keys.index].drop(columns=list(self.pairs.values()))
-        self.cells = cells.rename(columns=lambda name: f"{name}_{self.path.stem}" if loose(name) in taken else name)
+        self.cells = cells.rename(columns=lambda name: f"{name}_{self.path.stem}" if match_key(name) in taken else name)
         pairs = [quote(ours) + f" = {quote(theirs)}" * (ours != theirs) for ours, theirs in self.pairs.items()]
         _log.info("Joining %s of %s on %s.", plural(cells.shape[1], "column"), self.path, joined(pairs))
 
@@ -66,7 +66,7 @@ class Joined:
     def _found_pairs(self, table: pd.DataFrame, own: list[str], cells: pd.DataFrame) -> dict[str, str]:
         """The shared columns; or else the one pair of text columns that have most of their labels in common."""
         for names in (own, list(table.columns)):
-            if shared := [name for name in among(cells.columns, names) if not name.startswith(UNNAMED)]:
+            if shared := [name for name in columns_in(cells.columns, names) if not name.startswith(UNNAMED)]:
                 return {name: find_column(name, list(cells.columns)) for name in shared}
         ours, theirs = ({name: _words(column) for name, column in side.items()} for side in (table, cells))
         alike = [(a, b) for a in ours for b in theirs if 2 * len(ours[a] & theirs[b]) > max(len(ours[a]), 2)]
@@ -89,27 +89,27 @@ class Joined:
             )
         return np.asarray(found)
 
-    def parse(self, kinds: Mapping[str, Kind | None], request: Request) -> pd.DataFrame:
+    def parse(self, kinds: Mapping[str, Kind | None], options: ReadOptions) -> pd.DataFrame:
         if self.parsed is None:
-            with naming(self.path):
-                self.parsed = ColumnParser(request, kinds).parse(self.cells)
+            with naming_file(self.path):
+                self.parsed = ColumnParser(options, kinds).parse(self.cells)
         return self.parsed
 
 
 class Joins:
     """The files of `--join`, for one table that may come in chunks."""
 
-    def __init__(self, request: Request) -> None:
-        self.request, self.files = request, list[Joined]()
+    def __init__(self, options: ReadOptions) -> None:
+        self.options, self.files = options, list[JoinedFile]()
         self.positions: list[np.ndarray] = []  # of the last chunk's rows, in each file
         self._parser: ColumnParser | None = None
 
     def attach(self, cells: pd.DataFrame) -> pd.DataFrame:
         """The cells with those of each file after them."""
         table, self.positions = cells, []
-        for index, typed in enumerate(self.request.join):
+        for index, typed in enumerate(self.options.join):
             if index == len(self.files):
-                self.files.append(Joined(typed, table, list(cells.columns), self.request))
+                self.files.append(JoinedFile(typed, table, list(cells.columns), self.options))
             self.positions.append(self.files[index].positions(table))
             table = pd.concat([table, _taken(self.files[index].cells, self.positions[-1], cells.index)], axis=1)
         table.attrs = cells.attrs
@@ -121,15 +121,15 @@ class Joins:
                 key = listing(file.pairs)
                 raise TableError(f"No row has a match in {file.path} by {key}. Name the key: --join {file.path}:COLUMN")
 
-    def parse(self, cells: pd.DataFrame, kinds: Mapping[str, Kind | None], request: Request) -> pd.DataFrame:
+    def parse(self, cells: pd.DataFrame, kinds: Mapping[str, Kind | None], options: ReadOptions) -> pd.DataFrame:
         """These columns of the chunk that was last attached."""
         elsewhere = {name for file in self.files for name in file.cells}
         self._parser = self._parser or ColumnParser(
-            request, {name: kinds[name] for name in kinds if name not in elsewhere}
+            options, {name: kinds[name] for name in kinds if name not in elsewhere}
         )
         parts = [self._parser.parse(cells)]
         for file, positions in zip(self.files, self.positions, strict=True):
-            parsed = file.parse({name: kind for name, kind in kinds.items() if name in file.cells}, request)
+            parsed = file.parse({name: kind for name, kind in kinds.items() if name in file.cells}, options)
             parts.append(_taken(parsed, positions, cells.index))
         return pd.concat(parts, axis=1)[list(kinds)] if self.files else parts[0]
 
@@ -139,7 +139,7 @@ def _sides(key: str) -> list[str]:
 
 
 def _words(column: pd.Series) -> set[str]:
-    return {loose(text) for text in distinct_texts(column) if any(map(str.isalpha, text))}
+    return {match_key(text) for text in distinct_texts(column) if any(map(str.isalpha, text))}
 
 
 def _taken(table: pd.DataFrame, positions: np.ndarray, index: pd.Index) -> pd.DataFrame:

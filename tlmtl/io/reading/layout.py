@@ -10,16 +10,16 @@ import pandas as pd
 
 from tlmtl.io.reading.cells import blanks
 from tlmtl.io.reading.header import Row, is_filled
-from tlmtl.io.reading.request import CELLS_PER_CHUNK, Request, TableError, check_width, tidy
+from tlmtl.io.reading.options import CELLS_PER_CHUNK, ReadOptions, TableError, check_width, tidy
 from tlmtl.text import quote
 
 HEAD_ROWS = 100  # in which the header is looked for
 UNNAMED = "unnamed column "
 
 
-def head_of(rows: Iterator[Row], request: Request) -> list[Row]:
+def head_of(rows: Iterator[Row], options: ReadOptions) -> list[Row]:
     """The first rows that are not empty, from `--header-row` on."""
-    first = request.header_row or 1
+    first = options.header_row or 1
     return list(islice((row for row in rows if row[0] >= first and is_filled(row[1])), HEAD_ROWS))
 
 
@@ -27,7 +27,7 @@ def chunk_length(width: int) -> int:
     return max(1, CELLS_PER_CHUNK // max(1, width))
 
 
-def tabulate(grids: Iterable[pd.DataFrame], header: list[str], request: Request) -> Iterator[pd.DataFrame]:
+def tabulate(grids: Iterable[pd.DataFrame], header: list[str], options: ReadOptions) -> Iterator[pd.DataFrame]:
     """Name the columns of the rows under the header. There is always a first chunk, perhaps empty.
 
     A grid is indexed by row number, and its columns by position.
@@ -41,7 +41,18 @@ def tabulate(grids: Iterable[pd.DataFrame], header: list[str], request: Request)
     for following in grids:
         yield _named(grid, names)
         grid = following
-    yield _without_remarks(_named(grid, names), request)
+    yield _without_remarks(_named(grid, names), options)
+
+
+def number_rows(frames: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+    """For formats that store their columns' names, and so have no header row. The first row is row 1."""
+    n_rows = 0
+    for frame in frames:
+        frame.index = pd.Index(np.arange(len(frame)) + n_rows + 1)
+        frame.columns = pd.Index([tidy(str(name)) for name in frame.columns])
+        check_names(list(frame.columns))
+        n_rows += len(frame)
+        yield frame
 
 
 def check_names(names: Sequence[str]) -> None:
@@ -73,7 +84,7 @@ def _named(grid: pd.DataFrame, names: dict[int, str]) -> pd.DataFrame:
     return grid.reindex(columns=list(names), fill_value="").set_axis(list(names.values()), axis=1)
 
 
-def _without_remarks(cells: pd.DataFrame, request: Request) -> pd.DataFrame:
+def _without_remarks(cells: pd.DataFrame, options: ReadOptions) -> pd.DataFrame:
     """Drop the lone cells at the end of the table: after an empty row, or words or a rule in its first column."""
     while len(cells) > 1 and cells.shape[1] > 2:
         column, *others = np.flatnonzero(~blanks(cells.iloc[-1].astype(object)))
@@ -81,7 +92,7 @@ def _without_remarks(cells: pd.DataFrame, request: Request) -> pd.DataFrame:
         text = tidy(str(cell))
         is_rule = not any(map(str.isalnum, text))
         stands_apart = number > cells.index[-2] + 1 or (column == 0 and (any(map(str.isalpha, text)) or is_rule))
-        if others or not stands_apart or text in request.expected_words():
+        if others or not stands_apart or text in options.expected_words():
             break
         if (cells.iloc[:-1, column] == cell).any():
             break  # a label like any other

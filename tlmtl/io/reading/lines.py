@@ -13,7 +13,7 @@ import numpy as np
 
 from tlmtl.io.reading.header import Row, is_filled
 from tlmtl.io.reading.layout import HEAD_ROWS, head_of, too_many_cells
-from tlmtl.io.reading.request import MAX_LINE_LENGTH, Request, TableError, check_width
+from tlmtl.io.reading.options import MAX_LINE_LENGTH, ReadOptions, TableError, check_width
 
 _SEPARATORS = "\t;|,"  # on a tie the comma loses: it may be a decimal mark
 _BLOCK = 2**17  # characters that stay in the processor's cache
@@ -26,21 +26,21 @@ class Lines(io.TextIOBase):
     at a NUL, and does not say on which line a row stood.
     """
 
-    def __init__(self, text: TextIO, request: Request) -> None:
+    def __init__(self, text: TextIO, options: ReadOptions) -> None:
         self._text = text
         head = list(islice(self._lines(), HEAD_ROWS))
         if not head:
             raise TableError("The file is empty.")
-        head[0], sep = head[0].lstrip("\ufeff"), request.sep
+        head[0], sep = head[0].lstrip("\ufeff"), options.sep
         if declared := re.fullmatch(r'"?sep=([^"\n])"?\s*', head[0]):  # Excel's own marker
             head[0], sep = "\n", sep or declared[1]
-        above = min(len(head), (request.header_row or 1) - 1)
+        above = min(len(head), (options.header_row or 1) - 1)
         head[:above] = ["\n"] * above  # a title need not be valid CSV
-        self.sep = sep or max(_SEPARATORS, key=lambda candidate: _fit_of_separator(candidate, head, request))
+        self.sep = sep or max(_SEPARATORS, key=lambda candidate: _separator_score(candidate, head, options))
         self._is_padded = self.sep == " " or any(f'{self.sep} "' in line for line in head)
         self.output_sep = self.sep if self.sep.isascii() and not self._is_padded else ","
         self._next_line, self.short = 1, dict[int, int]()  # the number of cells in each short row
-        self.head = head_of(self._rows(chain(head, self._lines())), request)
+        self.head = head_of(self._rows(chain(head, self._lines())), options)
 
     def start(self, line: int, width: int, seeks_codes: bool) -> None:
         """Let `read` begin at this line."""
@@ -57,7 +57,7 @@ class Lines(io.TextIOBase):
                 self._numbers.append(self._next_line + np.arange(n_rows))
                 self._next_line += n_rows
             else:
-                block = self._filled_out(block)
+                block = self._pad_rows(block)
             self.has_points |= "." in block
             self.has_codes = self.has_codes or (self._seeks_codes and _has_leading_zeros(block, self.output_sep))
             self._unread = block
@@ -84,7 +84,7 @@ class Lines(io.TextIOBase):
         n_rows = int(np.count_nonzero(is_end))
         return n_rows if np.count_nonzero(is_sep) == n_rows * (self._width - 1) else 0
 
-    def _filled_out(self, block: str) -> str:
+    def _pad_rows(self, block: str) -> str:
         end, rows = self._next_line + block.count("\n"), {}
         for number, cells in self._rows(chain(io.StringIO(block), self._lines())):  # a cell may outlast the block
             if len(cells) < self._width:
@@ -125,14 +125,14 @@ class Lines(io.TextIOBase):
             raise TableError(f"Row {row} is not valid {encoding}. Retype it, or pass the right --encoding.") from None
 
 
-def _fit_of_separator(sep: str, head: list[str], request: Request) -> tuple[int, int]:
+def _separator_score(sep: str, head: list[str], options: ReadOptions) -> tuple[int, int]:
     """The right separator reveals the expected names, and cuts most rows into the same number of cells."""
     rows: list[list[str]] = []
     with suppress(csv.Error):
         rows.extend(csv.reader(head, delimiter=sep, skipinitialspace=True))
     check_width(max(map(len, rows), default=0))
     widths = Counter(len(row) for row in rows if len(row) > 1)
-    return max(map(request.count_names, rows), default=0), max(widths.values(), default=0)
+    return max(map(options.count_names, rows), default=0), max(widths.values(), default=0)
 
 
 def _has_leading_zeros(block: str, sep: str) -> bool:

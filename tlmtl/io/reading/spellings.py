@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tlmtl.io.reading.request import DATE_ORDERS, MISSING_WORDS
+from tlmtl.io.reading.options import DATE_ORDERS
 
 Readings = dict[str, np.ndarray]
 
-_LONGEST = 64  # characters in a number or a date
+_MAX_LENGTH = 64  # characters in a number or a date
 _TYPOGRAPHY = str.maketrans("−–－＋．，’％\u2009", "---+.,'% ")
 _CURRENCY_WORDS = r"USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD|NZD|SEK|NOK|DKK|PLN|CZK|BRL|MXN|ZAR|(?:kr|Fr|Rs)\.?|zł|Kč|元|円"
 _CURRENCY = rf"(?:[A-Z]{{0,2}}[$¢£¥\u20a0-\u20bf￥]|{_CURRENCY_WORDS})"
@@ -27,19 +27,18 @@ _DIGITS = {
     ".": re.compile(r"(\d*|(?!0)\d{1,3}([, ']\d{3})+|(?!0)\d\d?(,\d\d)+,\d{3})(\.\d*)?"),  # the last is India's
     ",": re.compile(r"(\d*|(?!0)\d{1,3}([. ']\d{3})+)(,\d*)?"),
 }
-_WHOLE = re.compile(r"-?(0|[1-9]\d{0,14})")
-_PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
-_SURE_POINT = re.compile(r"[-+]?(0?\.\d+|\d+\.(\d\d?|\d{4,})|\d{4,}\.\d+)([eE][-+]?\d+)?")  # unlike 1.234
-_WORDS = re.compile(r"(?is)(?!true$|false$).*[^\W\de].*")
 _TO_PLAIN = {".": str.maketrans("", "", ", '"), ",": str.maketrans(",", ".", ". '")}
+_DETECTION_LIMIT = re.compile(r"(?P<sign>[<≤＜>≥＞])=? ?(?P<number>[-+.,]?\d.*)")
+_UNDETECTED = re.compile(r"(?i)n\.?d\.?|bdl|bql|b?lo[dq]|< ?(lo[dq]|lloq|m?dl|rl)|not detected")
+_FOOTNOTE = re.compile(r"(?P<number>.*\d[ %]?)(?P<mark>[*†‡§]+|[¹²³⁴⁵⁶⁷⁸⁹ᵃᵇᶜᵈᵉ]⁾?|\[[1-9a-z]\]|\([a-z]\))")
 
+_FIRST_DAY, _LAST_DAY = 10_000, 80_000  # a spreadsheet's day numbers for 1927 and 2119
 _MONTHS = ["january", "february", "march", "april", "may", "june", "july", "august", "september", "october"]
 _MONTHS += ["november", "december"]
 _MONTH_NUMBERS = {name[:n]: str(i) for i, name in enumerate(_MONTHS, 1) for n in (3, 4, None)}
 _TIME = r"(?:(?:t|,? +)(?P<time>\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]m)?(?: ?(?:z|utc|gmt|[-+]\d\d(?::?\d\d)?))?))?"
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
 COMPACT_DATE = re.compile(r"(?P<year>(?:19|20)\d\d)(?P<month>0[1-9]|1[0-2])(?P<day>0[1-9]|[12]\d|3[01])")
-ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d)?)?")
 _DATES = [
     re.compile(_WEEKDAY + pattern + _TIME)
     for pattern in (
@@ -57,18 +56,18 @@ _DATES = [
 ]
 
 
-def plain_kind(cells: list[str], decimal: str | None) -> str | None:
-    """What nearly all these cells hold, as programs write it: "fraction", "whole", "date" or "words"."""
-    cells = [cell for cell in cells if cell.lower() not in MISSING_WORDS]
-
-    def mostly(pattern: re.Pattern[str]) -> bool:
-        return sum(bool(pattern.fullmatch(cell)) for cell in cells) > 0.9 * len(cells)
-
-    if mostly(_PLAIN) and any(map(_SURE_POINT.fullmatch, cells)) and decimal != ",":
-        return "fraction"
-    if mostly(_WHOLE):
-        return None if mostly(COMPACT_DATE) else "whole"
-    return "date" if mostly(ISO_DATE) else "words" if mostly(_WORDS) else None
+def without_marks(cells: list[Any]) -> tuple[list[Any], np.ndarray]:
+    """Each cell's bare number, and its mark: "<", ">", "ND", a footnote's, or ""."""
+    bare, marks = list(cells), np.full(len(cells), "", object)
+    if re.search(r"[^-+.,\d\n]", "\n".join(cell for cell in cells if isinstance(cell, str))):
+        for i, cell in enumerate(map(str, cells)):
+            if match := _DETECTION_LIMIT.fullmatch(cell):
+                bare[i], marks[i] = match["number"], "<" if match["sign"] in "<≤＜" else ">"
+            elif match := _FOOTNOTE.fullmatch(cell):
+                bare[i], marks[i] = match["number"].strip(), match["mark"]
+            elif _UNDETECTED.fullmatch(cell):
+                marks[i] = "ND"
+    return bare, marks
 
 
 def number_readings(cells: list[Any]) -> Readings:
@@ -113,7 +112,7 @@ def _split_number(text: str) -> tuple[str, str, int, str] | None:
     text = text.translate(_TYPOGRAPHY)
     if bracketed := re.fullmatch(rf"({_CURRENCY}? ?)\((.*)\)", text):  # an accountant's minus
         text = f"-{bracketed[1]}{bracketed[2]}"
-    match = _NUMBER.fullmatch(text) if len(text) <= _LONGEST else None
+    match = _NUMBER.fullmatch(text) if len(text) <= _MAX_LENGTH else None
     if not match or len(sign := match["sign"] + match["inner_sign"] + match["last_sign"]) > 1:
         return None
     return sign, match["digits"], int(match["exponent"][1:] or 0), match["currency"] + match["unit"].strip()
@@ -174,8 +173,17 @@ def date_readings(cells: list[Any], given_order: str | None) -> Readings:
     return readings
 
 
+def serial_dates(cells: list[Any]) -> np.ndarray:
+    """The dates that a spreadsheet's day numbers stand for, to the second. NaT for any other cell."""
+    days = np.array(
+        [float(text.replace(",", ".")) if re.fullmatch(r"\d{5}([.,]\d+)?", text) else 0 for text in map(str, cells)]
+    )
+    dates = np.datetime64("1899-12-30", "us") + np.round(days * 86400).astype("timedelta64[s]")
+    return np.where((days >= _FIRST_DAY) & (days <= _LAST_DAY), dates, np.datetime64("NaT", "us"))
+
+
 def _match_date(cell: Any) -> dict[str, str] | None:
-    if isinstance(cell, str) and len(cell) <= _LONGEST:
+    if isinstance(cell, str) and len(cell) <= _MAX_LENGTH:
         for pattern in _DATES:
             if match := pattern.fullmatch(cell.lower()):
                 return match.groupdict()

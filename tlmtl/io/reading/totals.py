@@ -1,4 +1,4 @@
-"""Rows that total other rows. A word such as "Total" makes a row a suspect, and only its numbers convict it."""
+"""Rows that total other rows. A word such as "Total" makes a row a suspect; it is left out if its numbers add up."""
 
 import logging
 import re
@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from tlmtl.io.reading.cells import as_cell, blanks, distinct_texts
-from tlmtl.io.reading.request import Request, among, rows_in_words, tidy
+from tlmtl.io.reading.options import ReadOptions, columns_in, rows_in_words, tidy
 from tlmtl.io.reading.spellings import number_readings
 from tlmtl.text import quote
 
@@ -18,22 +18,22 @@ _SUMS = "(sub-?|grand ?)?tota(ls?|le|ux|al)|suma?|(zwischen|gesamt)?summe|(ins)?
 _MEANS = "average|avg|mean"
 TOTAL_WORD = re.compile(rf"(?im)(?<![^\W_])({_SUMS}|{_MEANS}|all|overall)(?![^\W_])|[合総总小][計计]|^[Σ∑]$")
 _MEAN_WORD = re.compile(rf"(?i)\b({_MEANS})\b")
-_LARGEST_SHEET = 100_000  # rows. In a longer table, a blank is not worth the search
-_MOST_STARTS = 200  # earlier totals, from which a later one may have started
+_MAX_SEARCHED_ROWS = 100_000  # rows. In a longer table, a blank is not worth the search
+_MAX_STARTS = 200  # earlier totals, from which a later one may have started
 
 
-def without_totals(cells: pd.DataFrame, request: Request) -> pd.DataFrame:
-    """All rows with one word in one column share one fate, so a real label cannot lose a row to a coincidence."""
-    suspects = {} if request.totals == "keep" or len(cells) < 2 else _suspects(cells, request)
+def without_totals(cells: pd.DataFrame, options: ReadOptions) -> pd.DataFrame:
+    """Rows with the same word in the same column are kept or dropped together, since one may add up by chance."""
+    suspects = {} if options.totals == "keep" or len(cells) < 2 else _suspects(cells, options)
     if not suspects:
         return cells
-    table, is_total = _Sums(cells, request), np.zeros(len(cells), bool)
-    # A suspect is no part of another's sum. But it may be innocent, so fewer are set aside if all together fail.
+    table, is_total = _Sums(cells, options), np.zeros(len(cells), bool)
+    # A suspect is no part of another's sum. But it may be plain data, so fewer are set aside if all together fail.
     plain = [key for key in suspects if key[1] and not key[1].endswith("…")]
     for keys in (list(suspects), plain, *([key] for key in suspects)):
         table.set_aside([np.flatnonzero(is_total), *(suspects[key] for key in keys)])
         for name, word in (key for key in keys if not is_total[suspects[key]].all()):
-            if (word and request.totals == "drop") or table.are_totals(suspects[name, word], name, word):
+            if (word and options.totals == "drop") or table.are_totals(suspects[name, word], name, word):
                 is_total[suspects[name, word]] = True
     for (name, word), rows in suspects.items():
         if re.fullmatch(_SUMS, word) and not is_total[rows].all():
@@ -48,12 +48,12 @@ def without_totals(cells: pd.DataFrame, request: Request) -> pd.DataFrame:
     return cells[~is_total]
 
 
-def _suspects(cells: pd.DataFrame, request: Request) -> dict[tuple[str, str], np.ndarray]:
+def _suspects(cells: pd.DataFrame, options: ReadOptions) -> dict[tuple[str, str], np.ndarray]:
     """Positions, by column and word. Rows that lack their last label are suspects too, with no word."""
-    found, known, worded = defaultdict(list), request.expected_words(), []
+    found, known, with_text = defaultdict(list), options.expected_words(), []
     for name, column in cells.items():
         texts = distinct_texts(column)
-        worded += [str(name)] * any(map(tidy, texts))
+        with_text += [str(name)] * any(map(tidy, texts))
         for text in texts if TOTAL_WORD.search("\n".join(texts)) else ():
             if len(text) < 80 and (match := TOTAL_WORD.search(text)) and tidy(text) not in known:
                 found[
@@ -62,9 +62,9 @@ def _suspects(cells: pd.DataFrame, request: Request) -> dict[tuple[str, str], np
     suspects = {key: np.flatnonzero(cells[key[0]].isin(texts)) for key, texts in found.items()}
     # In rows to predict, which have no target to check, a blank label is just unseen.
     if (
-        len(cells) <= _LARGEST_SHEET
-        and not request.known_labels
-        and (labels := among(request.keys, worded) or worded[:1])
+        len(cells) <= _MAX_SEARCHED_ROWS
+        and not options.known_labels
+        and (labels := columns_in(options.keys, with_text) or with_text[:1])
     ):
         is_open = np.array([blanks(cells[name]) for name in labels])
         is_open[:, np.concatenate([np.zeros(0, int), *suspects.values()])] = False
@@ -78,7 +78,7 @@ def _suspects(cells: pd.DataFrame, request: Request) -> dict[tuple[str, str], np
 class _Sums:
     """The cells as rough numbers and codes of labels, which is enough to check a sum."""
 
-    def __init__(self, cells: pd.DataFrame, request: Request) -> None:
+    def __init__(self, cells: pd.DataFrame, options: ReadOptions) -> None:
         self.is_part = np.ones(len(cells), bool)
         self.codes, numbers, self.blanks = {}, {}, {}
         for name in cells:
@@ -89,13 +89,13 @@ class _Sums:
             texts = [tidy(cell) if isinstance(cell, str) else as_cell(cell) for cell in distinct]
             self.blanks[name] = np.array([text == "" for text in texts])[codes]
             readings = number_readings([text or "0" for text in texts])
-            values = readings.get(request.decimal or "")
+            values = readings.get(options.decimal or "")
             values = min(readings.values(), key=lambda one: np.isnan(one).sum()) if values is None else values
-            if np.isnan(values[codes]).mean() < 0.5 and name not in among(request.texts, [name]):
+            if np.isnan(values[codes]).mean() < 0.5 and name not in columns_in(options.texts, [name]):
                 numbers[name] = np.where(self.blanks[name], np.nan, values[codes])
             else:
                 self.codes[name] = codes
-        self.numbers = [numbers[name] for name in among(request.targets, numbers) or numbers]
+        self.numbers = [numbers[name] for name in columns_in(options.targets, numbers) or numbers]
 
     def set_aside(self, suspects: list[np.ndarray]) -> None:
         self.all_suspects = np.unique(np.concatenate(suspects))
@@ -108,13 +108,13 @@ class _Sums:
             return True  # it lacks a label that every other row has: the total of a filtered sheet, say
         most_parts = 0
         for row in rows:
-            fits = [len(parts) for parts in self._candidates(row, name) if self._adds_up(row, parts, word)]
+            fits = [len(parts) for parts in self._possible_parts(row, name) if self._adds_up(row, parts, word)]
             if not fits:
                 return False
             most_parts = max(most_parts, *fits)
         return most_parts > (1 if word else 2)
 
-    def _candidates(self, row: int, name: str) -> Iterator[np.ndarray]:
+    def _possible_parts(self, row: int, name: str) -> Iterator[np.ndarray]:
         """The rows that it may total: all, those that share its other labels, or a run above or below it."""
         parts = np.flatnonzero(self.is_part)
         yield parts
@@ -123,7 +123,7 @@ class _Sums:
                 parts = alike
                 yield parts
         place = np.searchsorted(self.all_suspects, row)
-        edges = [-1, *self.all_suspects[max(place - _MOST_STARTS, 0) : place]][::-1]
+        edges = [-1, *self.all_suspects[max(place - _MAX_STARTS, 0) : place]][::-1]
         runs = [(start + 1, row) for start in edges]
         runs.insert(
             1, (row + 1, self.all_suspects[place + 1] if place + 1 < len(self.all_suspects) else len(self.is_part))

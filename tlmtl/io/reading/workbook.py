@@ -5,19 +5,19 @@ import logging
 import re
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
 from functools import partial
 from itertools import chain, islice
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 import pandas as pd
+import python_calamine as calamine
 
 from tlmtl.io.reading.cells import UNCOMPUTED, as_cell
 from tlmtl.io.reading.header import Row, find_header
 from tlmtl.io.reading.layout import chunk_length, head_of, tabulate
-from tlmtl.io.reading.mending import XLS_UNCOMPUTED, mended
-from tlmtl.io.reading.request import Request, TableError, loose
+from tlmtl.io.reading.options import ReadOptions, TableError, match_key
+from tlmtl.io.reading.workbook_patches import XLS_UNCOMPUTED, patched_workbook
 from tlmtl.text import listing, quote
 
 _LAST_ROW = 2**20  # Excel's own limit
@@ -32,13 +32,20 @@ class _Sheet(NamedTuple):
     rows: Callable[[], Iterator[Row]]
 
 
-def read_workbook(path: Path, request: Request) -> Iterator[pd.DataFrame]:
-    stream, form = mended(path)
-    with _xlsx_sheets(stream) if form == "xlsx" else _calamine_sheets(stream, has_merges=form != "ods") as sheets:
-        rows = _choose_sheet(sheets, request).rows()
-        head = head_of(rows, request)
-        header, start = find_header(head, request)
-        yield from tabulate(_grids(chain(head[start:], rows), chunk_length(len(header))), header, request)
+def read_workbook(path: Path, options: ReadOptions) -> Iterator[pd.DataFrame]:
+    stream, form = patched_workbook(path)  # in memory, so there is nothing to close
+    try:
+        sheets = _xlsx_sheets(stream) if form == "xlsx" else _calamine_sheets(stream, has_merges=form != "ods")
+        rows = _choose_sheet(sheets, options).rows()
+    except calamine.PasswordError:
+        raise TableError("The workbook has a password. Save it without one.") from None
+    except BaseException as error:
+        if type(error).__name__ == "PanicException":  # Rust's, which is no Exception
+            raise ValueError(error) from None
+        raise
+    head = head_of(rows, options)
+    header, start = find_header(head, options)
+    yield from tabulate(_grids(chain(head[start:], rows), chunk_length(len(header))), header, options)
 
 
 def _grids(rows: Iterator[Row], length: int) -> Iterator[pd.DataFrame]:
@@ -47,9 +54,8 @@ def _grids(rows: Iterator[Row], length: int) -> Iterator[pd.DataFrame]:
         yield pd.DataFrame([cells + [""] * (width - len(cells)) for cells in chunk.values()], list(chunk), dtype=object)
 
 
-@contextmanager
-def _calamine_sheets(stream: IO[bytes], has_merges: bool) -> Iterator[list[_Sheet]]:
-    import python_calamine as calamine
+def _calamine_sheets(stream: IO[bytes], has_merges: bool) -> list[_Sheet]:
+    book = calamine.CalamineWorkbook.from_filelike(stream)
 
     def rows(title: str) -> Iterator[Row]:
         sheet, merges = book.get_sheet_by_name(title, load_merged_cells=has_merges), Merges()
@@ -58,46 +64,36 @@ def _calamine_sheets(stream: IO[bytes], has_merges: bool) -> Iterator[list[_Shee
                 merges.setdefault(top + 1, {})[left] = bottom + 1
         return _numbered((list(map(_content, row)) for row in sheet.to_python(skip_empty_area=False)), merges)
 
-    try:
-        with calamine.CalamineWorkbook.from_filelike(stream) as book:
-            visible = {one.name: one.visible == calamine.SheetVisibleEnum.Visible for one in book.sheets_metadata}
-            yield [_Sheet(title, shown, partial(rows, title)) for title, shown in visible.items()]
-    except calamine.PasswordError:
-        raise TableError("The workbook has a password. Save it without one.") from None
-    except BaseException as error:
-        if type(error).__name__ == "PanicException":  # Rust's, which is no Exception
-            raise ValueError(error) from None
-        raise
+    visible = calamine.SheetVisibleEnum.Visible
+    return [_Sheet(one.name, one.visible == visible, partial(rows, one.name)) for one in book.sheets_metadata]
 
 
-@contextmanager
-def _xlsx_sheets(stream: IO[bytes]) -> Iterator[list[_Sheet]]:
+def _xlsx_sheets(stream: IO[bytes]) -> list[_Sheet]:
     import openpyxl
 
     with warnings.catch_warnings(action="ignore"):  # about styles and extensions, which we do not read
         book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
-    with closing(book):
-        yield [_Sheet(one.title, one.sheet_state == "visible", partial(_xlsx_rows, one)) for one in book.worksheets]
+    return [_Sheet(one.title, one.sheet_state == "visible", partial(_xlsx_rows, one)) for one in book.worksheets]
 
 
-def _choose_sheet(sheets: list[_Sheet], request: Request) -> _Sheet:
-    if request.sheet is not None:
+def _choose_sheet(sheets: list[_Sheet], options: ReadOptions) -> _Sheet:
+    if options.sheet is not None:
         for sheet in sheets:
-            if loose(sheet.title) == loose(request.sheet):
+            if match_key(sheet.title) == match_key(options.sheet):
                 return sheet
-        if request.sheet.isdecimal() and 1 <= int(request.sheet) <= len(sheets):
-            return sheets[int(request.sheet) - 1]
-        raise TableError(f"There is no sheet {quote(request.sheet)}, only {listing(s.title for s in sheets)}.")
+        if options.sheet.isdecimal() and 1 <= int(options.sheet) <= len(sheets):
+            return sheets[int(options.sheet) - 1]
+        raise TableError(f"There is no sheet {quote(options.sheet)}, only {listing(s.title for s in sheets)}.")
     if len(sheets) == 1:
         return sheets[0]
 
-    def merit(sheet: _Sheet) -> tuple[int, bool, bool]:
-        head = [cells for _, cells in head_of(sheet.rows(), request)]
+    def score(sheet: _Sheet) -> tuple[int, bool, bool]:
+        head = [cells for _, cells in head_of(sheet.rows(), options)]
         has_table = sum(len(cells) - cells.count("") > 1 for cells in head) > 1
-        return max(map(request.count_names, head), default=0), has_table, sheet.is_visible
+        return max(map(options.count_names, head), default=0), has_table, sheet.is_visible
 
-    merits = [merit(sheet) for sheet in sheets]
-    best = [sheet for sheet, value in zip(sheets, merits, strict=True) if value == max(merits)]
+    scores = [score(sheet) for sheet in sheets]
+    best = [sheet for sheet, value in zip(sheets, scores, strict=True) if value == max(scores)]
     if len(best) > 1:
         raise TableError(f"The table could be in any of the sheets {listing(s.title for s in best)}. Pass --sheet.")
     logging.getLogger("tlmtl").info("The table is in sheet %s (--sheet changes that).", quote(best[0].title))

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import IO
 
 from tlmtl.io.reading.cells import UNCOMPUTED
-from tlmtl.io.reading.request import MAX_WORKBOOK_BYTES, TableError
+from tlmtl.io.reading.options import MAX_WORKBOOK_BYTES, TableError
 
 XLS_UNCOMPUTED = -1.2345678e-300  # the mark in an xls record, which has room only for a number
 _XLS_BLANK_FORMULA = re.compile(rb"(?s)(\x06\x00.{8})\x03\x00{5}\xff\xff")
@@ -27,7 +27,7 @@ _ODS_FORMULA = re.compile(
 _ODS_UNTYPED = re.compile(rb"<table:table-cell(?![^>]*value-type)(?=[^>]*(?<!/)>\s*<text:p)")
 
 
-def mended(path: Path) -> tuple[IO[bytes], str]:
+def patched_workbook(path: Path) -> tuple[IO[bytes], str]:
     """The workbook and its format: xls, ods, xlsb or xlsx."""
     content = path.read_bytes()
     if not content.startswith(b"PK"):

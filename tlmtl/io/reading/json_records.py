@@ -10,7 +10,7 @@ import pandas as pd
 
 from tlmtl.io.reading.cells import as_cell
 from tlmtl.io.reading.layout import check_names, chunk_length
-from tlmtl.io.reading.request import TableError, tidy
+from tlmtl.io.reading.options import TableError, tidy
 
 
 def is_json(text: TextIO) -> bool:

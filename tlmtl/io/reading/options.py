@@ -1,4 +1,4 @@
-"""What the caller says about a file, the reader's limits, and how names and labels are compared."""
+"""The options for reading a file, the reader's limits, and how names and labels are compared."""
 
 import difflib
 import unicodedata
@@ -39,8 +39,8 @@ class TableError(ValueError):
 
 
 @dataclass(frozen=True)
-class Request:
-    """The settings of `read_table`, and what the caller expects to find, which settles some doubts."""
+class ReadOptions:
+    """The settings of `read_table`, and what the caller expects to find, which settles some ambiguities."""
 
     sheet: str | None = None
     encoding: str | None = None
@@ -77,11 +77,11 @@ class Request:
 
     def count_names(self, cells: Iterable[object]) -> int:
         """How many of the expected columns these cells name."""
-        return len(self._name_keys.intersection(loose(str(cell)) for cell in cells)) if self.names else 0
+        return len(self._name_keys.intersection(match_key(str(cell)) for cell in cells)) if self.names else 0
 
     @cached_property
     def _name_keys(self) -> set[str]:
-        return set(map(loose, self.names))
+        return set(map(match_key, self.names))
 
     def expected_words(self) -> set[str]:
         return set(self.names).union(*self.known_labels.values())
@@ -94,7 +94,7 @@ def tidy(text: str) -> str:
     return unicodedata.normalize("NFC", text.translate(_INVISIBLE).replace("\r\n", "\n")).strip()
 
 
-def loose(text: str) -> str:
+def match_key(text: str) -> str:
     """A key that is equal for texts that differ only by case, spaces or letter width."""
     return "".join(unicodedata.normalize("NFKC", tidy(text)).casefold().split())
 
@@ -103,26 +103,26 @@ def find_column(name: str, columns: Sequence[str]) -> str:
     """The column that a user means by `name`."""
     if name in columns:
         return name
-    alike = [column for column in columns if loose(column) == loose(name)]
+    alike = [column for column in columns if match_key(column) == match_key(name)]
     if len(alike) == 1:
         return alike[0]
-    by_key = {loose(column): column for column in columns}
-    if nearest := alike or [by_key[key] for key in difflib.get_close_matches(loose(name), by_key, n=1)]:
+    by_key = {match_key(column): column for column in columns}
+    if nearest := alike or [by_key[key] for key in difflib.get_close_matches(match_key(name), by_key, n=1)]:
         raise TableError(f"There is no column {quote(name)}. Did you mean {' or '.join(map(quote, nearest))}?")
     if len(columns) == 1:
         raise TableError(f"There is no column {quote(name)}, only {quote(columns[0])}. To split that, pass --sep.")
     raise TableError(f"There is no column {quote(name)}. The columns are {listing(columns, 12)}.")
 
 
-def among(names: Iterable[str], columns: Iterable[str]) -> list[str]:
+def columns_in(names: Iterable[str], columns: Iterable[str]) -> list[str]:
     """The columns that some of these names mean, in the file's order."""
-    keys = set(map(loose, names))
-    return [column for column in columns if loose(column) in keys]
+    keys = set(map(match_key, names))
+    return [column for column in columns if match_key(column) in keys]
 
 
-def rows_in_words(numbers: Sequence[object], limit: int = 5) -> str:
-    """As in "rows 3, 7 and 12"."""
-    named = [*map(str, numbers[:limit]), *[f"{len(numbers) - limit:,} more"] * (len(numbers) > limit)]
+def rows_in_words(numbers: Sequence[object]) -> str:
+    """As in "rows 3, 7 and 12". At most five are named."""
+    named = [*map(str, numbers[:5]), *[f"{len(numbers) - 5:,} more"] * (len(numbers) > 5)]
     return f"row{'s' * (len(numbers) > 1)} {joined(named)}"
 
 
