@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from tlmtl.data.schema import learn_schema, read_layout
+
 TASKS = ["consumer", "aspect"]
 FEATURES = ["price", "size", "age"]
 
@@ -72,3 +74,10 @@ def expected(X):
     """`answer` for the table form, worked out by pandas."""
     effects = X["consumer"].map({10: 0, 20: 100, 30: 200}) + X["aspect"].map({"food": 0, "service": 1000})
     return pd.Series(X["price"] + 2 * X["size"] + 3 * X["age"] + effects, name="rating")
+
+
+def read_training(X, y, *, tasks, sample_weight=None, groups=None, allow_missing=False, allow_no_features=False):
+    """The schema and the observations, as an estimator reads them."""
+    layout = read_layout(X, y, tasks, sample_weight, groups)
+    schema = learn_schema(layout, allow_missing, allow_no_features)
+    return schema, schema.encode(layout)

@@ -47,6 +47,15 @@ def check_positive(name: str, value: Any, *, or_zero: bool = False) -> None:
         raise refuse(name, value, "a finite number, " + ("zero or more" if or_zero else "above zero"))
 
 
+def check_level(level: Any) -> None:
+    if not is_probability(level):
+        raise refuse("level", level, "a probability between 0 and 1, such as 0.9")
+
+
+def is_probability(value: Any) -> bool:
+    return isinstance(value, Real) and 0 < float(value) < 1
+
+
 def check_option(name: str, value: Any, options: Collection[str]) -> None:
     if not isinstance(value, str) or value not in options:
         raise refuse(name, value, "one of " + ", ".join(map(repr, options)))

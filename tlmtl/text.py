@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from typing import Any
 
 _CONTROL = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
@@ -73,3 +73,10 @@ def printable(text: str) -> str:
 
 def _width(text: str) -> int:
     return sum(1 + (unicodedata.east_asian_width(character) in "WF") for character in text)
+
+
+def unused_name(name: str, taken: Container[Any]) -> str:
+    """With as many trailing underscores as keep it apart from the user's names."""
+    while name in taken:
+        name += "_"
+    return name

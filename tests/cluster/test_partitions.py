@@ -65,7 +65,7 @@ def test_the_local_scheduler_gives_the_fit_in_memory(table, parameters):
 
 @pytest.mark.parametrize("solver", ["primal", "cg"])
 def test_too_many_tasks_for_moments(table, solver, monkeypatch):
-    monkeypatch.setattr(plan, "_LARGEST_MOMENTS", 0)
+    monkeypatch.setattr(plan, "_MAX_MOMENTS", 0)
     assert_same_fit(cut(table, (0, 0, 110, 300)), table, solver=solver, n_init=1, max_iter=2)
 
 
@@ -169,7 +169,7 @@ class TestOnACluster:
     def test_a_worker_killed_in_mid_fit_changes_nothing(
         self, dask_client, table, tmp_path, largest_moments, monkeypatch
     ):
-        monkeypatch.setattr(plan, "_LARGEST_MOMENTS", largest_moments)
+        monkeypatch.setattr(plan, "_MAX_MOMENTS", largest_moments)
         driver, killed = os.getpid(), tmp_path / "killed"
 
         def kernel(X, Z):

@@ -12,10 +12,11 @@ import polars as pl
 import pyarrow as pa
 import pytest
 import xarray as xr
+from data_cases import read_training
 from numpy import nan
 
 from tlmtl import BayesianTensorLSSVR, TensorLSSVR, load
-from tlmtl.data import read_query, read_training
+from tlmtl.data import read_query
 from tlmtl.data.classes import coded
 from tlmtl.evaluation import compare, rmse, train_test_split
 

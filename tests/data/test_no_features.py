@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from data_cases import TASKS, answer, as_rows, grid
+from data_cases import TASKS, answer, as_rows, grid, read_training
 
-from tlmtl.data import read_grid_query, read_query, read_training
+from tlmtl.data import read_grid_query, read_query
 
 REPEATED = grid()[1]  # (shop, consumer, aspect)
 Y = REPEATED.mean("shop").where([[True, True], [True, False], [True, True]]).rename("rating")

@@ -2,9 +2,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from data_cases import FEATURES, FORMS, TASKS, answer, expected, grid, long, plain, table
+from data_cases import FEATURES, FORMS, TASKS, answer, expected, grid, long, plain, read_training, table
 
-from tlmtl.data import read_grid_query, read_query, read_training
+from tlmtl.data import read_grid_query, read_query
 
 
 def fitted(form):

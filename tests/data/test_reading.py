@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from data_cases import FEATURES, FORMS, TASKS, answer, as_rows, grid, long, table
+from data_cases import FEATURES, FORMS, TASKS, answer, as_rows, grid, long, read_training, table
 
-from tlmtl.data import distinct, is_lazy, merge_schemas, read_grid_query, read_query, read_schema, read_training
+from tlmtl.data import distinct, is_lazy, merge_schemas, read_grid_query, read_query, read_schema
 
 
 def rows_of(X, y, tasks=None, **options):

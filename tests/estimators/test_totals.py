@@ -43,7 +43,7 @@ def test_one_total_one_answer_and_any_table(shops):
 def test_many_rows_are_drawn_in_batches(shops, monkeypatch):
     model, X = shops
     whole = model.predict_totals(X)
-    monkeypatch.setattr(module, "_MOST_VALUES", 1)
+    monkeypatch.setattr(module, "_MAX_VALUES", 1)
     width = (whole["upper"] - whole["lower"]).item()
     np.testing.assert_allclose(model.predict_totals(X), whole, atol=0.15 * width)  # 5 standard errors
 

@@ -70,7 +70,7 @@ def test_large_effects_are_kept_as_moments_and_predict_alike(monkeypatch):
     x, y = grid_data()
     model = BayesianTensorLSSVR(kernel="linear", random_state=0)
     full = model.fit(x, y).predict(x + 1, return_std=True)
-    monkeypatch.setattr(tables, "_MOST_VALUES", 1000)
+    monkeypatch.setattr(tables, "_MAX_VALUES", 1000)
     mean, std = model.fit(x, y).predict(x + 1, return_std=True)
     xr.testing.assert_allclose(mean, full[0], atol=1e-5)
     xr.testing.assert_allclose(std, full[1], rtol=0.05)  # its draws are others

@@ -48,6 +48,6 @@ def test_very_many_inputs_keep_the_strongest_axes(monkeypatch):
         return (principal.PrincipalMap.of(*given).matrices(inputs, np.zeros((0, 0)))[0] ** 2).sum(axis=0)
 
     every = strengths()
-    monkeypatch.setattr(principal, "_MOST_ELEMENTS", 200 * 12)
-    monkeypatch.setattr(principal, "_FEWEST_AXES", 1)
+    monkeypatch.setattr(principal, "_MAX_ELEMENTS", 200 * 12)
+    monkeypatch.setattr(principal, "_MIN_AXES", 1)
     np.testing.assert_allclose(np.sort(strengths()), np.sort(every)[-12:])

@@ -7,7 +7,7 @@ import xarray as xr
 
 from tlmtl import BayesianTensorLSSVR, load
 from tlmtl.posterior.posterior import Posterior
-from tlmtl.summary.diagnostics import LARGEST_R_HAT, diagnose, disagreement
+from tlmtl.summary.diagnostics import MAX_R_HAT, diagnose, disagreement
 
 
 def planted(n_rows=500):
@@ -46,7 +46,7 @@ def test_workers_change_nothing(model):
 
 def test_the_starts_of_an_easy_table_agree(model, single):
     assert dict(model.posterior_["noise"].sizes) == {"chain": 3, "draw": 40}
-    assert disagreement(model.diagnostics_, model.posterior_) < LARGEST_R_HAT
+    assert disagreement(model.diagnostics_, model.posterior_) < MAX_R_HAT
     assert model.posterior_["noise"].mean() == pytest.approx(10, rel=0.1)
     mean, std = single.predict(X, return_std=True)
     assert (np.abs(model.predict(X) - mean) < std / 10).all()
@@ -69,7 +69,7 @@ def test_where_starts_disagree_the_intervals_hold_that_and_r_hat_says_so(single)
     np.testing.assert_allclose(pooled_mean, mean + 2 * one.scale, rtol=1e-6)
     np.testing.assert_allclose(pooled_std**2, std**2 + (2 * one.scale) ** 2, rtol=0.05)  # the noise follows the mean
     draws = xr.concat([single.posterior_, single.posterior_ + 100], "chain")
-    assert disagreement(diagnose(draws), draws) > LARGEST_R_HAT
+    assert disagreement(diagnose(draws), draws) > MAX_R_HAT
 
 
 def test_the_terms_shares_sum_to_one_and_find_the_planted_ones(model):

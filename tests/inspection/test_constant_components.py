@@ -5,11 +5,11 @@ import re
 import numpy as np
 import pytest
 import xarray as xr
+from data_cases import read_training
 
 from tlmtl import inspection, load
 from tlmtl.core.function import CPFunction
 from tlmtl.core.intercepts import Intercepts
-from tlmtl.data import read_training
 from tlmtl.estimators.tensor_lssvr import TensorLSSVR
 from tlmtl.kernels import KernelBasis, Scaling
 from tlmtl.report.building import build_report

@@ -20,7 +20,7 @@ from tlmtl.cli.app import app
 
 MODULES = ("tlmtl", "tlmtl.baselines", "tlmtl.datasets", "tlmtl.evaluation", "tlmtl.inspection")
 REQUIRED = "(required)"
-INTERNAL_METHODS = ("_", "assign", "row_folds")  # the last two take internal types, and the manual names neither
+INTERNAL_METHODS = ("_", "assign")  # the last takes internal types, and the manual does not name it
 
 
 def arguments(function):

@@ -39,7 +39,7 @@ def test_the_objective_never_rises_between_block_updates(seed, monkeypatch):
     weight, C = rng.uniform(0.2, 3, len(data.y)), 10 ** rng.uniform(-1, 4)
     solver, kernel = ["primal", "dual", "cg", "cg"][seed % 4], ["rbf", "linear", "matern"][seed % 3]
     if seed % 4 == 3:
-        monkeypatch.setattr(plan, "LARGEST_FACTORISED_KERNEL", 0)
+        monkeypatch.setattr(plan, "MAX_FACTORISED_KERNEL", 0)
     problem = problem_for(data.observations(weight), kernel=kernel, solver=solver, cg_tol=0.5)
     factors, shared, values = tuple(data.start), None, []
     for _ in range(5):
@@ -56,7 +56,7 @@ def test_the_objective_never_rises_between_block_updates(seed, monkeypatch):
 
 
 def test_conjugate_gradients_on_the_kernel_matrix_follow_the_paper(backend, monkeypatch):
-    monkeypatch.setattr(plan, "LARGEST_FACTORISED_KERNEL", 0)
+    monkeypatch.setattr(plan, "MAX_FACTORISED_KERNEL", 0)
     data = ragged((3, 3), n_rows=120, n_inputs=90, n_tasks=11)
     problem = problem_for(data.observations(), gamma=0.3, cg_tol=1e-12)
     descent = Descent(problem.solver, tuple(map(ops.tensor, data.start)), Schedule(5.0, 3, 0, False)).run()

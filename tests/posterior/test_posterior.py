@@ -76,7 +76,7 @@ def test_neither_batches_nor_the_backend_change_a_prediction(backend, monkeypatc
 
 
 def test_a_large_table_keeps_its_moments(monkeypatch):
-    monkeypatch.setattr(tables, "_MOST_VALUES", 10)
+    monkeypatch.setattr(tables, "_MAX_VALUES", 10)
     draws, more = np.random.default_rng(0).normal(size=(2, N_DRAWS, 2, 3))
     table = Table(
         (0,), np.array([[0], [1]]), draws.swapaxes(0, 1), np.zeros((N_DRAWS, 3)), np.full((N_DRAWS, 3), 2.0)

@@ -2,11 +2,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from data_cases import FEATURES, FORMS, TASKS, as_rows, grid, table
+from data_cases import FEATURES, FORMS, TASKS, as_rows, grid, read_training, table
 from sklearn.linear_model import Ridge
 from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, LeaveOneGroupOut, cross_val_score
 
-from tlmtl.data import read_training
 from tlmtl.evaluation import CombinationKFold, RecordKFold, TaskKFold, subset, to_table, train_test_split
 from tlmtl.selection.folds import observation_folds
 

@@ -63,7 +63,7 @@ def fitted(name, case):
         settings = {"max_rank": 3, "n_landmarks": 12, "n_draws": 5, "n_sweeps": 90, "separate_fits": False}
         model = tlmtl.BayesianTensorLSSVR(TASKS, random_state=0, **settings | SETTINGS.get(name, {}))
         # Only a table of over a million values is reduced to its moments, and that would be no small file.
-        lowered = mock.patch("tlmtl.solvers.bayes.tables._MOST_VALUES", 0)
+        lowered = mock.patch("tlmtl.solvers.bayes.tables._MAX_VALUES", 0)
         with lowered if name == "mean-and-variance" else nullcontext():
             model.fit(case.X, case.y, groups=case.groups)
     if name.endswith("added-tasks"):

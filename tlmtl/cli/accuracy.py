@@ -13,8 +13,8 @@ from tlmtl.inspection.calibration import calibration
 from tlmtl.report.account import LAST_VALUE, LEVEL, OVERALL_MEAN, SEASONAL_NAIVE, TASK_MEAN
 from tlmtl.text import label_text
 
-_MOST_KEPT = 1000  # held-out predictions, for the report's picture
-_MOST_LABELS = 12  # of a dimension, whose totals are kept
+_MAX_KEPT = 1000  # held-out predictions, for the report's picture
+_MAX_LABELS = 12  # of a dimension, whose totals are kept
 
 
 def simple_guesses(model: Any, data: Training, rows: Any) -> dict[str, Any]:
@@ -82,7 +82,7 @@ def measure(
 
     parts = [(name, observed & (np.arange(len(names)) == i)) for i, name in enumerate(names) if len(names) > 1]
     parts.insert(0, ("all targets" if parts else names[0], observed))
-    kept = np.unique(np.linspace(0, observed.sum() - 1, _MOST_KEPT).astype(int))
+    kept = np.unique(np.linspace(0, observed.sum() - 1, _MAX_KEPT).astype(int))
     totals = pd.DataFrame({"amount": amount[:, 0], "actual": true[:, 0], "expected": predicted[:, 0]}, X.index)
     return {
         "scores": [score(name, cells) for name, cells in parts if cells.any()],
@@ -106,7 +106,7 @@ def _is_clear(gains: np.ndarray) -> bool:
 
 def _by_label(totals: pd.DataFrame, X: pd.DataFrame, dims: list[str]) -> dict[str, list[list[Any]]]:
     """For each dimension, its largest labels with their totals."""
-    sums = {dim: totals.groupby(X[dim], observed=True).sum().nlargest(_MOST_LABELS, "amount") for dim in dims}
+    sums = {dim: totals.groupby(X[dim], observed=True).sum().nlargest(_MAX_LABELS, "amount") for dim in dims}
     return {dim: [[label_text(label), *rest] for label, *rest in one.itertuples()] for dim, one in sums.items()}
 
 

@@ -21,7 +21,7 @@ from tlmtl.io.reading.options import ReadOptions, TableError, tidy
 from tlmtl.io.reading.parquet import is_parquet, parquet_dataset, parquet_frame
 from tlmtl.text import plural, quote, table
 
-_MOST_HELD_OUT = 200_000  # rows, since they are scored here
+_MAX_HELD_OUT = 200_000  # rows, since they are scored here
 _CONNECT_SECONDS = 10
 _PIECE_BYTES = 2**28
 
@@ -109,7 +109,7 @@ def hold_out(data: Training, share: float, seed: int) -> tuple[Any, pd.DataFrame
     if share == 0 or data.n_rows == 0:
         return None
     columns = [data.roles.group] if data.roles.group else list(data.rows.columns)
-    share = min(share, _MOST_HELD_OUT / data.n_rows)
+    share = min(share, _MAX_HELD_OUT / data.n_rows)
     train, test = (
         data.rows.map_partitions(_one_side, columns, share, seed, is_test, meta=data.rows._meta)
         for is_test in (False, True)

@@ -11,7 +11,7 @@ from typing import Any
 
 from tlmtl.text import printable
 
-_MOST_ALIKE = 10  # a long file can give one kind of warning for every chunk
+_MAX_ALIKE = 10  # a long file can give one kind of warning for every chunk
 
 
 def say(message: str) -> None:
@@ -37,8 +37,8 @@ def relaying_messages() -> Iterator[None]:
     def relay(message: Any, *_: Any, **__: Any) -> None:
         text = in_terms_of_flags(" ".join(str(message).splitlines()))
         kind = re.sub(r"\d+", "", text)[:40]
-        if text not in seen and alike[kind] <= _MOST_ALIKE:
-            say(f"Warning: {text}" if alike[kind] < _MOST_ALIKE else "Warning: more like the last are not shown.")
+        if text not in seen and alike[kind] <= _MAX_ALIKE:
+            say(f"Warning: {text}" if alike[kind] < _MAX_ALIKE else "Warning: more like the last are not shown.")
             seen.add(text)
             alike[kind] += 1
 

@@ -20,7 +20,7 @@ from tlmtl.report.account import HORIZON, METADATA_KEY, accuracy_rows, best_in_w
 from tlmtl.text import joined, plural, table
 
 _KEPT_TASKS = 8
-_FEWEST_ROWS = 10  # to hold some out
+_MIN_ROWS = 10  # to hold some out
 
 
 def fit_file(
@@ -101,7 +101,7 @@ def _hold_out(data: Training, share: float, horizon: int | None, seed: int) -> t
     group = data.roles.group
     unit = pd.factorize(data.rows[group], sort=True)[0] if group else np.arange(data.n_rows)
     n_units = unit.max() + 1
-    if share == 0 or data.n_rows < _FEWEST_ROWS or n_units < 2:
+    if share == 0 or data.n_rows < _MIN_ROWS or n_units < 2:
         return None
     is_test = np.random.default_rng(seed).permutation(n_units)[unit] < max(1, int(share * n_units))
     return data.rows[~is_test], data.rows[is_test]

@@ -23,7 +23,7 @@ from tlmtl.io.reading.options import ReadOptions, TableError, find_column
 from tlmtl.report.account import CONSTANT
 from tlmtl.text import joined, listing, plural, quote, table
 
-_MOST_LISTED = 40  # columns; beyond that, those of one role share a line
+_MAX_LISTED = 40  # columns; beyond that, those of one role share a line
 _KINDS: dict[str, Kind] = {"f": "number", "M": "date"}
 
 
@@ -213,7 +213,7 @@ def describe_columns(
     lines += [[name, f"dropped: {reason}"] for name, reason in roles.unused.items()]
     if not roles.features and needs_features:
         lines.append([CONSTANT, "the only feature, so each task gets one value; the bayesian estimator needs none"])
-    if len(lines) <= _MOST_LISTED:
+    if len(lines) <= _MAX_LISTED:
         return lines
     names: dict[str, list[str]] = {}
     for name, description in lines:

@@ -19,7 +19,7 @@ from tlmtl.data.distinct import distinct_rows
 from tlmtl.data.partitions import partitions, without_made_up_labels
 from tlmtl.kernels import FeatureMap, KernelBasis, whitening
 from tlmtl.lssvm.partitioned import PartitionSums, Summer, Survey, merge_moments
-from tlmtl.lssvm.plan import LARGEST_FACTORISED_KERNEL, ProblemSizes, choose_plan
+from tlmtl.lssvm.plan import MAX_FACTORISED_KERNEL, ProblemSizes, choose_plan
 from tlmtl.lssvm.problem import (
     Problem,
     Setup,
@@ -37,7 +37,7 @@ _FAN_IN = 4
 def partitioned_problem(
     X: Any, y: Any, sample_weight: Any, tasks: Any, setup: Setup, rank: int, rng: np.random.Generator
 ) -> tuple[Schema, Problem]:
-    """What `read_training` and `Problem.of` give, without gathering the rows."""
+    """The schema, and what `Problem.of` gives, without gathering the rows."""
     if setup.solver == "dual":
         raise ValueError(
             "solver='dual' needs all rows in one matrix. Use solver='auto', or call .compute() on X and y."
@@ -68,10 +68,10 @@ def _summer(survey: Survey, setup: Setup, rng: np.random.Generator) -> Summer:
     sample = scaling.apply(survey.sample)
     basis, projection = learn_basis(sample, gamma, setup, rng), None
     if isinstance(basis, KernelBasis):
-        if setup.n_landmarks is None and len(sample) > LARGEST_FACTORISED_KERNEL:
+        if setup.n_landmarks is None and len(sample) > MAX_FACTORISED_KERNEL:
             raise ValueError(
                 f"An exact kernel needs every distinct input on one machine, and there are over "
-                f"{LARGEST_FACTORISED_KERNEL:,}. Set n_landmarks to 'auto' or a number, or call .compute() on X and y."
+                f"{MAX_FACTORISED_KERNEL:,}. Set n_landmarks to 'auto' or a number, or call .compute() on X and y."
             )
         projection = whitening(tl.to_numpy(basis.evaluate(basis.centres)))[1]
     size = basis_size(basis, sample)

@@ -15,7 +15,7 @@ Operator = Callable[[Tensor], Tensor]
 
 MAX_STEPS = 2000
 # A warm start that already meets the tolerance is still improved by this much, or the sweeps would stall.
-_LEAST_PROGRESS = 0.3
+_MIN_PROGRESS = 0.3
 _ROUNDING = 1e-15
 
 
@@ -41,7 +41,7 @@ def conjugate_gradients(
         on_step(1.0)
         direction = precondition(residual)
         size = _inner(residual, direction)
-    goal = max(min(tol**2 * scale, _LEAST_PROGRESS**2 * float(size)), _ROUNDING**2 * scale, 1e-200)
+    goal = max(min(tol**2 * scale, _MIN_PROGRESS**2 * float(size)), _ROUNDING**2 * scale, 1e-200)
     for _ in range(MAX_STEPS):
         if not float(size) > goal:  # NaN ends the loop too, and is passed on
             return solution + 0 * size

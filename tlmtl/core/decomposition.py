@@ -17,7 +17,7 @@ from tlmtl.core.table import gathered_table, table_products
 
 _JITTER = 1e-10
 _STARTS, _POWER_STEPS = 4, 8  # of each kind, for a new component
-_MOST_SWEEPS = 100
+_MAX_SWEEPS = 100
 _ROUGH, _FINE = 1e-3, 1e-6  # a sweep that changes the error by less than this share is the last
 
 
@@ -98,13 +98,13 @@ def improved(tensor: SummedTensor, parts: Sequence[np.ndarray], tolerance: float
     The ridge is the share of the tensor that is not fitted, so an exact decomposition has none.
     """
     parts, error = list(parts), np.inf
-    for sweep in range(_MOST_SWEEPS + 1):
+    for sweep in range(_MAX_SWEEPS + 1):
         contracted, before = tensor.contracted(parts, 0), error
         parts[0] = contracted @ _inverse(parts[1:], 0.0)
         error = tensor.sum_of_squares - np.sum(
             parts[0] * (2 * contracted - parts[0] @ table_products(*[parts[1:]] * 2))
         )
-        if abs(before - error) <= tolerance * (error + tolerance * tensor.variation) or sweep == _MOST_SWEEPS:
+        if abs(before - error) <= tolerance * (error + tolerance * tensor.variation) or sweep == _MAX_SWEEPS:
             break
         ridge = max(error, 0) / (tensor.sum_of_squares + 1e-300)
         parts[0] = contracted @ _inverse(parts[1:], ridge)

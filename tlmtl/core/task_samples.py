@@ -16,7 +16,7 @@ from tlmtl.core.grid import task_keys
 from tlmtl.core.partition import Partition, numbered
 
 Combinations = tuple[Sequence[int], np.ndarray]  # some dimensions, and combinations of their labels
-_MOST_UNSEEN, _FEWEST_OTHERS = 4096, 32
+_MAX_UNSEEN, _MIN_OTHERS = 4096, 32
 _ENOUGH_OTHERS, _TURNS = 2520, 20  # combinations in a sample, which 1 to 10 divide; and the times that a label is in it
 
 
@@ -29,7 +29,7 @@ class WeightedTasks(NamedTuple):
         """Every task that had rows (T, N), since any of them may stand out, and a sample of the other possible ones."""
         parts = possible_tasks(seen, list(map(np.arange, shape)))
         n_tasks = math.prod(len(rows) for _, rows in parts)
-        others = crossed(parts, _MOST_UNSEEN + min(len(seen), _MOST_UNSEEN))
+        others = crossed(parts, _MAX_UNSEEN + min(len(seen), _MAX_UNSEEN))
         keys = task_keys(np.concatenate([seen, others]), shape)
         others = others[~np.isin(keys[len(seen) :], keys[: len(seen)])]
         weight = np.r_[np.ones(len(seen)), np.full(len(others), (n_tasks - len(seen)) / max(len(others), 1))]
@@ -105,7 +105,7 @@ def averaged_tasks(
     parts, others = split_parts(possible_tasks(seen, chosen), modes)
     count = math.prod(len(rows) for _, rows in parts)
     enough = max([_ENOUGH_OTHERS, *(_TURNS * len(rows) for _, rows in others)])
-    sample = crossed(others, int(np.clip(most // max(count, 1), _FEWEST_OTHERS, enough)))
+    sample = crossed(others, int(np.clip(most // max(count, 1), _MIN_OTHERS, enough)))
     backend.require_memory(32 * len(chosen) * count * len(sample), f"Averaging {count:,} tasks", "Choose fewer labels.")
     tasks = crossed([*parts, (sorted(mode for nest, _ in others for mode in nest), sample)], count * len(sample))
     return tasks, averaging(tasks, modes, chosen)

@@ -4,7 +4,7 @@ from tlmtl.data.alignment import aligned_values, is_lazy
 from tlmtl.data.labels import labelled
 from tlmtl.data.query import Query, QueryCells
 from tlmtl.data.requests import read_grid_query, read_query
-from tlmtl.data.schema import Schema, merge_schemas, read_schema, read_training
+from tlmtl.data.schema import Schema, merge_schemas, read_schema
 
 __all__ = [
     "Query",
@@ -17,5 +17,4 @@ __all__ = [
     "read_grid_query",
     "read_query",
     "read_schema",
-    "read_training",
 ]

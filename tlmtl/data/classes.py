@@ -15,7 +15,7 @@ from tlmtl.data.alignment import require_in_memory
 from tlmtl.data.frames import as_pandas, without_arrow
 from tlmtl.data.labels import factorize, lookup, plain_index, sort_labels
 from tlmtl.data.schema import Schema
-from tlmtl.text import listing
+from tlmtl.text import listing, unused_name
 
 CLASS = "class"
 
@@ -96,9 +96,7 @@ def recoded(y: np.ndarray, classes: pd.Index, known: pd.Index) -> np.ndarray:
 
 def one_against_rest(schema: Schema, rows: Observations, classes: pd.Index) -> tuple[Schema, Observations]:
     """Each row once for each class, with y = 1 at its own. The class is the last task dimension."""
-    name, size = CLASS, len(classes)
-    while name in (*schema.dims, *schema.form.target_dims, schema.form.feature_dim):
-        name += "_"
+    name, size = unused_name(CLASS, (*schema.dims, *schema.form.target_dims, schema.form.feature_dim)), len(classes)
     rows, which = rows.take(np.repeat(np.arange(len(rows)), size)), np.tile(np.arange(size), len(rows))
     rows = replace(
         rows, codes=np.column_stack([rows.codes, which]), shape=(*rows.shape, size), y=1.0 * (rows.y == which)

@@ -16,6 +16,7 @@ from tlmtl.data.annotations import annotate
 from tlmtl.data.labels import lookup, with_labels
 from tlmtl.data.layout import Axis, Form
 from tlmtl.data.series import PredictedSeries
+from tlmtl.text import unused_name
 
 _IN_UNITS_OF_Y = ("mean", "lower", "upper", "std")
 
@@ -105,8 +106,7 @@ class Query:
             values = values.reshape(len(values), *output.shape)
             return values if first else np.moveaxis(values, 0, -1)
         if output.kind == "xarray":
-            while dim in (*output.dims, *(name for coords in output.coords for name in coords)):
-                dim += "_"
+            dim = unused_name(dim, (*output.dims, *(name for coords in output.coords for name in coords)))
             array = self.wrap_columns(values.T, dim, labels, output.form.target_name)
             return array.transpose(dim, ...) if first else array
         index, *columns = (output.indexes[dim] for dim in output.dims)

@@ -20,9 +20,9 @@ from tlmtl.data.frames import as_pandas
 from tlmtl.data.grids import Labelled, as_data_array, read_grid, table_as_dataset
 from tlmtl.data.labels import lookup, sort_labels, type_hint, union
 from tlmtl.data.layout import Axis, DataLayout, Form, is_key, task_list
-from tlmtl.data.tables import read_table
+from tlmtl.data.tables import table_layout
 from tlmtl.data.times import read_clock, refuse_far_times, with_time
-from tlmtl.text import listing
+from tlmtl.text import listing, unused_name
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,10 +75,7 @@ class Schema:
     @property
     def feature_dim(self) -> str:
         """The name of the feature dimension, which gives way to a task column called "feature"."""
-        name = self.form.feature_dim
-        while name in self.dims:
-            name += "_"
-        return name
+        return unused_name(self.form.feature_dim, self.dims)
 
     @property
     def allow_missing(self) -> bool:
@@ -178,7 +175,7 @@ def read_layout(
             )
         clock = read_clock(time, X, y, "xarray" if isinstance(X, Labelled) else "table")
         X = with_time(clock, X, y, keys)
-    layout = read_grid(X, y, keys, groups) if isinstance(X, Labelled) else read_table(X, y, keys, groups)
+    layout = read_grid(X, y, keys, groups) if isinstance(X, Labelled) else table_layout(X, y, keys, groups)
     weight = None if sample_weight is None else layout.cells.align_floats(sample_weight, "sample_weight")
     return replace(layout, weight=weight, clock=clock)
 
@@ -234,22 +231,6 @@ def learn_schema(layout: DataLayout, allow_missing: bool = False, allow_no_featu
     times = encoder.encode(features)[row, schema.time_column]
     refuse_far_times(clock := layout.clock.up_to(times), times, layout.describe_row)
     return replace(schema, clock=clock)
-
-
-def read_training(
-    X: Any,
-    y: Any,
-    *,
-    tasks: Any,
-    sample_weight: Any = None,
-    groups: Any = None,
-    allow_missing: bool = False,
-    allow_no_features: bool = False,
-) -> tuple[Schema, Observations]:
-    """`read_layout`, `learn_schema` and `Schema.encode` in one call."""
-    layout = read_layout(X, y, tasks, sample_weight, groups)
-    schema = learn_schema(layout, allow_missing, allow_no_features)
-    return schema, schema.encode(layout)
 
 
 def read_schema(X: Any, y: Any, *, tasks: Any, sample_weight: Any = None, groups: Any = None) -> Schema | None:

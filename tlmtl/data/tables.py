@@ -75,7 +75,7 @@ class RawTable:
         return RawFeatures(values, self.columns[kept], named=False)
 
 
-def read_table(X: Any, y: Any, tasks: list[Any], groups: Any) -> DataLayout:
+def table_layout(X: Any, y: Any, tasks: list[Any], groups: Any) -> DataLayout:
     """Lay out a DataFrame or an array, and a target that is one column or wide."""
     table = RawTable(X)
     keys = [table.resolve(key, "Task") for key in tasks]

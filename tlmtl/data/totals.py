@@ -19,7 +19,7 @@ from tlmtl.parameters import refuse
 from tlmtl.text import listing
 
 _COLUMNS = "mean", "lower", "upper"
-_MOST_VALUES = 1 << 23  # drawn at once
+_MAX_VALUES = 1 << 23  # drawn at once
 
 
 class Totals:
@@ -51,7 +51,7 @@ class Totals:
         backend.require_memory(24 * n_draws * len(partition), what, "Ask for fewer draws, or sum by fewer labels.")
         if not size:
             return self._labelled(np.empty((0, 3)))
-        batch = n_stored * max(_MOST_VALUES // (size * n_stored), 1)
+        batch = n_stored * max(_MAX_VALUES // (size * n_stored), 1)
         counts = [min(batch, n_draws - start) for start in range(0, n_draws, batch)]
         sums = np.hstack([partition.sum(np.asarray(draw(count)).reshape(count, size).T) for count in counts])
         # Each bound is a total that was drawn, so that of counts is whole.

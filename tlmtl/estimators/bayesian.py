@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -22,13 +21,22 @@ from tlmtl.estimators.base import BLOCK_CELLS
 from tlmtl.estimators.bayesian_base import BayesianEstimator
 from tlmtl.estimators.tensor_base import TensorRegressor, encoded_with
 from tlmtl.likelihoods.predictive import Predictive
-from tlmtl.parameters import check_count, check_flag, check_option, generator, learns_rank, refuse
+from tlmtl.parameters import (
+    check_count,
+    check_flag,
+    check_level,
+    check_option,
+    generator,
+    is_probability,
+    learns_rank,
+    refuse,
+)
 from tlmtl.posterior.series import WalkTerm
 from tlmtl.posterior.simulation import JointDraws
 from tlmtl.posterior.two_parts import TwoParts
 
 _NO_EXPOSURE = -800.0  # a logarithm whose exponential is exactly 0
-_MOST_DRAWS = 1_000_000
+_MAX_DRAWS = 1_000_000
 
 
 class BayesianTensorLSSVR(BayesianEstimator, TensorRegressor):
@@ -229,8 +237,7 @@ class BayesianTensorLSSVR(BayesianEstimator, TensorRegressor):
         -------
         lower, upper : DataArray, Series or array
         """
-        if not _is_probability(level):
-            raise refuse("level", level, "a probability between 0 and 1, such as 0.9")
+        check_level(level)
         query, (lower, upper) = self._quantiles(X, [(1 - float(level)) / 2, (1 + float(level)) / 2], groups, exposure)
         return query.wrap(lower, "lower"), query.wrap(upper, "upper")
 
@@ -250,7 +257,7 @@ class BayesianTensorLSSVR(BayesianEstimator, TensorRegressor):
             The prediction with a last axis, "quantile".
         """
         levels = np.atleast_1d(np.asarray(quantiles, object)).tolist()
-        if not (levels and all(map(_is_probability, levels))):
+        if not (levels and all(map(is_probability, levels))):
             raise refuse("quantiles", quantiles, "probabilities between 0 and 1, such as [0.1, 0.5, 0.9]")
         query, values = self._quantiles(X, levels := list(map(float, levels)), groups, exposure)
         return query.wrap_stack(values, "quantile", levels)
@@ -281,7 +288,7 @@ class BayesianTensorLSSVR(BayesianEstimator, TensorRegressor):
         DataArray, DataFrame or array
             The prediction with a first axis, "draw".
         """
-        check_count("n_draws", n_draws, most=_MOST_DRAWS)
+        check_count("n_draws", n_draws, most=_MAX_DRAWS)
         check_flag("noise", noise)
         query = self._query(X, groups)
         remedy = "Ask for fewer draws or rows."
@@ -325,9 +332,8 @@ class BayesianTensorLSSVR(BayesianEstimator, TensorRegressor):
         DataFrame indexed by `by`, or Dataset if X is an xarray object
             The `mean`, which is the sum of `predict`, and the `lower` and `upper` bounds.
         """
-        check_count("n_draws", n_draws, most=_MOST_DRAWS)
-        if not _is_probability(level):
-            raise refuse("level", level, "a probability between 0 and 1, such as 0.9")
+        check_count("n_draws", n_draws, most=_MAX_DRAWS)
+        check_level(level)
         totals = Totals(self._query(X, groups), X, by)
         rng = self._generator() if random_state is None else generator(random_state)
         draw = partial(self.predict_draws, X, random_state=rng, groups=groups, exposure=exposure)
@@ -383,8 +389,7 @@ class BayesianTensorLSSVR(BayesianEstimator, TensorRegressor):
             forecast too, and the coordinate `has_history` is False for them.
         """
         check_count("steps", steps)
-        if not _is_probability(level):
-            raise refuse("level", level, "a probability between 0 and 1, such as 0.9")
+        check_level(level)
         query, levels = read_future(self._fitted_schema, steps), [(1 - float(level)) / 2, (1 + float(level)) / 2]
         if exposure is None and isinstance(self.exposure_, str):
             raise ValueError(f"forecast has no future values of the exposure {self.exposure_!r}. Pass `exposure`.")
@@ -479,7 +484,3 @@ def _layout(read: Callable[[Any], DataLayout], X: Any, y: Any, exposure: Any, li
 def _require_link(likelihood: str) -> None:
     if likelihood == "normal":
         raise ValueError("An exposure needs likelihood='count', 'positive' or 'binomial'. Or make it a feature.")
-
-
-def _is_probability(level: Any) -> bool:
-    return isinstance(level, Real) and 0 < float(level) < 1

@@ -31,7 +31,7 @@ from tlmtl.summary.misfit import warn_of_misfit
 from tlmtl.summary.response import Response
 
 STEP = 8 * BLOCK_CELLS
-_MOST_CATEGORIES = 1000  # of a feature: each is a column, with a length scale to learn
+_MAX_CATEGORIES = 1000  # of a feature: each is a column, with a length scale to learn
 _BAR = "{n} sweeps [{elapsed}]"
 
 _RESPONSES: WeakKeyDictionary[Any, Response] = WeakKeyDictionary()  # each keeps what it measured, outside any pickle
@@ -82,7 +82,7 @@ class BayesianEstimator(TensorEstimator):
         self.period = period
 
     def _fit(self, schema: Schema, rows: Observations, settings: Settings) -> None:
-        schema.encoder.require_few_categories(_MOST_CATEGORIES)
+        schema.encoder.require_few_categories(_MAX_CATEGORIES)
         if clock := schema.clock:
             has_calendar = clock.is_gregorian and self.period is None
             timing = Timing(schema.time_column, clock.step, clock.periods(self.period), has_calendar)

@@ -27,7 +27,7 @@ from tlmtl.selection.search_folds import search_folds
 from tlmtl.selection.trials import Path, Validator, negligible_share
 
 _DEFAULT_KERNELS = ("linear", "rbf", "matern")
-_LARGEST_EXACT_SEARCH = 1200
+_MAX_EXACT_SEARCH = 1200
 _SEARCH_LANDMARKS = 300
 _SEARCH_CG_TOL = 2e-2
 
@@ -162,7 +162,7 @@ class TensorLSSVRCV(TensorRegressor):
     def _setup(self, rows: Observations) -> Setup:
         """Ranking candidates takes less precision than the final fit, which matters once there are many inputs."""
         n_inputs = len(rows.inputs)
-        reduce = self.n_landmarks == "auto" and n_inputs > _LARGEST_EXACT_SEARCH
+        reduce = self.n_landmarks == "auto" and n_inputs > _MAX_EXACT_SEARCH
         return Setup(
             n_landmarks=_SEARCH_LANDMARKS if reduce else self.n_landmarks,
             scale=self.scale,

@@ -25,6 +25,7 @@ from tlmtl.lssvm.extension import count_new, extend, new_labels
 from tlmtl.parameters import check_positive
 from tlmtl.summary.response import Response
 from tlmtl.summary.screen import summary_of
+from tlmtl.text import unused_name
 
 
 class TensorEstimator(LabelledEstimator):
@@ -215,9 +216,7 @@ class TensorEstimator(LabelledEstimator):
 
     def _numbered_axis(self, name: str, size: int) -> dict[str, pd.Index]:
         """An axis of ours, under a name that the user's dimensions have not taken."""
-        while name in (*self._schema.dims, self._schema.feature_dim):
-            name += "_"
-        return {name: pd.RangeIndex(size)}
+        return {unused_name(name, (*self._schema.dims, self._schema.feature_dim)): pd.RangeIndex(size)}
 
     def _for_all_tasks(
         self, attribute: str, compute: Callable[[np.ndarray], np.ndarray], width: int = 1, step: int = BLOCK_CELLS

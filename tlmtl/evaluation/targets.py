@@ -17,8 +17,8 @@ KINDS = {
     "binomial": ("deviance", "total_ratio", *METRICS),
     "classes": ("log_loss", "brier", "accuracy"),
 }
-_LEAST_MEAN = 0.01  # as a share of y's: a mean of zero or less would have no deviance
-_LEAST_PROBABILITY = 1e-15
+_MIN_MEAN = 0.01  # as a share of y's: a mean of zero or less would have no deviance
+_MIN_PROBABILITY = 1e-15
 
 
 def mean_scores(kind: str, y: np.ndarray, predicted: Any, weight: np.ndarray, exposure: np.ndarray) -> dict[str, float]:
@@ -28,7 +28,7 @@ def mean_scores(kind: str, y: np.ndarray, predicted: Any, weight: np.ndarray, ex
         return found
 
     def deviance(y: np.ndarray, means: np.ndarray) -> float:
-        means = np.where(means > 0, means, _LEAST_MEAN * np.average(y, weights=weight) + 1e-300)
+        means = np.where(means > 0, means, _MIN_MEAN * np.average(y, weights=weight) + 1e-300)
         return float(mean_tweedie_deviance(y, means, sample_weight=weight, power=1.5 if kind == "positive" else 1))
 
     # The binomial deviance is the Poisson one of the successes plus that of the failures.
@@ -54,7 +54,7 @@ def class_scores(model: Any, X: Any, y: np.ndarray, weight: np.ndarray, **argume
     proba = np.reshape(np.asarray(model.predict_proba(X, **arguments)), (len(y), len(classes)))
     own = np.sum(proba * (y[:, None] == classes), axis=1)
     by_row = {
-        "log_loss": -np.log(np.maximum(own, _LEAST_PROBABILITY)),
+        "log_loss": -np.log(np.maximum(own, _MIN_PROBABILITY)),
         "brier": (1 - 2 * own + np.sum(proba**2, axis=1)) / 2,
         "accuracy": classes[proba.argmax(axis=1)] == y,
     }

@@ -74,7 +74,7 @@ def converge(state: State, probes: Probes, n_sweeps: int | None, on_sweep: Calla
             if now and before and gain < least and _move(before, now) < tuning.MOVE_TOLERANCE:
                 break
             before = now
-        if len(objectives) == (n_sweeps or tuning.MOST_SWEEPS):
+        if len(objectives) == (n_sweeps or tuning.MAX_SWEEPS):
             return progress._replace(has_converged=False)
     return progress
 

@@ -20,7 +20,7 @@ from tlmtl.model.kernel import LONG, AdditiveKernel, Parameters
 
 OWN_START = 0.1  # a_S, at a multiplier of 1
 NOISE_FLOOR = 0.3  # of the median noise variance, or a noiseless task would decide the kernel
-_LARGEST_VARIANCE = 1e3  # over the noise's. Single precision has digits for no more, so any excess is taken as fitted
+_MAX_VARIANCE = 1e3  # over the noise's. Single precision has digits for no more, so any excess is taken as fitted
 _JITTER = 2e-5  # of the diagonal
 
 
@@ -57,7 +57,7 @@ def blocks_of(
 
         def plain(key: np.ndarray, values: np.ndarray, part: np.ndarray) -> np.ndarray:
             variance = np.sum(values**2, axis=1) * root[rows] ** 2
-            kept = np.sqrt(_LARGEST_VARIANCE / np.maximum(variance, _LARGEST_VARIANCE))
+            kept = np.sqrt(_MAX_VARIANCE / np.maximum(variance, _MAX_VARIANCE))
             left[:] -= (1 - kept) * part
             return keyed(key, values * kept[:, None])
 

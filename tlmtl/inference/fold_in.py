@@ -22,7 +22,7 @@ from tlmtl.inference.layout import Layout
 from tlmtl.inference.likelihood import likelihood_of
 from tlmtl.likelihoods import Amounts, LinkFamily, Normal
 from tlmtl.likelihoods.base import Marginals
-from tlmtl.likelihoods.family import LEAST_DISPERSION
+from tlmtl.likelihoods.family import MIN_DISPERSION
 from tlmtl.lssvm.extension import new_labels
 from tlmtl.model import priors
 from tlmtl.model.design import Design, in_order_of_values, merge_copies
@@ -149,7 +149,7 @@ class _NewLabels:
             variances = Variances(1.0, prior_df=0, base=np.zeros(width, int), multipliers={"key": key})
             if isinstance(self.posterior.family, LinkFamily) and self._is_intercept(table):
                 # From a narrow prior, the dispersion would explain a run of zeros before the level could move.
-                variances.multipliers["key"].logs -= np.log(np.clip(np.mean(table.prior_scale**2), LEAST_DISPERSION, 1))
+                variances.multipliers["key"].logs -= np.log(np.clip(np.mean(table.prior_scale**2), MIN_DISPERSION, 1))
             self.terms.append(OwnTerm("new", table.columns, start + np.arange(width), variances))
             start += width
         self.points = Points(Timeline(design.tasks, self.batch.steps)) if self.walk else None

@@ -51,9 +51,9 @@ def _rows(design: Design, kernel: AdditiveKernel, count: int, stage: int) -> lis
     keys = [one.first[one.index] for one in sorted(partitions, key=lambda one: (len(one), one.first.sum()))]
     orders = [np.argsort(key, kind="stable") for key in keys]
     points, blocks = kernel.warp.apply(design.rows.inputs) * np.sqrt(kernel.shares()), []
-    for index in range(min(count * (len(orders) + 1), max(tuning.MOST_BLOCKS, tuning.KERNEL_STEPS[stage][2]))):
+    for index in range(min(count * (len(orders) + 1), max(tuning.MAX_BLOCKS, tuning.KERNEL_STEPS[stage][2]))):
         turn, kind = divmod(index, len(orders) + 1)
-        turn += stage * tuning.MOST_BLOCKS
+        turn += stage * tuning.MAX_BLOCKS
         if kind < len(orders):
             blocks.append(np.array_split(orders[kind], count)[turn * 7919 % count])  # a prime, so they differ
         else:

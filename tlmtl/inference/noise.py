@@ -13,7 +13,7 @@ from tlmtl.model.variances import Variances, without_negatives
 from tlmtl.posterior.noise import NoiseTrend
 
 _RANKS = np.linspace(0, 1, 17)
-_STEPS, _MOST_ROWS = 8, 5000
+_STEPS, _MAX_ROWS = 8, 5000
 _START = 0.3
 
 
@@ -37,7 +37,7 @@ class Dispersion:
             self.unit = series.unit[design.tasks.first]
             rounding = np.minimum(rounding, series.unit**2 / 3)
         self.floor = design.tasks.mean(rounding)
-        self.floor += (self.unit * (priors.LEAST_SERIES_NOISE if series else priors.LEAST_NOISE)) ** 2
+        self.floor += (self.unit * (priors.MIN_SERIES_NOISE if series else priors.MIN_NOISE)) ** 2
         self.factor = design.count / design.rows.weight
 
     @property
@@ -55,7 +55,7 @@ class Dispersion:
 
     def learn_factors(self, mean: np.ndarray, expected: Expected) -> None:
         """The trend and the noise of missing features, from each row's squares and freedom."""
-        design, rows = self._design, self._design.spaced(_MOST_ROWS)
+        design, rows = self._design, self._design.spaced(_MAX_ROWS)
         inputs, freedom = design.rows.inputs[design.records.index[rows]], expected.freedom[rows]
         squares = expected.squares[rows] * (self.factor * design.rows.weight / design.count)[rows]
         lacks, missing = np.isnan(inputs), np.ones(inputs.shape[1])

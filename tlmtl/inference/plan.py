@@ -22,7 +22,7 @@ from tlmtl.model.variances import Variances, best_log_bayes_factors
 from tlmtl.posterior.tables import GROUP, RECORD, TIME
 
 Name = tuple[str, Columns]
-_FEWEST_LABELS = 10  # to tell what their mean features add
+_MIN_LABELS = 10  # to tell what their mean features add
 
 
 class PlanOptions(NamedTuple):
@@ -91,7 +91,7 @@ class Plan:
             "function", (), self.leading, Variances(1.0, prior_df=0)
         )  # it follows the variance of L
         self.terms += [self.function] * bool(len(self.leading))
-        keys = [one for one in self.keys if len(one) == 1 and len(design.by(one)) >= _FEWEST_LABELS and not self.series]
+        keys = [one for one in self.keys if len(one) == 1 and len(design.by(one)) >= _MIN_LABELS and not self.series]
         keys += [(GROUP,)] * (design.groups is not None and options.shared > 0)
         for columns in (one for one in keys if len(self.leading) and not design.by(one).lies_within(design.records)):
             means = design.by(columns).mean(leading[:, : min(tuning.MEAN_AXES, room // 6)])
@@ -119,7 +119,7 @@ class Plan:
             self.effects.append(Effect("shock", columns, INTERCEPT, variances, zeros, series.unit[:, None]))
 
     def _add_cohorts(self, without: Collection[Name]) -> None:
-        for columns in (one for one in self.keys if len(one) == 1 and len(self.design.by(one)) >= _FEWEST_LABELS):
+        for columns in (one for one in self.keys if len(one) == 1 and len(self.design.by(one)) >= _MIN_LABELS):
             if (f"cohorts {columns[0]}", ()) not in without and (scores := terms.cohorts(self.design, *columns)).size:
                 regressors = self._add(scores[self.design.by(columns).index])
                 self.terms.append(term := terms.of_labels("cohorts", columns, regressors, priors.WEAK_PRIOR_DF))
@@ -157,12 +157,12 @@ class Plan:
 
     def _place(self) -> None:
         """Intercepts get room in the root first, the smallest first. One that finds none is mean-field."""
-        design, (inner, middle), room = self.design, nesting(self.design, self.keys), tuning.MOST_ROOT
+        design, (inner, middle), room = self.design, nesting(self.design, self.keys), tuning.MAX_ROOT
         in_root = []
         for columns in sorted(self.keys + self._pairs, key=lambda one: (len(one), len(design.by(one)))):
             fits = columns in (inner, middle)
             if not fits and middle and middle[0] in columns:
-                fits = np.bincount(design.parents(columns, middle)).max() <= tuning.MOST_SLOTS
+                fits = np.bincount(design.parents(columns, middle)).max() <= tuning.MAX_SLOTS
             elif not fits and (fits := len(design.by(columns)) <= room):
                 room -= len(design.by(columns))
                 in_root += [columns] * (columns in self.keys)

@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 from scipy.special import ndtri
 from scipy.stats import rankdata
 
-_FEWEST_INPUTS, _MOST_INPUTS, _MOST_SEARCHED, _MOST_COLUMNS = 200, 10_000, 40, 4
+_MIN_INPUTS, _MAX_INPUTS, _MAX_SEARCHED, _MAX_COLUMNS = 200, 10_000, 40, 4
 _NEIGHBOURS, _INPUTS_PER_CELL = 16, 4
 _MIN_SCORE, _MIN_SCORE_GAIN = 5.0, 1.0  # standard errors: of the start, and what each further column must add
 
@@ -31,9 +31,9 @@ def short_range(points: np.ndarray, residuals: np.ndarray, relevance: np.ndarray
     Of many columns, only those of the highest `relevance` (e,) are searched. One column alone is left to its random
     walk, and all together to the kernel as it stands.
     """
-    points, residuals = points[:_MOST_INPUTS], residuals[:_MOST_INPUTS]
-    searched = [int(column) for column in np.argsort(-relevance, kind="stable")[:_MOST_SEARCHED]]
-    if len(points) < _FEWEST_INPUTS or len(searched) < 3:
+    points, residuals = points[:_MAX_INPUTS], residuals[:_MAX_INPUTS]
+    searched = [int(column) for column in np.argsort(-relevance, kind="stable")[:_MAX_SEARCHED]]
+    if len(points) < _MIN_INPUTS or len(searched) < 3:
         return None
     scores = ndtri(rankdata(residuals) / (len(residuals) + 1))
     points = points + 1e-6 * np.random.default_rng(0).standard_normal(points.shape)  # ties would all pick one neighbour
@@ -42,7 +42,7 @@ def short_range(points: np.ndarray, residuals: np.ndarray, relevance: np.ndarray
     if best.score < _MIN_SCORE:
         return None
     found = best
-    while len(found.columns) < min(_MOST_COLUMNS, len(searched) - 1):
+    while len(found.columns) < min(_MAX_COLUMNS, len(searched) - 1):
         wider = ([*found.columns, column] for column in searched if column not in found.columns)
         found = max((_among_neighbours(points, columns, scores) for columns in wider), key=lambda one: one.score)
         if found.score >= best.score + _MIN_SCORE_GAIN:

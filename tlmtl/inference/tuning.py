@@ -11,7 +11,7 @@ SLOPES, FINEST_SLOPES = 12, 32  # of a dimension, and of the finest keys
 OWN_FEATURES, SLOPE_EVIDENCE = 48, 3.0  # the functions ψ that are tried, and the log Bayes factor that admits one
 POOL_ELEMENTS = 30_000_000  # many rows have fewer axes and slopes
 EXACT_SHOCKS = 2  # the most times for each function of time, if shocks are to be in the exact Gaussian
-MOST_ROOT, MOST_SLOTS = 400, 48  # coefficients in the dense root; partners of a label in the middle
+MAX_ROOT, MAX_SLOTS = 400, 48  # coefficients in the dense root; partners of a label in the middle
 
 # The start
 NEW_COMPONENTS = 8  # components that are added at a time
@@ -24,12 +24,12 @@ EFFECT_RESTART = 0.1  # the variance of the effects of records and groups, once 
 # For each round: the least number of steps, their size, and the blocks that the prior is weighed against.
 # A few dozen steps learn no more than so many blocks tell. The last round is for data beyond the pilot.
 KERNEL_STEPS = (30, 0.4, 4), (30, 0.25, 4), (45, 0.25, 24)
-BLOCK_ROWS, MOST_BLOCKS = 450, 12
+BLOCK_ROWS, MAX_BLOCKS = 450, 12
 
 # Convergence
 GRADIENT_STEPS, FIRST_GRADIENT_STEPS = 4, 20
 GRADIENT_TOLERANCE, NEGLIGIBLE_GAIN = 1e-2, 1e-4
-ROUND_SWEEPS, MOST_SWEEPS = 8, 300  # sweeps between the steps that change the model, and after the last of those
+ROUND_SWEEPS, MAX_SWEEPS = 8, 300  # sweeps between the steps that change the model, and after the last of those
 CHECK_SWEEPS = 3  # sweeps over which progress is measured
 GAIN_TOLERANCE, GAIN_PER_ROW = 0.1, 1e-4  # of the objective, under which it has settled
 MANY_ROWS = 50_000  # beyond these, that gain grows with the square of the rows

@@ -16,7 +16,7 @@ from tlmtl.text import label_text
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_NAMED, _MOST_RAYS = 18, 30  # of one dimension's labels
+_MAX_NAMED, _MAX_RAYS = 18, 30  # of one dimension's labels
 
 
 def plot_biplot(
@@ -56,7 +56,7 @@ def plot_biplot(
     ax = canvas.axes(ax, 6.0, 5.0)
     for line in (ax.axhline, ax.axvline):
         line(0, color=canvas.PALE, linewidth=0.8, zorder=0)
-    if len(tips) <= _MOST_RAYS:
+    if len(tips) <= _MAX_RAYS:
         ax.plot(*np.stack([0 * tips, tips]).transpose(2, 0, 1), color=canvas.COLOURS[1], linewidth=0.7, alpha=0.5)
     marks = []
     for points, marker, colour in zip((dots, tips), "o^", canvas.COLOURS, strict=False):
@@ -76,7 +76,7 @@ def _name_points(ax: Axes, sets: Sequence[tuple[np.ndarray, Any, str]]) -> None:
     ax.figure.figure.draw_without_rendering()
     frame, taken = ax.get_window_extent(), list[Any]()
     for points, labels, colour in sets:
-        for row in np.argsort(-np.linalg.norm(points, axis=1), kind="stable")[:_MOST_NAMED]:
+        for row in np.argsort(-np.linalg.norm(points, axis=1), kind="stable")[:_MAX_NAMED]:
             text = ax.annotate(label_text(labels[row]), points[row], (0, 0), textcoords="offset points", size=8)
             text.set(color=colour, in_layout=False, **canvas.LITERAL_TEXT)
             for right, up in np.where(points[row] < 0, -1, 1) * np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]]):

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 LEVELS = np.array([0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.95])
-_MOST_BINS, _FEWEST_IN_BIN = 10, 20
+_MAX_BINS, _MIN_IN_BIN = 10, 20
 
 
 class Calibration(NamedTuple):
@@ -50,7 +50,7 @@ def _of_classes(model: BayesianTensorLSSVC, X: Any, y: Any) -> Calibration:
     classes = np.arange(len(model.class_labels_))[int(len(model.class_labels_) == 2) :]
     stated = model._probabilities(query)[classes][:, cells.astype(int)].ravel()
     happened = (lookup(model.class_labels_, target.classes)[true.astype(int)] == classes[:, None]).ravel()
-    bins = np.array_split(np.argsort(stated), np.clip(len(stated) // _FEWEST_IN_BIN, 1, _MOST_BINS))
+    bins = np.array_split(np.argsort(stated), np.clip(len(stated) // _MIN_IN_BIN, 1, _MAX_BINS))
     means = ([float(values[cases].mean()) for cases in bins] for values in (stated, happened))
     return Calibration(next(means), next(means), list(map(len, bins)), True)
 

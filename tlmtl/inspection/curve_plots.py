@@ -22,8 +22,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.lines import Line2D
 
-_MOST_CHOSEN, _SCREENING_POINTS, _SCREENING_TASKS = 6, 12, 20_000
-_LEAST_KEPT = 0.25  # of the curves' variance, by labels' averages
+_MAX_CHOSEN, _SCREENING_POINTS, _SCREENING_TASKS = 6, 12, 20_000
+_MIN_KEPT = 0.25  # of the curves' variance, by labels' averages
 
 
 def plot_feature(
@@ -101,14 +101,14 @@ def _varied_labels(view: ModelView, feature: Any, X: Any) -> dict[str, Any]:
     shapes = _centred_curves(surface, tasks)
     kept = {mode: np.square(shapes.groupby(tasks[:, mode]).transform("mean")).mean(axis=None) for mode in modes}
     mode, held = max(modes, key=kept.__getitem__), {}
-    if kept[mode] < _LEAST_KEPT * np.square(shapes).mean(axis=None):
+    if kept[mode] < _MIN_KEPT * np.square(shapes).mean(axis=None):
         tasks = np.tile(tasks[shapes.std(axis=1).argmax()], (schema.shape[mode], 1))
         held = {schema.dims[other]: schema.labels[other][tasks[:1, other]] for other in modes}
         tasks[:, mode] = np.arange(len(tasks))
         shapes = _centred_curves(surface, tasks)
     by_label = shapes.groupby(tasks[:, mode]).mean()
     order = by_label.index[np.argsort(np.linalg.svd(by_label - by_label.mean(), full_matrices=False)[0][:, 0])]
-    places = np.linspace(0, len(order) - 1, _MOST_CHOSEN).round().astype(int)
+    places = np.linspace(0, len(order) - 1, _MAX_CHOSEN).round().astype(int)
     return held | {schema.dims[mode]: schema.labels[mode][np.unique(order[places])]}
 
 

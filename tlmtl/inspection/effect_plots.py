@@ -21,7 +21,7 @@ from tlmtl.text import label_text
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_LEAST_SHARE = 0.005  # of a term that gets a bar
+_MIN_SHARE = 0.005  # of a term that gets a bar
 
 
 def plot_label_effects(
@@ -79,7 +79,7 @@ def plot_terms(model: Any, *, ax: Axes | None = None) -> Axes:
     Sources with under 0.5% are left out.
     """
     terms = variance_table(require_draws(model), LEVEL)[["share", "lower", "upper"]]
-    shown = terms[(terms["share"] >= _LEAST_SHARE) | (terms.index == NOISE)]
+    shown = terms[(terms["share"] >= _MIN_SHARE) | (terms.index == NOISE)]
     ax = _bars(shown, "source", len(terms), ax)
     ax.patches[shown.index.get_loc(NOISE) - len(shown)].set_facecolor("#AAAAAA")
     ax.xaxis.set_major_formatter("{x:.0%}")

@@ -18,8 +18,9 @@ from tlmtl.core.uncertainty import Sizes
 from tlmtl.data import labelled
 from tlmtl.data.features import Encoder
 from tlmtl.data.labels import suggestion
-from tlmtl.inspection.reading import MAX_AVERAGED_ROWS, ModelView, check_level, check_selection, dataset, unused_name
-from tlmtl.parameters import check_count
+from tlmtl.inspection.reading import MAX_AVERAGED_ROWS, ModelView, check_selection, dataset
+from tlmtl.parameters import check_count, check_level
+from tlmtl.text import unused_name
 
 CURVE_ROWS = 128  # that give a curve its shape
 

@@ -16,14 +16,13 @@ from tlmtl.core.table import congruence
 from tlmtl.data import labelled
 from tlmtl.inspection.reading import (
     ModelView,
-    check_level,
     dataset,
     divide,
     shares_of,
     size_and_direction,
-    unused_name,
 )
-from tlmtl.text import listing
+from tlmtl.parameters import check_level
+from tlmtl.text import listing, unused_name
 
 _CANCELLING_CONGRUENCE = -0.8  # the congruence below which two components mostly undo each other
 _MIN_VARIANCE_LEFT = 0.1  # the least part of the components' variance that should be left in their sum

@@ -22,7 +22,7 @@ from tlmtl.text import label_text
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_DOTS = 5000
+_MAX_DOTS = 5000
 _SEARCHED = ("C", "gamma", "rank", "kernel")
 
 
@@ -115,21 +115,21 @@ def plot_predictions(y_true: Any, y_pred: Any, *, ax: Axes | None = None) -> Axe
     density. A target with a few distinct values, such as a rating, gets a violin at each.
     """
     true, pred, _ = aligned_values(y_true, y_pred)
-    ax = canvas.axes(ax, 5.4 if len(true) > _MOST_DOTS else 4.5, 4.4)
+    ax = canvas.axes(ax, 5.4 if len(true) > _MAX_DOTS else 4.5, 4.4)
     low, high = min(true.min(), pred.min()), max(true.max(), pred.max())
     margin, levels = 0.04 * ((high - low) or 1.0), np.unique(true)
     if 1 < len(levels) <= 10 and len(true) >= 20 * len(levels):
         width = 0.7 * np.diff(levels).min()
         margin = max(margin, 0.6 * width)
         groups = [pred[true == level] for level in levels]
-        thinned = [np.quantile(group, np.linspace(0, 1, min(len(group), _MOST_DOTS))) for group in groups]
+        thinned = [np.quantile(group, np.linspace(0, 1, min(len(group), _MAX_DOTS))) for group in groups]
         for body in ax.violinplot(thinned, levels, widths=width, showextrema=False)["bodies"]:  # type: ignore[attr-defined]
             body.set(facecolor=canvas.COLOURS[0], alpha=0.35)
         lower, median, upper = np.transpose([np.percentile(group, [25, 50, 75]) for group in groups])
         ax.vlines(levels, lower, upper, canvas.COLOURS[0])
         ax.plot(levels, median, "o", color=canvas.COLOURS[0], markersize=5)
         ax.set_xticks(levels)
-    elif len(true) > _MOST_DOTS:
+    elif len(true) > _MAX_DOTS:
         extent = (low - margin, high + margin) * 2
         cells = ax.hexbin(true, pred, gridsize=60, extent=extent, bins="log", cmap=canvas.SEQUENTIAL, linewidths=0.1)
         canvas.colour_bar(ax, cells, "cells")

@@ -16,7 +16,7 @@ from tlmtl.text import label_text
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-MOST_SERIES = 4
+MAX_SERIES = 4
 _HISTORY = 5  # horizons of it are drawn
 
 
@@ -54,10 +54,10 @@ def plot_forecast(
     codes = np.stack(np.meshgrid(*chosen, indexing="ij"), axis=-1).reshape(-1, len(chosen))
     if not select and "has_history" in forecast.coords:
         codes = codes[forecast["has_history"].to_numpy()[*codes.T]]
-    if select and len(codes) > MOST_SERIES:
-        raise ValueError(f"select names {len(codes)} tasks, and a picture holds {MOST_SERIES}. Name fewer labels.")
-    if len(codes) > MOST_SERIES:
-        codes = codes[np.argsort(-values[0].mean(axis=0)[*codes.T], kind="stable")[:MOST_SERIES]]
+    if select and len(codes) > MAX_SERIES:
+        raise ValueError(f"select names {len(codes)} tasks, and a picture holds {MAX_SERIES}. Name fewer labels.")
+    if len(codes) > MAX_SERIES:
+        codes = codes[np.argsort(-values[0].mean(axis=0)[*codes.T], kind="stable")[:MAX_SERIES]]
 
     clock = schema.clock
     assert clock

@@ -10,7 +10,8 @@ import xarray as xr
 from scipy.special import stdtr
 
 from tlmtl.core.uncertainty import LINKS, Means
-from tlmtl.inspection.reading import ModelView, check_level, divide, require_draws
+from tlmtl.inspection.reading import ModelView, divide, require_draws
+from tlmtl.parameters import check_level
 from tlmtl.summary.findings import response_units
 from tlmtl.summary.variance import variance_table
 from tlmtl.text import label_text

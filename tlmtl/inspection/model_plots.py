@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MIN_COLOURED_SHARE = 1e-3  # the share below which a component's loadings are not worth a colour
-_MOST_PIXELS = 600  # rows of a similarity map
+_MAX_PIXELS = 600  # rows of a similarity map
 
 
 def plot_factors(model: Any, dim: str | None = None, *, component: int | None = None, ax: Axes | None = None) -> Axes:
@@ -87,7 +87,7 @@ def plot_similarity(
     modes = list(range(len(schema.dims))) if dim is None else [view.mode(dim)]
     unit = unit_vectors(view, modes, chosen, X)
     order = _order_by_angle(unit)
-    order = order[np.linspace(0, len(order) - 1, min(len(order), _MOST_PIXELS)).round().astype(int)]
+    order = order[np.linspace(0, len(order) - 1, min(len(order), _MAX_PIXELS)).round().astype(int)]
     places = np.unravel_index(order, [len(chosen[mode]) for mode in modes])
     columns = (schema.labels[mode][chosen[mode][place]] for mode, place in zip(modes, places, strict=True))
     labels, title = list(zip(*columns, strict=True)), " / ".join(schema.dims[mode] for mode in modes)

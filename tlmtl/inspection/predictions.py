@@ -14,10 +14,11 @@ from tlmtl.core.surface import averages
 from tlmtl.core.unseen import with_average
 from tlmtl.data import QueryCells, read_grid_query
 from tlmtl.estimators.base import BLOCK_CELLS
-from tlmtl.inspection.reading import ModelView, check_selection, dataset, require_tensor_model, unused_name
+from tlmtl.inspection.reading import ModelView, check_selection, dataset, require_tensor_model
 from tlmtl.posterior.surface import cell_parts, keyed_name, posterior_surface
+from tlmtl.text import unused_name
 
-_MOST_TERMS = 40
+_MAX_TERMS = 40
 
 
 def split_prediction(model: Any, X: Any, *, groups: Any = None) -> xr.Dataset:
@@ -52,7 +53,7 @@ def split_prediction(model: Any, X: Any, *, groups: Any = None) -> xr.Dataset:
     """
     view = ModelView.of(model)
     function, query = view.as_fitted, model._query(X, groups)
-    n_bytes = 8 * query.size * (function.rank + _MOST_TERMS)
+    n_bytes = 8 * query.size * (function.rank + _MAX_TERMS)
     backend.require_memory(n_bytes, f"Splitting {query.size:,} predictions", "Pass fewer rows at a time.")
     prediction, values = model._evaluate(query), function.components(view.response.complete(query.inputs))
     intercept, parts, remainder = np.empty(query.size), np.empty((query.size, function.rank)), np.empty(query.size)

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -27,7 +26,7 @@ from tlmtl.kernels import LinearBasis
 from tlmtl.parameters import check_flag, check_option, refuse
 from tlmtl.summary.findings import LITTLE, units_of
 from tlmtl.summary.response import Response
-from tlmtl.text import listing
+from tlmtl.text import listing, unused_name
 
 MAX_AVERAGED_ROWS = 20_000
 NEGLIGIBLE = 1e-8  # of the fit's own size: below this a function is rounding error
@@ -267,11 +266,6 @@ def _column_signs(factor: np.ndarray) -> np.ndarray:
     return np.where(np.where(np.abs(balance) > NEGLIGIBLE * total, balance, first) < 0, -1.0, 1.0)
 
 
-def check_level(level: Any) -> None:
-    if not isinstance(level, Real) or not 0 < float(level) < 1:
-        raise refuse("level", level, "a probability between 0 and 1, such as 0.9")
-
-
 def size_and_direction(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Split draws (D, T, K) of a factor into each column's size relative to the mean's (D, K), and its unit column.
 
@@ -290,12 +284,6 @@ def shares_of(gram: np.ndarray) -> np.ndarray:
 
 def divide(above: np.ndarray, below: np.ndarray, otherwise: float = 0.0) -> np.ndarray:
     return np.divide(above, below, out=np.full(np.broadcast(above, below).shape, otherwise), where=below != 0)
-
-
-def unused_name(name: str, taken: Collection[Any]) -> str:
-    while name in taken:
-        name += "_"
-    return name
 
 
 def dataset(variables: Iterable[tuple[str, xr.DataArray]], model: TensorEstimator) -> xr.Dataset:

@@ -15,7 +15,9 @@ from tlmtl.core.surface import Mix
 from tlmtl.core.table import full_table, second_moment
 from tlmtl.core.task_samples import Combinations, averaging, crossed, nestings, possible_tasks, split_parts
 from tlmtl.data import labelled
-from tlmtl.inspection.reading import NEGLIGIBLE, ModelView, check_level, divide, unused_name
+from tlmtl.inspection.reading import NEGLIGIBLE, ModelView, divide
+from tlmtl.parameters import check_level
+from tlmtl.text import unused_name
 
 _ROWS, _ROWS_OF_DRAWS = 1000, 100
 _VALUES, _FEWEST = 12_000_000, 4  # the most predictions to compare, and the fewest combinations of other labels

@@ -16,8 +16,9 @@ from tqdm.auto import trange
 from tlmtl.core.grid import task_keys
 from tlmtl.core.observations import Observations
 from tlmtl.core.table import congruence
-from tlmtl.inspection.reading import ModelView, unused_name
+from tlmtl.inspection.reading import ModelView
 from tlmtl.parameters import check_count, generator
+from tlmtl.text import unused_name
 
 
 def component_stability(

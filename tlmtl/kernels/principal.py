@@ -16,7 +16,7 @@ from tlmtl.kernels.bases import row_blocks
 
 _DROPPED = 32
 _SAMPLE = 8000, 40_000  # and a fifth of the inputs between these: true axes make conjugate gradients fast
-_MOST_ELEMENTS, _FEWEST_AXES = 160_000_000, 256
+_MAX_ELEMENTS, _MIN_AXES = 160_000_000, 256
 _EXACT_ELEMENTS = 100_000  # a larger Φ is held in single precision
 
 
@@ -118,7 +118,7 @@ def _times_transposed(left: Tensor, right: Tensor) -> Tensor:
 
 def most_axes(n_inputs: int) -> int:
     """On very many inputs only the strongest axes are kept, so that Φ takes 640 MB, or at least its fewest axes."""
-    return max(_MOST_ELEMENTS // n_inputs, _FEWEST_AXES)
+    return max(_MAX_ELEMENTS // n_inputs, _MIN_AXES)
 
 
 def _dtype(n_elements: int) -> type:

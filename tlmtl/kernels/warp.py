@@ -12,7 +12,7 @@ from tlmtl.kernels.bases import row_blocks
 from tlmtl.kernels.scaling import Scaling
 
 _SKEWED = 0.1  # the gain in squared correlation with its normal scores, for which a feature gets a logarithm
-_MOST_CORRELATED = 300  # features, beyond which a missing value is filled with the mean
+_MAX_CORRELATED = 300  # features, beyond which a missing value is filled with the mean
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ class Warp:
         standard = Scaling.of(warp._columns(inputs))
         plain = binary[source].astype(bool) | (standard.multiplier == 0) | (not standardise)
         warp = replace(warp, mean=standard.offset, gain=np.where(plain, 1, standard.multiplier))
-        if size > _MOST_CORRELATED:
+        if size > _MAX_CORRELATED:
             return warp
         return replace(warp, precision=_precision(warp._columns(inputs)[:, :size]))
 

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 from scipy.special import betainc, betaln, expit, log_expit
 
-from tlmtl.likelihoods.family import LEAST_DISPERSION, LinkFamily
+from tlmtl.likelihoods.family import MIN_DISPERSION, LinkFamily
 from tlmtl.likelihoods.ordered import Ordered
 
 
@@ -52,7 +52,7 @@ class Amounts(LinkFamily):
         return np.asarray(np.exp(_log_scale(eta, alpha, beta)) * rng.gamma(alpha) / rng.gamma(beta))
 
     def _shapes(self, dispersion: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        share, dispersion = 0.05 + 0.9 * expit(self.parameters[..., 0]), np.maximum(dispersion, LEAST_DISPERSION)
+        share, dispersion = 0.05 + 0.9 * expit(self.parameters[..., 0]), np.maximum(dispersion, MIN_DISPERSION)
         return 1 / (dispersion * (1 - share)), 2 + 1 / (dispersion * share)
 
 

@@ -10,7 +10,7 @@ from scipy.special import betainc, betaincinv, betaln, expit, logit, ndtr
 
 from tlmtl.likelihoods.family import LinkFamily
 
-_LEAST_DISPERSION = 1e-7  # with less, differences of log beta functions have no digits
+_MIN_DISPERSION = 1e-7  # with less, differences of log beta functions have no digits
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
 
 
@@ -57,5 +57,5 @@ class BetaBinomial(LinkFamily):
 
 
 def _shapes(eta: np.ndarray, dispersion: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    size = 1 / (dispersion + _LEAST_DISPERSION)
+    size = 1 / (dispersion + _MIN_DISPERSION)
     return size * expit(eta) + 1e-300, size * expit(-eta) + 1e-300

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import betainc, betaln, expit
 
-from tlmtl.likelihoods.family import LEAST_DISPERSION, PARAMETER_SCALE, LinkFamily
+from tlmtl.likelihoods.family import MIN_DISPERSION, PARAMETER_SCALE, LinkFamily
 
 _FARTHEST = 50.0  # of η from the centre, so that the size stays a positive number
 
@@ -57,4 +57,4 @@ class NegativeBinomial(LinkFamily):
         return rng.poisson(np.minimum(rng.gamma(size, np.exp(eta) / size), 1e18)).astype(float)
 
     def _size(self, eta: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
-        return np.asarray(1 / np.maximum(dispersion * self.dispersion_factor(eta), LEAST_DISPERSION))
+        return np.asarray(1 / np.maximum(dispersion * self.dispersion_factor(eta), MIN_DISPERSION))

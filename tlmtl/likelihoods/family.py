@@ -7,9 +7,9 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-LEAST_DISPERSION = 1e-8  # under a log link. With less, rounding swamps the priors in the solves
+MIN_DISPERSION = 1e-8  # under a log link. With less, rounding swamps the priors in the solves
 PARAMETER_SCALE = 1.5  # of the normal prior on the logit of a share or a power
-_LEAST_LINK = -50.0  # a task of zeros has no lower bound, and its variance would overflow
+_MIN_LINK = -50.0  # a task of zeros has no lower bound, and its variance would overflow
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +86,7 @@ class LinkFamily(Family):
 
     def link_variance(self, eta: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
         """The noise's variance on the scale of η: that of a log-normal like it (Nakagawa and Schielzeth, 2013)."""
-        eta = np.maximum(eta, _LEAST_LINK)
+        eta = np.maximum(eta, _MIN_LINK)
         return np.log1p(self.variance(eta, dispersion) * np.exp(-2 * eta))
 
     def widened(self, dispersion: np.ndarray, variance: np.ndarray) -> np.ndarray:

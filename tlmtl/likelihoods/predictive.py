@@ -15,7 +15,7 @@ from tlmtl.likelihoods.family import LinkFamily
 _NODES = np.linspace(-4.5, 4.5, 25)[:, None]
 _WEIGHTS = np.exp(-(_NODES[:, 0] ** 2) / 2) / np.exp(-(_NODES**2) / 2).sum()
 _DISPERSION_SHARE = 1 / 24  # the least, of η's variance, which makes up any lack, so that the nodes blend
-_LARGEST_LOG = 300.0  # of a mean whose square is still a number
+_MAX_LOG = 300.0  # of a mean whose square is still a number
 _TOLERANCE = 1e-6  # of a quantile's logarithm
 
 
@@ -38,7 +38,7 @@ class MixedPredictive:
         moved = np.maximum(_DISPERSION_SHARE * variance - factor * dispersion, 0)
         self.family, self._dispersion = family, family.widened(factor * dispersion, moved) / factor
         self._mean, self._variance = mean + moved / 2 * (family.link == "log"), variance - moved
-        if family.link == "log" and (mean > _LARGEST_LOG).any():
+        if family.link == "log" and (mean > _MAX_LOG).any():
             raise ValueError(
                 "Some features or times are so far out of range that the mean overflows. Check their units."
             )

@@ -12,9 +12,9 @@ from tlmtl.likelihoods.family import LinkFamily
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
-_LEAST_VARIANCE = 1e-6  # or the differences between the nodes would have no digits
+_MIN_VARIANCE = 1e-6  # or the differences between the nodes would have no digits
 _LONGEST_STEP = 30.0  # from a row's mean to its working response
-_LEAST_PRECISION = 1e-8
+_MIN_PRECISION = 1e-8
 _NUDGE = 1e-5  # of a finite difference
 
 
@@ -43,12 +43,12 @@ class Quadrature:
 
     def expected(self, at: Marginals, dispersion: np.ndarray) -> Expected:
         """Stein's lemma gives the derivatives by η from the same nodes. The others are finite differences."""
-        family, spread = self.family, np.sqrt(at.variance + _LEAST_VARIANCE)
+        family, spread = self.family, np.sqrt(at.variance + _MIN_VARIANCE)
         eta = at.mean + _NODES[:, None] * spread
         density = self._log_density(family, eta, dispersion)
         value, slope = _WEIGHTS @ density, _WEIGHTS * _NODES @ density / spread
         curvature = _WEIGHTS * (1 - _NODES**2) @ density / spread**2
-        precision = np.maximum(curvature, np.abs(slope) / _LONGEST_STEP + _LEAST_PRECISION)
+        precision = np.maximum(curvature, np.abs(slope) / _LONGEST_STEP + _MIN_PRECISION)
 
         def derivative(nudged: LinkFamily, dispersion: np.ndarray) -> np.ndarray:
             return np.asarray((_WEIGHTS @ self._log_density(nudged, eta, dispersion) - value) / _NUDGE)

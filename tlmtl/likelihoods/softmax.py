@@ -10,7 +10,7 @@ from tlmtl.likelihoods.base import Expected, Marginals
 from tlmtl.likelihoods.ordered import Ordered
 
 _STEPS = 4
-_LONGEST_STEP, _LEAST_PRECISION = 30.0, 1e-8  # as in `Quadrature`
+_LONGEST_STEP, _MIN_PRECISION = 30.0, 1e-8  # as in `Quadrature`
 
 
 class Categorical(Ordered):
@@ -58,7 +58,7 @@ class Softmax:
         shares = shares / total[cells.index]
         bound = self._log_sum(mean + (0.5 - shares) * variance) + cells.sum(shares**2 * variance)[cells.index] / 2
         slope, nothing = self._hits - self._total * shares, np.zeros(len(mean))
-        precision = np.maximum(self._total * shares * (1 - shares), np.abs(slope) / _LONGEST_STEP + _LEAST_PRECISION)
+        precision = np.maximum(self._total * shares * (1 - shares), np.abs(slope) / _LONGEST_STEP + _MIN_PRECISION)
         value = float(self._hits @ (at.mean - bound))
         return Expected(value, at.mean + slope / precision, precision, nothing, nothing, self.parameters)
 

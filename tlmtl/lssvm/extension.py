@@ -17,7 +17,7 @@ from tlmtl.lssvm.alternating import DivergedError
 from tlmtl.lssvm.blocks import update_task_factor
 from tlmtl.lssvm.units import task_units
 
-_MOST_SWEEPS = 200
+_MAX_SWEEPS = 200
 _TOLERANCE = 1e-12
 _BACKFITS = 10
 
@@ -94,7 +94,7 @@ def solve_new_rows(
         # New labels that only meet each other would hold one another at zero: start them at a known row's size.
         for U, new in zip(factors, is_new, strict=True):
             U[new & ~U.any(axis=1)] = np.sqrt(np.mean(U[~new] ** 2, axis=0))
-        for _ in range(_MOST_SWEEPS):
+        for _ in range(_MAX_SWEEPS):
             if sweep() < _TOLERANCE:
                 break
     return tuple(factors)

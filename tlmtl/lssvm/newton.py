@@ -18,7 +18,7 @@ from tlmtl.core.grid import Factors, Grid
 from tlmtl.lssvm.blocks import Shared
 
 _FIRST_DAMPING, _DAMPING_STEP = 1e-3, 5.0
-_LEAST_DAMPING = 1e-13
+_MIN_DAMPING = 1e-13
 _FAINT = 1e-9  # of M's curvature. Along a fainter direction, as where columns of L coincide, a step is mostly rounding
 
 
@@ -37,7 +37,7 @@ class GaussNewton:
         return factors
 
     def learn(self, has_helped: bool) -> None:
-        self._damping = max(self._damping * _DAMPING_STEP ** (-1 if has_helped else 1), _LEAST_DAMPING)
+        self._damping = max(self._damping * _DAMPING_STEP ** (-1 if has_helped else 1), _MIN_DAMPING)
 
 
 @compiled

@@ -17,8 +17,8 @@ _SWEEPS = 30
 # A direct solve is exact, so it is worth this much more than an iterative one.
 _NEGLIGIBLE = 1.5e-3
 
-LARGEST_FACTORISED_KERNEL = 2000
-_SMALL_MOMENTS, _LARGEST_MOMENTS = 1e6, 1.5e8
+MAX_FACTORISED_KERNEL = 2000
+_SMALL_MOMENTS, _MAX_MOMENTS = 1e6, 1.5e8
 _COSTLY_STEP = 0.05
 _UNCACHED = 1e7  # elements
 
@@ -55,7 +55,7 @@ class ProblemSizes:
     in_memory: bool = True
 
     def moments_fit(self) -> bool:
-        return self.tasks * self.features**2 <= _LARGEST_MOMENTS
+        return self.tasks * self.features**2 <= _MAX_MOMENTS
 
 
 def suits_subspace(n_tasks: int, n_features: int, rank: int) -> bool:
@@ -73,7 +73,7 @@ def choose_plan(solver: str, sizes: ProblemSizes) -> SolverPlan:
     if sizes.exact_kernel:
         remedy = "Set n_landmarks to 'auto' or a number, such as 1000."
         backend.require_memory(8 * 1.5 * n * n, f"The exact kernel matrix of {n:,} distinct inputs", remedy)
-        if n > LARGEST_FACTORISED_KERNEL and solver != "primal":
+        if n > MAX_FACTORISED_KERNEL and solver != "primal":
             return SolverPlan("cg", "kernel", _CG_STEPS * _READ * n * n)
 
     cholesky = _FLOP * (K * r) ** 3 / 2 + 4 * _READ * (K * r) ** 2

@@ -32,12 +32,12 @@ from tlmtl.lssvm.alternating import Descent, DivergedError
 from tlmtl.lssvm.blocks import BlockSolver, ConjugateSolver, PrimalSolver, task_table
 from tlmtl.lssvm.dual import DualSolver
 from tlmtl.lssvm.kernel_cg import KernelConjugateSolver
-from tlmtl.lssvm.plan import LARGEST_FACTORISED_KERNEL, ProblemSizes, SolverPlan, choose_plan
+from tlmtl.lssvm.plan import MAX_FACTORISED_KERNEL, ProblemSizes, SolverPlan, choose_plan
 from tlmtl.lssvm.subspace import SubspaceSolver
 from tlmtl.lssvm.units import LabelUnits, label_units, target_moments, task_units
 
 AUTOMATIC_LANDMARKS = 1000
-_LARGEST_COEFFICIENT = 1e12  # in units of y; kernel terms this large cancel to rounding noise in a prediction
+_MAX_COEFFICIENT = 1e12  # in units of y; kernel terms this large cancel to rounding noise in a prediction
 
 
 @dataclass(frozen=True)
@@ -115,7 +115,7 @@ def learn_basis(inputs: np.ndarray, gamma: float, setup: Setup, rng: np.random.G
         return LinearBasis()
     count = setup.n_landmarks
     if isinstance(count, str):
-        count = AUTOMATIC_LANDMARKS if len(inputs) > LARGEST_FACTORISED_KERNEL else None
+        count = AUTOMATIC_LANDMARKS if len(inputs) > MAX_FACTORISED_KERNEL else None
     if count is None or count >= len(inputs):
         return KernelBasis(setup.kernel, gamma, inputs)
     centres = choose_landmarks(inputs[: setup.landmark_pool], count, rng, cluster=isinstance(setup.kernel, str))
@@ -171,7 +171,7 @@ class Problem:
         table = backend.to_numpy(task_table(self.solver.grid, descent.factors))
         if isinstance(space.basis, KernelBasis) and isinstance(space.basis.kernel, str):
             size_of_y = (tasks.sum_squares / tasks.weight.sum()) ** 0.5 + np.abs(tasks.mean).max()
-            if np.abs(shared).max(axis=0) @ np.abs(table).max(axis=0) > _LARGEST_COEFFICIENT * size_of_y:
+            if np.abs(shared).max(axis=0) @ np.abs(table).max(axis=0) > _MAX_COEFFICIENT * size_of_y:
                 raise DivergedError(descent.schedule.C)
         unit, seen = task_units(space.units, tasks.codes), tasks.weight > 0
         levels = space.target_scaling.invert(unit * (tasks.mean - np.einsum("tk,tk->t", table, means - centre)))

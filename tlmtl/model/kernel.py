@@ -20,7 +20,7 @@ from tlmtl.model import priors
 
 LINES, WALKS, LONG, SHORT, _LONG_VARIANCE, _SHORT_VARIANCE = range(6)
 _IS_MATERN = np.array([0, 0, 1, 1])
-_RAMPS, _MOST_RAMPS = 512, 512  # in all, and for one column
+_RAMPS, _MAX_RAMPS = 512, 512  # in all, and for one column
 _ROWS_PER_RAMP = 4  # with fewer, a walk passes through every point and the noise seems to vanish
 _SAMPLE = 20_000
 _HARMONICS = 7
@@ -58,8 +58,8 @@ class AdditiveKernel:
         self.points = self.warp.apply(inputs)
         levels = np.array([len(np.unique(column)) for column in self.points.T], int)
         curved = (np.arange(self.warp.size) < inputs.shape[1]) & (levels > 2) & (not linear)
-        wanted = np.minimum(levels - 1, min(_MOST_RAMPS, max(n_rows // _ROWS_PER_RAMP, 4))) * curved
-        most = max(cap for cap in range(_MOST_RAMPS + 1) if np.minimum(wanted, cap).sum() <= _RAMPS)
+        wanted = np.minimum(levels - 1, min(_MAX_RAMPS, max(n_rows // _ROWS_PER_RAMP, 4))) * curved
+        most = max(cap for cap in range(_MAX_RAMPS + 1) if np.minimum(wanted, cap).sum() <= _RAMPS)
         self.ramps = Ramps.of(self.points, np.minimum(wanted, most) * (most > 1))
         has_walk = np.bincount(self.ramps.column, minlength=self.warp.size) > 0
         self._used = np.stack([levels > 1, has_walk, *[(levels > 1) & (not linear)] * 2])

@@ -17,7 +17,7 @@ from tlmtl.posterior.posterior import Posterior
 from tlmtl.posterior.tables import Table
 from tlmtl.posterior.terms import InterceptTerm
 
-FEWEST_ROWS = 3  # fewer may be outliers
+MIN_ROWS = 3  # fewer may be outliers
 _MEAN_LOG_NORMAL = -(np.euler_gamma + np.log(2)) / 2  # of the size of a standard normal
 
 
@@ -36,7 +36,7 @@ def in_like_units(design: Design) -> tuple[Design, tuple[Table, ...]]:
         columns = max(logs, key=lambda one: _between(design.by(one), logs[one]))  # its rows would mislead the others
         waiting, keys = [one for one in waiting if one != columns], design.by(columns)
         spreads, medians, counts = keys.quantile(logs[columns]), keys.quantile(y), keys.sum(np.isfinite(logs[columns]))
-        if not (has_rows := counts >= FEWEST_ROWS - 1).any():
+        if not (has_rows := counts >= MIN_ROWS - 1).any():
             continue
         spread, median = (np.quantile(values[has_rows], 0.5, method="lower") for values in (spreads, medians))
         reach = np.exp(spread) + np.quantile(np.abs(medians - median)[has_rows], 0.5, method="lower")
@@ -61,7 +61,7 @@ def units_of_new_labels(posterior: Posterior, design: Design, mode: int) -> list
     logs = log_spreads(design.tasks, keys, y)
     batch = posterior.batch(rows.inputs, rows.record, rows.codes, None)
     of_level = sum(term.variance(batch).mean(axis=1) for term in posterior.terms if isinstance(term, InterceptTerm))
-    is_whole = (design.tasks.counts >= FEWEST_ROWS)[design.tasks.index]
+    is_whole = (design.tasks.counts >= MIN_ROWS)[design.tasks.index]
     centre = np.where(is_whole, design.tasks.mean(mean)[design.tasks.index], keys.mean(mean)[keys.index])
     expected = np.log(keys.mean((mean - centre) ** 2 + std**2 - of_level) + 1e-300) / 2 + _MEAN_LOG_NORMAL
     ratios = keys.quantile(logs) - expected
@@ -87,7 +87,7 @@ def log_spreads(tasks: Partition, keys: Partition, y: np.ndarray) -> np.ndarray:
 
     A task with too few rows has the median of its key.
     """
-    is_whole = (tasks.counts >= FEWEST_ROWS)[tasks.index]
+    is_whole = (tasks.counts >= MIN_ROWS)[tasks.index]
     centre = np.where(is_whole, tasks.quantile(y)[tasks.index], keys.quantile(y)[keys.index])
     differs = np.abs(y - centre) > 1e-9 * np.abs(y)  # by more than rounding
     logs = np.log(np.where(differs, np.abs(y - centre), 1))
@@ -108,8 +108,8 @@ def own_units(
     The `expected` part of a log ratio is no sign of another unit.
     """
     surprise = np.abs(log_ratios - expected) - 6 / np.sqrt(n_spreads + 1e-9)
-    stretched = np.clip(surprise / np.log(priors.OTHER_SCALE) - 1, 0, 1) * (n_rows >= FEWEST_ROWS)
-    shifted = np.clip(np.abs(medians - usual) / (priors.OTHER_ORIGIN * reach) - 1, 0, 1) * (n_rows >= FEWEST_ROWS)
+    stretched = np.clip(surprise / np.log(priors.OTHER_SCALE) - 1, 0, 1) * (n_rows >= MIN_ROWS)
+    shifted = np.clip(np.abs(medians - usual) / (priors.OTHER_ORIGIN * reach) - 1, 0, 1) * (n_rows >= MIN_ROWS)
     scale = np.exp(stretched * log_ratios)
     moved = np.maximum(stretched, shifted) * (medians - usual)
     return medians * (1 - scale) + scale * moved, scale

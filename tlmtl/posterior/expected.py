@@ -11,7 +11,7 @@ from tlmtl.kernels import row_blocks
 from tlmtl.likelihoods import Categorical, Ordered
 from tlmtl.posterior.posterior import Posterior
 
-CELLS, FEWEST_INPUTS = 30_000, 8  # at which the whole predictive distribution is evaluated
+CELLS, MIN_INPUTS = 30_000, 8  # at which the whole predictive distribution is evaluated
 _STEP = 1e-4  # of a finite difference
 
 

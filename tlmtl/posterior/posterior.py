@@ -23,7 +23,7 @@ from tlmtl.posterior.pooling import over_draws
 from tlmtl.posterior.tables import GROUP, Table, bare_keys, cell_keys, product_of
 from tlmtl.posterior.terms import Batch, CPTerm, LoadingTerm, TableTerm, Term
 
-_LARGEST_VARIANCE = 1.6**2  # of a logarithm. Past that, the upper bound of a log-normal with a given mean falls again
+_MAX_VARIANCE = 1.6**2  # of a logarithm. Past that, the upper bound of a log-normal with a given mean falls again
 
 
 @dataclass(frozen=True)
@@ -247,7 +247,7 @@ class Posterior:
 
 def _saturated(variance: np.ndarray) -> np.ndarray:
     """As it is up to 1, and then ever closer to the largest."""
-    room = _LARGEST_VARIANCE - 1
+    room = _MAX_VARIANCE - 1
     return np.asarray(np.minimum(variance, 1) + room * np.tanh(np.maximum(variance - 1, 0) / room))
 
 

@@ -23,8 +23,8 @@ from tlmtl.posterior.terms import SlopeTerm
 from tlmtl.posterior.two_parts import TwoParts
 from tlmtl.posterior.weights import WeightTensor
 
-_MOST_AVERAGED = 20_000  # inputs
-_FADED, _LITTLE_LEFT, _MOST_LOST = 1e-3, 0.1, 0.02  # shares of the tensor's variation
+_MAX_AVERAGED = 20_000  # inputs
+_FADED, _LITTLE_LEFT, _MAX_LOST = 1e-3, 0.1, 0.02  # shares of the tensor's variation
 
 
 @dataclass(frozen=True)
@@ -106,7 +106,7 @@ def _sampling_error(posterior: Posterior, rows: Observations, sample: np.ndarray
         sums = (weight[block] @ backend.to_numpy(posterior.basis.evaluate(inputs[block])) for block in blocks)
         return np.asarray(sum(sums) / weight.sum())
 
-    inputs, weight = rows.inputs[:_MOST_AVERAGED], rows.record_weight[:_MOST_AVERAGED]  # they are in a random order
+    inputs, weight = rows.inputs[:_MAX_AVERAGED], rows.record_weight[:_MAX_AVERAGED]  # they are in a random order
     return np.asarray(mean(sample, np.ones(len(sample))) - mean(inputs, weight))
 
 
@@ -190,7 +190,7 @@ def _path(tensor: SummedTensor, most: int) -> list[Decomposition]:
     """Those of rank 1, 2, …, until little is lost and a further component gains next to nothing."""
     path: list[Decomposition] = []
     for found in islice(decompositions(tensor), most):
-        if path and path[-1].lost < _MOST_LOST and path[-1].lost - found.lost < _FADED:
+        if path and path[-1].lost < _MAX_LOST and path[-1].lost - found.lost < _FADED:
             break
         path.append(found)
         if found.lost < _FADED:

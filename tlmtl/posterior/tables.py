@@ -13,12 +13,12 @@ from numpy.typing import ArrayLike
 # A cell's key is its N label codes followed by these three. A code of −1 was not seen in training.
 TIME, RECORD, GROUP = -3, -2, -1
 KEY_NAMES = {TIME: "time", RECORD: "record", GROUP: "group"}
-_MOST_VALUES = 1_000_000
+_MAX_VALUES = 1_000_000
 
 
 def has_room(n_values: int) -> bool:
     """Whether a table may keep so many drawn values."""
-    return n_values <= _MOST_VALUES
+    return n_values <= _MAX_VALUES
 
 
 def combined(columns: ArrayLike) -> np.ndarray:

@@ -11,7 +11,7 @@ from tlmtl.markup import Html, html_table, tag
 from tlmtl.report.account import HORIZON, accuracy_rows, can_forecast
 from tlmtl.report.page import guide, left_out, panels, picture
 
-_FEWEST_CALIBRATED = 20  # held-out values
+_MIN_CALIBRATED = 20  # held-out values
 
 
 def forecast(model: Any, history: dict[str, list[Any]] | None) -> list[Html]:
@@ -48,7 +48,7 @@ def accuracy(held_out: dict[str, Any] | None) -> list[Html]:
     if "calibration" not in held_out:
         return [*parts, panels(*pictures)]
     calibration = Calibration(**held_out["calibration"])
-    if min(calibration.n_cases) < _FEWEST_CALIBRATED:
+    if min(calibration.n_cases) < _MIN_CALIBRATED:
         return [*parts, panels(*pictures), left_out("Too few rows were held out to check the stated probabilities.")]
     text = (
         "The nearer to the dashed line, the better. In the picture of calibration, chance alone keeps most points in "

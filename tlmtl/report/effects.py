@@ -13,7 +13,7 @@ from tlmtl.markup import Html, tag
 from tlmtl.report.page import discard, folded, guide, left_out, panels, picture
 from tlmtl.summary.findings import LEVEL, LITTLE, Findings
 
-_MOST_CURVES = 2  # features that get one
+_MAX_CURVES = 2  # features that get one
 _ALIKE = 0.95  # a map of such similarities is one colour
 _SECOND_COMPONENT = 0.02  # the least share that makes a biplot more than a line
 
@@ -62,7 +62,7 @@ def features(findings: Findings) -> list[Html]:
     bars = picture(draw_importance(table, ModelView.of(model).target), "The features by importance")
     curves = [
         _too_many_classes(findings) or picture(inspection.plot_feature(model, name), f"The predictions along {name}")
-        for name in findings.clear_features[:_MOST_CURVES]
+        for name in findings.clear_features[:_MAX_CURVES]
     ]
     text = (
         f"A bar shows how much the predictions of {findings.units} move when that feature alone changes. The curves "

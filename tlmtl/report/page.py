@@ -10,7 +10,7 @@ import pandas as pd
 
 from tlmtl.markup import Html, html_table, tag
 
-_MOST_ROWS = 500  # of a table
+_MAX_ROWS = 500  # of a table
 # Were a label ever to escape its escaping, it still could not run or fetch anything.
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
@@ -49,8 +49,8 @@ def panels(*parts: Html) -> Html:
 
 def folded(table: pd.DataFrame) -> Html:
     """A picture's numbers, shown on request."""
-    caption = "The numbers" + f" (the first {_MOST_ROWS} of {len(table):,})" * (len(table) > _MOST_ROWS)
-    rows = [[table.index.name, *table.columns], *table[:_MOST_ROWS].itertuples(name=None)]
+    caption = "The numbers" + f" (the first {_MAX_ROWS} of {len(table):,})" * (len(table) > _MAX_ROWS)
+    rows = [[table.index.name, *table.columns], *table[:_MAX_ROWS].itertuples(name=None)]
     return tag("details", tag("summary", caption), html_table(rows))
 
 

@@ -36,7 +36,7 @@ _HOLD_OUT: dict[str, type[TaskSplitter]] = {"cells": TaskKFold, "records": Recor
 def observation_folds(
     cv: Any, X: Any, y: Any, tasks: Any, sample_weight: Any = None, groups: Any = None, random_state: Any = None
 ) -> list[tuple[np.ndarray, np.ndarray]]:
-    """(train, test) row numbers into the Observations that `read_training` gives for the same arguments.
+    """(train, test) row numbers into the Observations that an estimator reads for the same arguments.
 
     A number (None is 5) means `TaskKFold`, or `RecordKFold` if groups are given. scikit-learn's splitters and
     pairs of row numbers count the samples as given, dropped ones included. A fold left empty is skipped.

@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from tlmtl.storage.limits import ByteBudget, LimitError, check_hashes, in_range, matching, of_type
+from tlmtl.text import unused_name
 
 TAG = "@kind"
 STATE = "state."  # the start of the name of every variable that `pack` makes
@@ -163,9 +164,7 @@ class _Packer:
             return node | {"values": self.node(stored.ravel().tolist(), path)}
         if id(array) not in self._written:
             words = [word for word in path if word.isascii() and word.replace("_", "").isalnum()]
-            name = STATE + ".".join(words)
-            while name in self.variables:
-                name += "_"
+            name = unused_name(STATE + ".".join(words), self.variables)
             dims = [f"{STATE}axis{axis}_{size}" for axis, size in enumerate(array.shape)]
             self.variables[name] = xr.Variable(dims, stored, encoding={"_FillValue": None})
             self._written[id(array)] = name, array

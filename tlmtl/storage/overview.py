@@ -11,6 +11,7 @@ import xarray as xr
 
 from tlmtl.data.schema import Schema
 from tlmtl.storage.codec import MODEL_PREFIX, STATE
+from tlmtl.text import unused_name
 
 _UNWRITABLE = re.compile(r"[\x00-\x1f\x7f\ud800-\udfff]")
 _MAX_NAME_LENGTH = 60  # netCDF allows 256 bytes
@@ -45,9 +46,7 @@ def _claim_name(name: str, taken: set[str]) -> str:
     name = _UNWRITABLE.sub("_", name).replace("/", "_")[:_MAX_NAME_LENGTH].strip()
     if not name[:1].isalnum() or name.startswith((STATE, MODEL_PREFIX)):
         name = f"x{name}"
-    while name in taken:
-        name += "_"
-    taken.add(name)
+    taken.add(name := unused_name(name, taken))
     return name
 
 

@@ -12,8 +12,8 @@ from sklearn.exceptions import ConvergenceWarning
 from tlmtl.inference.result import Fit
 from tlmtl.posterior.shares import term_variances
 
-LARGEST_R_HAT = 1.2
-_FEWEST_DRAWS = 4  # of each start, for an R-hat
+MAX_R_HAT = 1.2
+_MIN_DRAWS = 4  # of each start, for an R-hat
 
 
 def posterior_draws(fit: Fit, dims: Sequence[str]) -> xr.Dataset:
@@ -65,7 +65,7 @@ def diagnose(draws: xr.Dataset) -> xr.Dataset:
     values = monitored(draws)
     n_starts, n_draws, size = values.shape
     r_hat, ess = np.full(size, np.nan), np.full(size, float(n_starts * n_draws))
-    if n_starts > 1 and n_draws >= _FEWEST_DRAWS:
+    if n_starts > 1 and n_draws >= _MIN_DRAWS:
         from arviz_stats.base import array_stats  # slow to import, and most fits never need it
 
         with np.errstate(invalid="ignore", divide="ignore"):  # a quantity may be constant

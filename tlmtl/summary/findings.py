@@ -10,7 +10,7 @@ import pandas as pd
 
 from tlmtl.core.exchanges import at_most
 from tlmtl.core.uncertainty import LINKS, Length, Means
-from tlmtl.summary.diagnostics import LARGEST_R_HAT, disagreement
+from tlmtl.summary.diagnostics import MAX_R_HAT, disagreement
 from tlmtl.summary.response import Response
 from tlmtl.summary.variance import NOISE, variance_table
 from tlmtl.text import joined, label_text, plural
@@ -21,7 +21,7 @@ CLEAR_SHARE = 0.05  # of the variance, which a term's lower bound must pass
 LITTLE = 0.5  # of the fitted variation: components that hold less are not to be read
 _TRIFLE = 0.05  # of the largest importance
 _OTHER_UNITS = 30  # between two labels' noise, with no other label's in between
-_MOST_NAMED, _MOST_TASKS = 3, 5000
+_MAX_NAMED, _MAX_TASKS = 3, 5000
 
 
 def units_of(model: Any, unnamed: str) -> str:
@@ -132,7 +132,7 @@ class Findings:
         """A dimension whose labels' noise falls into groups of very different size, if there is one."""
         if (posterior := self.response.posterior) is None or self.model.link_scale_ != "target":
             return None
-        tasks = at_most(_MOST_TASKS, self.response.function.intercepts.codes)
+        tasks = at_most(_MAX_TASKS, self.response.function.intercepts.codes)
         batch = posterior.batch(self.response.inputs[:1], np.zeros(len(tasks), int), tasks, None)
         variance = posterior.noise.variance(batch, np.zeros(len(tasks))).mean(axis=1)
         sizes = pd.Series(np.log(np.sqrt(variance) * posterior.units_at(tasks)[1]))
@@ -172,7 +172,7 @@ class Findings:
             return ["This model was fitted by release 0.1, which could not tell if it had converged. Fit again to see."]
         if not self.model.converged_:
             return ["The fit has not converged, so all of this may be off. Fit again with a larger n_sweeps."]
-        if disagreement(self.model.diagnostics_, self.model.posterior_) > LARGEST_R_HAT:
+        if disagreement(self.model.diagnostics_, self.model.posterior_) > MAX_R_HAT:
             return ["Each start has converged, but they disagree. The intervals hold all of their answers."]
         return ["The fit has converged."]
 
@@ -206,5 +206,5 @@ class Findings:
             return [f"There is {'a' if names else 'no'} clear pattern over time."]
         if not names:
             return ["No feature has a clear effect."]
-        named = joined(names[:_MOST_NAMED])
+        named = joined(names[:_MAX_NAMED])
         return [f"The feature{' that matters most is' if len(names) == 1 else 's that matter most are'} {named}."]

@@ -16,7 +16,7 @@ from tlmtl.model.design import in_order_of_values
 from tlmtl.posterior.posterior import Posterior
 from tlmtl.posterior.tables import combined
 
-_MOST_ROWS, _FEWEST_ROWS = 1000, 50
+_MAX_ROWS, _MIN_ROWS = 1000, 50
 _BELOW_ZERO, _SKEWNESS = 0.05, 1.0
 _LEVELS = 0.05, 0.25, 0.5, 0.75, 0.95
 
@@ -24,7 +24,7 @@ _LEVELS = 0.05, 0.25, 0.5, 0.75, 0.95
 def warn_of_misfit(posterior: Posterior, rows: Observations, settings: Settings) -> None:
     if posterior.family.is_atom(rows.y).all():
         _check_weights(rows)
-    elif posterior.family.name == "normal" and len(rows) >= _FEWEST_ROWS:
+    elif posterior.family.name == "normal" and len(rows) >= _MIN_ROWS:
         _check_sign(posterior, rows, settings)
 
 
@@ -46,7 +46,7 @@ def _check_sign(posterior: Posterior, rows: Observations, settings: Settings) ->
     if y.min() < 0 or np.mean((deviations / (y.std() or 1)) ** 3) < _SKEWNESS:
         return
     rows = in_order_of_values(rows, np.ones(len(rows)))[0]
-    some = rows.take(np.arange(0, len(rows), 1 + len(rows) // _MOST_ROWS))
+    some = rows.take(np.arange(0, len(rows), 1 + len(rows) // _MAX_ROWS))
     mean, std = posterior.predict(some.inputs, some.record, some.codes, some.groups, True)
     if (below := ndtr(-mean / std).mean()) < _BELOW_ZERO:
         return
@@ -64,7 +64,7 @@ def _check_sign(posterior: Posterior, rows: Observations, settings: Settings) ->
 def _does_better(likelihood: str, rows: Observations, settings: Settings) -> bool:
     """By the pinball loss of small linear fits to whole tasks, on a quarter of their rows: with time, the last."""
     _, first, task = np.unique(combined(rows.codes.T), return_index=True, return_inverse=True)
-    rows = rows.take(np.argsort(first[task], kind="stable")[:_MOST_ROWS]).without_empty_labels()[0]
+    rows = rows.take(np.argsort(first[task], kind="stable")[:_MAX_ROWS]).without_empty_labels()[0]
     is_held = np.arange(len(rows)) % 4 == 3
     if settings.timing:
         times = rows.inputs[rows.record, settings.timing.column]

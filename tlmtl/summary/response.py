@@ -20,13 +20,13 @@ from tlmtl.core.uncertainty import Length, Means, Sizes
 from tlmtl.data import Schema
 from tlmtl.data.distinct import distinct_rows
 from tlmtl.kernels import LinearBasis, row_blocks
-from tlmtl.posterior.expected import CELLS, FEWEST_INPUTS, ResponseSurface
+from tlmtl.posterior.expected import CELLS, MIN_INPUTS, ResponseSurface
 from tlmtl.posterior.posterior import Posterior
 from tlmtl.posterior.summary import Alignment, stable_summary
 from tlmtl.posterior.surface import are_known_records, posterior_surface
 
 _TASKS, _TASKS_OF_DRAWS = 384, 48  # that an importance averages over, and its interval
-_EXCHANGES, _FEWEST_EXCHANGES, _ALL_EXCHANGES = 3000, 500, 40_000  # of one feature, and of all together
+_EXCHANGES, _MIN_EXCHANGES, _ALL_EXCHANGES = 3000, 500, 40_000  # of one feature, and of all together
 _DRAWN = 200  # of those, for the interval
 _AVERAGED = 1_000_000  # the most predictions behind some means
 _LEADING, _SCREENING = 32, 100  # the features that a search keeps, and the rows that it tries them on
@@ -150,7 +150,7 @@ class Response:
         if self.posterior is None:
             return Sizes.of_covariances(component_covariances(self.function, inputs, blocks))
         tasks, few = (self._tasks.thinned(self._variances, most) for most in (_TASKS, _TASKS_OF_DRAWS))
-        count = int(np.clip(_ALL_EXCHANGES // len(self.blocks), _FEWEST_EXCHANGES, _EXCHANGES))
+        count = int(np.clip(_ALL_EXCHANGES // len(self.blocks), _MIN_EXCHANGES, _EXCHANGES))
         rows, values, lengths = at_most(count, inputs), [], []
         before = self.surface(rows)
         means, draws = before.mean(tasks.codes), before.draws(few.codes)
@@ -191,7 +191,7 @@ class Response:
         assert self.posterior
         average = self.training_average() if inputs is None else self.average(inputs)
         sample = at_most(_SAMPLED if self.schema.has_features else 1, self.inputs if inputs is None else inputs)
-        few = sample[: max(CELLS // math.prod(self.schema.shape), FEWEST_INPUTS)]
+        few = sample[: max(CELLS // math.prod(self.schema.shape), MIN_INPUTS)]
         n_classes = self.schema.shape[-1] if has_classes else 1
         return ResponseSurface(self.posterior, few, self.surface(few), self.surface(sample), average, n_classes)
 

@@ -15,7 +15,7 @@ from tlmtl.summary.variance import NOISE
 from tlmtl.text import cell_text, label_text, plural, printable, table
 
 Rows = list[list[Any]]
-_MOST_SOURCES, _MOST_FEATURES, WIDTH = 7, 5, 100
+_MAX_SOURCES, _MAX_FEATURES, WIDTH = 7, 5, 100
 _INTERVAL = f"{LEVEL:.0%} interval"
 
 
@@ -95,7 +95,7 @@ def _rank(findings: Findings) -> str:
 def _sources(findings: Findings) -> Rows:
     if (sources := findings.sources) is None:
         return []
-    is_shown = ((sources["share"] >= 0.01) & (np.arange(len(sources)) < _MOST_SOURCES)) | (sources.index == NOISE)
+    is_shown = ((sources["share"] >= 0.01) & (np.arange(len(sources)) < _MAX_SOURCES)) | (sources.index == NOISE)
     rows = [
         [name, f"{share:4.0%}", f"{lower:.0%} to {upper:.0%}", *sd]
         for name, share, lower, upper, *sd in sources[is_shown].itertuples()
@@ -109,7 +109,7 @@ def _sources(findings: Findings) -> Rows:
 def _features(findings: Findings) -> Rows:
     if not findings.clear_features:
         return []
-    shown = findings.importance[findings.importance["is_clear"]][:_MOST_FEATURES]
+    shown = findings.importance[findings.importance["is_clear"]][:_MAX_FEATURES]
     rows = [
         [label_text(name), size, *([_range(*bounds)] if bounds else [])]
         for name, size, *bounds, _ in shown.itertuples()
