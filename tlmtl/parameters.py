@@ -6,26 +6,27 @@ import math
 from collections.abc import Callable, Collection
 from functools import wraps
 from numbers import Integral, Real
-from typing import Any, ParamSpec
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
 from tlmtl.kernels import KERNELS, is_transformer
 
 _Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
 
 
-def learns_rank(init: Callable[_Arguments, None]) -> Callable[_Arguments, None]:
-    """For the constructor of a model that has `max_rank` in place of `rank`."""
+def learns_rank(method: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """For what sets the arguments of a model that has `max_rank` in place of `rank`."""
 
-    @wraps(init)
-    def checked(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> None:
+    @wraps(method)
+    def checked(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
         if "rank" in kwargs:
             raise TypeError(
                 f"{type(args[0]).__name__} learns its rank, so it takes no `rank`. "
                 f"To limit it, pass max_rank={kwargs['rank']!r}."
             )
-        init(*args, **kwargs)
+        return method(*args, **kwargs)
 
     return checked
 

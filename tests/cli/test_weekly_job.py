@@ -44,6 +44,7 @@ def test_next_months_file_is_fitted_like_the_last_model(cli, sales):
     changed = tlmtl.load("model.nc")
     assert changed.get_params() == whole.get_params() | {"max_rank": 2}
     assert list(changed.feature_names_in_) == ["Store", "Item", "Week"]
+    assert "of the last 2 times" in cli("fit all.csv --like model.nc --horizon 2").out
 
 
 @pytest.mark.parametrize(

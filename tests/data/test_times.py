@@ -123,6 +123,12 @@ def test_a_far_date_is_refused_with_its_row(typos):
     SeasonalNaive(time="t").fit(X, y)
 
 
+@pytest.mark.parametrize(("typo", "start", "step"), [("1970-01-01", "2005", "MS"), ("1900-01-01", "1980", "QS")])
+def test_a_placeholder_is_far_even_from_a_long_history(typo, start, step):
+    with pytest.raises(ValueError, match=f"{typo} in row"):
+        fitted(pd.date_range(start, "2024", freq=step).append(pd.DatetimeIndex([typo])))
+
+
 def test_uneven_times_are_accepted():
     fitted(DAYS.append(DAYS + pd.Timedelta(days=3650)))
     fitted(DAYS[0] + pd.to_timedelta(2 ** np.arange(12), "D"))

@@ -110,3 +110,32 @@ def test_a_long_panel_starts_on_some_of_its_series_and_ends_where_a_start_on_all
     monkeypatch.setattr(tuning, "PILOT_SERIES", 8)
     difference = abs(forecast(y, 4)["mean"] - whole["mean"]) / (whole["upper"] - whole["lower"])
     assert 0 < difference.max() < 0.1
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_jump_of_a_hundred_standard_deviations_is_a_level_and_one_spike_is_not(seed):
+    y = xr.DataArray(39 + np.random.default_rng(seed).normal(size=(60, 6)), {"time": range(60), "shop": range(6)})
+    y[-5:, [0, 5]] += 100
+    y[-3, 1] += 100
+    model = BayesianTensorLSSVR(time="time").fit(None, y[:, :5]).add_tasks(None, y[:, 5:])
+    np.testing.assert_allclose(model.forecast(1)["mean"].squeeze(), [139, 39, 39, 39, 39, 139], rtol=0.1)
+
+
+@pytest.mark.parametrize(
+    ("times", "following"),
+    [
+        (
+            [10 * year + quarter for year in (2020, 2021, 2022) for quarter in (1, 2, 3, 4)],
+            ["2023-01-01", "2023-04-01"],
+        ),
+        (
+            pd.Timestamp("2023-01-01") + pd.to_timedelta(7 * np.cumsum([4, 4, 5] * 4), "D"),
+            ["2024-01-28", "2024-02-25", "2024-03-31", "2024-04-28"],
+        ),
+    ],
+    ids=["codes of quarters", "periods of 4, 4 and 5 weeks"],
+)
+@pytest.mark.filterwarnings("ignore:The time 'time' is read as quarters")
+def test_a_planners_calendar_is_continued(times, following):
+    model = BayesianTensorLSSVR(time="time").fit(pd.DataFrame({"time": times}), np.arange(12.0))
+    assert list(model.forecast(len(following))["time"].to_index()) == list(pd.to_datetime(following))

@@ -26,9 +26,15 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 
+_HOLDOUT = 0.2
+
 
 def _examples(*lines: str) -> str:
     return "\n".join(["\b", "Examples:", *(f"  tlmtl {line}" for line in lines)])  # \b stops the rewrapping
+
+
+def _is_typed(context: typer.Context, name: str) -> bool:
+    return getattr(context.get_parameter_source(name), "name", None) == "COMMANDLINE"
 
 
 def _use_flags_of_model(context: typer.Context, path: Path | None) -> Path | None:
@@ -119,7 +125,7 @@ def fit(
     ] = None,
     holdout: Annotated[
         float, Option(min=0, max=0.9, metavar="SHARE", help="The share of rows to measure the error on; 0 skips that.")
-    ] = 0.2,
+    ] = _HOLDOUT,
     seed: o.Seed = 0,
     backend: o.Backend = None,
     scheduler: Annotated[
@@ -135,6 +141,8 @@ def fit(
     if like:
         flags = flags.without_reassigned_features()
         warn_of_omitted_joins(context.obj, options.join)
+        if _is_typed(context, "horizon") and not _is_typed(context, "holdout"):  # the model's may be 0
+            holdout = context.params["holdout"] = holdout or _HOLDOUT
     suits_bayesian = rank is None and c is None and kernel in (None, "auto", "linear")
     default = "bayesian" if suits_bayesian else "tensor" if flags.has_classes else "cv"
     name = estimator or ("tensor" if scheduler else default)

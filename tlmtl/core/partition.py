@@ -36,6 +36,13 @@ class Partition:
         first[self.index] = np.arange(len(self.index))
         return first
 
+    @property
+    def ranks(self) -> np.ndarray:
+        """Each row's position among the rows of its key, (m,)."""
+        order, ranks = np.argsort(self.index, kind="stable"), np.empty(len(self.index), int)
+        ranks[order] = np.arange(len(order)) - (self.counts.cumsum() - self.counts).repeat(self.counts)
+        return ranks
+
     @cached_property
     def members(self) -> scipy.sparse.sparray:
         """The (J, m) matrix that adds rows by key."""
@@ -82,8 +89,7 @@ class Partition:
             length = max(self.counts[keys].max(), 1)
             start[keys] = end + length * np.arange(len(keys))
             batches.append((keys, slice(end, end := end + length * len(keys))))
-        order, slot, rows = np.argsort(self.index, kind="stable"), np.empty_like(self.index), np.zeros(end, int)
-        slot[order] = np.arange(len(order)) + (start - self.counts.cumsum() + self.counts).repeat(self.counts)
+        slot, rows = start[self.index] + self.ranks, np.zeros(end, int)
         rows[slot] = np.arange(len(slot))
         return batches, rows, slot
 

@@ -11,7 +11,7 @@ from scipy.special import bdtr
 DAY_MS, WEEK_MS = 86_400_000, 7 * 86_400_000
 MONDAY = np.datetime64("1970-01-05", "ms")
 _RECENT_WEEKS = 12  # opening hours change
-_MIN_TIMES, _MAX_PER_MONTH = 10, 6
+_MIN_TIMES, _MAX_PER_MONTH, _MAX_CYCLE = 10, 6, 4
 _RARE_SHARE, _ALPHA = 1 / 3, 0.05  # closed: under this share of the best rate, by a binomial test at this level
 
 
@@ -52,6 +52,16 @@ def closed_keys(key: np.ndarray, cycle: np.ndarray, is_seen: np.ndarray) -> np.n
     is_rare = seen / chances < _RARE_SHARE * (seen / chances).max()
     rate = seen[~is_rare].sum() / chances[~is_rare].sum()
     return np.asarray(seen.index[is_rare & (chances > 1) & (len(seen) * bdtr(seen, chances, rate) < _ALPHA)])
+
+
+def repeating_gaps(dates: pd.Index) -> pd.Index | None:
+    """The next cycle of gaps, if those of whole weeks have repeated three times, as in a retail calendar of 4, 4 and 5."""
+    gaps = dates[1:] - dates[:-1]
+    for length in range(2, min(len(gaps) // 3, _MAX_CYCLE) + 1):
+        cycles = np.reshape(gaps[-3 * length :] / pd.Timedelta(weeks=1), (3, length))
+        if np.ptp(cycles) and not np.ptp(cycles, axis=0).any() and not (cycles % 1).any():
+            return gaps[-length:]
+    return None
 
 
 def month_numbers(dates: Any) -> np.ndarray:

@@ -198,6 +198,8 @@ class Clock:
         elif isinstance(self.times, pd.PeriodIndex):
             ordinals = self.times.asi8[-1] + lower_median(np.diff(self.times.asi8)) * np.array(ahead)
             return pd.PeriodIndex.from_ordinals(ordinals, freq=self.times.freq)
+        elif isinstance(self.dates, pd.DatetimeIndex) and (gaps := calendars.repeating_gaps(self.dates)) is not None:
+            dates = self.dates[-1] + pd.TimedeltaIndex(np.resize(gaps, count).cumsum())
         elif self.zone is None or self._ignores_clock_changes or gap <= timedelta(hours=1):
             return pd.Index([self.times[-1] + gap * one for one in ahead])
         else:  # eight o'clock stays eight

@@ -1,4 +1,4 @@
-"""Dates that are written as codes: 2024 Q1, 2019-W02, and the numbers 202212, 202152 and 20240131."""
+"""Dates that are written as codes: 2024 Q1, 2019-W02, and the numbers 20224, 202212, 202152 and 20240131."""
 
 from __future__ import annotations
 
@@ -16,6 +16,7 @@ _WEEK = r"(?i)^(\d{4})[ -]?W(\d\d?)(?:-?([1-7]))?$"
 _YEARS = 1900, 2100  # of a number that may be a code
 _MIN_SHARE = 0.8  # of the numbers that must be valid codes
 _DATE_OF: dict[str, Callable[[int], dt.date]] = {
+    "quarters": lambda code: dt.date(code // 10, 3 * (code % 10) - 2, 1),
     "months": lambda code: dt.date(code // 100, code % 100, 1),
     "ISO weeks": lambda code: dt.date.fromisocalendar(code // 100, code % 100, 1),
     "days": lambda code: dt.date(code // 10_000, code // 100 % 100, code % 100),
@@ -63,6 +64,8 @@ def _unit_of(codes: np.ndarray, name: Any) -> str | None:
 
     if fits("days", 10_000):
         return "days"
+    if fits("quarters", 10) and np.ptp(codes // 10) and set(codes % 10) >= {1, 2, 3, 4}:
+        return "quarters"
     is_month = fits("months", 100) and np.sum((codes % 100 > 12) & (codes % 100 <= 53)) <= len(codes) // 24
     if not is_month:
         return "ISO weeks" if fits("ISO weeks", 100) else None
@@ -80,7 +83,7 @@ def _unit_like(codes: np.ndarray, known: pd.DatetimeIndex) -> str | None:
     if codes.min() >= 10**7:
         return "days"
     if codes.min() < 10**5:
-        return None
+        return "quarters" if codes.min() >= 10 * _YEARS[0] and known.is_quarter_start.all() else None
     return "months" if (known.day == 1).all() else "ISO weeks" if (known.day_of_week == 0).all() else None
 
 

@@ -20,7 +20,7 @@ from tlmtl.data.zones import in_zone, on_wall_clock, utc_offsets
 from tlmtl.text import label_text, listing, plural
 
 _MAX_OUTLIERS, _MIN_INLIERS = 3, 8  # distinct times: at either end, and between those
-_FAR_SPANS, _FAR_STEPS = 2, 50
+_FAR_STEPS = 50
 
 
 def read_clock(name: Any, X: Any, y: Any, kind: str) -> Clock:
@@ -133,7 +133,7 @@ def refuse_far_times(clock: Clock, numbers: np.ndarray, place: Callable[[int], s
     # The others are all that the middle times reach without a gap so long, so the limit grows as they are taken in.
     first, last = spare, len(times) - 1 - spare
     for _ in range(2 * spare):
-        limit = max(_FAR_SPANS * (times[last] - times[first]), _FAR_STEPS * np.median(gaps))
+        limit = max(times[last] - times[first], _FAR_STEPS * np.median(gaps))
         first -= first > 0 and gaps[first - 1] <= limit
         last += last < len(gaps) and gaps[last] <= limit
     if not (is_far := (numbers < times[first]) | (numbers > times[last])).any():

@@ -81,6 +81,12 @@ class BayesianEstimator(TensorEstimator):
         self.time = time
         self.period = period
 
+    @learns_rank
+    def set_params(self, **params: Any) -> Self:
+        """Set arguments, as for any scikit-learn estimator."""
+        super().set_params(**params)
+        return self
+
     def _fit(self, schema: Schema, rows: Observations, settings: Settings) -> None:
         schema.encoder.require_few_categories(_MAX_CATEGORIES)
         if clock := schema.clock:

@@ -75,7 +75,7 @@ def blocks_of(
         if state.series and state.walk:
             points, series = state.series.points, state.series
             point, variance = points.rows.index[rows], np.bincount(points.series, state.walk.values[:, 0])
-            steady = (variance / np.bincount(points.series))[points.series[point]] * state.timescale / 2
+            steady = (variance / np.maximum(np.bincount(points.series), 1))[points.series[point]] * state.timescale / 2
             walk = plain(points.series[point], (np.sqrt(steady) * series.unit[rows])[:, None], walks[point, 0])
             walk *= np.exp(-np.abs(points.times[point, None] - points.times[point]) / state.timescale)
         for one in np.split(loadings, [1], axis=1):

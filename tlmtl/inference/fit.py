@@ -167,6 +167,8 @@ class Fitter:
             state.use(self.kernel, self._options, state)
         for n_sweeps in (2,) if state.design is self.design else (2, tuning.ROUND_SWEEPS, tuning.CHECK_SWEEPS):
             self._round(state, n_sweeps)
+        if self.settings.separate and state.add_slopes():  # the pilot may have lacked the tasks that differ
+            self._round(state, tuning.CHECK_SWEEPS)
         return state
 
     def _restarted(self, job: tuple[State, int]) -> tuple[State, Progress]:
@@ -239,16 +241,22 @@ class Fitter:
         return self._part(max(n_rows / len(design), of_series) * self.settings.rows_per_observation)
 
     def _part(self, share: float) -> Design:
-        """Whole records, if there are enough of them. Series are never cut."""
+        """Whole series, or else whole records if there are enough of them. Rare labels get more than their share."""
         design, has_classes = self.design, self.settings.rows_per_observation > 1
         if share > 2 / 3 or (self._time and has_classes):
             return design
+        by_record = share * len(design.records) > 1000 or has_classes
         if self._time:
-            place = numbered(design.tasks.first) % round(1 / share + 0.5)
-            return design.take(np.flatnonzero(place[design.tasks.index] == 0))
-        if share * len(design.records) > 1000 or has_classes:
-            return design.take(np.flatnonzero(design.records.index < share * len(design.records)))
-        return design.take(design.spaced(int(share * len(design))))
+            is_in = (numbered(design.tasks.first) % round(1 / share + 0.5) == 0)[design.tasks.index]
+        else:
+            is_in = np.arange(len(design)) % (1 + int(1 / share)) == 0
+            is_in = design.records.index < share * len(design.records) if by_record else is_in
+        least, more = 1 if self._time else tuning.PILOT_ROWS_PER_LABEL // 2, np.zeros(len(design), bool)
+        for labels in (design.by((mode,)) for mode in design.modes if len(design.modes) > 1 or not self._time):
+            more |= (labels.sum(is_in) < least)[labels.index] & (labels.ranks < least)
+        if whole := design.tasks if self._time else design.records if has_classes else None:
+            more = whole.sum(more)[whole.index] > 0
+        return design if (is_in | more).all() else design.take(np.flatnonzero(is_in | more))
 
     def _require_room(self, rank: int) -> None:
         design, kernel = self.design, self.kernel

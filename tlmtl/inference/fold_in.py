@@ -26,7 +26,7 @@ from tlmtl.likelihoods.family import MIN_DISPERSION
 from tlmtl.lssvm.extension import new_labels
 from tlmtl.model import priors
 from tlmtl.model.design import Design, in_order_of_values, merge_copies
-from tlmtl.model.series import CONSTANT_UNIT, shrunk, step_sizes
+from tlmtl.model.series import CONSTANT_UNIT, jump_variances, running_medians, shrunk, step_sizes
 from tlmtl.model.terms import OwnTerm
 from tlmtl.model.units import units_of_new_labels
 from tlmtl.model.variances import Variances, without_negatives
@@ -130,6 +130,12 @@ class _NewLabels:
         ):
             self.unseen += term.variance(batch).mean(axis=1)
         self._make_terms()
+        self.guess, self.jumps = np.zeros(len(rows)), np.zeros(1)
+        if points := self.points:
+            y = family.rough_link(rows.y, rows.offset) if isinstance(family, LinkFamily) else (rows.y - origin) / scale
+            medians = running_medians(points, y - self.mean.mean(axis=1))
+            self.guess = self.mean.mean(axis=1) + medians[points.rows.index]
+            self.jumps = jump_variances(points, medians, batch.unit)
 
     def _is_ours(self, table: Table) -> bool:
         return self.mode in table.columns and min(table.columns) >= 0
@@ -166,10 +172,8 @@ class _NewLabels:
         steps = None
         if self.walk and self.points:
             memory, variance = self.points.transitions(self.walk.timescale[draw])
-            steps = (
-                memory,
-                variance * (self.walk.table.prior_mean[draw, 0] * self.batch.unit[self.points.rows.first]) ** 2,
-            )
+            variance = variance * self.walk.table.prior_mean[draw, 0] ** 2 + self.jumps
+            steps = memory, variance * self.batch.unit[self.points.rows.first] ** 2
         return Gaussian(self.layout, pool, precision, steps)
 
     def _working_values(self) -> tuple[np.ndarray, np.ndarray]:
@@ -181,7 +185,7 @@ class _NewLabels:
             noise *= self.noise.values[:, 0].take(design.tasks.index, mode="clip")
             noise *= design.count / design.rows.weight if is_normal else 1
             if not step:
-                response, precision = likelihood.start(noise)
+                response, precision = likelihood.start(noise, self.guess)
             gaussian = self._gaussian(draw := step % self.posterior.n_draws, 1 / (1 / precision + self.unseen))
             residuals, outer = (
                 one[:, 0] for one in gaussian.solve(gaussian.extend((response - self.mean[:, draw])[:, None]))

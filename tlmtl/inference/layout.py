@@ -94,10 +94,7 @@ class Layout:
         self.n_labels, self.n_slots, self.n_root = len(design.by(middle)) if middle else 0, 0, 0
         labels = [Partition(design.parents(one.columns, middle or ()), self.n_labels) for one in in_middle]
         for block, label in zip(in_middle, labels, strict=True):
-            rank = (
-                np.argsort(np.argsort(label.index, kind="stable")) - (label.counts.cumsum() - label.counts)[label.index]
-            )
-            block.positions += self.n_slots + rank[:, None] * block.shape[1] + np.arange(block.shape[1])
+            block.positions += self.n_slots + label.ranks[:, None] * block.shape[1] + np.arange(block.shape[1])
             self.n_slots += label.counts.max() * block.shape[1]
         for block, label in zip(in_middle, labels, strict=True):
             block.positions += label.index[:, None] * self.n_slots

@@ -18,7 +18,7 @@ from tlmtl.model.design import Columns, Design
 from tlmtl.model.kernel import AdditiveKernel, OwnFeatures
 from tlmtl.model.series import Series
 from tlmtl.model.terms import OwnTerm
-from tlmtl.model.variances import Variances, best_log_bayes_factors
+from tlmtl.model.variances import Variances, best_log_bayes_factors, outlying_variances
 from tlmtl.posterior.tables import GROUP, RECORD, TIME
 
 Name = tuple[str, Columns]
@@ -53,6 +53,7 @@ class Plan:
             self._add(values[design.records.index] * series.unit[:, None])
             self.terms.append(terms.fixed("unit", self._add(series.unit[:, None] / series.unit.mean()).item()))
         self._use_kernel(kernel, signal, options)
+        self._scores = dict[Columns, tuple[np.ndarray, np.ndarray]]()  # of each key's slopes, and their information
         self.effects = [_effect("constant", (), CONSTANT, design)]
         self._place()
         self.cohorts = dict[OwnTerm, tuple[Columns, np.ndarray]]()
@@ -127,14 +128,16 @@ class Plan:
 
     def slopes_called_for(self, residuals: np.ndarray, precision: np.ndarray) -> dict[Columns, np.ndarray]:
         """For each partition, the best first: the ψ of the features whose effect differs, by the residuals V⁻¹r."""
-        psi, evidence = self._psi[self.design.records.index], {}
+        psi, evidence, records = self._psi, {}, self.design.records.members.T
         if not (psi.size and self.keys):
             return {}
         for columns in self.keys:
             keys = self.design.by(columns)
-            whole = keys.sum(precision[:, None] * psi**2)
-            within = whole - keys.sum(precision[:, None] * psi) ** 2 / (keys.sum(precision)[:, None] + 1e-300)
-            found = best_log_bayes_factors(keys.sum(residuals[:, None] * psi), np.maximum(within, 0))
+            weights, scores = ((keys.members * one) @ records for one in (precision, residuals))  # by key and record
+            whole = weights @ psi**2
+            within = whole - (weights @ psi) ** 2 / (keys.sum(precision)[:, None] + 1e-300)
+            self._scores[columns] = scores @ psi, whole
+            found = best_log_bayes_factors(self._scores[columns][0], np.maximum(within, 0))
             varies = within.sum(axis=0) > 1e-9 * whole.sum(axis=0)  # or the intercept does the same
             evidence[columns] = np.where(varies, found * (found > tuning.SLOPE_EVIDENCE), -1)
         differs = np.flatnonzero(np.isin(self.psi.columns, self.psi.columns[np.max([*evidence.values()], axis=0) > 0]))
@@ -153,7 +156,10 @@ class Plan:
             if len(chosen := np.sort(wanted[columns][: min(most, self._room // len(keys)) if is_in_root else most])):
                 self.slopes[columns], self._room = chosen, self._room - is_in_root * len(keys) * len(chosen)
                 regressors = self._add(self._psi[:, chosen][design.records.index])
-                self.terms.append(terms.slopes(design, columns, regressors, self.psi.columns[chosen]))
+                self.terms.append(term := terms.slopes(design, columns, regressors, self.psi.columns[chosen]))
+                if columns in self._scores and (of_keys := term.variances.multipliers.get(columns)):
+                    needed = outlying_variances(*(one[: len(of_keys.logs), chosen] for one in self._scores[columns]))
+                    of_keys.logs = np.log1p(needed / np.exp(term.variances.base.logs))
 
     def _place(self) -> None:
         """Intercepts get room in the root first, the smallest first. One that finds none is mean-field."""

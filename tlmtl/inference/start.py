@@ -24,9 +24,9 @@ def add_components(state: State, count: int, rng: np.random.Generator | None = N
     ]
     # A label whose signal is large and not yet fitted seems noisy. In units of its noise, it cannot drown the others.
     noise = state.noise.variances.multipliers
-    units = {
-        n: np.exp(noise[n,].logs / 2) if (n,) in noise else np.ones(size) for n, size in enumerate(design.rows.shape)
-    }
+    units = {mode: np.ones(size) for mode, size in enumerate(design.rows.shape)}
+    for mode in (mode for mode in units if (mode,) in noise):  # a pilot may lack the last labels
+        units[mode][: len(noise[mode,].logs)] = np.exp(noise[mode,].logs / 2)
     unit = np.prod([units[mode][codes] for mode, codes in enumerate(design.task_codes.T)], axis=0)[:, None]
     information = gaussian.layout.by(design.modes).sum(gaussian.extend(axes) ** 2) * unit**2
     reliability = information / (information + _PRIOR_PRECISION)

@@ -52,7 +52,8 @@ class State:
         self.walk = terms.walk_variances(design, series) if series else None
         self.timescale = priors.TIMESCALE * max(series.basis.span, 1) if series else np.inf
         self.function = Variances(0.5, priors.WEAK_PRIOR_DF)
-        self.set_working(*self.likelihood.start(self.noise.values))
+        guess = series.medians[series.points.rows.index] if series else 0.0
+        self.set_working(*self.likelihood.start(self.noise.values, guess))
 
     def set_working(self, response: np.ndarray, precision: np.ndarray) -> None:
         self.weight = precision / self._per_weight
@@ -95,9 +96,13 @@ class State:
         for name in ("plan", "components", "_last"):
             self.__dict__.pop(name, None)
 
-    def add_slopes(self) -> None:
-        self.plan.add_slopes(self.plan.slopes_called_for(self.measured.residuals, self.precision))
-        self.drop([])
+    def add_slopes(self) -> bool:
+        """Where the residuals call for them, and there are none yet. Returns whether any were added."""
+        before, called_for = len(self.plan.slopes), self.plan.slopes_called_for(self.measured.residuals, self.precision)
+        self.plan.add_slopes({keys: at for keys, at in called_for.items() if keys not in self.plan.slopes})
+        if has_grown := len(self.plan.slopes) > before:
+            self.drop([])
+        return has_grown
 
     def restart_effects(self) -> bool:
         """Give the effects of records and groups a large variance. Returns whether there are any.

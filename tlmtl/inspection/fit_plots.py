@@ -52,7 +52,7 @@ def plot_traces(model: Any, quantity: str | None = None, *, ax: Axes | None = No
         ax, objective = canvas.axes(ax, 5.4, 2.8), model.history_["objective"]
         ax.plot(objective["sweep"], objective - objective[-1], "o-", color=canvas.COLOURS[0], markersize=3)
         ax.locator_params(axis="x", integer=True, min_n_ticks=1)
-        canvas.titles(ax, "sweep", "objective, less its last value")
+        canvas.titles(ax, "sweep", "objective minus its final value")
         return ax
     if quantity is None:
         fitted = diagnostics[1 : 1 + model.posterior_.sizes["probe"]].sort_values("r_hat")

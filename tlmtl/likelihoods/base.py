@@ -40,8 +40,8 @@ class Likelihood(Protocol):
     def noise_ratio(self) -> float:
         """The dispersion of a new observation, over the one that `expected` is given."""
 
-    def start(self, dispersion: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A first working response and precision, each (m,)."""
+    def start(self, dispersion: np.ndarray, guess: np.ndarray | float = 0.0) -> tuple[np.ndarray, np.ndarray]:
+        """A first working response and precision, each (m,). Rows far from a `guess` at the mean may count less."""
 
     def expected(self, at: Marginals, dispersion: np.ndarray) -> Expected: ...
 

@@ -32,9 +32,9 @@ class Normal:
     def noise_ratio(self) -> float:
         return self.degrees / (self.degrees - 2)
 
-    def start(self, dispersion: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def start(self, dispersion: np.ndarray, guess: np.ndarray | float = 0.0) -> tuple[np.ndarray, np.ndarray]:
         """Nothing is fitted yet, so nothing counts as a gross error."""
-        return self.y, self.count / dispersion * (self.degrees + 1) / (self.degrees + self.y**2)
+        return self.y, self.count / dispersion * (self.degrees + 1) / (self.degrees + (self.y - guess) ** 2)
 
     def expected(self, at: Marginals, dispersion: np.ndarray) -> Expected:
         """A t is a normal whose precision has a gamma factor. The best bound is its density at the expected square."""

@@ -37,7 +37,7 @@ class Quadrature:
     def family(self) -> LinkFamily:
         return replace(self._family, parameters=self.parameters)
 
-    def start(self, dispersion: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def start(self, dispersion: np.ndarray, guess: np.ndarray | float = 0.0) -> tuple[np.ndarray, np.ndarray]:
         rough = self.family.rough_link(self.y, self.offset)
         return rough, self.weight / self.link_variance(rough, dispersion)
 

@@ -41,7 +41,7 @@ class Softmax:
         self._total = np.maximum(cells.sum(self._hits), 1e-300)[cells.index]
         self._log_shares = np.log(weight / self._total)  # a class has two rows where a cell's observations disagree
 
-    def start(self, dispersion: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def start(self, dispersion: np.ndarray, guess: np.ndarray | float = 0.0) -> tuple[np.ndarray, np.ndarray]:
         """Each class is as likely as it is common, but for half a step towards the row's own y."""
         shares = np.bincount(self._classes, self._hits) + 0.5
         shares = shares[self._classes] / shares.sum()

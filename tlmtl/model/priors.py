@@ -35,7 +35,8 @@ TIME_PRIOR_DF = {"line": WEAK_PRIOR_DF, "trend": PRIOR_DF, "level": FUTURE_PRIOR
 SHRINKAGE = 20.0
 SHAPE_LIMITS = 0.3, 1000.0  # of ν, which is log-uniform
 STEP_SHAPE = 8.0  # ν of a walk's steps
-TIMESCALE, TIMESCALE_SCALE = 0.5, 1.0  # of the log-normal prior on the time in which a walk reverts, in spans
+# Of the log-normal prior on the time in which a walk reverts, in spans. It is long, so that a jump lasts.
+TIMESCALE, TIMESCALE_SCALE = 2.0, 1.0
 SHORTEST_TIMESCALE = 2.0  # in steps, below which a walk is noise
 MIN_NOISE = 1e-4  # a standard deviation. With less, rounding swamps the priors in the solves
 MIN_SERIES_NOISE = 0.01  # over a step. With less, the terms that compete for a series would lose their digits

@@ -13,10 +13,12 @@ from tlmtl.core.partition import Partition
 from tlmtl.core.walk import Points, Timeline
 from tlmtl.kernels.time import TimeBasis
 from tlmtl.likelihoods import Family, LinkFamily
+from tlmtl.model import priors
 from tlmtl.model.design import Columns, Design
 
 _STEP_VARIANCE = 1.0  # about that of the logarithm of one step's size
 _RECENT, _PRIOR_RECENT = 0.25, 6.0  # the share of the span that is recent, and the steps that its prior counts for
+_WINDOW = 5  # of the running medians, which follow a departure of three times or more
 _LINK_UNIT = 0.3  # a link gives all tasks one unit
 CONSTANT_UNIT = 1e-3  # of a series that never moves, over what its labels would give it
 
@@ -41,8 +43,23 @@ class Series:
         self.unit = np.prod([values[design.by(columns).index] for columns, values in self.units.items()], axis=0)
         self.volatility = _recent_volatility(line, y) if is_normal else np.ones(len(design.tasks))
         y = family.rough_link(y, design.rows.offset) if isinstance(family, LinkFamily) else y
+        self.medians = running_medians(self.points, y)
         scores = np.abs(y - design.tasks.quantile(y)[design.tasks.index]) / self.unit
         self.variation = max(np.mean(np.minimum(scores, np.quantile(scores, 0.99)) ** 2), 1)  # in squared units
+
+
+def running_medians(points: Points, y: np.ndarray) -> np.ndarray:
+    """A first guess (P,) at each series' level. A fit that started without it would take a jump for gross errors."""
+    first, end = (np.searchsorted(points.series, points.series, side) for side in ("left", "right"))
+    start = np.maximum(np.minimum(np.arange(len(first)) - _WINDOW // 2, end - _WINDOW), first)
+    windows = np.minimum(start[:, None] + np.arange(_WINDOW), end[:, None] - 1)
+    return np.asarray(np.median(points.rows.mean(y)[windows], axis=1))
+
+
+def jump_variances(points: Points, medians: np.ndarray, unit: np.ndarray) -> np.ndarray:
+    """What each step (P,) needs to follow them, in squared units: next to nothing, unless it is far into the tails."""
+    squares = np.where(np.isinf(points.gaps), 0, np.diff(medians, prepend=0) / unit[points.rows.first]) ** 2
+    return np.asarray(squares * (squares / (squares + priors.STEP_SHAPE)) ** 2)
 
 
 def step_sizes(line: Timeline, y: np.ndarray, since: float = -np.inf) -> tuple[np.ndarray, np.ndarray]:

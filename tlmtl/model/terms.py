@@ -11,7 +11,7 @@ import numpy as np
 
 from tlmtl.model import priors
 from tlmtl.model.design import Columns, Design
-from tlmtl.model.series import Series
+from tlmtl.model.series import Series, jump_variances
 from tlmtl.model.variances import Variances
 from tlmtl.posterior.tables import GROUP, RECORD, TIME
 
@@ -144,7 +144,11 @@ def walk_variances(design: Design, series: Series) -> Variances:
     multipliers = {name: index[task] for name, index in by_labels(design, design.modes).items()}
     variances = Variances(1.0, priors.PRIOR_DF, multipliers=multipliers | {"step": np.arange(len(task))[:, None]})
     if "step" in variances.multipliers:
-        variances.multipliers["step"].shape = priors.STEP_SHAPE
+        steps = variances.multipliers["step"]
+        steps.shape, steps.logs = (
+            priors.STEP_SHAPE,
+            np.log1p(jump_variances(series.points, series.medians, series.unit)),
+        )
     return variances
 
 

@@ -13,11 +13,12 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import gammaln, softmax
+from scipy.special import expit, gammaln, softmax
 
 from tlmtl.model import priors
 
 _LONGEST_STEP = 10.0  # a factor
+_CLEAR_SQUARE = 16.0  # of a standard score
 _SPARSE_SHARE = 0.1  # a share of the keys
 
 
@@ -162,3 +163,14 @@ def best_log_bayes_factors(scores: np.ndarray, information: np.ndarray) -> np.nd
         few = np.logaddexp(np.log1p(-_SPARSE_SHARE), np.log(_SPARSE_SHARE) + each)
         best = np.max([best, each.sum(axis=0), few.sum(axis=0)], axis=0)
     return best
+
+
+def outlying_variances(scores: np.ndarray, information: np.ndarray) -> np.ndarray:
+    """A start (J,) for keys whose coefficients (J, W) are clearly not zero: the square of the clearest estimate.
+
+    From the others' small variance, such a key's would never grow, since its noise would explain its rows first.
+    """
+    information = information + 1e-100
+    squares = scores**2 / information
+    clearest = np.arange(len(scores)), squares.argmax(axis=1)
+    return np.asarray((squares / information * expit((squares - _CLEAR_SQUARE) / 2))[clearest])

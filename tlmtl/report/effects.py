@@ -66,7 +66,7 @@ def features(findings: Findings) -> list[Html]:
     ]
     text = (
         f"A bar shows how much the predictions of {findings.units} move when that feature alone changes. The curves "
-        "follow the leading features, for labels that respond differently. They describe the model, not causes."
+        "follow the leading features, for the labels whose curves differ most. They describe the model, not causes."
     )
     if findings.response.link != "identity":
         text += " On this scale a step of 0.1 is about 10%, and one of 0.7 doubles."

@@ -158,6 +158,8 @@ class Findings:
             ]
         is_ranked = bool(self.clear_modes) and self.class_mode is None and self.response.link != "identity"
         unit = [f"The averages are of {response_units(self.model, 'the target')}."] * is_ranked
+        is_adjusted = bool(self.clear_modes and self.clear_features) and not self._has_only_time
+        unit += ["All labels are compared at the same features."] * is_adjusted
         return [*map(self._of_labels, self.clear_modes), *unit, *self._alike(), *self._of_features()]
 
     def trust(self) -> list[str]:
