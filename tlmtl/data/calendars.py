@@ -55,7 +55,7 @@ def closed_keys(key: np.ndarray, cycle: np.ndarray, is_seen: np.ndarray) -> np.n
 
 
 def repeating_gaps(dates: pd.Index) -> pd.Index | None:
-    """The next cycle of gaps, if those of whole weeks have repeated three times, as in a retail calendar of 4, 4 and 5."""
+    """The next cycle of gaps, if gaps of whole weeks have repeated three times, such as retail's 4, 4 and 5."""
     gaps = dates[1:] - dates[:-1]
     for length in range(2, min(len(gaps) // 3, _MAX_CYCLE) + 1):
         cycles = np.reshape(gaps[-3 * length :] / pd.Timedelta(weeks=1), (3, length))

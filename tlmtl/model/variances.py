@@ -166,11 +166,13 @@ def best_log_bayes_factors(scores: np.ndarray, information: np.ndarray) -> np.nd
 
 
 def outlying_variances(scores: np.ndarray, information: np.ndarray) -> np.ndarray:
-    """A start (J,) for keys whose coefficients (J, W) are clearly not zero: the square of the clearest estimate.
+    """A start (J,) for keys whose coefficients (J, W) stand out from the others': the square of the clearest estimate.
 
     From the others' small variance, such a key's would never grow, since its noise would explain its rows first.
     """
     information = information + 1e-100
     squares = scores**2 / information
-    clearest = np.arange(len(scores)), squares.argmax(axis=1)
-    return np.asarray((squares / information * expit((squares - _CLEAR_SQUARE) / 2))[clearest])
+    largest = squares.max(axis=1)
+    usual = np.sum(softmax(squares, axis=1) * information, axis=1)  # in a key of one row, all are equally clear
+    dispersion = max(np.median(largest) / 2, 1)  # where all keys differ, none is an outlier
+    return np.asarray(largest / usual * expit((largest / dispersion - _CLEAR_SQUARE) / 2))
