@@ -28,8 +28,9 @@ class Gaussian:
             pool,
             WalkLevel(layout.points.rows, self.root, *steps) if layout.points and steps else None,
         )
-        has_rows = len(layout.inner_keys) * pool.shape[1] <= len(layout.source)  # or its Gram matrices are larger
-        self._products = (ByTask if has_rows else ByRow)(layout, pool, self.root, self.walk)
+        # Gram matrices pay for series, whose blocks all have the same wide regressors, unless they exceed the rows.
+        by_task = self.walk and len(layout.inner_keys) * pool.shape[1] <= len(layout.source)
+        self._products = (ByTask if by_task else ByRow)(layout, pool, self.root, self.walk)
         self._factorise()
 
     def extend(self, values: np.ndarray, noise: Noise | None = None) -> np.ndarray:

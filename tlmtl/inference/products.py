@@ -1,7 +1,7 @@
 """The tasks' level, and the products that the outer blocks need of the pool once the inner levels are integrated out.
 
-Where tasks have few rows, the pool's residuals are formed row by row. Otherwise each task's rows give one Gram matrix,
-and all else is algebra on those. Tables that go with the `block_pairs` are (joint keys, W₁, W₂).
+Either the pool's residuals are formed row by row, or each task's rows give one Gram matrix and all else is algebra
+on those. Tables that go with the `block_pairs` are (joint keys, W₁, W₂).
 """
 
 from __future__ import annotations
