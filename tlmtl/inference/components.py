@@ -17,9 +17,11 @@ from tlmtl.core.partition import Keyed, Partition, row_dots
 from tlmtl.inference import tuning
 from tlmtl.inference.gaussian import Gaussian
 from tlmtl.inference.loadings import Loadings
+from tlmtl.inference.shocks import Followers, ShockCovariance
 from tlmtl.kernels import row_blocks
 from tlmtl.kernels.principal import Features
 from tlmtl.model.design import Columns, Design
+from tlmtl.model.terms import OwnTerm
 from tlmtl.model.variances import Variances, log_bayes_factors
 from tlmtl.posterior.tables import RECORD
 
@@ -37,6 +39,8 @@ class Effect:
     mean: np.ndarray
     unit: np.ndarray | float = 1.0  # (m, 1), which multiplies them
     records: Partition | None = None  # of the keys, if each has only one
+    followers: Followers | None = None
+    covariance: ShockCovariance | None = None  # if it has those; any other's numbers are independent
     variance: np.ndarray = field(init=False)
 
     @property
@@ -46,6 +50,18 @@ class Effect:
     @property
     def goes_by_task(self) -> bool:
         return min(self.columns, default=0) >= 0
+
+    def update_variance(self, information: np.ndarray) -> np.ndarray:
+        """Returns what of it stays in the rows."""
+        if not self.followers:
+            self.variance = 1 / (information + 1 / self.variances.values)
+            return self.variance
+        self.covariance = ShockCovariance(self.followers, information, self.variances.values)
+        self.variance = self.covariance.variance
+        return self.covariance.unfollowed
+
+    def times_covariance(self, values: np.ndarray) -> np.ndarray:
+        return self.covariance.times(values) if self.covariance else self.variance * values
 
 
 class Uncertainty(NamedTuple):
@@ -135,7 +151,13 @@ class Components:
     def objective(self) -> float:
         """Less the divergence of F's posterior from its prior, and the factors' part."""
         twice = sum(np.sum(np.log1p(-free) + free - squares) for squares, free in self.evidence().values())
+        twice += sum(one.covariance.log_correlation for one in self.effects if one.covariance)
+        twice -= sum(one.sum() for one in self.added_to_own_terms().values())
         return float(twice) / 2 + sum(factor.objective() for factor in self.loadings.factors.values())
+
+    def added_to_own_terms(self) -> dict[OwnTerm, np.ndarray]:
+        """The variance that those gain by following the shocks, over their priors."""
+        return dict(pair for one in self.effects if one.covariance for pair in one.covariance.added.items())
 
     def log_bayes_factors(self) -> np.ndarray:
         """About what the objective would lose without each component: the evidence for its F, less its rows' cost."""
@@ -180,8 +202,7 @@ class Components:
                     keys.weighted_sum(precision * np.ravel(effect.unit) ** 2, of_rows[:, effect.part]),
                     by_row,
                 )
-            effect.variance = 1 / (information + 1 / effect.variances.values)
-            total[:, effect.part] += effect.variance[keys.index] * effect.unit**2
+            total[:, effect.part] += effect.update_variance(information)[keys.index] * effect.unit**2
         keys, records = design.records, Partition(np.arange(len(design.records)))
         self.unfollowed = np.ones((1, 1))
         if (follower := self.of_records) and follower.records:
@@ -254,7 +275,7 @@ class Components:
 
     def _precondition(self, slope: list[np.ndarray]) -> list[np.ndarray]:
         """By the posterior variances, with the records' effects following L."""
-        steps = list(map(np.multiply, slope, [self.variance, *(effect.variance for effect in self.effects)]))
+        steps = [self.variance * slope[0], *map(Effect.times_covariance, self.effects, slope[1:])]
         if (follower := self.of_records) and (records := follower.records):
             at = 1 + self.effects.index(follower)
             steps[0] -= self.variance * self.features.sums(records.sum((1 - self.unfollowed) * slope[at]))

@@ -12,6 +12,7 @@ from tlmtl.core.partition import Partition
 from tlmtl.inference import tuning
 from tlmtl.inference.components import CONSTANT, EFFECT, INTERCEPT, Effect
 from tlmtl.inference.layout import nesting
+from tlmtl.inference.shocks import Followers
 from tlmtl.kernels.principal import Features, PrincipalMap
 from tlmtl.model import priors, terms
 from tlmtl.model.design import Columns, Design
@@ -102,22 +103,16 @@ class Plan:
                 self.mean_maps[term] = columns, means, _ridge(leading, self.pool[:, term.regressors])
 
     def _add_shocks(self, columns: Columns) -> None:
-        """Among few times, the smooth terms could stand in for the shocks of all series. So these join the Gaussian."""
-        design, series, keys = self.design, self.series, self.design.by(columns)
+        design, series, (time, *label) = self.design, self.series, columns
         assert series
-        variances = terms.shock_variances(design, series, columns)
-        room = min(
-            tuning.EXACT_SHOCKS * len(self.time_functions), tuning.POOL_ELEMENTS // len(design) - self.pool.shape[1]
-        )
-        if columns == (TIME,) and len(keys) <= room:
-            for one in variances.multipliers.values():
-                one.index = one.index.T
-            self.terms.append(
-                OwnTerm("shock", (), self._add(np.eye(len(keys))[keys.index] * series.unit[:, None]), variances)
-            )
-        else:
-            zeros = np.zeros((len(keys), 1))
-            self.effects.append(Effect("shock", columns, INTERCEPT, variances, zeros, series.unit[:, None]))
+        keys, unit = design.by(columns), series.unit[:, None]
+        variances, zeros = terms.shock_variances(design, series, columns), np.zeros((len(keys), 1))
+        self.effects.append(effect := Effect("shock", columns, INTERCEPT, variances, zeros, unit))
+        smooth = [term for term in self.terms if term.name in (("time", tuple(label)), ("unit", tuple(label)))]
+        if time == TIME and smooth:
+            functions = self.pool[np.ix_(keys.first, np.concatenate([term.regressors for term in smooth]))]
+            labels = Partition(design.parents(columns, tuple(label)), len(design.by(tuple(label))))
+            effect.followers = Followers(smooth, labels, functions / unit[keys.first])
 
     def _add_cohorts(self, without: Collection[Name]) -> None:
         for columns in (one for one in self.keys if len(one) == 1 and len(self.design.by(one)) >= _MIN_LABELS):

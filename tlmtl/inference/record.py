@@ -40,6 +40,8 @@ class _Recorder:
         self.function, self.effects = components.mean[:, None] + lift, {}
         for effect in (one for one in components.effects if whole or has_room(one.mean.size * n_draws)):
             drawn = effect.mean[:, None] + np.sqrt(effect.variance)[:, None] * self._normals(effect.mean.shape)
+            if effect.covariance and rng:
+                drawn = (effect.mean + effect.covariance.draws(n_draws, rng))[:, :, None]
             if effect is components.of_records and effect.records:
                 followed = components.features @ (lift * ~components.tasks_follow[:, None]).reshape(
                     len(lift), drawn[0].size
@@ -178,9 +180,6 @@ class _Recorder:
             return [fitted.InterceptTerm(name, Table.common(draws[0]))]
         if term.kind == "unit" and series:
             return [UnitTerm(name, Table.common(draws[0] / series.unit.mean()))]
-        if term.kind == "shock":
-            table = self._with_prior(self._table((TIME,), draws.T, 0), term.variances)
-            return [UnitTerm(_named("shock", (TIME,)), table)]
         if term in plan.cohorts:
             columns, scores = plan.cohorts[term]
             effects = (scores @ draws[0].T)[:, :, None]

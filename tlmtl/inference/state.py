@@ -25,7 +25,7 @@ from tlmtl.model import priors, terms
 from tlmtl.model.design import Design
 from tlmtl.model.kernel import AdditiveKernel
 from tlmtl.model.series import Series
-from tlmtl.model.variances import Variances
+from tlmtl.model.variances import Variances, without_negatives
 
 Evidence = dict[Variances, tuple[np.ndarray, np.ndarray]]  # the squares and the degrees of freedom
 
@@ -169,6 +169,8 @@ class State:
                     ours[: len(theirs), 0] = theirs
             else:
                 evidence[term.variances] = both[:, :, 0], both[:, :, 1]
+        for term, added in self.components.added_to_own_terms().items():
+            evidence[term.variances] = without_negatives(of_terms[term][:, :, 0], of_terms[term][:, :, 1] - added)
         if self.walk:
             evidence[self.walk] = gaussian.at_steps(squares)[:, None], gaussian.at_steps(freedom)[:, None]
 

@@ -10,7 +10,6 @@ LEADING_AXES, MEAN_AXES = 24, 16  # of φ: those in the exact Gaussian, and thos
 SLOPES, FINEST_SLOPES = 12, 32  # of a dimension, and of the finest keys
 OWN_FEATURES, SLOPE_EVIDENCE = 48, 3.0  # the functions ψ that are tried, and the log Bayes factor that admits one
 POOL_ELEMENTS = 30_000_000  # many rows have fewer axes and slopes
-EXACT_SHOCKS = 2  # the most times for each function of time, if shocks are to be in the exact Gaussian
 MAX_ROOT, MAX_SLOTS = 400, 48  # coefficients in the dense root; partners of a label in the middle
 
 # The start

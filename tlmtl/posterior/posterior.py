@@ -13,6 +13,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from tlmtl import backend
+from tlmtl.core.partition import numbered
 from tlmtl.core.table import gathered_table
 from tlmtl.kernels import row_blocks
 from tlmtl.kernels.additive import AdditiveBasis
@@ -121,7 +122,7 @@ class Posterior:
                 mean[cells], variance[cells] = self.as_normal(batch, draws)
 
         with backend.for_changing_shapes().in_this_thread(), backend.threads_for(len(inputs) * len(self.basis_mean)):
-            backend.in_threads(fill, self._cut(record))
+            backend.in_threads(fill, self._cut(record, codes))
         return moments
 
     def drawn_means(self, batch: Batch, exact: np.ndarray) -> np.ndarray:
@@ -213,7 +214,7 @@ class Posterior:
         self, inputs: np.ndarray, record: np.ndarray, codes: np.ndarray, groups: np.ndarray | None
     ) -> Iterator[tuple[np.ndarray, Batch]]:
         """Any number of cells in batches of bounded size, each with the positions of its cells."""
-        return ((cells, self._batch_of(cells, inputs, record, codes, groups)) for cells in self._cut(record))
+        return ((cells, self._batch_of(cells, inputs, record, codes, groups)) for cells in self._cut(record, codes))
 
     def _batch_of(
         self, cells: np.ndarray, inputs: np.ndarray, record: np.ndarray, codes: np.ndarray, groups: np.ndarray | None
@@ -221,13 +222,14 @@ class Posterior:
         used, position = np.unique(record[cells], return_inverse=True)
         return self.batch(inputs[used], position, codes[cells], None if groups is None else groups[cells])
 
-    def _cut(self, record: np.ndarray) -> list[np.ndarray]:
-        """The positions of each batch's cells."""
-        order = np.argsort(record, kind="stable")
-        firsts = np.unique(record[order], return_index=True)[1]
+    def _cut(self, record: np.ndarray, codes: np.ndarray) -> list[np.ndarray]:
+        """The positions of each batch's cells. Those of a record share the basis, and those of a task its terms."""
+        rank = numbered(record)
+        starts = [block.start for block in row_blocks(rank.max(initial=-1) + 1, len(self.basis_mean))]
+        order = np.lexsort((*codes.T, block := np.searchsorted(starts, rank, "right")))
         tables = (*self.factors, *(term.table for term in self.terms if isinstance(term, TableTerm)))
         cuts = {block.start for block in row_blocks(len(order), max(table.prior_mean.size for table in tables))}
-        cuts |= {firsts[block.start] for block in row_blocks(len(firsts), len(self.basis_mean))}
+        cuts |= set(np.unique(block[order], return_index=True)[1])
         return [order[start:stop] for start, stop in pairwise(sorted({*cuts, len(order)}))]
 
     def recoded(self, positions: Sequence[np.ndarray]) -> Self:

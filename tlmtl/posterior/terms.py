@@ -15,9 +15,10 @@ import numpy as np
 
 from tlmtl import backend
 from tlmtl.backend import Tensor
+from tlmtl.core.partition import Keyed, Partition, numbered
 from tlmtl.core.unseen import task_shares
 from tlmtl.kernels.additive import AdditiveBasis
-from tlmtl.posterior.tables import GROUP, Table
+from tlmtl.posterior.tables import GROUP, RECORD, Table, combined
 
 
 class Batch(NamedTuple):
@@ -155,7 +156,9 @@ class RegressionTerm(TableTerm):
     ) -> np.ndarray:
         if not regressors.any():
             return np.zeros((len(keys), 1))
-        return np.einsum("bw,bdw->bd", regressors, look_up(keys))
+        columns = [*self.table.columns, *[RECORD] * (GROUP in self.table.columns)]  # a group may have no name
+        distinct = Partition(numbered(combined([0 * keys[:, 0], *keys.T[columns]])))
+        return Keyed(distinct, regressors).times(look_up(keys[distinct.first]).mT)
 
 
 @dataclass(frozen=True)
