@@ -101,6 +101,26 @@ def test_among_few_times_the_smooth_terms_do_not_take_the_shocks_variance():
     assert np.mean(widths) > 3.29 * np.sqrt(8**2 + 8 * 0.3**2)
 
 
+@pytest.mark.parametrize("jumping", [[0], [0, 1, 2, 3], [4]], ids=["one", "all", "added"])
+def test_one_jump_widens_only_the_intervals_that_another_could_fall_in(jumping):
+    """One step in 60 was a jump. The next step has one with a chance of 2%, and the next 30 of 40%."""
+    y = xr.DataArray(39 + np.random.default_rng(0).normal(size=(60, 5)), {"time": range(60), "shop": range(5)})
+    y[-5:, jumping] += 100
+    model = BayesianTensorLSSVR(time="time").fit(None, y[:, :4]).add_tasks(None, y[:, 4:])
+    found = model.forecast(30).sel(shop=jumping[0])
+    near, far = (found["upper"] - found["lower"])[[0, -1]]
+    assert 3.29 / 2 < near < 3 * 3.29
+    assert far > 100
+
+
+@pytest.mark.parametrize("start", [40, 54])
+def test_a_lone_launch_does_not_drift_back_to_its_zeros(start):
+    """Without noise, since a few noisy counts can show real growth."""
+    y = xr.DataArray(50 * (np.arange(60) >= start)[:, None], {"time": range(60), "shop": [0]})
+    found = BayesianTensorLSSVR(time="time", likelihood="count").fit(None, y).forecast(8)["mean"]
+    np.testing.assert_allclose(found, 50, rtol=0.1)
+
+
 def test_a_long_panel_starts_on_some_of_its_series_and_ends_where_a_start_on_all_does(monkeypatch):
     size = xr.DataArray(np.linspace(1, 3, 24), {"shop": np.arange(24)})
     _, y = noisy(np.arange(40), 1 + 0.2 * np.sin(np.arange(40) / 5), 0.05, size)

@@ -26,7 +26,7 @@ class Points:
         self.rows, self.series, self.times = Partition(point), line.index[is_new], line.times[is_new]
         self.gaps = line.gaps[is_new]
 
-    def transitions(self, timescale: float) -> tuple[np.ndarray, np.ndarray]:
+    def transitions(self, timescale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each point's correlation with the last, and the variance of what is new, if a short step adds variance 1."""
         return np.exp(-self.gaps / timescale), -np.expm1(-2 * self.gaps / timescale) * timescale / 2
 

@@ -31,7 +31,7 @@ from tlmtl.model.terms import OwnTerm
 from tlmtl.model.units import units_of_new_labels
 from tlmtl.model.variances import Variances, without_negatives
 from tlmtl.posterior.posterior import Posterior
-from tlmtl.posterior.series import WalkTerm
+from tlmtl.posterior.series import WalkTerm, persistence, step_variances
 from tlmtl.posterior.tables import Table, bare_keys, product_of
 from tlmtl.posterior.terms import InterceptTerm, LoadingTerm, RegressionTerm, SlopeTerm, TableTerm
 from tlmtl.posterior.two_parts import TwoParts, positive_rows
@@ -171,8 +171,10 @@ class _NewLabels:
         pool = np.hstack([self.regressors[id(table)][:, draw] * table.prior_scale[draw] for table in self.tables])
         steps = None
         if self.walk and self.points:
-            memory, variance = self.points.transitions(self.walk.timescale[draw])
-            variance = variance * self.walk.table.prior_mean[draw, 0] ** 2 + self.jumps
+            usual = self.walk.table.prior_mean[draw, 0] ** 2
+            slowing = persistence(usual + self.jumps, Partition(self.points.series))
+            memory, variance = self.points.transitions(self.walk.timescale[draw] * slowing)
+            variance = variance * usual + self.jumps
             steps = memory, variance * self.batch.unit[self.points.rows.first] ** 2
         return Gaussian(self.layout, pool, precision, steps)
 
@@ -251,9 +253,11 @@ class _NewLabels:
         walk = next(term for term in posterior.terms if isinstance(term, WalkTerm))
         done, points = self._are_done(self.design.modes), self.points
         kept, codes = done[points.series], self.design.task_codes[done]
+        of_jumps = step_variances(self.jumps, Partition(points.series))[done, None]
+        scales = walk.table.mean(bare_keys(codes))
         longer = replace(
             walk,
-            table=walk.table.extended(codes, walk.table.mean(bare_keys(codes))),
+            table=walk.table.extended(codes, np.sqrt(scales**2 + of_jumps[:, :, : scales.shape[2]])),
             task=np.r_[walk.task, len(walk.table.keys) + (done.cumsum() - 1)[points.series[kept]]],
             times=np.r_[walk.times, points.times[kept]],
             values=np.concatenate([walk.values, draws[kept]], dtype=walk.values.dtype),

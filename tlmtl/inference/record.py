@@ -18,7 +18,7 @@ from tlmtl.model.variances import Variances
 from tlmtl.posterior import terms as fitted
 from tlmtl.posterior.noise import NormalNoise
 from tlmtl.posterior.posterior import Posterior
-from tlmtl.posterior.series import SeasonTerm, TimeTerm, UnitTerm, WalkTerm
+from tlmtl.posterior.series import HORIZONS, SeasonTerm, TimeTerm, UnitTerm, WalkTerm, step_variances
 from tlmtl.posterior.tables import KEY_NAMES, TIME, MomentTable, Table, has_room
 
 
@@ -223,7 +223,13 @@ class _Recorder:
             gain = term.variances.gain_under(priors.FUTURE_PRIOR_DF, self.state.measured.evidence[term.variances][1])
             average = (part[:, None] == coming) * (gain / np.bincount(part))[coming]
             keys = Partition(self.design.parents(self.design.modes, term.columns), len(table.keys))
-            variance = np.broadcast_to(self._expected(term.variances), (len(keys), len(past))) @ average
+            variance = np.broadcast_to(self._expected(term.variances), (len(keys), len(past)))
+            is_level = np.array([series.basis.parts[one].name == "level" for one in parts])
+            if len(steps := variance[0, is_level[part]]):
+                horizons = np.maximum(series.basis.level_knots[len(steps) + 1 :] * len(steps) / series.basis.span, 1)
+                usual = step_variances(steps, Partition(np.zeros(len(steps), int)), horizons)
+                average[:, is_level[coming]] *= usual / steps.mean()
+            variance = variance @ average
             variance = (variance * keys.mean(series.volatility)[:, None] ** 2)[:, None].astype(np.float32)
             scale = np.sqrt(table.prior_scale**2 @ average)
             future = MomentTable(
@@ -236,10 +242,11 @@ class _Recorder:
         state, series = self.state, self.state.series
         assert series
         assert state.walk
-        scales = np.sqrt(
-            Partition(series.points.series).mean(self._expected(state.walk)[:, 0] + 0 * series.points.times)
-        )
-        table = self._fixed(self.design.modes, scales * series.volatility, np.sqrt(np.mean(scales**2)))
+        steps, tasks = self._expected(state.walk)[:, 0] + 0 * series.points.times, Partition(series.points.series)
+        scales = np.sqrt(step_variances(steps, tasks))
+        usual = self._each(np.sqrt(np.mean(scales**2, axis=0)), len(HORIZONS))
+        modes = self.design.modes
+        table = Table.fixed(modes, self.design.keys(modes), scales * series.volatility[:, None], usual)
         timescale = np.full(self.n_draws, state.timescale)
         return WalkTerm(
             "walk", table, timescale, series.points.series, series.points.times, self.walks.astype(np.float32)

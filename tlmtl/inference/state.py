@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tlmtl.core.partition import Partition
 from tlmtl.inference import tuning
 from tlmtl.inference.components import Components
 from tlmtl.inference.gaussian import Gaussian
@@ -26,6 +27,7 @@ from tlmtl.model.design import Design
 from tlmtl.model.kernel import AdditiveKernel
 from tlmtl.model.series import Series
 from tlmtl.model.variances import Variances, without_negatives
+from tlmtl.posterior.series import persistence
 
 Evidence = dict[Variances, tuple[np.ndarray, np.ndarray]]  # the squares and the degrees of freedom
 
@@ -51,6 +53,7 @@ class State:
         self.noise = Dispersion(design, family, series, design.modes in terms.own_keys(design, bool(series))[0])
         self.walk = terms.walk_variances(design, series) if series else None
         self.timescale = priors.TIMESCALE * max(series.basis.span, 1) if series else np.inf
+        self.persistence = self._persistence()
         self.function = Variances(0.5, priors.WEAK_PRIOR_DF)
         guess = series.medians[series.points.rows.index] if series else 0.0
         self.set_working(*self.likelihood.start(self.noise.values, guess))
@@ -147,7 +150,7 @@ class State:
         """The memory and the variance of each step of the walks."""
         if not (self.series and self.walk):
             return None
-        memory, variance = self.series.points.transitions(self.timescale)
+        memory, variance = self.series.points.transitions(self.timescale * self.persistence)
         return memory, variance * self.walk.values[:, 0] * self.series.unit[self.series.points.rows.first] ** 2
 
     def sweep(self, temperature: float = 1.0) -> float:
@@ -202,7 +205,14 @@ class State:
         if self.noise.is_normal:
             self.noise.learn_factors(self.measured.marginals.mean, self.measured.expected)
         if self.series:
+            self.persistence = self._persistence()
             self._learn_timescale()
+
+    def _persistence(self) -> np.ndarray:
+        if not (self.series and self.walk):
+            return np.ones(1)
+        points = self.series.points
+        return persistence(self.walk.values[:, 0] + 0 * points.times, Partition(points.series))
 
     def _learn_timescale(self) -> None:
         """The top of a parabola through the own terms' log marginal likelihood, plus the log prior."""

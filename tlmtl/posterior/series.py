@@ -14,6 +14,20 @@ from tlmtl.kernels.cycles import positions
 from tlmtl.posterior.tables import TIME, combined
 from tlmtl.posterior.terms import Batch, RegressionTerm, TableTerm
 
+HORIZONS = np.array([256, 64, 16, 4, 1])  # in steps, at which a walk's table has the scale of its steps
+
+
+def step_variances(variances: np.ndarray, series: Partition, horizons: np.ndarray = HORIZONS) -> np.ndarray:
+    """The mean (T, horizons) of each series' steps. A jump too rare to touch a 90% interval counts as the next step."""
+    largest = (-series.quantile(-variances, 0.1 / horizon) for horizon in horizons)
+    return np.column_stack([series.mean(np.minimum(variances, one[series.index])) for one in largest])
+
+
+def persistence(variances: np.ndarray, series: Partition) -> np.ndarray:
+    """The factor (P,) of each walk's timescale. Jumps last, so only its usual steps' share of the variance reverts."""
+    whole, usual = step_variances(variances + 1e-200, series, HORIZONS[[0, -1]]).T
+    return np.asarray(whole / usual)[series.index]
+
 
 @dataclass(frozen=True)
 class TimeTerm(RegressionTerm):
@@ -62,13 +76,22 @@ class _Neighbours(NamedTuple):
     right: np.ndarray
     before: np.ndarray
     after: np.ndarray
+    scales: np.ndarray  # (b, D, horizons)
+    timescale: np.ndarray  # (b, D)
+
+    def steady_std(self, unit: np.ndarray) -> np.ndarray:
+        distance = np.log(np.clip(np.minimum(self.before, self.after), 1, HORIZONS[0]))
+        knots = -np.log(HORIZONS[: self.scales.shape[2]])
+        weights = np.column_stack([np.interp(-distance, knots, one) for one in np.eye(len(knots))])
+        return np.asarray(np.einsum("bdh,bh->bd", self.scales, weights) * unit[:, None] * np.sqrt(self.timescale / 2))
 
 
 @dataclass(frozen=True)
 class WalkTerm(TableTerm):
     """Draws of each task's walk at its training times. Between and beyond those it is a bridge.
 
-    The table holds the scale of each task's steps.
+    The table holds the scale of each task's steps, for the first so many `HORIZONS`. A task's `persistence`
+    follows from them.
     """
 
     timescale: np.ndarray  # (D,)
@@ -79,13 +102,13 @@ class WalkTerm(TableTerm):
 
     def mean(self, batch: Batch) -> np.ndarray:
         near = self._neighbours(batch.keys, batch.steps)
-        left, right, _ = bridge(near.before[:, None] / self.timescale, near.after[:, None] / self.timescale)
+        left, right, _ = bridge(near.before[:, None] / near.timescale, near.after[:, None] / near.timescale)
         return np.asarray(left * self.values[near.left] + right * self.values[near.right])
 
     def variance(self, batch: Batch) -> np.ndarray:
         near = self._neighbours(batch.keys, batch.steps)
-        share = bridge(near.before[:, None] / self.timescale, near.after[:, None] / self.timescale)[2]
-        return np.asarray(share * self._steady_std(batch.keys, batch.unit) ** 2)
+        share = bridge(near.before[:, None] / near.timescale, near.after[:, None] / near.timescale)[2]
+        return np.asarray(share * near.steady_std(batch.unit) ** 2)
 
     def deviations(self, rng: np.random.Generator, keys: np.ndarray, steps: np.ndarray, unit: np.ndarray) -> np.ndarray:
         """A joint draw (b, D) of what the stored points leave open: each cell given the one before it in its task."""
@@ -94,16 +117,13 @@ class WalkTerm(TableTerm):
         near = self._neighbours(keys[line.order], line.times)
         follows = line.gaps < near.before
         before = np.minimum(line.gaps, near.before)
-        memory, _, share = bridge(before[:, None] / self.timescale, near.after[:, None] / self.timescale)
+        memory, _, share = bridge(before[:, None] / near.timescale, near.after[:, None] / near.timescale)
         values = np.sqrt(share) * rng.standard_normal(share.shape)
         cells = np.arange(len(steps))
         depth = cells - np.maximum.accumulate(np.where(follows, 0, cells))
         for later in np.split(np.argsort(depth, kind="stable"), np.cumsum(np.bincount(depth))[:-1])[1:]:
             values[later] += memory[later] * values[later - 1]
-        return np.asarray(values[np.argsort(line.order)] * self._steady_std(keys, unit))
-
-    def _steady_std(self, keys: np.ndarray, unit: np.ndarray) -> np.ndarray:
-        return np.asarray(self.table.mean(keys)[:, :, 0] * unit[:, None] * np.sqrt(self.timescale / 2))
+        return np.asarray((values * near.steady_std(unit[line.order]))[np.argsort(line.order)])
 
     @cached_property
     def _points(self) -> np.ndarray:
@@ -115,4 +135,6 @@ class WalkTerm(TableTerm):
         left, right = np.maximum(after - 1, 0), np.minimum(after, len(self.task) - 1)
         has_left, has_right = (after > 0) & (self.task[left] == task), (after <= right) & (self.task[right] == task)
         distances = np.where([has_left, has_right], [steps - self.times[left], self.times[right] - steps], np.inf)
-        return _Neighbours(left, right, *distances)
+        scales = self.table.mean(keys) + 1e-100
+        slowing = np.where((has_left | has_right)[:, None], scales[:, :, 0] / scales[:, :, -1], 1) ** 2
+        return _Neighbours(left, right, distances[0], distances[1], scales, self.timescale * slowing)

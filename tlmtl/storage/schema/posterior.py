@@ -92,12 +92,12 @@ _TERM = OneOf(
     walk=Part(
         WalkTerm,
         name=_NAME,
-        table=_table("one"),
+        table=_table("horizon"),
         timescale=Floats("draw"),
         task=Integers("point"),
         times=Floats("point"),
         draws=Floats("point", "draw").of("values"),
-        own=("point",),
+        own=("point", "horizon"),
     ),
     group_trend=Part(
         GroupTrend,
