@@ -7,6 +7,7 @@ import pytest
 from tlmtl import BayesianTensorLSSVR
 from tlmtl.inference import tuning
 from tlmtl.inference.fit import Fitter
+from tlmtl.model.variances import Variances
 
 
 @pytest.fixture
@@ -41,3 +42,10 @@ def test_one_series_among_many_gets_its_own_slope(pilots, is_sampled, monkeypatc
         assert high - low == pytest.approx(-40, rel=0.15)
         outside += odd not in pilots[-1].rows.codes
     assert bool(outside) == is_sampled
+
+
+def test_a_term_of_time_may_have_had_other_parts_in_the_pilot():
+    """Its room depends on the numbers of labels."""
+    ours, earlier = Variances([1.0], 0.5, base=np.zeros(1, int)), Variances([2.0, 3.0], 0.5, base=np.array([0, 1, 1]))
+    ours.inherit(earlier)
+    assert ours.values.tolist() == [[1.0]]

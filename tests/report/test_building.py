@@ -1,7 +1,10 @@
+import numpy as np
 import pytest
+import xarray as xr
 from synthetic import ragged
 
-from tlmtl import TensorLSSVR
+from tlmtl import BayesianTensorLSSVR, TensorLSSVR
+from tlmtl.report import effects
 from tlmtl.report.building import build_report
 from tlmtl.report.page import Html, tag
 
@@ -16,3 +19,16 @@ def test_a_model_that_was_never_saved_has_a_page(capsys):
 
 def test_only_markup_escapes_escaping():
     assert tag("p", "<b>", Html("<i>"), title='"') == '<p title="&quot;">&lt;b&gt;<i></p>'
+
+
+@pytest.mark.parametrize("level", [0, 6000])
+def test_a_trial_shows_its_interaction_and_no_components_of_its_mean(level, monkeypatch):
+    pytest.importorskip("matplotlib").use("svg")
+    rng, drawn, draw = np.random.default_rng(0), [], effects.draw_interaction
+    pairs = xr.DataArray(np.outer(rng.normal(0, 300, 12), rng.normal(size=5)), {"variety": range(12), "site": range(5)})
+    y = level + pairs + xr.DataArray(rng.normal(0, 30, (12, 5, 4)), dims=["variety", "site", "year"])
+    monkeypatch.setattr(effects, "draw_interaction", lambda table, units: drawn.append(table) or draw(table, units))
+    page = build_report(BayesianTensorLSSVR().fit(None, y))
+    centred = pairs - pairs.mean("site") - pairs.mean("variety") + pairs.mean()
+    np.testing.assert_allclose(drawn[0], centred, atol=50)
+    assert ("would mostly repeat their overall mean" in page) == bool(level)

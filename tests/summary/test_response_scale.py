@@ -145,3 +145,24 @@ def test_the_papers_classifier_has_no_probabilities():
 def test_rank_points_to_max_rank(made):
     with pytest.raises(TypeError, match=f"{made.__name__} learns its rank.*max_rank=3"):
         made(TASKS, rank=3)
+
+
+@pytest.mark.parametrize("kind", ["count", "classes"])
+def test_a_curve_on_the_scale_of_y_is_the_mean_prediction_at_each_value(kind):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(
+        {"zone": rng.choice(RATES.index, 400), "age": rng.integers(4, size=400), "x": rng.normal(size=400)}
+    )
+    y = rng.poisson(X["zone"].map(RATES) * np.exp(X["age"] / 2 + X["x"]))
+    if kind == "count":
+        predict = (model := BayesianTensorLSSVR("zone", likelihood="count").fit(X, y)).predict
+    else:
+        model = BayesianTensorLSSVC("zone").fit(X, y > 0)
+
+        def predict(rows):
+            return np.asarray(model.predict_proba(rows))[:, 1]
+
+    curve = inspection.feature_curves(model, "age", X, select={"zone": ["west"]}, scale="response").squeeze()
+    means = [np.mean(predict(X.assign(zone="west", age=age))) for age in range(4)]
+    np.testing.assert_allclose(curve["mean"], means, rtol=1e-3)
+    assert ((curve["lower"] > 0) & (curve["lower"] < curve["mean"]) & (curve["mean"] < curve["upper"])).all()

@@ -95,7 +95,7 @@ def heat_map(ax: Axes, values: np.ndarray, title: str, limit: float) -> None:
         for row, column in np.argwhere(np.isfinite(values)):
             value = values[row, column]
             is_dark = np.dot(palette(image.norm(value))[:3], [0.3, 0.59, 0.11]) < 0.5
-            number = f"{value:z.2f}".replace("-", "−")
+            number = f"{value:z.{int(np.clip(2 - np.log10(limit), 0, 2) + 0.99)}f}".replace("-", "−")
             ax.text(column, row, number, ha="center", va="center", size=8, color="white" if is_dark else "black")
 
 

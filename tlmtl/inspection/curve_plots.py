@@ -33,6 +33,7 @@ def plot_feature(
     *,
     select: Mapping[str, Any] | None = None,
     level: float = 0.9,
+    scale: str = "link",
     ax: Axes | None = None,
 ) -> Axes:
     """The `feature_curves` of up to seven labels or tasks, with a Bayesian model's bands.
@@ -45,11 +46,12 @@ def plot_feature(
     select = _varied_labels(view, feature, X) if select is None else select
     modes = view.with_classes([*map(view.mode, check_selection(select))])
     canvas.check_series(math.prod(len(view.positions(select)[mode]) for mode in modes), "curves")
-    curves = list(feature_curves(model, feature, X, select=select, level=level).data_vars.values())
+    found = feature_curves(model, feature, X, select=select, level=level, scale=scale)
+    curves = list(found.data_vars.values())
     points, *axes = (curves[0][dim].to_index() for dim in curves[0].dims)
     values = np.reshape(curves, (len(curves), len(points), -1))
     ax, lines = _draw_curves(view, feature, points, values, range(values.shape[2]), ax)
-    canvas.titles(ax, y=view.target + f", with {level:.0%} interval" * view.has_draws)
+    canvas.titles(ax, y=found.attrs.get("units", view.target) + f", with {level:.0%} interval" * view.has_draws)
     if axes:
         canvas.legend(ax, lines, list(itertools.product(*axes)), label_text(curves[0].dims[1:]))
     return ax

@@ -112,3 +112,15 @@ def _bars(table: pd.DataFrame, title: str, total: int, ax: Axes | None) -> Axes:
     title += f" (top {len(table)} of {total:,})" * (len(table) < total)
     canvas.name_ticks(ax, "y", table.index, title)
     return ax
+
+
+def draw_interaction(table: pd.DataFrame, units: str) -> Axes:
+    """A centred two-way table, with its labels in the order of its leading singular vectors."""
+    left, _, right = np.linalg.svd(table.fillna(0), full_matrices=False)
+    table = table.iloc[np.argsort(left[:, 0], kind="stable"), np.argsort(right[0], kind="stable")]
+    width = min(3.2 + 0.5 * table.shape[1], 11) + canvas.margin_for(table.index)
+    ax = canvas.axes(None, width, canvas.height_for(len(table)))
+    canvas.heat_map(ax, table.to_numpy(), f"difference in {units}", np.nanmax(np.abs(table)) or 1.0)
+    canvas.name_ticks(ax, "y", table.index, label_text(table.index.name))
+    canvas.name_ticks(ax, "x", table.columns, label_text(table.columns.name))
+    return ax

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -14,12 +14,13 @@ import xarray as xr
 from tlmtl.core.exchanges import at_most, component_covariances
 from tlmtl.core.function import CPFunction
 from tlmtl.core.surface import Surface, averages
-from tlmtl.core.uncertainty import Sizes
+from tlmtl.core.uncertainty import LINKS, Sizes
 from tlmtl.data import labelled
 from tlmtl.data.features import Encoder
 from tlmtl.data.labels import suggestion
 from tlmtl.inspection.reading import MAX_AVERAGED_ROWS, ModelView, check_selection, dataset
 from tlmtl.parameters import check_count, check_level
+from tlmtl.summary.findings import response_units
 from tlmtl.text import unused_name
 
 CURVE_ROWS = 128  # that give a curve its shape
@@ -32,6 +33,7 @@ class FeatureGrid(NamedTuple):
     values: pd.Index  # as the user would write them
     inputs: np.ndarray  # (P, rows, d)
     anchor: np.ndarray  # (n, d) all the rows at the middle value, whose mean sets the level that the few would miss
+    block: np.ndarray  # (d,) whether an input is of this feature
 
     @classmethod
     def of(cls, view: ModelView, feature: Any, inputs: np.ndarray, n_points: int) -> FeatureGrid:
@@ -47,7 +49,7 @@ class FeatureGrid(NamedTuple):
         swept[:, :, block] = points[:, None]
         anchor = at_most(MAX_AVERAGED_ROWS, inputs)
         anchor[:, block] = points[len(points) // 2]
-        return cls(feature if isinstance(feature, str) else f"feature_{feature}", values, swept, anchor)
+        return cls(feature if isinstance(feature, str) else f"feature_{feature}", values, swept, anchor, block)
 
     def surface(self, view: ModelView) -> Surface:
         """One row for each value."""
@@ -55,6 +57,10 @@ class FeatureGrid(NamedTuple):
         level = averages(1, len(self.anchor))[everywhere]
         mix = scipy.sparse.hstack([curve - curve[everywhere + len(self.values) // 2], level], "csr")
         return view.response.surface(np.concatenate([*self.inputs, self.anchor]), mix)
+
+    def at_each_value(self) -> Iterator[np.ndarray]:
+        """All the rows."""
+        return (np.where(self.block, rows[0], self.anchor) for rows in self.inputs)
 
     def of_components(self, function: CPFunction) -> np.ndarray:
         """The mean of z at each value, (P, K)."""
@@ -69,6 +75,7 @@ def feature_curves(
     select: Mapping[str, Any] | None = None,
     n_points: int = 40,
     level: float = 0.9,
+    scale: str = "link",
 ) -> xr.Dataset:
     """The prediction along one feature, averaged over the others: its partial dependence, for chosen labels or tasks.
 
@@ -79,6 +86,8 @@ def feature_curves(
     select : mapping, optional
         The labels to give curves for, as in ``{"site": ["Morris", "Duluth"]}``. Dimensions that it leaves out are
         averaged over, as in `label_effects`.
+    scale : {"link", "response"}
+        As in `label_effects`: "response" gives rates for one unit of exposure, or probabilities.
 
     Returns
     -------
@@ -91,7 +100,12 @@ def feature_curves(
     modes = view.with_classes(sorted(map(view.mode, check_selection(select))))
     axes = view.axes(modes, chosen)
     axes = {unused_name(grid.name, axes): grid.values} | axes
-    return view.on_axes(view.response.means(grid.surface(view), modes, chosen).described(level), axes)
+    if (link := view.link(scale)) == "identity":
+        return view.on_axes(view.response.means(grid.surface(view), modes, chosen).described(level), axes)
+    points = (view.response.expected(rows, model._class_mode is not None) for rows in grid.at_each_value())
+    found = [view.response.means(one, modes, chosen).linked(LINKS[link]).described(level) for one in points]
+    curves = {name: LINKS[link].inverse(np.concatenate([one[name] for one in found])) for name in found[0]}
+    return view.on_axes(curves, axes).assign_attrs(scale="response", units=response_units(model, "y"))
 
 
 def component_curves(model: Any, feature: Any, X: Any = None, *, n_points: int = 40, level: float = 0.9) -> xr.Dataset:

@@ -16,9 +16,12 @@ from tqdm.auto import trange
 from tlmtl.core.grid import task_keys
 from tlmtl.core.observations import Observations
 from tlmtl.core.table import congruence
+from tlmtl.data.labels import warn
 from tlmtl.inspection.reading import ModelView
 from tlmtl.parameters import check_count, generator
 from tlmtl.text import unused_name
+
+_CELLS_PER_PARAMETER = 4  # about what it takes to recover a tensor from some of its cells
 
 
 def component_stability(
@@ -65,6 +68,12 @@ def component_stability(
     units, unit = np.unique(unit if rows.groups is None else rows.groups, return_inverse=True)
     if len(units) < 4:
         raise ValueError(f"Two halves need at least 4 distinct records or groups, and the data has {len(units)}.")
+    n_free = view.function.rank * (1 + sum(rows.shape) - len(rows.shape))
+    if not view.schema.has_features and rows.groups is None and len(units) // 2 < _CELLS_PER_PARAMETER * n_free:
+        warn(
+            f"Each half has only {len(units) // 2} cells for the {n_free} parameters of these components, so it may "
+            "miss a true one. A high score holds, but a low one says little. Read the bands of canonical_factors."
+        )
 
     whole = _comparable_factors(view, view, view.positions(None))
     scores = np.zeros((n_resamples, view.function.rank))

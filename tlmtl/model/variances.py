@@ -62,6 +62,7 @@ class Variances:
     ) -> None:
         logs, self.prior_df, self.global_scale = np.log(np.atleast_1d(start)), prior_df, global_scale
         self.base = Factor((np.arange(len(logs)) if base is None else base)[None], logs)
+        self._goes_by_column = base is None
         self.multipliers = {
             name: Factor(index, np.zeros(index.max() + 1))
             for name, index in (multipliers or {}).items()
@@ -125,9 +126,10 @@ class Variances:
 
     def inherit(self, earlier: Variances) -> None:
         """Start from what the same term has learned with other features, or on a part of the rows."""
-        if len(self.base.logs) != len(earlier.base.logs):  # it has one for each component
+        if self._goes_by_column:  # and so perhaps by component
             self.base = Factor(earlier.base.index, earlier.base.logs)
-        self.base.logs = earlier.base.logs
+        elif len(self.base.logs) == len(earlier.base.logs):  # or it had room for other parts of time
+            self.base.logs = earlier.base.logs
         for name in self.multipliers.keys() & earlier.multipliers.keys():
             ours, theirs = self.multipliers[name], earlier.multipliers[name]
             ours.shape = theirs.shape

@@ -54,6 +54,8 @@ def _sections(findings: Findings, account: dict[str, Any]) -> dict[str, list[Htm
         sections["Labels"] = effects.labels(findings)
     if findings.sources is not None:
         sections["Terms"] = effects.terms(findings)
+    if findings.clear_pairs:
+        sections["Interactions"] = effects.interactions(findings)
     if list(findings.schema.encoder.columns) == [CONSTANT]:
         sections["Factors"] = [left_out("The table had no features, so there are no factors or similarities to read.")]
     elif not findings.has_draws and accuracy and not has_gain(accuracy):

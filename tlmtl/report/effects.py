@@ -6,7 +6,7 @@ import numpy as np
 
 from tlmtl import inspection
 from tlmtl.inspection import canvas
-from tlmtl.inspection.effect_plots import draw_importance, draw_label_effects
+from tlmtl.inspection.effect_plots import draw_importance, draw_interaction, draw_label_effects
 from tlmtl.inspection.labels import effects_dataset
 from tlmtl.inspection.reading import ModelView
 from tlmtl.markup import Html, tag
@@ -55,13 +55,32 @@ def terms(findings: Findings) -> list[Html]:
     return [guide(text), panels(tag("div", drawn, folded(table.rename(columns={"sd": "standard deviation"}))))]
 
 
+def interactions(findings: Findings) -> list[Html]:
+    """Of a model without features: the two-way tables, less their rows' and columns' means."""
+    shown = []
+    for dims in findings.clear_pairs:
+        by, dim = sorted(dims, key=lambda dim: len(findings.schema.axes[dim]))
+        means = inspection.label_effects(findings.model, dim, by=by)
+        table = next(iter(means.data_vars.values())).transpose(dim, by).to_pandas()
+        table = (table - table.mean()).pipe(lambda table: table.sub(table.mean(axis=1), axis=0))
+        drawn = picture(draw_interaction(table, findings.units), title := " × ".join(dims))
+        shown.append(tag("div", tag("h3", title), drawn))
+    text = (
+        "How far each pair of labels lies above (red) or below (blue) what the two labels' own averages would give. "
+        "Labels that are placed near each other gain and lose in the same places."
+    )
+    return [guide(text), panels(*shown)]
+
+
 def features(findings: Findings) -> list[Html]:
     if findings.has_draws and not findings.clear_features:
         return [left_out("No feature's effect stands out from the noise, so they are not ranked and have no curves.")]
     model, table = findings.model, findings.importance.drop(columns="is_clear")
     bars = picture(draw_importance(table, ModelView.of(model).target), "The features by importance")
+    scale = "response" if findings.has_draws else "link"
     curves = [
-        _too_many_classes(findings) or picture(inspection.plot_feature(model, name), f"The predictions along {name}")
+        _too_many_classes(findings)
+        or picture(inspection.plot_feature(model, name, scale=scale), f"The predictions along {name}")
         for name in findings.clear_features[:_MAX_CURVES]
     ]
     text = (
@@ -69,7 +88,7 @@ def features(findings: Findings) -> list[Html]:
         "follow the leading features, for the labels whose curves differ most. They describe the model, not causes."
     )
     if findings.response.link != "identity":
-        text += " On this scale a step of 0.1 is about 10%, and one of 0.7 doubles."
+        text += " A bar of 0.1 is a change of about 10%, and one of 0.7 a doubling."
     return [guide(text), panels(tag("div", bars, folded(table)), *dict.fromkeys(curves))]
 
 
@@ -100,6 +119,9 @@ def similarity(findings: Findings) -> list[Html]:
 def factors(findings: Findings) -> list[Html]:
     if reason := _nothing_to_compare(findings):
         return [left_out(f"{reason}, so no factors are shown.")]
+    if findings.level_hides_components:
+        reason = "The values are far from zero, so the components would mostly repeat their overall mean."
+        return [left_out(f"{reason} The interactions above show what differs.")]
     if (share := findings.components_share) < LITTLE:
         reason = f"The components hold only {share:.0%} of {findings.variation}, so their factors would mislead."
         return [left_out(f"{reason} The sections above use every term.")]

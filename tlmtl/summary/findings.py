@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
+from itertools import permutations
 from typing import Any
 
 import numpy as np
@@ -18,10 +19,11 @@ from tlmtl.text import joined, label_text, plural
 LEVEL = 0.9  # of the intervals
 SURE = 0.999  # of the interval that must leave out zero for an effect to be claimed, since many are tried
 CLEAR_SHARE = 0.05  # of the variance, which a term's lower bound must pass
+_VISIBLE_SHARE = 0.01  # the same for a picture, once some structure is clear
 LITTLE = 0.5  # of the fitted variation: components that hold less are not to be read
 _TRIFLE = 0.05  # of the largest importance
 _OTHER_UNITS = 30  # between two labels' noise, with no other label's in between
-_MAX_NAMED, _MAX_TASKS = 3, 5000
+_MAX_NAMED, _MAX_TASKS, _MAX_PAIRS = 3, 5000, 100_000
 
 
 def units_of(model: Any, unnamed: str) -> str:
@@ -126,6 +128,27 @@ class Findings:
         names = [name for name in self.sources.index[self.sources["lower"] > CLEAR_SHARE] if name not in plain]
         of_labels = [name for name in names if set(name.split(" × ")) <= set(map(str, self.schema.dims))]
         return of_labels if self.schema.clock else names  # the terms of time are judged by its importance
+
+    @cached_property
+    def clear_pairs(self) -> list[tuple[str, str]]:
+        """Of a model without features: the pairs of dimensions whose interaction is worth a picture."""
+        if self.schema.has_features or self.sources is None or not self.has_structure:
+            return []
+        if self.class_mode is not None or self.mixed_units is not None:
+            return []
+        sizes = dict(zip(self.schema.dims, self.schema.shape, strict=True))
+        pairs = {" × ".join(map(str, pair)): pair for pair in permutations(sizes, 2)}
+        found = (pairs[name] for name in self.sources.index[self.sources["lower"] > _VISIBLE_SHARE] if name in pairs)
+        return [(first, second) for first, second in found if sizes[first] * sizes[second] <= _MAX_PAIRS]
+
+    @property
+    def level_hides_components(self) -> bool:
+        """Whether pairs tell all that is clear, in a tensor whose mean is larger than its spread."""
+        if not self.clear_pairs or any(name.count(" × ") > 1 for name in self.clear_sources):
+            return False
+        function = self.response.function
+        values = function.table(at_most(_MAX_TASKS, function.intercepts.codes)) @ function.shared[0]
+        return bool(abs(values.mean()) > values.std())
 
     @cached_property
     def mixed_units(self) -> int | None:

@@ -38,6 +38,6 @@ def source_of(term: str, schema: Schema) -> str:
         return " × ".join(dims) or kind
     if kind in ("components", "slopes", "own loadings"):
         only_time = schema.clock and len(schema.encoder.columns) == 1
-        inputs = "patterns in time" if only_time else "features"
+        inputs = "shared movements over time" if only_time else "features"
         return " × ".join([inputs, *words]) if words else inputs
     return " × ".join(words if words and kind in ("intercept", "effect") else [_KINDS.get(kind, kind), *words])
