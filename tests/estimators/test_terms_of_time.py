@@ -113,6 +113,17 @@ def test_one_jump_widens_only_the_intervals_that_another_could_fall_in(jumping):
     assert far > 100
 
 
+def test_a_gap_is_in_doubt_only_if_the_level_changed_within_it():
+    y = xr.DataArray(39 + np.random.default_rng(0).normal(size=(80, 5)), {"time": range(80), "shop": range(5)})
+    y[50:, 0] += 100
+    y[47:53, 0] = y[15:30, 0] = np.nan
+    model = BayesianTensorLSSVR(time="time").fit(None, y)
+    lower, upper = map(np.asarray, model.predict_interval(pd.DataFrame({"shop": 0, "time": [22, 49, 50]})))
+    assert upper[0] - lower[0] < 2 * 3.29
+    assert (lower[1:] < 39).all()
+    assert (upper[1:] > 139).all()
+
+
 @pytest.mark.parametrize("start", [40, 54])
 def test_a_lone_launch_does_not_drift_back_to_its_zeros(start):
     """Without noise, since a few noisy counts can show real growth."""

@@ -91,11 +91,12 @@ def heat_map(ax: Axes, values: np.ndarray, title: str, limit: float) -> None:
     colour_bar(ax, image, title, extend="both" if (np.abs(values) > 1.001 * limit).any() else "neither")
     ax.spines[:].set_visible(False)
     width, height = size_in_points(ax) / values.shape[::-1]
-    if values.size <= 100 and width > 26 and height > 11:
+    digits = max(int(np.ceil(1.5 - np.log10(limit))), 0)
+    if values.size <= 100 and width > 26 and height > 11 and digits <= 3 and limit < 1e5:
         for row, column in np.argwhere(np.isfinite(values)):
             value = values[row, column]
             is_dark = np.dot(palette(image.norm(value))[:3], [0.3, 0.59, 0.11]) < 0.5
-            number = f"{value:z.{int(np.clip(2 - np.log10(limit), 0, 2) + 0.99)}f}".replace("-", "−")
+            number = f"{value:z.{digits}f}".replace("-", "−")
             ax.text(column, row, number, ha="center", va="center", size=8, color="white" if is_dark else "black")
 
 

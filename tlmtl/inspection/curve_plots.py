@@ -51,7 +51,7 @@ def plot_feature(
     points, *axes = (curves[0][dim].to_index() for dim in curves[0].dims)
     values = np.reshape(curves, (len(curves), len(points), -1))
     ax, lines = _draw_curves(view, feature, points, values, range(values.shape[2]), ax)
-    canvas.titles(ax, y=found.attrs.get("units", view.target) + f", with {level:.0%} interval" * view.has_draws)
+    canvas.titles(ax, y=found.attrs["units"] + f", with {level:.0%} interval" * view.has_draws)
     if axes:
         canvas.legend(ax, lines, list(itertools.product(*axes)), label_text(curves[0].dims[1:]))
     return ax

@@ -101,7 +101,8 @@ def feature_curves(
     axes = view.axes(modes, chosen)
     axes = {unused_name(grid.name, axes): grid.values} | axes
     if (link := view.link(scale)) == "identity":
-        return view.on_axes(view.response.means(grid.surface(view), modes, chosen).described(level), axes)
+        curves = view.response.means(grid.surface(view), modes, chosen).described(level)
+        return view.on_axes(curves, axes).assign_attrs(units=view.target)
     points = (view.response.expected(rows, model._class_mode is not None) for rows in grid.at_each_value())
     found = [view.response.means(one, modes, chosen).linked(LINKS[link]).described(level) for one in points]
     curves = {name: LINKS[link].inverse(np.concatenate([one[name] for one in found])) for name in found[0]}

@@ -25,8 +25,8 @@ def step_variances(variances: np.ndarray, series: Partition, horizons: np.ndarra
 
 def persistence(variances: np.ndarray, series: Partition) -> np.ndarray:
     """The factor (P,) of each walk's timescale. Jumps last, so only its usual steps' share of the variance reverts."""
-    whole, usual = step_variances(variances + 1e-200, series, HORIZONS[[0, -1]]).T
-    return np.asarray(whole / usual)[series.index]
+    whole, usual = step_variances(variances + 1e-200, series, HORIZONS[[0, -1]])[series.index].T
+    return np.asarray(whole / usual)
 
 
 @dataclass(frozen=True)
@@ -79,12 +79,6 @@ class _Neighbours(NamedTuple):
     scales: np.ndarray  # (b, D, horizons)
     timescale: np.ndarray  # (b, D)
 
-    def steady_std(self, unit: np.ndarray) -> np.ndarray:
-        distance = np.log(np.clip(np.minimum(self.before, self.after), 1, HORIZONS[0]))
-        knots = -np.log(HORIZONS[: self.scales.shape[2]])
-        weights = np.column_stack([np.interp(-distance, knots, one) for one in np.eye(len(knots))])
-        return np.asarray(np.einsum("bdh,bh->bd", self.scales, weights) * unit[:, None] * np.sqrt(self.timescale / 2))
-
 
 @dataclass(frozen=True)
 class WalkTerm(TableTerm):
@@ -108,7 +102,7 @@ class WalkTerm(TableTerm):
     def variance(self, batch: Batch) -> np.ndarray:
         near = self._neighbours(batch.keys, batch.steps)
         share = bridge(near.before[:, None] / near.timescale, near.after[:, None] / near.timescale)[2]
-        return np.asarray(share * near.steady_std(batch.unit) ** 2)
+        return np.asarray(share * self._steady_std(near, batch.unit) ** 2)
 
     def deviations(self, rng: np.random.Generator, keys: np.ndarray, steps: np.ndarray, unit: np.ndarray) -> np.ndarray:
         """A joint draw (b, D) of what the stored points leave open: each cell given the one before it in its task."""
@@ -123,7 +117,18 @@ class WalkTerm(TableTerm):
         depth = cells - np.maximum.accumulate(np.where(follows, 0, cells))
         for later in np.split(np.argsort(depth, kind="stable"), np.cumsum(np.bincount(depth))[:-1])[1:]:
             values[later] += memory[later] * values[later - 1]
-        return np.asarray((values * near.steady_std(unit[line.order]))[np.argsort(line.order)])
+        return np.asarray((values * self._steady_std(near, unit[line.order]))[np.argsort(line.order)])
+
+    def _steady_std(self, near: _Neighbours, unit: np.ndarray) -> np.ndarray:
+        """Beyond the stored points it goes by the horizon. A gap has had a jump only if its two ends differ."""
+        gap, knots = (near.before + near.after)[:, None], -np.log(HORIZONS[: near.scales.shape[2]])
+        distance = np.log(np.clip(np.minimum(near.before, near.after), 1, HORIZONS[0]))
+        weights = np.column_stack([np.interp(-distance, knots, one) for one in np.eye(len(knots))])
+        beyond = np.einsum("bdh,bh->bd", near.scales, weights) * unit[:, None]
+        whole, usual = near.scales[:, :, 0], near.scales[:, :, -1]
+        change = (self.values[near.right] - self.values[near.left]) ** 2 * (1 - (usual / whole) ** 2) / gap
+        within = np.maximum(usual * unit[:, None], np.sqrt(np.maximum(change, 0)))
+        return np.asarray(np.where(np.isinf(gap), beyond, within) * np.sqrt(near.timescale / 2))
 
     @cached_property
     def _points(self) -> np.ndarray:

@@ -54,7 +54,7 @@ def _sections(findings: Findings, account: dict[str, Any]) -> dict[str, list[Htm
         sections["Labels"] = effects.labels(findings)
     if findings.sources is not None:
         sections["Terms"] = effects.terms(findings)
-    if findings.clear_pairs:
+    if findings.interactions:
         sections["Interactions"] = effects.interactions(findings)
     if list(findings.schema.encoder.columns) == [CONSTANT]:
         sections["Factors"] = [left_out("The table had no features, so there are no factors or similarities to read.")]

@@ -56,18 +56,13 @@ def terms(findings: Findings) -> list[Html]:
 
 
 def interactions(findings: Findings) -> list[Html]:
-    """Of a model without features: the two-way tables, less their rows' and columns' means."""
     shown = []
-    for dims in findings.clear_pairs:
-        by, dim = sorted(dims, key=lambda dim: len(findings.schema.axes[dim]))
-        means = inspection.label_effects(findings.model, dim, by=by)
-        table = next(iter(means.data_vars.values())).transpose(dim, by).to_pandas()
-        table = (table - table.mean()).pipe(lambda table: table.sub(table.mean(axis=1), axis=0))
-        drawn = picture(draw_interaction(table, findings.units), title := " × ".join(dims))
-        shown.append(tag("div", tag("h3", title), drawn))
+    for table in findings.interactions:
+        title = f"{table.index.name} × {table.columns.name}"
+        shown.append(tag("div", tag("h3", title), picture(draw_interaction(table, findings.units), title)))
     text = (
         "How far each pair of labels lies above (red) or below (blue) what the two labels' own averages would give. "
-        "Labels that are placed near each other gain and lose in the same places."
+        "Labels that are placed near each other gain and lose in the same places. A grey pair had no rows."
     )
     return [guide(text), panels(*shown)]
 
@@ -162,7 +157,9 @@ def _nothing_to_compare(findings: Findings) -> str | None:
         return "There is only one task"
     if findings.has_draws and findings.schema.has_features and not findings.clear_features:
         return "No feature has a clear effect"
-    has_interaction = not set(findings.clear_sources) <= set(map(str, findings.schema.dims))
+    has_interaction = bool(findings.interactions) or not set(findings.clear_sources) <= set(
+        map(str, findings.schema.dims)
+    )
     if findings.has_draws and not findings.schema.has_features and not has_interaction:
         return "No interaction stands out from the noise"
     return None

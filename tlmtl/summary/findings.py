@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from functools import cached_property
-from itertools import permutations
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from tlmtl.text import joined, label_text, plural
 LEVEL = 0.9  # of the intervals
 SURE = 0.999  # of the interval that must leave out zero for an effect to be claimed, since many are tried
 CLEAR_SHARE = 0.05  # of the variance, which a term's lower bound must pass
-_VISIBLE_SHARE = 0.01  # the same for a picture, once some structure is clear
+_FAR_FROM_ZERO = 3  # standard deviations, at which a tensor's mean holds nine tenths of its squares
 LITTLE = 0.5  # of the fitted variation: components that hold less are not to be read
 _TRIFLE = 0.05  # of the largest importance
 _OTHER_UNITS = 30  # between two labels' noise, with no other label's in between
@@ -89,7 +90,7 @@ class Findings:
         table["is_clear"] = (least > 0) & (sizes.value > _TRIFLE * sizes.value.max())
         if self.schema.clock:  # priors keep the terms of time from vanishing, so they always fit some of the noise
             beats_noise = np.array([length.beats_noise for length in sizes.lengths])
-            table["is_clear"] &= beats_noise | (table.index != self.schema.clock.name)
+            table["is_clear"] &= beats_noise | (columns != self.schema.encoder.source[self.schema.time_column])
         return table.sort_values("importance", ascending=False, kind="stable")
 
     @cached_property
@@ -130,25 +131,41 @@ class Findings:
         return of_labels if self.schema.clock else names  # the terms of time are judged by its importance
 
     @cached_property
-    def clear_pairs(self) -> list[tuple[str, str]]:
-        """Of a model without features: the pairs of dimensions whose interaction is worth a picture."""
-        if self.schema.has_features or self.sources is None or not self.has_structure:
+    def interactions(self) -> list[pd.DataFrame]:
+        """Without features: the two-way tables of means that are clearly not additive, centred both ways.
+
+        A pair of labels that had no rows is NaN.
+        """
+        schema, response, found = self.schema, self.response, []
+        if schema.has_features or self.sources is None or self.class_mode is not None or self.mixed_units is not None:
             return []
-        if self.class_mode is not None or self.mixed_units is not None:
-            return []
-        sizes = dict(zip(self.schema.dims, self.schema.shape, strict=True))
-        pairs = {" × ".join(map(str, pair)): pair for pair in permutations(sizes, 2)}
-        found = (pairs[name] for name in self.sources.index[self.sources["lower"] > _VISIBLE_SHARE] if name in pairs)
-        return [(first, second) for first, second in found if sizes[first] * sizes[second] <= _MAX_PAIRS]
+        modes = sorted(np.flatnonzero(np.greater(schema.shape, 1)).tolist(), key=lambda mode: -schema.shape[mode])
+        for pair in combinations(modes, 2):
+            shape, names = [schema.shape[mode] for mode in pair], [str(schema.dims[mode]) for mode in pair]
+            if math.prod(shape) > _MAX_PAIRS or not {" × ".join(names), " × ".join(names[::-1])} & {
+                *self.sources.index
+            }:
+                continue
+            means = response.means(response.training_average(), pair, list(map(np.arange, schema.shape)))
+            draws, has_rows = means.draws.reshape(-1, *shape), np.zeros(shape, bool)
+            has_rows[*response.function.intercepts.codes.T[list(pair)]] = True
+            for axis in (1, 2):
+                draws = draws - draws.mean(axis, keepdims=True)
+            if np.isfinite(draws).all() and (length := Length.of(draws[:, has_rows])).beats_noise:
+                labels = (schema.labels[mode].to_flat_index().rename(schema.dims[mode]) for mode in pair)
+                table = pd.DataFrame(np.where(has_rows, draws.mean(axis=0), np.nan), *labels)
+                found += [table] * (length.bounds(SURE)[0] > 0)
+        return found
 
     @property
     def level_hides_components(self) -> bool:
-        """Whether pairs tell all that is clear, in a tensor whose mean is larger than its spread."""
-        if not self.clear_pairs or any(name.count(" × ") > 1 for name in self.clear_sources):
+        """Whether pairs tell all that is clear, in a tensor that is little but its mean."""
+        dims = [str(dim) for dim, labels in self.schema.axes.items() if len(labels) > 1]
+        if not self.interactions or (len(dims) > 2 and " × ".join(dims) in self.clear_sources):
             return False
         function = self.response.function
         values = function.table(at_most(_MAX_TASKS, function.intercepts.codes)) @ function.shared[0]
-        return bool(abs(values.mean()) > values.std())
+        return bool(abs(values.mean()) > _FAR_FROM_ZERO * values.std())
 
     @cached_property
     def mixed_units(self) -> int | None:
