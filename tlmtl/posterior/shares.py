@@ -16,7 +16,7 @@ from tlmtl.likelihoods import LinkFamily
 from tlmtl.posterior.posterior import Posterior
 from tlmtl.posterior.series import TimeTerm
 from tlmtl.posterior.surface import keyed_name, term_name
-from tlmtl.posterior.terms import Batch, TableTerm
+from tlmtl.posterior.terms import Batch, SlopeTerm, TableTerm
 from tlmtl.posterior.two_parts import TwoParts
 
 
@@ -71,6 +71,10 @@ def _parts(posterior: Posterior, batch: Batch, dims: Sequence[str]) -> Iterator[
                 term_name(term, dims),
                 np.sum(term.mean(batch) * loading, axis=2) if term.is_latent else term.mean(batch),
             )
+        if isinstance(term, SlopeTerm) and term.table.prior_scale.any():  # the keys' mean slope is a part of f₀
+            common = term.regressors(batch) @ term.table.values.mean(axis=0).T
+            yield term_name(term, dims), -common
+            yield "components", common
     for columns, values in _levels(posterior, batch):
         yield keyed_name("intercept", columns, dims), values
         yield "components", -values
