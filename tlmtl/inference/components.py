@@ -95,8 +95,12 @@ class Components:
 
     def values(self, parts: list[np.ndarray] | None = None, u: np.ndarray | None = None) -> np.ndarray:
         """F (m, 1 + K), for these values of L and of each effect, or for their means. With u (m, 1 + K), uᵀF (m,)."""
-        (coefficients, *effects), design = parts or [self.mean, *(effect.mean for effect in self.effects)], self.design
-        by_record, others = self.features @ coefficients, []
+        coefficients, *effects = parts or [self.mean, *(effect.mean for effect in self.effects)]
+        return self._with_effects(self.features @ coefficients, effects, u)
+
+    def _with_effects(self, by_record: np.ndarray, effects: list[np.ndarray], u: np.ndarray | None) -> np.ndarray:
+        """The same from ΦL, which it overwrites."""
+        design, others = self.design, []
         for effect, table in zip(self.effects, effects, strict=True):
             if effect.columns in ((), (RECORD,)):
                 by_record[:, effect.part] += table
@@ -120,8 +124,9 @@ class Components:
         open_ = self._update_variances(gaussian.root**2, _squared(second), *information)
         n_steps, self._is_new = tuning.FIRST_GRADIENT_STEPS if self._is_new else tuning.GRADIENT_STEPS, False
         residuals = self._update_means(gaussian, response, u, second, n_steps)
+        values = self.values()
         if self.loadings.rank:
-            design = Keyed(extended, gaussian.extend(self.values()[:, 1:]))
+            design = Keyed(extended, gaussian.extend(values[:, 1:]))
             gram = design.grams()
             right = design.sums(residuals)[:, :, 0] + (gram @ u[:, 1:, None])[:, :, 0]
             spent = open_.by_task * information[0][:, None] + information[1] @ open_.by_axis
@@ -134,7 +139,7 @@ class Components:
         variance[: len(response)] += gaussian.root**2 * tasks.dots(open_.by_row, squared)
         if self.loadings.rank:
             variance += np.maximum(design.forms(_covariance(u, second)), 0)
-        return self.values(u=u[tasks.index]), variance
+        return tasks.dots(values, u), variance
 
     def evidence(self) -> dict[Variances, tuple[np.ndarray, np.ndarray]]:
         """The squares and the degrees of freedom of L and of each effect."""
@@ -227,17 +232,27 @@ class Components:
         """Steps of conjugate gradients, with all own terms integrated out. Returns the extended residuals.
 
         Where rows are so many that u is all but sure, its variance counts in the first gradient and not in the bends.
+        The steps are taken in coordinates in which the records' effects follow L, and scaled by the variances.
         """
         design, root, m, covariance = self.design, gaussian.root, len(response), _covariance(u, second)
         is_sure = np.all(np.einsum("tkk->k", covariance) < tuning.GRADIENT_TOLERANCE * np.einsum("tkk->k", second))
         priors, u = (
             [self.variances.values, *(effect.variances.values for effect in self.effects)],
-            u[design.tasks.index],
+            u.take(design.tasks.index, axis=0),
         )
+        records = self.of_records.records if self.of_records else None
+        follower, followed = 1 + self.effects.index(self.of_records) if self.of_records else 0, 1 - self.unfollowed
 
-        def gradient(parts: list[np.ndarray], is_bend: bool) -> tuple[list[np.ndarray], np.ndarray]:
-            is_exact = self.loadings.rank and not (is_bend and is_sure)
-            values = self.values(parts, None if is_exact else u)
+        def gradient(parts: list[np.ndarray], is_bend: bool) -> tuple[list[np.ndarray], np.ndarray, list[np.ndarray]]:
+            """Also gives the residuals, and the parts in plain coordinates."""
+            is_exact, function, parts = (
+                self.loadings.rank and not (is_bend and is_sure),
+                self.features @ parts[0],
+                [*parts],
+            )
+            if records and is_bend:
+                parts[follower] = parts[follower] - followed * function.take(records.index, axis=0)
+            values = self._with_effects(function, parts[1:], None if is_exact else u)
             left = (0 if is_bend else response) - (row_dots(values, u) if is_exact else values)
             residuals = gaussian.solve(gaussian.extend(left[:, None])).residuals
             by_value = u
@@ -247,40 +262,35 @@ class Components:
                 by_value[:, 1:] -= spent
             weight = root if is_exact else root * residuals[:m, 0]
             by_record = design.records.weighted_sum(weight, by_value)
-            sums = [self.features.sums(by_record)]
+            sums = [0 * parts[0]]
             for effect in self.effects:
                 if effect.columns in ((), (RECORD,)):
                     sums.append((by_record if effect.columns else by_record.sum(axis=0)[None])[:, effect.part])
                 else:
                     keys = design.by(effect.columns)
                     sums.append(keys.weighted_sum(weight * np.ravel(effect.unit), by_value[:, effect.part]))
-            return [one - part / prior for one, part, prior in zip(sums, parts, priors, strict=True)], residuals
+            slope = [one - part / prior for one, part, prior in zip(sums, parts, priors, strict=True)]
+            slope[0] += self.features.sums(
+                by_record - records.sum(followed * slope[follower]) if records else by_record
+            )
+            return slope, residuals, parts
 
         parts = [self.mean, *(effect.mean for effect in self.effects)]
-        (slope, residuals), size, first, direction = gradient(parts, False), np.inf, 0.0, parts
+        (slope, residuals, _), size, first, direction = gradient(parts, False), np.inf, 0.0, parts
         for _ in range(n_steps):
-            step, before = self._precondition(slope), size
+            step, before = [self.variance * slope[0], *map(Effect.times_covariance, self.effects, slope[1:])], size
             size = sum(map(np.vdot, slope, step))
             if not size > max(tuning.GRADIENT_TOLERANCE * (first := first or size), tuning.NEGLIGIBLE_GAIN):
                 break
             direction = _added(step, size / before, direction)
-            bend, change = gradient(direction, True)
+            bend, change, plain = gradient(direction, True)
             length = -sum(map(np.vdot, slope, direction)) / sum(map(np.vdot, direction, bend))
-            parts, slope = _added(parts, length, direction), _added(slope, length, bend)
+            parts, slope = _added(parts, length, plain), _added(slope, length, bend)
             residuals = residuals + length * change
         self.mean = parts[0]
         for effect, part in zip(self.effects, parts[1:], strict=True):
             effect.mean = part
         return residuals
-
-    def _precondition(self, slope: list[np.ndarray]) -> list[np.ndarray]:
-        """By the posterior variances, with the records' effects following L."""
-        steps = [self.variance * slope[0], *map(Effect.times_covariance, self.effects, slope[1:])]
-        if (follower := self.of_records) and (records := follower.records):
-            at = 1 + self.effects.index(follower)
-            steps[0] -= self.variance * self.features.sums(records.sum((1 - self.unfollowed) * slope[at]))
-            steps[at] -= (1 - self.unfollowed) * (self.features @ steps[0])[records.index]
-        return steps
 
 
 def _squared(second: np.ndarray) -> np.ndarray:
