@@ -167,7 +167,9 @@ class Fitter:
             state.use(self.kernel, self._options, state)
         for n_sweeps in (2,) if state.design is self.design else (2, tuning.ROUND_SWEEPS, tuning.CHECK_SWEEPS):
             self._round(state, n_sweeps)
-        if self.settings.separate and state.add_slopes():  # the pilot may have lacked the tasks that differ
+        if (
+            self.settings.separate and state.add_slopes() | state.restart_slopes()
+        ):  # the pilot may have lacked those tasks
             self._round(state, tuning.CHECK_SWEEPS)
         return state
 

@@ -54,7 +54,6 @@ class Plan:
             self._add(values[design.records.index] * series.unit[:, None])
             self.terms.append(terms.fixed("unit", self._add(series.unit[:, None] / series.unit.mean()).item()))
         self._use_kernel(kernel, signal, options)
-        self._scores = dict[Columns, tuple[np.ndarray, np.ndarray]]()  # of each key's slopes, and their information
         self.effects = [_effect("constant", (), CONSTANT, design)]
         self._place()
         self.cohorts = dict[OwnTerm, tuple[Columns, np.ndarray]]()
@@ -126,13 +125,13 @@ class Plan:
         psi, evidence, records = self._psi, {}, self.design.records.members.T
         if not (psi.size and self.keys):
             return {}
+        squares = psi**2
         for columns in self.keys:
             keys = self.design.by(columns)
             weights, scores = ((keys.members * one) @ records for one in (precision, residuals))  # by key and record
-            whole = weights @ psi**2
+            whole = weights @ squares
             within = whole - (weights @ psi) ** 2 / (keys.sum(precision)[:, None] + 1e-300)
-            self._scores[columns] = scores @ psi, whole
-            found = best_log_bayes_factors(self._scores[columns][0], np.maximum(within, 0))
+            found = best_log_bayes_factors(scores @ psi, np.maximum(within, 0))
             varies = within.sum(axis=0) > 1e-9 * whole.sum(axis=0)  # or the intercept does the same
             evidence[columns] = np.where(varies, found * (found > tuning.SLOPE_EVIDENCE), -1)
         differs = np.flatnonzero(np.isin(self.psi.columns, self.psi.columns[np.max([*evidence.values()], axis=0) > 0]))
@@ -152,9 +151,18 @@ class Plan:
                 self.slopes[columns], self._room = chosen, self._room - is_in_root * len(keys) * len(chosen)
                 regressors = self._add(self._psi[:, chosen][design.records.index])
                 self.terms.append(term := terms.slopes(design, columns, regressors, self.psi.columns[chosen]))
-                if columns in self._scores and (of_keys := term.variances.multipliers.get(columns)):
-                    needed = outlying_variances(*(one[: len(of_keys.logs), chosen] for one in self._scores[columns]))
-                    of_keys.logs = np.log1p(needed / np.exp(term.variances.base.logs))
+
+    def restart_slopes(self, residuals: np.ndarray, precision: np.ndarray) -> bool:
+        """Give a large variance to keys whose slopes stand out in the residuals. Returns whether any has doubled."""
+        gains = [np.zeros(1)]
+        for term in (term for term in self.terms if term.kind == "slopes"):
+            if of_keys := term.variances.multipliers.get(term.columns):
+                keys, psi = self.design.by(term.columns), self.pool[:, term.regressors]
+                sums = keys.weighted_sum(residuals, psi), keys.weighted_sum(precision, psi**2)
+                variances = term.variances.values.mean(axis=1)
+                gains.append(np.log1p(outlying_variances(*sums) / variances))
+                of_keys.logs = of_keys.logs + gains[-1]
+        return bool(np.concatenate(gains).max() > np.log(2))
 
     def _place(self) -> None:
         """Intercepts get room in the root first, the smallest first. One that finds none is mean-field."""

@@ -108,10 +108,9 @@ class State:
         return has_grown
 
     def restart_effects(self) -> bool:
-        """Give the effects of records and groups a large variance. Returns whether there are any.
+        """Give the effects of records and groups, and outlying slopes, a large variance. Returns whether there are any.
 
-        They start small, or they would take the signal of the slopes and the components. From there, one that is real
-        may never grow back.
+        They start small, or they would take the components' signal. From there, one that is real may never grow back.
         """
         shared = [one for one in self.components.effects if one.kind != "shock" and not one.goes_by_task]
         for effect in shared:
@@ -119,7 +118,10 @@ class State:
             for name, ours in effect.variances.multipliers.items():  # a label with little noise shares little too
                 if theirs := self.noise.variances.multipliers.get(name):
                     ours.logs, ours.shape = theirs.logs, theirs.shape
-        return bool(shared)
+        return self.restart_slopes() or bool(shared)
+
+    def restart_slopes(self) -> bool:
+        return self.plan.restart_slopes(self.measured.residuals, self.precision)
 
     def drop(self, names: list[Name]) -> None:
         self.plan.slopes = {one: at for one, at in self.plan.slopes.items() if ("slopes", one) not in names}
