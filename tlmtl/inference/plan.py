@@ -150,7 +150,7 @@ class Plan:
             if len(chosen := np.sort(wanted[columns][: min(most, self._room // len(keys)) if is_in_root else most])):
                 self.slopes[columns], self._room = chosen, self._room - is_in_root * len(keys) * len(chosen)
                 regressors = self._add(self._psi[:, chosen][design.records.index])
-                self.terms.append(term := terms.slopes(design, columns, regressors, self.psi.columns[chosen]))
+                self.terms.append(terms.slopes(design, columns, regressors, self.psi.columns[chosen]))
 
     def restart_slopes(self, residuals: np.ndarray, precision: np.ndarray) -> bool:
         """Give a large variance to keys whose slopes stand out in the residuals. Returns whether any has doubled."""
