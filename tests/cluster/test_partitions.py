@@ -12,7 +12,7 @@ import xarray as xr
 from sklearn.metrics.pairwise import rbf_kernel
 from synthetic import ragged
 
-from tlmtl import TensorLSSVR, load
+from tlmtl import BayesianTensorLSSVR, TensorLSSVR, load
 from tlmtl.datasets import make_simulation
 from tlmtl.lssvm import plan
 
@@ -118,6 +118,29 @@ def test_stacked_dimensions(stacked, shared_inputs):
         predicted = model(tasks=tasks).fit(lazy, y).predict(lazy)
         assert predicted.chunks is not None
         xr.testing.assert_allclose(predicted.compute(), model(tasks=tasks).fit(X, y).predict(X), atol=1e-6)
+
+
+@pytest.mark.parametrize("form", ["table", "array", "grid"])
+def test_the_bayesian_model_predicts_lazily(form):
+    data = make_simulation(shape=(3, 2), n_features=2, rank=1, n_train=20, random_state=0)
+    X, y, more, tasks = data.X, abs(data.y).round(), {}, data.tasks
+    lazy = X.chunk(sample=7)
+    if form != "grid":
+        X = data.tables()[0]
+        y, more = X.pop("y").abs().round(), {"exposure": "days", "groups": "week"}
+        lazy = dd.from_pandas(X := X.assign(days=1 + X.index % 3, week=X.index % 9), 3)
+    if form == "array":
+        X, more, tasks = X[["week", "x0", "x1"]].to_numpy(), {}, 0
+        lazy = da.from_array(X, 50)
+    fitted = BayesianTensorLSSVR(tasks, likelihood="count").fit(X, y, **more)
+
+    def answers(X):
+        return [fitted.predict(X, **more), *fitted.predict(X, True, **more), *fitted.predict_interval(X, 0.8, **more)]
+
+    for ours, theirs in zip(answers(lazy), answers(X), strict=True):
+        np.testing.assert_allclose(ours.compute(), theirs)
+    with pytest.raises(TypeError, match="exposure must be the name"):
+        fitted.predict(lazy, exposure=np.ones(len(y)))
 
 
 def test_what_cannot_run_on_partitions_says_so(table):

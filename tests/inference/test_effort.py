@@ -6,8 +6,12 @@ import sys
 import numpy as np
 import pytest
 from bayes_cases import TASKS, noisy, table
+from small_fits import small_state
 
 from tlmtl import BayesianTensorLSSVR, backend, progress
+from tlmtl.inference import fit
+from tlmtl.inference.fit import Fitter
+from tlmtl.inference.start import add_components
 from tlmtl.inference.state import State
 from tlmtl.kernels import principal
 from tlmtl.model.kernel import AdditiveKernel
@@ -51,3 +55,20 @@ def test_very_many_inputs_keep_the_strongest_axes(monkeypatch):
     monkeypatch.setattr(principal, "_MAX_ELEMENTS", 200 * 12)
     monkeypatch.setattr(principal, "_MIN_AXES", 1)
     np.testing.assert_allclose(np.sort(strengths()), np.sort(every)[-12:])
+
+
+@pytest.mark.parametrize(("objectives", "rank"), [([-10, 5], 2), ([-80, 5], 1)], ids=["catches up", "falls behind"])
+def test_a_larger_rank_is_judged_only_once_it_has_stopped_catching_up(objectives, rank, monkeypatch):
+    """The smaller rank has reached 0, and the larger starts its rounds from −100."""
+    fitter, state = Fitter.__new__(Fitter), small_state((4, 3), rank=1)[0]
+    fitter._most, fitter._on_sweep = 2, tuple
+
+    def grow(larger, adapt):
+        add_components(larger, 1)
+        larger.measured = larger.measured._replace(objective=-100)
+        return True
+
+    fitter._grow, fitter._prune, rounds = grow, lambda _: False, iter(objectives)
+    fitter._round = lambda *_, adapt: next(rounds)
+    monkeypatch.setattr(fit, "ascent", lambda *_: iter([0]))
+    assert fitter._at_best_rank(state).components.loadings.rank == rank

@@ -30,7 +30,8 @@ def require_in_memory(**arguments: Any) -> None:
     for name, value in arguments.items():
         if is_lazy(value):
             raise TypeError(
-                f"{name} is backed by Dask, and only TensorLSSVR runs on partitions, in fit and predict. "
+                f"{name} is backed by Dask. Only TensorLSSVR fits on partitions, and only it and BayesianTensorLSSVR "
+                "predict on them. "
                 f"Call {name}.compute() to load it into memory."
             )
 

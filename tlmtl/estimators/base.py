@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from copy import copy
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,10 +14,12 @@ from sklearn.metrics import r2_score
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from tlmtl.backend import Placement
 from tlmtl.core.observations import Observations
 from tlmtl.data import Query, QueryCells, Schema, aligned_values, read_query
 from tlmtl.data.frames import as_pandas
 from tlmtl.data.layout import DataLayout
+from tlmtl.data.partitions import lazy_prediction
 from tlmtl.data.query import with_task_labels
 from tlmtl.data.schema import learn_schema, read_layout
 from tlmtl.estimators.tags import LabelledInputTags, allows_no_features
@@ -81,6 +85,15 @@ class LabelledEstimator(BaseEstimator):
             values[start : start + BLOCK_CELLS] = predict(cells)
         return values
 
+    def _lazily(self, X: Any, method: str, part: int | None = None, **options: Any) -> Any:
+        """A method's result, or one part of that, for each partition of a Dask collection."""
+        for name, value in options.items():
+            if np.ndim(value):
+                raise TypeError(f"With a Dask collection, {name} must be the name of a column or coordinate of X.")
+        # A later refit must not change a prediction that is still to be computed.
+        call = partial(_part_of, partial(getattr(copy(self), method), **options), part)
+        return lazy_prediction(X, partial(Placement.current().call, call), call, self._fitted_schema)
+
     def _or_labels(self, X: Any, y: Any) -> Any:
         """Without X, the labels of y say which cells to predict."""
         is_bare = X is None and isinstance(y, xr.DataArray | xr.Dataset) and self._fitted_schema.needs_only_labels
@@ -100,6 +113,10 @@ class LabelledEstimator(BaseEstimator):
         tags.target_tags.multi_output = True
         tags.input_tags = LabelledInputTags(categorical=self.tasks is not None)
         return tags
+
+
+def _part_of(function: Callable[[Any], Any], part: int | None, X: Any) -> Any:
+    return function(X) if part is None else function(X)[part]
 
 
 class LabelledRegressor(RegressorMixin, LabelledEstimator):

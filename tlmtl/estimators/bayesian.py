@@ -11,7 +11,7 @@ import xarray as xr
 
 from tlmtl import backend
 from tlmtl.core.observations import Observations
-from tlmtl.data import Query, Schema
+from tlmtl.data import Query, Schema, is_lazy
 from tlmtl.data.labels import warn
 from tlmtl.data.layout import DataLayout
 from tlmtl.data.requests import read_future
@@ -196,7 +196,7 @@ class BayesianTensorLSSVR(BayesianEstimator, TensorRegressor):
         return self
 
     def predict(self, X: Any, return_std: bool = False, groups: Any = None, exposure: Any = None) -> Any:
-        """The mean of y for X, in the form that it came in.
+        """The mean of y for X, in the form that it came in. For a Dask collection the prediction is lazy.
 
         Parameters
         ----------
@@ -214,6 +214,9 @@ class BayesianTensorLSSVR(BayesianEstimator, TensorRegressor):
         DataArray, Series or array, or a pair of them
         """
         check_flag("return_std", return_std)
+        if is_lazy(X):
+            part = partial(self._lazily, X, "predict", return_std=return_std, groups=groups, exposure=exposure)
+            return (part(0), part(1)) if return_std else part()
         query = self._query(X, groups)
         offset = self._offset(query, X, exposure)
         if return_std:
@@ -238,6 +241,9 @@ class BayesianTensorLSSVR(BayesianEstimator, TensorRegressor):
         lower, upper : DataArray, Series or array
         """
         check_level(level)
+        if is_lazy(X):
+            part = partial(self._lazily, X, "predict_interval", level=level, groups=groups, exposure=exposure)
+            return part(0), part(1)
         query, (lower, upper) = self._quantiles(X, [(1 - float(level)) / 2, (1 + float(level)) / 2], groups, exposure)
         return query.wrap(lower, "lower"), query.wrap(upper, "upper")
 

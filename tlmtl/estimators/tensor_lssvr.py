@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from copy import copy
 from functools import partial
 from typing import Any, Self
 
@@ -14,7 +13,6 @@ from tlmtl import backend
 from tlmtl.cluster.paper import partitioned_problem
 from tlmtl.core.grid import Factors
 from tlmtl.data import Schema, is_lazy
-from tlmtl.data.partitions import lazy_prediction
 from tlmtl.estimators.tensor_base import TensorEstimator, TensorRegressor
 from tlmtl.lssvm.alternating import Schedule, best_descent
 from tlmtl.lssvm.problem import Problem, Setup
@@ -225,9 +223,4 @@ class TensorLSSVR(PaperEstimator, TensorRegressor):
         X : DataArray, Dataset, DataFrame or array
             Features, and task labels unless the model was fitted on a grid. Matched by name, in any order.
         """
-        if not is_lazy(X):
-            return super().predict(X)
-        model = copy(self)  # a later refit must not change a prediction that is still to be computed
-        return lazy_prediction(
-            X, partial(backend.Placement.current().call, model.predict), model.predict, self._fitted_schema
-        )
+        return self._lazily(X, "predict") if is_lazy(X) else super().predict(X)

@@ -147,7 +147,10 @@ class Fitter:
         while all_survive and state.components.loadings.rank < self._most:
             objective, larger = next(ascent(state, self._on_sweep)), _copied(state)
             all_survive = self._grow(larger, adapt=False) & (not self._prune(larger))
-            if self._round(larger, adapt=False) <= objective:
+            before, reached = larger.measured.objective, self._round(larger, adapt=False)
+            while 0 <= objective - reached < reached - before:  # at this pace it catches up in one more round
+                before, reached = reached, self._round(larger, adapt=False)
+            if reached <= objective:
                 break
             state = larger
         return state
