@@ -11,6 +11,7 @@ import timeit
 import tracemalloc
 import warnings
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -30,6 +31,7 @@ def tables(n_rows: int) -> dict[str, pd.DataFrame]:
         "two labels, two short numbers": sales,
         "those, a row number and a date": sales.assign(row=np.arange(n_rows), day=days),
         "a label, six long numbers": numbers.assign(site=sales["site"]),
+        "the same, with decimal commas": numbers.assign(site=sales["site"]),
         "the first, with a word among the numbers": sales.assign(
             sales=sales["sales"].astype(object).mask(sales.index == 50_000, "lost")
         ),
@@ -54,8 +56,13 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         whole, tenth = Path(folder, "whole.csv"), Path(folder, "tenth.csv")
         for name, table in tables(1_000_000).items():
-            table.to_csv(whole, index=False)
-            table[:100_000].to_csv(tenth, index=False)
+            dialect = {"sep": ";", "decimal": ","} if "commas" in name else {}
+            table.to_csv(whole, index=False, **dialect)
+            table[:100_000].to_csv(tenth, index=False, **dialect)
             ours = seconds(read_table, whole)
-            ratios = ours / seconds(pd.read_csv, whole), ours / seconds(read_table, tenth), peak(whole) / peak(tenth)
+            ratios = (
+                ours / seconds(partial(pd.read_csv, **dialect), whole),
+                ours / seconds(read_table, tenth),
+                peak(whole) / peak(tenth),
+            )
             print_row(name, f"{ours:.2f}", *(f"{ratio:.1f}" for ratio in ratios))

@@ -18,6 +18,14 @@ ODD = [
     *("s1,007,1.5,2024-01-01", "s1,1.234,1,", "s1,1.000,1,", "s1,12345678901234567890,1,", "s1,TRUE,1,", "s1,oops,1,"),
     *("s1,,?,2024-01-01", "NA,2.25,-999,2024-02-01", "s1,1,inf,", "s1,1,<0.01,", 's1,1,"1,5",', "s1,1,5%,", "s1,1,2*,"),
     *(" s1 ,1,1e-3,31/01/2024", "s1,1,1,2024-01-01T00:00+02:00", "s1,1,1,2024", "s1,1,1,today", "s1,1,1,45474"),
+    *(
+        's1,"1^234",1,',
+        's1,1,"1^234",',
+        's1,1,"1^234.5",',
+        's1,1,"1^5",',
+        '"a,\n07",1,1,',
+        '"a,b",07,1,',
+    ),  # ^ is the other mark
     *("s1,1,1,NA", "s1,1,1,2024-02-30", 's1,"""","""",""""'),
 ]
 
@@ -31,15 +39,17 @@ def outcome(path, **options):
     return sorted(str(one.message) for one in caught), table
 
 
-def save(path, rows):
-    path.write_bytes("\r\n".join(["Title", "site,k,x,day", *rows, ""]).encode())
+def save(path, rows, decimal="."):
+    text = "\r\n".join(["Title", "site,k,x,day", *rows, ""])
+    path.write_bytes(text.translate(str.maketrans(",.^", ";,." if decimal == "," else ",.,")).encode())
     return path
 
 
 @pytest.mark.parametrize("labels", [[], ["k", "day"]])
+@pytest.mark.parametrize("decimal", ".,")
 @pytest.mark.parametrize("line", [LINES[0], *ODD], ids=ascii)
-def test_parsed_columns_equal_their_text(tmp_path, monkeypatch, line, labels):
-    path = save(tmp_path / "long.csv", [*LINES[:200], line, *LINES[200:]])
+def test_parsed_columns_equal_their_text(tmp_path, monkeypatch, line, decimal, labels):
+    path = save(tmp_path / "long.csv", [*LINES[:200], line, *LINES[200:]], decimal)
     monkeypatch.setattr(lines, "_BLOCK", 500)
     messages, table = outcome(path, labels=labels)
     monkeypatch.setattr(delimited, "plain_kind", lambda *_: None)
@@ -71,6 +81,33 @@ def test_a_stray_cell_does_not_send_its_column_through_the_slow_spellings(tmp_pa
         table = read_table(save(tmp_path / "long.csv", [*rows[:3000], stray, *rows[3000:]]))
     assert table[name].dropna().tolist() == list(x if name == "x" else days)
     assert max(sizes) < 500
+
+
+@pytest.mark.parametrize("decimal", ".,")
+@pytest.mark.parametrize("label", ["07", '"a, ""b"""'])
+def test_an_odd_label_or_a_decimal_comma_leaves_the_numbers_to_pandas(tmp_path, monkeypatch, label, decimal):
+    monkeypatch.setattr(lines, "_BLOCK", 500)
+    blocks, spelt, pad, read = [], [], lines.Lines._pad_rows, columns.number_readings
+    monkeypatch.setattr(lines.Lines, "_pad_rows", lambda *arguments: blocks.append(1) or pad(*arguments))
+    monkeypatch.setattr(columns, "number_readings", lambda cells: spelt.extend(cells) or read(cells))
+    table = read_table(save(tmp_path / "long.csv", [f"{label},1,1.5,2024-01-01", *LINES], decimal), labels=["site"])
+    assert table["x"].tolist() == [1.5, *(float(line.split(",")[2]) for line in LINES)]
+    assert (len(blocks), spelt) == (1, [])
+
+
+@pytest.mark.parametrize(
+    ("name", "write", "remedy"),
+    [
+        *((f"t.csv.{kind}", pd.DataFrame.to_csv, "Unpack it") for kind in ("xz", "bz2")),
+        ("t.json", pd.DataFrame.to_json, 'orient="records"'),
+        ("t.json", lambda table, path: table.to_json(path, orient="split"), 'orient="records"'),
+        ("t.json", lambda table, path: table.to_json(path, orient="table", indent=2), 'orient="records"'),
+    ],
+)
+def test_a_layout_that_is_not_read_gets_its_remedy(tmp_path, name, write, remedy):
+    write(pd.DataFrame({"site": ["a", "b"], "x": [1.5, 2.5]}), tmp_path / name)
+    with pytest.raises(ValueError, match=remedy):
+        read_table(tmp_path / name)
 
 
 @pytest.mark.parametrize("before", [0, 200])

@@ -11,7 +11,7 @@ from tlmtl.selection.ranges import DEFAULT_RANKS, Candidate, Range, Ranges, defa
 from tlmtl.selection.scoring import FoldScore
 from tlmtl.selection.search import search
 from tlmtl.selection.search_folds import whole_record_folds
-from tlmtl.selection.trials import Path, Validator
+from tlmtl.selection.trials import Validator, WarmPath
 
 ROWS = ragged(n_rows=150, n_inputs=40).observations()
 RANGES = Ranges(("rbf",), default_gammas(ROWS, True), DEFAULT_RANKS, default_costs(ROWS, True, False))
@@ -110,7 +110,7 @@ def test_starts_that_cannot_catch_up_are_given_up(monkeypatch):
 def test_a_warm_path_recovers_from_faded_components(monkeypatch):
     ranges = Ranges(("rbf",), Range.of([0.3]), Range.of([2]), Range.of([1e-4, 0.1, 1.0, 10.0]))
     validator = Validator(ROWS, [(np.arange(120), np.arange(120, 150))], ranges, Setup(), 0)
-    path = Path(0, ranges.seeds(0), None, stop_early=False)
+    path = WarmPath(0, ranges.seeds(0), None, stop_early=False)
     cold = list(validator.run(path).values())
     monkeypatch.setattr(fits, "_CHEAP_STEP_SECONDS", 0)
     warm = list(validator.run(path).values())

@@ -15,7 +15,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from tlmtl.baselines.base import Baseline
 from tlmtl.parameters import generator
-from tlmtl.selection.race import Move, Path, Race
+from tlmtl.selection.race import Move, Race, WarmPath
 from tlmtl.selection.ranges import Range
 from tlmtl.selection.scoring import Fold, FoldScore
 from tlmtl.selection.search_folds import search_folds
@@ -127,7 +127,7 @@ class _Search:
         pairs = zip(self.axes.items(), point, strict=True)
         return self._to_parameters(**{name: axis.values[position] for (name, axis), position in pairs})
 
-    def _run(self, paths: list[Path[Positions]]) -> Iterator[dict[Positions, FoldScore | str]]:
+    def _run(self, paths: list[WarmPath[Positions]]) -> Iterator[dict[Positions, FoldScore | str]]:
         return ({point: self._score(point, path.fold) for point in path.candidates} for path in paths)
 
     def _score(self, point: Positions, fold: int) -> FoldScore | str:

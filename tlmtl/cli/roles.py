@@ -134,7 +134,7 @@ class Roles:
             elif flags.features and name not in features + time:
                 roles.leave_out(name, "not in --features")
             elif name in cells.attrs.get("dims", ()) and name not in roles.requested:
-                roles.leave_out(name, "a dimension of the grid")
+                roles.leave_out(name, "a dimension of the grid; --features or --time keeps it")
             elif name.startswith(UNNAMED) and name not in roles.requested:
                 roles.leave_out(name, "it has no name")
         return roles

@@ -20,6 +20,12 @@ def standard_errors(n_draws: float, level: float) -> float:
     return float(stdtrit(n_draws - 1, (1 + level) / 2) * np.sqrt(1 + 1 / n_draws))
 
 
+def interval(draws: np.ndarray, level: float, least: float = -np.inf, most: float = np.inf) -> np.ndarray:
+    """The bounds (2, …) from draws (D, …) of a quantity that has this range."""
+    reach = standard_errors(len(draws), level) * draws.std(axis=0, ddof=1)
+    return np.clip([draws.mean(axis=0) - reach, draws.mean(axis=0) + reach], least, most)
+
+
 class Link(NamedTuple):
     of: Callable[[np.ndarray], np.ndarray]  # η of a mean
     inverse: Callable[[np.ndarray], np.ndarray]

@@ -24,7 +24,7 @@ from tlmtl.selection.results import results_table, warn_of_trouble
 from tlmtl.selection.scoring import FoldScore
 from tlmtl.selection.search import search
 from tlmtl.selection.search_folds import search_folds
-from tlmtl.selection.trials import Path, Validator, negligible_share
+from tlmtl.selection.trials import Validator, WarmPath, negligible_share
 
 _DEFAULT_KERNELS = ("linear", "rbf", "matern")
 _MAX_EXACT_SEARCH = 1200
@@ -151,7 +151,7 @@ class TensorLSSVRCV(TensorRegressor):
         with progress_bar(self.verbose, desc="Searching", unit=" fits") as bar, warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # the held-out error judges such a fit
 
-            def run(paths: list[Path[Candidate]]) -> Iterator[dict[Candidate, FoldScore | str]]:
+            def run(paths: list[WarmPath[Candidate]]) -> Iterator[dict[Candidate, FoldScore | str]]:
                 for outcomes in parallel_map(validator.run, paths, self.n_jobs):
                     bar.update(len(outcomes))
                     yield outcomes

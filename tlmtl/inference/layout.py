@@ -66,7 +66,7 @@ class TaskChunk(NamedTuple):
     keys: Partition  # of those, by task
 
 
-def nesting(design: Design, keys: list[Columns]) -> tuple[Columns | None, Columns | None]:
+def elimination_keys(design: Design, keys: list[Columns]) -> tuple[Columns | None, Columns | None]:
     """The keys of the tasks' block and of the middle, if there are such."""
     inner = next((one for one in keys if one and design.are_alike(one, design.modes)), None)
     dims = [one for one in keys if len(one) == 1 and one != inner]
@@ -79,7 +79,7 @@ class Layout:
     def __init__(self, design: Design, terms: list[OwnTerm], points: Points | None) -> None:
         keys = list(dict.fromkeys(term.columns for term in terms))
         blocks = {one: Block(design, [term for term in terms if term.columns == one]) for one in keys}
-        (inner, middle), self.terms, self.points = nesting(design, keys), terms, points
+        (inner, middle), self.terms, self.points = elimination_keys(design, keys), terms, points
         self.inner = None if inner is None else blocks.pop(inner)
 
         source = np.r_[np.arange(len(design)), points.rows.first if points else []].astype(int)

@@ -11,7 +11,7 @@ import numpy as np
 from tlmtl.core.partition import Partition
 from tlmtl.inference import tuning
 from tlmtl.inference.components import CONSTANT, EFFECT, INTERCEPT, Effect
-from tlmtl.inference.layout import nesting
+from tlmtl.inference.layout import elimination_keys
 from tlmtl.inference.shocks import Followers
 from tlmtl.kernels.principal import Features, PrincipalMap
 from tlmtl.model import priors, terms
@@ -166,7 +166,7 @@ class Plan:
 
     def _place(self) -> None:
         """Intercepts get room in the root first, the smallest first. One that finds none is mean-field."""
-        design, (inner, middle), room = self.design, nesting(self.design, self.keys), tuning.MAX_ROOT
+        design, (inner, middle), room = self.design, elimination_keys(self.design, self.keys), tuning.MAX_ROOT
         in_root = []
         for columns in sorted(self.keys + self._pairs, key=lambda one: (len(one), len(design.by(one)))):
             fits = columns in (inner, middle)

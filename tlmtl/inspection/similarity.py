@@ -14,6 +14,7 @@ from tlmtl.core.exchanges import at_most
 from tlmtl.core.surface import Mix
 from tlmtl.core.table import full_table, second_moment
 from tlmtl.core.task_samples import Combinations, averaging, crossed, nestings, possible_tasks, split_parts
+from tlmtl.core.uncertainty import interval
 from tlmtl.data import labelled
 from tlmtl.inspection.reading import NEGLIGIBLE, ModelView, divide
 from tlmtl.parameters import check_level
@@ -122,7 +123,7 @@ def _bounds(view: ModelView, modes: Sequence[int], chosen: list[np.ndarray], X: 
     backend.require_memory(16 * n_draws * count**2, f"Intervals for {count:,} tasks or labels", _REMEDY)
     draws = view.response.surface(rows).draws(tasks)
     each = [(unit := _unit_functions(values, weights)) @ unit.T for values in draws]
-    return np.quantile(each, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull")
+    return interval(np.array(each), level, -1, 1)
 
 
 def _unit_vectors_of_components(view: ModelView, modes: Sequence[int], chosen: list[np.ndarray], X: Any) -> np.ndarray:

@@ -24,7 +24,7 @@ _TIE = 1e-6
 
 
 @dataclass(frozen=True)
-class Path(Generic[Point]):
+class WarmPath(Generic[Point]):
     """Candidates that differ only on their last axis, ascending. Each fit may start from the one before."""
 
     fold: int
@@ -55,7 +55,7 @@ class Race(Generic[Point]):
     def __init__(
         self,
         n_folds: int,
-        run: Callable[[list[Path[Point]]], Iterable[dict[Point, FoldScore | str]]],
+        run: Callable[[list[WarmPath[Point]]], Iterable[dict[Point, FoldScore | str]]],
         negligible: float = NEGLIGIBLE,
     ) -> None:
         self.n_folds, self._run, self.negligible = n_folds, run, negligible
@@ -69,7 +69,7 @@ class Race(Generic[Point]):
             due = sorted(one for one in usable if self.n_tried(one) <= fold)
             for _, group in itertools.groupby(due, key=lambda one: one[:-1]):
                 line = list(group)
-                paths.append(Path(fold, line, self._warm_start(line[0], fold), stop_early))
+                paths.append(WarmPath(fold, line, self._warm_start(line[0], fold), stop_early))
         for outcomes in self._run(paths) if paths else ():
             for candidate, outcome in outcomes.items():
                 trials = self.trials.setdefault(candidate, [])

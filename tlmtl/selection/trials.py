@@ -13,7 +13,7 @@ from tlmtl import backend
 from tlmtl.core.observations import Observations
 from tlmtl.lssvm.problem import Problem, Setup
 from tlmtl.selection.fits import FoldFitter, live_components
-from tlmtl.selection.race import NEGLIGIBLE, Path
+from tlmtl.selection.race import NEGLIGIBLE, WarmPath
 from tlmtl.selection.ranges import Candidate, Ranges
 from tlmtl.selection.scoring import Fold, FoldScore
 
@@ -44,7 +44,7 @@ class Validator:
     def __reduce__(self) -> tuple[Any, ...]:
         return Validator, (self.rows, self.splits, self.ranges, self.setup, self.seed)
 
-    def run(self, path: Path[Candidate]) -> dict[Candidate, FoldScore | str]:
+    def run(self, path: WarmPath[Candidate]) -> dict[Candidate, FoldScore | str]:
         """The trial of each candidate that was reached, or why it failed."""
         with np.errstate(all="ignore"):
             try:
@@ -54,7 +54,7 @@ class Validator:
             with backend.threads_for(problem.n_elements):
                 return self._fit_path(path, fold, problem)
 
-    def _fit_path(self, path: Path[Candidate], fold: Fold, problem: Problem) -> dict[Candidate, FoldScore | str]:
+    def _fit_path(self, path: WarmPath[Candidate], fold: Fold, problem: Problem) -> dict[Candidate, FoldScore | str]:
         rank = self.ranges.rank.values[path.candidates[0].rank]
         negligible, test = negligible_share(len(self.rows)), fold.test
         found: dict[Candidate, FoldScore | str] = {}

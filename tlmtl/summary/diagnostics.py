@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 from sklearn.exceptions import ConvergenceWarning
 
+from tlmtl.core.uncertainty import interval
 from tlmtl.inference.result import Fit
 from tlmtl.posterior.shares import term_variances
 
@@ -40,9 +41,7 @@ def posterior_draws(fit: Fit, dims: Sequence[str]) -> xr.Dataset:
 def term_shares(draws: xr.Dataset) -> xr.Dataset:
     """Each term's mean share of the variance, and a 90% interval."""
     shares = draws["share"].to_numpy().reshape(-1, draws.sizes["term"])
-    columns = zip(
-        ("mean", "lower", "upper"), [shares.mean(axis=0), *np.quantile(shares, [0.05, 0.95], axis=0)], strict=True
-    )
+    columns = zip(("mean", "lower", "upper"), [shares.mean(axis=0), *interval(shares, 0.9, 0, 1)], strict=True)
     return xr.Dataset({name: ("term", values) for name, values in columns}, {"term": draws["term"]})
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from tlmtl.core.uncertainty import interval
 from tlmtl.markup import html_table, tag
 from tlmtl.summary.diagnostics import disagreement
 from tlmtl.summary.findings import LEVEL, LITTLE, Findings
@@ -68,14 +69,12 @@ def _facts(findings: Findings) -> Rows:
     ]
     if hasattr(model, "posterior_"):
         noise, r_hat = model.posterior_["noise"], disagreement(model.diagnostics_, model.posterior_)
-        lower, upper = np.quantile(noise, [(1 - LEVEL) / 2, (1 + LEVEL) / 2])
+        lower, upper = interval(noise.to_numpy().ravel(), LEVEL, 0)
         starts = f", R-hat {r_hat:.2f} across {plural(noise.sizes['chain'], 'start')}" * (noise.sizes["chain"] > 1)
         stopped = ", stopped by n_sweeps" * (not getattr(model, "converged_", True))
         chance = ", chance included" * (model.link_scale_ != "target")
-        interval = "fixed" if np.isclose(lower, upper, atol=0) else _range(lower, upper)
-        facts.append(
-            ["Noise", f"typical s.d. {cell_text(float(noise.mean()))} ({interval}) in {findings.units}{chance}"]
-        )
+        bounds = "fixed" if np.isclose(lower, upper, atol=0) else _range(lower, upper)
+        facts.append(["Noise", f"typical s.d. {cell_text(float(noise.mean()))} ({bounds}) in {findings.units}{chance}"])
         return [*facts, ["Convergence", plural(model.n_iter_, "sweep") + stopped + starts]]
     is_stopped = model.n_iter_ == getattr(getattr(model, "best_estimator_", model), "max_iter", None)
     facts.append(["Noise", f"training RMSE {cell_text(float(model.history_['rmse'][-1]))}"])

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tlmtl.core.uncertainty import interval
 from tlmtl.data import Schema
 
 NOISE = "noise"
@@ -22,7 +23,7 @@ def variance_table(model: Any, level: float) -> pd.DataFrame:
     draws = model.posterior_
     shares = pd.DataFrame(draws["share"].to_numpy().reshape(-1, draws.sizes["term"]), columns=draws["term"].to_index())
     shares = shares.T.groupby(lambda term: source_of(term, model._schema)).sum().T
-    lower, upper = np.quantile(shares, [(1 - level) / 2, (1 + level) / 2], axis=0)
+    lower, upper = interval(shares.to_numpy(), level, 0, 1)
     table = pd.DataFrame({"share": shares.mean(), "lower": lower, "upper": upper})
     if "variance" in draws:
         table["sd"] = np.sqrt(shares.mul(draws["variance"].to_numpy().ravel(), axis=0).mean())

@@ -1,6 +1,7 @@
 """Read tables as people save them: a file becomes chunks of cells, and cells become typed columns."""
 
 import os
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -110,6 +111,8 @@ def _raw_chunks(path: Path, options: ReadOptions, *, whole: bool) -> Iterator[pd
             yield from read_workbook(path, options)
         elif path.is_dir() or is_parquet(path):
             yield from number_rows(read_parquet(path))
+        elif start == b"\xfd7zX" or re.fullmatch(rb"BZh\d", start):
+            raise TableError("This file is compressed with xz or bzip2. Unpack it, or compress it with gzip.")
         elif start == b"CDF\x05":
             raise TableError("tlmtl does not read netCDF's CDF-5 format. Convert the file: nccopy -k nc4 OLD.nc NEW.nc")
         elif start in (b"\x89HDF", b"CDF\x01", b"CDF\x02"):

@@ -44,8 +44,8 @@ class ColumnParser:
 
     def parse(self, cells: pd.DataFrame) -> pd.DataFrame:
         parsed: dict[str, Any] = {}
-        pending, sep, has_point = [], cells.attrs.get("sep"), cells.attrs.get("has_point")
-        self._evidence.update("." if has_point else ())
+        pending, sep, decimal = [], cells.attrs.get("sep"), cells.attrs.get("decimal", "")
+        self._evidence.update(decimal)
         for name, kind in self.kinds.items():
             if (typed := self._already_typed(cells[name], kind)) is not None:
                 parsed[name] = typed
@@ -54,8 +54,8 @@ class ColumnParser:
             if sep and kind in (None, "number", "date") and series.dtype != "category" and not are_text(series).all():
                 series = series.mask(is_skipped := _rows_to_skip(series))  # pandas has parsed all but its stray cells
             column = self._read(series, kind)
-            if has_point and is_skipped.any() and self.kinds[name] == "number":
-                self._settled[name] = "."
+            if decimal and is_skipped.any() and self.kinds[name] == "number":
+                self._settled[name] = decimal
             if self.kinds[name] == "text":
                 parsed[name] = self._text(column)
             else:

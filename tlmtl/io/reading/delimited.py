@@ -20,6 +20,7 @@ _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _SURE_POINT = re.compile(r"[-+]?(0?\.\d+|\d+\.(\d\d?|\d{4,})|\d{4,}\.\d+)([eE][-+]?\d+)?")  # unlike 1.234
 _WORDS = re.compile(r"(?is)(?!true$|false$).*[^\W\de].*")
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d)?)?")
+_SWAPPED_MARKS = str.maketrans(".,", ",.")
 _PARSED_KINDS = ("whole", "fraction", "date")
 _NA_VALUES = sorted({spell(word) for word in MISSING_WORDS for spell in (str.lower, str.upper)} | {"NaN"})
 # Before 3.1 the default may be off in the last digit, and `predict` must find the very numbers that `fit` saw.
@@ -31,55 +32,72 @@ def read_delimited(text: TextIO, options: ReadOptions, *, whole: bool) -> Iterat
     lines = Lines(text, options)
     header, start = find_header(lines.head, options)
     header, head = list(map(unescaped, header)), lines.head[start:]
-    kinds: dict[int, str] = {}  # of the columns to parse, by position
-    for i, name in enumerate(header if whole and len(lines.head) == HEAD_ROWS else ()):
-        kind = plain_kind([cells[i] for _, cells in head if i < len(cells)], options.decimal)
-        if kind == "words" or (kind and not columns_in(options.texts, [name])):
-            kinds[i] = kind
 
-    grids = _grids(lines, head[0][0], len(header), kinds, None if whole else chunk_length(len(header))) if head else ()
+    def kinds_under(mark: str) -> dict[int, str]:
+        """Of the columns to parse, by position."""
+        names = header if whole and len(lines.head) == HEAD_ROWS else ()
+        found = {i: plain_kind([cells[i] for _, cells in head if i < len(cells)], mark) for i in range(len(names))}
+        return {
+            i: one for i, one in found.items() if one == "words" or (one and not columns_in(options.texts, [names[i]]))
+        }
+
+    by_mark = {mark: kinds_under(mark) for mark in options.decimal or ".,"}
+    mark = max(by_mark, key=lambda mark: "fraction" in by_mark[mark].values())
+    kinds, length = by_mark[mark], None if whole else chunk_length(len(header))
+    grids = _grids(lines, head[0][0], len(header), kinds, length, mark) if head else ()
     n_named = max((i + 1 for i, name in enumerate(header) if name), default=0)
     for cells in tabulate(grids, header, options):
         if short := [row for row, width in lines.short.items() if width < n_named and row in cells.index]:
             warnings.warn(f"Row {short[0]} has fewer cells than the header; the rest count as blank.", stacklevel=2)
-        cells.attrs = {"sep": lines.sep, "has_point": "fraction" in kinds.values()}
+        cells.attrs = {"sep": lines.sep, "decimal": mark if "fraction" in kinds.values() else ""}
         yield cells
 
 
-def plain_kind(cells: list[str], decimal: str | None) -> str | None:
+def plain_kind(cells: list[str], decimal: str) -> str | None:
     """What nearly all these cells hold, as programs write it: "fraction", "whole", "date" or "words"."""
-    cells = [cell for cell in cells if cell.lower() not in MISSING_WORDS]
+    cells = [_with_a_point(cell, decimal) for cell in cells if cell.lower() not in MISSING_WORDS]
 
     def mostly(pattern: re.Pattern[str]) -> bool:
         return sum(bool(pattern.fullmatch(cell)) for cell in cells) > 0.9 * len(cells)
 
-    if mostly(_PLAIN) and any(map(_SURE_POINT.fullmatch, cells)) and decimal != ",":
+    if mostly(_PLAIN) and any(map(_SURE_POINT.fullmatch, cells)):
         return "fraction"
     if mostly(_WHOLE):
         return None if mostly(COMPACT_DATE) else "whole"
     return "date" if mostly(_ISO_DATE) else "words" if mostly(_WORDS) else None
 
 
-def _grids(lines: Lines, first: int, width: int, kinds: dict[int, str], length: int | None) -> Iterator[pd.DataFrame]:
+def _with_a_point(cell: Any, decimal: str) -> Any:
+    return cell.translate(_SWAPPED_MARKS) if decimal == "," and isinstance(cell, str) else cell
+
+
+def _grids(
+    lines: Lines, first: int, width: int, kinds: dict[int, str], length: int | None, decimal: str
+) -> Iterator[pd.DataFrame]:
     """The rows from line `first` on. If a parsed column's spelling turns out to matter, it is read again as text."""
     lines.start(first, width, seeks_codes="whole" in kinds.values())
     parsed = [i for i, kind in kinds.items() if kind in _PARSED_KINDS]
     gaps = {i: _NA_VALUES if i or len(parsed) < width else [""] for i in parsed}  # a row of NA is not an empty row
-    values = {"dtype": {i: object for i in range(width) if i not in kinds}, "na_values": gaps, **_PRECISION}
+    values = {
+        "dtype": {i: object for i in range(width) if i not in kinds},
+        "na_values": gaps,
+        "decimal": decimal,
+        **_PRECISION,
+    }
     layout = {"sep": lines.output_sep, "names": range(width), "skip_blank_lines": False}
     for grid in _read_csv(lines, length, **values, **layout):
         may_have_thousands = lines.has_points and "fraction" not in kinds.values()  # as in 1.000
         misread = [i for i, kind in kinds.items() if kind == "words" and pd.api.types.infer_dtype(grid[i]) != "string"]
         for i in (i for i, kind in kinds.items() if kind == "whole"):
             numbers = pd.to_numeric(grid[i], errors="coerce")
-            if lines.has_codes or numbers.abs().max() >= 1e15 or (may_have_thousands and numbers.dtype.kind == "f"):
+            if i in lines.codes or numbers.abs().max() >= 1e15 or (may_have_thousands and numbers.dtype.kind == "f"):
                 misread.append(i)
         for i in misread:
             del kinds[i]
         if misread:
-            yield from _grids(lines, first, width, kinds, length)
+            yield from _grids(lines, first, width, kinds, length, decimal)
         else:
-            columns = {i: _column(grid[i], kinds.get(i)) for i in grid}
+            columns = {i: _column(grid[i], kinds.get(i), decimal) for i in grid}
             yield pd.DataFrame(columns, copy=False).set_axis(lines.numbers(grid.index[0], grid.index[-1] + 1))
 
 
@@ -93,7 +111,7 @@ def _read_csv(lines: Lines, length: int | None, **keywords: Any) -> Iterator[pd.
         raise too_many_cells(lines.numbers(int(line[1]) - 1, int(line[1]))[0]) if line else error from None
 
 
-def _column(column: pd.Series, kind: str | None) -> pd.Series:
+def _column(column: pd.Series, kind: str | None, decimal: str) -> pd.Series:
     """Stray cells stay text among the numbers or the dates."""
     if kind not in _PARSED_KINDS:
         codes, texts = pd.factorize(column)
@@ -108,5 +126,6 @@ def _column(column: pd.Series, kind: str | None) -> pd.Series:
         return pd.Series(pd.api.extensions.take(cells.to_numpy(), codes, allow_fill=True))
     if column.dtype.kind != "O":
         return column
-    is_number = np.isfinite(pd.to_numeric(column, errors="coerce"))
-    return column.astype(object).mask(is_number, column[is_number].astype(float))  # which is exact, unlike to_numeric
+    cells = column if decimal == "." else column.map(lambda cell: _with_a_point(cell, decimal))
+    is_number = np.isfinite(pd.to_numeric(cells, errors="coerce"))
+    return column.astype(object).mask(is_number, cells[is_number].astype(float))  # which is exact, unlike to_numeric

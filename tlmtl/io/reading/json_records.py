@@ -12,6 +12,8 @@ from tlmtl.io.reading.cells import as_cell
 from tlmtl.io.reading.layout import check_names, chunk_length
 from tlmtl.io.reading.options import TableError, tidy
 
+_ADVICE = 'Write one object to a line, or one list of objects, as pandas does with orient="records".'
+
 
 def is_json(text: TextIO) -> bool:
     start = text.read(4096)
@@ -22,6 +24,9 @@ def is_json(text: TextIO) -> bool:
 def read_records(text: TextIO) -> Iterator[pd.DataFrame]:
     """The file is read twice, since its last record may have a key that no other has."""
     names = list({name: None for _, record in _records(text) for name in record})
+    first = [record for _, record in islice(_records(text), 2)]
+    if len(first) == 1 and any(name in ("data", "columns") or name.endswith(".0") for name in first[0]):
+        raise TableError(f"The file holds the whole table in one JSON object. {_ADVICE}")
     check_names([tidy(name) for name in names])
     records = _records(text)
     while chunk := dict(islice(records, chunk_length(len(names)))):
@@ -44,8 +49,9 @@ def _decoded(text: str, number: int) -> Any:
     try:
         return json.loads(text.rstrip().encode())  # bytes may start with a byte-order mark, and hold no surrogate
     except json.JSONDecodeError as error:
-        advice = "Write one object to a line, or one list of objects."
-        raise TableError(f"Row {number + error.lineno - 1} is not valid JSON ({error.msg}). {advice}") from None
+        raise TableError(
+            f"Row {number + error.lineno - 1} is not valid JSON on its own ({error.msg}). {_ADVICE}"
+        ) from None
 
 
 def _flattened(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

@@ -37,7 +37,7 @@ class Lines(io.TextIOBase):
         above = min(len(head), (options.header_row or 1) - 1)
         head[:above] = ["\n"] * above  # a title need not be valid CSV
         self.sep = sep or max(_SEPARATORS, key=lambda candidate: _separator_score(candidate, head, options))
-        self._is_padded = self.sep == " " or any(f'{self.sep} "' in line for line in head)
+        self._is_padded = self.sep == " " or f'{self.sep} "' in re.sub(r'(?<! )"[^"]*"', "", "".join(head))
         self.output_sep = self.sep if self.sep.isascii() and not self._is_padded else ","
         self._next_line, self.short = 1, dict[int, int]()  # the number of cells in each short row
         self.head = head_of(self._rows(chain(head, self._lines())), options)
@@ -48,7 +48,7 @@ class Lines(io.TextIOBase):
         list(islice(self._lines(), line - 1))
         self._next_line, self._width, self._seeks_codes, self._unread = line, width, seeks_codes, ""
         self._numbers, self._n_forgotten = list[np.ndarray](), 0
-        self.has_codes = self.has_points = False  # a code has a leading zero
+        self.codes, self.has_points = set[int](), False  # the columns with a leading zero in some cell
 
     def read(self, size: int | None = None) -> str:
         while not self._unread and (block := self._text.read(_BLOCK) + self._text.readline(MAX_LINE_LENGTH)):
@@ -59,7 +59,7 @@ class Lines(io.TextIOBase):
             else:
                 block = self._pad_rows(block)
             self.has_points |= "." in block
-            self.has_codes = self.has_codes or (self._seeks_codes and _has_leading_zeros(block, self.output_sep))
+            self.codes.update(_with_leading_zeros(block, self.output_sep, self._width) if self._seeks_codes else ())
             self._unread = block
         part = self._unread[:size]
         self._unread = self._unread[len(part) :]
@@ -77,8 +77,7 @@ class Lines(io.TextIOBase):
             return 0
         is_sep, is_end = content == ord(self.sep), content == ord("\n")
         if '"' in block:
-            is_quoted = np.bitwise_xor.accumulate((content == ord('"')).view(np.uint8)).view(bool)
-            is_sep &= ~is_quoted
+            is_sep &= ~(is_quoted := _are_quoted(content))
             if (is_quoted & is_end).any():
                 return 0
         n_rows = int(np.count_nonzero(is_end))
@@ -135,7 +134,16 @@ def _separator_score(sep: str, head: list[str], options: ReadOptions) -> tuple[i
     return max(map(options.count_names, rows), default=0), max(widths.values(), default=0)
 
 
-def _has_leading_zeros(block: str, sep: str) -> bool:
+def _are_quoted(content: np.ndarray) -> np.ndarray:
+    return np.bitwise_xor.accumulate((content == ord('"')).view(np.uint8)).view(bool)
+
+
+def _with_leading_zeros(block: str, sep: str, width: int) -> list[int]:
+    """The columns, of rows that all have this width."""
     content = np.frombuffer(f"\n{block}\n".encode(), np.uint8)
-    is_edge = (content == ord("\n")) | (content == ord(sep)) | (content == ord('"'))
-    return bool((is_edge[:-2] & (content[1:-1] == ord("0")) & (content[2:] - ord("0") < 10)).any())
+    is_cut = (content == ord("\n")) | (content == ord(sep))
+    is_code = (is_cut | (content == ord('"')))[:-2] & (content[1:-1] == ord("0")) & (content[2:] - ord("0") < 10)
+    if not is_code.any():
+        return []
+    cuts = np.flatnonzero(is_cut & ~_are_quoted(content))
+    return np.unique((np.searchsorted(cuts, np.flatnonzero(is_code), "right") - 1) % width).tolist()
