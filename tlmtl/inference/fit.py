@@ -12,11 +12,11 @@ import numpy as np
 
 from tlmtl import backend
 from tlmtl.core.observations import Observations
-from tlmtl.core.partition import numbered
 from tlmtl.inference import tuning
 from tlmtl.inference.ascent import ascent
 from tlmtl.inference.convergence import Progress, converge, least_gain, probes_of
 from tlmtl.inference.learning import learn_kernel
+from tlmtl.inference.pilot import sample
 from tlmtl.inference.plan import PlanOptions
 from tlmtl.inference.record import posterior_of
 from tlmtl.inference.start import add_components
@@ -246,22 +246,7 @@ class Fitter:
         return self._part(max(n_rows / len(design), of_series) * self.settings.rows_per_observation)
 
     def _part(self, share: float) -> Design:
-        """Whole series, or else whole records if there are enough of them. Rare labels get more than their share."""
-        design, has_classes = self.design, self.settings.rows_per_observation > 1
-        if share > 2 / 3 or (self._time and has_classes):
-            return design
-        by_record = share * len(design.records) > 1000 or has_classes
-        if self._time:
-            is_in = (numbered(design.tasks.first) % round(1 / share + 0.5) == 0)[design.tasks.index]
-        else:
-            is_in = np.arange(len(design)) % (1 + int(1 / share)) == 0
-            is_in = design.records.index < share * len(design.records) if by_record else is_in
-        least, more = 1 if self._time else tuning.PILOT_ROWS_PER_LABEL // 2, np.zeros(len(design), bool)
-        for labels in (design.by((mode,)) for mode in design.modes if len(design.modes) > 1 or not self._time):
-            more |= (labels.sum(is_in) < least)[labels.index] & (labels.ranks < least)
-        if whole := design.tasks if self._time else design.records if has_classes else None:
-            more = whole.sum(more)[whole.index] > 0
-        return design if (is_in | more).all() else design.take(np.flatnonzero(is_in | more))
+        return sample(self.design, share, bool(self._time), self.settings.rows_per_observation > 1)
 
     def _require_room(self, rank: int) -> None:
         design, kernel = self.design, self.kernel
