@@ -33,7 +33,7 @@ def test_the_bayesian_model_fits_predicts_and_reports(cli):
     pytest.importorskip("matplotlib")
     cli("report model.nc")
     page = Path("report.html").read_text(encoding="utf-8")
-    sections = ["Labels", "Terms", "Similarity", "Factors", "Accuracy", "Convergence", "Columns"]
+    sections = ["Labels", "Terms", "Interactions", "Similarity", "Factors", "Accuracy", "Convergence", "Columns"]
     assert re.findall("<h2>(.*?)</h2>", page) == sections
     assert "Loadings of a" in page
     assert "Every component is flat" not in page
