@@ -42,6 +42,14 @@ def test_another_order_other_names_other_units_and_another_seed(case):
     assert (np.abs((model.predict(new) + 5e4) / 1e3 - mean) < std / 50).all()
 
 
+def test_the_order_of_rows_and_the_names_of_labels_do_not_even_change_the_rounding(case):
+    X, y, new, settings, mean, _ = case
+    order = np.random.default_rng(0).permutation(len(y))
+    X, new = (rows.assign(a=(rows.a * 5 % 17).astype(str), b=-rows.b) for rows in (X, new))
+    model = BayesianTensorLSSVR(TASKS, **settings).fit(X.iloc[order], y[order])
+    np.testing.assert_allclose(model.predict(new), mean, rtol=0, atol=1e-13 * np.abs(mean).max())
+
+
 @pytest.mark.parametrize("other", ["pytorch", "jax"])
 def test_another_backend(case, other):
     X, y, new, settings, mean, std = case

@@ -245,12 +245,9 @@ class Components:
 
         def gradient(parts: list[np.ndarray], is_bend: bool) -> tuple[list[np.ndarray], np.ndarray, list[np.ndarray]]:
             """Also gives the residuals, and the parts in plain coordinates."""
-            is_exact, function, parts = (
-                self.loadings.rank and not (is_bend and is_sure),
-                self.features @ parts[0],
-                [*parts],
-            )
+            is_exact, function = self.loadings.rank and not (is_bend and is_sure), self.features @ parts[0]
             if records and is_bend:
+                parts = parts.copy()
                 parts[follower] = parts[follower] - followed * function.take(records.index, axis=0)
             values = self._with_effects(function, parts[1:], None if is_exact else u)
             left = (0 if is_bend else response) - (row_dots(values, u) if is_exact else values)
@@ -270,9 +267,9 @@ class Components:
                     keys = design.by(effect.columns)
                     sums.append(keys.weighted_sum(weight * np.ravel(effect.unit), by_value[:, effect.part]))
             slope = [one - part / prior for one, part, prior in zip(sums, parts, priors, strict=True)]
-            slope[0] += self.features.sums(
-                by_record - records.sum(followed * slope[follower]) if records else by_record
-            )
+            if records:
+                by_record = by_record - records.sum(followed * slope[follower])
+            slope[0] += self.features.sums(by_record)
             return slope, residuals, parts
 
         parts = [self.mean, *(effect.mean for effect in self.effects)]

@@ -25,7 +25,7 @@ from tlmtl.kernels.cycles import cycles_of
 from tlmtl.kernels.principal import most_axes
 from tlmtl.kernels.time import TimeBasis
 from tlmtl.likelihoods import FAMILIES, Family, LinkFamily
-from tlmtl.model.design import Design, in_order_of_values, merge_copies
+from tlmtl.model.design import Design, in_order_of_values, merge_copies, with_labels_in_order
 from tlmtl.model.kernel import AdditiveKernel
 from tlmtl.model.repeats import discounted, repeats_targets, with_runs
 from tlmtl.model.series import Series, Timing
@@ -64,6 +64,8 @@ class Fitter:
         made = type(family) if family else FAMILIES.get(settings.likelihood)
         self.settings, self._on_sweep, timing = settings, on_sweep, settings.timing
         rows, count = in_order_of_values(*merge_copies(rows, made or Family))
+        self.rows = rows  # with the caller's codes, which the designs and the probes do not have
+        rows, self.old_codes = with_labels_in_order(rows)
         self._family = family or (made.for_targets(rows.y, rows.weight) if made else Family())
         self._time = TimeBasis.of(rows.inputs, timing.column, timing.step, timing.periods) if timing else None
         cycles = cycles_of(self._time, timing.has_calendar) if self._time and timing else ()
@@ -103,7 +105,8 @@ class Fitter:
             posterior = Posterior.pooled([posterior_of(one, n_draws, rng, len(states) > 1) for one, _ in states])
             posterior = with_runs(posterior, self.whole) if self._repeats else posterior
             posterior = self._with_noise_of_gaps(posterior, states[0][0])
-        return posterior.in_units(self._origin, self._scale, self._units), [progress for _, progress in states]
+        posterior = posterior.in_units(self._origin, self._scale, self._units).recoded(self.old_codes)
+        return posterior, [progress for _, progress in states]
 
     def _started(self) -> State:
         """Learn the kernel and the rank on few centres and, for large data, on a pilot sample of the rows."""

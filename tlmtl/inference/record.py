@@ -10,6 +10,7 @@ from scipy.special import ndtri, stdtrit
 from tlmtl.core.partition import Partition
 from tlmtl.inference.components import CONSTANT, INTERCEPT, Effect
 from tlmtl.inference.state import State
+from tlmtl.kernels.time import TimeBasis
 from tlmtl.likelihoods import LinkFamily
 from tlmtl.model import priors
 from tlmtl.model.design import Columns
@@ -225,10 +226,8 @@ class _Recorder:
             keys = Partition(self.design.parents(self.design.modes, term.columns), len(table.keys))
             variance = np.broadcast_to(self._expected(term.variances), (len(keys), len(past)))
             is_level = np.array([series.basis.parts[one].name == "level" for one in parts])
-            if len(steps := variance[0, is_level[part]]):
-                horizons = np.maximum(series.basis.level_knots[len(steps) + 1 :] * len(steps) / series.basis.span, 1)
-                usual = step_variances(steps, Partition(np.zeros(len(steps), int)), horizons)
-                average[:, is_level[coming]] *= usual / steps.mean()
+            if is_level.any():
+                average[:, is_level[coming]] *= _without_rare_jumps(variance[0, is_level[part]], series.basis)
             variance = variance @ average
             variance = (variance * keys.mean(series.volatility)[:, None] ** 2)[:, None].astype(np.float32)
             scale = np.sqrt(table.prior_scale**2 @ average)
@@ -272,6 +271,14 @@ class _Recorder:
         spread = np.sqrt(2 / (freedom.sum() + 2)) * bool(variances.prior_df)
         levels = level * state.likelihood.noise_ratio * np.exp(spread * self._normals((1, 1)).ravel())
         return NormalNoise(levels, tuple(tables), noise.missing, noise.trend)
+
+
+def _without_rare_jumps(variances: np.ndarray, basis: TimeBasis) -> np.ndarray:
+    """From the variances of a level's fitted functions: the share of their mean that each future one gets."""
+    horizons = np.maximum(basis.level_knots[len(variances) + 1 :] * len(variances) / basis.span, 1)
+    return np.asarray(
+        step_variances(variances, Partition(np.zeros(len(variances), int)), horizons)[0] / variances.mean()
+    )
 
 
 def _with_average(table: Table) -> Table:

@@ -10,7 +10,7 @@ import numpy as np
 
 from tlmtl import backend
 from tlmtl.core.function import CPFunction
-from tlmtl.core.observations import Observations
+from tlmtl.core.observations import Observations, recode
 from tlmtl.inference.convergence import Probes, Progress
 from tlmtl.inference.fit import Fitter, RunAll, Settings
 from tlmtl.likelihoods import Chance
@@ -40,15 +40,16 @@ def fitted(
         family = Chance(np.zeros(1), float(rows.offset.mean()))
     fitter = Fitter(replace(rows, y=1.0 * (rows.y > 0)) if has_zeros else rows, settings, on_sweep, family)
     (posterior, progress), design = fitter.run(rng, run_all), fitter.whole
-    sample = design.rows.take(design.spaced(2000))
+    sample, tasks = fitter.rows.take(design.spaced(2000)), recode(design.task_codes, fitter.old_codes)
+    probes = fitter.probes._replace(codes=recode(fitter.probes.codes, fitter.old_codes))
     if has_zeros:
         size, of_size = Fitter(positive_rows(posterior, rows), settings, on_sweep).run(rng, run_all)
         posterior, progress = TwoParts.of(size, posterior), of_size + progress
     with backend.for_changing_shapes().in_this_thread(), backend.threads_for(125 * len(design.records)):
         posterior = _with_balanced_labels(posterior, sample) if posterior.family.link == "log" else posterior
         linear = settings.linear and not settings.timing
-        summary = summarise(posterior, design.rows, design.task_codes, design.tasks.counts, linear, settings.max_rank)
-    return Fit(posterior, *summary, progress, sample, fitter.probes)
+        summary = summarise(posterior, fitter.rows, tasks, design.tasks.counts, linear, settings.max_rank)
+    return Fit(posterior, *summary, progress, sample, probes)
 
 
 def _with_balanced_labels(posterior: Posterior, rows: Observations) -> Posterior:

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from tlmtl.core.observations import Observations
+from tlmtl.core.observations import Observations, recode
 from tlmtl.core.partition import Partition, numbered
 from tlmtl.kernels.cycles import positions
 from tlmtl.kernels.time import TimeBasis
@@ -65,6 +65,16 @@ def in_order_of_values(rows: Observations, count: np.ndarray) -> tuple[Observati
     rows = replace(rows, inputs=rows.inputs[by_record], record=np.argsort(by_record)[rows.record])
     order = np.lexsort((of_row, rows.record))
     return rows.take(order), count[order]
+
+
+def with_labels_in_order(rows: Observations) -> tuple[Observations, list[np.ndarray]]:
+    """Labels numbered by where their rows stand, and each dimension's old code for every new one.
+
+    Their names then decide no order of summation, whose rounding can lead a fit to another local optimum.
+    """
+    last_rows = (Partition(codes, size).first for codes, size in zip(rows.codes.T, rows.shape, strict=True))
+    old_codes = [np.argsort(one, kind="stable") for one in last_rows]
+    return replace(rows, codes=recode(rows.codes, list(map(np.argsort, old_codes)))), old_codes
 
 
 class Design:

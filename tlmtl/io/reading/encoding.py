@@ -37,9 +37,8 @@ def _detect(stream: IO[bytes], options: ReadOptions) -> str:
         raise TableError("This is not a table: tlmtl reads delimited text, JSON lines, workbooks, Parquet and netCDF.")
     if encoding not in _UNICODE:
         cells = re.split(r'[,;|"\t\r\n]', sample.decode(encoding, "replace"))
-        example = ", ".join(
-            map(quote, list(dict.fromkeys(cell for cell in cells if not cell.isascii()))[:5] or cells[:1])
-        )
+        distinct = list(dict.fromkeys(cell for cell in cells if not cell.isascii())) or cells[:1]
+        example = ", ".join(map(quote, distinct[:5]))
         warnings.warn(
             f"The text is not UTF-8. As {encoding} it has {example}; if that is wrong, pass --encoding.", stacklevel=2
         )
