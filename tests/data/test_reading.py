@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 from data_cases import FEATURES, FORMS, TASKS, answer, as_rows, grid, long, read_training, table
 
-from tlmtl.data import distinct, is_lazy, merge_schemas, read_grid_query, read_query, read_schema
+from tlmtl.data import distinct, is_lazy, merge_schemas, read_grid_query, read_query
 
 
 def rows_of(X, y, tasks=None, **options):
@@ -186,8 +186,7 @@ def test_merged_partitions_equal_the_whole():
     X = X.assign(kind=np.repeat(list("cab"), 16)).sort_values("consumer")
     y = y[X.index]
     parts = [(X[part], y[part]) for part in (slice(0, 5), slice(5, 5), slice(5, 30), slice(30, None))]
-    schemas = [read_schema(*part, tasks=TASKS) for part in parts]
-    assert schemas[1] is None
+    schemas = [read_training(*part, tasks=TASKS)[0] if len(part[1]) else None for part in parts]
     merged, (whole, rows) = merge_schemas(schemas), read_training(X, y, tasks=TASKS)
     assert merged.features.equals(whole.features)
     found = np.concatenate([as_rows(merged.observations(*part)) for part in parts])

@@ -8,8 +8,10 @@ from dense import assert_moments, exact_moments
 from small_fits import own_design, small_state, walk_covariance
 
 from tlmtl.core.observations import Observations
+from tlmtl.core.source import InMemory
 from tlmtl.inference import layout, products
 from tlmtl.inference.fit import Fitter, Settings
+from tlmtl.inference.sampling import Training
 
 SHAPES = {"one dimension": ((5,), False), "two": ((5, 3), False), "three": ((4, 3, 2), False), "series": ((3, 2), True)}
 SHAPES["no terms of tasks"] = (40, 30), False
@@ -68,7 +70,7 @@ def test_without_components_effects_and_their_errors_are_a_mixed_models():
         rng.normal(size=12)[codes[:, 0]] + rng.normal(size=6)[codes[:, 1]] + rng.normal(0, 0.5, (12, 6))[*codes.T]
     )
     rows = Observations(np.zeros((1, 0)), np.zeros(300, int), codes, (12, 6), y, np.ones(300))
-    fitter = Fitter(rows, Settings(True, 0, None, None, 4000, True, True, 1))
+    fitter = Fitter(Training.whole(InMemory(rows)), Settings(True, 0, None, None, 4000, True, True, 1))
     state, posterior = fitter.converged()[0][0], fitter.run(rng)[0]
     design, variances = own_design(state, state.plan.terms)
     covariance = np.linalg.inv(design.T * state.precision @ design + np.diag(1 / variances))

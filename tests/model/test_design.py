@@ -7,7 +7,8 @@ import pytest
 from bayes_cases import observations
 
 from tlmtl.core.observations import Observations
-from tlmtl.model.design import Design, in_order_of_values, merge_copies
+from tlmtl.model.copies import Copies
+from tlmtl.model.design import Design, in_order_of_values
 from tlmtl.model.units import in_like_units
 
 
@@ -23,7 +24,7 @@ def test_the_order_of_rows_owes_nothing_to_the_given_order_the_names_or_the_unit
         inputs=np.exp(other.inputs[:, ::-1]),
         y=3 * other.y + 1,
     )
-    first, second = (in_order_of_values(*merge_copies(one))[0] for one in (rows, other))
+    first, second = (in_order_of_values(*Copies.of(one).counted())[0] for one in (rows, other))
     np.testing.assert_array_equal(second.y, 3 * first.y + 1)
     np.testing.assert_array_equal(second.codes[:, 0], names[first.codes[:, 0]])
 

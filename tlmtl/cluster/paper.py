@@ -11,12 +11,14 @@ import numpy as np
 import tensorly as tl
 
 from tlmtl import backend
+from tlmtl.cluster.partitions import Partitions, as_given, coded_partitions
 from tlmtl.core.moments import MomentSums, stacked
 from tlmtl.core.observations import REFERENCE_SIZE, Observations
 from tlmtl.core.sums import Sums
-from tlmtl.data import Schema, merge_schemas, read_schema
+from tlmtl.data import Schema
 from tlmtl.data.distinct import distinct_rows
-from tlmtl.data.partitions import partitions, without_made_up_labels
+from tlmtl.data.layout import DataLayout
+from tlmtl.data.schema import learn_schema
 from tlmtl.kernels import FeatureMap, KernelBasis, whitening
 from tlmtl.lssvm.partitioned import PartitionSums, Summer, Survey, merge_moments
 from tlmtl.lssvm.plan import MAX_FACTORISED_KERNEL, ProblemSizes, choose_plan
@@ -31,8 +33,6 @@ from tlmtl.lssvm.problem import (
     primal_solver,
 )
 
-_FAN_IN = 4
-
 
 def partitioned_problem(
     X: Any, y: Any, sample_weight: Any, tasks: Any, setup: Setup, rank: int, rng: np.random.Generator
@@ -42,12 +42,10 @@ def partitioned_problem(
         raise ValueError(
             "solver='dual' needs all rows in one matrix. Use solver='auto', or call .compute() on X and y."
         )
-    pieces = partitions(X, y, sample_weight)
-    schema = _reduce(_map(partial(_schema_of, tasks=tasks), pieces), merge_schemas) or merge_schemas([])
-    rows = _map(partial(_rows_of, schema), pieces)
-    schema = without_made_up_labels(schema, X, y)
+    given = {"X": X, "y": y, "sample_weight": sample_weight}
+    schema, rows = coded_partitions(given, tasks, as_given, _without_groups)
     pool = REFERENCE_SIZE if setup.kernel == "linear" else setup.landmark_pool
-    survey = _reduce(_map(partial(Survey.of, sample_size=pool), rows), partial(_merge_surveys, sample_size=pool))
+    survey = rows.total(partial(Survey.of, sample_size=pool), partial(_merge_surveys, sample_size=pool))
     summer = _summer(survey, setup, rng)
 
     n_inputs = len(survey.sample) if len(survey.sample) < pool else survey.n_inputs
@@ -80,71 +78,26 @@ def _summer(survey: Survey, setup: Setup, rng: np.random.Generator) -> Summer:
     return Summer(space, projection, size, survey.scaled_tasks(space), shift)
 
 
-def _sums(rows: list[Any], summer: Summer, sizes: ProblemSizes) -> Sums:
-    import dask
-
+def _sums(rows: Partitions, summer: Summer, sizes: ProblemSizes) -> Sums:
     if sizes.moments_fit():
-        by_task = _reduce(_map(summer.moments, rows), merge_moments, fan_in=2)
+        by_task = rows.total(summer.moments, merge_moments, fan_in=2)
         return MomentSums.of(stacked(by_task.items(), sizes.tasks, sizes.features))
     what = f"The mean of {sizes.features:,} features in each of {sizes.tasks:,} tasks"
     backend.require_memory(8 * 6 * sizes.tasks * sizes.features, what, "Use fewer landmarks or features.")
-    if _has_client():  # workers can spill the coded rows to disk; the local scheduler would hold them all
-        rows = list(dask.persist(*rows))
+    rows = rows.persisted()
 
     def total(question: Callable[..., Any], *arrays: np.ndarray) -> np.ndarray:
-        return np.asarray(_reduce(_map(summer.answer, rows, question, *arrays), sum))
+        return np.asarray(rows.total(partial(_answer, summer, question, arrays), sum))
 
     return PartitionSums(total, summer)
 
 
-def _has_client() -> bool:
-    from dask.base import get_scheduler
-
-    return type(getattr(get_scheduler(), "__self__", None)).__name__ == "Client"
+def _answer(summer: Summer, question: Callable[..., Any], arrays: tuple[np.ndarray, ...], rows: Observations) -> Any:
+    return summer.answer(rows, question, *arrays)
 
 
-def _map(function: Callable[..., Any], pieces: list[Any], *arguments: Any) -> list[Any]:
-    """Delay `function(piece, *arguments)` for each piece, under the caller's backend. None stands for no rows."""
-    import dask
-
-    # As one opaque node, the function and its arrays travel once to each worker and not once for each piece.
-    job = dask.delayed(
-        partial(_apply, backend.Placement.current(), function, arguments), name=None, pure=False, traverse=False
-    )
-    return [dask.delayed(_run)(job, piece) for piece in pieces]
-
-
-def _run(job: Callable[[Any], Any], piece: Any) -> Any:
-    return None if piece is None else job(piece)
-
-
-def _apply(place: backend.Placement, function: Callable[..., Any], arguments: tuple[Any, ...], piece: Any) -> Any:
-    return place.call(function, piece, *arguments)
-
-
-def _reduce(results: list[Any], merge: Callable[[list[Any]], Any], fan_in: int = _FAN_IN) -> Any:
-    """Merge delayed results up a fixed tree on the workers, so that the order of finishing changes nothing."""
-    import dask
-
-    while len(results) > 1:
-        batches = (results[start : start + fan_in] for start in range(0, len(results), fan_in))
-        results = [dask.delayed(_merge_present)(merge, *batch) for batch in batches]
-    return results[0].compute()
-
-
-def _merge_present(merge: Callable[[list[Any]], Any], *parts: Any) -> Any:
-    present = [part for part in parts if part is not None]
-    return backend.Placement().call(merge, present) if present else None
-
-
-def _schema_of(piece: tuple[Any, Any, Any], tasks: Any) -> Schema | None:
-    X, y, sample_weight = piece
-    schema = read_schema(X, y, tasks=tasks, sample_weight=sample_weight) if np.size(y) else None
-    return schema and replace(schema, group_labels=None)  # there may be one for every row
-
-
-def _rows_of(schema: Schema, piece: tuple[Any, Any, Any]) -> Observations | None:
-    return (schema.observations(*piece) or None) if np.size(piece[1]) else None
+def _without_groups(layout: DataLayout) -> Schema:
+    return replace(learn_schema(layout), group_labels=None)  # there may be one for every row
 
 
 def _merge_surveys(parts: list[Survey], sample_size: int) -> Survey:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -56,6 +58,15 @@ class Observations:
         new_codes = [np.where(has_rows, np.cumsum(has_rows) - 1, -1) for has_rows in present]
         shape = tuple(int(has_rows.sum()) for has_rows in present)
         return replace(self, codes=recode(self.codes, new_codes), shape=shape), new_codes
+
+
+def concatenated(parts: Sequence[Observations]) -> Observations:
+    """All their rows. Each part keeps its own records, even where their inputs are the same."""
+    starts = np.cumsum([0, *(len(part.inputs) for part in parts)])
+    parts = [replace(part, record=part.record + start) for part, start in zip(parts, starts, strict=False)]
+    arrays = [name for name, value in vars(parts[0]).items() if isinstance(value, np.ndarray)]
+    joined: dict[str, Any] = {name: np.concatenate([getattr(part, name) for part in parts]) for name in arrays}
+    return replace(parts[0], **joined)
 
 
 def recode(codes: np.ndarray, new_codes: list[np.ndarray]) -> np.ndarray:

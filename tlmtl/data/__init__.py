@@ -4,7 +4,7 @@ from tlmtl.data.alignment import aligned_values, is_lazy
 from tlmtl.data.labels import labelled
 from tlmtl.data.query import Query, QueryCells
 from tlmtl.data.requests import read_grid_query, read_query
-from tlmtl.data.schema import Schema, merge_schemas, read_schema
+from tlmtl.data.schema import Schema, merge_schemas
 
 __all__ = [
     "Query",
@@ -16,5 +16,4 @@ __all__ = [
     "merge_schemas",
     "read_grid_query",
     "read_query",
-    "read_schema",
 ]

@@ -30,9 +30,8 @@ def require_in_memory(**arguments: Any) -> None:
     for name, value in arguments.items():
         if is_lazy(value):
             raise TypeError(
-                f"{name} is backed by Dask. Only TensorLSSVR fits on partitions, and only it and BayesianTensorLSSVR "
-                "predict on them. "
-                f"Call {name}.compute() to load it into memory."
+                f"{name} is backed by Dask. Only `fit` and `predict` of TensorLSSVR and of the Bayesian estimators "
+                f"work on partitions. Call {name}.compute() to load it into memory."
             )
 
 

@@ -23,7 +23,11 @@ CLASS = "class"
 class Coded(NamedTuple):
     y: Any  # like the target, with each label's position in `classes`, and NaN where it is missing
     classes: pd.Index  # in their own order if they have one, and else sorted
-    is_ordered: bool
+    order: pd.Index | None  # all the categories, if they are ordered
+
+    @property
+    def is_ordered(self) -> bool:
+        return self.order is not None
 
 
 def coded(y: Any, X: Any = None) -> Coded:
@@ -48,7 +52,7 @@ def coded(y: Any, X: Any = None) -> Coded:
     _require_discrete(seen)
     classes = orders[0][lookup(seen, orders[0]) >= 0] if orders[0] is not None else sort_labels(seen)
     values = [np.append(lookup(classes, labels), np.nan)[codes] for codes, labels in found]
-    return Coded(_in_container_of(y, values), classes, is_ordered)
+    return Coded(_in_container_of(y, values), classes, orders[0])
 
 
 def _ordered_categories(values: Any) -> pd.Index | None:
@@ -94,14 +98,17 @@ def recoded(y: np.ndarray, classes: pd.Index, known: pd.Index) -> np.ndarray:
     return positions.astype(float)
 
 
-def one_against_rest(schema: Schema, rows: Observations, classes: pd.Index) -> tuple[Schema, Observations]:
-    """Each row once for each class, with y = 1 at its own. The class is the last task dimension."""
-    name, size = unused_name(CLASS, (*schema.dims, *schema.form.target_dims, schema.form.feature_dim)), len(classes)
+def one_against_rest(size: int, rows: Observations) -> Observations:
+    """Each row once for each of so many classes, with y = 1 at its own. The class is the last task dimension."""
     rows, which = rows.take(np.repeat(np.arange(len(rows)), size)), np.tile(np.arange(size), len(rows))
-    rows = replace(
+    return replace(
         rows, codes=np.column_stack([rows.codes, which]), shape=(*rows.shape, size), y=1.0 * (rows.y == which)
     )
-    return replace(schema, dims=(*schema.dims, name), labels=(*schema.labels, classes)), rows
+
+
+def with_classes(schema: Schema, classes: pd.Index) -> Schema:
+    name = unused_name(CLASS, (*schema.dims, *schema.form.target_dims, schema.form.feature_dim))
+    return replace(schema, dims=(*schema.dims, name), labels=(*schema.labels, classes))
 
 
 def without_classes(schema: Schema) -> Schema:

@@ -16,28 +16,33 @@ from tlmtl.data.alignment import indexes_of, is_lazy, match
 from tlmtl.data.grids import Labelled, guess_feature_dim
 from tlmtl.data.layout import Axis
 from tlmtl.data.schema import Schema
+from tlmtl.text import joined
+
+Piece = dict[str, Any]  # the arguments of a `fit` by name, such as X and y, for all rows or some
 
 
-def partitions(X: Any, y: Any, sample_weight: Any) -> list[Any]:
-    """Delayed (X, y, sample_weight) triples that together hold every cell once. Nothing is computed."""
+def partitions(given: Piece) -> list[Any]:
+    """Delayed pieces that together hold every cell once. Nothing is computed."""
     import dask
 
-    if isinstance(X, Labelled):
-        pieces = _xarray_pieces(X, y, sample_weight)
+    arrays = {name: value for name, value in given.items() if np.ndim(value) or isinstance(value, Labelled)}
+    if isinstance(X := given["X"], Labelled) or X is None:
+        arrays = {"X": xr.Dataset(), "y": given["y"]} | arrays
+        pieces = _xarray_pieces(arrays)
     else:
-        given = {"X": X, "y": y} | ({} if sample_weight is None else {"sample_weight": sample_weight})
-        for name, value in given.items():
+        for name, value in (arrays := {"X": X, "y": given["y"]} | arrays).items():
             if not is_lazy(value) or isinstance(value, Labelled) or _is_frame(value) != _is_frame(X):
                 raise TypeError(
                     f"{name} is a {type(value).__name__}, which cannot be matched to the partitions of the rest. "
-                    "Take X, y and sample_weight from one Dask DataFrame, or make them all Dask arrays or DataArrays."
+                    f"Take {joined(list(arrays))} from one Dask DataFrame, or make them all Dask arrays or DataArrays."
                 )
-        pieces = _frame_pieces(given) if _is_frame(X) else _array_pieces(list(given.values()))
-    return [dask.delayed(_triple)(*piece) for piece in pieces]
+        pieces = _frame_pieces(arrays) if _is_frame(X) else _array_pieces(list(arrays.values()))
+    names = {name: value for name, value in given.items() if name not in arrays}
+    return [dask.delayed(partial(_piece, names, list(arrays)))(*piece) for piece in pieces]
 
 
-def _triple(X: Any, y: Any, sample_weight: Any = None) -> tuple[Any, Any, Any]:
-    return X, y, sample_weight
+def _piece(others: Piece, names: list[str], *arrays: Any) -> Piece:
+    return others | dict(zip(names, arrays, strict=True))
 
 
 def _is_frame(collection: Any) -> bool:
@@ -69,13 +74,13 @@ def _array_pieces(arrays: list[Any]) -> list[tuple[Any, ...]]:
     return list(zip(*blocks, strict=True))
 
 
-def _xarray_pieces(X: Labelled, y: Any, sample_weight: Any) -> list[tuple[Any, ...]]:
-    if not isinstance(y, xr.DataArray) or not isinstance(sample_weight, xr.DataArray | None):
-        raise TypeError("With Dask-backed xarray features, y and sample_weight must be DataArrays too.")
-    arrays = [X, y] if sample_weight is None else [X, y, sample_weight]
+def _xarray_pieces(given: Piece) -> list[tuple[Any, ...]]:
+    X, y, *_ = arrays = list(given.values())
+    if odd := [name for name, array in given.items() if name != "X" and not isinstance(array, xr.DataArray)]:
+        raise TypeError(f"With Dask-backed xarray data, {joined(odd)} must be DataArrays too.")
     # Positions restart in every piece, so a dimension without labels gets them first.
     labels = {dim: np.arange(size) for dim, size in y.sizes.items()} | indexes_of(X) | indexes_of(y)
-    for number, (name, array) in enumerate(zip(("X", "y", "sample_weight"), arrays, strict=False)):
+    for number, (name, array) in enumerate(given.items()):
         own = indexes_of(array)
         for dim in set(array.dims) & set(y.dims):
             if dim in own and dim in y.indexes:
@@ -96,9 +101,9 @@ def _xarray_pieces(X: Labelled, y: Any, sample_weight: Any) -> list[tuple[Any, .
 
 def without_made_up_labels(schema: Schema, X: Any, y: Any) -> Schema:
     """The partitions' merged schema, less the labels that were made up for task axes that had none."""
-    if not isinstance(X, Labelled):
+    if not isinstance(y, xr.DataArray):
         return schema
-    indexes = indexes_of(X) | indexes_of(y)
+    indexes = ({} if X is None else indexes_of(X)) | indexes_of(y)
     axes = (
         axis if axis.coordinates or axis.name in indexes else Axis(axis.name, pd.RangeIndex(y.sizes[axis.name]), False)
         for axis in schema.form.axes
@@ -116,10 +121,11 @@ def lazy_prediction(X: Any, predict: Callable[[Any], Any], probe: Callable[[Any]
         return _lazy_xarray(X, predict, probe, schema)
     if _is_frame(X):
         return X.map_partitions(predict, meta=probe(X._meta))
-    columns = tuple((len(axis.labels),) for axis in schema.form.axes)
-    whole_rows = X.rechunk({1: -1})
+    empty, whole_rows = probe(np.zeros((0, X.shape[1]), X.dtype)), X.rechunk({1: -1})
+    columns = tuple((size,) for size in empty.shape[1:])
     layout = {"chunks": (whole_rows.chunks[0], *columns), "drop_axis": [] if columns else [1]}
-    return whole_rows.map_blocks(predict, meta=np.empty((0,) * (1 + len(columns))), dtype=float, **layout)
+    layout |= {"new_axis": list(range(2, empty.ndim))}
+    return whole_rows.map_blocks(predict, meta=np.empty((0,) * empty.ndim, empty.dtype), **layout)
 
 
 def _lazy_xarray(X: Labelled, predict: Callable[[Any], Any], probe: Callable[[Any], Any], schema: Schema) -> Any:
@@ -132,7 +138,7 @@ def _lazy_xarray(X: Labelled, predict: Callable[[Any], Any], probe: Callable[[An
     samples = [dim for dim in X.dims if dim != feature_dim and dim not in schema.dims]
     empty = probe(X.isel(dict.fromkeys(samples, slice(0))).compute())
     chunks = [X.chunksizes.get(dim, (size,)) if dim in X.dims else (size,) for dim, size in empty.sizes.items()]
-    template = xr.DataArray(dask.array.empty([sum(sizes) for sizes in chunks], chunks=chunks), dims=empty.dims)
+    template = xr.DataArray(dask.array.empty(list(map(sum, chunks)), chunks=chunks, dtype=empty.dtype), dims=empty.dims)
     values = xr.map_blocks(partial(_unlabelled, predict), _without_multiindexes(X), template=template)
     values = values.assign_coords(empty.coords.to_dataset().drop_dims(samples, errors="ignore").coords)
     values = values.assign_coords(X.coords.to_dataset().drop_dims([feature_dim], errors="ignore").coords)

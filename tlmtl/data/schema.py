@@ -233,12 +233,6 @@ def learn_schema(layout: DataLayout, allow_missing: bool = False, allow_no_featu
     return replace(schema, clock=clock)
 
 
-def read_schema(X: Any, y: Any, *, tasks: Any, sample_weight: Any = None, groups: Any = None) -> Schema | None:
-    """The schema of one partition, or None if it has no usable row."""
-    layout = read_layout(X, y, tasks, sample_weight, groups)
-    return learn_schema(layout) if layout.observed.any() else None
-
-
 def merge_schemas(schemas: Iterable[Schema | None]) -> Schema:
     """The schema that the partitions' rows would have given together."""
     found = [schema for schema in schemas if schema is not None]

@@ -10,10 +10,13 @@ import numpy as np
 import xarray as xr
 
 from tlmtl import backend
+from tlmtl.cluster.partitions import Align
 from tlmtl.core.observations import Observations
+from tlmtl.core.source import InMemory
 from tlmtl.data import Query, Schema, is_lazy
 from tlmtl.data.labels import warn
 from tlmtl.data.layout import DataLayout
+from tlmtl.data.partitions import Piece
 from tlmtl.data.requests import read_future
 from tlmtl.data.targets import aligned_exposure, named_exposure, require_support, with_exposure, without_column
 from tlmtl.data.totals import Totals
@@ -167,7 +170,7 @@ class BayesianTensorLSSVR(BayesianEstimator, TensorRegressor):
         self.likelihood = likelihood
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, exposure: Any = None) -> Self:
-        """Fit the model.
+        """Fit the model, in memory or on Dask partitions.
 
         Parameters
         ----------
@@ -188,10 +191,12 @@ class BayesianTensorLSSVR(BayesianEstimator, TensorRegressor):
         """
         check_option("likelihood", self.likelihood, ("normal", "count", "positive", "binomial"))
         settings = self._settings(self.likelihood)
-        layout = _layout(lambda X: self._layout(X, y, sample_weight, groups), X, y, exposure, self.likelihood)
-        schema, rows = self._encoded(layout)
-        del layout  # it holds several arrays as long as y
-        self._fit(schema, rows, settings)
+        given = {"X": X, "y": y, "sample_weight": sample_weight, "groups": groups, "exposure": exposure}
+        if self._in_partitions(given):
+            self._fit(*self._read_partitions(given, partial(_read, self.likelihood)), settings)
+        else:
+            schema, rows = self._encoded(_read(self.likelihood, self._layout, given))
+            self._fit(schema, InMemory(rows), settings)
         self.exposure_ = exposure if isinstance(exposure, str) else exposure is not None
         return self
 
@@ -431,8 +436,8 @@ class BayesianTensorLSSVR(BayesianEstimator, TensorRegressor):
         self, X: Any, y: Any, sample_weight: Any, groups: Any = None, extend: bool = True, exposure: Any = None
     ) -> tuple[Schema, Observations]:
         def read(known: Schema) -> DataLayout:
-            given = self._given_or_named(exposure)
-            return _layout(lambda X: known.layout(X, y, sample_weight, groups), X, y, given, self._likelihood)
+            given = {"X": X, "y": y, "sample_weight": sample_weight, "groups": groups}
+            return _read(self._likelihood, known.layout, given | {"exposure": self._given_or_named(exposure)})
 
         return encoded_with(self._fitted_schema, read, extend)
 
@@ -475,11 +480,12 @@ class BayesianTensorLSSVR(BayesianEstimator, TensorRegressor):
         return values
 
 
-def _layout(read: Callable[[Any], DataLayout], X: Any, y: Any, exposure: Any, likelihood: str) -> DataLayout:
-    """Training data that the likelihood can have given. `read` aligns an X."""
+def _read(likelihood: str, align: Align, given: Piece) -> DataLayout:
+    """Training data that the likelihood can have given."""
+    X, y, exposure = given["X"], given["y"], given["exposure"]
     if isinstance(exposure, str):
         X, exposure = without_column(X, exposure), named_exposure(exposure, X, y)
-    layout = read(X)
+    layout = align(X, y, sample_weight=given["sample_weight"], groups=given["groups"])
     require_support(layout.y, layout.observed, layout.cells, likelihood)
     if exposure is None and likelihood != "binomial":
         return layout

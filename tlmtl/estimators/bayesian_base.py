@@ -11,10 +11,15 @@ import xarray as xr
 from sklearn.utils import Tags
 
 from tlmtl import backend
+from tlmtl.cluster.bayesian import gathered
+from tlmtl.cluster.partitions import Read, coded_partitions
 from tlmtl.cluster.workers import parallel_map
 from tlmtl.core.observations import Observations
-from tlmtl.data import Query, Schema, labelled
+from tlmtl.core.source import RowSource
+from tlmtl.data import Query, Schema, is_lazy, labelled
 from tlmtl.data.labels import warn
+from tlmtl.data.partitions import Piece
+from tlmtl.data.schema import learn_schema
 from tlmtl.estimators.base import BLOCK_CELLS
 from tlmtl.estimators.tensor_base import TensorEstimator
 from tlmtl.inference.fit import Settings
@@ -87,7 +92,20 @@ class BayesianEstimator(TensorEstimator):
         super().set_params(**params)
         return self
 
-    def _fit(self, schema: Schema, rows: Observations, settings: Settings) -> None:
+    def _in_partitions(self, given: Piece) -> bool:
+        """Whether the rows are to stay in Dask's partitions. Those of series are gathered, in place."""
+        if (has_partitions := any(map(is_lazy, given.values()))) and self.time is not None:
+            given |= gathered(given)
+        return has_partitions and self.time is None
+
+    def _read_partitions(self, given: Piece, read: Read) -> tuple[Schema, RowSource]:
+        self._check_common()
+        learn = partial(learn_schema, allow_missing=True, allow_no_features=True)
+        schema, rows = coded_partitions(given, self.tasks, read, learn)
+        schema.encoder.require_few_categories(_MAX_CATEGORIES)
+        return schema, rows.persisted()
+
+    def _fit(self, schema: Schema, rows: RowSource, settings: Settings) -> None:
         schema.encoder.require_few_categories(_MAX_CATEGORIES)
         if clock := schema.clock:
             has_calendar = clock.is_gregorian and self.period is None
@@ -105,8 +123,8 @@ class BayesianEstimator(TensorEstimator):
         self.converged_ = all(progress.has_converged for progress in fit.progress)
         rmse, rank = np.multiply(first.rmse, fit.posterior.scale).tolist(), [first.rank] * len(first.rmse)
         self._set_fitted(schema, fit.function, "variational", objective=first.objective, rmse=rmse, rank=rank)
-        self.n_samples_fit_ = len(rows) // settings.rows_per_observation
-        warn_of_misfit(fit.posterior, rows, settings)
+        self.n_samples_fit_ = fit.training.n_rows // settings.rows_per_observation
+        warn_of_misfit(fit, settings)
 
     def _generator(self) -> np.random.Generator:
         """Of the stored draws. Without a seed they are the same every time, so that one table has one answer."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -13,9 +14,11 @@ from scipy.special import softmax
 from sklearn.base import ClassifierMixin
 from sklearn.utils import Tags
 
+from tlmtl.cluster.bayesian import Classes
 from tlmtl.core.observations import Observations
-from tlmtl.data import Query, QueryCells, Schema
-from tlmtl.data.classes import coded, one_against_rest, recoded, without_classes
+from tlmtl.core.source import InMemory
+from tlmtl.data import Query, QueryCells, Schema, is_lazy
+from tlmtl.data.classes import coded, one_against_rest, recoded, with_classes, without_classes
 from tlmtl.data.labels import lookup, sort_labels
 from tlmtl.estimators.base import BLOCK_CELLS
 from tlmtl.estimators.bayesian_base import BayesianEstimator
@@ -104,22 +107,16 @@ class TensorClassifier(ClassifierMixin, TensorEstimator):
     def _read_classes(
         self, X: Any, y: Any, sample_weight: Any, groups: Any, may_order: bool
     ) -> tuple[Schema, Observations, pd.Index, bool]:
-        """Rows whose y is 0 or 1, or the position of an ordered class; the classes; and whether they are ordered."""
+        """Rows whose y is the position of their class; the classes; and whether they are ordered."""
         target = coded(y, X)
         layout = self._layout(X, target.y, sample_weight, groups)
         schema, rows = self._encoded(layout)
         classes, is_ordered = target.classes[np.unique(rows.y).astype(int)], target.is_ordered and may_order
         if len(classes) < 2:
             first = layout.cells.describe(tuple(np.argwhere(layout.observed)[0]))
-            raise ValueError(
-                f"y has only one class, {listing(classes)}, at {first} and in every other row that counts. "
-                "A classifier needs rows of two classes at least."
-            )
+            raise _only_one(classes, f"at {first} and in every other row")
         classes = classes if is_ordered else sort_labels(classes)
-        rows = replace(rows, y=recoded(rows.y, target.classes, classes))
-        if len(classes) > 2 and not is_ordered:
-            schema, rows = one_against_rest(schema, rows, classes)
-        return schema, rows, classes, is_ordered
+        return schema, replace(rows, y=recoded(rows.y, target.classes, classes)), classes, is_ordered
 
     def _read_more(
         self, X: Any, y: Any, sample_weight: Any, groups: Any = None, extend: bool = True
@@ -129,7 +126,9 @@ class TensorClassifier(ClassifierMixin, TensorEstimator):
             self._row_schema, lambda one: one.layout(X, target.y, sample_weight, groups), extend
         )
         rows = replace(rows, y=recoded(rows.y, target.classes, self.class_labels_))
-        return one_against_rest(schema, rows, self.class_labels_) if self._has_class_dim else (schema, rows)
+        if self._has_class_dim:
+            return with_classes(schema, self.class_labels_), one_against_rest(len(self.class_labels_), rows)
+        return schema, rows
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -172,6 +171,8 @@ class TensorLSSVC(PaperEstimator, TensorClassifier):
         self._check_parameters()
         landmark_rng, start_rng = generator(self.random_state).spawn(2)
         schema, rows, classes, _ = self._read_classes(X, y, sample_weight, None, may_order=False)
+        if len(classes) > 2:
+            schema, rows = with_classes(schema, classes), one_against_rest(len(classes), rows)
         self._solve(schema, Problem.of(_signed(rows), self._setup(), self.rank, landmark_rng), start_rng)
         self.class_labels_, self.is_ordered_ = classes, False
         self.n_samples_fit_ //= len(classes) if self._has_class_dim else 1
@@ -216,6 +217,13 @@ class TensorLSSVC(PaperEstimator, TensorClassifier):
         return schema, _signed(rows)
 
 
+def _only_one(classes: pd.Index, where: str) -> ValueError:
+    return ValueError(
+        f"y has only one class, {listing(classes)}, {where} that counts. "
+        "A classifier needs rows of two classes at least."
+    )
+
+
 def _signed(rows: Observations) -> Observations:
     return replace(rows, y=2 * rows.y - 1)
 
@@ -244,7 +252,7 @@ class BayesianTensorLSSVC(BayesianEstimator, TensorClassifier):
     """
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
-        """Fit the model.
+        """Fit the model, in memory or on Dask partitions.
 
         Parameters
         ----------
@@ -256,12 +264,31 @@ class BayesianTensorLSSVC(BayesianEstimator, TensorClassifier):
             Relative weights: only their ratios matter. 0 drops a row.
         """
         settings = self._settings("ordered")
-        schema, rows, classes, is_ordered = self._read_classes(X, y, sample_weight, groups, may_order=True)
+        if self._in_partitions(given := {"X": X, "y": y, "sample_weight": sample_weight, "groups": groups}):
+            found = Classes.of(given, self.tasks)
+            classes, is_ordered = found.labels, found.order is not None
+            if len(classes) == 1:
+                raise _only_one(classes, "in every row")
+            schema, rows = self._read_partitions(given, found.read)
+        else:
+            schema, held, classes, is_ordered = self._read_classes(**given, may_order=True)
+            rows = InMemory(held)
         if len(classes) > 2 and not is_ordered:
+            schema, rows = with_classes(schema, classes), rows.map(partial(one_against_rest, len(classes)))
             settings = settings._replace(likelihood="categorical", rows_per_observation=len(classes))
         self._fit(schema, rows, settings)
         self.class_labels_, self.is_ordered_ = classes, is_ordered
         return self
+
+    def predict(self, X: Any) -> Any:
+        """The likeliest class for X, in the form that it came in. For a Dask collection the prediction is lazy.
+
+        Parameters
+        ----------
+        X : DataArray, Dataset, DataFrame or array
+            As in `BayesianTensorLSSVR.predict`.
+        """
+        return self._lazily(X, "predict") if is_lazy(X) else super().predict(X)
 
     def predict_proba(self, X: Any, groups: Any = None) -> Any:
         """Each class's probability, averaged over the posterior, along a last axis in the order of `classes_`.
@@ -273,8 +300,10 @@ class BayesianTensorLSSVC(BayesianEstimator, TensorClassifier):
 
         Returns
         -------
-        DataArray for xarray data, and else an array
+        DataArray for xarray data, and else an array. For a Dask collection it is lazy.
         """
+        if is_lazy(X):
+            return self._lazily(X, "predict_proba", groups=groups)
         query = self._class_query(X, groups)
         return self._wrap_classes(query, self._probabilities(query))
 

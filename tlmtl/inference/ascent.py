@@ -16,14 +16,10 @@ def ascent(state: State, on_sweep: Callable[[], object]) -> Iterator[float]:
 
     Momentum grows as in Nesterov's method, and starts again after a step that failed.
     """
-    slots = state.slots()
-
-    def snapshot() -> list[np.ndarray]:
-        return [getattr(holder, name) for holder, name, _ in slots]
+    slots, snapshot = state.slots(), state.snapshot
 
     def attempt(arrays: list[np.ndarray]) -> float:
-        for (holder, name, _), array in zip(slots, arrays, strict=True):
-            setattr(holder, name, array)
+        state.restore(arrays)
         on_sweep()
         with np.errstate(all="ignore"):  # a step too far gives NaN, and is not accepted
             return state.sweep()

@@ -261,7 +261,7 @@ class Components:
             by_record = design.records.weighted_sum(weight, by_value)
             sums = [0 * parts[0]]
             for effect in self.effects:
-                if effect.columns in ((), (RECORD,)):
+                if effect.columns in ((), (RECORD,)) and not np.ndim(effect.unit):
                     sums.append((by_record if effect.columns else by_record.sum(axis=0)[None])[:, effect.part])
                 else:
                     keys = design.by(effect.columns)

@@ -60,8 +60,9 @@ def converge(state: State, probes: Probes, n_sweeps: int | None, on_sweep: Calla
     """Until, over a few sweeps, the objective gains next to nothing and the probes all but stand still."""
     progress = Progress([], [], state.components.loadings.rank, True)
     objectives, least, before = progress.objective, least_gain(state), None
+    observed = slice(len(state.design.observed))
     for objective in ascent(state, on_sweep):
-        errors, precision = state.measured.residuals / state.precision, state.weight
+        errors, precision = (state.measured.residuals / state.precision)[observed], state.weight[observed]
         objectives.append(objective)
         progress.rmse.append(float(np.sqrt(np.average(errors**2, weights=precision))))
         if len(objectives) % tuning.CHECK_SWEEPS == 1:
@@ -70,8 +71,8 @@ def converge(state: State, probes: Probes, n_sweeps: int | None, on_sweep: Calla
                 if len(objectives) > 1
                 else least
             )
-            now = _predicted(state, probes) if gain < 3 * least else None
-            if now and before and gain < least and _move(before, now) < tuning.MOVE_TOLERANCE:
+            now = predicted(state, probes) if gain < 3 * least else None
+            if now and before and gain < least and move(before, now) < tuning.MOVE_TOLERANCE:
                 break
             before = now
         if len(objectives) == (n_sweeps or tuning.MAX_SWEEPS):
@@ -79,12 +80,13 @@ def converge(state: State, probes: Probes, n_sweeps: int | None, on_sweep: Calla
     return progress
 
 
-def _move(before: tuple[np.ndarray, np.ndarray], now: tuple[np.ndarray, np.ndarray]) -> float:
+def move(before: tuple[np.ndarray, np.ndarray], now: tuple[np.ndarray, np.ndarray]) -> float:
     """The larger of the root mean square changes of the means and of the standard deviations, over the latter."""
     return float(np.sqrt(np.mean((np.subtract(now, before) / now[1]) ** 2, axis=1).max()))
 
 
-def _predicted(state: State, probes: Probes) -> tuple[np.ndarray, np.ndarray]:
+def predicted(state: State, probes: Probes) -> tuple[np.ndarray, np.ndarray]:
     """The mean at the probes, and the standard deviation of a new observation on that scale."""
     mean, variance, dispersion = posterior_of(state).moments(*probes, True)
-    return mean, np.sqrt(variance + (dispersion if state.noise.is_normal else 1 / state.precision.mean()))
+    precision = state.precision[: len(state.design.observed)].mean()
+    return mean, np.sqrt(variance + (dispersion if state.noise.is_normal else 1 / precision))

@@ -11,21 +11,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tlmtl import backend
-from tlmtl.core.observations import Observations
 from tlmtl.inference import tuning
 from tlmtl.inference.ascent import ascent
 from tlmtl.inference.convergence import Progress, converge, least_gain, probes_of
 from tlmtl.inference.learning import learn_kernel
+from tlmtl.inference.passes import Pass
 from tlmtl.inference.pilot import sample
 from tlmtl.inference.plan import PlanOptions
+from tlmtl.inference.pseudo_rows import PseudoRows
 from tlmtl.inference.record import posterior_of
+from tlmtl.inference.sampling import Training
 from tlmtl.inference.start import add_components
 from tlmtl.inference.state import State
 from tlmtl.kernels.cycles import cycles_of
 from tlmtl.kernels.principal import most_axes
 from tlmtl.kernels.time import TimeBasis
 from tlmtl.likelihoods import FAMILIES, Family, LinkFamily
-from tlmtl.model.design import Design, in_order_of_values, merge_copies, with_labels_in_order
+from tlmtl.model.design import Design, in_order_of_values, with_labels_in_order
 from tlmtl.model.kernel import AdditiveKernel
 from tlmtl.model.repeats import discounted, repeats_targets, with_runs
 from tlmtl.model.series import Series, Timing
@@ -56,17 +58,21 @@ class Fitter:
 
     def __init__(
         self,
-        rows: Observations,
+        training: Training,
         settings: Settings,
         on_sweep: Callable[[], object] = tuple,
         family: LinkFamily | None = None,
     ) -> None:
         made = type(family) if family else FAMILIES.get(settings.likelihood)
         self.settings, self._on_sweep, timing = settings, on_sweep, settings.timing
-        rows, count = in_order_of_values(*merge_copies(rows, made or Family))
+        rows, count = in_order_of_values(*training.held.counted(made or Family))
+        self._weight_unit = float(rows.weight.sum() / training.held.rows.weight.sum())
+        self._pseudo = PseudoRows(training.summed, rows, self._pass_of) if training.summed else None
+        self.gain = self._pseudo.gain if self._pseudo else np.ones(len(rows))  # the rows that each stands for
         self.rows = rows  # with the caller's codes, which the designs and the probes do not have
         rows, self.old_codes = with_labels_in_order(rows)
-        self._family = family or (made.for_targets(rows.y, rows.weight) if made else Family())
+        largest = training.summed.largest_y if training.summed else rows.y.max()  # the held rows may lack that class
+        self._family = family or (made.for_targets(np.r_[rows.y, largest], np.r_[rows.weight, 0]) if made else Family())
         self._time = TimeBasis.of(rows.inputs, timing.column, timing.step, timing.periods) if timing else None
         cycles = cycles_of(self._time, timing.has_calendar) if self._time and timing else ()
         design = Design(rows, count, self._time, cycles)
@@ -77,11 +83,12 @@ class Fitter:
             self._origin = float(np.quantile(y := design.rows.y, 0.5, method="lower"))
             self._scale = robust_scale(y - self._origin) or abs(self._origin) or 1.0
             design = design.with_rows(replace(design.rows, y=(y - self._origin) / self._scale))
-        self.whole, self._repeats = design, not made and repeats_targets(design)
+        self.whole, self._repeats = design, not (made or self._pseudo) and repeats_targets(design)
         self.design = discounted(design) if self._repeats else design
         self.kernel = AdditiveKernel(rows.inputs, len(design), settings.linear, settings.scale, self._time)
-        n_centres = settings.n_landmarks or _default_centres(len(design.records))
-        self._options = PlanOptions(n_centres, (not self._repeats) / settings.rows_per_observation)
+        self._n_centres = settings.n_landmarks or _default_centres(int(len(design.records) * self.gain.mean()))
+        self._options = PlanOptions(self._n_centres, (not self._repeats) / settings.rows_per_observation)
+        self._options = self._few_centres(1) if self._pseudo else self._options  # until the sums come in
         self._most = min(settings.max_rank, len(design.tasks) * (len(design.tasks) > 1))
         self.probes = probes_of(self.design, self._time)
         self._require_room(min(tuning.NEW_COMPONENTS, self._most))
@@ -90,19 +97,23 @@ class Fitter:
         """Of each start."""
         for_sweeps = backend.Placement.current()
         with backend.for_changing_shapes().in_this_thread(), backend.threads_for(125 * len(self.design.records)):
-            state = self._started()
+            state, progress = self._started(), None
+            if self._pseudo:
+                state, progress = self._with_sums(state, self._pseudo)
             others = [(_copied(state), start) for start in range(1, self.settings.n_starts)]
             with for_sweeps.in_this_thread():
-                first = state, converge(state, self.probes, self.settings.n_sweeps, self._on_sweep)
-                self._on_sweep = tuple  # another process cannot call back
-                return [first, *(run_all(self._restarted, others) if others else [])]
+                first = state, progress or converge(state, self.probes, self.settings.n_sweeps, self._on_sweep)
+                worker = copy.copy(self)
+                worker._on_sweep, worker._pseudo = tuple, None  # another process cannot call back, or reach the rows
+                return [first, *(run_all(worker._restarted, others) if others else [])]
 
     def run(self, rng: np.random.Generator, run_all: RunAll = map) -> tuple[Posterior, list[Progress]]:
         """The pooled posterior in the units of y, and how each start went."""
         states = self.converged(run_all)
         with backend.for_changing_shapes().in_this_thread(), backend.threads_for(125 * len(self.whole.records)):
             n_draws = max(-(-self.settings.n_draws // len(states)), 2)
-            posterior = Posterior.pooled([posterior_of(one, n_draws, rng, len(states) > 1) for one, _ in states])
+            starts = [(one, self._pseudo.residue(one) if self._pseudo else None) for one, _ in states]
+            posterior = Posterior.pooled([posterior_of(one, n_draws, rng, len(states) > 1, of) for one, of in starts])
             posterior = with_runs(posterior, self.whole) if self._repeats else posterior
             posterior = self._with_noise_of_gaps(posterior, states[0][0])
         posterior = posterior.in_units(self._origin, self._scale, self._units).recoded(self.old_codes)
@@ -110,7 +121,7 @@ class Fitter:
 
     def _started(self) -> State:
         """Learn the kernel and the rank on few centres and, for large data, on a pilot sample of the rows."""
-        state = self._state(self._pilot())
+        state = State(pilot := self._pilot(), self._family, self._series(pilot))
         learns = len(state.design.records) > 1 and bool(self.kernel.shares().any())
         state.use(self.kernel, self._few_centres(0))
         self._round(state, tuning.CHECK_SWEEPS)
@@ -141,6 +152,23 @@ class Fitter:
             state, learns = self._on_more_rows(state, learns), False
         return state
 
+    def _with_sums(self, held: State, pseudo: PseudoRows) -> tuple[State, Progress]:
+        state = pseudo.added_to(held, self.kernel, self._options._replace(n_centres=self._n_centres))
+        held.release()
+        self._round(state, tuning.CHECK_SWEEPS)
+
+        def settle() -> Progress:
+            self._round(state, 2)
+            if self.settings.separate and state.add_slopes():
+                self._round(state, tuning.CHECK_SWEEPS)
+            return converge(state, self.probes, self.settings.n_sweeps, self._on_sweep)
+
+        return state, pseudo.converge(state, self.probes, settle)
+
+    def _pass_of(self, state: State) -> Pass:
+        posterior = posterior_of(state).in_units(self._origin, self._scale, self._units)
+        return Pass.of(posterior, state.likelihood, self._weight_unit, list(map(np.argsort, self.old_codes)))
+
     def _few_centres(self, stage: int) -> PlanOptions:
         return self._options._replace(n_centres=min(self._options.n_centres, tuning.PILOT_CENTRES[stage]))
 
@@ -162,9 +190,8 @@ class Fitter:
         """The next stage. The variances settle on ever more rows, so that most sweeps are over few."""
         self._require_room(pilot.components.loadings.rank)
         share = len(pilot.design) / len(self.design)
-        state = self._state(self._part(np.sqrt(share) if share < tuning.PILOT_GROWTH**-2 else 1))
-        state.likelihood.parameters, state.timescale = pilot.likelihood.parameters, pilot.timescale
-        state.noise.variances.inherit(pilot.noise.variances)
+        design = self._part(np.sqrt(share) if share < tuning.PILOT_GROWTH**-2 else 1)
+        state = pilot.on(design, self._series(design))
         state.use(self.kernel, self._few_centres(1) if learns_kernel else self._options, pilot)
         pilot.release()
         if learns_kernel:  # among more inputs, shorter ranges show
@@ -189,8 +216,8 @@ class Fitter:
                 self._grow(state, rank, np.random.default_rng(start), adapt=False)
             return state, converge(state, self.probes, self.settings.n_sweeps, tuple)
 
-    def _state(self, design: Design) -> State:
-        return State(design, self._family, Series(design, self._time, self._family) if self._time else None)
+    def _series(self, design: Design) -> Series | None:
+        return Series(design, self._time, self._family) if self._time else None
 
     def _round(self, state: State, n_sweeps: int = 0, adapt: bool = True) -> float:
         objective = -np.inf
@@ -235,10 +262,10 @@ class Fitter:
 
     def _with_noise_of_gaps(self, posterior: Posterior, state: State) -> Posterior:
         """A feature that was never missing in training takes its share of the signal with it."""
-        noise, rows = posterior.noise, state.design.rows.take(state.design.spaced(1000))
+        noise, rows = posterior.noise, self.design.rows.take(some := self.design.spaced(1000))
         batch = posterior.centre.batch(rows.inputs, rows.record, rows.codes, None)
         part = np.sum(batch.project(posterior.centre.cp.coefficients) * posterior.centre.loading(batch.keys), axis=2)
-        signal = np.mean(state.precision[state.design.spaced(1000), None] * part**2) * bool(len(noise.missing))
+        signal = np.mean(state.precision[some, None] * part**2) * bool(len(noise.missing))
         missing = np.where(noise.missing > 0, noise.missing, signal * self.kernel.shares()[: len(noise.missing)])
         return replace(posterior, noise=replace(noise, missing=missing))
 
@@ -254,9 +281,10 @@ class Fitter:
     def _require_room(self, rank: int) -> None:
         design, kernel = self.design, self.kernel
         n_axes = len(kernel.explicit_variances()) + self._options.n_centres * kernel.is_curved
-        of_rows = len(design) * (600 + 120 * rank + 8000 * bool(self._time)) + 32 * len(design.tasks) * rank**2
+        of_rows = len(design) * (tuning.BYTES_PER_ROW + 120 * rank + tuning.BYTES_PER_TIME * bool(self._time))
+        of_tasks = 32 * len(design.tasks) * rank**2
         backend.require_memory(
-            4 * len(design.records) * min(n_axes, most_axes(len(design.records))) + of_rows,
+            4 * len(design.records) * min(n_axes, most_axes(len(design.records))) + of_rows + of_tasks,
             f"A fit of {len(design):,} rows at rank {rank}",
             "Fit on a sample of the rows, lower max_rank or n_landmarks, or fit TensorLSSVR on a Dask DataFrame.",
         )
@@ -269,5 +297,5 @@ def _default_centres(n_records: int) -> int:
 
 def _copied(state: State) -> State:
     """It shares what no sweep changes."""
-    shared = state.design, state.series, state.plan.pool, state.plan.features, state.plan.map
+    shared = state.design, state.design.observed, state.series, state.plan.pool, state.plan.features, state.plan.map
     return copy.deepcopy(state, {id(one): one for one in shared})

@@ -25,7 +25,8 @@ from tlmtl.likelihoods.base import Marginals
 from tlmtl.likelihoods.family import MIN_DISPERSION
 from tlmtl.lssvm.extension import new_labels
 from tlmtl.model import priors
-from tlmtl.model.design import Design, in_order_of_values, merge_copies
+from tlmtl.model.copies import Copies
+from tlmtl.model.design import Design, in_order_of_values
 from tlmtl.model.series import CONSTANT_UNIT, jump_variances, running_medians, shrunk, step_sizes
 from tlmtl.model.terms import OwnTerm
 from tlmtl.model.units import units_of_new_labels
@@ -48,7 +49,7 @@ def with_new_labels(
     if type(posterior.family) is Amounts and not rows.y.all():
         raise ValueError("y has zeros, and the model was fitted on amounts without any. Fit it again on all the rows.")
     is_new, posterior = new_labels(positions, rows.shape), posterior.recoded(positions)
-    rows, count = in_order_of_values(*merge_copies(rows, type(posterior.family)))
+    rows, count = in_order_of_values(*Copies.of(rows).counted(type(posterior.family)))
     for mode in (mode for mode, new in enumerate(is_new) if new.any()):
         chosen = np.flatnonzero(is_new[mode][rows.codes[:, mode]])
         design, labels = Design(rows.take(chosen), count[chosen]), np.flatnonzero(is_new[mode])

@@ -31,6 +31,7 @@ class PlanOptions(NamedTuple):
     shared: float  # the share of the rows that records and groups must be fewer than, to have effects
     without: Collection[Name] = ()
     psi: OwnFeatures | None = None
+    map: PrincipalMap | None = None
 
 
 class Plan:
@@ -46,7 +47,7 @@ class Plan:
         self, design: Design, series: Series | None, kernel: AdditiveKernel, signal: np.ndarray, options: PlanOptions
     ) -> None:
         self.design, self.series, self.pool = design, series, np.ones((len(design), 1))
-        self.keys, self._pairs = terms.own_keys(design, series is not None)
+        self.keys, self._pairs = terms.own_keys(design.observed, series is not None)
         self.time_functions = np.concatenate([part.past for part in series.basis.parts]) if series else np.zeros(0, int)
         self.terms = [terms.fixed("level", 0)]
         if series:
@@ -58,7 +59,7 @@ class Plan:
         self._place()
         self.cohorts = dict[OwnTerm, tuple[Columns, np.ndarray]]()
         self._add_cohorts(options.without)
-        shocks, latent, plain = terms.shared_keys(design, self.keys, options.shared, series is not None)
+        shocks, latent, plain = terms.shared_keys(design.observed, self.keys, options.shared, series is not None)
         for columns in shocks:
             self._add_shocks(columns)
         self.effects += [_effect("effect", one, EFFECT, design) for one in latent]
@@ -71,18 +72,9 @@ class Plan:
         return np.arange(start, self.pool.shape[1])
 
     def _use_kernel(self, kernel: AdditiveKernel, signal: np.ndarray, options: PlanOptions) -> None:
-        design, basis, room = (
-            self.design,
-            kernel.basis(options.n_centres),
-            max(tuning.POOL_ELEMENTS // len(self.design), 12),
-        )
-        self.map, self.mean_maps = (
-            PrincipalMap.empty(basis, design.rows.inputs),
-            dict[OwnTerm, tuple[Columns, np.ndarray, np.ndarray]](),
-        )
-        variances = np.pad(kernel.explicit_variances(), (0, len(basis.time.part_of) if basis.time else 0))
-        if len(design.records) > 1 and variances.any():
-            self.map = PrincipalMap.of(basis, variances, design.rows.inputs, signal, tuning.MIN_SIGNAL_TO_NOISE)
+        design, room = self.design, max(tuning.POOL_ELEMENTS // len(self.design), 12)
+        self.map = options.map or principal_map(kernel, design.rows.inputs, signal, options.n_centres)
+        self.mean_maps: dict[OwnTerm, tuple[Columns, np.ndarray, np.ndarray]] = {}
         self.psi = options.psi or kernel.own_features(tuning.OWN_FEATURES)
         phi, self._psi = self.map.matrices(design.rows.inputs, self.psi.coefficients)
         self.features, self.slopes, self._most_slopes = Features(phi), dict[Columns, np.ndarray](), room // 3
@@ -100,6 +92,14 @@ class Plan:
             if term.name not in options.without:
                 self.terms.append(term := replace(term, regressors=self._add(means[design.by(columns).index])))
                 self.mean_maps[term] = columns, means, _ridge(leading, self.pool[:, term.regressors])
+
+    def use_pseudo_regressors(self, values: np.ndarray) -> None:
+        """φ and then ψ for each pseudo-row, in place. Those are the last rows, and the last records."""
+        matrix, last = self.features.matrix, slice(-len(values), None)
+        matrix[last], self._psi[last] = np.split(values, [matrix.shape[1]], axis=1)
+        self.features, self.pool[last, self.leading] = Features(matrix), matrix[last, : len(self.leading)]
+        for term in (term for term in self.terms if term.kind == "slopes"):
+            self.pool[last, term.regressors] = self._psi[last, self.slopes[term.columns]]
 
     def _add_shocks(self, columns: Columns) -> None:
         design, series, (time, *label) = self.design, self.series, columns
@@ -204,6 +204,14 @@ class Plan:
         return int(chosen.sum())
 
 
+def principal_map(kernel: AdditiveKernel, inputs: np.ndarray, signal: np.ndarray, n_centres: int) -> PrincipalMap:
+    basis = kernel.basis(n_centres)
+    variances = np.pad(kernel.explicit_variances(), (0, len(basis.time.part_of) if basis.time else 0))
+    if len(inputs) > 1 and variances.any():
+        return PrincipalMap.of(basis, variances, inputs, signal, tuning.MIN_SIGNAL_TO_NOISE)
+    return PrincipalMap.empty(basis, inputs)
+
+
 def _effect(kind: str, columns: Columns, part: slice, design: Design) -> Effect:
     """With no components yet."""
     width = len(range(1)[part])
@@ -214,7 +222,10 @@ def _effect(kind: str, columns: Columns, part: slice, design: Design) -> Effect:
         variances = terms.shared_variances(design, columns, width, tuning.EFFECT_START)
     if keys.lies_within(design.records):
         records = Partition(design.parents(columns, (RECORD,)), len(design.records))
-    return Effect(kind, columns, part, variances, np.zeros((len(keys), width)), records=records)
+    effect = Effect(kind, columns, part, variances, np.zeros((len(keys), width)), records=records)
+    if RECORD in columns and design.observed is not design:  # in pseudo-rows, it is a part of the noise
+        effect.unit = 1.0 * (np.arange(len(design)) < len(design.observed))[:, None]
+    return effect
 
 
 def _ridge(regressors: np.ndarray, targets: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ from scipy.special import ndtri, stdtrit
 
 from tlmtl.core.partition import Partition
 from tlmtl.inference.components import CONSTANT, INTERCEPT, Effect
+from tlmtl.inference.passes import KeyedEffect, Residue
 from tlmtl.inference.state import State
 from tlmtl.kernels.time import TimeBasis
 from tlmtl.likelihoods import LinkFamily
@@ -24,16 +25,23 @@ from tlmtl.posterior.tables import KEY_NAMES, TIME, MomentTable, Table, has_room
 
 
 def posterior_of(
-    state: State, n_draws: int = 1, rng: np.random.Generator | None = None, whole: bool = False
+    state: State,
+    n_draws: int = 1,
+    rng: np.random.Generator | None = None,
+    whole: bool = False,
+    residue: Residue | None = None,
 ) -> Posterior:
-    """On the fit's scale of y. Unless it is to be `whole`, a large table of effects keeps only its moments."""
-    return _Recorder(state, n_draws, rng, whole).posterior()
+    """On the fit's scale of y. Unless it is to be `whole`, a large table of effects keeps only its moments.
+
+    The `residue` of all rows takes the place of what the state's own rows show.
+    """
+    return _Recorder(state, n_draws, rng, whole).posterior(residue)
 
 
 class _Recorder:
     def __init__(self, state: State, n_draws: int, rng: np.random.Generator | None, whole: bool) -> None:
         self.state, self.design, self.n_draws, self._rng = state, state.design, n_draws, rng
-        components = state.components
+        components, self._whole = state.components, whole
         self.factors = {
             mode: factor.draws(self._normals(factor.mean.shape)) for mode, factor in components.loadings.factors.items()
         }
@@ -85,11 +93,13 @@ class _Recorder:
             walks = around(walks, [one[1] for one in drawn])
         self.own, self.walks = {term: values.swapaxes(1, 2) for term, values in own.items()}, walks
 
-    def posterior(self) -> Posterior:
+    def posterior(self, residue: Residue | None) -> Posterior:
         state, design, family = self.state, self.design, self.state.likelihood.family
         terms: list[fitted.Term] = [self._cp_term(), *(one for term in self.own for one in self._own_terms(term))]
-        terms += [self._effect_term(effect) for effect in state.components.effects if effect.part != CONSTANT]
-        shift = state.likelihood.mean_shift(state.measured.marginals, state.noise.values, design.tasks)
+        skew, known = residue or (state.likelihood.skew(state.measured.marginals, state.noise.values), {})
+        effects = (effect for effect in state.components.effects if effect.part != CONSTANT)
+        terms += [self._effect_term(effect, known.get(_named(*effect.name))) for effect in effects]
+        shift = skew[0] / skew[1] * design.observed.tasks.mean(np.sqrt(state.noise.values))
         terms += [fitted.InterceptTerm("skew", self._fixed(design.modes, shift, np.median(shift)))] * bool(shift.any())
         if state.series:
             terms.append(self._walk_term())
@@ -158,12 +168,16 @@ class _Recorder:
         usual = float(basis.basis.unexplained(inputs[:500]).mean())
         return fitted.CPTerm("cp", coefficients, values, scales, usual, basis.dropped(np.random.default_rng(0)))
 
-    def _effect_term(self, effect: Effect) -> fitted.TableTerm:
-        keys, zero = self.design.keys(effect.columns), self._each(0, effect.mean.shape[1])
-        if effect in self.effects:
+    def _effect_term(self, effect: Effect, of_all_rows: KeyedEffect | None) -> fitted.TableTerm:
+        keys, *moments = of_all_rows or (self.design.keys(effect.columns), effect.mean, effect.variance)
+        zero = self._each(0, effect.mean.shape[1])
+        mean, variance = (np.asarray(one[:, None], np.float32) for one in moments)
+        if effect in self.effects and not of_all_rows:
             table = self._table(effect.columns, self.effects[effect], 0)
+        elif self._whole:
+            draws = mean + np.sqrt(variance) * self._normals(moments[0].shape)
+            table = Table(effect.columns, keys, draws.astype(np.float32), zero, zero)
         else:
-            mean, variance = (one[:, None].astype(np.float32) for one in (effect.mean, effect.variance))
             table = MomentTable(effect.columns, keys, mean, zero, zero, variance)
         table = self._with_prior(table, effect.variances)
         name, (first, *labels) = _named(*effect.name), effect.columns

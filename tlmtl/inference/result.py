@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,8 +12,10 @@ import numpy as np
 from tlmtl import backend
 from tlmtl.core.function import CPFunction
 from tlmtl.core.observations import Observations, recode
+from tlmtl.core.source import RowSource
 from tlmtl.inference.convergence import Probes, Progress
 from tlmtl.inference.fit import Fitter, RunAll, Settings
+from tlmtl.inference.sampling import Training
 from tlmtl.likelihoods import Chance
 from tlmtl.posterior.posterior import Posterior
 from tlmtl.posterior.summary import Alignment, summarise
@@ -28,28 +31,45 @@ class Fit(NamedTuple):
     progress: list[Progress]  # of each start of each part
     sample: Observations  # some training rows
     probes: Probes
+    training: Training
 
 
 def fitted(
-    rows: Observations, settings: Settings, rng: np.random.Generator, on_sweep: Callable[[], object], run_all: RunAll
+    rows: RowSource, settings: Settings, rng: np.random.Generator, on_sweep: Callable[[], object], run_all: RunAll
 ) -> Fit:
-    has_zeros, family = settings.likelihood == "positive" and not rows.y.all(), None
-    if has_zeros:
-        if not rows.y.any():
+    family = None
+    if settings.likelihood == "positive":
+        n_rows, n_positive, offsets = rows.total(_zeros_and_offsets, sum)
+        if not n_positive:
             raise ValueError("y is zero in every row, so nothing tells the size of an amount. Fit rows that have some.")
-        family = Chance(np.zeros(1), float(rows.offset.mean()))
-    fitter = Fitter(replace(rows, y=1.0 * (rows.y > 0)) if has_zeros else rows, settings, on_sweep, family)
+        family = Chance(np.zeros(1), float(offsets / n_rows)) if n_positive < n_rows else None
+    training = _training(rows.map(_as_chances) if family else rows, settings)
+    fitter = Fitter(training, settings, on_sweep, family)
     (posterior, progress), design = fitter.run(rng, run_all), fitter.whole
     sample, tasks = fitter.rows.take(design.spaced(2000)), recode(design.task_codes, fitter.old_codes)
     probes = fitter.probes._replace(codes=recode(fitter.probes.codes, fitter.old_codes))
-    if has_zeros:
-        size, of_size = Fitter(positive_rows(posterior, rows), settings, on_sweep).run(rng, run_all)
+    if family:
+        positive = _training(rows.map(partial(positive_rows, posterior)), settings)
+        size, of_size = Fitter(positive, settings, on_sweep).run(rng, run_all)
         posterior, progress = TwoParts.of(size, posterior), of_size + progress
     with backend.for_changing_shapes().in_this_thread(), backend.threads_for(125 * len(design.records)):
         posterior = _with_balanced_labels(posterior, sample) if posterior.family.link == "log" else posterior
         linear = settings.linear and not settings.timing
-        summary = summarise(posterior, fitter.rows, tasks, design.tasks.counts, linear, settings.max_rank)
-    return Fit(posterior, *summary, progress, sample, probes)
+        summary = summarise(posterior, fitter.rows, tasks, design.tasks.sum(fitter.gain), linear, settings.max_rank)
+    return Fit(posterior, *summary, progress, sample, probes, training)
+
+
+def _training(rows: RowSource, settings: Settings) -> Training:
+    """A series has a level at each of its times, so no sum can stand for its rows."""
+    return Training.whole(rows) if settings.timing else Training.of(rows, settings.linear)
+
+
+def _zeros_and_offsets(rows: Observations) -> np.ndarray:
+    return np.array([len(rows), np.count_nonzero(rows.y), rows.offset.sum()])
+
+
+def _as_chances(rows: Observations) -> Observations:
+    return replace(rows, y=1.0 * (rows.y > 0))
 
 
 def _with_balanced_labels(posterior: Posterior, rows: Observations) -> Posterior:

@@ -32,9 +32,12 @@ from tlmtl.posterior.series import persistence
 Evidence = dict[Variances, tuple[np.ndarray, np.ndarray]]  # the squares and the degrees of freedom
 
 
+_NO_PRECISION = 1e-12
+
+
 class SweepResult(NamedTuple):
     objective: float
-    marginals: Marginals
+    marginals: Marginals  # of the observed rows, as is the next
     expected: Expected
     evidence: Evidence
     residuals: np.ndarray  # (m,) V⁻¹ times what the components leave of the working response
@@ -49,8 +52,10 @@ class State:
     _last: tuple[Gaussian, list[np.ndarray]] | None = None
 
     def __init__(self, design: Design, family: Family, series: Series | None) -> None:
-        self.design, self.series, self.likelihood = design, series, likelihood_of(family, design)
-        self.noise = Dispersion(design, family, series, design.modes in terms.own_keys(design, bool(series))[0])
+        self.design, self.series, observed = design, series, design.observed
+        self.likelihood = likelihood_of(family, observed)
+        self.noise = Dispersion(observed, family, series, design.modes in terms.own_keys(observed, bool(series))[0])
+        self._pseudo = np.zeros(n_pseudo := len(design) - len(observed)), np.full(n_pseudo, _NO_PRECISION)
         self.walk = terms.walk_variances(design, series) if series else None
         self.timescale = priors.TIMESCALE * max(series.basis.span, 1) if series else np.inf
         self.persistence = self._persistence()
@@ -58,9 +63,31 @@ class State:
         guess = series.medians[series.points.rows.index] if series else 0.0
         self.set_working(*self.likelihood.start(self.noise.values, guess))
 
+    def on(self, design: Design, series: Series | None) -> State:
+        """A state for other rows that starts from this one's likelihood."""
+        state = State(design, self.likelihood.family, series)
+        state.timescale = self.timescale
+        state.noise.variances.inherit(self.noise.variances)
+        return state
+
     def set_working(self, response: np.ndarray, precision: np.ndarray) -> None:
+        """Of the observed rows."""
+        response, precision = (np.concatenate(both) for both in zip((response, precision), self._pseudo, strict=True))
         self.weight = precision / self._per_weight
         self.weighted_response = self.weight * response  # between two states, this mixes and the response does not
+
+    def set_pseudo(self, response: np.ndarray, precision: np.ndarray) -> None:
+        """Of the pseudo-rows, whose likelihood is exactly that normal."""
+        self._pseudo, m = (response, precision), len(self.design.observed)
+        self.set_working(self.response[:m], self.precision[:m])
+
+    def use_pseudo_regressors(self, values: np.ndarray) -> None:
+        self.plan.use_pseudo_regressors(values)
+        self.components.features, self._last = self.plan.features, None
+
+    @property
+    def pseudo_means(self) -> np.ndarray:
+        return np.asarray((self.response - self.measured.residuals / self.precision)[len(self.design.observed) :])
 
     @property
     def response(self) -> np.ndarray:
@@ -72,20 +99,24 @@ class State:
 
     @property
     def _per_weight(self) -> np.ndarray | float:
-        return 1 / self.noise.values if self.noise.is_normal else 1.0
+        return np.append(1 / self.noise.values, np.ones(len(self._pseudo[0]))) if self.noise.is_normal else 1.0
+
+    def signal(self, loadings: Loadings) -> np.ndarray:
+        """Each observed row's precision times the prior variance of its function."""
+        design = self.design.observed
+        strength = (loadings.mean() ** 2 @ self.function.values[0])[design.tasks.index]
+        return np.asarray(self.precision[: len(design)] * np.maximum(strength, 0.1 * self.noise.values))
 
     def use(self, kernel: AdditiveKernel, options: PlanOptions, earlier: State | None = None) -> None:
         """Take the terms for this kernel. They start from those of an earlier state, which may be this one."""
         design, known = self.design, earlier.named_variances() if earlier else {}
         loadings = Loadings(design, earlier.components.loadings.factors if earlier else None)
         self.function = earlier.function if earlier else self.function
-        strength = np.maximum(
-            (loadings.mean() ** 2 @ self.function.values[0])[design.tasks.index], 0.1 * self.noise.values
-        )
+        signal = design.observed.records.sum(self.signal(loadings))
         slopes = earlier.plan.slopes if earlier else {}
         options = options._replace(psi=earlier.plan.psi) if earlier and slopes else options
         self.release()
-        self.plan = plan = Plan(design, self.series, kernel, design.records.sum(self.precision * strength), options)
+        self.plan = plan = Plan(design, self.series, kernel, signal, options)
         plan.add_slopes(slopes)
         self.layout = Layout(design, plan.terms, self.series.points if self.series else None)
         self.components = Components(design, plan.features, plan.leading, loadings, self.function, plan.effects)
@@ -162,8 +193,10 @@ class State:
         residuals, outer = (one[:, 0] for one in gaussian.solve(gaussian.extend((response - mean)[:, None])))
         leverage, outer_variance = gaussian.variances()
         variance = np.maximum(leverage[:m] + spread[:m], 0) / gaussian.root**2
-        marginals = Marginals(response - residuals[:m] / gaussian.root, variance, leverage[:m])
+        fitted, n = response - residuals[:m] / gaussian.root, len(self.design.observed)
+        marginals = Marginals(fitted[:n], variance[:n], leverage[:n])
         expected = self.likelihood.expected(marginals, self.noise.values)
+        of_pseudo = self._pseudo[1] @ ((self._pseudo[0] - fitted[n:]) ** 2 + variance[n:]) / 2
 
         squares, freedom = residuals**2 + spread, np.maximum(1 - leverage, 0)
         of_terms = gaussian.by_term(np.c_[squares, freedom], np.c_[outer**2, np.maximum(1 - outer_variance, 0)])
@@ -180,7 +213,7 @@ class State:
             evidence[self.walk] = gaussian.at_steps(squares)[:, None], gaussian.at_steps(freedom)[:, None]
 
         divergence = (squares[m:].sum() + outer @ outer - leverage[:m].sum() + gaussian.log_determinant) / 2
-        objective = expected.value - divergence + self.components.objective()
+        objective = expected.value - of_pseudo - divergence + self.components.objective()
         objective += sum(variances.log_prior() for variances in evidence)
         self.measured = SweepResult(float(objective), marginals, expected, evidence, residuals[:m] * gaussian.root)
         return self.measured.objective
@@ -231,6 +264,13 @@ class State:
         )
         step = (high - low) / 2 / max(2 * middle - low - high, abs(high - low) / 3, 1e-9)
         self.timescale = max(float(np.exp(logs[0] + step)), priors.SHORTEST_TIMESCALE)
+
+    def snapshot(self) -> list[np.ndarray]:
+        return [getattr(holder, name) for holder, name, _ in self.slots()]
+
+    def restore(self, snapshot: list[np.ndarray]) -> None:
+        for (holder, name, _), array in zip(self.slots(), snapshot, strict=True):
+            setattr(holder, name, array)
 
     def slots(self) -> list[tuple[Any, str, bool]]:
         """Where each of its arrays is held, and whether that one may be extrapolated."""

@@ -10,7 +10,15 @@ LEADING_AXES, MEAN_AXES = 24, 16  # of φ: those in the exact Gaussian, and thos
 SLOPES, FINEST_SLOPES = 12, 32  # of a dimension, and of the finest keys
 OWN_FEATURES, SLOPE_EVIDENCE = 48, 3.0  # the functions ψ that are tried, and the log Bayes factor that admits one
 POOL_ELEMENTS = 30_000_000  # many rows have fewer axes and slopes
+BYTES_PER_ROW, BYTES_PER_TIME = 600, 8000  # that a fit needs at the least, and what a row of a series adds
 MAX_ROOT, MAX_SLOTS = 400, 48  # coefficients in the dense root; partners of a label in the middle
+
+# Very large tables
+HELD_ROWS, HELD_RECORDS = 100_000, 25_000  # the fit holds at least so many, and knows the others by their sums
+MIN_GAIN = 4  # if all rows are at least so many times those
+SUMMED_ELEMENTS, SUMMED_AXES = 30_000_000, (256, 1000)  # in all Gram matrices; the bounds of the most axes of φ
+MAX_PASSES = 30
+STALE_SHIFT, LONGEST_SHIFT = 0.3, 1.5  # of a task's mean in a pass: what outdates its Gram matrix, and the most
 
 # The start
 NEW_COMPONENTS = 8  # components that are added at a time

@@ -6,7 +6,6 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from tlmtl.core.partition import Partition
 from tlmtl.likelihoods.family import Family
 
 
@@ -31,6 +30,8 @@ class Expected(NamedTuple):
 
 class Likelihood(Protocol):
     parameters: np.ndarray
+    ties: float  # the rows, over those that lack the commonest value of y, where that matters
+    overshoot: float  # the factor by which steps of all rows at once, each to its working response, go too far
 
     @property
     def family(self) -> Family:
@@ -48,5 +49,5 @@ class Likelihood(Protocol):
     def link_variance(self, mean: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
         """The variance of each row's noise, on the scale of the mean."""
 
-    def mean_shift(self, at: Marginals, dispersion: np.ndarray, tasks: Partition) -> np.ndarray:
-        """What to add to each task's mean so that predictions add up, even where y has another shape than assumed."""
+    def skew(self, at: Marginals, dispersion: np.ndarray) -> np.ndarray:
+        """Two sums over the rows. Their ratio, times the noise's scale, is what predictions lack to add up."""

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import betaln
 
-from tlmtl.core.partition import Partition
 from tlmtl.likelihoods.base import Expected, Marginals
 from tlmtl.likelihoods.family import Family
 
@@ -21,12 +20,15 @@ class Normal:
     value, such as zero, σ is small because of them, so the tails thin to measure against the other rows.
     """
 
-    family, parameters = Family(), np.zeros(0)
+    family, parameters, overshoot = Family(), np.zeros(0), 1.0
 
-    def __init__(self, y: np.ndarray, count: np.ndarray) -> None:
-        commonest = np.bincount(np.unique(y, return_inverse=True)[1], count).max()
-        ties = count.sum() / (count.sum() - commonest + 1)
-        self.y, self.count, self.degrees, self.gross_log_odds = y, count, DEGREES * ties, GROSS_LOG_ODDS * ties
+    def __init__(self, y: np.ndarray, count: np.ndarray, ties: float | None = None) -> None:
+        """`ties` are given for rows that are only a part of a table."""
+        if ties is None:
+            commonest = np.bincount(np.unique(y, return_inverse=True)[1], count).max()
+            ties = float(count.sum() / (count.sum() - commonest + 1))
+        self.y, self.count, self.ties = y, count, ties
+        self.degrees, self.gross_log_odds = DEGREES * ties, GROSS_LOG_ODDS * ties
 
     @property
     def noise_ratio(self) -> float:
@@ -52,11 +54,11 @@ class Normal:
     def link_variance(self, mean: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
         return dispersion * self.noise_ratio
 
-    def mean_shift(self, at: Marginals, dispersion: np.ndarray, tasks: Partition) -> np.ndarray:
+    def skew(self, at: Marginals, dispersion: np.ndarray) -> np.ndarray:
         """A skewed noise has its mean beyond the centre that the t finds, by one multiple of every task's scale."""
         errors, scale = self.y - at.mean, np.sqrt(dispersion)
         weight = self.count * (1 - self._log_density(errors**2 / dispersion)[1])
-        return np.asarray(weight @ errors / (weight @ scale) * tasks.mean(scale))
+        return np.array([weight @ errors, weight @ scale])
 
     def _log_density(self, squares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Of standard scores with these squares, and the probability that each is a gross error."""

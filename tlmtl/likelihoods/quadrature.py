@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from tlmtl.core.partition import Partition
 from tlmtl.likelihoods.base import Expected, Marginals
 from tlmtl.likelihoods.family import LinkFamily
 
@@ -24,7 +23,7 @@ class Quadrature:
     Copies of an amount would prove the dispersion zero. So such a row is `count` more precise observations.
     """
 
-    noise_ratio = 1.0
+    noise_ratio = ties = overshoot = 1.0
 
     def __init__(
         self, family: LinkFamily, y: np.ndarray, weight: np.ndarray, count: np.ndarray, offset: np.ndarray
@@ -73,8 +72,8 @@ class Quadrature:
         family, shift = self.family.given(self.offset)
         return family.link_variance(mean + shift, dispersion)
 
-    def mean_shift(self, at: Marginals, dispersion: np.ndarray, tasks: Partition) -> np.ndarray:
-        return np.zeros(len(tasks))
+    def skew(self, at: Marginals, dispersion: np.ndarray) -> np.ndarray:
+        return np.array([0.0, 1.0])
 
     def _log_density(self, family: LinkFamily, eta: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
         family, shift = family.given(self.offset)

@@ -34,7 +34,8 @@ class Softmax:
     E log Σ exp η ≤ Σ a² v / 2 + log Σ exp(m + (1 − 2a) v / 2), for any a. The best is the softmax of those exponents.
     """
 
-    family, parameters, noise_ratio = Categorical(), np.zeros(0), 1.0
+    family, parameters, noise_ratio, ties = Categorical(), np.zeros(0), 1.0, 1.0
+    overshoot = 1.5  # between 1, for many even classes, and 2, for two that share all the probability
 
     def __init__(self, cells: Partition, classes: np.ndarray, y: np.ndarray, weight: np.ndarray) -> None:
         self._cells, self._classes, self._hits, self._weight = cells, classes, weight * y, weight
@@ -65,8 +66,8 @@ class Softmax:
     def link_variance(self, mean: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
         return self.family.link_variance(mean, dispersion)
 
-    def mean_shift(self, at: Marginals, dispersion: np.ndarray, tasks: Partition) -> np.ndarray:
-        return np.zeros(len(tasks))
+    def skew(self, at: Marginals, dispersion: np.ndarray) -> np.ndarray:
+        return np.array([0.0, 1.0])
 
     def _log_sum(self, logs: np.ndarray) -> np.ndarray:
         """Over each row's cell, (m,)."""

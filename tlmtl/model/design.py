@@ -8,37 +8,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from tlmtl.core.observations import Observations, recode
+from tlmtl.core.observations import Observations, concatenated, recode
 from tlmtl.core.partition import Partition, numbered
 from tlmtl.kernels.cycles import positions
 from tlmtl.kernels.time import TimeBasis
-from tlmtl.likelihoods import Family
-from tlmtl.posterior.tables import GROUP, RECORD, TIME, cell_keys, combined, fingerprints
+from tlmtl.posterior.tables import GROUP, RECORD, TIME, cell_keys, combined
 
 Columns = tuple[int, ...]  # parts of a row's key: positions of task dimensions, cycles, TIME, RECORD and GROUP
-
-
-def merge_copies(rows: Observations, family: type[Family] = Family) -> tuple[Observations, np.ndarray]:
-    """The distinct rows, and the number of observations (m,) that each stands for.
-
-    Only the weights' ratios matter. Exact copies become one row with their total weight. For counts and classes the
-    weights are scaled to add up to Kish's effective number of rows, or uneven ones would pass for signal. Otherwise a
-    row is one precise observation, unless the target is rounded so coarsely that replicates agree by chance.
-    """
-    groups = np.zeros(len(rows), int) if rows.groups is None else rows.groups
-    cell = combined([fingerprints(rows.inputs)[rows.record], groups, *rows.codes.T])
-    if rows.exposure is not None:
-        cell = combined([cell, fingerprints(rows.exposure[:, None])])
-    order = np.lexsort((rows.weight, rows.y, cell, rows.record))
-    cell, y = cell[order], rows.y[order]
-    first = np.flatnonzero(np.r_[True, (cell[1:] != cell[:-1]) | (y[1:] != y[:-1])])
-    weight = rows.weight / rows.weight.max()
-    weight, count = np.add.reduceat(weight[order], first) / np.average(weight, weights=weight), np.ones(len(first))
-    if (np.diff(cell[first]) == 0).any():
-        value = numbered(y[first])
-        count = np.where(np.bincount(value)[value] > 1, np.diff(first, append=len(y)), 1.0)
-    count = np.where(family.is_atom(y[first]), weight, count)
-    return replace(rows.take(order[first]), weight=weight * (count.sum() / weight.sum())), count
 
 
 def in_order_of_values(rows: Observations, count: np.ndarray) -> tuple[Observations, np.ndarray]:
@@ -80,6 +56,8 @@ def with_labels_in_order(rows: Observations) -> tuple[Observations, list[np.ndar
 class Design:
     """m rows over n distinct inputs and T tasks. A partition is named by the parts of a row's key that it goes by."""
 
+    _observed: Design | None = None
+
     def __init__(
         self, rows: Observations, count: np.ndarray, time: TimeBasis | None = None, cycles: Sequence[str] = ()
     ) -> None:
@@ -100,6 +78,19 @@ class Design:
 
     def take(self, rows: np.ndarray) -> Design:
         return Design(self.rows.take(rows), self.count[rows], self._time, [*self.cycles.values()])
+
+    @property
+    def observed(self) -> Design:
+        """Of the first rows: those that are not pseudo-rows."""
+        return self._observed or self
+
+    def with_pseudo_rows(self, copied: np.ndarray) -> Design:
+        """Each has the labels and the group of one of these rows, and a record of its own."""
+        inputs = self.rows.inputs[self.rows.record[copied]]
+        copies = replace(self.rows.take(copied), inputs=inputs, record=np.arange(len(copied)))
+        design = Design(concatenated([self.rows, copies]), np.r_[self.count, np.zeros(len(copied))])
+        design._keys[RECORD, len(self) :], design._observed = combined([copies.record]), self
+        return design
 
     def ungrouped(self, shares: np.ndarray) -> Design:
         """Without groups, and where each row counts for this share of itself."""

@@ -113,17 +113,30 @@ class Posterior:
         """The mean of m and, if the `whole` is asked for, its variance and the dispersion: (3, b)."""
         mean, variance, noise = moments = np.zeros((3, len(record)))
 
-        def fill(cells: np.ndarray) -> None:
-            draws = self.centre.mean(batch := self._batch_of(cells, inputs, record, codes, groups))
+        def fill(cells: np.ndarray, batch: Batch) -> None:
+            draws = self.centre.mean(batch)
             mean[cells] = draws.mean(axis=1)
             if whole:
                 draws = self.drawn_means(batch, draws)
                 noise[cells] = self.noise.variance(batch, mean[cells]).mean(axis=1)
                 mean[cells], variance[cells] = self.as_normal(batch, draws)
 
-        with backend.for_changing_shapes().in_this_thread(), backend.threads_for(len(inputs) * len(self.basis_mean)):
-            backend.in_threads(fill, self._cut(record, codes))
+        self.in_batches(fill, inputs, record, codes, groups)
         return moments
+
+    def in_batches(
+        self,
+        use: Callable[[np.ndarray, Batch], None],
+        inputs: np.ndarray,
+        record: np.ndarray,
+        codes: np.ndarray,
+        groups: np.ndarray | None,
+    ) -> None:
+        """Use each of the `batches`, in threads."""
+        with backend.for_changing_shapes().in_this_thread(), backend.threads_for(len(inputs) * len(self.basis_mean)):
+            backend.in_threads(
+                lambda cells: use(cells, self._batch_of(cells, inputs, record, codes, groups)), self._cut(record, codes)
+            )
 
     def drawn_means(self, batch: Batch, exact: np.ndarray) -> np.ndarray:
         """`mean`, less its sampling error, given that of the `centre`. The mean of drawn products has some."""

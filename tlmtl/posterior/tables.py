@@ -124,6 +124,11 @@ class Table:
                 keys[:, index] = positions[column][keys[:, index]]
         return replace(self, keys=keys, spreads=tuple(one.recoded(positions) for one in self.spreads))
 
+    def without_keys(self) -> Table:
+        """Its prior alone, which is small. It cannot look cells up."""
+        keys, values = self.keys[:0], self.values[:0]
+        return Table(self.columns, keys, values, self.prior_mean, self.prior_scale, spreads=self.spreads)
+
     def extended(self, keys: np.ndarray, draws: np.ndarray) -> Self:
         """The same with draws (J′, D, W) for more keys."""
         values = np.concatenate([self.values, draws], dtype=self.values.dtype)

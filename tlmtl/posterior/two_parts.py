@@ -67,7 +67,7 @@ def split_exposure(
 def positive_rows(chance: Posterior, rows: Observations) -> Observations:
     """Those that tell the size, each with the exposure that is left for it."""
     rows = rows.take(np.flatnonzero(rows.y > 0))
-    if rows.exposure is None:
+    if rows.exposure is None or not len(rows):
         return rows
     offset = split_exposure(chance, rows.inputs, rows.record, rows.codes, rows.groups, rows.offset)[1]
     return replace(rows, exposure=np.exp(offset))

@@ -9,19 +9,21 @@ from scipy.special import ndtr
 
 from tlmtl.core.observations import Observations
 from tlmtl.core.partition import numbered
+from tlmtl.core.source import InMemory
 from tlmtl.data.labels import warn
 from tlmtl.inference.fit import Settings
-from tlmtl.inference.result import fitted
+from tlmtl.inference.result import Fit, fitted
 from tlmtl.model.design import in_order_of_values
 from tlmtl.posterior.posterior import Posterior
 from tlmtl.posterior.tables import combined
 
-_MAX_ROWS, _MIN_ROWS = 1000, 50
+_MAX_ROWS, _MIN_ROWS, _MAX_COPIES = 1000, 50, 1_000_000
 _BELOW_ZERO, _SKEWNESS = 0.05, 1.0
 _LEVELS = 0.05, 0.25, 0.5, 0.75, 0.95
 
 
-def warn_of_misfit(posterior: Posterior, rows: Observations, settings: Settings) -> None:
+def warn_of_misfit(fit: Fit, settings: Settings) -> None:
+    posterior, rows = fit.posterior, fit.training.held.repeated(_MAX_COPIES)
     if posterior.family.is_atom(rows.y).all():
         _check_weights(rows)
     elif posterior.family.name == "normal" and len(rows) >= _MIN_ROWS:
@@ -74,7 +76,8 @@ def _does_better(likelihood: str, rows: Observations, settings: Settings) -> boo
         return False
     losses, small = [], settings._replace(linear=True, separate=False, max_rank=2, n_starts=1, n_sweeps=10, n_draws=20)
     for name in ("normal", likelihood):
-        fit = fitted(replace(train, groups=None), small._replace(likelihood=name), np.random.default_rng(0), tuple, map)
+        source = InMemory(replace(train, groups=None))
+        fit = fitted(source, small._replace(likelihood=name), np.random.default_rng(0), tuple, map)
         predictive = fit.posterior.predictive(test.inputs, test.record, test.codes, None, test.offset)
         errors = {level: test.y - predictive.quantile(level) for level in _LEVELS}
         losses.append(sum(test.weight @ (one * (level - (one < 0))) for level, one in errors.items()))
