@@ -52,7 +52,7 @@ def least_gain(state: State) -> float:
     Very many rows go on trading noise for the effects of their records, long after that has ceased to change any
     prediction. So there the bound is looser, and the probes decide.
     """
-    n_rows = len(state.design)
+    n_rows = len(state.design.observed) + state.design.n_summed
     return tuning.GAIN_TOLERANCE + tuning.GAIN_PER_ROW * n_rows * max(n_rows / tuning.MANY_ROWS, 1)
 
 

@@ -11,6 +11,8 @@ from tlmtl.inference.levels import Noise, WalkLevel, factorised
 from tlmtl.inference.products import ByRow, ByTask
 from tlmtl.model.terms import OwnTerm
 
+_CACHED = 2_000_000  # numbers
+
 
 class Solution(NamedTuple):
     residuals: np.ndarray  # (extended rows, c)
@@ -28,8 +30,9 @@ class Gaussian:
             pool,
             WalkLevel(layout.points.rows, self.root, *steps) if layout.points and steps else None,
         )
-        # Gram matrices pay for series, whose blocks all have the same wide regressors, unless they exceed the rows.
-        by_task = self.walk and len(layout.inner_keys) * pool.shape[1] <= len(layout.source)
+        # Gram matrices pay for series, whose blocks all have the same wide regressors, and for a pool that is too large
+        # for the processor's cache, unless they exceed the rows.
+        by_task = (self.walk or pool.size > _CACHED) and len(layout.inner_keys) * pool.shape[1] <= len(layout.source)
         self._products = (ByTask if by_task else ByRow)(layout, pool, self.root, self.walk)
         self._factorise()
 

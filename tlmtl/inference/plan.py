@@ -78,6 +78,7 @@ class Plan:
         self.psi = options.psi or kernel.own_features(tuning.OWN_FEATURES)
         phi, self._psi = self.map.matrices(design.rows.inputs, self.psi.coefficients)
         self.features, self.slopes, self._most_slopes = Features(phi), dict[Columns, np.ndarray](), room // 3
+        self._psi_in_pool = np.zeros(self._psi.shape[1], int)  # each one's column, once some term has it
         leading = phi[:, : min(tuning.LEADING_AXES, room // 2)].astype(float)[design.records.index]
         self.leading = self._add(leading)
         self.function = OwnTerm(
@@ -98,8 +99,8 @@ class Plan:
         matrix, last = self.features.matrix, slice(-len(values), None)
         matrix[last], self._psi[last] = np.split(values, [matrix.shape[1]], axis=1)
         self.features, self.pool[last, self.leading] = Features(matrix), matrix[last, : len(self.leading)]
-        for term in (term for term in self.terms if term.kind == "slopes"):
-            self.pool[last, term.regressors] = self._psi[last, self.slopes[term.columns]]
+        used = np.flatnonzero(self._psi_in_pool)
+        self.pool[last, self._psi_in_pool[used]] = self._psi[last, used]
 
     def _add_shocks(self, columns: Columns) -> None:
         design, series, (time, *label) = self.design, self.series, columns
@@ -149,7 +150,9 @@ class Plan:
             most = min(most, self._most_slopes, (len(design) - 1) // int(np.count_nonzero(keys.counts)))
             if len(chosen := np.sort(wanted[columns][: min(most, self._room // len(keys)) if is_in_root else most])):
                 self.slopes[columns], self._room = chosen, self._room - is_in_root * len(keys) * len(chosen)
-                regressors = self._add(self._psi[:, chosen][design.records.index])
+                new = chosen[self._psi_in_pool[chosen] == 0]
+                self._psi_in_pool[new] = self._add(self._psi[:, new][design.records.index])
+                regressors = self._psi_in_pool[chosen]
                 self.terms.append(terms.slopes(design, columns, regressors, self.psi.columns[chosen]))
 
     def restart_slopes(self, residuals: np.ndarray, precision: np.ndarray) -> bool:

@@ -50,13 +50,13 @@ class PseudoRows:
         self._projection = np.hstack([phi.root @ phi.axes, own])
         width = self._projection.shape[1] + 2
         backend.require_memory(
-            32 * len(strata) * width**2,
+            24 * len(strata) * width**2,
             f"The sums of {width:,} functions for each of {len(strata):,} tasks",
             "Name fewer or coarser tasks and groups, lower n_landmarks, or fit TensorLSSVR.",
         )
         starts = strata.counts.cumsum() - strata.counts
         copied = np.argsort(strata.index, kind="stable")[starts[:, None] + np.arange(width) % strata.counts[:, None]]
-        state = earlier.on(design.with_pseudo_rows(self._rows[copied.ravel()]), None)
+        state = earlier.on(design.with_pseudo_rows(self._rows[copied.ravel()], int(np.sum(self.gain - 1))), None)
         state.use(kernel, options._replace(map=phi, psi=psi), earlier)
         return state
 
@@ -94,14 +94,16 @@ class PseudoRows:
         ask = partial(self._pass_of(state).sums, self._summed.selection, self._projection, with_grams)
         sums = self._summed.source.total(ask, Sums.joined)
         if with_grams:
-            self._roots = np.array(list(map(_root, sums.grams)))
-            points = _spread(self._roots)
-            state.use_pseudo_regressors(points[:, :, 1:-1].reshape(-1, self._projection.shape[1]))
-        self._means = points[:, :, -1].copy() if with_grams else state.pseudo_means.reshape(self._means.shape)
+            self._roots, shape = sums.grams, sums.grams.shape[:2]
+            self._means, regressors = np.empty(shape), np.empty((*shape, shape[1] - 2), np.float32)
+            for stratum, gram in enumerate(sums.grams):  # one at a time and in place, since they are large
+                gram[:] = _root(gram)
+                regressors[stratum], self._means[stratum] = (points := _spread(gram))[:, 1:-1], points[:, -1]
+            state.use_pseudo_regressors(regressors.reshape(self._means.size, -1))
+        else:
+            self._means = state.pseudo_means.reshape(self._means.shape)
         self._precision = sums.precision[:, None] / self._means.shape[1]
-        scores = (sums.scores / sums.precision[:, None])[:, :, None]
-        residuals = backend.as_numpy(backend.solve(*map(backend.tensor, (self._roots[:, :-1, :-1].mT, scores))))
-        self._residuals = _spread(np.pad(residuals, ((0, 0), (0, 1), (0, 0))))[:, :, 0]
+        self._residuals = np.array(list(map(_residuals, self._roots, sums.scores / sums.precision[:, None])))
 
     def _step(self, state: State, damping: float) -> bool:
         """Newton's step may overshoot, so a stratum that would move far gets more precision, with the same scores.
@@ -133,14 +135,17 @@ def _root(gram: np.ndarray) -> np.ndarray:
     return backend.as_numpy(backend.cholesky(backend.tensor(moments))).T
 
 
+def _residuals(root: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """Of the pseudo-rows, (D,), which have these mean products with all their columns but the last."""
+    found = backend.as_numpy(backend.solve(backend.tensor(root[:-1, :-1].T), backend.tensor(scores[:, None])))
+    return _spread(np.pad(found, ((0, 1), (0, 0))))[:, 0]
+
+
 def _spread(values: np.ndarray) -> np.ndarray:
-    """Of values (C, D, ·): rows whose mean is the first row, and whose mean products are its sums of products.
+    """Of values (D, ·): rows whose mean is the first row, and whose mean products are the values' sums of products.
 
     That is √D times the reflection which takes the first axis to the diagonal.
     """
-    size = values.shape[1]
-    normal = np.eye(size)[0] - size**-0.5
-    reflected = normal[:, None] * (-normal / normal[0] @ values)[:, None]
-    reflected += values
-    reflected *= np.sqrt(size)
-    return np.asarray(reflected)
+    normal = np.full(len(values), -(len(values) ** -0.5))
+    normal[0] += 1
+    return np.asarray(np.sqrt(len(values)) * (values - np.outer(normal, normal @ values / normal[0])))

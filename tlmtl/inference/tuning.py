@@ -14,8 +14,8 @@ BYTES_PER_ROW, BYTES_PER_TIME = 600, 8000  # that a fit needs at the least, and 
 MAX_ROOT, MAX_SLOTS = 400, 48  # coefficients in the dense root; partners of a label in the middle
 
 # Very large tables
-HELD_ROWS, HELD_RECORDS = 100_000, 25_000  # the fit holds at least so many, and knows the others by their sums
-MIN_GAIN = 4  # if all rows are at least so many times those
+HELD_ROWS, HELD_RECORDS = 60_000, 12_000  # the fit holds at least so many, and knows the others by their sums
+MIN_GAIN = 6  # if all rows are at least so many times those
 SUMMED_ELEMENTS, SUMMED_AXES = 30_000_000, (256, 1000)  # in all Gram matrices; the bounds of the most axes of φ
 MAX_PASSES = 30
 STALE_SHIFT, LONGEST_SHIFT = 0.3, 1.5  # of a task's mean in a pass: what outdates its Gram matrix, and the most

@@ -56,6 +56,7 @@ def with_labels_in_order(rows: Observations) -> tuple[Observations, list[np.ndar
 class Design:
     """m rows over n distinct inputs and T tasks. A partition is named by the parts of a row's key that it goes by."""
 
+    n_summed = 0  # the rows that its pseudo-rows stand for
     _observed: Design | None = None
 
     def __init__(
@@ -84,12 +85,13 @@ class Design:
         """Of the first rows: those that are not pseudo-rows."""
         return self._observed or self
 
-    def with_pseudo_rows(self, copied: np.ndarray) -> Design:
-        """Each has the labels and the group of one of these rows, and a record of its own."""
+    def with_pseudo_rows(self, copied: np.ndarray, n_summed: int) -> Design:
+        """Each has the labels and the group of one of these rows, and a record of its own. They stand for so many."""
         inputs = self.rows.inputs[self.rows.record[copied]]
         copies = replace(self.rows.take(copied), inputs=inputs, record=np.arange(len(copied)))
         design = Design(concatenated([self.rows, copies]), np.r_[self.count, np.zeros(len(copied))])
         design._keys[RECORD, len(self) :], design._observed = combined([copies.record]), self
+        design.n_summed = n_summed
         return design
 
     def ungrouped(self, shares: np.ndarray) -> Design:
