@@ -1,10 +1,11 @@
 """A fit on Parquet files four times the size of the workers' memory, with one worker and with two.
 
-    python examples/benchmarks/cluster.py
+    python examples/benchmarks/cluster.py [paper] [bayesian]
 
 It writes about 6 GB to a temporary folder, and starts its own clusters on loopback.
 """
 
+import sys
 import tempfile
 import time
 from pathlib import Path
@@ -14,13 +15,15 @@ import numpy as np
 import pandas as pd
 from distributed import Client, LocalCluster
 
-from tlmtl import TensorLSSVR
+from tlmtl import BayesianTensorLSSVR, TensorLSSVR
+from tlmtl.cluster.partitions import Partitions
 from tlmtl.datasets import make_simulation
 
 WORKER_BYTES = 750e6
 ROWS_PER_FILE = 24_000
 NOISE = 1.0
 TRUTH = make_simulation(random_state=0)
+MODELS = {"paper": TensorLSSVR, "bayesian": BayesianTensorLSSVR}
 
 
 def draw(seed: int) -> pd.DataFrame:
@@ -47,26 +50,42 @@ def traffic(dask_worker: object) -> int:
     return dask_worker.transfer_outgoing_bytes_total
 
 
-def measure(folder: Path, n_workers: int) -> float:
-    settings = {"threads_per_worker": 1, "memory_limit": WORKER_BYTES, "host": "127.0.0.1", "dashboard_address": None}
-    with LocalCluster(n_workers=n_workers, **settings) as cluster, Client(cluster) as client:
-        model, test = TensorLSSVR(TRUTH.tasks, kernel="linear", random_state=0), draw(0)
-        for files in (sorted(folder.iterdir())[:4], folder):  # the first round has the workers import the package
-            table, before = dd.read_parquet(files), sum(client.run(traffic).values())
-            start = time.perf_counter()
-            model.fit(table.drop(columns="y"), table["y"])
-            seconds = time.perf_counter() - start
-        sent = sum(client.run(traffic).values()) - before
-    error = np.sqrt(np.mean((model.predict(test) - test["y"]) ** 2))
-    print(
-        f"{n_workers} worker(s) of {WORKER_BYTES / 1e6:.0f} MB: {seconds:.1f} s, {model.n_iter_} sweeps, "
-        f"{sent / 1e6:.0f} MB between workers in all, test RMSE {error / NOISE:.3f}× the noise"
-    )
+def timed_passes() -> list[float]:
+    """Gains the seconds of each pass over the partitions, by wrapping the method that makes them."""
+    seconds, total = [], Partitions.total
+
+    def timed(*arguments: object, **options: object) -> object:
+        start = time.perf_counter()
+        result = total(*arguments, **options)
+        seconds.append(time.perf_counter() - start)
+        return result
+
+    Partitions.total = timed
     return seconds
 
 
+def measure(folder: Path, name: str, n_workers: int, passes: list[float]) -> np.ndarray:
+    """The seconds of the fit, and of its passes."""
+    settings = {"threads_per_worker": 1, "memory_limit": WORKER_BYTES, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(n_workers=n_workers, **settings) as cluster, Client(cluster) as client:
+        model, test = MODELS[name](TRUTH.tasks, kernel="linear", random_state=0), draw(0)
+        client.run(lambda: MODELS[name].__name__)  # so that the workers have imported the package
+        table, start = dd.read_parquet(folder), time.perf_counter()
+        passes.clear()
+        model.fit(table.drop(columns="y"), table["y"])
+        seconds, sent = time.perf_counter() - start, sum(client.run(traffic).values())
+    error = np.sqrt(np.mean((model.predict(test) - test["y"]) ** 2))
+    print(
+        f"{name}, {n_workers} worker(s) of {WORKER_BYTES / 1e6:.0f} MB: {seconds:.1f} s, of which {sum(passes):.1f} s "
+        f"in {len(passes)} passes; {sent / 1e6:.0f} MB sent by workers; test RMSE {error / NOISE:.3f}× the noise"
+    )
+    return np.array([seconds, sum(passes)])
+
+
 if __name__ == "__main__":
+    passes = timed_passes()
     with tempfile.TemporaryDirectory() as folder:
         write_files(Path(folder))
-        one, two = (measure(Path(folder), n_workers) for n_workers in (1, 2))
-        print(f"two workers are {one / two:.2f}× as fast as one")
+        for name in sys.argv[1:] or MODELS:
+            one, two = (measure(Path(folder), name, n_workers, passes) for n_workers in (1, 2))
+            print("two workers are {:.2f}× as fast as one, and {:.2f}× in the passes".format(*one / two))

@@ -41,7 +41,7 @@ def test_a_piece_of_a_file_has_its_own_part_of_a_range_index(tmp_path, monkeypat
     table = pd.DataFrame({"y": np.arange(6.0)}, pd.RangeIndex(2000, 2006, name="year"))
     table.to_parquet(tmp_path / "one", row_group_size=2)
     dataset = cluster.parquet_dataset(tmp_path / "one")
-    pieces = [cluster._read_piece(dataset.schema, ["y"], piece) for piece in cluster._pieces(dataset)]
+    pieces = [cluster._read_piece(dataset.schema, ["y"], [], [], piece) for piece in cluster._pieces(dataset)]
     assert [piece["year"].tolist() for piece in pieces] == [[2000, 2001], [2002, 2003], [2004, 2005]]
 
 
@@ -51,3 +51,37 @@ def test_an_absent_scheduler_is_named(fit, parts, monkeypatch):
         closed.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{closed.getsockname()[1]}"
         assert f"No Dask scheduler answers at {address}" in fit("parts", f"--scheduler {address}", status=1).err
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "--target y",
+        "--target claims --likelihood count --exposure days",
+        "--target size --classes",
+        "--target size --order small,medium,large",
+        "--target grade --order 0,5,10",
+    ],
+)
+def test_the_default_is_the_bayesian_model_that_memory_gives(cli, flags):
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"shop": rng.choice(list("abc"), 300), "x": rng.normal(size=300), "days": 2.0})
+    rows = rows.assign(kind=rng.choice(["new", "old", None], 300), y=rows["x"] + rng.normal(0, 0.3, 300))
+    rows["claims"], rows.loc[:9, "x"] = rng.poisson(2 * np.exp(rows["y"])), np.nan
+    rows["size"] = np.array(["small", "medium", "large"])[np.digitize(rows["y"], [-0.5, 0.5])]
+    rows["grade"], rows["is_open"] = 5.0 * np.digitize(rows["y"], [-0.5, 0.5]), rng.choice([True, False, None], 300)
+    rows.loc[150, "grade"] = np.nan
+    Path("parts").mkdir()
+    for start in (0, 100, 200):
+        rows[start : start + 100].to_parquet(f"parts/{start}.parquet", index=False)
+    command = f"fit parts --tasks shop --features x,kind,is_open --kernel linear {flags}"
+    cli(f"{command} --holdout 0 --out memory.nc")
+    assert "Error on" in cli(f"{command} --scheduler local --out local.nc").out
+    assert type(tlmtl.load("local.nc")).__name__.startswith("Bayesian")
+    assert cli("predict local.nc parts").out == cli("predict memory.nc parts").out
+
+
+def test_what_a_scheduler_cannot_fit_is_refused(cli, parts):
+    command = "fit parts --tasks shop --scheduler local"
+    assert "Leave out --scheduler" in cli(f"{command} --target y --time x0", status=1).err
+    assert "Add that class to --order" in cli(f"{command} --target y --order low,high", status=1).err

@@ -7,6 +7,7 @@ import pandas as pd
 
 from tlmtl.baselines import SeasonalNaive, TaskMean
 from tlmtl.cli.training import Training
+from tlmtl.data import is_lazy
 from tlmtl.estimators.bayesian_base import BayesianEstimator
 from tlmtl.evaluation import r2, rmse
 from tlmtl.inspection.calibration import calibration
@@ -26,7 +27,7 @@ def simple_guesses(model: Any, data: Training, rows: Any) -> dict[str, Any]:
     constant = "_" * (1 + max(map(len, tasks + targets)))  # a name that no column has
     amounts = {constant + name: rows[name].notnull() * (rows[exposure] if exposure else 1.0) for name in targets}
     sums = rows[tasks + targets].assign(**amounts, **{constant: 1.0}).groupby([*tasks, constant], observed=True).sum()
-    sums = sums if isinstance(sums, pd.DataFrame) else sums.compute()
+    sums = _computed(sums)
     labels, weight = sums.index.to_frame(index=False), sums[list(amounts)].to_numpy(float)
     means = sums[targets].to_numpy(float) / np.where(weight > 0, weight, np.nan)
     by_dim = {f"mean by {dim}": [dim] for dim in tasks if len(tasks) > 1}
@@ -44,6 +45,10 @@ def simple_guesses(model: Any, data: Training, rows: Any) -> dict[str, Any]:
         name: SeasonalNaive(model.tasks, time=time, period=period, on_unseen="ignore").fit(X, y)
         for name, period in periods.items()
     } | guesses
+
+
+def _computed(sums: Any) -> Any:
+    return sums.compute() if is_lazy(sums) else sums
 
 
 def measure(
@@ -110,17 +115,18 @@ def _by_label(totals: pd.DataFrame, X: pd.DataFrame, dims: list[str]) -> dict[st
     return {dim: [[label_text(label), *rest] for label, *rest in one.itertuples()] for dim, one in sums.items()}
 
 
-def measure_classes(model: Any, data: Training, train: pd.DataFrame, test: pd.DataFrame) -> dict[str, Any]:
+def measure_classes(model: Any, data: Training, train: Any, test: pd.DataFrame) -> dict[str, Any]:
     """Scores for each target. The baseline is the better of the task's commonest class and the commonest of all."""
     tasks, targets, X = data.roles.tasks, data.roles.targets, data.split(test)[0]
     predicted = np.reshape(np.asarray(model.predict(X)), (len(X), len(targets)))
     scores = []
     for index, name in enumerate(targets):
-        known, true = train.dropna(subset=name), test[name].to_numpy(object)
-        if (observed := pd.notna(true)).any() and len(known):
-            overall = by_task = known[name].mode()[0]
+        counts, true = _computed(train.groupby([*tasks, name], observed=True).size()), test[name].to_numpy(object)
+        if (observed := pd.notna(true)).any() and len(counts):
+            overall = by_task = counts.groupby(name, observed=True).sum().idxmax()
             if tasks:
-                commonest = known[[*tasks, name]].astype(object).value_counts().reset_index(name=0)
+                commonest = counts.sort_index().sort_values(ascending=False, kind="stable").index.to_frame(index=False)
+                commonest = commonest.astype(object)
                 found = test[tasks].astype(object).merge(commonest.drop_duplicates(tasks), "left", tasks)[name]
                 by_task = np.where(found.isna(), overall, found)
             ours, *theirs = (np.mean((one == true)[observed]) for one in (predicted[:, index], by_task, overall))

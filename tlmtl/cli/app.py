@@ -90,7 +90,7 @@ def demo(
         "fit trips.csv --tasks region,purpose --target trips --time quarter --horizon 4",
         "fit history.xlsx june.xlsx --like model.nc",
         "fit air.nc --tasks station,pollutant --target level --estimator cv --kernel linear",
-        "fit parts/ --tasks station --target level --scheduler tcp://127.0.0.1:8786 --rank 8",
+        "fit parts/ --tasks station --target level --scheduler tcp://127.0.0.1:8786",
     )
 )
 @o.flag_group("flags", o.role_flags)
@@ -144,8 +144,7 @@ def fit(
         if _is_typed(context, "horizon") and not _is_typed(context, "holdout"):  # the model's may be 0
             holdout = context.params["holdout"] = holdout or _HOLDOUT
     suits_bayesian = rank is None and c is None and kernel in (None, "auto", "linear")
-    default = "bayesian" if suits_bayesian else "tensor" if flags.has_classes else "cv"
-    name = estimator or ("tensor" if scheduler else default)
+    name = estimator or ("bayesian" if suits_bayesian else "tensor" if flags.has_classes or scheduler else "cv")
     model = make_estimator(name, flags.kind, seed, settings or [], context.obj, rank=rank, kernel=kernel, C=c)
     if flags.time and "time" not in model.get_params():
         raise ValueError(f"{type(model).__name__} has no terms of time. Pass --estimator bayesian, or drop --time.")

@@ -43,7 +43,7 @@ def fit_file(
         if len(paths) > 1:
             raise ValueError("--scheduler takes one Parquet file or folder. Put the files in one folder.")
         with cluster.connected(scheduler, model):
-            data = cluster.read_partitions(paths[0], options, flags)
+            data = cluster.read_partitions(paths[0], options, flags, model)
             accuracy = _measure_and_fit(model, data, cluster.hold_out(data, holdout, seed))
     else:
         if any(path.is_dir() for path in paths):

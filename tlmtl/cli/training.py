@@ -127,7 +127,7 @@ class _Files:
                 f"The time {quote(roles.time)} is missing in row {is_missing.idxmax()}. Fill it in, or drop the row."
             )
         rows = self.drop_gaps(rows, roles.exposures, "any", "no exposure in {}", str(path))
-        checked = {name: _checked_target(rows, name, roles.exposure, self.flags) for name in roles.targets}
+        checked = {name: checked_target(rows, name, roles.exposure, self.flags) for name in roles.targets}
         self.parts[str(path)] = rows.assign(**checked)
         if roles.time and len({part[roles.time].dtype.kind in "iuf" for part in self.parts.values()}) > 1:
             raise TableError(
@@ -174,7 +174,7 @@ def _warn_of_overlap(rows: pd.DataFrame, keys: list[str], files: _Files) -> None
         )
 
 
-def _checked_target(rows: pd.DataFrame, name: str, exposure: str | None, flags: RoleFlags) -> pd.Series:
+def checked_target(rows: pd.DataFrame, name: str, exposure: str | None, flags: RoleFlags) -> pd.Series:
     """Checked here, where the rows still have the file's numbers."""
     y = rows[name]
     if classes := flags.ordered_classes:

@@ -114,7 +114,7 @@ def _first(parts: list[Any]) -> Any:
 
 
 def _as_frame(rows: Observations | None, like: Observations) -> pd.DataFrame:
-    rows = rows or like
+    rows = like if rows is None else rows
     arrays = vars(rows) | {"inputs": rows.inputs[rows.record], "record": fingerprints(rows.inputs)[rows.record]}
     columns = {name: values for name, values in arrays.items() if np.ndim(values) == 1 and name != "shape"}
     for name in ("inputs", "codes"):

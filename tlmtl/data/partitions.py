@@ -25,7 +25,7 @@ def partitions(given: Piece) -> list[Any]:
     """Delayed pieces that together hold every cell once. Nothing is computed."""
     import dask
 
-    arrays = {name: value for name, value in given.items() if np.ndim(value) or isinstance(value, Labelled)}
+    arrays = {name: value for name, value in given.items() if isinstance(value, Labelled) or np.ndim(value)}
     if isinstance(X := given["X"], Labelled) or X is None:
         arrays = {"X": xr.Dataset(), "y": given["y"]} | arrays
         pieces = _xarray_pieces(arrays)
@@ -116,16 +116,16 @@ def _slices(sizes: tuple[int, ...]) -> list[slice]:
 
 
 def lazy_prediction(X: Any, predict: Callable[[Any], Any], probe: Callable[[Any], Any], schema: Schema) -> Any:
-    """`predict` over the partitions of X. `probe` gets a piece with no rows, to show the output's layout."""
+    """`predict` over the partitions of X. `probe` gets a piece with few rows or none, to show the output's layout."""
     if isinstance(X, Labelled):
         return _lazy_xarray(X, predict, probe, schema)
     if _is_frame(X):
         return X.map_partitions(predict, meta=probe(X._meta))
-    empty, whole_rows = probe(np.zeros((0, X.shape[1]), X.dtype)), X.rechunk({1: -1})
-    columns = tuple((size,) for size in empty.shape[1:])
+    first, whole_rows = probe(X[:1].compute()), X.rechunk({1: -1})  # scikit-learn refuses an array of no rows
+    columns = tuple((size,) for size in first.shape[1:])
     layout = {"chunks": (whole_rows.chunks[0], *columns), "drop_axis": [] if columns else [1]}
-    layout |= {"new_axis": list(range(2, empty.ndim))}
-    return whole_rows.map_blocks(predict, meta=np.empty((0,) * empty.ndim, empty.dtype), **layout)
+    layout |= {"new_axis": list(range(2, first.ndim))}
+    return whole_rows.map_blocks(predict, meta=np.empty((0,) * first.ndim, first.dtype), **layout)
 
 
 def _lazy_xarray(X: Labelled, predict: Callable[[Any], Any], probe: Callable[[Any], Any], schema: Schema) -> Any:

@@ -191,8 +191,8 @@ class BayesianTensorLSSVR(BayesianEstimator, TensorRegressor):
         """
         check_option("likelihood", self.likelihood, ("normal", "count", "positive", "binomial"))
         settings = self._settings(self.likelihood)
-        given = {"X": X, "y": y, "sample_weight": sample_weight, "groups": groups, "exposure": exposure}
-        if self._in_partitions(given):
+        given = self._with_series_in_memory(X=X, y=y, sample_weight=sample_weight, groups=groups, exposure=exposure)
+        if any(map(is_lazy, given.values())):
             self._fit(*self._read_partitions(given, partial(_read, self.likelihood)), settings)
         else:
             schema, rows = self._encoded(_read(self.likelihood, self._layout, given))

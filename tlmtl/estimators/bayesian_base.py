@@ -92,11 +92,9 @@ class BayesianEstimator(TensorEstimator):
         super().set_params(**params)
         return self
 
-    def _in_partitions(self, given: Piece) -> bool:
-        """Whether the rows are to stay in Dask's partitions. Those of series are gathered, in place."""
-        if (has_partitions := any(map(is_lazy, given.values()))) and self.time is not None:
-            given |= gathered(given)
-        return has_partitions and self.time is None
+    def _with_series_in_memory(self, **given: Any) -> Piece:
+        """The arguments of `fit`. With `time`, any that Dask holds are gathered."""
+        return gathered(given) if self.time is not None and any(map(is_lazy, given.values())) else given
 
     def _read_partitions(self, given: Piece, read: Read) -> tuple[Schema, RowSource]:
         self._check_common()

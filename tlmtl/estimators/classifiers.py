@@ -264,7 +264,8 @@ class BayesianTensorLSSVC(BayesianEstimator, TensorClassifier):
             Relative weights: only their ratios matter. 0 drops a row.
         """
         settings = self._settings("ordered")
-        if self._in_partitions(given := {"X": X, "y": y, "sample_weight": sample_weight, "groups": groups}):
+        given = self._with_series_in_memory(X=X, y=y, sample_weight=sample_weight, groups=groups)
+        if any(map(is_lazy, given.values())):
             found = Classes.of(given, self.tasks)
             classes, is_ordered = found.labels, found.order is not None
             if len(classes) == 1:

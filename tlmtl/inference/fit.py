@@ -56,6 +56,8 @@ class Settings(NamedTuple):
 class Fitter:
     """`on_sweep` is called for every sweep of the first start."""
 
+    _at_noise_trend: Posterior | None = None  # when that was last learned, if the summed rows had a part in it
+
     def __init__(
         self,
         training: Training,
@@ -67,11 +69,11 @@ class Fitter:
         self.settings, self._on_sweep, timing = settings, on_sweep, settings.timing
         rows, count = in_order_of_values(*training.held.counted(made or Family))
         self._weight_unit = float(rows.weight.sum() / training.held.rows.weight.sum())
-        self._pseudo = PseudoRows(training.summed, rows, self._pass_of) if training.summed else None
-        self.gain = self._pseudo.gain if self._pseudo else np.ones(len(rows))  # the rows that each stands for
+        self._pseudo = PseudoRows(training.rest, rows, self._pass_of) if training.rest else None
+        self.sampling_weight = self._pseudo.sampling_weight if self._pseudo else np.ones(len(rows))
         self.rows = rows  # with the caller's codes, which the designs and the probes do not have
         rows, self.old_codes = with_labels_in_order(rows)
-        largest = training.summed.largest_y if training.summed else rows.y.max()  # the held rows may lack that class
+        largest = training.rest.largest_y if training.rest else rows.y.max()  # the held rows may lack that class
         self._family = family or (made.for_targets(np.r_[rows.y, largest], np.r_[rows.weight, 0]) if made else Family())
         self._time = TimeBasis.of(rows.inputs, timing.column, timing.step, timing.periods) if timing else None
         cycles = cycles_of(self._time, timing.has_calendar) if self._time and timing else ()
@@ -86,7 +88,8 @@ class Fitter:
         self.whole, self._repeats = design, not (made or self._pseudo) and repeats_targets(design)
         self.design = discounted(design) if self._repeats else design
         self.kernel = AdditiveKernel(rows.inputs, len(design), settings.linear, settings.scale, self._time)
-        self._n_centres = settings.n_landmarks or _default_centres(int(len(design.records) * self.gain.mean()))
+        n_records = int(len(design.records) * self.sampling_weight.mean())
+        self._n_centres = settings.n_landmarks or _default_centres(n_records)
         self._options = PlanOptions(self._n_centres, (not self._repeats) / settings.rows_per_observation)
         self._options = self._few_centres(1) if self._pseudo else self._options  # until the sums come in
         self._most = min(settings.max_rank, len(design.tasks) * (len(design.tasks) > 1))
@@ -112,7 +115,7 @@ class Fitter:
         states = self.converged(run_all)
         with backend.for_changing_shapes().in_this_thread(), backend.threads_for(125 * len(self.whole.records)):
             n_draws = max(-(-self.settings.n_draws // len(states)), 2)
-            starts = [(one, self._pseudo.residue(one) if self._pseudo else None) for one, _ in states]
+            starts = [(one, self._pseudo.leftovers(one) if self._pseudo else None) for one, _ in states]
             posterior = Posterior.pooled([posterior_of(one, n_draws, rng, len(states) > 1, of) for one, of in starts])
             posterior = with_runs(posterior, self.whole) if self._repeats else posterior
             posterior = self._with_noise_of_gaps(posterior, states[0][0])
@@ -155,19 +158,22 @@ class Fitter:
     def _with_sums(self, held: State, pseudo: PseudoRows) -> tuple[State, Progress]:
         state = pseudo.added_to(held, self.kernel, self._options._replace(n_centres=self._n_centres))
         held.release()
-        self._round(state, tuning.CHECK_SWEEPS)
+        self._round(state)
 
         def settle() -> Progress:
             self._round(state, 2)
             if self.settings.separate and state.add_slopes():
                 self._round(state, tuning.CHECK_SWEEPS)
+            if state.learns_likelihood:
+                self._at_noise_trend = posterior_of(state)
             return converge(state, self.probes, self.settings.n_sweeps, self._on_sweep)
 
         return state, pseudo.converge(state, self.probes, settle)
 
     def _pass_of(self, state: State) -> Pass:
         posterior = posterior_of(state).in_units(self._origin, self._scale, self._units)
-        return Pass.of(posterior, state.likelihood, self._weight_unit, list(map(np.argsort, self.old_codes)))
+        new_codes = list(map(np.argsort, self.old_codes))
+        return Pass.of(posterior, self._at_noise_trend, state.likelihood, self._weight_unit, new_codes)
 
     def _few_centres(self, stage: int) -> PlanOptions:
         return self._options._replace(n_centres=min(self._options.n_centres, tuning.PILOT_CENTRES[stage]))
@@ -286,7 +292,7 @@ class Fitter:
         backend.require_memory(
             4 * len(design.records) * min(n_axes, most_axes(len(design.records))) + of_rows + of_tasks,
             f"A fit of {len(design):,} rows at rank {rank}",
-            "Fit on a sample of the rows, lower max_rank or n_landmarks, or fit TensorLSSVR on a Dask DataFrame.",
+            "Fit on a sample of the rows, lower max_rank or n_landmarks, or name fewer or coarser tasks.",
         )
 
 

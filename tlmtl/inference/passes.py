@@ -43,17 +43,23 @@ class KeyedEffect(NamedTuple):
     variance: np.ndarray  # (J, W)
 
 
-class Residue(NamedTuple):
+class Leftovers(NamedTuple):
     """What the rows show once all shared terms are fitted."""
 
     skew: np.ndarray  # the sums that `Likelihood.skew` gives
+    by_task: np.ndarray  # (2, T) the sum of the noise's scales, and the number of rows
     effects: dict[str, KeyedEffect]  # by the name of each term that goes by record
 
     @classmethod
-    def joined(cls, parts: list[Residue]) -> Residue:
+    def joined(cls, parts: list[Leftovers]) -> Leftovers:
         same = {name: zip(*(part.effects[name] for part in parts), strict=True) for name in parts[0].effects}
         effects = {name: KeyedEffect(*map(np.concatenate, arrays)) for name, arrays in same.items()}
-        return cls(np.sum([part.skew for part in parts], axis=0), effects)
+        return cls(np.sum([one.skew for one in parts], axis=0), np.sum([one.by_task for one in parts], axis=0), effects)
+
+    @property
+    def shift(self) -> np.ndarray:
+        """What each task's mean lacks for the predictions to add up, (T,)."""
+        return np.asarray(self.skew[0] / self.skew[1] * self.by_task[0] / self.by_task[1])
 
 
 class _Block(NamedTuple):
@@ -74,18 +80,24 @@ class Pass:
 
     posterior: Posterior  # the mean, in the units of y, without the terms that go by record
     by_record: tuple[TableTerm, ...]  # those, with their priors alone
+    earlier: Posterior | None  # the one at whose mean the noise's trend was learned, if that was another
     family: Family
     ties: float
     weight_unit: float
     new_codes: list[np.ndarray]
 
     @classmethod
-    def of(cls, posterior: Posterior, likelihood: Likelihood, weight_unit: float, new_codes: list[np.ndarray]) -> Pass:
-        by_record = [one for one in posterior.terms if isinstance(one, TableTerm) and RECORD in one.table.columns]
-        left_out = {"skew", *(one.name for one in by_record)}
-        posterior = replace(posterior, terms=tuple(one for one in posterior.terms if one.name not in left_out))
-        priors = tuple(replace(one, table=one.table.without_keys()) for one in by_record)
-        return cls(posterior, priors, likelihood.family, likelihood.ties, weight_unit, new_codes)
+    def of(
+        cls,
+        posterior: Posterior,
+        earlier: Posterior | None,
+        likelihood: Likelihood,
+        weight_unit: float,
+        new_codes: list[np.ndarray],
+    ) -> Pass:
+        priors = tuple(replace(one, table=one.table.without_keys()) for one in _by_record(posterior))
+        earlier = earlier and _shared(earlier)
+        return cls(_shared(posterior), priors, earlier, likelihood.family, likelihood.ties, weight_unit, new_codes)
 
     def sums(self, selection: Selection, projection: np.ndarray, with_grams: bool, rows: Observations) -> Sums:
         """Of the rows that are not held. The regressors are the centred basis times the projection.
@@ -93,7 +105,7 @@ class Pass:
         Each row counts as if its record had no others, so that the record's effects are a part of its noise.
         """
         size, width = len(selection.strata), projection.shape[1] + 2
-        sums = Sums(np.zeros(size), np.zeros((size, width - 1)), np.zeros((size * with_grams, width, width)))
+        sums = Sums(np.zeros(size), np.zeros((size, width - 1)), np.zeros((size if with_grams else 0, width, width)))
         for part in _whole_records(rows, np.flatnonzero(selection.is_summed(rows)), width):
             block, strata = self._block(part, projection), Partition(selection.stratum(part), size)
             precision, scores = self._as_lone_rows(block)
@@ -104,21 +116,25 @@ class Pass:
                 _add_grams(sums.grams, strata, precision, block)
         return sums
 
-    def residue(self, has_whole_records: bool, rows: Observations) -> Residue:
+    def leftovers(self, has_whole_records: bool, rows: Observations) -> Leftovers:
         """The records' effects are found only if each has all its rows here."""
         parts, projection = [], np.zeros((len(self.posterior.basis_mean), 0))
+        of_tasks = max(self.posterior.noise.multipliers, key=lambda table: len(table.columns))
         for part in _whole_records(rows, np.arange(len(rows)), 1):
             block = self._block(part, projection)
             records = block.design.records if has_whole_records else Partition(np.arange(len(part)))
             effects, scales = self._regressions(block, has_whole_records)
             scores, marginals, expected = solved(block.likelihood, block.mean, block.dispersion, records, effects)
             found = {}
-            for term, effect, scale in zip(self.by_record * has_whole_records, effects, scales, strict=False):
-                moments = scale * effect.coefficients(scores), scale**2 * effect.variances(expected.precision)
-                keys = block.keys[effect.keys.first][:, list(term.table.columns)]
-                found[term.name] = KeyedEffect(keys, *(one.astype(np.float32) for one in moments))
-            parts.append(Residue(block.likelihood.skew(marginals, block.dispersion), found))
-        return Residue.joined(parts)
+            if has_whole_records:
+                for term, effect, scale in zip(self.by_record, effects, scales, strict=True):
+                    moments = scale * effect.coefficients(scores), scale**2 * effect.variances(expected.precision)
+                    keys = block.keys[effect.keys.first][:, list(term.table.columns)]
+                    found[term.name] = KeyedEffect(keys, *(one.astype(np.float32) for one in moments))
+            tasks = Partition(of_tasks.find(block.keys), len(of_tasks.keys))
+            by_task = np.array([tasks.sum(np.sqrt(block.dispersion)), tasks.counts])
+            parts.append(Leftovers(block.likelihood.skew(marginals, block.dispersion), by_task, found))
+        return Leftovers.joined(parts)
 
     def _as_lone_rows(self, block: _Block) -> tuple[np.ndarray, np.ndarray]:
         """Each row's precision and score, with effects of its own integrated out."""
@@ -151,8 +167,9 @@ class Pass:
 
         def fill(cells: np.ndarray, batch: Batch) -> None:
             keys[cells], mean[cells] = batch.keys, posterior.mean(batch)[:, 0]
+            level = self.earlier.mean(batch)[:, 0] if self.earlier else mean[cells]
             loadings[cells] = posterior.loading(batch.keys)[:, 0]
-            noise[cells] = posterior.noise.variance(batch, mean[cells])[:, 0] / likelihood.noise_ratio
+            noise[cells] = posterior.noise.variance(batch, level)[:, 0] / likelihood.noise_ratio
             if projection.size:
                 centred = backend.tensor(backend.as_numpy(batch.centred), np.float32)
                 regressors[np.unique(rows.record[cells])] = backend.as_numpy(centred @ single)
@@ -160,6 +177,16 @@ class Pass:
         posterior.in_batches(fill, rows.inputs, rows.record, codes, rows.groups)
         dispersion = noise / weight if self.family.link == "identity" else noise
         return _Block(design, likelihood, keys, mean, dispersion, loadings, regressors)
+
+
+def _by_record(posterior: Posterior) -> list[TableTerm]:
+    return [term for term in posterior.terms if isinstance(term, TableTerm) and RECORD in term.table.columns]
+
+
+def _shared(posterior: Posterior) -> Posterior:
+    """Without what is added to the mean afterwards."""
+    left_out = {"skew", *(term.name for term in _by_record(posterior))}
+    return replace(posterior, terms=tuple(term for term in posterior.terms if term.name not in left_out))
 
 
 def _whole_records(rows: Observations, chosen: np.ndarray, width: int) -> Iterator[Observations]:

@@ -18,9 +18,9 @@ from tlmtl.core.partition import Partition
 from tlmtl.core.source import RowSource
 from tlmtl.inference import tuning
 from tlmtl.inference.convergence import Probes, Progress, move, predicted
-from tlmtl.inference.passes import Pass, Residue, Sums
+from tlmtl.inference.passes import Leftovers, Pass, Sums
 from tlmtl.inference.plan import PlanOptions, principal_map
-from tlmtl.inference.sampling import Summed
+from tlmtl.inference.sampling import Rest
 from tlmtl.inference.state import State
 from tlmtl.model.kernel import AdditiveKernel
 
@@ -29,22 +29,26 @@ _MAX_EFFECTS = 100_000_000  # numbers in the effects of all records
 
 
 class PseudoRows:
-    """`held` has the fit's rows with the caller's codes. `pass_of` makes a pass under a state's posterior."""
+    """D for each of C strata. `held` has the fit's rows, with the caller's codes. `pass_of` makes a state's pass."""
 
-    _means: np.ndarray  # (C, D) of the pseudo-rows, in the last pass
+    _projection: np.ndarray  # (p, D − 2) from the centred basis to φ and ψ
+    _roots: np.ndarray  # (C, D, D) of the Gram matrices
+    _means: np.ndarray  # (C, D) under the posterior of the last pass
+    _residuals: np.ndarray  # (C, D) from those to the response
+    _precision: np.ndarray  # (C, 1)
 
-    def __init__(self, summed: Summed, held: Observations, pass_of: Callable[[State], Pass]) -> None:
-        self._summed, self._pass_of, stratum = summed, pass_of, summed.selection.stratum(held)
-        self.gain = np.r_[summed.gains, 1][stratum]  # the rows that each held one stands for
+    def __init__(self, rest: Rest, held: Observations, pass_of: Callable[[State], Pass]) -> None:
+        self._rest, self._pass_of, stratum = rest, pass_of, rest.selection.stratum(held)
+        self.sampling_weight = np.r_[rest.sampling_weights, 1][stratum]  # the rows that each held one stands for
         self._rows = np.flatnonzero(stratum >= 0)
         self._strata = Partition(stratum[self._rows])
 
     def added_to(self, earlier: State, kernel: AdditiveKernel, options: PlanOptions) -> State:
         """A state with room for them. Until the first pass they are copies of held rows, and count for nothing."""
         design, strata = earlier.design, self._strata
-        signal = design.records.sum(self.gain * earlier.signal(earlier.components.loadings))
+        signal = design.records.sum(self.sampling_weight * earlier.signal(earlier.components.loadings))
         phi = principal_map(kernel, design.rows.inputs, signal, options.n_centres)
-        phi = phi._replace(axes=phi.axes[:, : self._summed.n_axes])
+        phi = phi._replace(axes=phi.axes[:, : self._rest.n_axes])
         psi = earlier.plan.psi if earlier.plan.slopes else kernel.own_features(tuning.OWN_FEATURES)
         own = np.pad(psi.coefficients, ((0, len(phi.mean) - len(psi.coefficients)), (0, 0)))
         self._projection = np.hstack([phi.root @ phi.axes, own])
@@ -56,54 +60,72 @@ class PseudoRows:
         )
         starts = strata.counts.cumsum() - strata.counts
         copied = np.argsort(strata.index, kind="stable")[starts[:, None] + np.arange(width) % strata.counts[:, None]]
-        state = earlier.on(design.with_pseudo_rows(self._rows[copied.ravel()], int(np.sum(self.gain - 1))), None)
+        state = earlier.on(design.with_pseudo_rows(self._rows[copied.ravel()], self._rest.n_rows), None)
         state.use(kernel, options._replace(map=phi, psi=psi), earlier)
         return state
 
     def converge(self, state: State, probes: Probes, settle: Callable[[], Progress]) -> Progress:
-        """Take a pass and `settle` the state in turn, until all further passes would move the probes but little."""
-        least, before, last_move, is_stale = state.likelihood.overshoot, predicted(state, probes), 1e-300, True
+        """Take a pass and `settle` the state in turn, until all further passes would move the probes but little.
+
+        Only the held rows tell of the noise, so it stays fixed between passes, or it would chase the mean. A normal
+        noise is learned once more after the first. Under a link, means that are still wrong would pass for dispersion.
+        """
+        damping, moves = state.likelihood.overshoot, list[float]()
+        state.learns_likelihood = state.noise.is_normal
+        before, shares_in_grams = predicted(state, probes), np.zeros(len(self._rows))
         for _ in range(tuning.MAX_PASSES):
-            start = state.measured.marginals.mean
-            self._take_pass(state, is_stale)
-            was_cut_short = self._step(state, least)
-            if not (progress := settle()).has_converged:
+            shares = self._shares(state)
+            if with_grams := bool(self._strata.sum(np.abs(shares - shares_in_grams)).max() > tuning.STALE_SHARE):
+                shares_in_grams = shares
+            self._take_pass(state, with_grams)
+            was_cut_short = self._step(state, damping)
+            progress = settle()
+            if not progress.has_converged:
                 return progress
-            is_stale, now = self._shifts(state, start).max() > tuning.STALE_SHIFT, predicted(state, probes)
-            rate, last_move, before = min((moved := move(before, now)) / last_move, 1 / 2), moved + 1e-300, now
-            if not was_cut_short and moved * rate / (1 - rate) < tuning.MOVE_TOLERANCE:
+            state.learns_likelihood, now = False, predicted(state, probes)
+            moves.append(move(before, now))
+            before = now
+            if not was_cut_short and _still_to_move(moves) < tuning.MOVE_TOLERANCE:
                 self._use(state, np.ones(len(self._strata)))  # damped, the posterior would be too sure
-                return progress if least == 1 else settle()
+                return progress if damping == 1 else settle()
         return progress._replace(has_converged=False)
 
-    def residue(self, state: State) -> Residue | None:
+    def leftovers(self, state: State) -> Leftovers | None:
         """From a last pass, if the model has anything that needs one. Only a bounded number of effects is kept."""
-        of_rows, n_records = self._pass_of(state), len(state.design.observed.records) * float(self.gain.mean())
-        n_values = n_records * sum(term.table.prior_scale.size for term in of_rows.by_record)
-        if not ((has_effects := 0 < n_values <= _MAX_EFFECTS) or state.noise.is_normal):
-            return None
-        source = self._by_record if has_effects else self._summed.source
-        return source.total(partial(of_rows.residue, has_effects), Residue.joined)
+        last = self._pass_of(state)
+        n_records = len(state.design.observed.records) * float(self.sampling_weight.mean())
+        if 0 < n_records * sum(term.table.prior_scale.size for term in last.by_record) <= _MAX_EFFECTS:
+            return self._by_record.total(partial(last.leftovers, True), Leftovers.joined)
+        if state.noise.is_normal:
+            return self._rest.source.total(partial(last.leftovers, False), Leftovers.joined)
+        return None
 
     @cached_property
     def _by_record(self) -> RowSource:
-        return self._summed.source.by_record()
+        return self._rest.source.by_record()
+
+    def _shares(self, state: State) -> np.ndarray:
+        """Each held row's share of their precision in its stratum."""
+        precision = state.precision[self._rows]
+        return np.asarray(precision / self._strata.sum(precision)[self._strata.index])
 
     def _take_pass(self, state: State, with_grams: bool) -> None:
         """Without new Gram matrices the pseudo-rows stay where they are. That changes no fixed point."""
-        ask = partial(self._pass_of(state).sums, self._summed.selection, self._projection, with_grams)
-        sums = self._summed.source.total(ask, Sums.joined)
+        ask = partial(self._pass_of(state).sums, self._rest.selection, self._projection, with_grams)
+        precision, scores, grams = self._rest.source.total(ask, Sums.joined)
         if with_grams:
-            self._roots, shape = sums.grams, sums.grams.shape[:2]
-            self._means, regressors = np.empty(shape), np.empty((*shape, shape[1] - 2), np.float32)
-            for stratum, gram in enumerate(sums.grams):  # one at a time and in place, since they are large
+            self._means = np.empty(grams.shape[:2])
+            regressors = np.empty((*grams.shape[:2], self._projection.shape[1]), np.float32)
+            for stratum, gram in enumerate(grams):  # one at a time and in place, since they are large
                 gram[:] = _root(gram)
-                regressors[stratum], self._means[stratum] = (points := _spread(gram))[:, 1:-1], points[:, -1]
+                points = _spread(gram)
+                regressors[stratum], self._means[stratum] = points[:, 1:-1], points[:, -1]
+            self._roots = grams
             state.use_pseudo_regressors(regressors.reshape(self._means.size, -1))
         else:
             self._means = state.pseudo_means.reshape(self._means.shape)
-        self._precision = sums.precision[:, None] / self._means.shape[1]
-        self._residuals = np.array(list(map(_residuals, self._roots, sums.scores / sums.precision[:, None])))
+        self._precision = precision[:, None] / self._roots.shape[1]
+        self._residuals = np.array(list(map(_residuals, self._roots, scores / precision[:, None])))
 
     def _step(self, state: State, damping: float) -> bool:
         """Newton's step may overshoot, so a stratum that would move far gets more precision, with the same scores.
@@ -114,7 +136,8 @@ class PseudoRows:
         self._use(state, np.full(len(self._strata), damping))
         with np.errstate(all="ignore"):
             state.sweep()
-        if is_far := (excess := self._shifts(state, start) / tuning.LONGEST_SHIFT).max() > 1:
+        shifts = np.sqrt(self._strata.mean((state.measured.marginals.mean - start)[self._rows] ** 2))
+        if is_far := (excess := shifts / tuning.LONGEST_SHIFT).max() > 1:
             state.restore(arrays)
             self._use(state, damping * np.maximum(excess, 1))
         return bool(is_far)
@@ -123,9 +146,12 @@ class PseudoRows:
         precision = np.broadcast_to(self._precision * damping[:, None], self._means.shape)
         state.set_pseudo((self._means + self._residuals / damping[:, None]).ravel(), precision.ravel())
 
-    def _shifts(self, state: State, start: np.ndarray) -> np.ndarray:
-        """The root mean square change of each stratum's held rows' means."""
-        return np.sqrt(self._strata.mean((state.measured.marginals.mean - start)[self._rows] ** 2))
+
+def _still_to_move(moves: list[float]) -> float:
+    """The sum of all further moves, if they go on shrinking as the last one did. At most that one."""
+    if len(moves) < 2 or not moves[-1] < moves[-2] / 2:
+        return moves[-1]
+    return moves[-1] ** 2 / (moves[-2] - moves[-1])
 
 
 def _root(gram: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ from scipy.special import ndtri, stdtrit
 
 from tlmtl.core.partition import Partition
 from tlmtl.inference.components import CONSTANT, INTERCEPT, Effect
-from tlmtl.inference.passes import KeyedEffect, Residue
+from tlmtl.inference.passes import KeyedEffect, Leftovers
 from tlmtl.inference.state import State
 from tlmtl.kernels.time import TimeBasis
 from tlmtl.likelihoods import LinkFamily
@@ -29,13 +29,13 @@ def posterior_of(
     n_draws: int = 1,
     rng: np.random.Generator | None = None,
     whole: bool = False,
-    residue: Residue | None = None,
+    leftovers: Leftovers | None = None,
 ) -> Posterior:
     """On the fit's scale of y. Unless it is to be `whole`, a large table of effects keeps only its moments.
 
-    The `residue` of all rows takes the place of what the state's own rows show.
+    The `leftovers` of all rows take the place of what the state's own rows show.
     """
-    return _Recorder(state, n_draws, rng, whole).posterior(residue)
+    return _Recorder(state, n_draws, rng, whole).posterior(leftovers)
 
 
 class _Recorder:
@@ -93,13 +93,12 @@ class _Recorder:
             walks = around(walks, [one[1] for one in drawn])
         self.own, self.walks = {term: values.swapaxes(1, 2) for term, values in own.items()}, walks
 
-    def posterior(self, residue: Residue | None) -> Posterior:
+    def posterior(self, leftovers: Leftovers | None) -> Posterior:
         state, design, family = self.state, self.design, self.state.likelihood.family
         terms: list[fitted.Term] = [self._cp_term(), *(one for term in self.own for one in self._own_terms(term))]
-        skew, known = residue or (state.likelihood.skew(state.measured.marginals, state.noise.values), {})
+        known, shift = (leftovers.effects, leftovers.shift) if leftovers else ({}, self._shift())
         effects = (effect for effect in state.components.effects if effect.part != CONSTANT)
         terms += [self._effect_term(effect, known.get(_named(*effect.name))) for effect in effects]
-        shift = skew[0] / skew[1] * design.observed.tasks.mean(np.sqrt(state.noise.values))
         terms += [fitted.InterceptTerm("skew", self._fixed(design.modes, shift, np.median(shift)))] * bool(shift.any())
         if state.series:
             terms.append(self._walk_term())
@@ -119,6 +118,12 @@ class _Recorder:
             series_units=units,
             n_starts=1,
         )
+
+    def _shift(self) -> np.ndarray:
+        """What each task's mean lacks for the predictions to add up."""
+        state = self.state
+        errors, scales = state.likelihood.skew(state.measured.marginals, state.noise.values)
+        return np.asarray(errors / scales * self.design.observed.tasks.mean(np.sqrt(state.noise.values)))
 
     def _each(self, values: np.ndarray | float, width: int = 1) -> np.ndarray:
         return np.zeros((self.n_draws, width)) + values

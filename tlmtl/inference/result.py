@@ -55,7 +55,8 @@ def fitted(
     with backend.for_changing_shapes().in_this_thread(), backend.threads_for(125 * len(design.records)):
         posterior = _with_balanced_labels(posterior, sample) if posterior.family.link == "log" else posterior
         linear = settings.linear and not settings.timing
-        summary = summarise(posterior, fitter.rows, tasks, design.tasks.sum(fitter.gain), linear, settings.max_rank)
+        counts = design.tasks.sum(fitter.sampling_weight)
+        summary = summarise(posterior, fitter.rows, tasks, counts, linear, settings.max_rank)
     return Fit(posterior, *summary, progress, sample, probes, training)
 
 

@@ -17,11 +17,12 @@ from tlmtl.core.partition import Partition, numbered
 from tlmtl.core.source import RowSource
 from tlmtl.inference import tuning
 from tlmtl.memory import free_bytes
-from tlmtl.model.copies import Copies
+from tlmtl.model.copies import Copies, cells
 from tlmtl.model.design import Design
 from tlmtl.model.repeats import repeats_targets
 from tlmtl.posterior.tables import combined, fingerprints
 
+_SKETCH = 4096  # hashes, which count the distinct rows to about 2%
 _LARGEST = np.iinfo(np.int64).max
 
 
@@ -41,10 +42,13 @@ class Selection(NamedTuple):
         return np.asarray(_record_keys(rows, self.columns) > np.r_[self.limits, _LARGEST][self.stratum(rows)])
 
 
-class Summed(NamedTuple):
+class Rest(NamedTuple):
+    """The rows that are not held."""
+
     source: RowSource  # of all rows
     selection: Selection
-    gains: np.ndarray  # (C,) each stratum's rows over those that are held
+    n_rows: int  # that are summed
+    sampling_weights: np.ndarray  # (C,) each stratum's rows over those that are held
     n_axes: int  # the most that φ may have
     largest_y: float
 
@@ -52,7 +56,7 @@ class Summed(NamedTuple):
 class Training(NamedTuple):
     held: Copies
     n_rows: int  # in all, copies included
-    summed: Summed | None = None
+    rest: Rest | None = None
 
     @classmethod
     def whole(cls, source: RowSource) -> Training:
@@ -61,27 +65,51 @@ class Training(NamedTuple):
 
     @classmethod
     def of(cls, source: RowSource, is_linear: bool) -> Training:
-        """Sums are used only where they stand for most of the rows."""
         census = source.total(_Census.of, _Census.joined)
-        if (n_rows := int(census.counts.sum())) < tuning.MIN_GAIN * tuning.HELD_ROWS:
-            return cls.whole(source)
-        n_axes = int(np.clip(np.sqrt(tuning.SUMMED_ELEMENTS / len(census.strata)), *tuning.SUMMED_AXES))
-        n_axes = min(n_axes, 2 * len(census.checksums)) if is_linear else n_axes  # each feature may have a flag of gaps
-        quota, columns = max(n_axes, tuning.PILOT_ROWS_PER_LABEL), np.argsort(census.checksums, kind="stable")
-        most = free_bytes() / (tuning.BYTES_PER_ROW + 16 * len(columns))
-        units = source.total(partial(_Units.of, columns, quota), partial(_Units.joined, quota, most))
+        n_rows, most = int(census.counts.sum()), free_bytes() / (tuning.BYTES_PER_ROW + 16 * len(census.checksums))
+        if n_rows >= tuning.MIN_RATIO * tuning.HELD_ROWS and (rest := _rest(source, census, is_linear, most)):
+            held = _gathered(source.map(partial(_held, rest.selection)), n_rows - rest.n_rows, most)
+            if not repeats_targets(Design(held.rows, held.number)):  # or each run's mean error needs its rows
+                return cls(held, n_rows, rest)
+        return cls(_gathered(source, n_rows, most), n_rows)
 
-        strata = Partition(np.searchsorted(census.strata, units.strata))
-        n_held = strata.sum(units.counts)
-        has_sums = census.counts - n_held > quota
-        if n_rows < tuning.MIN_GAIN * np.where(has_sums, n_held, census.counts).sum():
-            return cls.whole(source)
-        selection = Selection(columns, census.strata[has_sums], units.records[strata.first][has_sums])
-        held = source.map(partial(_held, selection)).total(Copies.of, Copies.joined)
-        if repeats_targets(Design(held.rows, held.number)):  # each run's mean error needs its rows
-            return cls.whole(source)
-        gains = (census.counts / n_held)[has_sums]
-        return cls(held, n_rows, Summed(source, selection, gains, n_axes, census.largest_y))
+
+def _rest(source: RowSource, census: _Census, is_linear: bool, most: float) -> Rest | None:
+    """None unless sums would stand for most of the rows. At most so many can be held."""
+    n_axes = int(np.clip(np.sqrt(tuning.SUMMED_ELEMENTS / len(census.strata)), *tuning.SUMMED_AXES))
+    n_axes = min(n_axes, 2 * len(census.checksums)) if is_linear else n_axes  # each feature may have a flag of gaps
+    quota, columns = max(n_axes, tuning.PILOT_ROWS_PER_LABEL), np.argsort(census.checksums, kind="stable")
+    chosen = source.total(partial(_Chosen.of, columns, quota), partial(_Chosen.joined, quota, most))
+    strata = Partition(np.searchsorted(census.strata, chosen.strata))
+    n_held = strata.sum(chosen.counts)
+    has_sums = census.counts - n_held > quota
+    n_summed = int((census.counts - n_held)[has_sums].sum())
+    if census.counts.sum() < tuning.MIN_RATIO * (census.counts.sum() - n_summed):
+        return None
+    selection = Selection(columns, census.strata[has_sums], chosen.records[strata.first][has_sums])
+    return Rest(source, selection, n_summed, (census.counts / n_held)[has_sums], n_axes, census.largest_y)
+
+
+def _gathered(source: RowSource, n_rows: int, most: float) -> Copies:
+    """Where the rows are too many, copies may yet be few. The least of their hashes tell how many are distinct."""
+    if n_rows > most:
+        hashes = source.total(_least_hashes, lambda parts: np.unique(np.concatenate(parts))[:_SKETCH])
+        _require_room(len(hashes) if len(hashes) < _SKETCH else _SKETCH * 2.0**64 / float(hashes[-1]), most)
+    return source.total(Copies.of, Copies.joined)
+
+
+def _least_hashes(rows: Observations) -> np.ndarray:
+    return np.unique(combined([cells(rows), fingerprints(rows.y[:, None])]).view(np.uint64))[:_SKETCH]
+
+
+def _require_room(n_rows: float, most: float) -> None:
+    if n_rows > most:
+        raise MemoryError(
+            f"The fit must hold about {n_rows:,.0f} rows or more, and this machine's free memory has room for "
+            f"{most:,.0f}. Sums can stand for the others only where each task in each group has many distinct rows of "
+            "features. Name fewer or coarser tasks and groups, fit a sample of the rows, or fit the means of rows with "
+            "the same features and labels, with their numbers as sample_weight."
+        )
 
 
 class _Census(NamedTuple):
@@ -103,7 +131,7 @@ class _Census(NamedTuple):
         return cls(distinct, np.bincount(index, np.concatenate(counts)), np.sum(checksums, axis=0), max(largest))
 
 
-class _Units(NamedTuple):
+class _Chosen(NamedTuple):
     """The pairs of a stratum and a record that are to be held, sorted. More rows can only drop some."""
 
     strata: np.ndarray
@@ -111,28 +139,23 @@ class _Units(NamedTuple):
     counts: np.ndarray  # of their rows
 
     @classmethod
-    def of(cls, columns: np.ndarray, quota: int, rows: Observations) -> _Units:
+    def of(cls, columns: np.ndarray, quota: int, rows: Observations) -> _Chosen:
         return cls(_strata(rows), _record_keys(rows, columns), np.ones(len(rows)))._first(quota)
 
     @classmethod
-    def joined(cls, quota: int, most: float, parts: list[_Units]) -> _Units:
-        units = cls(*map(np.concatenate, zip(*parts, strict=True)))._first(quota)
-        if len(units.counts) > most:
-            raise MemoryError(
-                f"The fit must hold up to {quota:,} rows of each task in each group, and those are over {most:,.0f}, "
-                "which is all that this machine's free memory has room for. Name fewer or coarser tasks and groups, "
-                "fit on a sample of the rows, or fit TensorLSSVR."
-            )
-        return units
+    def joined(cls, quota: int, most: float, parts: list[_Chosen]) -> _Chosen:
+        chosen = cls(*map(np.concatenate, zip(*parts, strict=True)))._first(quota)
+        _require_room(len(chosen.counts), most)
+        return chosen
 
-    def _first(self, quota: int) -> _Units:
+    def _first(self, quota: int) -> _Chosen:
         order = np.lexsort((self.records, self.strata))
         strata, records = self.strata[order], self.records[order]
         first = np.flatnonzero(np.r_[True, (strata[1:] != strata[:-1]) | (records[1:] != records[:-1])])
         strata, records, counts = strata[first], records[first], np.add.reduceat(self.counts[order], first)
         limit = max(_nth(np.unique(records), tuning.HELD_RECORDS), _nth(records, tuning.HELD_ROWS))
         is_in = (records <= limit) | (Partition(numbered(strata)).ranks < quota)
-        return _Units(strata[is_in], records[is_in], counts[is_in])
+        return _Chosen(strata[is_in], records[is_in], counts[is_in])
 
 
 def _nth(keys: np.ndarray, n: int) -> int:

@@ -49,6 +49,7 @@ class State:
     plan: Plan
     components: Components
     measured: SweepResult
+    learns_likelihood = True  # its parameters, and the noise
     _last: tuple[Gaussian, list[np.ndarray]] | None = None
 
     def __init__(self, design: Design, family: Family, series: Series | None) -> None:
@@ -221,8 +222,9 @@ class State:
     def update_likelihood(self) -> None:
         expected = self.measured.expected
         self.set_working(expected.response, expected.precision)
-        self.likelihood.parameters = expected.parameters
-        self.noise.variances.update(*self.measured.evidence[self.noise.variances])
+        if self.learns_likelihood:
+            self.likelihood.parameters = expected.parameters
+            self.noise.variances.update(*self.measured.evidence[self.noise.variances])
 
     def update_variances(self) -> None:
         """From what the last sweep measured. Such steps are long, and may overshoot."""
@@ -237,7 +239,7 @@ class State:
         """Learn what the objective takes as given: the multipliers' ν, and how the noise depends on the row."""
         for variances, evidence in self.measured.evidence.items():
             variances.learn_shapes(*evidence)
-        if self.noise.is_normal:
+        if self.noise.is_normal and self.learns_likelihood:
             self.noise.learn_factors(self.measured.marginals.mean, self.measured.expected)
         if self.series:
             self.persistence = self._persistence()

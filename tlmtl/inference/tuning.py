@@ -15,10 +15,11 @@ MAX_ROOT, MAX_SLOTS = 400, 48  # coefficients in the dense root; partners of a l
 
 # Very large tables
 HELD_ROWS, HELD_RECORDS = 60_000, 12_000  # the fit holds at least so many, and knows the others by their sums
-MIN_GAIN = 6  # if all rows are at least so many times those
+MIN_RATIO = 6  # if all rows are at least so many times those
 SUMMED_ELEMENTS, SUMMED_AXES = 30_000_000, (256, 1000)  # in all Gram matrices; the bounds of the most axes of φ
 MAX_PASSES = 30
-STALE_SHIFT, LONGEST_SHIFT = 0.3, 1.5  # of a task's mean in a pass: what outdates its Gram matrix, and the most
+STALE_SHARE = 0.3  # of a task's precision, that must have moved between its rows to outdate its Gram matrix
+LONGEST_SHIFT = 1.5  # of a task's means in one pass
 
 # The start
 NEW_COMPONENTS = 8  # components that are added at a time

@@ -31,7 +31,7 @@ class Copies(NamedTuple):
         return cls(rows, *map(np.concatenate, others))._merged()
 
     def _merged(self) -> Copies:
-        rows, cell = self.rows, _cells(self.rows)
+        rows, cell = self.rows, cells(self.rows)
         order = np.lexsort((rows.weight, rows.y, cell, rows.record))
         cell, y, weight = cell[order], rows.y[order], rows.weight[order]
         first = np.flatnonzero(np.r_[True, (cell[1:] != cell[:-1]) | (y[1:] != y[:-1])])
@@ -49,7 +49,7 @@ class Copies(NamedTuple):
         """
         rows, count = self.rows, np.ones(len(self.rows))
         weight = rows.weight / np.average(self.usual_weight, weights=rows.weight / rows.weight.max())
-        if (np.diff(_cells(rows)) == 0).any():
+        if (np.diff(cells(rows)) == 0).any():
             value = numbered(rows.y)
             count = np.where(np.bincount(value)[value] > 1, self.number, 1.0)
         count = np.where(family.is_atom(rows.y), weight, count)
@@ -61,7 +61,7 @@ class Copies(NamedTuple):
         return replace(self.rows, weight=self.rows.weight / self.number).take(np.arange(len(times)).repeat(times))
 
 
-def _cells(rows: Observations) -> np.ndarray:
+def cells(rows: Observations) -> np.ndarray:
     """A hash of all that a row has but y and its weight."""
     groups = np.zeros(len(rows), int) if rows.groups is None else rows.groups
     cell = combined([fingerprints(rows.inputs)[rows.record], groups, *rows.codes.T])

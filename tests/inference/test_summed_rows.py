@@ -1,0 +1,183 @@
+"""A very large table is fitted from some of its rows and the sums of the others."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from large_tables import COLUMNS, TASKS, fit, hold_few_rows, means, readings
+
+from tlmtl import BayesianTensorLSSVR, inspection, load
+from tlmtl.core.observations import Observations
+from tlmtl.core.partition import Partition
+from tlmtl.core.source import InMemory
+from tlmtl.inference import pseudo_rows, sampling
+from tlmtl.inference.record_effects import Regression, solved
+from tlmtl.inference.sampling import Training
+from tlmtl.likelihoods import Normal
+
+NEW = readings(n_records=500, seed=99)
+
+
+def rms(values):
+    return float(np.sqrt(np.mean(np.square(values))))
+
+
+@pytest.fixture
+def passes(monkeypatch):
+    """The rows that the fit held, at each pass."""
+    found, take = [], pseudo_rows.PseudoRows._take_pass
+
+    def counted(self, state, with_grams):
+        found.append(len(state.design.observed))
+        take(self, state, with_grams)
+
+    monkeypatch.setattr(pseudo_rows.PseudoRows, "_take_pass", counted)
+    return found
+
+
+def test_pseudo_rows_have_the_moments_and_the_scores_of_the_rows():
+    rng = np.random.default_rng(0)
+    values = np.c_[np.ones(50), rng.normal(3, 1, (50, 3)), np.zeros(50)]
+    values = np.c_[values, values[:, 1] - values[:, 2]]  # one column is empty, and the last depends on others
+    weight, residuals = rng.random(50), rng.normal(size=50)
+    root = pseudo_rows._root(values.T * weight @ values)
+    points, scores = pseudo_rows._spread(root), values[:, :-1].T @ (weight * residuals) / weight.sum()
+    np.testing.assert_allclose(points[:, 0], 1)
+    np.testing.assert_allclose(points.T @ points / 6, values.T * weight @ values / weight.sum(), atol=1e-8)
+    np.testing.assert_allclose(pseudo_rows._residuals(root, scores) @ points[:, :-1] / 6, scores, atol=1e-10)
+
+
+def test_the_effects_of_records_are_those_of_a_dense_solve():
+    rng = np.random.default_rng(0)
+    records = Partition(rng.integers(6, size=40))
+    within = Partition(2 * records.index + rng.integers(2, size=40), 12)
+    effects = [Regression(records, rng.normal(size=(40, 3))), Regression(within, rng.normal(size=(40, 1)))]
+    y, mean = rng.normal(size=(2, 40))
+    scores, marginals, expected = solved(Normal(y, np.ones(40)), mean, np.full(40, 0.5), records, effects)
+    design = np.hstack(
+        [(np.eye(len(keys))[keys.index, :, None] * values[:, None]).reshape(40, -1) for keys, values in effects]
+    )
+    right = design.T @ (expected.precision * (y - mean))
+    dense = np.linalg.solve(design.T * expected.precision @ design + np.eye(30), right)
+    np.testing.assert_allclose(np.concatenate([one.coefficients(scores).ravel() for one in effects]), dense, atol=1e-3)
+    np.testing.assert_allclose(marginals.mean, mean + design @ dense, atol=1e-3)
+
+
+@pytest.mark.parametrize("kind", ["normal", "count", "positive", "binomial", "two classes", "classes"])
+def test_the_sums_give_the_fit_of_all_rows_and_not_that_of_the_sample(kind, monkeypatch, passes):
+    """The rank and any cut points are the sample's, so this table needs no interaction and has no ordered classes."""
+    table = readings(kind, interaction=0)
+    whole, alone = (np.asarray(means(fit(kind, rows), NEW)) for rows in (table, table[:1200]))
+    hold_few_rows(monkeypatch)
+    model = fit(kind, table)
+    assert 0 < max(passes) <= len(table) / 6 * (3 if kind == "classes" else 1)
+    assert model.converged_
+    assert model.n_samples_fit_ == len(table)
+    # A tenth of the rows differs from all by three standard errors of those, so this is about one.
+    assert rms(means(model, NEW) - whole) < rms(alone - whole) / 3
+
+
+def test_the_posterior_is_as_sure_as_all_rows_make_it(monkeypatch):
+    hold_few_rows(monkeypatch)
+    model = fit("normal", table := readings(), n_draws=400)
+    draws = model.predict_draws(table[COLUMNS][:3000], noise=False, random_state=0)
+    assert np.std(np.mean(np.asarray(draws), axis=1)) == pytest.approx(0.3 / np.sqrt(len(table)), rel=0.25)
+
+
+def test_every_record_informs_its_missing_targets(monkeypatch, passes, tmp_path):
+    table = readings(shared=1.0)
+    known, missing = table[table.index % 7 > 0], table[table.index % 7 == 0]
+    hold_few_rows(monkeypatch)
+    fit("normal", known).save(tmp_path / "model.nc")
+    mean, std = load(tmp_path / "model.nc").predict(missing[COLUMNS], return_std=True)
+    best = np.sqrt(0.3**2 + 1 / (1 + 2 / 0.3**2))  # the noise, and what two readings leave of the record's effect
+    assert passes
+    assert rms(mean - missing["y"]) == pytest.approx(best, rel=0.08)
+    assert rms(std) == pytest.approx(best, rel=0.08)
+
+
+def test_past_the_limit_on_effects_other_records_count_as_new(monkeypatch):
+    hold_few_rows(monkeypatch)
+    monkeypatch.setattr(pseudo_rows, "_MAX_EFFECTS", 1000)
+    mean, std = fit("normal", table := readings(shared=1.0)).predict(table[COLUMNS], return_std=True)
+    assert np.mean(std < 0.6) == pytest.approx(400 / 4000)
+    assert rms(((mean - table["y"]) / std)[std > 0.6]) == pytest.approx(1, abs=0.1)
+
+
+def test_skewed_noise_weights_units_and_gross_errors_count_in_the_sums(monkeypatch, passes):
+    hold_few_rows(monkeypatch)
+    table, rng = readings(), np.random.default_rng(1)
+    weight, unit = rng.choice([1.0, 9.0], len(table)), np.array([1.0, 1.0, 1e4])
+    table["y"] = (table["mean"] + 0.3 * rng.normal(size=len(table)) / np.sqrt(weight)) * unit[table["gas"]]
+    table.loc[::500, "y"] = 1e9
+    error = rms(means(fit("normal", table, 1e-30 * weight), NEW) / unit[NEW["gas"]] - NEW["mean"])
+    assert error < 2 * 0.3 * np.sqrt(18 / weight.sum())  # twice that of least squares with each task's own plane
+    table["y"] = table["mean"] + rng.exponential(size=len(table))
+    assert means(fit("normal", table), table).mean() == pytest.approx(table["y"].mean(), abs=1e-3)
+    assert passes
+
+
+@pytest.mark.parametrize("is_binary", [False, True])
+def test_a_target_that_is_mostly_zero_keeps_its_mean(monkeypatch, passes, is_binary):
+    """Its noise follows the mean steeply, so the passes must not take that from a mean that has moved."""
+    hold_few_rows(monkeypatch)
+    table = readings()
+    table["y"] = 1.0 * (table["y"] > 1.2) if is_binary else np.maximum(table["y"] - 1.2, 0)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # they advise another likelihood
+        model = fit("normal", table)
+    assert passes
+    assert model.converged_
+    assert means(model, table).mean() == pytest.approx(table["y"].mean(), rel=0.02)
+
+
+def test_a_rate_that_the_sample_all_but_missed_is_not_overshot(monkeypatch, passes):
+    hold_few_rows(monkeypatch)
+    table = readings("count").assign(n=1)
+    held = Training.of(InMemory(_rows(table)), True).held.rows.inputs[:, 0]
+    table.loc[table["x0"].isin(held) & (table["gas"] == 0), "y"] = 0
+    model = fit("count", table)
+    assert model.converged_
+    assert means(model, table)[table["gas"] == 0].mean() == pytest.approx(table["y"][table["gas"] == 0].mean(), rel=0.2)
+
+
+def test_groups_and_a_rare_task_keep_their_own_effects(monkeypatch, passes):
+    hold_few_rows(monkeypatch)
+    table = readings(n_records=6000).assign(batch=np.arange(18_000) // 6000)
+    table.loc[:29, "site"] = 2
+    table["y"] += np.array([0, 1, -1])[table["batch"]] + 3 * (table["site"] == 2)
+    model = BayesianTensorLSSVR(TASKS, kernel="linear").fit(table[[*COLUMNS, "batch"]], table["y"], groups="batch")
+    errors = model.predict(table[[*COLUMNS, "batch"]], groups="batch") - table["y"]
+    assert passes
+    assert errors.groupby([table["batch"], table["site"]]).mean().abs().max() < 3 * 0.3 / np.sqrt(30)
+
+
+def test_one_answer_with_curves_and_several_starts(monkeypatch, passes):
+    hold_few_rows(monkeypatch)
+    monkeypatch.setattr(sampling.tuning, "SUMMED_AXES", (60, 60))
+    table = readings(shared=0.3)
+    table["y"] += np.sin(2 * table["x0"]) * table["gas"]
+    settings = {"n_landmarks": 30, "n_chains": 2}
+    first = BayesianTensorLSSVR(TASKS, **settings).fit(table[COLUMNS], table["y"])
+    other = table.sample(frac=1, random_state=0).assign(gas=lambda rows: -rows["gas"])
+    second = BayesianTensorLSSVR(TASKS, **settings).fit(other[COLUMNS[::-1]], 100 * other["y"])
+    assert passes
+    assert rms(second.predict(other[COLUMNS]) / 100 - first.predict(table[COLUMNS])) < 0.3 / 50
+    assert rms(first.predict(NEW[COLUMNS]) - NEW["mean"] - np.sin(2 * NEW["x0"]) * NEW["gas"]) < 0.3 / 3
+    assert inspection.label_effects(first, "site")["mean"].diff("site") == pytest.approx(0.4, abs=0.05)
+
+
+def _rows(table):
+    inputs, record = np.unique(table[["x0", "x1"]].to_numpy(), axis=0, return_inverse=True)
+    codes = table[TASKS].to_numpy()
+    return Observations(inputs, record, codes, (2, 3), table["y"].to_numpy(float), np.ones(len(table)))
+
+
+def test_rows_are_held_where_sums_would_be_no_smaller(monkeypatch):
+    hold_few_rows(monkeypatch)
+    rows = _rows(readings())
+    assert Training.of(InMemory(rows), True).rest
+    assert not Training.of(InMemory(replace(rows, groups=rows.record // 40)), True).rest
+    few_records = _rows(pd.concat([readings(n_records=300).assign(y=shift) for shift in range(20)]))
+    assert not Training.of(InMemory(few_records), True).rest
