@@ -28,7 +28,6 @@ def readings(kind="normal", n_records=4000, shared=0.0, seed=0, interaction=0.3)
         "count": lambda: rng.poisson(exposure * np.exp(link) * rng.gamma(5, 0.2, size)),
         "positive": lambda: exposure * np.exp(link) * rng.gamma(5, 0.2, size) * (rng.random(size) < 0.8),
         "binomial": lambda: rng.binomial(exposure, expit(link)),
-        "two classes": lambda: link + rng.logistic(size=size) > 0,
         "ordered": lambda: pd.Categorical(np.digitize(link + rng.logistic(size=size), [-1, 1]), ordered=True),
         "classes": lambda: np.array(list("abc"))[np.argmax(np.outer(link, [1, 0, -1]) + rng.gumbel(size=(size, 3)), 1)],
     }[kind]()
@@ -37,7 +36,7 @@ def readings(kind="normal", n_records=4000, shared=0.0, seed=0, interaction=0.3)
 
 def fit(kind, table, sample_weight=None, **settings):
     settings = {"kernel": "linear"} | settings
-    if kind in ("two classes", "ordered", "classes"):
+    if kind in ("ordered", "classes"):
         return BayesianTensorLSSVC(TASKS, **settings).fit(table[COLUMNS], table["y"], sample_weight)
     exposure = None if kind == "normal" else table["n"]
     model = BayesianTensorLSSVR(TASKS, likelihood=kind, **settings)

@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from large_tables import COLUMNS, TASKS, fit, hold_few_rows, means, readings
+from large_tables import COLUMNS, KINDS, TASKS, fit, hold_few_rows, means, readings
+from sklearn.exceptions import ConvergenceWarning
 
 from tlmtl import BayesianTensorLSSVR, inspection, load
 from tlmtl.core.observations import Observations
@@ -31,7 +32,7 @@ def passes(monkeypatch):
 
     def counted(self, state, with_grams):
         found.append(len(state.design.observed))
-        take(self, state, with_grams)
+        return take(self, state, with_grams)
 
     monkeypatch.setattr(pseudo_rows.PseudoRows, "_take_pass", counted)
     return found
@@ -65,9 +66,9 @@ def test_the_effects_of_records_are_those_of_a_dense_solve():
     np.testing.assert_allclose(marginals.mean, mean + design @ dense, atol=1e-3)
 
 
-@pytest.mark.parametrize("kind", ["normal", "count", "positive", "binomial", "two classes", "classes"])
+@pytest.mark.parametrize("kind", KINDS)
 def test_the_sums_give_the_fit_of_all_rows_and_not_that_of_the_sample(kind, monkeypatch, passes):
-    """The rank and any cut points are the sample's, so this table needs no interaction and has no ordered classes."""
+    """The rank is the sample's, so this table has no interaction."""
     table = readings(kind, interaction=0)
     whole, alone = (np.asarray(means(fit(kind, rows), NEW)) for rows in (table, table[:1200]))
     hold_few_rows(monkeypatch)
@@ -129,17 +130,25 @@ def test_a_target_that_is_mostly_zero_keeps_its_mean(monkeypatch, passes, is_bin
         model = fit("normal", table)
     assert passes
     assert model.converged_
-    assert means(model, table).mean() == pytest.approx(table["y"].mean(), rel=0.02)
+    assert means(model, table).mean() == pytest.approx(table["y"].mean(), abs=2 * table["y"].sem())
 
 
-def test_a_rate_that_the_sample_all_but_missed_is_not_overshot(monkeypatch, passes):
+def test_a_rate_that_the_sample_missed_is_not_overshot(monkeypatch, passes):
+    """From a rate that is a hundred times too low, Newton's step would raise its logarithm by a hundred."""
     hold_few_rows(monkeypatch)
-    table = readings("count").assign(n=1)
-    held = Training.of(InMemory(_rows(table)), True).held.rows.inputs[:, 0]
-    table.loc[table["x0"].isin(held) & (table["gas"] == 0), "y"] = 0
+    table = readings("count").assign(n=1, x1=np.arange(12_000) % 7 / 7 + np.arange(12_000) * 1e-6)
+    held = Training.of(InMemory(_rows(table)), True).held.rows.inputs[:, 1]
+    table.loc[table["x1"].isin(held) & (table["gas"] == 0), "y"] = 0
     model = fit("count", table)
     assert model.converged_
     assert means(model, table)[table["gas"] == 0].mean() == pytest.approx(table["y"][table["gas"] == 0].mean(), rel=0.2)
+
+
+def test_passes_that_end_too_soon_say_so(monkeypatch):
+    hold_few_rows(monkeypatch)
+    monkeypatch.setattr(sampling.tuning, "MAX_PASSES", 1)
+    with pytest.warns(ConvergenceWarning, match="in 1 passes"):
+        assert not fit("count", readings("count")).converged_
 
 
 def test_groups_and_a_rare_task_keep_their_own_effects(monkeypatch, passes):

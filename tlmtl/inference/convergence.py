@@ -31,6 +31,7 @@ class Progress(NamedTuple):
     rmse: list[float]  # on the fit's scale
     rank: int
     has_converged: bool
+    n_passes: int = 0  # over the summed rows, if it was their limit that stopped the fit
 
 
 def probes_of(design: Design, time: TimeBasis | None) -> Probes:

@@ -164,11 +164,11 @@ class Fitter:
             self._round(state, 2)
             if self.settings.separate and state.add_slopes():
                 self._round(state, tuning.CHECK_SWEEPS)
-            if state.learns_likelihood:
+            if state.learns_noise:
                 self._at_noise_trend = posterior_of(state)
             return converge(state, self.probes, self.settings.n_sweeps, self._on_sweep)
 
-        return state, pseudo.converge(state, self.probes, settle)
+        return state, pseudo.converge(state, self.probes, settle, self.settings.n_sweeps or tuning.MAX_PASSES)
 
     def _pass_of(self, state: State) -> Pass:
         posterior = posterior_of(state).in_units(self._origin, self._scale, self._units)

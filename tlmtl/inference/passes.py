@@ -15,7 +15,7 @@ from tlmtl.core.partition import Partition, numbered, row_dots
 from tlmtl.inference.likelihood import likelihood_of
 from tlmtl.inference.record_effects import Regression, solved
 from tlmtl.inference.sampling import Selection
-from tlmtl.likelihoods import Family, Likelihood
+from tlmtl.likelihoods import Expected, Family, Likelihood
 from tlmtl.model.design import Design
 from tlmtl.posterior.posterior import Posterior
 from tlmtl.posterior.tables import RECORD, combined
@@ -31,6 +31,8 @@ class Sums(NamedTuple):
     precision: np.ndarray  # (C,)
     scores: np.ndarray  # (C, D − 1) of (1, the regressors) times the working residual
     grams: np.ndarray  # (C, D, D) of (1, the regressors, the posterior mean), or empty
+    of_dispersion: np.ndarray  # (C, 2) its squares and freedom, unweighted
+    by_parameters: np.ndarray  # as in `Expected`, of all strata together
 
     @classmethod
     def joined(cls, parts: list[Sums]) -> Sums:
@@ -105,13 +107,17 @@ class Pass:
         Each row counts as if its record had no others, so that the record's effects are a part of its noise.
         """
         size, width = len(selection.strata), projection.shape[1] + 2
-        sums = Sums(np.zeros(size), np.zeros((size, width - 1)), np.zeros((size if with_grams else 0, width, width)))
+        n_grams, n_parameters = size if with_grams else 0, len(self.family.parameters)
+        shapes = (size,), (size, width - 1), (n_grams, width, width), (size, 2), (1 + n_parameters, n_parameters)
+        sums = Sums(*(np.zeros(shape) for shape in shapes))
         for part in _whole_records(rows, np.flatnonzero(selection.is_summed(rows)), width):
             block, strata = self._block(part, projection), Partition(selection.stratum(part), size)
-            precision, scores = self._as_lone_rows(block)
+            precision, scores, expected = self._as_lone_rows(block)
             by_record = (strata.members * scores) @ block.design.records.members.T
             sums.precision[:] += strata.sum(precision)
             sums.scores[:] += np.c_[strata.sum(scores), by_record @ block.regressors]
+            sums.of_dispersion[:] += strata.sum(np.c_[expected.squares, expected.freedom])
+            sums.by_parameters[:] += expected.by_parameters
             if with_grams:
                 _add_grams(sums.grams, strata, precision, block)
         return sums
@@ -136,13 +142,13 @@ class Pass:
             parts.append(Leftovers(block.likelihood.skew(marginals, block.dispersion), by_task, found))
         return Leftovers.joined(parts)
 
-    def _as_lone_rows(self, block: _Block) -> tuple[np.ndarray, np.ndarray]:
+    def _as_lone_rows(self, block: _Block) -> tuple[np.ndarray, np.ndarray, Expected]:
         """Each row's precision and score, with effects of its own integrated out."""
         alone, effects = Partition(np.arange(len(block.mean))), self._regressions(block, False)[0]
         variance = sum((row_dots(one.regressors, one.regressors) for one in effects), 0 * block.mean)
         effects = [Regression(alone, np.sqrt(variance)[:, None])]
         scores, _, expected = solved(block.likelihood, block.mean, block.dispersion, alone, effects)
-        return expected.precision / (1 + expected.precision * variance), scores
+        return expected.precision / (1 + expected.precision * variance), scores, expected
 
     def _regressions(self, block: _Block, are_shared: bool) -> tuple[list[Regression], list[np.ndarray]]:
         """Of each term that goes by record, and its prior standard deviations (J, W)."""

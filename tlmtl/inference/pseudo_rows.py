@@ -22,7 +22,9 @@ from tlmtl.inference.passes import Leftovers, Pass, Sums
 from tlmtl.inference.plan import PlanOptions, principal_map
 from tlmtl.inference.sampling import Rest
 from tlmtl.inference.state import State
+from tlmtl.likelihoods import Expected
 from tlmtl.model.kernel import AdditiveKernel
+from tlmtl.model.variances import without_negatives
 
 _JITTER = 1e-10  # of a Gram matrix's diagonal
 _MAX_EFFECTS = 100_000_000  # numbers in the effects of all records
@@ -64,31 +66,33 @@ class PseudoRows:
         state.use(kernel, options._replace(map=phi, psi=psi), earlier)
         return state
 
-    def converge(self, state: State, probes: Probes, settle: Callable[[], Progress]) -> Progress:
+    def converge(self, state: State, probes: Probes, settle: Callable[[], Progress], most: int) -> Progress:
         """Take a pass and `settle` the state in turn, until all further passes would move the probes but little.
 
-        Only the held rows tell of the noise, so it stays fixed between passes, or it would chase the mean. A normal
-        noise is learned once more after the first. Under a link, means that are still wrong would pass for dispersion.
+        The sweeps see only the held rows' noise. They learn it once more after the first pass, and then leave it alone,
+        or it would chase the mean. Under a link it bears on the means, so each further pass updates it from all rows.
         """
-        damping, moves = state.likelihood.overshoot, list[float]()
-        state.learns_likelihood = state.noise.is_normal
+        damping, is_normal, moves = state.likelihood.overshoot, state.noise.is_normal, list[float]()
         before, shares_in_grams = predicted(state, probes), np.zeros(len(self._rows))
-        for _ in range(tuning.MAX_PASSES):
-            shares = self._shares(state)
+        for _ in range(most):
+            shares, of_held, of_noise = self._shares(state), state.measured.expected, 0.0
             if with_grams := bool(self._strata.sum(np.abs(shares - shares_in_grams)).max() > tuning.STALE_SHARE):
                 shares_in_grams = shares
-            self._take_pass(state, with_grams)
+            sums = self._take_pass(state, with_grams)
             was_cut_short = self._step(state, damping)
+            if not (is_normal or state.learns_noise or was_cut_short):
+                of_noise = self._learn_likelihood(state, sums, of_held)
             progress = settle()
             if not progress.has_converged:
                 return progress
-            state.learns_likelihood, now = False, predicted(state, probes)
-            moves.append(move(before, now))
+            state.learns_noise, now = False, predicted(state, probes)
+            # Under a link the move is absolute: one rare event's noise is vast, and no measure of their rate.
+            moves.append(move(before, now) if is_normal else max(_rms(now[0] - before[0]), of_noise))
             before = now
-            if not was_cut_short and _still_to_move(moves) < tuning.MOVE_TOLERANCE:
+            if not was_cut_short and (_still_to_move(moves) if is_normal else moves[-1]) < tuning.MOVE_TOLERANCE:
                 self._use(state, np.ones(len(self._strata)))  # damped, the posterior would be too sure
                 return progress if damping == 1 else settle()
-        return progress._replace(has_converged=False)
+        return progress._replace(has_converged=False, n_passes=most)
 
     def leftovers(self, state: State) -> Leftovers | None:
         """From a last pass, if the model has anything that needs one. Only a bounded number of effects is kept."""
@@ -109,10 +113,10 @@ class PseudoRows:
         precision = state.precision[self._rows]
         return np.asarray(precision / self._strata.sum(precision)[self._strata.index])
 
-    def _take_pass(self, state: State, with_grams: bool) -> None:
+    def _take_pass(self, state: State, with_grams: bool) -> Sums:
         """Without new Gram matrices the pseudo-rows stay where they are. That changes no fixed point."""
         ask = partial(self._pass_of(state).sums, self._rest.selection, self._projection, with_grams)
-        precision, scores, grams = self._rest.source.total(ask, Sums.joined)
+        precision, scores, grams, *_ = sums = self._rest.source.total(ask, Sums.joined)
         if with_grams:
             self._means = np.empty(grams.shape[:2])
             regressors = np.empty((*grams.shape[:2], self._projection.shape[1]), np.float32)
@@ -126,6 +130,21 @@ class PseudoRows:
             self._means = state.pseudo_means.reshape(self._means.shape)
         self._precision = precision[:, None] / self._roots.shape[1]
         self._residuals = np.array(list(map(_residuals, self._roots, scores / precision[:, None])))
+        return sums
+
+    def _learn_likelihood(self, state: State, sums: Sums, of_held: Expected) -> float:
+        """Update the dispersions and the family's parameters. Returns about how far the noise's log scale has moved.
+
+        The means step at the same time, and they all may explain the same thing, so this is half a step.
+        """
+        noise, likelihood, tasks = state.noise, state.likelihood, state.design.observed.tasks
+        start, scale = state.snapshot(), likelihood.link_variance(state.measured.marginals.mean, noise.values) ** 0.5
+        by_task = Partition(tasks.index[self._rows[self._strata.first]], len(tasks))
+        evidence = tasks.sum(np.c_[of_held.squares, of_held.freedom]) + by_task.sum(sums.of_dispersion)
+        noise.variances.update(*without_negatives(evidence[:, :1], evidence[:, 1:]))
+        likelihood.parameters = likelihood.stepped(of_held.by_parameters + sums.by_parameters)
+        state.restore([(old + new) / 2 for old, new in zip(start, state.snapshot(), strict=True)])
+        return _rms(np.log(likelihood.link_variance(state.measured.marginals.mean, noise.values) ** 0.5 / scale))
 
     def _step(self, state: State, damping: float) -> bool:
         """Newton's step may overshoot, so a stratum that would move far gets more precision, with the same scores.
@@ -145,6 +164,10 @@ class PseudoRows:
     def _use(self, state: State, damping: np.ndarray) -> None:
         precision = np.broadcast_to(self._precision * damping[:, None], self._means.shape)
         state.set_pseudo((self._means + self._residuals / damping[:, None]).ravel(), precision.ravel())
+
+
+def _rms(values: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(values**2)))
 
 
 def _still_to_move(moves: list[float]) -> float:

@@ -28,6 +28,7 @@ from tlmtl.model.kernel import AdditiveKernel
 from tlmtl.model.series import Series
 from tlmtl.model.variances import Variances, without_negatives
 from tlmtl.posterior.series import persistence
+from tlmtl.posterior.tables import RECORD
 
 Evidence = dict[Variances, tuple[np.ndarray, np.ndarray]]  # the squares and the degrees of freedom
 
@@ -49,7 +50,7 @@ class State:
     plan: Plan
     components: Components
     measured: SweepResult
-    learns_likelihood = True  # its parameters, and the noise
+    learns_noise = True  # the dispersion, the likelihood's parameters and the variances of the records' effects
     _last: tuple[Gaussian, list[np.ndarray]] | None = None
 
     def __init__(self, design: Design, family: Family, series: Series | None) -> None:
@@ -222,15 +223,16 @@ class State:
     def update_likelihood(self) -> None:
         expected = self.measured.expected
         self.set_working(expected.response, expected.precision)
-        if self.learns_likelihood:
-            self.likelihood.parameters = expected.parameters
+        if self.learns_noise:
+            self.likelihood.parameters = self.likelihood.stepped(expected.by_parameters)
             self.noise.variances.update(*self.measured.evidence[self.noise.variances])
 
     def update_variances(self) -> None:
         """From what the last sweep measured. Such steps are long, and may overshoot."""
         self.update_likelihood()
+        fixed = [one.variances for one in self.components.effects if RECORD in one.columns and not self.learns_noise]
         for variances, evidence in self.measured.evidence.items():
-            if variances is not self.noise.variances:
+            if variances not in (self.noise.variances, *fixed):
                 variances.update(*evidence)
         for factor in self.components.loadings.factors.values():
             factor.learn_prior()
@@ -239,7 +241,7 @@ class State:
         """Learn what the objective takes as given: the multipliers' ν, and how the noise depends on the row."""
         for variances, evidence in self.measured.evidence.items():
             variances.learn_shapes(*evidence)
-        if self.noise.is_normal and self.learns_likelihood:
+        if self.noise.is_normal and self.learns_noise:
             self.noise.learn_factors(self.measured.marginals.mean, self.measured.expected)
         if self.series:
             self.persistence = self._persistence()

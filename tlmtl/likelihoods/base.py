@@ -25,7 +25,7 @@ class Expected(NamedTuple):
     precision: np.ndarray  # (m,)
     squares: np.ndarray  # (m,) these less `freedom` are twice the derivative by the logarithm of the dispersion
     freedom: np.ndarray  # (m,) about twice the information on that logarithm
-    parameters: np.ndarray  # of the family, after a step uphill
+    by_parameters: np.ndarray = np.zeros((1, 0))  # (1 + P, P) the derivative by the family's, then the information
 
 
 class Likelihood(Protocol):
@@ -45,6 +45,9 @@ class Likelihood(Protocol):
         """A first working response and precision, each (m,). Rows far from a `guess` at the mean may count less."""
 
     def expected(self, at: Marginals, dispersion: np.ndarray) -> Expected: ...
+
+    def stepped(self, by_parameters: np.ndarray) -> np.ndarray:
+        """The parameters after a step uphill."""
 
     def link_variance(self, mean: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
         """The variance of each row's noise, on the scale of the mean."""

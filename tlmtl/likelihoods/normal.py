@@ -47,9 +47,10 @@ class Normal:
         fitted = np.minimum(at.leverage, self.count * np.minimum(weight * squares, 1))
         value = float(self.count @ (density - np.log(dispersion) / 2))
         weight *= self.count
-        return Expected(
-            value, self.y, weight / dispersion, weight * squares - fitted, self.count - fitted, self.parameters
-        )
+        return Expected(value, self.y, weight / dispersion, weight * squares - fitted, self.count - fitted)
+
+    def stepped(self, by_parameters: np.ndarray) -> np.ndarray:
+        return self.parameters
 
     def link_variance(self, mean: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
         return dispersion * self.noise_ratio

@@ -56,17 +56,20 @@ class Quadrature:
         freedom = 2 * by_dispersion**2 / self.count
         nudged = [replace(family, parameters=self.parameters + step) for step in _NUDGE * np.eye(len(self.parameters))]
         scores = np.reshape([derivative(one, dispersion) for one in nudged], (len(nudged), len(value)))
-        # The scores' outer product stands for the Hessian (Berndt, Hall, Hall and Hausman, 1974).
-        prior = family.prior_scales**-2.0
-        step = np.linalg.solve(scores / self.count @ scores.T + np.diag(prior), scores.sum(1) - prior * self.parameters)
         return Expected(
-            float(value.sum() - prior @ self.parameters**2 / 2),
+            float(value.sum() - np.sum((self.parameters / family.prior_scales) ** 2) / 2),
             at.mean + slope / precision,
             precision,
             freedom + 2 * by_dispersion,
             freedom,
-            self.parameters + step / np.abs(step).max(initial=1),
+            # The scores' outer product stands for the Hessian (Berndt, Hall, Hall and Hausman, 1974).
+            np.vstack([scores.sum(axis=1), scores / self.count @ scores.T]),
         )
+
+    def stepped(self, by_parameters: np.ndarray) -> np.ndarray:
+        prior = self.family.prior_scales**-2.0
+        step = np.linalg.solve(by_parameters[1:] + np.diag(prior), by_parameters[0] - prior * self.parameters)
+        return np.asarray(self.parameters + step / np.abs(step).max(initial=1))
 
     def link_variance(self, mean: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
         family, shift = self.family.given(self.offset)

@@ -61,7 +61,10 @@ class Softmax:
         slope, nothing = self._hits - self._total * shares, np.zeros(len(mean))
         precision = np.maximum(self._total * shares * (1 - shares), np.abs(slope) / _LONGEST_STEP + _MIN_PRECISION)
         value = float(self._hits @ (at.mean - bound))
-        return Expected(value, at.mean + slope / precision, precision, nothing, nothing, self.parameters)
+        return Expected(value, at.mean + slope / precision, precision, nothing, nothing)
+
+    def stepped(self, by_parameters: np.ndarray) -> np.ndarray:
+        return self.parameters
 
     def link_variance(self, mean: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
         return self.family.link_variance(mean, dispersion)

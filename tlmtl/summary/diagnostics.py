@@ -80,10 +80,11 @@ def disagreement(diagnostics: xr.Dataset, draws: xr.Dataset) -> float:
 
 
 def warn_unless_converged(fit: Fit) -> None:
-    if stopped := [len(progress.objective) for progress in fit.progress if not progress.has_converged]:
+    if stopped := next((progress for progress in fit.progress if not progress.has_converged), None):
+        count, what = (stopped.n_passes, "passes") if stopped.n_passes else (len(stopped.objective), "sweeps")
         warnings.warn(
-            f"The fit has not converged in {stopped[0]} sweeps: its objective or its predictions were still moving, so "
-            f"predictions and intervals may be off. Fit again with n_sweeps={max(4 * stopped[0], 200)}.",
+            f"The fit has not converged in {count} {what}: its objective or its predictions were still moving, so "
+            f"predictions and intervals may be off. Fit again with n_sweeps={max(4 * count, 200)}.",
             ConvergenceWarning,
             stacklevel=4,
         )
