@@ -162,19 +162,37 @@ def test_groups_and_a_rare_task_keep_their_own_effects(monkeypatch, passes):
     assert errors.groupby([table["batch"], table["site"]]).mean().abs().max() < 3 * 0.3 / np.sqrt(30)
 
 
-def test_one_answer_with_curves_and_several_starts(monkeypatch, passes):
+def curved():
+    table = readings(shared=0.3)
+    return table.assign(y=table["y"] + np.sin(2 * table["x0"]) * table["gas"])
+
+
+def test_another_order_other_names_and_other_units_give_the_same_answer(monkeypatch, passes):
     hold_few_rows(monkeypatch)
     monkeypatch.setattr(sampling.tuning, "SUMMED_AXES", (60, 60))
-    table = readings(shared=0.3)
-    table["y"] += np.sin(2 * table["x0"]) * table["gas"]
-    settings = {"n_landmarks": 30, "n_chains": 2}
-    first = BayesianTensorLSSVR(TASKS, **settings).fit(table[COLUMNS], table["y"])
+    table, model = curved(), BayesianTensorLSSVR(TASKS, n_landmarks=30)
+    first = model.fit(table[COLUMNS], table["y"]).predict(table[COLUMNS])
     other = table.sample(frac=1, random_state=0).assign(gas=lambda rows: -rows["gas"])
-    second = BayesianTensorLSSVR(TASKS, **settings).fit(other[COLUMNS[::-1]], 100 * other["y"])
+    second = model.fit(other[COLUMNS], 100 * other["y"]).predict(other[COLUMNS]) / 100
     assert passes
-    assert rms(second.predict(other[COLUMNS]) / 100 - first.predict(table[COLUMNS])) < 0.3 / 50
-    assert rms(first.predict(NEW[COLUMNS]) - NEW["mean"] - np.sin(2 * NEW["x0"]) * NEW["gas"]) < 0.3 / 3
-    assert inspection.label_effects(first, "site")["mean"].diff("site") == pytest.approx(0.4, abs=0.05)
+    assert rms(second - first) < 0.3 / 50
+
+
+def test_the_order_of_the_features_does_not_change_the_sample(monkeypatch):
+    hold_few_rows(monkeypatch)
+    rows = _rows(readings())
+    first, second = (Training.of(InMemory(one), True) for one in (rows, replace(rows, inputs=rows.inputs[:, ::-1])))
+    np.testing.assert_array_equal(np.sort(first.held.rows.y), np.sort(second.held.rows.y))
+
+
+def test_several_starts_share_the_sums(monkeypatch, passes):
+    hold_few_rows(monkeypatch)
+    monkeypatch.setattr(sampling.tuning, "SUMMED_AXES", (60, 60))
+    table = curved()
+    model = BayesianTensorLSSVR(TASKS, n_landmarks=30, n_chains=2).fit(table[COLUMNS], table["y"])
+    assert passes
+    assert rms(model.predict(NEW[COLUMNS]) - NEW["mean"] - np.sin(2 * NEW["x0"]) * NEW["gas"]) < 0.3 / 3
+    assert inspection.label_effects(model, "site")["mean"].diff("site") == pytest.approx(0.4, abs=0.05)
 
 
 def _rows(table):
