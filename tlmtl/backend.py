@@ -183,13 +183,19 @@ def exp_in_place(values: Tensor) -> Tensor:
     return values.exp_() if active == "pytorch" else tl.exp(values)
 
 
+def lapack(routine: str, *arrays: np.ndarray, **options: bool) -> Any:
+    """On one thread: SciPy has a BLAS of its own, whose idle threads would slow NumPy's next products by half."""
+    with threads_for(0):
+        return getattr(scipy.linalg.lapack, routine)(*arrays, **options)
+
+
 def cholesky(matrix: Tensor) -> Tensor:
     """The lower Cholesky factor of a matrix, or of a stack of them; NaN unless positive definite."""
     active = name()
     if active == "numpy" and matrix.shape[-1] == 1 and matrix.ndim > 2:  # LAPACK would be called for each
         return np.sqrt(np.where(matrix > 0, matrix, np.nan))
     if active == "numpy" and matrix.ndim == 2 and matrix.size < _WORTH_THREADS:  # twice NumPy's speed on one thread
-        factor, failed = scipy.linalg.lapack.dpotrf(matrix.T, lower=True)
+        factor, failed = lapack("dpotrf", matrix.T, lower=True)
         return factor * np.nan if failed else factor
     if active == "numpy":
         try:
@@ -211,7 +217,7 @@ def cholesky_solve(factor: Tensor, right: Tensor) -> Tensor:
     active = name()
     if active == "numpy":
         lower = factor.flags.f_contiguous  # LAPACK would copy a matrix in C order, but not its transpose
-        return scipy.linalg.lapack.dpotrs(factor if lower else factor.T, right, lower=lower)[0]
+        return lapack("dpotrs", factor if lower else factor.T, right, lower=lower)[0]
     if active == "pytorch":
         import torch
 
@@ -225,7 +231,7 @@ def solve_positive(matrix: Tensor, right: Tensor) -> Tensor:
     """Solve one positive definite system for a right side (n, c), overwriting `matrix` where that saves a copy."""
     if name() != "numpy" or matrix.size >= _WORTH_THREADS:
         return cholesky_solve(cholesky(matrix), right)
-    _, solution, failed = scipy.linalg.lapack.dposv(matrix.T, right, lower=True, overwrite_a=True)
+    _, solution, failed = lapack("dposv", matrix.T, right, lower=True, overwrite_a=True)
     return solution * np.nan if failed else solution
 
 

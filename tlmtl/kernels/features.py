@@ -6,7 +6,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
 import tensorly as tl
 
 from tlmtl import backend
@@ -67,7 +66,7 @@ def whitening(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     for jitter in (1e-12, 1e-10, 1e-8, 1e-6):
         lifted = gram + 1e-40 * level  # or a narrow kernel leads to subnormal numbers, which are ten times as slow
         lifted[np.diag_indices_from(lifted)] += jitter * level
-        factor, failed = scipy.linalg.lapack.dpotrf(lifted, lower=True)
+        factor, failed = backend.lapack("dpotrf", lifted, lower=True)
         if not failed:
-            return np.ascontiguousarray(factor), scipy.linalg.lapack.dtrtri(factor, lower=True)[0].T
+            return np.ascontiguousarray(factor), backend.lapack("dtrtri", factor, lower=True)[0].T
     raise ValueError("The kernel is not positive semidefinite on these inputs. Use one that is, such as 'rbf'.")
