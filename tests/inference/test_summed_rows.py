@@ -87,6 +87,14 @@ def test_the_posterior_is_as_sure_as_all_rows_make_it(monkeypatch):
     assert np.std(np.mean(np.asarray(draws), axis=1)) == pytest.approx(0.3 / np.sqrt(len(table)), rel=0.25)
 
 
+def test_the_draws_give_pseudo_rows_no_effects_of_records(monkeypatch, passes):
+    """With those, a site's mean would be as unsure as if it rested on a few dozen records, and not on 2,000."""
+    hold_few_rows(monkeypatch)
+    effects = inspection.label_effects(fit("normal", readings(shared=1.0)), "site")
+    assert passes
+    assert (effects["upper"] - effects["lower"] < 2 * 1.645 * np.sqrt((1 + 0.3**2 / 3) / 2000)).all()
+
+
 def test_every_record_informs_its_missing_targets(monkeypatch, passes, tmp_path):
     table = readings(shared=1.0)
     known, missing = table[table.index % 7 > 0], table[table.index % 7 == 0]

@@ -51,6 +51,11 @@ class Effect:
     def goes_by_task(self) -> bool:
         return min(self.columns, default=0) >= 0
 
+    @property
+    def adds_to_records(self) -> bool:
+        """Whether it is the same in all rows of each record, so that it can join ΦL."""
+        return self.columns in ((), (RECORD,)) and not np.ndim(self.unit)
+
     def update_variance(self, information: np.ndarray) -> np.ndarray:
         """Returns what of it stays in the rows."""
         if not self.followers:
@@ -102,7 +107,7 @@ class Components:
         """The same from ΦL, which it overwrites."""
         design, others = self.design, []
         for effect, table in zip(self.effects, effects, strict=True):
-            if effect.columns in ((), (RECORD,)):
+            if effect.adds_to_records:
                 by_record[:, effect.part] += table
             else:
                 others.append((effect, table.take(design.by(effect.columns).index, axis=0) * effect.unit))
@@ -261,7 +266,7 @@ class Components:
             by_record = design.records.weighted_sum(weight, by_value)
             sums = [0 * parts[0]]
             for effect in self.effects:
-                if effect.columns in ((), (RECORD,)) and not np.ndim(effect.unit):
+                if effect.adds_to_records:
                     sums.append((by_record if effect.columns else by_record.sum(axis=0)[None])[:, effect.part])
                 else:
                     keys = design.by(effect.columns)

@@ -47,7 +47,7 @@ def solved(
         step = mean + _fitted(effects, scores) - at.mean
         variances = (one.keys.dots(one.regressors**2, one.variances(expected.precision)) for one in effects)
         at = at._replace(mean=at.mean + np.clip(step, -_LONGEST_STEP, _LONGEST_STEP), variance=sum(variances, 0 * mean))
-        if step @ step <= _TOLERANCE**2 * prior.sum():
+        if (step**2 <= _TOLERANCE**2 * prior).all():  # in every row, or a record's effect would depend on the others
             break
     return Solved(scores, at, expected)
 
