@@ -87,12 +87,17 @@ def test_the_posterior_is_as_sure_as_all_rows_make_it(monkeypatch):
     assert np.std(np.mean(np.asarray(draws), axis=1)) == pytest.approx(0.3 / np.sqrt(len(table)), rel=0.25)
 
 
-def test_the_draws_give_pseudo_rows_no_effects_of_records(monkeypatch, passes):
-    """With those, a site's mean would be as unsure as if it rested on a few dozen records, and not on 2,000."""
+@pytest.mark.parametrize("unit", ["record", "group", "summed record"])
+def test_a_labels_mean_is_as_unsure_as_the_effects_of_its_units_make_it(unit, monkeypatch):
+    """Each site has half of the units, whose three rows share an effect. A mixed model's error is in closed form."""
+    n_units = 4000 if unit == "summed record" else 400
     hold_few_rows(monkeypatch)
-    effects = inspection.label_effects(fit("normal", readings(shared=1.0)), "site")
-    assert passes
-    assert (effects["upper"] - effects["lower"] < 2 * 1.645 * np.sqrt((1 + 0.3**2 / 3) / 2000)).all()
+    table, groups = readings(n_records=n_units, shared=1.0), None
+    if unit == "group":
+        table["x0"], groups = table["x0"] + 1e-6 * table.index, table.index // 3
+    model = BayesianTensorLSSVR(TASKS, kernel="linear", n_draws=400).fit(table[COLUMNS], table["y"], groups=groups)
+    effects, error = inspection.label_effects(model, "site"), np.sqrt((1 + 0.3**2 / 3) / (n_units / 2))
+    np.testing.assert_allclose(effects["upper"] - effects["lower"], 2 * 1.645 * error, rtol=0.25)
 
 
 def test_every_record_informs_its_missing_targets(monkeypatch, passes, tmp_path):

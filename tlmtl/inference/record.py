@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
-from tlmtl.core.partition import Partition
+from tlmtl.core.partition import Keyed, Partition
 from tlmtl.inference.components import CONSTANT, INTERCEPT, Effect
 from tlmtl.inference.passes import KeyedEffect, Leftovers
 from tlmtl.inference.state import State
@@ -21,7 +21,7 @@ from tlmtl.posterior import terms as fitted
 from tlmtl.posterior.noise import NormalNoise
 from tlmtl.posterior.posterior import Posterior
 from tlmtl.posterior.series import HORIZONS, SeasonTerm, TimeTerm, UnitTerm, WalkTerm, step_variances
-from tlmtl.posterior.tables import KEY_NAMES, TIME, MomentTable, Table, has_room
+from tlmtl.posterior.tables import KEY_NAMES, RECORD, TIME, MomentTable, Table, has_room
 
 
 def posterior_of(
@@ -58,6 +58,8 @@ class _Recorder:
                 drawn -= (1 - components.unfollowed[:, None]) * followed[effect.records.index].reshape(drawn.shape)
             self.effects[effect] = drawn
         self._draw_own_terms()
+        if rng and not state.series:
+            self._trade_levels_for_effects(rng)
         if state.plan.function in self.own:
             self.function[: len(components.leading), :, 0] = self.own[state.plan.function][0].T
 
@@ -92,6 +94,44 @@ class _Recorder:
             own = {term: around(values, [one[0][term] for one in drawn]) for term, values in own.items()}
             walks = around(walks, [one[1] for one in drawn])
         self.own, self.walks = {term: values.swapaxes(1, 2) for term, values in own.items()}, walks
+
+    def _trade_levels_for_effects(self, rng: np.random.Generator) -> None:
+        """A label's level can rise as the effects of its records or groups all fall, and no row would tell.
+
+        Independent factors miss that. So the levels also fit effects that are drawn anew, as in a sandwich estimate,
+        and the drawn effects give way.
+        """
+        state, design, components = self.state, self.design, self.state.components
+        shared = [one for one in components.effects if not one.goes_by_task]
+        if not shared:
+            return
+        u, gaussian = components.loadings.mean()[design.tasks.index], state.gaussian()
+        values = np.zeros((len(design), self.n_draws), np.float32)
+        for effect in shared:
+            for draw in range(self.n_draws):
+                values[:, draw] += self._drawn_anew(effect, u, rng)
+        values -= values.mean(axis=1, keepdims=True)
+        levels = [term for term in self.own if term.kind not in ("function", "slopes")]
+        for draws in np.array_split(np.arange(self.n_draws), min(1 + len(design) // 250_000, self.n_draws)):
+            found, rise = gaussian.coefficients(values[:, draws])[0], np.zeros((len(design), len(draws)))
+            for term in levels:
+                self.own[term][:, draws] += found[term].swapaxes(1, 2)
+                rise += Keyed(design.by(term.columns), state.plan.pool[:, term.regressors]).times(found[term])
+            for effect in (one for one in shared if one in self.effects):
+                keys, unit = design.by(effect.columns), np.ravel(effect.unit)
+                fall = effect.variance[:, :1] * keys.weighted_sum(state.precision * unit, rise)
+                self.effects[effect][:, draws, 0] -= fall
+                rise -= fall[keys.index] * effect.unit
+
+    def _drawn_anew(self, effect: Effect, u: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """What a draw from the part of its prior that the data determine adds to each row, (m,)."""
+        design, held = self.design, self.design.observed
+        scale = np.sqrt(np.maximum(effect.variances.values - effect.variance, 0))
+        values = design.by(effect.columns).dots(u[:, effect.part], scale * rng.standard_normal(scale.shape))
+        if RECORD in effect.columns and design.n_summed:  # a task's mean is then over that many more records
+            values *= np.sqrt(len(held) / (len(held) + design.n_summed))
+            values[len(held) :] = held.tasks.mean(values[: len(held)])[design.tasks.index[len(held) :]]
+        return values
 
     def posterior(self, leftovers: Leftovers | None) -> Posterior:
         state, design, family = self.state, self.design, self.state.likelihood.family
