@@ -10,7 +10,7 @@ from tlmtl.core.partition import Partition, row_dots
 from tlmtl.likelihoods import Expected, Likelihood
 from tlmtl.likelihoods.base import Marginals
 
-_MAX_STEPS, _TOLERANCE = 20, 1e-3  # of reweighting; in the prior's standard deviations
+_MAX_STEPS, _TOLERANCE = 20, 1e-2  # of reweighting; any row's last step, in its prior's standard deviations
 _LONGEST_STEP = 1.0  # of a row's mean: Newton's may overshoot
 _MAX_GRADIENT_STEPS, _GRADIENT_TOLERANCE = 100, 1e-8
 
