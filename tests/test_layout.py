@@ -11,8 +11,8 @@ import tlmtl
 
 ROOT = Path(tlmtl.__file__).parent
 ORDER = [
-    *("version", "text", "markup", "memory", "progress", "backend", "kernels", "parameters", "core", "lssvm"),
-    *("likelihoods", "posterior", "model", "inference", "data", "selection", "storage", "cluster", "summary"),
+    *("version", "text", "markup", "memory", "progress", "backend", "device", "kernels", "parameters", "core"),
+    *("lssvm", "likelihoods", "posterior", "model", "inference", "data", "selection", "storage", "cluster", "summary"),
     *("estimators", "baselines", "evaluation", "inspection", "datasets", "io", "report", "cli", "__main__"),
 ]
 

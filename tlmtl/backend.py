@@ -12,7 +12,7 @@ import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from contextvars import copy_context
 from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 
@@ -108,6 +108,10 @@ def tensor(array: Any, dtype: type = np.float64) -> Tensor:
     if not jax.config.jax_enable_x64:
         raise RuntimeError("jax would round to float32. Call jax.config.update('jax_enable_x64', True) first.")
     return jax.device_put(np.asarray(array, dtype))
+
+
+def tensor_type() -> type:
+    return type(tl.zeros(0))
 
 
 def shared_zeros(*shape: int) -> np.ndarray:
@@ -254,19 +258,27 @@ def inverse(matrices: Tensor) -> Tensor:
     return solve(matrices, identity(matrices.shape[-1], matrices) + 0 * matrices)
 
 
-def inverse_cholesky(matrices: np.ndarray) -> np.ndarray:
-    """L⁻¹ for the lower Cholesky factor L of each of a stack of matrices (b, n, n), as NumPy arrays."""
+def inverse_cholesky(matrices: Tensor) -> Tensor:
+    """L⁻¹ for the lower Cholesky factor L of each of a stack of matrices (b, n, n); NumPy arrays if they are."""
+    if not math.prod(matrices.shape):
+        return matrices
     if name() != "numpy":
-        return as_numpy(_inverse_cholesky(tensor(matrices)))
+        return as_numpy(_inverse_cholesky(tensor(matrices))) if is_foreign(matrices) else _inverse_cholesky(matrices)
+    if 4 * matrices.shape[-1] > len(matrices):
+        with threads_for(0) if matrices.shape[-1] > _LAPACK_THREADS else nullcontext():  # see `lapack`
+            return np.array(list(map(_inverse_factor, matrices)))
     factors = cholesky(matrices)
-    if 4 * factors.shape[-1] > len(factors):
-        return np.array([scipy.linalg.lapack.dtrtri(one, lower=True)[0] for one in factors]).reshape(factors.shape)
     inverses = np.zeros_like(factors)  # by substitution, since a call of LAPACK for each would take longer
     for row in range(factors.shape[-1]):
         inverses[:, row, :row] = -np.einsum("bi,bij->bj", factors[:, row, :row], inverses[:, :row, :row])
         inverses[:, row, row] = 1
         inverses[:, row] /= factors[:, row, row, None]
     return inverses
+
+
+def _inverse_factor(matrix: np.ndarray) -> np.ndarray:
+    factor, failed = scipy.linalg.lapack.dpotrf(matrix.T)  # in Fortran's order, it is the upper one
+    return np.asarray(factor * np.nan if failed else scipy.linalg.lapack.dtrtri(factor, overwrite_c=True)[0].T)
 
 
 def compiled(function: Function) -> Function:
@@ -325,6 +337,7 @@ def require_memory(n_bytes: float, what: str, remedy: str) -> None:
 
 
 _WORTH_THREADS, _WORTH_A_POOL = 1_000_000, 8  # elements, and blocks
+_LAPACK_THREADS = 64  # the order up to which it starts none
 _limiting = threading.Lock()
 
 

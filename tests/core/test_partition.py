@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from tlmtl.core.partition import Keyed, Partition
+from tlmtl.core.keyed import Keyed
+from tlmtl.core.partition import Partition
 
 
 @pytest.mark.parametrize(("n_keys", "width"), [(1, 3), (5, 1), (5, 3), (150, 3)])

@@ -7,6 +7,7 @@ from bayes_cases import noisy
 from dense import assert_moments, exact_moments
 from small_fits import own_design, small_state, walk_covariance
 
+from tlmtl import device
 from tlmtl.core.observations import Observations
 from tlmtl.core.source import InMemory
 from tlmtl.inference import layout, products
@@ -25,7 +26,7 @@ def way(request, monkeypatch):
 
 
 @pytest.fixture(params=SHAPES.values(), ids=SHAPES)
-def mixed_model(request, way):
+def mixed_model(request, way, backend):
     """The state, and the design and the prior covariance of its coefficients, followed by the walks' points."""
     shape, timed = request.param
     state = small_state(shape, rank=0, timed=timed)[0]
@@ -38,13 +39,13 @@ def mixed_model(request, way):
     return state, np.c_[design, np.eye(len(points))[points.index]], prior
 
 
-def test_it_solves_the_rows_covariance_and_has_its_determinant(mixed_model, backend):
+def test_it_solves_the_rows_covariance_and_has_its_determinant(mixed_model):
     state, design, prior = mixed_model
     gaussian, y, m = state.gaussian(), state.response, len(design)
     covariance = design @ prior @ design.T + np.diag(1 / state.precision)
-    residuals = gaussian.solve(gaussian.extend(y[:, None])).residuals[:m, 0]
+    residuals = gaussian.solve(device.upload(y[:, None])).residuals[:m, 0]
     np.testing.assert_allclose(residuals * gaussian.root, np.linalg.solve(covariance, y), atol=1e-7)
-    assert gaussian.log_determinant == pytest.approx(np.linalg.slogdet(covariance * state.precision)[1])
+    assert float(gaussian.log_determinant) == pytest.approx(np.linalg.slogdet(covariance * state.precision)[1])
     np.testing.assert_allclose(
         gaussian.variances()[0][:m], 1 - np.linalg.inv(covariance).diagonal() / state.precision, atol=1e-7
     )

@@ -59,7 +59,7 @@ def cp_moments(state):
 
 
 @pytest.mark.parametrize(("shape", "timed"), [((5,), False), ((4, 3), False), ((3, 2, 2), False), ((3, 2), True)])
-def test_the_objective_is_the_dense_bound(shape, timed, exactly_normal):
+def test_the_objective_is_the_dense_bound(shape, timed, exactly_normal, backend):
     """The tasks' terms are integrated out, and the outer coefficients have their best normal posterior."""
     state = small_state(shape, timed=timed)[0]
     inner, design = state.layout.inner.terms, state.design
@@ -113,8 +113,9 @@ def test_the_ascent_never_falls_and_ends_where_no_variance_could_do_better(seed,
 
 
 def test_a_components_cost_is_what_it_adds_to_the_divergence_of_the_rows():
-    factor = small_state((6, 4), rank=3)[0].components.loadings.factors[0]
-    factor.learn_prior()
+    loadings = small_state((6, 4), rank=3)[0].components.loadings
+    loadings.learn_priors()
+    factor = loadings.factors[0]
 
     def spent(kept):
         prior, centre = factor.prior_covariance[kept][:, kept], factor.centre[kept]

@@ -16,7 +16,8 @@ def test_it_is_the_marginal_of_the_joint_gaussian(n_labels):
     labels, functions, scales = np.arange(size) // 8, rng.normal(size=(size, 3)), np.array([0.3, 1, 4])
     information, prior = rng.uniform(1, 20, (size, 1)), rng.uniform(0.1, 2, (size, 1))
     term = OwnTerm("time", (), np.arange(3), Variances(scales, 1.0))
-    found = ShockCovariance(Followers([term], Partition(labels), functions), information, prior)
+    followers = Followers([term], Partition(labels), functions)
+    found = ShockCovariance(followers, followers.scales(), information, prior)
 
     design = np.c_[np.eye(size), block_diag(*np.split(functions, n_labels))]
     priors = np.r_[prior[:, 0], np.tile(scales, n_labels)]

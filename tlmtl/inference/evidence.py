@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
+from tlmtl.core.partition import Partition
 from tlmtl.inference.state import State
 from tlmtl.model.kernel import LONG, AdditiveKernel, Parameters
 
@@ -22,16 +23,18 @@ OWN_START = 0.1  # a_S, at a multiplier of 1
 NOISE_FLOOR = 0.3  # of the median noise variance, or a noiseless task would decide the kernel
 _MAX_VARIANCE = 1e3  # over the noise's. Single precision has digits for no more, so any excess is taken as fitted
 _JITTER = 2e-5  # of the diagonal
+_WORTH_MERGING = 0.9  # distinct inputs over rows
 
 
 class KernelBlock(NamedTuple):
-    """b rows, scaled so that their noise has variance 1."""
+    """b rows over n distinct inputs, scaled so that their noise has variance 1."""
 
     response: np.ndarray  # (b,)
-    points: np.ndarray  # (b, e)
-    explicit: np.ndarray  # (b, ·) the columns and the ramps, centred
+    points: np.ndarray  # (n, e)
+    explicit: np.ndarray  # (n, ·) the columns and the ramps, centred
     with_kernel: np.ndarray  # (·, b, b) the covariances that the kernel multiplies
     plain: np.ndarray  # (·, b, b) those of the other terms
+    records: Partition | None  # of the rows, unless the inputs are given for each
 
 
 def blocks_of(
@@ -52,7 +55,9 @@ def blocks_of(
     def block(rows: np.ndarray) -> KernelBlock:
         def keyed(key: np.ndarray, values: np.ndarray) -> np.ndarray:
             values, key, covariance = (values * root[rows, None]).astype(dtype), key.astype(np.int32), next(room)
-            np.multiply(key[:, None] == key, np.dot(values, values.T.copy(), out=covariance), out=covariance)
+            np.dot(values, values.T.copy(), out=covariance)
+            if key.any():
+                covariance *= key[:, None] == key
             return covariance
 
         def plain(key: np.ndarray, values: np.ndarray, part: np.ndarray) -> np.ndarray:
@@ -69,7 +74,7 @@ def blocks_of(
             scales = np.sqrt(np.broadcast_to(term.variances.values, fitted[term].shape[:2])[key])
             plain(key, values * scales, np.sum(values * fitted[term][key, :, 0], axis=1))
         for effect in components.effects:
-            key, values = design.by(effect.columns).index[rows], (u[:, effect.part] * effect.unit)[rows]
+            key, values = design.by(effect.columns).index[rows], effect.in_units(u[:, effect.part])[rows]
             scales = np.sqrt(np.broadcast_to(effect.variances.values, effect.mean.shape)[key])
             plain(key, values * scales, np.sum(values * effect.mean[key], axis=1))
         if state.series and state.walk:
@@ -82,8 +87,9 @@ def blocks_of(
             keyed(0 * rows, one)
         for columns in own_keys:
             keyed(design.by(columns).index[rows], np.sqrt(OWN_START * usual[rows, None]))
-        inputs = design.rows.inputs[design.records.index[rows]]
-        warped = kernel.warp.apply(inputs)
+        distinct, record = np.unique(design.records.index[rows], return_inverse=True)
+        records = Partition(record) if len(distinct) < _WORTH_MERGING * len(rows) else None
+        warped = kernel.warp.apply(design.rows.inputs[distinct if records else distinct[record]])
         explicit = [warped, kernel.ramps.evaluate(warped) - ramp_mean]
         arrays = (
             left * root[rows],
@@ -92,7 +98,7 @@ def blocks_of(
             covariances[n_plain:],
             covariances[:n_plain],
         )
-        return KernelBlock(*(np.asarray(one, dtype) for one in arrays))
+        return KernelBlock._make([*(np.asarray(one, dtype) for one in arrays), records])
 
     ramp_mean = kernel.ramps.evaluate(kernel.points[:2000]).mean(axis=0)
     return list(map(block, chosen))
@@ -111,6 +117,7 @@ def gradient(
     gram = explicit @ explicit.T
     for values, _ in materns:
         gram += values
+    gram = block.records.spread(gram.take(block.records.index, axis=1)) if block.records else gram
     tasks = np.tensordot(multipliers[:split], block.with_kernel, 1)
     covariance = tasks * gram + np.tensordot(multipliers[split:-1], block.plain, 1)
     value, slope = _log_density(covariance, multipliers[-1], block.response)
@@ -119,13 +126,17 @@ def gradient(
         np.tensordot(block.with_kernel, slope * gram), np.tensordot(block.plain, slope), slope.trace()
     ]
     slope *= tasks
+    if block.records:
+        members = block.records.members.astype(dtype)
+        slope = members @ (members @ slope).T
     lines, steps = np.split(np.einsum("ij,ij->j", slope @ explicit, explicit).astype(float), [kernel.warp.size])
     found = Parameters(0 * by_column, np.zeros(2), steps)
     found.by_column[:LONG] = lines, np.bincount(kernel.ramps.column, steps, kernel.warp.size)
     for index, (points, (values, decay)) in enumerate(zip(scaled, materns, strict=True)):
         decay = (decay * slope).astype(float)
         found.matern[index] = np.vdot(slope, values)
-        found.by_column[LONG + index] = (decay @ points * points).sum(axis=0) - decay.sum(axis=1) @ points**2
+        sums = decay @ np.c_[points, np.ones(len(points))]
+        found.by_column[LONG + index] = np.sum((sums[:, :-1] - sums[:, -1:] * points) * points, axis=0)
     return value, found, multipliers * by_multipliers
 
 
@@ -135,16 +146,18 @@ def _log_density(covariance: np.ndarray, noise: float, response: np.ndarray) -> 
     added = noise + _JITTER * covariance.diagonal() * (covariance.dtype == np.float32)
     for _ in range(10):  # the kernel's variance may grow until its rounding outweighs the noise
         covariance.flat[:: len(covariance) + 1] += added
-        factor, failed = factorise(covariance.T)
+        factor, failed = factorise(covariance.T, lower=True)
         if not failed:
             break
         added = 10 * added
     log_determinant = 2 * np.log(factor.diagonal()).sum()
-    inverse = invert(factor, overwrite_c=True)[0]
+    inverse = invert(factor, lower=True, overwrite_c=True)[0]
     inverse = inverse + inverse.T
     inverse.flat[:: len(inverse) + 1] /= 2
     weights = inverse @ response
-    return float(-weights @ response - log_determinant) / 2, (np.outer(weights, weights) - inverse) / 2
+    inverse -= np.outer(weights, weights)
+    inverse *= -0.5
+    return float(-weights @ response - log_determinant) / 2, inverse
 
 
 def _matern(points: np.ndarray, variance: float, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:

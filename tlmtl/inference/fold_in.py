@@ -13,6 +13,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from tlmtl import device
 from tlmtl.core.observations import Observations
 from tlmtl.core.partition import Partition
 from tlmtl.core.walk import Points, Timeline
@@ -177,7 +178,7 @@ class _NewLabels:
             memory, variance = self.points.transitions(self.walk.timescale[draw] * slowing)
             variance = variance * usual + self.jumps
             steps = memory, variance * self.batch.unit[self.points.rows.first] ** 2
-        return Gaussian(self.layout, pool, precision, steps)
+        return Gaussian(self.layout, device.resident(pool), precision, steps)
 
     def _working_values(self) -> tuple[np.ndarray, np.ndarray]:
         """The response and the precision, learned beside the variances' multipliers. Each step takes a draw."""
@@ -190,11 +191,12 @@ class _NewLabels:
             if not step:
                 response, precision = likelihood.start(noise, self.guess)
             gaussian = self._gaussian(draw := step % self.posterior.n_draws, 1 / (1 / precision + self.unseen))
-            residuals, outer = (
-                one[:, 0] for one in gaussian.solve(gaussian.extend((response - self.mean[:, draw])[:, None]))
+            solution = [one[:, 0] for one in gaussian.solve(device.upload((response - self.mean[:, draw])[:, None]))]
+            residuals, outer, leverage, variance, root = device.download(
+                [*solution, *gaussian.variances(), gaussian.root]
             )
-            (leverage, variance), m, kept = gaussian.variances(), len(fitted), 1 / (1 + precision * self.unseen)
-            fitted = response - kept * residuals[:m] / gaussian.root
+            m, kept = len(fitted), 1 / (1 + precision * self.unseen)
+            fitted = response - kept * residuals[:m] / root
             leverage[:m] = 1 - kept + kept * leverage[:m]
             expected = likelihood.expected(Marginals(fitted, leverage[:m] / precision, leverage[:m]), noise)
             share = 1.0 if is_normal else 0.5  # full steps may swing to and fro

@@ -7,17 +7,32 @@ label of the largest dimension, its own block and those of its pairs. All other 
 from __future__ import annotations
 
 from functools import cached_property
-from itertools import combinations_with_replacement, pairwise
+from itertools import accumulate, combinations_with_replacement, pairwise
 from typing import NamedTuple
 
 import numpy as np
 
+from tlmtl.backend import Tensor
 from tlmtl.core.partition import Partition
 from tlmtl.core.walk import Points
 from tlmtl.model.design import Columns, Design
 from tlmtl.model.terms import OwnTerm
 
 _CHUNK_ROWS = 2048
+
+
+def prior_scales(terms: list[OwnTerm], n_keys: int) -> np.ndarray:
+    """The prior standard deviations (J, W) of terms that have the same keys, side by side."""
+    variances = np.empty((n_keys, sum(len(term.regressors) for term in terms)))
+    for term, own in by_term(terms, variances).items():
+        own[:] = term.variances.values
+    return np.sqrt(variances)
+
+
+def by_term(terms: list[OwnTerm], values: Tensor) -> dict[OwnTerm, Tensor]:
+    """Views of values (J, W, …) that are side by side."""
+    edges = pairwise(accumulate((len(term.regressors) for term in terms), initial=0))
+    return {term: values[:, start:stop] for term, (start, stop) in zip(terms, edges, strict=True)}
 
 
 class Block:
@@ -35,15 +50,8 @@ class Block:
             (slice(self.regressors[a], self.regressors[a] + b - a), slice(a, b)) for a, b in pairwise(edges) if a < b
         ]
 
-    def scales(self) -> np.ndarray:
-        """The prior standard deviations, (J, W)."""
-        each = (np.broadcast_to(term.variances.values, (self.shape[0], len(term.regressors))) for term in self.terms)
-        return np.sqrt(np.hstack(list(each)))
-
-    def split(self, values: np.ndarray) -> dict[OwnTerm, np.ndarray]:
-        """Values (J, W, …) by term."""
-        edges = np.cumsum([len(term.regressors) for term in self.terms])[:-1]
-        return dict(zip(self.terms, np.split(values, edges, axis=1), strict=True))
+    def split(self, values: Tensor) -> dict[OwnTerm, Tensor]:
+        return by_term(self.terms, values)
 
 
 class BlockPair(NamedTuple):
@@ -52,7 +60,7 @@ class BlockPair(NamedTuple):
     first: Block
     second: Block
     columns: Columns
-    places: np.ndarray  # (joint keys, W₁, W₂)
+    places: np.ndarray  # (joint keys, W₁, W₂), flattened
 
 
 class TaskChunk(NamedTuple):
@@ -103,6 +111,18 @@ class Layout:
             block.positions += self.n_middle + self.n_root + np.arange(block.positions.size).reshape(block.shape)
             self.n_root += block.positions.size
         self.block_pairs = [self._block_pair(*pair) for pair in combinations_with_replacement(self.outer, 2)]
+        self.inner_regressors = self.inner.regressors if self.inner else np.zeros(0, int)
+        widest_first = sorted(self.outer, key=lambda block: -block.shape[1])
+        used = list(dict.fromkeys(column for block in widest_first for column in block.regressors))
+        self.outer_regressors = np.array(used, int)
+        self.among_outer = {block: _as_slice([used.index(one) for one in block.regressors]) for block in self.outer}
+
+    def scales(self) -> tuple[np.ndarray, np.ndarray]:
+        """The prior standard deviations of the outer coefficients, and those (T, W) of the tasks' block."""
+        outer = np.zeros(self.n_middle + self.n_root)
+        for block in self.outer:
+            outer[block.positions] = prior_scales(block.terms, block.shape[0])
+        return outer, prior_scales(self.inner.terms if self.inner else [], len(self.inner_keys))
 
     def by(self, columns: Columns) -> Partition:
         """Of the extended rows. Each has the labels of the row that is its `source`."""
@@ -133,6 +153,11 @@ class Layout:
             chunks.append(TaskChunk(slice(start, stop), rows, slice(first, last), by_point, extended, keys))
         return chunks
 
+    @cached_property
+    def from_chunks(self) -> np.ndarray:
+        """Where each row and each step of a walk stands, once the chunks' extended rows are joined."""
+        return np.argsort(np.concatenate([chunk.extended for chunk in self.chunks]))
+
     def _block_pair(self, first: Block, second: Block) -> BlockPair:
         columns, n_middle = tuple(sorted({*first.columns, *second.columns})), self.n_middle
         row = first.positions[self._design.parents(columns, first.columns)][:, :, None]
@@ -142,5 +167,11 @@ class Layout:
         else:
             places = n_middle * self.n_slots + row * self.n_root + column - n_middle
         if len(first.regressors) < len(second.regressors):  # products are quicker with the wider block first
-            return BlockPair(second, first, columns, np.ascontiguousarray(places.mT))
-        return BlockPair(first, second, columns, places)
+            return BlockPair(second, first, columns, places.mT.ravel())
+        return BlockPair(first, second, columns, places.ravel())
+
+
+def _as_slice(positions: list[int]) -> slice | np.ndarray:
+    """Where they are in a row. That needs no copy."""
+    start, stop = positions[0], positions[0] + len(positions)
+    return slice(start, stop) if positions == list(range(start, stop)) else np.array(positions)

@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tlmtl import device
+from tlmtl.backend import Tensor
 from tlmtl.core.partition import Partition
 from tlmtl.inference import tuning
 from tlmtl.inference.components import CONSTANT, EFFECT, INTERCEPT, Effect
@@ -42,6 +44,7 @@ class Plan:
 
     _room: int  # for more coefficients in the root
     _most_slopes: int
+    _resident: Tensor | None = None
 
     def __init__(
         self, design: Design, series: Series | None, kernel: AdditiveKernel, signal: np.ndarray, options: PlanOptions
@@ -66,9 +69,15 @@ class Plan:
         self.effects += [_effect("intercept", one, INTERCEPT, design) for one in plain]
         self.effects = [effect for effect in self.effects if effect.name not in options.without]
 
+    @property
+    def resident_pool(self) -> Tensor:
+        """On the device."""
+        self._resident = device.resident(self.pool) if self._resident is None else self._resident
+        return self._resident
+
     def _add(self, regressors: np.ndarray) -> np.ndarray:
         """Returns their columns in the pool."""
-        start, self.pool = self.pool.shape[1], np.hstack([self.pool, regressors])
+        start, self.pool, self._resident = self.pool.shape[1], np.hstack([self.pool, regressors]), None
         return np.arange(start, self.pool.shape[1])
 
     def _use_kernel(self, kernel: AdditiveKernel, signal: np.ndarray, options: PlanOptions) -> None:
@@ -85,6 +94,7 @@ class Plan:
             "function", (), self.leading, Variances(1.0, prior_df=0)
         )  # it follows the variance of L
         self.terms += [self.function] * bool(len(self.leading))
+        self.followed = [term for term in self.terms if term.kind in ("level", "function")]
         keys = [one for one in self.keys if len(one) == 1 and len(design.by(one)) >= _MIN_LABELS and not self.series]
         keys += [(GROUP,)] * (design.groups is not None and options.shared > 0)
         for columns in (one for one in keys if len(self.leading) and not design.by(one).lies_within(design.records)):
@@ -99,7 +109,7 @@ class Plan:
         matrix, last = self.features.matrix, slice(-len(values), None)
         matrix[last], self._psi[last] = np.split(values, [matrix.shape[1]], axis=1)
         self.features, self.pool[last, self.leading] = Features(matrix), matrix[last, : len(self.leading)]
-        used = np.flatnonzero(self._psi_in_pool)
+        used, self._resident = np.flatnonzero(self._psi_in_pool), None
         self.pool[last, self._psi_in_pool[used]] = self._psi[last, used]
 
     def _add_shocks(self, columns: Columns) -> None:
@@ -107,7 +117,7 @@ class Plan:
         assert series
         keys, unit = design.by(columns), series.unit[:, None]
         variances, zeros = terms.shock_variances(design, series, columns), np.zeros((len(keys), 1))
-        self.effects.append(effect := Effect("shock", columns, INTERCEPT, variances, zeros, unit))
+        self.effects.append(effect := Effect("shock", columns, INTERCEPT, variances, zeros, series.unit))
         smooth = [term for term in self.terms if term.name in (("time", tuple(label)), ("unit", tuple(label)))]
         if time == TIME and smooth:
             functions = self.pool[np.ix_(keys.first, np.concatenate([term.regressors for term in smooth]))]
@@ -227,7 +237,7 @@ def _effect(kind: str, columns: Columns, part: slice, design: Design) -> Effect:
         records = Partition(design.parents(columns, (RECORD,)), len(design.records))
     effect = Effect(kind, columns, part, variances, np.zeros((len(keys), width)), records=records)
     if RECORD in columns and design.observed is not design:  # in pseudo-rows, it is a part of the noise
-        effect.unit = 1.0 * (np.arange(len(design)) < len(design.observed))[:, None]
+        effect.unit = 1.0 * (np.arange(len(design)) < len(design.observed))
     return effect
 
 

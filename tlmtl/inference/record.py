@@ -7,7 +7,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
-from tlmtl.core.partition import Keyed, Partition
+from tlmtl.core.keyed import Keyed
+from tlmtl.core.partition import Partition
 from tlmtl.inference.components import CONSTANT, INTERCEPT, Effect
 from tlmtl.inference.passes import KeyedEffect, Leftovers
 from tlmtl.inference.state import State
@@ -52,16 +53,16 @@ class _Recorder:
             if effect.covariance and rng:
                 drawn = (effect.mean + effect.covariance.draws(n_draws, rng))[:, :, None]
             if effect is components.of_records and effect.records:
-                followed = components.features @ (lift * ~components.tasks_follow[:, None]).reshape(
+                followed = components.features @ (lift * (1 - components.last.tasks_follow[:, None])).reshape(
                     len(lift), drawn[0].size
                 )
-                drawn -= (1 - components.unfollowed[:, None]) * followed[effect.records.index].reshape(drawn.shape)
+                drawn -= (1 - components.last.unfollowed[:, None]) * followed[effect.records.index].reshape(drawn.shape)
             self.effects[effect] = drawn
         self._draw_own_terms()
         if rng and not state.series:
             self._trade_levels_for_effects(rng)
         if state.plan.function in self.own:
-            self.function[: len(components.leading), :, 0] = self.own[state.plan.function][0].T
+            self.function[: components.n_leading, :, 0] = self.own[state.plan.function][0].T
 
     def _normals(self, shape: tuple[int, ...]) -> np.ndarray:
         """(J, D, W), whose mean and variance over the draws are exactly 0 and 1."""
@@ -118,10 +119,10 @@ class _Recorder:
                 self.own[term][:, draws] += found[term].swapaxes(1, 2)
                 rise += Keyed(design.by(term.columns), state.plan.pool[:, term.regressors]).times(found[term])
             for effect in (one for one in shared if one in self.effects):
-                keys, unit = design.by(effect.columns), np.ravel(effect.unit)
-                fall = effect.variance[:, :1] * keys.weighted_sum(state.precision * unit, rise)
+                keys = design.by(effect.columns)
+                fall = effect.variance[:, :1] * keys.weighted_sum(effect.in_units(state.precision), rise)
                 self.effects[effect][:, draws, 0] -= fall
-                rise -= fall[keys.index] * effect.unit
+                rise -= effect.in_units(keys.spread(fall))
 
     def _drawn_anew(self, effect: Effect, u: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """What a draw from the part of its prior that the data determine adds to each row, (m,)."""

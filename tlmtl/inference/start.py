@@ -7,6 +7,7 @@ import math
 import numpy as np
 import scipy.sparse
 
+from tlmtl import device
 from tlmtl.core.partition import Partition
 from tlmtl.inference import tuning
 from tlmtl.inference.loadings import Unfolding
@@ -28,7 +29,8 @@ def add_components(state: State, count: int, rng: np.random.Generator | None = N
     for mode in (mode for mode in units if (mode,) in noise):  # a pilot may lack the last labels
         units[mode][: len(noise[mode,].logs)] = np.exp(noise[mode,].logs / 2)
     unit = np.prod([units[mode][codes] for mode, codes in enumerate(design.task_codes.T)], axis=0)[:, None]
-    information = gaussian.layout.by(design.modes).sum(gaussian.extend(axes) ** 2) * unit**2
+    squares = gaussian.extend(device.upload(axes)) ** 2
+    information = device.download(gaussian.layout.by(design.modes).sum(squares)) * unit**2
     reliability = information / (information + _PRIOR_PRECISION)
     scores = design.tasks.sum(state.measured.residuals[:, None] * axes) * unit / (information + _PRIOR_PRECISION)
     if rng:

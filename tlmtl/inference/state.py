@@ -11,9 +11,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tlmtl import device
 from tlmtl.core.partition import Partition
 from tlmtl.inference import tuning
-from tlmtl.inference.components import Components
+from tlmtl.inference.components import Components, Evidence
+from tlmtl.inference.cp_sweep import CPSweep
 from tlmtl.inference.gaussian import Gaussian
 from tlmtl.inference.layout import Layout
 from tlmtl.inference.likelihood import likelihood_of
@@ -29,9 +31,6 @@ from tlmtl.model.series import Series
 from tlmtl.model.variances import Variances, without_negatives
 from tlmtl.posterior.series import persistence
 from tlmtl.posterior.tables import RECORD
-
-Evidence = dict[Variances, tuple[np.ndarray, np.ndarray]]  # the squares and the degrees of freedom
-
 
 _NO_PRECISION = 1e-12
 
@@ -121,7 +120,7 @@ class State:
         self.plan = plan = Plan(design, self.series, kernel, signal, options)
         plan.add_slopes(slopes)
         self.layout = Layout(design, plan.terms, self.series.points if self.series else None)
-        self.components = Components(design, plan.features, plan.leading, loadings, self.function, plan.effects)
+        self.components = Components(design, plan.features, plan.followed, loadings, self.function, plan.effects)
         for name, variances in self.named_variances().items():
             if name in known and variances is not known[name]:
                 variances.inherit(known[name])
@@ -175,7 +174,7 @@ class State:
         given = [precision, *(steps or ()), *(term.variances.values for term in self.plan.terms)]
         if not (self._last and self._last[0].layout is self.layout and all(map(np.array_equal, given, self._last[1]))):
             self._last = None  # it may be large
-            self._last = Gaussian(self.layout, self.plan.pool, precision, steps), given
+            self._last = Gaussian(self.layout, self.plan.resident_pool, precision, steps), given
         return self._last[0]
 
     def __getstate__(self) -> dict[str, Any]:
@@ -191,18 +190,22 @@ class State:
     def sweep(self, temperature: float = 1.0) -> float:
         """Update the posterior, and return the objective, which that cannot lower. The temperature scales the noise."""
         gaussian, response, m = self.gaussian(temperature), self.response, len(self.design)
-        mean, spread = self.components.sweep(gaussian, response)
-        residuals, outer = (one[:, 0] for one in gaussian.solve(gaussian.extend((response - mean)[:, None])))
-        leverage, outer_variance = gaussian.variances()
-        variance = np.maximum(leverage[:m] + spread[:m], 0) / gaussian.root**2
-        fitted, n = response - residuals[:m] / gaussian.root, len(self.design.observed)
+        mean, spread, update = (cp := CPSweep(self.components, gaussian, response)).run()
+        solution = [one[:, 0] for one in gaussian.solve((cp.response - mean)[:, None])]
+        update, spread, (residuals, outer), (leverage, outer_variance), root, log_determinant = device.download(
+            (update, spread, solution, gaussian.variances(), gaussian.root, gaussian.log_determinant)
+        )
+        self.components.use(update)
+        variance = np.maximum(leverage[:m] + spread[:m], 0) / root**2
+        fitted, n = response - residuals[:m] / root, len(self.design.observed)
         marginals = Marginals(fitted[:n], variance[:n], leverage[:n])
         expected = self.likelihood.expected(marginals, self.noise.values)
         of_pseudo = self._pseudo[1] @ ((self._pseudo[0] - fitted[n:]) ** 2 + variance[n:]) / 2
 
         squares, freedom = residuals**2 + spread, np.maximum(1 - leverage, 0)
         of_terms = gaussian.by_term(np.c_[squares, freedom], np.c_[outer**2, np.maximum(1 - outer_variance, 0)])
-        evidence = self.components.evidence() | {self.noise.variances: self.noise.evidence(expected)}
+        of_components = self.components.objective(evidence := self.components.evidence())
+        evidence[self.noise.variances] = self.noise.evidence(expected)
         for term, both in of_terms.items():
             if term is self.plan.function:
                 for ours, theirs in zip(evidence[self.function], both[0].T, strict=True):
@@ -214,10 +217,10 @@ class State:
         if self.walk:
             evidence[self.walk] = gaussian.at_steps(squares)[:, None], gaussian.at_steps(freedom)[:, None]
 
-        divergence = (squares[m:].sum() + outer @ outer - leverage[:m].sum() + gaussian.log_determinant) / 2
-        objective = expected.value - of_pseudo - divergence + self.components.objective()
+        divergence = (squares[m:].sum() + outer @ outer - leverage[:m].sum() + log_determinant) / 2
+        objective = expected.value - of_pseudo - divergence + of_components
         objective += sum(variances.log_prior() for variances in evidence)
-        self.measured = SweepResult(float(objective), marginals, expected, evidence, residuals[:m] * gaussian.root)
+        self.measured = SweepResult(float(objective), marginals, expected, evidence, residuals[:m] * root)
         return self.measured.objective
 
     def update_likelihood(self) -> None:
@@ -234,8 +237,7 @@ class State:
         for variances, evidence in self.measured.evidence.items():
             if variances not in (self.noise.variances, *fixed):
                 variances.update(*evidence)
-        for factor in self.components.loadings.factors.values():
-            factor.learn_prior()
+        self.components.loadings.learn_priors()
 
     def adapt(self) -> None:
         """Learn what the objective takes as given: the multipliers' ν, and how the noise depends on the row."""

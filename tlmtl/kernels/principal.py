@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
-from tlmtl import backend
+from tlmtl import backend, device
 from tlmtl.backend import Tensor
 from tlmtl.kernels.additive import AdditiveBasis
 from tlmtl.kernels.bases import row_blocks
@@ -83,32 +83,52 @@ class PrincipalMap(NamedTuple):
 
 
 class Features:
-    """Φ (n, r) on the backend that it was made under."""
+    """Φ (n, r) on the backend that it was made under. A product is a tensor of the device if the other factor is."""
 
     def __init__(self, matrix: np.ndarray) -> None:
         self.matrix, self._placement = matrix, backend.Placement.current()
         self._tensor = backend.tensor(matrix, matrix.dtype.type)
 
-    def __matmul__(self, coefficients: np.ndarray) -> np.ndarray:
-        return self._product(_times_transposed, coefficients)
+    def __matmul__(self, coefficients: Tensor) -> Tensor:
+        return self._product(coefficients, True)
 
-    def sums(self, values: np.ndarray) -> np.ndarray:
+    def sums(self, values: Tensor) -> Tensor:
         """Φᵀ values, (r, K)."""
-        return self._product(operator.matmul, values)
+        return self._product(values, False)
 
-    def squared(self) -> Iterator[tuple[slice, np.ndarray]]:
-        """The squares of its entries, a block of rows at a time."""
-        return ((block, self.matrix[block] ** 2) for block in row_blocks(len(self.matrix), 4 * self.matrix.shape[1]))
+    def squared_times(self, coefficients: Tensor) -> Tensor:
+        """As `@`, with the squares of its entries."""
+        xp, matrix = device.library(coefficients), self._like(coefficients)
+        thin = xp.asarray(coefficients, dtype=matrix.dtype)
+        parts = [squares @ thin for _, squares in self._squares(matrix)]
+        return xp.asarray(xp.concatenate(parts), dtype=coefficients.dtype)
 
-    def _product(self, multiply: Callable[[Tensor, Tensor], Tensor], values: np.ndarray) -> np.ndarray:
+    def squared_sums(self, values: Tensor) -> Tensor:
+        """As `sums`, with those."""
+        xp, matrix = device.library(values), self._like(values)
+        thin = xp.asarray(values, dtype=matrix.dtype)
+        return xp.asarray(sum(squares.T @ thin[rows] for rows, squares in self._squares(matrix)), dtype=values.dtype)
+
+    def _like(self, values: Tensor) -> Tensor:
+        return self.matrix if isinstance(values, np.ndarray) else self._tensor
+
+    def _squares(self, matrix: Tensor) -> Iterator[tuple[slice, Tensor]]:
+        return ((rows, matrix[rows] ** 2) for rows in row_blocks(len(matrix), 8 * matrix.shape[1]))
+
+    def _product(self, values: Tensor, transposed: bool) -> Tensor:
         """BLAS is fastest with the thin matrix on the left, and with its rows in whole fours."""
         rank = values.shape[1]
-        padding = -rank % 4 if rank > 1 else 0
-        thin = np.zeros((rank + padding, len(values)), self.matrix.dtype)
+        thin = device.zeros(self._like(values), rank + (-rank % 4 if rank > 1 else 0), len(values))
         thin[:rank] = values.T
-        with self._placement.in_this_thread():
-            product = backend.as_numpy(multiply(backend.tensor(thin, thin.dtype.type), self._tensor))
-        return np.array(product[:rank].T, float, order="C")
+        if type(thin) is type(self._tensor):
+            product = thin @ self._tensor.T if transposed else thin @ self._tensor
+        else:
+            with self._placement.in_this_thread():
+                multiply = _times_transposed if transposed else operator.matmul
+                product = backend.as_numpy(multiply(backend.tensor(thin, thin.dtype.type), self._tensor))
+        found = device.zeros(values, product.shape[1], rank)
+        found[:] = product[:rank].T
+        return found
 
 
 @backend.compiled

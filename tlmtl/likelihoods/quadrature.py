@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from tlmtl.device import inverted
 from tlmtl.likelihoods.base import Expected, Marginals
 from tlmtl.likelihoods.family import LinkFamily
 
@@ -68,7 +69,7 @@ class Quadrature:
 
     def stepped(self, by_parameters: np.ndarray) -> np.ndarray:
         prior = self.family.prior_scales**-2.0
-        step = np.linalg.solve(by_parameters[1:] + np.diag(prior), by_parameters[0] - prior * self.parameters)
+        step = inverted(by_parameters[1:] + np.diag(prior))[0] @ (by_parameters[0] - prior * self.parameters)
         return np.asarray(self.parameters + step / np.abs(step).max(initial=1))
 
     def link_variance(self, mean: np.ndarray, dispersion: np.ndarray) -> np.ndarray:

@@ -71,6 +71,7 @@ class Design:
             (RECORD,): Partition(rows.record),
             **{(mode,): Partition(rows.codes[:, mode], size) for mode, size in enumerate(rows.shape)},
         }
+        self._groupings: dict[tuple[Columns, Columns], Partition] = {}
         self.records, self.groups = self.by((RECORD,)), None if rows.groups is None else self.by((GROUP,))
         self.tasks, self.task_codes = self.by(self.modes), self.keys(self.modes)
 
@@ -132,6 +133,12 @@ class Design:
         if len(coarser) == 1 and coarser[0] >= 0 and coarser[0] in columns:
             return self.keys(columns)[:, columns.index(coarser[0])]
         return self.by(coarser).index[self.by(columns).first]
+
+    def grouping(self, columns: Columns, coarser: Columns) -> Partition:
+        """The keys of one partition, by their `parents`."""
+        if (columns, coarser) not in self._groupings:
+            self._groupings[columns, coarser] = Partition(self.parents(columns, coarser), len(self.by(coarser)))
+        return self._groupings[columns, coarser]
 
     def are_alike(self, columns: Columns, others: Columns) -> bool:
         """Whether two partitions are one under two names."""

@@ -15,7 +15,8 @@ import numpy as np
 
 from tlmtl import backend
 from tlmtl.backend import Tensor
-from tlmtl.core.partition import Keyed, Partition, numbered
+from tlmtl.core.keyed import Keyed
+from tlmtl.core.partition import Partition, numbered
 from tlmtl.core.unseen import task_shares
 from tlmtl.kernels.additive import AdditiveBasis
 from tlmtl.posterior.tables import GROUP, RECORD, Table, combined
