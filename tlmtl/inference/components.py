@@ -90,9 +90,13 @@ class Components:
         variances: Variances,
         effects: list[Effect],
     ) -> None:
-        self.design, self.features, self.followed = design, features, followed
+        self.design, self.followed = design, followed
         self.loadings, self.variances, self.effects = loadings, variances, effects
         self.n_leading = sum(len(term.regressors) for term in followed) - 1
+        self.use_features(features)
+
+    def use_features(self, features: Features) -> None:
+        self.features, self.leading = features, Features(features.matrix[:, : self.n_leading].copy())
 
     def reset(self) -> None:
         """Start F from zero."""

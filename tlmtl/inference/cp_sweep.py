@@ -144,7 +144,8 @@ class CPSweep:
         """Steps of conjugate gradients, with all own terms integrated out. Returns the extended residuals.
 
         Where rows are so many that u is all but sure, its variance counts in the first gradient and not in the bends.
-        The steps are taken in coordinates in which the records' effects follow L, and scaled by the variances.
+        The steps are taken in coordinates in which the records' effects follow the axes that the tasks do not, as
+        their variances assume, and are scaled by those variances.
         """
         u, variances = self._design.tasks.spread(moments.mean), diagonals(moments.covariance).sum(axis=0)
         is_sure = bool((variances < tuning.GRADIENT_TOLERANCE * moments.squared[:, 1:].sum(axis=0)).all())
@@ -176,9 +177,10 @@ class CPSweep:
             0 if is_bend else self.response,
         )
         part, records = 1 + components.effects.index(follower) if follower else 0, follower and follower.records
+        leading, tasks_follow = components.leading, self._tasks_follow[: components.n_leading]
         if records and is_bend:
-            parts = parts.copy()
-            parts[part] = parts[part] - (1 - self._unfollowed) * records.spread(function)
+            parts, by_tasks = parts.copy(), leading @ (tasks_follow * parts[0][: len(tasks_follow)])
+            parts[part] = parts[part] - (1 - self._unfollowed) * records.spread(function - by_tasks)
         if covariance is None:
             left = response - components.with_effects(function, parts[1:], u)
             residuals = self._gaussian.solve(left[:, None]).residuals
@@ -197,7 +199,9 @@ class CPSweep:
                 sums.append(design.by(effect.columns).weighted_sum(effect.in_units(weight), by_value[:, effect.part]))
         slope = [one - mean / prior for one, mean, prior in zip(sums, parts, self._priors, strict=True)]
         if records:
-            by_record = by_record - records.sum((1 - self._unfollowed) * slope[part])
+            pull = records.sum((1 - self._unfollowed) * slope[part])
+            by_record = by_record - pull
+            slope[0][: len(tasks_follow)] += tasks_follow * leading.sums(pull)
         slope[0] += components.features.sums(by_record)
         return slope, residuals, parts
 

@@ -84,7 +84,8 @@ class State:
 
     def use_pseudo_regressors(self, values: np.ndarray) -> None:
         self.plan.use_pseudo_regressors(values)
-        self.components.features, self._last = self.plan.features, None
+        self.components.use_features(self.plan.features)
+        self._last = None
 
     @property
     def pseudo_means(self) -> np.ndarray:
