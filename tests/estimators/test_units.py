@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from tlmtl import TensorLSSVR, TensorLSSVRCV, load
+from tlmtl.lssvm.units import ALIKE
 
 TASKS, SETTINGS = ["a", "b"], {"rank": 1, "kernel": "linear", "random_state": 0}
 
@@ -34,6 +35,15 @@ def test_like_labels_and_the_papers_problem_have_one_unit(unit, scale):
     function = TensorLSSVR(TASKS, scale=scale, **SETTINGS).fit(X, y)._function
     assert function.label_units is None
     assert function.target_spread == pytest.approx(np.std(y) if scale else 1)
+
+
+@pytest.mark.parametrize("strength", [0.02, 50])
+def test_a_label_whose_signal_differs_but_not_its_noise_keeps_the_usual_unit(strength):
+    X, _, mean, _ = table(1)
+    y = (mean - 5) * np.where(X["b"] == 0, strength, 1) + np.random.default_rng(1).normal(0, 0.02, len(X))
+    model, plain = (TensorLSSVR(TASKS, C=1e6, scale=scale, **SETTINGS).fit(X, y) for scale in (True, False))
+    assert np.abs(np.log(np.concatenate(model._function.label_units or [[1]]))).max() < np.log(ALIKE)
+    np.testing.assert_allclose(model.predict(X), plain.predict(X), atol=0.02 / 10)
 
 
 def test_a_saved_model_adds_a_label_in_the_same_units(tmp_path):

@@ -25,8 +25,6 @@ from tlmtl.estimators.bayesian_base import BayesianEstimator
 from tlmtl.estimators.tensor_base import TensorEstimator, encoded_with
 from tlmtl.estimators.tensor_lssvr import PaperEstimator
 from tlmtl.likelihoods import Categorical, Ordered
-from tlmtl.lssvm.problem import Problem
-from tlmtl.parameters import generator
 from tlmtl.text import listing
 
 
@@ -169,11 +167,10 @@ class TensorLSSVC(PaperEstimator, TensorClassifier):
             A weight of 2 counts a row twice, and 0 drops it.
         """
         self._check_parameters()
-        landmark_rng, start_rng = generator(self.random_state).spawn(2)
         schema, rows, classes, _ = self._read_classes(X, y, sample_weight, None, may_order=False)
         if len(classes) > 2:
             schema, rows = with_classes(schema, classes), one_against_rest(len(classes), rows)
-        self._solve(schema, Problem.of(_signed(rows), self._setup(), self.rank, landmark_rng), start_rng)
+        self._solve_rows(schema, _signed(rows))
         self.class_labels_, self.is_ordered_ = classes, False
         self.n_samples_fit_ //= len(classes) if self._has_class_dim else 1
         return self

@@ -15,7 +15,7 @@ from tlmtl.cluster.workers import parallel_map
 from tlmtl.core.observations import Observations
 from tlmtl.estimators.tensor_base import TensorRegressor
 from tlmtl.estimators.tensor_lssvr import TensorLSSVR
-from tlmtl.lssvm.problem import Problem, Setup
+from tlmtl.lssvm.problem import Setup
 from tlmtl.parameters import check_count, check_kernel, check_positive, generator, refuse
 from tlmtl.progress import progress_bar
 from tlmtl.selection.race import Race
@@ -135,8 +135,7 @@ class TensorLSSVRCV(TensorRegressor):
         chosen = ranges.parameters(best)
         shared = {name: getattr(self, name) for name in ("n_landmarks", "scale", "on_unseen", "verbose")}
         model = TensorLSSVR(self.tasks, **chosen, **shared, random_state=seed)
-        landmark_rng, start_rng = generator(seed).spawn(2)
-        model._solve(schema, Problem.of(rows, model._setup(), model.rank, landmark_rng), start_rng)
+        model._solve_rows(schema, rows)
 
         fold_weights = np.array([rows.weight[test].sum() for _, test in splits])
         results = results_table(ranges, race, best, fold_weights)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
@@ -12,9 +14,10 @@ import xarray as xr
 from tlmtl import backend
 from tlmtl.cluster.paper import partitioned_problem
 from tlmtl.core.grid import Factors
+from tlmtl.core.observations import Observations
 from tlmtl.data import Schema, is_lazy
 from tlmtl.estimators.tensor_base import TensorEstimator, TensorRegressor
-from tlmtl.lssvm.alternating import Schedule, best_descent
+from tlmtl.lssvm.alternating import Descent, Schedule, best_descent
 from tlmtl.lssvm.problem import Problem, Setup
 from tlmtl.lssvm.starts import automatic_starts, regrown_start, uniform_start
 from tlmtl.parameters import check_count, check_kernel, check_option, check_positive, generator, refuse
@@ -65,7 +68,26 @@ class PaperEstimator(TensorEstimator):
         by_label = isinstance(self, TensorRegressor)  # classes have no units
         return Setup(self.kernel, self.gamma, self.n_landmarks, self.scale, self.solver, self.cg_tol, by_label)
 
-    def _solve(self, schema: Schema, problem: Problem, rng: np.random.Generator) -> Self:
+    def _solve(self, pose: Callable[[Setup], tuple[Schema, Problem]], rng: np.random.Generator) -> Self:
+        """Solve the problem that `pose` makes, and a second one if the residuals show that its units were wrong."""
+        schema, problem = pose(self._setup())
+        descent = self._descent(schema, problem, rng)
+        if units := problem.revised_units(descent):
+            del problem, descent  # they may be large
+            schema, problem = pose(replace(self._setup(), units=units))
+            descent = self._descent(schema, problem, rng)
+        with backend.threads_for(problem.n_elements), np.errstate(all="ignore"):
+            function = problem.function(descent)
+        rmse = [error**0.5 * problem.space.target_spread for error in descent.mean_squared_errors]
+        self._set_fitted(schema, function, problem.plan.solver, objective=descent.objectives, rmse=rmse)
+        self.n_samples_fit_ = problem.n_rows
+        return self
+
+    def _solve_rows(self, schema: Schema, rows: Observations) -> Self:
+        landmark_rng, start_rng = generator(self.random_state).spawn(2)
+        return self._solve(lambda setup: (schema, Problem.of(rows, setup, self.rank, landmark_rng)), start_rng)
+
+    def _descent(self, schema: Schema, problem: Problem, rng: np.random.Generator) -> Descent:
         automatic = isinstance(self.init, str) and self.init == "auto"
         extrapolate, tasks = automatic and self.solver != "dual", problem.solver.tasks
         newton = extrapolate and problem.plan.affords_newton(len(tasks), tasks.shape, self.rank)
@@ -76,11 +98,7 @@ class PaperEstimator(TensorEstimator):
             with progress_bar(self.verbose, total=len(starts) * self.max_iter, unit="sweep") as bar:
                 descent = best_descent(problem.solver, starts, schedule, race=race, on_sweep=bar.update)
                 bar.total = bar.n  # starts that converge early leave sweeps unused
-            function = problem.function(descent)
-        rmse = [error**0.5 * problem.space.target_spread for error in descent.mean_squared_errors]
-        self._set_fitted(schema, function, problem.plan.solver, objective=descent.objectives, rmse=rmse)
-        self.n_samples_fit_ = problem.n_rows
-        return self
+        return descent
 
     def _starts(self, schema: Schema, problem: Problem, race: bool, rng: np.random.Generator) -> list[Any]:
         if not isinstance(self.init, str):
@@ -164,8 +182,8 @@ class TensorLSSVR(PaperEstimator, TensorRegressor):
         The relative residual at which conjugate gradients stop. By default 3e-3, and 1e-11 on small problems; on
         very large moments the default is one step a sweep.
     scale : bool
-        Standardise the features and the target inside the fit, and bring a label whose target varies far more or
-        less than the others' to their unit. False is the paper's problem exactly.
+        Standardise the features and the target inside the fit, and bring a label whose target and residuals vary
+        far more or less than the others' to their unit. False is the paper's problem exactly.
     on_unseen : {"warn", "ignore", "raise"}
         What to do with a label that had no training row. Unless it raises, it gets its dimension's average.
     random_state : int, Generator, RandomState or None
@@ -204,16 +222,12 @@ class TensorLSSVR(PaperEstimator, TensorRegressor):
             A weight of 2 counts a row twice, and 0 drops it.
         """
         self._check_parameters()
+        if not any(map(is_lazy, (X, y, sample_weight))):
+            return self._solve_rows(*self._read(X, y, sample_weight))
+        self._check_common()
         landmark_rng, start_rng = generator(self.random_state).spawn(2)
-        if any(map(is_lazy, (X, y, sample_weight))):
-            self._check_common()
-            schema, problem = partitioned_problem(
-                X, y, sample_weight, self.tasks, self._setup(), self.rank, landmark_rng
-            )
-        else:
-            schema, rows = self._read(X, y, sample_weight)
-            problem = Problem.of(rows, self._setup(), self.rank, landmark_rng)
-        return self._solve(schema, problem, start_rng)
+        pose = partial(partitioned_problem, X, y, sample_weight, self.tasks, rank=self.rank, rng=landmark_rng)
+        return self._solve(pose, start_rng)
 
     def predict(self, X: Any) -> Any:
         """Predict for X, in the form that it came in. For a Dask collection the prediction is lazy.

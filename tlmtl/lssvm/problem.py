@@ -34,7 +34,7 @@ from tlmtl.lssvm.dual import DualSolver
 from tlmtl.lssvm.kernel_cg import KernelConjugateSolver
 from tlmtl.lssvm.plan import MAX_FACTORISED_KERNEL, ProblemSizes, SolverPlan, choose_plan
 from tlmtl.lssvm.subspace import SubspaceSolver
-from tlmtl.lssvm.units import LabelUnits, label_units, target_moments, task_units
+from tlmtl.lssvm.units import LabelUnits, label_units, revised_units, target_moments, task_units
 
 AUTOMATIC_LANDMARKS = 1000
 _MAX_COEFFICIENT = 1e12  # in units of y; kernel terms this large cancel to rounding noise in a prediction
@@ -51,6 +51,7 @@ class Setup:
     solver: str = "auto"
     cg_tol: float | None = None
     by_label: bool = False  # whether scaling also gives each label a unit of y
+    units: LabelUnits | None = None  # those, if they are known
 
     @property
     def landmark_pool(self) -> int:
@@ -90,7 +91,7 @@ def learn_space(rows: Observations, setup: Setup, rng: np.random.Generator) -> t
 
 def learn_target(tasks: Tasks, setup: Setup) -> tuple[Scaling, LabelUnits | None]:
     """The scaling of y and, if some labels are in other units, the units of all."""
-    units = label_units(tasks) if setup.scale and setup.by_label else ()
+    units = setup.units or (label_units(tasks) if setup.scale and setup.by_label else ())
     differing = units if any((unit != 1).any() for unit in units) else None
     return learn_scaling(*target_moments(tasks, differing), setup)[0], differing
 
@@ -160,6 +161,16 @@ class Problem:
                 sums, projection = _sums(plan, basis, rows.inputs, MergedCells.of_rows(rows, tasks, task), tasks)
                 solver = primal_solver(plan, tasks, sums, setup)
         return cls(space, plan, solver, projection, n_elements, len(rows))
+
+    def revised_units(self, descent: Descent) -> LabelUnits | None:
+        """Other units for the labels, if the residuals call for them."""
+        if not self.space.units:
+            return None
+        tasks, table = self.solver.tasks, backend.to_numpy(task_table(self.solver.grid, descent.factors))
+        grams, crosses, _ = map(backend.to_numpy, descent.shared.projection)
+        left = tasks.squares - np.einsum("tk,tk->t", table, 2 * crosses - (grams @ table[:, :, None])[:, :, 0])
+        squares = np.maximum(left, 0) * task_units(self.space.units, tasks.codes) ** 2
+        return revised_units(self.space.units, replace(tasks, mean=0 * squares, squares=squares))
 
     def function(self, descent: Descent) -> CPFunction:
         """The model at the descent's current state. b_t = ȳ_t − u_tᵀ z̄_t, from the last L-step."""

@@ -29,6 +29,17 @@ def label_units(tasks: Tasks) -> LabelUnits:
     return tuple(units)
 
 
+def revised_units(units: LabelUnits, residuals: Tasks) -> LabelUnits | None:
+    """A unit scales a label's noise too. One that only its signal has is taken back, as far as the residuals lack it.
+
+    None where that changes too little for a second fit.
+    """
+    pairs = zip(units, label_units(residuals), strict=True)
+    revised = tuple(np.clip(of_noise, np.minimum(unit, 1), np.maximum(unit, 1)) for unit, of_noise in pairs)
+    changes = np.log(np.concatenate(revised) / np.concatenate(units))
+    return revised if np.abs(changes).max() > np.log(ALIKE) else None
+
+
 def _log_units(labels: np.ndarray, size: int, squares: np.ndarray, freedom: np.ndarray) -> np.ndarray:
     squares, freedom = np.bincount(labels, squares, size), np.bincount(labels, freedom, size)
     logs, known = np.zeros(size), (squares > 0) & (freedom > 0)
