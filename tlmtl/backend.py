@@ -110,6 +110,11 @@ def tensor(array: Any, dtype: type = np.float64) -> Tensor:
     return jax.device_put(np.asarray(array, dtype))
 
 
+def single(values: Tensor) -> Tensor:
+    """In single precision."""
+    return values.float() if name() == "pytorch" else values.astype(np.float32)
+
+
 def tensor_type() -> type:
     return type(tl.zeros(0))
 

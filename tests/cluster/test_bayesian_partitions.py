@@ -125,5 +125,5 @@ def test_on_a_cluster_only_a_sample_comes_back_and_a_dead_worker_changes_nothing
     found, expected = (means(fit("normal", rows), table) for rows in (cut(table), table))
     np.testing.assert_allclose(found, expected, atol=SAME)
     assert killed.exists()
-    assert [len(one.rows) for one in returned if isinstance(one, Copies)] == [1200]
+    assert [len(one.rows) for one in returned if isinstance(one, Copies)] == [3 * (400 + 4)]  # 4 at the bounds
     dask_client.wait_for_workers(2)

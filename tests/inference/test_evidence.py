@@ -10,7 +10,7 @@ from tlmtl.inference.evidence import blocks_of, gradient
 @pytest.mark.parametrize("settings", [{}, {"n_inputs": 25}, {"timed": True}])
 def test_it_is_that_of_finite_differences(settings):
     (state, kernel), rng = small_state((4, 3), linear=False, **settings), np.random.default_rng(0)
-    (block,), split = blocks_of(state, kernel, [np.arange(70)], np.float64), len(kernel.unknowns)
+    block, split = blocks_of(state, kernel, [np.arange(70)], np.float64)(0), len(kernel.unknowns)
 
     def at(unknowns):
         kernel.unknowns = unknowns[:split]

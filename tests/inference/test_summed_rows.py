@@ -16,6 +16,7 @@ from tlmtl.core.source import InMemory
 from tlmtl.inference import pseudo_rows, sampling
 from tlmtl.inference.record_effects import Regression, solved
 from tlmtl.inference.sampling import Training
+from tlmtl.kernels import principal
 from tlmtl.likelihoods import Normal
 
 NEW = readings(n_records=500, seed=99)
@@ -56,7 +57,9 @@ def test_the_effects_of_records_are_those_of_a_dense_solve():
     within = Partition(2 * records.index + rng.integers(2, size=40), 12)
     effects = [Regression(records, rng.normal(size=(40, 3))), Regression(within, rng.normal(size=(40, 1)))]
     y, mean = rng.normal(size=(2, 40))
-    scores, marginals, expected = solved(Normal(y, np.ones(40)), mean, np.full(40, 0.5), records, effects)
+    scores, marginals, expected = solved(
+        lambda rows: Normal(y[rows], 1 + 0 * rows, 1), mean, np.full(40, 0.5), records, effects
+    )
     design = np.hstack(
         [(np.eye(len(keys))[keys.index, :, None] * values[:, None]).reshape(40, -1) for keys, values in effects]
     )
@@ -68,7 +71,7 @@ def test_the_effects_of_records_are_those_of_a_dense_solve():
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_sums_give_the_fit_of_all_rows_and_not_that_of_the_sample(kind, monkeypatch, passes):
-    """The rank is the sample's, so this table has no interaction."""
+    """With components, the variances of records' effects would be the sample's. So there is no interaction."""
     table = readings(kind, interaction=0)
     whole, alone = (np.asarray(means(fit(kind, rows), NEW)) for rows in (table, table[:1200]))
     hold_few_rows(monkeypatch)
@@ -78,6 +81,16 @@ def test_the_sums_give_the_fit_of_all_rows_and_not_that_of_the_sample(kind, monk
     assert model.n_samples_fit_ == len(table)
     # A tenth of the rows differs from all by three standard errors of those, so this is about one.
     assert rms(means(model, NEW) - whole) < rms(alone - whole) / 3
+
+
+@pytest.mark.parametrize("is_summed", [False, True])
+def test_without_own_slopes_a_component_that_only_all_rows_show_is_found(is_summed, monkeypatch, passes):
+    """It has about eleven standard errors in all, and so under four in the sample."""
+    hold_few_rows(monkeypatch) if is_summed else monkeypatch.setattr(sampling.tuning, "PILOT_ROWS", 1000)
+    model = fit("normal", readings(interaction=0.025))
+    new = readings(n_records=500, seed=99, interaction=0.025)
+    assert bool(passes) == is_summed
+    assert rms(means(model, new) - new["mean"]) < 2 * 0.3 * np.sqrt(18 / 12_000)  # twice that of each task's own plane
 
 
 def test_the_posterior_is_as_sure_as_all_rows_make_it(monkeypatch):
@@ -116,7 +129,7 @@ def test_past_the_limit_on_effects_other_records_count_as_new(monkeypatch):
     hold_few_rows(monkeypatch)
     monkeypatch.setattr(pseudo_rows, "_MAX_EFFECTS", 1000)
     mean, std = fit("normal", table := readings(shared=1.0)).predict(table[COLUMNS], return_std=True)
-    assert np.mean(std < 0.6) == pytest.approx(400 / 4000)
+    assert np.mean(std < 0.6) == pytest.approx((400 + 4) / 4000)  # and those at the two features' bounds
     assert rms(((mean - table["y"]) / std)[std > 0.6]) == pytest.approx(1, abs=0.1)
 
 
@@ -221,3 +234,20 @@ def test_rows_are_held_where_sums_would_be_no_smaller(monkeypatch):
     assert not Training.of(InMemory(replace(rows, groups=rows.record // 40)), True).rest
     few_records = _rows(pd.concat([readings(n_records=300).assign(y=shift) for shift in range(20)]))
     assert not Training.of(InMemory(few_records), True).rest
+
+
+@pytest.mark.parametrize("is_summed", [False, True])
+@pytest.mark.parametrize("kernel", ["linear", "auto"])
+def test_rare_categories_have_their_effects_whichever_records_the_samples_have(kernel, is_summed, monkeypatch, passes):
+    """Each has six records, and the samples a tenth or less of them all."""
+    monkeypatch.setattr(principal, "_SAMPLE", (200, 200))
+    monkeypatch.setattr("tlmtl.model.kernel._SAMPLE", 200)
+    if is_summed:
+        hold_few_rows(monkeypatch)
+        monkeypatch.setattr(sampling.tuning, "SUMMED_AXES", (60, 60))
+    table = readings().assign(make=np.minimum(np.arange(12_000) // 18, 8))
+    effect = np.r_[np.linspace(2, 4, 8), 0][table["make"]]
+    X = table[COLUMNS].assign(make=table["make"].astype(str))
+    errors = BayesianTensorLSSVR(TASKS, kernel=kernel, n_landmarks=30).fit(X, table["y"] + effect).predict(X)
+    assert bool(passes) == is_summed
+    assert (errors - table["mean"] - effect).groupby(table["make"]).mean().abs().max() < 4 * 0.3 / np.sqrt(18)

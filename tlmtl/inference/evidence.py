@@ -10,12 +10,15 @@ own, so that a feature counts even if no component has found it yet.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
 from tlmtl.core.partition import Partition
+from tlmtl.inference import tuning
 from tlmtl.inference.state import State
 from tlmtl.model.kernel import LONG, AdditiveKernel, Parameters
 
@@ -39,7 +42,8 @@ class KernelBlock(NamedTuple):
 
 def blocks_of(
     state: State, kernel: AdditiveKernel, chosen: list[np.ndarray], dtype: type = np.float32
-) -> list[KernelBlock]:
+) -> Callable[[int], KernelBlock]:
+    """The block at each position of those rows. Only a few are kept, since they are large."""
     design, plan, components, precision = state.design, state.plan, state.components, state.precision
     square = state.noise.unit[design.tasks.index] ** 2
     usual = square / np.median(precision * square)
@@ -52,7 +56,10 @@ def blocks_of(
     own = [term for term in plan.terms if term.kind not in ("level", "unit", "function", "slopes")]
     own_keys, n_plain = plan.keys * (not state.series), len(own) + len(components.effects) + bool(state.series)
 
-    def block(rows: np.ndarray) -> KernelBlock:
+    @lru_cache(tuning.MAX_BLOCKS)
+    def block(position: int) -> KernelBlock:
+        rows = chosen[position]
+
         def keyed(key: np.ndarray, values: np.ndarray) -> np.ndarray:
             values, key, covariance = (values * root[rows, None]).astype(dtype), key.astype(np.int32), next(room)
             np.dot(values, values.T.copy(), out=covariance)
@@ -74,7 +81,8 @@ def blocks_of(
             scales = np.sqrt(np.broadcast_to(term.variances.values, fitted[term].shape[:2])[key])
             plain(key, values * scales, np.sum(values * fitted[term][key, :, 0], axis=1))
         for effect in components.effects:
-            key, values = design.by(effect.columns).index[rows], effect.in_units(u[:, effect.part])[rows]
+            key, values = design.by(effect.columns).index[rows], u[rows, effect.part]
+            values = values if effect.unit is None else values * effect.unit[rows, None]
             scales = np.sqrt(np.broadcast_to(effect.variances.values, effect.mean.shape)[key])
             plain(key, values * scales, np.sum(values * effect.mean[key], axis=1))
         if state.series and state.walk:
@@ -101,7 +109,7 @@ def blocks_of(
         return KernelBlock._make([*(np.asarray(one, dtype) for one in arrays), records])
 
     ramp_mean = kernel.ramps.evaluate(kernel.points[:2000]).mean(axis=0)
-    return list(map(block, chosen))
+    return block
 
 
 def gradient(

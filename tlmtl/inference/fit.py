@@ -165,6 +165,9 @@ class Fitter:
             if self.settings.separate and state.add_slopes():
                 self._round(state, tuning.CHECK_SWEEPS)
             if state.learns_noise:
+                if not self.settings.separate:
+                    self._grow_further(state)
+                    self._round(state, 2)  # the noise's trend must be learned at the mean that the passes are given
                 self._at_noise_trend = posterior_of(state)
             return converge(state, self.probes, self.settings.n_sweeps, self._on_sweep)
 
@@ -210,7 +213,19 @@ class Fitter:
             self.settings.separate and state.add_slopes() | state.restart_slopes()
         ):  # the pilot may have lacked those tasks
             self._round(state, tuning.CHECK_SWEEPS)
+        if not (self.settings.separate or self._pseudo) and state.design is self.design:
+            self._grow_further(state)
         return state
+
+    def _grow_further(self, state: State) -> None:
+        """Own slopes take up what a sample was too small to show. Where there may be none, components must."""
+        is_open = True
+        while is_open and state.components.loadings.rank < self._most:
+            self._require_room(min(2 * state.components.loadings.rank + tuning.NEW_COMPONENTS, self._most))
+            is_open = self._grow(state, adapt=False)
+            while self._prune(state):
+                is_open = False
+                self._round(state, tuning.CHECK_SWEEPS, adapt=False)
 
     def _restarted(self, job: tuple[State, int]) -> tuple[State, Progress]:
         """The first start's kernel, terms and rank, with other components."""

@@ -26,12 +26,13 @@ def learn_kernel(state: State, kernel: AdditiveKernel, stage: int) -> None:
     if kernel.is_curved and stage and (found := short_range(*_by_record(state, kernel), kernel.shares())):
         kernel.shorten(found.columns, found.distance)
     count = max(round(len(design) / tuning.BLOCK_ROWS), 1)
-    blocks, split = blocks_of(state, kernel, _rows(design, kernel, count, stage)), len(kernel.unknowns)
-    path = [np.r_[kernel.unknowns, np.zeros(len(blocks[0].with_kernel) + len(blocks[0].plain) + 1)]]
+    chosen = _rows(design, kernel, count, stage)
+    block, split = blocks_of(state, kernel, chosen), len(kernel.unknowns)
+    path = [np.r_[kernel.unknowns, np.zeros(len(block(0).with_kernel) + len(block(0).plain) + 1)]]
     mean, square = np.zeros((2, len(path[0])))
     for step in range(1, n_steps + 1):
         kernel.unknowns, logs = np.split(path[-1], [split])
-        _, by_kernel, by_multipliers = gradient(kernel, blocks[step % len(blocks)], np.exp(logs))
+        _, by_kernel, by_multipliers = gradient(kernel, block(step % len(chosen)), np.exp(logs))
         prior = np.r_[kernel.log_prior_gradient(), -logs / KERNEL_SCALE**2]
         slope = np.r_[kernel.by_unknowns(by_kernel), by_multipliers] + prior / min(count, counted)
         mean, square = _MOMENTUM * mean + (1 - _MOMENTUM) * slope, _MEMORY * square + (1 - _MEMORY) * slope**2

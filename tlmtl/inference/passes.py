@@ -8,6 +8,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from tlmtl import backend
 from tlmtl.core.observations import Observations, recode
@@ -15,7 +16,7 @@ from tlmtl.core.partition import Partition, numbered, row_dots
 from tlmtl.inference.likelihood import likelihood_of
 from tlmtl.inference.record_effects import Regression, solved
 from tlmtl.inference.sampling import Selection
-from tlmtl.likelihoods import Expected, Family, Likelihood
+from tlmtl.likelihoods import Expected, Family, Likelihood, Softmax
 from tlmtl.model.design import Design
 from tlmtl.posterior.posterior import Posterior
 from tlmtl.posterior.tables import RECORD, combined
@@ -75,6 +76,11 @@ class _Block(NamedTuple):
     loadings: np.ndarray  # (m, 1 + K)
     regressors: np.ndarray  # (n, ·)
 
+    def likelihood_at(self, rows: np.ndarray) -> Likelihood:
+        if len(rows) == len(self.design):
+            return self.likelihood
+        return likelihood_of(self.likelihood.family, self.design.take(rows), self.likelihood.ties)
+
 
 @dataclass(frozen=True)
 class Pass:
@@ -110,27 +116,32 @@ class Pass:
         n_grams, n_parameters = size if with_grams else 0, len(self.family.parameters)
         shapes = (size,), (size, width - 1), (n_grams, width, width), (size, 2), (1 + n_parameters, n_parameters)
         sums = Sums(*(np.zeros(shape) for shape in shapes))
-        for part in _whole_records(rows, np.flatnonzero(selection.is_summed(rows)), width):
-            block, strata = self._block(part, projection), Partition(selection.stratum(part), size)
+        # With no Gram matrices to form, it is far cheaper to project the sums than the rows.
+        of_rows = projection.astype(np.float32) if with_grams else None
+        products = np.zeros((size, projection.shape[1 if with_grams else 0]))
+        for part in _whole_records(rows, np.flatnonzero(selection.is_summed(rows)), products.shape[1]):
+            block, strata = self._block(part, products.shape[1], of_rows), Partition(selection.stratum(part), size)
             precision, scores, expected = self._as_lone_rows(block)
-            by_record = (strata.members * scores) @ block.design.records.members.T
+            by_record = scipy.sparse.csc_array((scores, (strata.index, part.record)), (size, len(part.inputs)))
+            products += by_record @ block.regressors
             sums.precision[:] += strata.sum(precision)
-            sums.scores[:] += np.c_[strata.sum(scores), by_record @ block.regressors]
+            sums.scores[:, 0] += strata.sum(scores)
             sums.of_dispersion[:] += strata.sum(np.c_[expected.squares, expected.freedom])
             sums.by_parameters[:] += expected.by_parameters
             if with_grams:
                 _add_grams(sums.grams, strata, precision, block)
+        sums.scores[:, 1:] = products if with_grams else products @ projection
         return sums
 
     def leftovers(self, has_whole_records: bool, rows: Observations) -> Leftovers:
         """The records' effects are found only if each has all its rows here."""
-        parts, projection = [], np.zeros((len(self.posterior.basis_mean), 0))
+        parts = []
         of_tasks = max(self.posterior.noise.multipliers, key=lambda table: len(table.columns))
         for part in _whole_records(rows, np.arange(len(rows)), 1):
-            block = self._block(part, projection)
+            block = self._block(part, 0, None)
             records = block.design.records if has_whole_records else Partition(np.arange(len(part)))
             effects, scales = self._regressions(block, has_whole_records)
-            scores, marginals, expected = solved(block.likelihood, block.mean, block.dispersion, records, effects)
+            scores, marginals, expected = solved(block.likelihood_at, block.mean, block.dispersion, records, effects)
             found = {}
             if has_whole_records:
                 for term, effect, scale in zip(self.by_record, effects, scales, strict=True):
@@ -147,7 +158,9 @@ class Pass:
         alone, effects = Partition(np.arange(len(block.mean))), self._regressions(block, False)[0]
         variance = sum((row_dots(one.regressors, one.regressors) for one in effects), 0 * block.mean)
         effects = [Regression(alone, np.sqrt(variance)[:, None])]
-        scores, _, expected = solved(block.likelihood, block.mean, block.dispersion, alone, effects)
+        # A record's other rows may be in another partition, so they must not decide when a row has settled.
+        together = block.likelihood.cells if isinstance(block.likelihood, Softmax) else alone
+        scores, _, expected = solved(block.likelihood_at, block.mean, block.dispersion, together, effects)
         return expected.precision / (1 + expected.precision * variance), scores, expected
 
     def _regressions(self, block: _Block, are_shared: bool) -> tuple[list[Regression], list[np.ndarray]]:
@@ -160,7 +173,8 @@ class Pass:
             effects.append(Regression(keys, scales[-1][keys.index] * (block.loadings if term.is_latent else 1)))
         return effects, scales
 
-    def _block(self, rows: Observations, projection: np.ndarray) -> _Block:
+    def _block(self, rows: Observations, width: int, projection: np.ndarray | None) -> _Block:
+        """Its regressors are the centred basis times the projection or, with none, so many of its functions."""
         posterior, codes, weight = self.posterior, recode(rows.codes, self.new_codes), rows.weight * self.weight_unit
         origin, scale = posterior.units_at(codes)
         rows = replace(rows, codes=codes, y=(rows.y - origin) / scale, weight=weight)
@@ -168,17 +182,17 @@ class Pass:
         likelihood, (mean, noise) = likelihood_of(self.family, design, self.ties), np.empty((2, len(rows)))
         keys = np.empty((len(rows), len(rows.shape) + 3), np.int64)
         loadings = np.empty((len(rows), posterior.cp.constant.shape[1]))
-        regressors = np.empty((len(rows.inputs), projection.shape[1]))
-        single = backend.tensor(projection, np.float32)
+        regressors = np.empty((len(rows.inputs), width))
 
         def fill(cells: np.ndarray, batch: Batch) -> None:
             keys[cells], mean[cells] = batch.keys, posterior.mean(batch)[:, 0]
             level = self.earlier.mean(batch)[:, 0] if self.earlier else mean[cells]
             loadings[cells] = posterior.loading(batch.keys)[:, 0]
             noise[cells] = posterior.noise.variance(batch, level)[:, 0] / likelihood.noise_ratio
-            if projection.size:
-                centred = backend.tensor(backend.as_numpy(batch.centred), np.float32)
-                regressors[np.unique(rows.record[cells])] = backend.as_numpy(centred @ single)
+            values = batch.centred[:, :width]
+            if projection is not None:
+                values = backend.single(batch.centred) @ backend.tensor(projection, np.float32)
+            regressors[np.unique(rows.record[cells])] = backend.as_numpy(values)
 
         posterior.in_batches(fill, rows.inputs, rows.record, codes, rows.groups)
         dispersion = noise / weight if self.family.link == "identity" else noise

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from tlmtl.core.partition import Partition, row_dots
+from tlmtl.core.partition import Partition, numbered, row_dots
 from tlmtl.likelihoods import Expected, Likelihood
 from tlmtl.likelihoods.base import Marginals
 
-_MAX_STEPS, _TOLERANCE = 20, 1e-2  # of reweighting; any row's last step, in its prior's standard deviations
+_MAX_STEPS, _TOLERANCE = 20, 1e-2  # of reweighting; a row's last change, in its prior's standard deviations
 _LONGEST_STEP = 1.0  # of a row's mean: Newton's may overshoot
 _MAX_GRADIENT_STEPS, _GRADIENT_TOLERANCE = 100, 1e-8
 
@@ -28,6 +29,10 @@ class Regression(NamedTuple):
         """Of each coefficient given the others, as in the fit."""
         return 1 / (1 + self.keys.weighted_sum(precision, self.regressors**2))
 
+    def spread(self, precision: np.ndarray) -> np.ndarray:
+        """The variance that those give each row."""
+        return self.keys.dots(self.regressors**2, self.variances(precision))
+
 
 class Solved(NamedTuple):
     scores: np.ndarray  # (m,) V⁻¹ times what the other terms leave of the working response
@@ -36,20 +41,34 @@ class Solved(NamedTuple):
 
 
 def solved(
-    likelihood: Likelihood, mean: np.ndarray, dispersion: np.ndarray, records: Partition, effects: list[Regression]
+    likelihood_at: Callable[[np.ndarray], Likelihood],
+    mean: np.ndarray,
+    dispersion: np.ndarray,
+    records: Partition,
+    effects: list[Regression],
 ) -> Solved:
-    """By iteratively reweighted least squares, where the other terms have this mean (m,)."""
-    prior = sum((row_dots(one.regressors, one.regressors) for one in effects), 0 * mean)
-    at, scores = Marginals(mean, prior, 0 * mean), 0 * mean
+    """By iteratively reweighted least squares, where the other terms have this mean (m,).
+
+    A record drops out once it has settled, so its effects owe nothing to the others. No effect may span two.
+    """
+    prior, rows = sum((row_dots(one.regressors, one.regressors) for one in effects), 0 * mean), np.arange(len(mean))
+    at, scores, every = Marginals(mean.copy(), prior.copy(), 0 * mean), 0 * mean, likelihood_at(rows)
+    weighted_at = Marginals(mean.copy(), prior.copy(), 0 * mean)
     for _ in range(_MAX_STEPS):
-        expected = likelihood.expected(at, dispersion)
-        scores = _scores(records, effects, expected.precision, expected.response - mean)
-        step = mean + _fitted(effects, scores) - at.mean
-        variances = (one.keys.dots(one.regressors**2, one.variances(expected.precision)) for one in effects)
-        at = at._replace(mean=at.mean + np.clip(step, -_LONGEST_STEP, _LONGEST_STEP), variance=sum(variances, 0 * mean))
-        if (step**2 <= _TOLERANCE**2 * prior).all():  # in every row, or a record's effect would depend on the others
+        weighted_at.mean[rows], weighted_at.variance[rows] = at.mean[rows], at.variance[rows]
+        expected = likelihood_at(rows).expected(Marginals(*(one[rows] for one in at)), dispersion[rows])
+        scores[rows] = _scores(records, effects, expected.precision, expected.response - mean[rows])
+        step = (mean - at.mean)[rows] + _fitted(effects, scores[rows])
+        at.mean[rows] += np.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
+        at.variance[rows] = sum(one.spread(expected.precision) for one in effects)
+        change = np.hypot(step, at.variance[rows] ** 0.5 - weighted_at.variance[rows] ** 0.5)
+        moving = np.flatnonzero(records.spread(records.sum(change > _TOLERANCE * prior[rows] ** 0.5)))
+        if not len(moving):
             break
-    return Solved(scores, at, expected)
+        if len(moving) < len(rows):
+            rows, records = rows[moving], Partition(numbered(records.index[moving]))
+            effects = [Regression(Partition(numbered(keys.index[moving])), values[moving]) for keys, values in effects]
+    return Solved(scores, at, every.expected(weighted_at, dispersion))
 
 
 def _fitted(effects: list[Regression], scores: np.ndarray) -> np.ndarray:
@@ -58,6 +77,8 @@ def _fitted(effects: list[Regression], scores: np.ndarray) -> np.ndarray:
 
 def _scores(records: Partition, effects: list[Regression], precision: np.ndarray, values: np.ndarray) -> np.ndarray:
     """V⁻¹ values, by conjugate gradients with each record's own step lengths. One of n rows needs at most n steps."""
+    if all(keys.counts.max() == 1 for keys, _ in effects):  # then V is diagonal
+        return np.asarray(values / sum((row_dots(one, one) for _, one in effects), 1 / precision))
     root = np.sqrt(precision)
     residuals = direction = root * values
     solution, size = 0 * values, records.sum(residuals**2)

@@ -3,6 +3,7 @@
 A *stratum* is the rows of one task in one group. The fit holds the first whole records, in a pseudo-random order, and
 at least as many records of each stratum as φ has axes: fewer rows are smaller than their sums. The order goes by the
 features' values, so that neither the partitions nor the order of the rows or the columns changes the choice.
+It also holds the first record at each bound of each feature, or a rare category would have no axis.
 """
 
 from __future__ import annotations
@@ -16,6 +17,7 @@ from tlmtl.core.observations import Observations
 from tlmtl.core.partition import Partition, numbered
 from tlmtl.core.source import RowSource
 from tlmtl.inference import tuning
+from tlmtl.kernels.samples import bounds, first_at_bounds
 from tlmtl.memory import free_bytes
 from tlmtl.model.copies import Copies, cells
 from tlmtl.model.design import Design
@@ -32,6 +34,7 @@ class Selection(NamedTuple):
     columns: np.ndarray  # (d,) the order in which the features are hashed
     strata: np.ndarray  # (C,) sorted
     limits: np.ndarray  # (C,)
+    at_bounds: np.ndarray  # the records that are held all the same
 
     def stratum(self, rows: Observations) -> np.ndarray:
         """Each row's position among the C, or −1."""
@@ -39,7 +42,9 @@ class Selection(NamedTuple):
         return np.where(self.strata[found] == own, found, -1)
 
     def is_summed(self, rows: Observations) -> np.ndarray:
-        return np.asarray(_record_keys(rows, self.columns) > np.r_[self.limits, _LARGEST][self.stratum(rows)])
+        keys = _keys(rows, self.columns)
+        is_past = keys[rows.record] > np.r_[self.limits, _LARGEST][self.stratum(rows)]
+        return np.asarray(is_past & ~np.isin(keys, self.at_bounds)[rows.record])
 
 
 class Rest(NamedTuple):
@@ -79,14 +84,16 @@ def _rest(source: RowSource, census: _Census, is_linear: bool, most: float) -> R
     n_axes = int(np.clip(np.sqrt(tuning.SUMMED_ELEMENTS / len(census.strata)), *tuning.SUMMED_AXES))
     n_axes = min(n_axes, 2 * len(census.checksums)) if is_linear else n_axes  # each feature may have a flag of gaps
     quota, columns = max(n_axes, tuning.PILOT_ROWS_PER_LABEL), np.argsort(census.checksums, kind="stable")
-    chosen = source.total(partial(_Chosen.of, columns, quota), partial(_Chosen.joined, quota, most))
+    chosen = source.total(partial(_Chosen.of, columns, census.bounds, quota), partial(_Chosen.joined, quota, most))
     strata = Partition(np.searchsorted(census.strata, chosen.strata))
     n_held = strata.sum(chosen.counts)
     has_sums = census.counts - n_held > quota
     n_summed = int((census.counts - n_held)[has_sums].sum())
     if census.counts.sum() < tuning.MIN_RATIO * (census.counts.sum() - n_summed):
         return None
-    selection = Selection(columns, census.strata[has_sums], chosen.records[strata.first][has_sums])
+    is_early = chosen.are_early(quota)
+    limits = chosen.records[is_early][Partition(strata.index[is_early]).first]
+    selection = Selection(columns, census.strata[has_sums], limits[has_sums], chosen.at_bounds)
     return Rest(source, selection, n_summed, (census.counts / n_held)[has_sums], n_axes, census.largest_y)
 
 
@@ -116,19 +123,21 @@ class _Census(NamedTuple):
     strata: np.ndarray  # sorted
     counts: np.ndarray  # of their rows
     checksums: np.ndarray  # (d,) of each feature's values
+    bounds: np.ndarray  # (2, d)
     largest_y: float
 
     @classmethod
     def of(cls, rows: Observations) -> _Census:
         bits = np.ascontiguousarray(rows.inputs).view(np.int64)
         checksums = np.bincount(rows.record) @ (bits ^ bits >> 32)  # round numbers differ in their top bits alone
-        return cls(*np.unique(_strata(rows), return_counts=True), checksums, rows.y.max())
+        return cls(*np.unique(_strata(rows), return_counts=True), checksums, bounds(rows.inputs), rows.y.max())
 
     @classmethod
     def joined(cls, parts: list[_Census]) -> _Census:
-        strata, counts, checksums, largest = zip(*parts, strict=True)
+        strata, counts, checksums, limits, largest = zip(*parts, strict=True)
         distinct, index = np.unique(np.concatenate(strata), return_inverse=True)
-        return cls(distinct, np.bincount(index, np.concatenate(counts)), np.sum(checksums, axis=0), max(largest))
+        totals = np.bincount(index, np.concatenate(counts)), np.sum(checksums, axis=0)
+        return cls(distinct, *totals, bounds(np.concatenate(limits)), max(largest))
 
 
 class _Chosen(NamedTuple):
@@ -137,25 +146,32 @@ class _Chosen(NamedTuple):
     strata: np.ndarray
     records: np.ndarray
     counts: np.ndarray  # of their rows
+    at_bounds: np.ndarray  # (3, d)
 
     @classmethod
-    def of(cls, columns: np.ndarray, quota: int, rows: Observations) -> _Chosen:
-        return cls(_strata(rows), _record_keys(rows, columns), np.ones(len(rows)))._first(quota)
+    def of(cls, columns: np.ndarray, limits: np.ndarray, quota: int, rows: Observations) -> _Chosen:
+        at_bounds = first_at_bounds(rows.inputs, limits, keys := _keys(rows, columns))
+        return cls(_strata(rows), keys[rows.record], np.ones(len(rows)), at_bounds)._first(quota)
 
     @classmethod
     def joined(cls, quota: int, most: float, parts: list[_Chosen]) -> _Chosen:
-        chosen = cls(*map(np.concatenate, zip(*parts, strict=True)))._first(quota)
+        strata, records, counts, at_bounds = zip(*parts, strict=True)
+        chosen = cls._make([*map(np.concatenate, (strata, records, counts)), np.min(at_bounds, axis=0)])._first(quota)
         _require_room(len(chosen.counts), most)
         return chosen
+
+    def are_early(self, quota: int) -> np.ndarray:
+        """Among all records, or in their stratum."""
+        limit = max(_nth(np.unique(self.records), tuning.HELD_RECORDS), _nth(self.records, tuning.HELD_ROWS))
+        return np.asarray((self.records <= limit) | (Partition(numbered(self.strata)).ranks < quota))
 
     def _first(self, quota: int) -> _Chosen:
         order = np.lexsort((self.records, self.strata))
         strata, records = self.strata[order], self.records[order]
         first = np.flatnonzero(np.r_[True, (strata[1:] != strata[:-1]) | (records[1:] != records[:-1])])
-        strata, records, counts = strata[first], records[first], np.add.reduceat(self.counts[order], first)
-        limit = max(_nth(np.unique(records), tuning.HELD_RECORDS), _nth(records, tuning.HELD_ROWS))
-        is_in = (records <= limit) | (Partition(numbered(strata)).ranks < quota)
-        return _Chosen(strata[is_in], records[is_in], counts[is_in])
+        pairs = _Chosen(strata[first], records[first], np.add.reduceat(self.counts[order], first), self.at_bounds)
+        is_in = pairs.are_early(quota) | np.isin(pairs.records, self.at_bounds)
+        return _Chosen(pairs.strata[is_in], pairs.records[is_in], pairs.counts[is_in], self.at_bounds)
 
 
 def _nth(keys: np.ndarray, n: int) -> int:
@@ -166,8 +182,9 @@ def _strata(rows: Observations) -> np.ndarray:
     return combined([*rows.codes.T, *([] if rows.groups is None else [rows.groups])])
 
 
-def _record_keys(rows: Observations, columns: np.ndarray) -> np.ndarray:
-    return np.asarray(fingerprints(rows.inputs[:, columns])[rows.record])
+def _keys(rows: Observations, columns: np.ndarray) -> np.ndarray:
+    """Of the records."""
+    return fingerprints(rows.inputs[:, columns])
 
 
 def _held(selection: Selection, rows: Observations) -> Observations:

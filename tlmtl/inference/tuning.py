@@ -31,7 +31,7 @@ EFFECT_RESTART = 0.1  # the variance of the effects of records and groups, once 
 # The kernel
 # For each round: the least number of steps, their size, and the blocks that the prior is weighed against.
 # A few dozen steps learn no more than so many blocks tell. The last round is for data beyond the pilot.
-KERNEL_STEPS = (30, 0.4, 4), (30, 0.25, 4), (45, 0.25, 24)
+KERNEL_STEPS = (30, 0.4, 4), (30, 0.25, 4), (120, 0.25, 120)
 BLOCK_ROWS, MAX_BLOCKS = 450, 12
 
 # Convergence

@@ -13,6 +13,7 @@ from tlmtl import backend, device
 from tlmtl.backend import Tensor
 from tlmtl.kernels.additive import AdditiveBasis
 from tlmtl.kernels.bases import row_blocks
+from tlmtl.kernels.samples import spanning_sample
 
 _DROPPED = 32
 _SAMPLE = 8000, 40_000  # and a fifth of the inputs between these: true axes make conjugate gradients fast
@@ -37,7 +38,8 @@ class PrincipalMap(NamedTuple):
         `variances` are those of the coefficients of the basis's columns and ramps.
         """
         step, most = 1 + len(inputs) // int(np.clip(len(inputs) / 5, *_SAMPLE)), most_axes(len(inputs))
-        inputs, weight = inputs[::step], weight[::step] * step
+        chosen = spanning_sample(inputs, step)
+        inputs, weight = inputs[chosen], weight[chosen] * step
         root = scipy.linalg.block_diag(np.diag(np.sqrt(variances)), *(kernel.whitener for kernel in basis.kernels))
         dtype = _dtype(len(inputs) * len(root))
         values: np.ndarray = np.empty((len(inputs), len(root)), dtype)

@@ -38,7 +38,7 @@ class Softmax:
     overshoot = 1.5  # between 1, for many even classes, and 2, for two that share all the probability
 
     def __init__(self, cells: Partition, classes: np.ndarray, y: np.ndarray, weight: np.ndarray) -> None:
-        self._cells, self._classes, self._hits, self._weight = cells, classes, weight * y, weight
+        self.cells, self._classes, self._hits, self._weight = cells, classes, weight * y, weight
         self._total = np.maximum(cells.sum(self._hits), 1e-300)[cells.index]
         self._log_shares = np.log(weight / self._total)  # a class has two rows where a cell's observations disagree
 
@@ -50,7 +50,7 @@ class Softmax:
         return np.log(moved * (self._classes.max() + 1)), self._weight * moved * (1 - moved)
 
     def expected(self, at: Marginals, dispersion: np.ndarray) -> Expected:
-        cells, mean, variance = self._cells, at.mean + self._log_shares, at.variance + 1e-12
+        cells, mean, variance = self.cells, at.mean + self._log_shares, at.variance + 1e-12
         level = self._log_sum(mean)
         for _ in range(_STEPS):  # Newton's method, for the level at which the shares add up to 1
             shares = wrightomega(mean + variance / 2 - level + np.log(variance)) / variance
@@ -74,6 +74,6 @@ class Softmax:
 
     def _log_sum(self, logs: np.ndarray) -> np.ndarray:
         """Over each row's cell, (m,)."""
-        cells, largest = self._cells, np.full(len(self._cells), -np.inf)
+        cells, largest = self.cells, np.full(len(self.cells), -np.inf)
         np.maximum.at(largest, cells.index, logs)
         return np.asarray((largest + np.log(cells.sum(np.exp(logs - largest[cells.index]))))[cells.index])

@@ -14,6 +14,7 @@ import numpy as np
 
 from tlmtl.kernels import choose_landmarks
 from tlmtl.kernels.additive import AdditiveBasis, Matern, Ramps
+from tlmtl.kernels.samples import spanning_sample
 from tlmtl.kernels.time import TimeBasis
 from tlmtl.kernels.warp import Warp
 from tlmtl.model import priors
@@ -51,7 +52,7 @@ class AdditiveKernel:
     def __init__(
         self, inputs: np.ndarray, n_rows: int, linear: bool, standardise: bool, time: TimeBasis | None = None
     ) -> None:
-        inputs, self.time = inputs[:: 1 + len(inputs) // _SAMPLE], time
+        inputs, self.time = inputs[spanning_sample(inputs, 1 + len(inputs) // _SAMPLE)], time
         if time:  # it has functions of its own, and a stationary kernel would bend its forecasts back
             inputs = np.where(np.arange(inputs.shape[1]) == time.column, 0.0, inputs)
         self.warp = Warp.of(inputs, standardise=standardise, compress=not linear)

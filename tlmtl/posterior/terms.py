@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -39,9 +40,10 @@ class Batch(NamedTuple):
         return np.asarray(self.basis.time.steps(self.inputs)[self.record])
 
     def project(self, coefficients: np.ndarray) -> np.ndarray:
-        """The centred basis times coefficients (p, …), as (b, …)."""
+        """The first functions of the centred basis times their coefficients (·, …), as (b, …)."""
         size, *shape = coefficients.shape
-        values = backend.as_numpy(self.centred @ backend.tensor(coefficients.reshape(size, math.prod(shape))))
+        flat = backend.tensor(coefficients.reshape(size, math.prod(shape)))
+        values = backend.as_numpy(self.centred[:, :size] @ flat)
         if not np.isfinite(values).all():
             raise ValueError("Some features are so large that the prediction overflows. Check their units.")
         return np.asarray(values, float).reshape(len(values), *shape)[self.record]
@@ -147,19 +149,18 @@ class RegressionTerm(TableTerm):
         raise NotImplementedError
 
     def mean(self, batch: Batch) -> np.ndarray:
-        return self._product(batch.keys, self.regressors(batch), self.table.mean)
+        return self._product(batch, 1, self.table.mean)
 
     def variance(self, batch: Batch) -> np.ndarray:
-        return self._product(batch.keys, self.regressors(batch) ** 2, self.table.variance)
+        return self._product(batch, 2, self.table.variance)
 
-    def _product(
-        self, keys: np.ndarray, regressors: np.ndarray, look_up: Callable[[np.ndarray], np.ndarray]
-    ) -> np.ndarray:
-        if not regressors.any():
-            return np.zeros((len(keys), 1))
+    def _product(self, batch: Batch, power: int, look_up: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         columns = [*self.table.columns, *[RECORD] * (GROUP in self.table.columns)]  # a group may have no name
-        distinct = Partition(numbered(combined([0 * keys[:, 0], *keys.T[columns]])))
-        return Keyed(distinct, regressors).times(look_up(keys[distinct.first]).mT)
+        distinct = Partition(numbered(combined([0 * batch.keys[:, 0], *batch.keys.T[columns]])))
+        table = look_up(batch.keys[distinct.first])
+        if table.any() and (regressors := self.regressors(batch)).any():
+            return np.asarray(Keyed(distinct, regressors**power).times(table.mT))
+        return np.zeros((len(batch.keys), 1))
 
 
 @dataclass(frozen=True)
@@ -169,7 +170,12 @@ class SlopeTerm(RegressionTerm):
     projection: np.ndarray  # (p, q)
 
     def regressors(self, batch: Batch) -> np.ndarray:
-        return batch.project(self.projection)
+        return batch.project(self._leading)
+
+    @cached_property
+    def _leading(self) -> np.ndarray:
+        """Without the last rows if they are zeros, as those of the kernels' centres mostly are."""
+        return self.projection[: 1 + np.flatnonzero(self.projection.any(axis=1)).max(initial=0)]
 
 
 @dataclass(frozen=True)
