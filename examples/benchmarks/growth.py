@@ -1,4 +1,4 @@
-"""Time and memory when the rows, the tasks or the labels grow tenfold.
+"""Time and memory when the rows, the tasks, the labels or the features grow tenfold.
 
 python examples/benchmarks/growth.py
 """
@@ -22,12 +22,13 @@ SIZES = {
     "10× rows": {"n_train": 1000},
     "10× tasks": {"n_train": 100, "shape": (6, 10, 10)},
     "10× labels": {"n_train": 100, "shape": (30, 4, 5)},
+    "10× features": {"n_train": 100, "n_features": 300},
 }
 
 
 def measure(model: BaseEstimator, n_fits: int, size: dict) -> tuple[float, float]:
     """The least time of a fit with its predictions, and the peak of the memory that one allocates."""
-    data = make_simulation(n_features=30, random_state=0, **size)
+    data = make_simulation(random_state=0, **{"n_features": 30} | size)
     train, test = data.tables()
     X, model = train.drop(columns="y"), model.set_params(tasks=data.tasks)
     tracemalloc.start()
@@ -48,6 +49,6 @@ if __name__ == "__main__":
         base_seconds, base_peak = results["base"]
         for name, (seconds, peak) in results.items():
             print(
-                f"{model_name:14}{name:11}{seconds:7.3f} s ({seconds / base_seconds:4.1f}×)  "
+                f"{model_name:14}{name:13}{seconds:7.3f} s ({seconds / base_seconds:4.1f}×)  "
                 f"{peak / 1e6:6.1f} MB ({peak / base_peak:4.1f}×)"
             )

@@ -170,6 +170,16 @@ def test_a_rate_that_the_sample_missed_is_not_overshot(monkeypatch, passes):
     assert means(model, table)[table["gas"] == 0].mean() == pytest.approx(table["y"][table["gas"] == 0].mean(), rel=0.2)
 
 
+@pytest.mark.parametrize("kind", ["count", "binomial"])
+def test_events_so_rare_that_the_sample_has_a_handful_add_up(kind, monkeypatch, passes):
+    hold_few_rows(monkeypatch)
+    table = readings(kind).assign(n=1)
+    table["y"] = np.random.default_rng(0).binomial(1, 0.005 * np.exp(table["mean"]))
+    model = fit(kind, table)
+    assert passes
+    assert means(model, table).sum() == pytest.approx(table["y"].sum(), rel=0.02)
+
+
 def test_passes_that_end_too_soon_say_so(monkeypatch):
     hold_few_rows(monkeypatch)
     monkeypatch.setattr(sampling.tuning, "MAX_PASSES", 1)

@@ -107,10 +107,13 @@ class Pass:
         earlier = earlier and _shared(earlier)
         return cls(_shared(posterior), priors, earlier, likelihood.family, likelihood.ties, weight_unit, new_codes)
 
-    def sums(self, selection: Selection, projection: np.ndarray, with_grams: bool, rows: Observations) -> Sums:
+    def sums(
+        self, selection: Selection, projection: np.ndarray, variance: np.ndarray, with_grams: bool, rows: Observations
+    ) -> Sums:
         """Of the rows that are not held. The regressors are the centred basis times the projection.
 
         Each row counts as if its record had no others, so that the record's effects are a part of its noise.
+        The other terms' posterior `variance` (C,) is taken to be the same in all rows of a stratum.
         """
         size, width = len(selection.strata), projection.shape[1] + 2
         n_grams, n_parameters = size if with_grams else 0, len(self.family.parameters)
@@ -121,7 +124,7 @@ class Pass:
         products = np.zeros((size, projection.shape[1 if with_grams else 0]))
         for part in _whole_records(rows, np.flatnonzero(selection.is_summed(rows)), products.shape[1]):
             block, strata = self._block(part, products.shape[1], of_rows), Partition(selection.stratum(part), size)
-            precision, scores, expected = self._as_lone_rows(block)
+            precision, scores, expected = self._as_lone_rows(block, strata.spread(variance))
             by_record = scipy.sparse.csc_array((scores, (strata.index, part.record)), (size, len(part.inputs)))
             products += by_record @ block.regressors
             sums.precision[:] += strata.sum(precision)
@@ -153,14 +156,14 @@ class Pass:
             parts.append(Leftovers(block.likelihood.skew(marginals, block.dispersion), by_task, found))
         return Leftovers.joined(parts)
 
-    def _as_lone_rows(self, block: _Block) -> tuple[np.ndarray, np.ndarray, Expected]:
+    def _as_lone_rows(self, block: _Block, of_others: np.ndarray) -> tuple[np.ndarray, np.ndarray, Expected]:
         """Each row's precision and score, with effects of its own integrated out."""
         alone, effects = Partition(np.arange(len(block.mean))), self._regressions(block, False)[0]
         variance = sum((row_dots(one.regressors, one.regressors) for one in effects), 0 * block.mean)
         effects = [Regression(alone, np.sqrt(variance)[:, None])]
         # A record's other rows may be in another partition, so they must not decide when a row has settled.
         together = block.likelihood.cells if isinstance(block.likelihood, Softmax) else alone
-        scores, _, expected = solved(block.likelihood_at, block.mean, block.dispersion, together, effects)
+        scores, _, expected = solved(block.likelihood_at, block.mean, block.dispersion, together, effects, of_others)
         return expected.precision / (1 + expected.precision * variance), scores, expected
 
     def _regressions(self, block: _Block, are_shared: bool) -> tuple[list[Regression], list[np.ndarray]]:

@@ -38,6 +38,7 @@ class PseudoRows:
     _means: np.ndarray  # (C, D) under the posterior of the last pass
     _residuals: np.ndarray  # (C, D) from those to the response
     _precision: np.ndarray  # (C, 1)
+    _are_placed = False  # by a first pass
 
     def __init__(self, rest: Rest, held: Observations, pass_of: Callable[[State], Pass]) -> None:
         self._rest, self._pass_of, stratum = rest, pass_of, rest.selection.stratum(held)
@@ -115,7 +116,8 @@ class PseudoRows:
 
     def _take_pass(self, state: State, with_grams: bool) -> Sums:
         """Without new Gram matrices the pseudo-rows stay where they are. That changes no fixed point."""
-        ask = partial(self._pass_of(state).sums, self._rest.selection, self._projection, with_grams)
+        variance = state.measured.pseudo_variance.reshape(len(self._strata), -1).mean(axis=1) * self._are_placed
+        ask = partial(self._pass_of(state).sums, self._rest.selection, self._projection, variance, with_grams)
         precision, scores, grams, *_ = sums = self._rest.source.total(ask, Sums.joined)
         if with_grams:
             self._means = np.empty(grams.shape[:2])
@@ -124,7 +126,7 @@ class PseudoRows:
                 gram[:] = _root(gram)
                 points = _spread(gram)
                 regressors[stratum], self._means[stratum] = points[:, 1:-1], points[:, -1]
-            self._roots = grams
+            self._roots, self._are_placed = grams, True
             state.use_pseudo_regressors(regressors.reshape(self._means.size, -1))
         else:
             self._means = state.pseudo_means.reshape(self._means.shape)

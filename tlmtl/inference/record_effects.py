@@ -46,21 +46,22 @@ def solved(
     dispersion: np.ndarray,
     records: Partition,
     effects: list[Regression],
+    variance: np.ndarray | float = 0.0,
 ) -> Solved:
-    """By iteratively reweighted least squares, where the other terms have this mean (m,).
+    """By iteratively reweighted least squares, where the other terms have this mean (m,) and variance.
 
     A record drops out once it has settled, so its effects owe nothing to the others. No effect may span two.
     """
     prior, rows = sum((row_dots(one.regressors, one.regressors) for one in effects), 0 * mean), np.arange(len(mean))
-    at, scores, every = Marginals(mean.copy(), prior.copy(), 0 * mean), 0 * mean, likelihood_at(rows)
-    weighted_at = Marginals(mean.copy(), prior.copy(), 0 * mean)
+    (at, weighted_at), scores = (Marginals(mean.copy(), prior + variance, 0 * mean) for _ in range(2)), 0 * mean
+    every, of_others = likelihood_at(rows), variance + 0 * mean
     for _ in range(_MAX_STEPS):
         weighted_at.mean[rows], weighted_at.variance[rows] = at.mean[rows], at.variance[rows]
         expected = likelihood_at(rows).expected(Marginals(*(one[rows] for one in at)), dispersion[rows])
         scores[rows] = _scores(records, effects, expected.precision, expected.response - mean[rows])
         step = (mean - at.mean)[rows] + _fitted(effects, scores[rows])
         at.mean[rows] += np.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
-        at.variance[rows] = sum(one.spread(expected.precision) for one in effects)
+        at.variance[rows] = sum((one.spread(expected.precision) for one in effects), of_others[rows])
         change = np.hypot(step, at.variance[rows] ** 0.5 - weighted_at.variance[rows] ** 0.5)
         moving = np.flatnonzero(records.spread(records.sum(change > _TOLERANCE * prior[rows] ** 0.5)))
         if not len(moving):

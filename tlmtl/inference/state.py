@@ -41,6 +41,7 @@ class SweepResult(NamedTuple):
     expected: Expected
     evidence: Evidence
     residuals: np.ndarray  # (m,) V⁻¹ times what the components leave of the working response
+    pseudo_variance: np.ndarray  # of what is fitted to each pseudo-row
 
 
 class State:
@@ -221,7 +222,7 @@ class State:
         divergence = (squares[m:].sum() + outer @ outer - leverage[:m].sum() + log_determinant) / 2
         objective = expected.value - of_pseudo - divergence + of_components
         objective += sum(variances.log_prior() for variances in evidence)
-        self.measured = SweepResult(float(objective), marginals, expected, evidence, residuals[:m] * root)
+        self.measured = SweepResult(float(objective), marginals, expected, evidence, residuals[:m] * root, variance[n:])
         return self.measured.objective
 
     def update_likelihood(self) -> None:

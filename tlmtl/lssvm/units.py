@@ -45,7 +45,7 @@ def _log_units(labels: np.ndarray, size: int, squares: np.ndarray, freedom: np.n
     logs, known = np.zeros(size), (squares > 0) & (freedom > 0)
     if known.any():
         ratios = np.log(squares[known] / freedom[known]) / 2
-        ratios -= np.quantile(ratios, 0.5, method="lower")
+        ratios -= np.sort(ratios)[(len(ratios) - 1) // 2]
         excess = np.abs(ratios) - 2 / np.sqrt(2 * freedom[known])
         logs[known] = ratios * np.clip(excess / np.log(ALIKE) - 1, 0, 1)
     return logs
