@@ -1,4 +1,4 @@
-"""The few operations that TensorLy lacks, on its active backend. No other module names torch or jax.
+"""The few operations that TensorLy lacks, on its active backend. No other module imports torch or jax.
 
 Every tensor is float64, whatever came in. Where the libraries differ, these functions do not: a failed
 factorisation gives NaN everywhere, and callers check for that once.

@@ -9,6 +9,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import numpy as np
+
 from tlmtl import device
 from tlmtl.backend import Tensor
 from tlmtl.core.keyed import Keyed
@@ -43,7 +45,7 @@ class CPSweep:
     _tasks_follow: Tensor
     _by_key: Tensor
 
-    def __init__(self, components: Components, gaussian: Gaussian, response: Tensor) -> None:
+    def __init__(self, components: Components, gaussian: Gaussian, response: np.ndarray) -> None:
         self._components, self._gaussian, self._design = components, gaussian, components.design
         parts: list[Components | Effect] = [components, *components.effects]
         self.response, self._means, self._priors, self._factors, scales = device.upload(
@@ -56,6 +58,8 @@ class CPSweep:
             )
         )
         self._follower_scales, self._xp, self._rank = scales, device.library(self.response), components.loadings.rank
+        follower = components.of_records  # the records' effects: their part, and the record of each of their keys
+        self._follower, self._records = (parts.index(follower), follower.records) if follower else (0, None)
         self._variances, self._shocks = list[Tensor](), dict[int, ShockCovariance]()
 
     def run(self) -> tuple[Tensor, Tensor, Update]:
@@ -88,7 +92,7 @@ class CPSweep:
     def _u(self) -> _Moments:
         loadings, ones = self._components.loadings, 1 + device.zeros(self.response, len(self._design.tasks), 1)
         if not self._rank:
-            return _Moments(ones, ones, ones[:, :0, None][:, :, :0])
+            return _Moments(ones, ones, device.zeros(ones, len(ones), 0, 0))
         mean = loadings.product([rows.mean for rows in self._factors])
         second = loadings.product([rows.second_moment for rows in self._factors])
         squared = self._xp.hstack([ones, diagonals(second)])
@@ -97,12 +101,8 @@ class CPSweep:
 
     def _update_variances(self, precision: Tensor, squared: Tensor, of_level: Tensor, of_axes: Tensor) -> Uncertainty:
         """From E[u²] (T, 1 + K), and what each task tells of a constant (T,) and of the leading axes (T, ·)."""
-        components, design, features, n_leading = (
-            self._components,
-            self._design,
-            self._components.features,
-            of_axes.shape[1],
-        )
+        components, design, records = self._components, self._design, self._records
+        features, n_leading = components.features, components.n_leading
         of_rows, self._variances = design.tasks.spread(squared), [0]
         by_task, by_row = 0 * squared, device.zeros(of_rows, *of_rows.shape)
         for part, effect in enumerate(components.effects, start=1):
@@ -113,12 +113,11 @@ class CPSweep:
                 keys, total = design.by(effect.columns), by_row
                 information = keys.weighted_sum(effect.in_units(precision, 2), of_rows[:, effect.part])
             total[:, effect.part] += effect.in_units(keys.spread(self._add_variance(part, information)), 2)
-        keys, follower = design.records, components.of_records
-        self._unfollowed = 1 + 0 * squared[:1, :1]
-        if follower:
-            part = 1 + components.effects.index(follower)
-            keys, self._unfollowed = design.by(follower.columns), self._variances[part] / self._priors[part]
-        weight, records = keys.weighted_sum(precision, of_rows) * self._unfollowed, follower and follower.records
+        keys, self._unfollowed = design.records, 1 + 0 * squared[:1, :1]
+        if part := self._follower:
+            keys = design.by(components.effects[part - 1].columns)
+            self._unfollowed = self._variances[part] / self._priors[part]
+        weight = keys.weighted_sum(precision, of_rows) * self._unfollowed
         information, within = features.squared_sums(records.sum(weight) if records else weight), of_axes.T @ squared
         self._tasks_follow = 0 * information
         self._tasks_follow[:n_leading] = within < information[:n_leading]
@@ -171,12 +170,8 @@ class CPSweep:
     ) -> tuple[list[Tensor], Tensor, list[Tensor]]:
         """Also gives the residuals, and the parts in plain coordinates. A bend is the gradient without the response."""
         components, design, root, m = self._components, self._design, self._gaussian.root, len(u)
-        function, follower, response = (
-            components.features @ parts[0],
-            components.of_records,
-            0 if is_bend else self.response,
-        )
-        part, records = 1 + components.effects.index(follower) if follower else 0, follower and follower.records
+        function, response = components.features @ parts[0], 0 if is_bend else self.response
+        part, records = self._follower, self._records
         leading, tasks_follow = components.leading, self._tasks_follow[: components.n_leading]
         if records and is_bend:
             parts, by_tasks = parts.copy(), leading @ (tasks_follow * parts[0][: len(tasks_follow)])

@@ -26,7 +26,7 @@ class Solution(NamedTuple):
 class Gaussian:
     """The pool is on the device. `steps` has the memory and the variance of each step of the walks, if there are any.
 
-    Whatever is named a `Tensor` is on the device too.
+    An argument or a result of type `Tensor` is on the device too.
     """
 
     def __init__(
