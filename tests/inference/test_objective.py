@@ -8,6 +8,7 @@ from scipy import stats
 from small_fits import own_design, small_state, walk_covariance
 
 from tlmtl.inference.ascent import ascent
+from tlmtl.inference.cp_sweep import CPSweep
 from tlmtl.likelihoods import Amounts, NegativeBinomial, Ordered, normal
 from tlmtl.model import priors
 
@@ -110,6 +111,22 @@ def test_the_ascent_never_falls_and_ends_where_no_variance_could_do_better(seed,
         for variances.base.logs in (best - 0.3, best + 0.3):
             assert state.sweep() < objectives[-1]
         variances.base.logs = best
+
+
+def test_no_axis_bends_more_than_the_variance_that_scales_its_steps_allows():
+    """Or conjugate gradients would crawl. The tasks' slopes follow these axes, so the records' effects must not."""
+    state = small_state((4, 3), n_inputs=500, size=3000)[0]
+    components = state.components
+    for variances in (components.of_records.variances, state.layout.inner.terms[-1].variances):
+        variances.base.logs = 0 * variances.base.logs
+    sweep = CPSweep(components, state.gaussian(), state.response)
+    u, update = sweep._u().mean[state.design.tasks.index], sweep.run()[2]
+    assert update.tasks_follow[:, 1:].all()
+    for axis, component in np.argwhere(update.variances[0]):
+        direction = [0 * part for part in update.means]
+        direction[0][axis, component] = 1
+        bend = sweep._gradient(direction, u, None, True)[0][0]
+        assert 0 < -bend[axis, component] * update.variances[0][axis, component] <= 1
 
 
 def test_a_components_cost_is_what_it_adds_to_the_divergence_of_the_rows():
