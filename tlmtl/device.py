@@ -50,7 +50,7 @@ def download(tree: Tree) -> Tree:
 
 
 def constant(array: Any, like: Tensor) -> Tensor:
-    """A dense or sparse array that never changes, where these values are. It is uploaded once, and kept while it is."""
+    """A dense or sparse array that never changes, on the device of `like`. Its copy is kept as long as it lives."""
     if isinstance(like, np.ndarray):
         return array
     if (key := (id(array), str(like.device))) not in _constants:

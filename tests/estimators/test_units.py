@@ -46,6 +46,13 @@ def test_a_label_whose_signal_differs_but_not_its_noise_keeps_the_usual_unit(str
     np.testing.assert_allclose(model.predict(X), plain.predict(X), atol=0.02 / 10)
 
 
+@pytest.mark.parametrize("unit", [1e-3, 1e3])
+def test_a_fit_that_leaves_no_residuals_keeps_the_units(unit):
+    X, _, mean, units = table(unit, n=80)
+    model = TensorLSSVR(TASKS, C=1e8, random_state=0).fit(X, mean * units)
+    assert model._function.label_units[1][0] == pytest.approx(unit, rel=0.5)
+
+
 def test_a_saved_model_adds_a_label_in_the_same_units(tmp_path):
     X, y, mean, units = table(1e3)
     is_new = X["a"] == 4

@@ -126,7 +126,7 @@ class Components:
         return sum(added, design.records.dots(u, by_record))
 
     def use(self, update: Update) -> None:
-        """One that has left the device."""
+        """Take on a sweep's update, once it has been downloaded."""
         self.last, self.is_new = update, False
         self.mean, self.variance = update.means[0], update.variances[0]
         for part, effect in enumerate(self.effects, start=1):

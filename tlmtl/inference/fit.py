@@ -218,10 +218,12 @@ class Fitter:
         return state
 
     def _grow_further(self, state: State) -> None:
-        """Own slopes take up what a sample was too small to show. Where there may be none, components must."""
+        """Own slopes take up what a sample was too small to show. Where none are allowed, components must."""
         is_open = True
         while is_open and state.components.loadings.rank < self._most:
-            self._require_room(min(2 * state.components.loadings.rank + tuning.NEW_COMPONENTS, self._most))
+            count = max(tuning.NEW_COMPONENTS, state.components.loadings.rank)
+            what = f"A trial of {count} more components on {len(state.design):,} rows"
+            backend.require_memory(tuning.BYTES_PER_COMPONENT * count * len(state.design), what, "Lower max_rank.")
             is_open = self._grow(state, adapt=False)
             while self._prune(state):
                 is_open = False
@@ -302,7 +304,8 @@ class Fitter:
     def _require_room(self, rank: int) -> None:
         design, kernel = self.design, self.kernel
         n_axes = len(kernel.explicit_variances()) + self._options.n_centres * kernel.is_curved
-        of_rows = len(design) * (tuning.BYTES_PER_ROW + 120 * rank + tuning.BYTES_PER_TIME * bool(self._time))
+        of_rows = len(design) * (tuning.BYTES_PER_ROW + tuning.BYTES_PER_TIME * bool(self._time))
+        of_rows += len(design) * tuning.BYTES_PER_COMPONENT * rank
         of_tasks = 32 * len(design.tasks) * rank**2
         backend.require_memory(
             4 * len(design.records) * min(n_axes, most_axes(len(design.records))) + of_rows + of_tasks,
@@ -318,5 +321,6 @@ def _default_centres(n_records: int) -> int:
 
 def _copied(state: State) -> State:
     """It shares what no sweep changes."""
-    shared = state.design, state.design.observed, state.series, state.plan.pool, state.plan.features, state.plan.map
+    design, plan = state.design, state.plan
+    shared = design, design.observed, state.series, plan.pool, plan.resident_pool, plan.features, plan.map
     return copy.deepcopy(state, {id(one): one for one in shared})

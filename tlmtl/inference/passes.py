@@ -177,7 +177,7 @@ class Pass:
         return effects, scales
 
     def _block(self, rows: Observations, width: int, projection: np.ndarray | None) -> _Block:
-        """Its regressors are the centred basis times the projection or, with none, so many of its functions."""
+        """Its `width` regressors are the centred basis times the projection, or else the first functions."""
         posterior, codes, weight = self.posterior, recode(rows.codes, self.new_codes), rows.weight * self.weight_unit
         origin, scale = posterior.units_at(codes)
         rows = replace(rows, codes=codes, y=(rows.y - origin) / scale, weight=weight)

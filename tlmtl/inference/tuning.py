@@ -11,6 +11,7 @@ SLOPES, FINEST_SLOPES = 12, 32  # of a dimension, and of the finest keys
 OWN_FEATURES, SLOPE_EVIDENCE = 48, 3.0  # the functions ψ that are tried, and the log Bayes factor that admits one
 POOL_ELEMENTS = 30_000_000  # many rows have fewer axes and slopes
 BYTES_PER_ROW, BYTES_PER_TIME = 600, 8000  # that a fit needs at the least, and what a row of a series adds
+BYTES_PER_COMPONENT = 120  # in each row
 MAX_ROOT, MAX_SLOTS = 400, 48  # coefficients in the dense root; partners of a label in the middle
 
 # Very large tables
@@ -30,7 +31,7 @@ EFFECT_RESTART = 0.1  # the variance of the effects of records and groups, once 
 
 # The kernel
 # For each round: the least number of steps, their size, and the blocks that the prior is weighed against.
-# A few dozen steps learn no more than so many blocks tell. The last round is for data beyond the pilot.
+# The steps learn no more than so many blocks tell. The last round is for data beyond the pilot.
 KERNEL_STEPS = (30, 0.4, 4), (30, 0.25, 4), (120, 0.25, 120)
 BLOCK_ROWS, MAX_BLOCKS = 450, 12
 

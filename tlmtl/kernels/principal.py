@@ -106,7 +106,7 @@ class Features:
         return xp.asarray(xp.concatenate(parts), dtype=coefficients.dtype)
 
     def squared_sums(self, values: Tensor) -> Tensor:
-        """As `sums`, with those."""
+        """As `sums`, with the squares of its entries."""
         xp, matrix = device.library(values), self._like(values)
         thin = xp.asarray(values, dtype=matrix.dtype)
         return xp.asarray(sum(squares.T @ thin[rows] for rows, squares in self._squares(matrix)), dtype=values.dtype)

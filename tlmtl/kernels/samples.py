@@ -11,7 +11,10 @@ def bounds(inputs: np.ndarray) -> np.ndarray:
 
 
 def first_at_bounds(inputs: np.ndarray, limits: np.ndarray, keys: np.ndarray) -> np.ndarray:
-    """The least key (3, d) of an input that has each feature at each of its `bounds`, or missing; else the largest."""
+    """The least key (3, d) among the inputs that have a feature at its lower bound, at its upper bound, and missing.
+
+    Where no input does, it is the largest number of the keys' type.
+    """
     marks = inputs == limits[0], inputs == limits[1], np.isnan(inputs)
     every, largest = np.broadcast_to(keys[:, None], inputs.shape), np.iinfo(keys.dtype).max
     return np.array([every.min(axis=0, initial=largest, where=mark) for mark in marks])

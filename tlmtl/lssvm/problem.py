@@ -169,8 +169,7 @@ class Problem:
         tasks, table = self.solver.tasks, backend.to_numpy(task_table(self.solver.grid, descent.factors))
         grams, crosses, _ = map(backend.to_numpy, descent.shared.projection)
         left = tasks.squares - np.einsum("tk,tk->t", table, 2 * crosses - (grams @ table[:, :, None])[:, :, 0])
-        squares = np.maximum(left, 0) * task_units(self.space.units, tasks.codes) ** 2
-        return revised_units(self.space.units, replace(tasks, mean=0 * squares, squares=squares))
+        return revised_units(self.space.units, tasks, left)
 
     def function(self, descent: Descent) -> CPFunction:
         """The model at the descent's current state. b_t = ȳ_t − u_tᵀ z̄_t, from the last L-step."""

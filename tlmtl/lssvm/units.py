@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from tlmtl.core.grid import Tasks
@@ -10,6 +12,7 @@ from tlmtl.kernels.scaling import mean_and_variance
 
 LabelUnits = tuple[np.ndarray, ...]  # N of (Tₙ,). A task's unit is the product of its labels'
 ALIKE = 3.0  # the ratio of standard deviations that labels in one unit may well have
+_INTERPOLATED, _ROUNDING = 1e-6, 1e-14  # shares of a sum of squares. What an interpolation leaves is not the noise
 
 
 def label_units(tasks: Tasks) -> LabelUnits:
@@ -29,15 +32,24 @@ def label_units(tasks: Tasks) -> LabelUnits:
     return tuple(units)
 
 
-def revised_units(units: LabelUnits, residuals: Tasks) -> LabelUnits | None:
-    """A unit scales a label's noise too. One that only its signal has is taken back, as far as the residuals lack it.
+def revised_units(units: LabelUnits, tasks: Tasks, left: np.ndarray) -> LabelUnits | None:
+    """From the tasks in those units, and the sums of squares (T,) that a fit has left. None if nothing changes.
 
-    None where that changes too little for a second fit.
+    A unit scales a label's noise too. Where the residuals clearly lack it, it is taken back as far as they do.
     """
-    pairs = zip(units, label_units(residuals), strict=True)
-    revised = tuple(np.clip(of_noise, np.minimum(unit, 1), np.maximum(unit, 1)) for unit, of_noise in pairs)
-    changes = np.log(np.concatenate(revised) / np.concatenate(units))
-    return revised if np.abs(changes).max() > np.log(ALIKE) else None
+    if left.sum() < _INTERPOLATED * tasks.sum_squares:
+        return None
+
+    def units_of(squares: np.ndarray) -> LabelUnits:
+        return label_units(replace(tasks, mean=0 * squares, squares=squares))
+
+    left = np.maximum(left, _ROUNDING * tasks.squares)
+    each = zip(units, units_of(left), units_of(left * task_units(units, tasks.codes) ** 2), strict=True)
+    revised = tuple(
+        np.where(excess == 1, unit, np.clip(of_noise, np.minimum(unit, 1), np.maximum(unit, 1)))
+        for unit, excess, of_noise in each
+    )
+    return None if all(map(np.array_equal, revised, units)) else revised
 
 
 def _log_units(labels: np.ndarray, size: int, squares: np.ndarray, freedom: np.ndarray) -> np.ndarray:
