@@ -186,15 +186,14 @@ class Pass:
         keys = np.empty((len(rows), len(rows.shape) + 3), np.int64)
         loadings = np.empty((len(rows), posterior.cp.constant.shape[1]))
         regressors = np.empty((len(rows.inputs), width))
+        single = None if projection is None else backend.tensor(projection, np.float32)
 
         def fill(cells: np.ndarray, batch: Batch) -> None:
             keys[cells], mean[cells] = batch.keys, posterior.mean(batch)[:, 0]
             level = self.earlier.mean(batch)[:, 0] if self.earlier else mean[cells]
             loadings[cells] = posterior.loading(batch.keys)[:, 0]
             noise[cells] = posterior.noise.variance(batch, level)[:, 0] / likelihood.noise_ratio
-            values = batch.centred[:, :width]
-            if projection is not None:
-                values = backend.single(batch.centred) @ backend.tensor(projection, np.float32)
+            values = batch.centred[:, :width] if single is None else backend.single(batch.centred) @ single
             regressors[np.unique(rows.record[cells])] = backend.as_numpy(values)
 
         posterior.in_batches(fill, rows.inputs, rows.record, codes, rows.groups)
